@@ -1,0 +1,76 @@
+"""The errors that a user's mistake can raise, and help with wording them."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from loopwright.compose.result import Result
+
+
+class LoopwrightError(Exception):
+    """The base of every error that names its cause and remedy."""
+
+
+class DiagramError(LoopwrightError, ValueError):
+    """A diagram, block or setting that cannot run. `problems` lists each fault found."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return f"{len(self.problems)} problems:" + "".join(f"\n- {p}" for p in self.problems)
+
+
+class SimulationError(LoopwrightError, RuntimeError):
+    """A run that failed in `block` at `time`. `result` holds the rows recorded until then."""
+
+    def __init__(
+        self,
+        message: str,
+        block: str | None = None,
+        time: float | None = None,
+        result: Result | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.block = block
+        self.time = time
+        self.result = result
+
+
+class DataError(LoopwrightError, ValueError):
+    """A file or table that cannot be read or written."""
+
+
+class MissingExtraError(LoopwrightError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists the choices."""
+    by_lowercase = {choice.lower(): choice for choice in known}
+    nearest = difflib.get_close_matches(name.lower(), by_lowercase, n=1, cutoff=0.6)
+    if nearest:
+        return f"Did you mean {by_lowercase[nearest[0]]!r}?"
+    choices = list(by_lowercase.values())
+    if not choices:
+        return "There are none."
+    return f"Choose from: {', '.join(choices[:12])}{', ...' if len(choices) > 12 else '.'}"
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"this needs {module}, which cannot be imported ({error}). "
+            f'In the loopwright checkout, run: pip install ".[{extra}]"'
+        ) from error
