@@ -1,0 +1,174 @@
+"""The run-time parameters of a block: finding them, and making copies with other values."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.errors import DiagramError, suggest
+
+
+def setting(default: Any = dataclasses.MISSING, **options: Any) -> Any:
+    """Mark a field as structural: it is compiled in, so changing it compiles again."""
+    return dataclasses.field(default=default, metadata={"setting": True}, **options)
+
+
+@functools.cache
+def tunable_fields(kind: type) -> tuple[dataclasses.Field[Any], ...]:
+    """The fields of a dataclass that may hold run-time parameters."""
+    return tuple(
+        field
+        for field in dataclasses.fields(kind)
+        if not field.metadata.get("setting") and field.name != "period"
+    )
+
+
+def as_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
+    """Numbers become floats and read-only float arrays, unless the field asks for integers."""
+    if type(value) is float or isinstance(value, bool) or _wants_integers(field):
+        return value
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if isinstance(value, list | tuple | range | np.ndarray):
+        try:
+            array = np.array(value)
+        except (ValueError, TypeError):
+            array = np.array(None)
+        if array.dtype.kind in "iuf" and (array.size or isinstance(value, np.ndarray)):
+            array = array.astype(float, copy=False)
+            array.flags.writeable = False
+            return array if array.ndim else float(array)
+        if isinstance(value, list):
+            return tuple(value)
+    return value
+
+
+def _wants_integers(field: dataclasses.Field[Any]) -> bool:
+    return _names_only_integers(str(field.type))
+
+
+@functools.cache
+def _names_only_integers(annotation: str) -> bool:
+    words = set("".join(c if c.isalnum() else " " for c in annotation).split())
+    return bool(words & {"int", "Shape"}) and "float" not in words
+
+
+def is_parameter(value: Any) -> bool:
+    return isinstance(value, float) or (isinstance(value, np.ndarray) and value.dtype == float)
+
+
+def is_record(value: Any) -> bool:
+    """Whether this is an instance of a frozen dataclass, whose fields may be parameters too."""
+    options = getattr(type(value), "__dataclass_params__", None)
+    return options is not None and options.frozen
+
+
+def _children(value: Any) -> Iterator[tuple[str, Any]]:
+    if is_record(value):
+        kind: type = type(value)
+        for field in tunable_fields(kind):
+            yield field.name, getattr(value, field.name, None)
+    elif type(value) is tuple:
+        yield from ((str(i), item) for i, item in enumerate(value) if is_record(item))
+
+
+def parameters_of(value: Any, prefix: str = "") -> dict[str, Any]:
+    """Every parameter of a block, by its dotted name."""
+    found = {}
+    for name, child in _children(value):
+        if is_parameter(child):
+            found[prefix + name] = child
+        else:
+            found |= parameters_of(child, f"{prefix}{name}.")
+    return found
+
+
+def map_parameters(value: Any, convert: Callable[[str, Any], Any], prefix: str = "") -> Any:
+    """A copy with `convert(name, value)` for each parameter. No constructor checks it."""
+    changed = {
+        name: convert(prefix + name, child)
+        if is_parameter(child)
+        else map_parameters(child, convert, f"{prefix}{name}.")
+        for name, child in _children(value)
+    }
+    if type(value) is tuple:
+        return tuple(changed.get(str(i), item) for i, item in enumerate(value))
+    if not is_record(value):
+        return value
+    copy = object.__new__(type(value))
+    # Only fields are copied: a cached property would carry old values into the copy.
+    cached = {
+        name
+        for kind in type(value).__mro__
+        for name, member in vars(kind).items()
+        if isinstance(member, functools.cached_property)
+    }
+    kept = {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)}
+    kept |= {k: v for k, v in getattr(value, "__dict__", {}).items() if k not in cached}
+    for name, child in (kept | changed).items():
+        object.__setattr__(copy, name, child)
+    return copy
+
+
+def same_structure(first: Any, second: Any, tunable: bool = True) -> bool:
+    """Whether two blocks differ at most in the values of their run-time parameters."""
+    if first is second:
+        return True
+    if tunable and is_parameter(first) and is_parameter(second):
+        return np.shape(first) == np.shape(second)
+    if type(first) is not type(second):
+        return False
+    if is_record(first):
+        kind: type = type(first)
+        free = {field.name for field in tunable_fields(kind)} if tunable else set()
+        names = {field.name for field in dataclasses.fields(first)}
+        return all(
+            same_structure(getattr(first, name, None), getattr(second, name, None), name in free)
+            for name in names | set(getattr(first, "__dict__", ()))
+        )
+    if isinstance(first, tuple | list):
+        return len(first) == len(second) and all(
+            same_structure(a, b, tunable and type(first) is tuple and is_record(a))
+            for a, b in zip(first, second, strict=True)
+        )
+    if isinstance(first, np.ndarray):
+        return np.array_equal(first, second)
+    return isinstance(first, str | numbers.Number) and first == second
+
+
+def with_fields(value: Any, changes: Sequence[tuple[list[str], Any]], owner: str) -> Any:
+    """A copy, checked by its constructor, with new values at the given field paths."""
+    if is_record(value):
+        current = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+    else:
+        current = {str(i): item for i, item in enumerate(value)} if type(value) is tuple else {}
+    updated = {}
+    for name in dict.fromkeys(path[0] for path, _ in changes):
+        if name not in current:
+            raise DiagramError(f"{owner} has no parameter {name!r}. {suggest(name, current)}")
+        here = [(path[1:], new) for path, new in changes if path[0] == name]
+        whole = [new for path, new in here if not path]
+        child = _checked(whole[-1], current[name], f"{owner}.{name}") if whole else current[name]
+        deeper = [change for change in here if change[0]]
+        updated[name] = with_fields(child, deeper, f"{owner}.{name}") if deeper else child
+    if type(value) is tuple:
+        return tuple((current | updated).values())
+    try:
+        return dataclasses.replace(value, **updated)
+    except (ValueError, TypeError) as error:
+        raise DiagramError(f"{owner}: {error}") from error
+
+
+def _checked(new: Any, old: Any, name: str) -> Any:
+    if not is_parameter(old) or new is None:
+        return new
+    try:
+        array = np.array(new, dtype=float)
+    except (ValueError, TypeError):
+        raise DiagramError(f"{name} takes numbers, not {new!r}.") from None
+    return array if array.ndim else float(array)

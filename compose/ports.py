@@ -1,0 +1,95 @@
+"""What a block declares: its ports, its states, and what the engine keeps for it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+Signal: TypeAlias = Any
+"""A value in a block's method: a number or an array, or their symbolic twins while tracing."""
+
+Shape: TypeAlias = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class SignalType:
+    """The type of a signal in a validated diagram. `None` means not stated."""
+
+    shape: Shape = ()
+    unit: str | None = None
+    labels: tuple[str, ...] | None = None
+    bounds: tuple[Any, Any] | None = None
+
+    def __str__(self) -> str:
+        size = "×".join(map(str, self.shape))
+        text = f"{size} value{'' if size == '1' else 's'}" if self.shape else "a scalar"
+        return f"{text}, {self.unit}" if self.unit else text
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """What all declarations share. `like` names the input or state whose type this one takes."""
+
+    _: KW_ONLY
+    unit: str | None = None
+    labels: Sequence[str] | None = None
+    bounds: tuple[Any, Any] | None = None
+    like: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Input(Declaration):
+    """An input port. With no `shape` it takes its wire's; with a `default` it needs no wire."""
+
+    shape: int | Shape | None = None
+    _: KW_ONLY
+    default: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Output(Declaration):
+    """An output port. With no `shape` it has that of the value which its method returns."""
+
+    shape: int | Shape | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class State(Declaration):
+    """A continuous state. `initial` is a value, or the name of the field that holds it."""
+
+    initial: Any = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class SampledState(Declaration):
+    """A state that `update` advances at each tick, or at each step if the block has no period."""
+
+    initial: Any = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Random(Declaration):
+    """Numbers drawn once a period: standard normal, or uniform on [0, 1)."""
+
+    shape: int | Shape = ()
+    _: KW_ONLY
+    uniform: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Delayed(Declaration):
+    """The input `source` as it was `time` ago, and `history` until then (values or field names)."""
+
+    source: str
+    time: Any
+    history: Any = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Resource(Declaration):
+    """An object that lasts for one run, from the block's context manager `start(seed)`."""
+
+
+def as_shape(shape: int | Sequence[int]) -> Shape:
+    return tuple(shape) if isinstance(shape, Sequence) else (int(shape),)
