@@ -21,3 +21,28 @@ from loopwright.compose.ports import (
     SignalType,
     State,
 )
+from loopwright.compose.result import Result
+from loopwright.compose.simulation import Simulation, simulate
+
+__all__ = [
+    "Block",
+    "DataError",
+    "Delayed",
+    "Diagram",
+    "DiagramError",
+    "Input",
+    "LoopwrightError",
+    "MissingExtraError",
+    "Output",
+    "Random",
+    "Resource",
+    "Result",
+    "SampledState",
+    "Signal",
+    "SignalType",
+    "Simulation",
+    "SimulationError",
+    "State",
+    "setting",
+    "simulate",
+]

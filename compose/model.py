@@ -29,7 +29,7 @@ class Model:
         self.aliases = dict(_exposed_outputs(diagram, ""))
         self.open_inputs = {end: name for name, ends in flat.inputs.items() for end in ends}
         self.drivers: dict[str, str] = {}
-        self.programs: dict[Any, Any] = {}
+        self.prepared: Any = None
         self._problems = [text for node in self.nodes.values() for text in node.problems]
         self._subsystem_ports = [*self.aliases, *_exposed_inputs(diagram, "")]
         self._check_wires()

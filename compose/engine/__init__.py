@@ -1,0 +1,1 @@
+"""Running a model: the clock, the memory of a run, the solvers and the two engines."""

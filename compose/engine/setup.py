@@ -1,0 +1,250 @@
+"""Turning a diagram, its settings and `params` into the blocks and memory of one run."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.block import Block
+from loopwright.compose.diagram import model_of
+from loopwright.compose.engine import delays
+from loopwright.compose.engine.clock import SAME_INSTANT, Clock
+from loopwright.compose.engine.interpreter import Schedule
+from loopwright.compose.engine.layout import DT, Layout
+from loopwright.compose.engine.solvers import SOLVERS, Vector
+from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.model import Model
+from loopwright.compose.node import field_value
+from loopwright.compose.parameters import parameters_of, same_structure, with_fields
+
+ENGINES = ("auto", "compiled", "python")
+
+
+class Prepared:
+    """What all runs of one model share."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.layout = Layout(model)
+        self.programs: dict[Any, Any] = {}
+        self.jumping = [p for p, b in model.blocks.items() if type(b).jumps is not Block.jumps]
+        self.defaults = np.zeros(self.layout.size)
+        for path, block in model.blocks.items():
+            self.write_block(self.defaults, path, block, initial=True)
+
+    @staticmethod
+    def of(model: Model) -> Prepared:
+        if model.prepared is None:
+            model.prepared = Prepared(model)
+        return model.prepared
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        return Schedule(self.layout)
+
+    def write_block(self, memory: Vector, path: str, block: Block, initial: bool) -> None:
+        for name, value in parameters_of(block).items():
+            self.layout.write(memory, f"{path}:{name}", value)
+        if initial:
+            for name, value in self.layout.equations.initial_of(path, block).items():
+                self.layout.write(memory, name, value)
+
+
+class Case:
+    """A model with `params` applied: its blocks, and values for states and open inputs."""
+
+    def __init__(self, model: Model, params: Mapping[str, Any] | None) -> None:
+        if params is not None and not isinstance(params, Mapping):
+            raise DiagramError('params must be a dictionary, such as {"k.gain": 3.0}.')
+        self.params = dict(params or {})
+        self.values: dict[str, Any] = {}
+        fields: dict[str, list[tuple[list[str], Any]]] = {}
+        for name, value in self.params.items():
+            self._sort(model, name, value, fields)
+        changed = {p: with_fields(model.nodes[p].block, f, p) for p, f in fields.items()}
+        if not all(same_structure(block, model.nodes[p].block) for p, block in changed.items()):
+            diagram = model.diagram.copy()
+            diagram._blocks.update(changed)
+            aliases, model, changed = model.aliases, model_of(diagram), {}
+            model.aliases = aliases
+        self.model = model
+        self.prepared = Prepared.of(model)
+        self.changed = {
+            path: block.specialize(
+                {n: model.types[f"{path}.{n}"] for n in model.nodes[path].inputs}
+            )
+            for path, block in changed.items()
+        }
+        self.blocks = model.blocks | self.changed if changed else model.blocks
+
+    def _sort(self, model: Model, name: str, value: Any, fields: dict[str, Any]) -> None:
+        if name in model.diagram.inputs:
+            self.values |= dict.fromkeys(model.diagram.inputs[name], value)
+            return
+        parts = str(name).split(".")
+        for length in range(len(parts) - 1, 0, -1):
+            if node := model.nodes.get(".".join(parts[:length])):
+                break
+        else:
+            known = [*model.diagram.parameters(), *model.diagram.inputs]
+            raise DiagramError(
+                f"params: there is no parameter {name!r}. {suggest(str(name), known)}"
+            )
+        local = ".".join(parts[length:])
+        states = node.states | node.sampled
+        own = [n for n, field in node.block.__dataclass_fields__.items() if field.init]
+        if parts[length] in own:
+            fields.setdefault(node.path, []).append((parts[length:], value))
+        elif local in states or (local == "x0" and len(states) == 1):
+            self.values[f"{node.path}.{local if local in states else next(iter(states))}"] = value
+        else:
+            raise DiagramError(
+                f"params: {node.path} has no parameter or state {local!r}. "
+                f"{suggest(local, [*own, *states])}"
+            )
+
+    def memory(self, clock: Clock, scratch: int = 0) -> Vector:
+        """The memory at t = 0, with `scratch` slots for the compiled engine."""
+        layout = self.prepared.layout
+        size = layout.size + scratch
+        buffers = []
+        for name, lag, history in self._delays():
+            if not lag >= clock.dt * (1 - SAME_INSTANT) or not math.isfinite(lag):
+                raise DiagramError(
+                    f"{name.rpartition('.')[0]}: a delay of {lag:g} is shorter than one step "
+                    f"(dt = {clock.dt:g}), or not finite. Use a dt of {lag:g} or less."
+                )
+            length = delays.buffer_steps(lag, clock.dt, clock.steps)
+            buffers.append((name, (size, length, lag), history))
+            size += 2 * length * math.prod(self.model.types[name].shape)
+        if size * 8 > memory_budget():
+            raise DiagramError("the delays are too many steps long to keep. Use a larger dt.")
+        memory = np.zeros(size)
+        memory[: layout.size] = self.prepared.defaults
+        memory[DT] = clock.dt
+        for name, buffer, history in buffers:
+            layout.write(memory, f"{name}:buffer", buffer)
+            layout.write(memory, f"{name}:history", history)
+        for path in layout.timed:
+            layout.write(memory, f"{path}.dt", float(layout.periods.get(path, clock.dt)))
+        self.write(memory, initial=True)
+        return memory
+
+    def write(self, memory: Vector, initial: bool) -> None:
+        for path, block in self.changed.items():
+            self.prepared.write_block(memory, path, block, initial)
+        for name, value in self.values.items():
+            kind = self.model.types[name]
+            try:
+                array = np.asarray(value, dtype=float)
+                fitted = array.reshape(kind.shape) if array.size == 1 and not kind.shape else array
+                if fitted.shape not in ((), kind.shape):
+                    raise ValueError(fitted.shape)
+            except (ValueError, TypeError):
+                raise DiagramError(
+                    f"params: {name} is {kind}, so it cannot be {value!r}."
+                ) from None
+            self.prepared.layout.write(memory, name, fitted)
+
+    def jumps(self, clock: Clock) -> Vector:
+        """The jumps that fall inside steps, ending with infinity."""
+        t_end = clock.time(clock.steps)
+        times = [np.ravel(_listed(self.blocks[p].jumps(t_end))) for p in self.prepared.jumping]
+        if not times and not self.prepared.layout.delays:
+            return np.array([np.inf])
+        own = np.concatenate([[0.0], *times]).astype(float)
+        return clock.inside_steps(np.concatenate([own, *(own + d[1] for d in self._delays())]))
+
+    def check_inputs(self) -> None:
+        """Refuse a diagram whose exposed inputs have no values."""
+        missing = {}
+        for target, name in self.model.open_inputs.items():
+            path, _, port = target.rpartition(".")
+            if target not in self.values and self.model.nodes[path].inputs[port].default is None:
+                missing[name] = (
+                    f"the exposed input {name} is not connected. Wire it in a larger diagram, "
+                    f"or give it a value: params={{{name!r}: 0.0}}."
+                )
+        if missing:
+            raise DiagramError(*missing.values())
+
+    def _delays(self) -> Iterable[tuple[str, float, Any]]:
+        for name in self.prepared.layout.delays:
+            path, _, local = name.rpartition(".")
+            block = self.blocks[path]
+            delay = block.declare()[local]
+            yield name, float(field_value(block, delay.time)), field_value(block, delay.history)
+
+
+class Recording:
+    """Which signals are kept, and their columns in the table of rows."""
+
+    def __init__(
+        self, model: Model, clock: Clock, record: Any, every: int, members: int = 1
+    ) -> None:
+        if not isinstance(every, numbers.Integral) or every < 1:
+            raise DiagramError(f"every must be a whole number of steps, 1 or more, not {every!r}.")
+        if record is None:
+            record = [*model.outputs(), *model.aliases]
+        names = [record] if isinstance(record, str) else list(record)
+        self.every = int(every)
+        self.columns: dict[str, slice] = {}
+        places: dict[str, slice] = {}
+        self.width = 0
+        self.types = {name: model.types[model.source(name)] for name in names}
+        for name, kind in self.types.items():
+            source = model.source(name)
+            if source not in places:
+                places[source] = slice(self.width, self.width + math.prod(kind.shape))
+                self.width = places[source].stop
+            self.columns[name] = places[source]
+        self.sources = places
+        self.rows = -(-clock.steps // self.every) + 1
+        self._clock = clock
+        needed = 8 * self.rows * (self.width * members + 1)
+        if needed > 1e8 and needed > memory_budget():
+            raise DiagramError(
+                f"the recording needs {needed / 1e9:.3g} GB, more than this machine has free. "
+                "Keep fewer signals with record=[...], or fewer rows with every=."
+            )
+
+    def times(self, rows: int) -> Vector:
+        times = np.arange(rows, dtype=float)
+        times *= self.every
+        np.minimum(times, self._clock.steps, out=times)
+        times *= self._clock.numerator
+        times /= self._clock.denominator
+        return times
+
+    def signals(self, table: Vector) -> dict[str, Vector]:
+        """Views of a table whose last axis holds the columns."""
+        return {
+            name: table[..., where].reshape(table.shape[:-1] + self.types[name].shape)
+            for name, where in self.columns.items()
+        }
+
+
+def check_choices(solver: str, engine: str, seed: Any) -> None:
+    for kind, name, known in (("solver", solver, SOLVERS), ("engine", engine, ENGINES)):
+        if name not in known:
+            raise DiagramError(f"there is no {kind} {name!r}. {suggest(str(name), known)}")
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise DiagramError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+
+
+def memory_budget() -> float:
+    """The bytes that a run may take: most of the machine's memory."""
+    try:
+        return 0.8 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return 16e9
+
+
+def _listed(times: Iterable[float]) -> Any:
+    return times if isinstance(times, np.ndarray) else list(times)

@@ -1,0 +1,145 @@
+"""A model's methods as functions of named values, on numbers or on traced values alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.block import Block
+from loopwright.compose.inference import fits, shape_fault
+from loopwright.compose.model import Model
+from loopwright.compose.node import Call, field_value
+from loopwright.compose.ports import Shape
+from loopwright.compose.tracing.symbols import as_value
+
+Values = dict[str, Any]
+
+
+class Wiring:
+    """Where one call finds its arguments among the named values, and where its results go."""
+
+    def __init__(self, model: Model, call: Call) -> None:
+        path = call.path
+        self.call = call
+        self.sources: list[str] = []
+        self.reshapes: list[tuple[int, Shape]] = []
+        for index, name in enumerate(call.reads):
+            own = name if name in ("t", "t_mid") else f"{path}.{name}"
+            source = model.drivers.get(own, own)
+            self.sources.append(source)
+            if source != own and model.types[source].shape != model.types[own].shape:
+                self.reshapes.append((index, model.types[own].shape))
+        self.targets = [f"{path}.{name}" for name in call.gives]
+        self.shapes = [
+            model.guard_shapes[path] if call.method == "guard" else model.types[target].shape
+            for target in self.targets
+            if call.method != "require"
+        ]
+
+    def invoke(self, block: Block, values: Mapping[str, Any]) -> list[Any]:
+        return self.apply(block, [values[source] for source in self.sources])
+
+    def apply(self, block: Block, arguments: list[Any]) -> list[Any]:
+        """Call the method on copies, so that it cannot spoil a signal, and check its results."""
+        call = self.call
+        arguments = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
+        for index, shape in self.reshapes:
+            arguments[index] = as_value(np.reshape(arguments[index], shape))
+        returned = getattr(block, call.method)(*arguments)
+        if not self.shapes:
+            return [as_value(np.all(call.split(returned)[0]))]
+        results = []
+        for name, value, shape in zip(call.gives, call.split(returned), self.shapes, strict=True):
+            value = as_value(value)
+            if value.shape != shape:
+                if not fits(value.shape, shape):
+                    raise shape_fault(call, name, value.shape, shape)
+                value = as_value(np.reshape(value, shape))
+            results.append(value)
+        return results
+
+
+class Equations:
+    """The equations of a model. `values` are dictionaries keyed by names like "plant.x"."""
+
+    def __init__(self, model: Model, blocks: Mapping[str, Block] | None = None) -> None:
+        self.model = model
+        self.blocks = dict(model.blocks if blocks is None else blocks)
+        nodes = model.nodes
+        self.states = [f"{path}.{n}" for path, node in nodes.items() for n in node.states]
+        self.sampled = [f"{path}.{n}" for path, node in nodes.items() for n in node.sampled]
+        self.outputs = [Wiring(model, call) for call in model.order]
+        self.methods: dict[str, list[Wiring]] = {}
+        for node in nodes.values():
+            for method, call in node.calls.items():
+                self.methods.setdefault(method, []).append(Wiring(model, call))
+
+    def of(self, method: str) -> list[Wiring]:
+        return self.methods.get(method, [])
+
+    def needed_for(self, signals: Iterable[str]) -> list[Wiring]:
+        """The calls, in order, that give these signals between ticks."""
+        wanted = set(signals)
+        needed = []
+        for wiring in reversed(self.outputs):
+            held = self.model.nodes[wiring.call.path].period is not None
+            if not held and not wanted.isdisjoint(wiring.targets):
+                needed.append(wiring)
+                wanted.update(wiring.sources)
+        return needed[::-1]
+
+    def initial(self) -> Values:
+        """The initial states, and the values of the inputs that have no wire."""
+        values = {}
+        for path in self.model.nodes:
+            values |= self.initial_of(path, self.blocks[path])
+        return values
+
+    def initial_of(self, path: str, block: Block) -> Values:
+        node, model = self.model.nodes[path], self.model
+        declared = node.declared if block is node.block else block.declare()
+        starts = {n: field_value(block, declared[n].initial) for n in node.states | node.sampled}
+        for name in node.inputs:
+            if f"{path}.{name}" not in model.drivers:
+                default = declared[name].default
+                starts[name] = 0.0 if default is None else default
+        return {
+            f"{path}.{name}": np.full(model.types[f"{path}.{name}"].shape, start, dtype=float)[()]
+            for name, start in starts.items()
+        }
+
+    def signals(
+        self, t: Any, given: Mapping[str, Any], dt: float = 0.0, t_mid: Any = None
+    ) -> Values:
+        """Every signal at time `t`, as if each sampled block were due, with no noise.
+
+        `given` replaces initial states and open inputs. An output in it is not computed.
+        """
+        values = self.initial() | {
+            "t": as_value(t),
+            "t_mid": as_value(t if t_mid is None else t_mid),
+        }
+        for path, node in self.model.nodes.items():
+            values[f"{path}.dt"] = np.float64(dt if node.period is None else node.period)
+            for name, random in node.randoms.items():
+                shape = self.model.types[f"{path}.{name}"].shape
+                values[f"{path}.{name}"] = np.full(shape, 0.5 if random.uniform else 0.0)[()]
+        values |= {name: as_value(value) for name, value in given.items()}
+        for wiring in self.outputs:
+            if not all(target in given for target in wiring.targets):
+                results = wiring.invoke(self.blocks[wiring.call.path], values)
+                for target, result in zip(wiring.targets, results, strict=True):
+                    values.setdefault(target, result)
+        return values
+
+    def apply(self, method: str, values: Values) -> Values:
+        """The results of every block's `derivative` or `update`, by state name."""
+        return {
+            target: result
+            for wiring in self.of(method)
+            for target, result in zip(
+                wiring.targets, wiring.invoke(self.blocks[wiring.call.path], values), strict=True
+            )
+        }
