@@ -1,0 +1,18 @@
+"""What someone needs in order to repeat this run."""
+
+import platform
+import shlex
+from importlib.metadata import version
+
+PACKAGES = ("loopwright", "numpy", "scipy", "llvmlite", "control")
+
+arguments: list[str] = []
+
+
+def command_line() -> str:
+    return shlex.join(["loopwright", *arguments])
+
+
+def versions() -> dict[str, str]:
+    python = f"{platform.python_version()} on {platform.system()} {platform.machine()}"
+    return {name: version(name) for name in PACKAGES} | {"Python": python}
