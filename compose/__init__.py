@@ -1,5 +1,6 @@
 """The framework: blocks, diagrams, engines and results."""
 
+from loopwright.compose.batch import BatchResult, simulate_batch
 from loopwright.compose.block import Block
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import (
@@ -25,6 +26,7 @@ from loopwright.compose.result import Result
 from loopwright.compose.simulation import Simulation, simulate
 
 __all__ = [
+    "BatchResult",
     "Block",
     "DataError",
     "Delayed",
@@ -45,4 +47,5 @@ __all__ = [
     "State",
     "setting",
     "simulate",
+    "simulate_batch",
 ]

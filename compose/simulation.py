@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -92,12 +93,11 @@ class Simulation:
         self._program: Program | None = None
         self._reason = 'engine="python" was asked for'
         if engine != "python":
-            from loopwright.compose.compiler.program import choose_program
+            from loopwright.compose.compiler.program import Compilation
 
-            self._program, self._reason = choose_program(
-                case, clock, self._recording, solver, engine
-            )
-        self._memory = case.memory(clock, self._program.scratch if self._program else 0)
+            compilation = Compilation.of(case, clock, self._recording)
+            self._program, self._reason = compilation.program(solver), compilation.reason
+        self._memory = case.memory(clock, self._program.scratch if self._program else np.empty(0))
         self._jumps = case.jumps(clock)
         self._noise = Noise(layout, clock, self._seed)
         self._table = np.empty((self._recording.rows, self._recording.width))
@@ -105,6 +105,7 @@ class Simulation:
         self._step = 0
         self._recorded = -1
         self._failed = False
+        self._cancelled: threading.Event | None = None
         self._resources: dict[str, Any] = {}
         self._cleanup = ExitStack()
         self._start_resources()
@@ -124,7 +125,7 @@ class Simulation:
         stretch = FIRST_STRETCH
         try:
             with np.errstate(all="ignore"):
-                while self._step < stop:
+                while self._step < stop and not (self._cancelled and self._cancelled.is_set()):
                     began = time.perf_counter()
                     end = min(stop, self._step + min(stretch, longest))
                     noise = self._noise.rows(self._step, end)

@@ -32,7 +32,7 @@ class Prepared:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.layout = Layout(model)
-        self.programs: dict[Any, Any] = {}
+        self.compilations: dict[Any, Any] = {}
         self.jumping = [p for p, b in model.blocks.items() if type(b).jumps is not Block.jumps]
         self.defaults = np.zeros(self.layout.size)
         for path, block in model.blocks.items():
@@ -109,10 +109,10 @@ class Case:
                 f"{suggest(local, [*own, *states])}"
             )
 
-    def memory(self, clock: Clock, scratch: int = 0) -> Vector:
+    def memory(self, clock: Clock, scratch: Vector) -> Vector:
         """The memory at t = 0, with `scratch` slots for the compiled engine."""
         layout = self.prepared.layout
-        size = layout.size + scratch
+        size = layout.size + scratch.size
         buffers = []
         for name, lag, history in self._delays():
             if not lag >= clock.dt * (1 - SAME_INSTANT) or not math.isfinite(lag):
@@ -127,6 +127,7 @@ class Case:
             raise DiagramError("the delays are too many steps long to keep. Use a larger dt.")
         memory = np.zeros(size)
         memory[: layout.size] = self.prepared.defaults
+        memory[layout.size : layout.size + scratch.size] = scratch
         memory[DT] = clock.dt
         for name, buffer, history in buffers:
             layout.write(memory, f"{name}:buffer", buffer)

@@ -1,0 +1,1 @@
+"""Compiling the traced equations and their time loop to machine code, with llvmlite."""

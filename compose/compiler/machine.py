@@ -1,0 +1,56 @@
+"""From LLVM assembly to machine code that Python can call without holding the GIL."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from ctypes import c_double, c_int64, c_void_p
+
+import llvmlite.binding as llvm
+
+PythonCall = ctypes.CFUNCTYPE(c_int64, c_int64)
+_Run = ctypes.CFUNCTYPE(c_int64, *[c_void_p] * 6, *[c_int64] * 5, c_double, c_double)
+_Kernel = ctypes.CFUNCTYPE(ctypes.c_bool, c_void_p, c_int64, c_void_p)
+
+
+class MachineCode:
+    """A compiled module. Its memory is released with this object."""
+
+    def __init__(self, assembly: str) -> None:
+        # A context of its own, because a context keeps every constant that it has seen.
+        self._context = llvm.create_context()
+        module = llvm.parse_assembly(assembly, self._context)
+        module.triple = llvm.get_process_triple()
+        machine = _target_machine()
+        module.data_layout = str(machine.target_data)
+        module.verify()
+        with llvm.create_pipeline_tuning_options(speed_level=2) as options:
+            options.loop_vectorization = options.loop_interleaving = True
+            options.slp_vectorization = options.loop_unrolling = False
+            with llvm.create_pass_builder(machine, options) as builder:
+                passes = builder.getModulePassManager()
+                passes.run(module, builder)
+                passes.close()
+        self._engine = llvm.create_mcjit_compiler(module, machine)
+        self._engine.finalize_object()
+        self.run = _Run(self._engine.get_function_address("run"))
+        self.rates = _Kernel(self._engine.get_function_address("rates"))
+
+    def __del__(self) -> None:
+        # The engine must go before the context that its module lives in.
+        if hasattr(self, "_engine"):
+            self._engine.close()
+
+
+@functools.lru_cache(maxsize=32)
+def machine_code(assembly: str) -> MachineCode:
+    """Diagrams that differ only in names and parameter values share their code."""
+    return MachineCode(assembly)
+
+
+def _target_machine() -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), jit=True
+    )

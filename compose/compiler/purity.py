@@ -1,0 +1,84 @@
+"""Noticing hidden state, which tracing would otherwise freeze into a constant."""
+
+from __future__ import annotations
+
+import itertools
+import random
+import types
+from collections import deque
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.parameters import is_record
+
+DEPTH = 5
+MOST_ITEMS = 256
+LIBRARIES = ("loopwright", "numpy", "scipy", "control", "builtins", "typing", "functools")
+
+
+def runs_user_code(value: Any) -> bool:
+    """Whether a block, or anything in its fields, was written outside this project."""
+    if isinstance(value, tuple | list):
+        return any(map(runs_user_code, value))
+    if is_record(value):
+        fields = (getattr(value, name, None) for name in value.__dataclass_fields__)
+        ours = type(value).__module__.startswith("loopwright.")
+        return not ours or any(map(runs_user_code, fields))
+    return not isinstance(value, str | int | float | np.ndarray | np.ufunc | types.NoneType)
+
+
+def snapshot(block: Any) -> Any:
+    """A summary of the changeable things that a block's methods can reach."""
+    shared = np.random.get_state(legacy=False)["state"]  # type: ignore[call-overload]
+    return repr(shared["pos"]), hash(random.getstate()), _summary(block, DEPTH, set())
+
+
+def _summary(value: Any, depth: int, seen: set[int]) -> Any:
+    if isinstance(value, str | int | float | types.NoneType | itertools.count):
+        return repr(value)
+    if not depth or id(value) in seen:
+        return None
+    seen.add(id(value))
+    if isinstance(value, np.ndarray):
+        return hash(value.tobytes()) if value.flags.writeable else None
+    if isinstance(value, np.random.Generator):
+        return repr(value.bit_generator.state)
+    if isinstance(value, np.random.RandomState):
+        return repr(value.get_state())
+    if isinstance(value, random.Random):
+        return hash(value.getstate())
+    parts = _parts(value)
+    return len(parts), [_summary(part, depth - 1, seen) for part in parts[-MOST_ITEMS:]]
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, list | tuple | set | deque):
+        return list(value)
+    if isinstance(value, dict):
+        return list(value.values())
+    if isinstance(value, types.MethodType):
+        return [value.__self__, value.__func__]
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, types.FunctionType):
+        closure = [cell.cell_contents for cell in value.__closure__ or () if _filled(cell)]
+        names = () if _from_library(value) else value.__code__.co_names
+        return [*closure, *(value.__defaults__ or ()), *map(value.__globals__.get, names)]
+    if isinstance(value, type):
+        classes = [kind for kind in value.__mro__ if not _from_library(kind)]
+        return [v for kind in classes for name, v in vars(kind).items() if name[:2] != "__"]
+    if is_record(value):
+        return [type(value), *(getattr(value, n, None) for n in value.__dataclass_fields__)]
+    if isinstance(value, types.ModuleType) or _from_library(type(value)):
+        return []
+    return [type(value), *getattr(value, "__dict__", {}).values()]
+
+
+def _from_library(value: Any) -> bool:
+    return str(value.__module__).partition(".")[0] in LIBRARIES
+
+
+def _filled(cell: types.CellType) -> bool:
+    return cell != types.CellType()
