@@ -1,0 +1,139 @@
+"""Building the report, one section after another."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+import os
+from collections.abc import Collection, Mapping, Sequence
+from html import escape
+from importlib.resources import files
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from loopwright.cli import invocation
+from loopwright.cli.report.series import MOST_POINTS, points
+from loopwright.cli.terminal import Rows, as_grid
+from loopwright.compose import Diagram, Result
+from loopwright.compose.atomic import atomic_path
+
+MOST_SIGNALS = 24
+MOST_LINES = 16
+ZOOM_HINT = "Drag across a plot to zoom, double-click to zoom out, click a name to hide its line."
+
+
+def property_rows(properties: Mapping[str, tuple[str, float]]) -> Rows:
+    """A table's rows for properties, each given as its specification and its robustness."""
+    return {
+        name: {
+            "specification": text,
+            "robustness": float(robustness),
+            "result": "holds" if robustness >= 0 else "violated",
+        }
+        for name, (text, robustness) in properties.items()
+    }
+
+
+class Report:
+    """A page of tables, pictures and plots, in the order in which they are added."""
+
+    def __init__(self, title: str, *, seed: int | str) -> None:
+        self._title = title
+        self._seed = seed
+        self._sections: list[str] = []
+        self._plots: list[dict[str, object]] = []
+
+    def text(self, sentence: str) -> None:
+        self._sections.append(f"<p>{escape(sentence)}</p>")
+
+    def table(self, title: str, rows: Rows, *, corner: str = "") -> None:
+        headings, *body = as_grid(rows, corner)
+        head = "".join(f'<th scope="col">{escape(text)}</th>' for text in headings)
+        lines = "".join(
+            f'<tr><th scope="row">{escape(name)}</th>{"".join(map(_cell, cells))}</tr>'
+            for name, *cells in body
+        )
+        self._section(title, f"<table><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table>")
+
+    def properties(self, properties: Mapping[str, tuple[str, float]]) -> None:
+        if properties:
+            self.table("Properties", property_rows(properties), corner="property")
+
+    def diagram(self, diagram: Diagram, *, title: str = "Diagram") -> None:
+        self._section(title, diagram.to_svg())
+
+    def plot(
+        self,
+        title: str,
+        series: Mapping[str, tuple[ArrayLike, ArrayLike]],
+        *,
+        x_label: str = "t (s)",
+        y_label: str = "",
+        log: bool = False,
+        steps: bool = False,
+        dashed: Collection[str] = (),
+    ) -> None:
+        """Add lines, each given as (x, y). Plots with the same `x_label` zoom together."""
+        if not self._plots:
+            self._sections.append(f'<h2>Plots</h2><p class="aside">{ZOOM_HINT}</p>')
+        lines = [{"name": n, "dashed": n in dashed} | points(*xy) for n, xy in series.items()]
+        caption = escape(f"{title} ({y_label})" if y_label else title)
+        if any(np.size(x) > MOST_POINTS for x, _ in series.values()):
+            caption += f' <span class="aside">thinned to {MOST_POINTS} points, peaks kept</span>'
+        self._sections.append(f"<figure><figcaption>{caption}</figcaption></figure>")
+        self._plots.append({"xLabel": x_label, "log": log, "steps": steps, "lines": lines})
+
+    def signals(self, result: Result, names: Sequence[str] | None = None) -> None:
+        """Add a plot for each of these signals, by default all that were recorded."""
+        names = result.names if names is None else names
+        for name in names[:MOST_SIGNALS]:
+            columns = list(result.columns(name).items())
+            self.plot(
+                name if len(columns) <= MOST_LINES else f"{name}, first {MOST_LINES} elements",
+                {
+                    heading[len(name) + 1 : -1] or name: (result.t, values)
+                    for heading, values in columns[:MOST_LINES]
+                },
+                y_label=result.types[name].unit or "",
+            )
+        if len(names) > MOST_SIGNALS:
+            self.text(f"{len(names) - MOST_SIGNALS} more signals were recorded, but not plotted.")
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        with atomic_path(path) as scratch:
+            scratch.write_text(self._html(), encoding="utf-8", errors="replace")
+
+    def _section(self, title: str, markup: str) -> None:
+        self._sections.append(f'<h2>{escape(title)}</h2><div class="wide">{markup}</div>')
+
+    def _html(self) -> str:
+        script, style = (
+            files(__package__).joinpath(name).read_text(encoding="utf-8")
+            for name in ("plots.js", "style.css")
+        )
+        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+        policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+        # With no "<" in the data, no name can end its element.
+        plots = json.dumps(self._plots, separators=(",", ":")).replace("<", "\\u003c")
+        facts = {"command": invocation.command_line(), "seed": self._seed} | invocation.versions()
+        repeat = "".join(f"<dt>{k}</dt><dd>{escape(str(v))}</dd>" for k, v in facts.items())
+        return "\n".join(
+            [
+                '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
+                f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
+                '<meta name="viewport" content="width=device-width, initial-scale=1">',
+                f"<title>{escape(self._title)}</title>\n<style>{style}</style>",
+                f"<main>\n<h1>{escape(self._title)}</h1>",
+                *self._sections,
+                f"<h2>To repeat this run</h2><dl>{repeat}</dl>\n</main>",
+                f'<script type="application/json" id="plots">{plots}</script>',
+                f"<script>{script}</script>\n</html>\n",
+            ]
+        )
+
+
+def _cell(text: str) -> str:
+    mark = f' class="{text}"' if text in ("holds", "violated") else ""
+    return f"<td{mark}>{escape(text)}</td>"
