@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -68,7 +69,7 @@ class TypeInference:
                 self._infer_locals(node)
             if before == self._summary():
                 return
-            if any(np.prod(kind.shape) > 1e7 for kind in self.types.values() if kind.shape):
+            if any(math.prod(kind.shape) > 1e7 for kind in self.types.values() if kind.shape):
                 break
         growing = [name for name, kind in self._summary().items() if before.get(name) != kind]
         self._faults["growth"] = (
@@ -176,9 +177,11 @@ class TypeInference:
             arguments = []
             for name, shape in zip(call.reads, shapes, strict=True):
                 state = node.states.get(name) or node.sampled.get(name)
-                value = 0.0 if name == "t" else trial
                 if name == "fired":
                     shape = self.guard_shapes.get(node.path, ())
+                # Unequal elements, so that a matrix made of them is not singular.
+                uneven = 1 + 0.1 * np.sin(np.arange(math.prod(shape)) ** 2.0) if shape else 1.0
+                value = 0.0 if name == "t" else trial * np.reshape(uneven, shape)
                 try:
                     value = value if state is None else field_value(block, state.initial)
                     arguments.append(np.full(shape, value, dtype=float)[()])
@@ -244,7 +247,7 @@ def _is_structural(error: Exception | None) -> bool:
 
 def _typed(declared: Any, shape: Shape, inherited: SignalType) -> SignalType:
     labels = inherited.labels if declared.labels is None else tuple(declared.labels)
-    if labels is not None and len(labels) != np.prod(shape):
+    if labels is not None and len(labels) != math.prod(shape):
         labels = None
     unit = inherited.unit if declared.unit is None else declared.unit
     return SignalType(tuple(shape), unit, labels, declared.bounds)

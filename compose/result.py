@@ -66,9 +66,7 @@ class Signals:
             raise UnknownSignalError(
                 f"{name} has no label {label!r}. {suggest(str(label), labels)}"
             )
-        return values[
-            (..., *np.unravel_index(labels.index(label), kind.shape or (1,)))[: 1 + len(kind.shape)]
-        ]
+        return values[(..., *np.unravel_index(labels.index(label), kind.shape))]
 
 
 class Result(Signals):

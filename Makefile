@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest
+
+# A strict editable install links each file, so the stamp's name changes with the list of files.
+FILES := $(shell find compose blocks systems cli -type f ! -name '*.pyc' | sort | cksum | cut -d' ' -f1)
+STAMP := $(VENV)/installed-$(FILES)
+
+.PHONY: demo test test-slow test-sumo test-wheel lint bench
+
+demo: $(STAMP)-base
+	$(BIN)/loopwright run example1 --out out/example1
+
+test: $(STAMP)-dev
+	$(PYTEST) -n auto
+
+test-slow: $(STAMP)-dev
+	$(PYTEST) -n auto -m "slow and not sumo and not wheel"
+
+test-sumo: $(STAMP)-dev $(STAMP)-sumo
+	$(PYTEST) -m sumo
+
+test-wheel: $(STAMP)-dev
+	$(PYTEST) -m wheel
+
+lint: $(STAMP)-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(STAMP)-base .venv-peers/installed
+	$(BIN)/python benchmarks/engine.py --peers .venv-peers/bin/python --out out/bench
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(STAMP)-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
+		--config-settings editable_mode=strict -e ".$(if $(filter base,$*),,[$*])"
+	rm -f $(VENV)/installed-*-$*
+	touch $@
+
+.venv-peers/installed: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet -r $<
+	touch $@
