@@ -92,7 +92,7 @@ class Equations:
 
     def initial(self) -> Values:
         """The initial states, and the values of the inputs that have no wire."""
-        values = {}
+        values: Values = {}
         for path in self.model.nodes:
             values |= self.initial_of(path, self.blocks[path])
         return values

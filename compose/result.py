@@ -66,7 +66,8 @@ class Signals:
             raise UnknownSignalError(
                 f"{name} has no label {label!r}. {suggest(str(label), labels)}"
             )
-        return values[(..., *np.unravel_index(labels.index(label), kind.shape))]
+        index: Any = (..., *np.unravel_index(labels.index(label), kind.shape))
+        return values[index]
 
 
 class Result(Signals):

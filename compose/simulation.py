@@ -17,7 +17,8 @@ from loopwright.compose.engine.clock import Clock
 from loopwright.compose.engine.interpreter import BlockFault, Interpreter, not_finite
 from loopwright.compose.engine.layout import RESUME
 from loopwright.compose.engine.noise import Noise, stream_key
-from loopwright.compose.engine.setup import Case, Recording, check_choices
+from loopwright.compose.engine.recording import Recording
+from loopwright.compose.engine.setup import Case, check_choices
 from loopwright.compose.engine.solvers import Vector
 from loopwright.compose.engine.stepper import Stepper
 from loopwright.compose.errors import DiagramError, SimulationError

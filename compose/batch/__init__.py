@@ -49,7 +49,7 @@ def simulate_batch(
     seeds = _seeds(seed, params)
     for each in set(seeds):
         check_choices(solver, engine, each)
-    if threads is not None and (not isinstance(threads, numbers.Integral) or threads < 1):
+    if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
         raise DiagramError(f"threads must be a whole number, 1 or more, not {threads!r}.")
     members = Members(Job(diagram, t_end, dt, solver, engine, seeds, params, record, every))
     with _progress(members.size, progress) as finished:

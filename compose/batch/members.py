@@ -14,7 +14,8 @@ import numpy as np
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.engine.clock import Clock
 from loopwright.compose.engine.noise import Noise
-from loopwright.compose.engine.setup import Case, Recording
+from loopwright.compose.engine.recording import Recording
+from loopwright.compose.engine.setup import Case
 from loopwright.compose.engine.solvers import EXPLICIT
 from loopwright.compose.errors import DiagramError, SimulationError
 from loopwright.compose.parameters import same_structure

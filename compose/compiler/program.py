@@ -19,7 +19,8 @@ from loopwright.compose.compiler.machine import PythonCall, machine_code
 from loopwright.compose.engine.clock import Clock
 from loopwright.compose.engine.interpreter import guarded
 from loopwright.compose.engine.layout import T_MID, T
-from loopwright.compose.engine.setup import Case, Recording
+from loopwright.compose.engine.recording import Recording
+from loopwright.compose.engine.setup import Case
 from loopwright.compose.engine.solvers import Vector
 
 MOST_KEPT_PER_DIAGRAM = 8

@@ -31,7 +31,7 @@ def runs_user_code(value: Any) -> bool:
 
 def snapshot(block: Any) -> Any:
     """A summary of the changeable things that a block's methods can reach."""
-    shared = np.random.get_state(legacy=False)["state"]  # type: ignore[call-overload]
+    shared = np.random.get_state(legacy=False)["state"]
     return repr(shared["pos"]), hash(random.getstate()), _summary(block, DEPTH, set())
 
 

@@ -61,6 +61,7 @@ def _solve_stage(
                 inverse = np.linalg.inv(matrix)
             except np.linalg.LinAlgError:
                 raise NotConvergedError(int(np.argmin(np.abs(np.diag(matrix))))) from None
+        assert inverse is not None
         change = inverse @ (base + weight * slope - x)
         x = x + change
         errors = np.abs(change) / (np.abs(x) + 1e-4 * np.max(np.abs(x)) + 1e-300)

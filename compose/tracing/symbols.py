@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -126,9 +127,9 @@ def as_value(value: Any) -> Any:
 
 def symbols(graph: Graph, start: int, shape: tuple[int, ...]) -> Any:
     """The value of this shape that is loaded from consecutive slots."""
-    array = np.empty(shape, dtype=object)
-    array.flat = [Symbol(graph, graph.node("load", start + i)) for i in range(array.size)]  # type: ignore[assignment]
-    return wrap(array)
+    size = math.prod(shape)
+    loads = (Symbol(graph, graph.node("load", start + i)) for i in range(size))
+    return wrap(np.fromiter(loads, object, size).reshape(shape))
 
 
 def node_of(graph: Graph, item: Any) -> int:

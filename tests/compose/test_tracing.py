@@ -14,6 +14,10 @@ UNARY = (
 BINARY = "minimum maximum fmod remainder floor_divide arctan2 hypot logaddexp heaviside"
 
 
+def paired(function):
+    return lambda x: function(x, x[::-1] + 0.1)
+
+
 def filled(x):
     y = np.zeros_like(x)
     y[1:] += x[:-1]
@@ -23,7 +27,7 @@ def filled(x):
 
 CASES = (
     {name: getattr(np, name) for name in UNARY.split()}
-    | {name: lambda x, f=getattr(np, name): f(x, x[::-1] + 0.1) for name in BINARY.split()}
+    | {name: paired(getattr(np, name)) for name in BINARY.split()}
     | {
         "roots": lambda x: np.sqrt(x + 1) + np.log(x + 1) + np.log10(x + 2) + np.arccosh(x + 2),
         "powers": lambda x: x**2 + x**3 + x**4 + abs(x) ** 1.5 + 2**x,
