@@ -58,10 +58,9 @@ def _solve_stage(
         if inverse is None:
             matrix = np.eye(x.size) - weight * _jacobian(rates, t, x, slope)
             try:
-                inverse = np.linalg.inv(matrix)
+                inverse = np.linalg.inv(matrix).astype(float)
             except np.linalg.LinAlgError:
                 raise NotConvergedError(int(np.argmin(np.abs(np.diag(matrix))))) from None
-        assert inverse is not None
         change = inverse @ (base + weight * slope - x)
         x = x + change
         errors = np.abs(change) / (np.abs(x) + 1e-4 * np.max(np.abs(x)) + 1e-300)
