@@ -1,0 +1,120 @@
+"""Checks of a block's fields. Each refusal names the block, the field and what it takes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any, NoReturn
+
+import numpy as np
+
+from loopwright.compose import Block, DiagramError
+from loopwright.compose.errors import suggest
+from loopwright.compose.parameters import is_parameter
+
+
+def refuse(block: Block, text: str) -> NoReturn:
+    raise DiagramError(f"{type(block).__name__}: {text}")
+
+
+def store(block: Block, **fields: Any) -> None:
+    """Set fields of a block that is still being built."""
+    vars(block).update(fields)
+
+
+def numbers(block: Block, *names: str) -> None:
+    """Each field holds finite numbers, and all combine element by element."""
+    for name in names:
+        value = getattr(block, name)
+        if not is_parameter(value) or not np.size(value) or not np.isfinite(value).all():
+            refuse(block, f"{name} takes finite numbers, not {value!r}.")
+    _combine(block, names)
+
+
+def scalars(block: Block, *names: str) -> None:
+    for name in names:
+        numbers(block, name)
+        if np.ndim(getattr(block, name)):
+            refuse(block, f"{name} takes one number, not {getattr(block, name)}.")
+
+
+def positive(block: Block, *names: str, or_zero: bool = False) -> None:
+    for name in names:
+        numbers(block, name)
+        value = getattr(block, name)
+        if np.any(value < 0 if or_zero else value <= 0):
+            refuse(block, f"{name} must be {'0 or more' if or_zero else 'positive'}, not {value}.")
+
+
+def period(block: Block, optional: bool = False) -> None:
+    value: Any = vars(block)["period"]
+    if not (
+        (value is None and optional) or (isinstance(value, Real) and 0 < float(value) < np.inf)
+    ):
+        refuse(block, f"period must be a positive, finite number, not {value!r}.")
+
+
+def limits(block: Block) -> None:
+    """The fields `lower` and `upper` are in order. Either may be `None` or infinite."""
+    given = {name: value for name in ("lower", "upper") if (value := vars(block)[name]) is not None}
+    for name, value in given.items():
+        if not is_parameter(value) or np.isnan(value).any():
+            refuse(block, f"{name} takes numbers, or None for no limit, not {value!r}.")
+    _combine(block, given)
+    if len(given) == 2 and np.any(given["lower"] > given["upper"]):
+        refuse(block, f"lower ({given['lower']}) is above upper ({given['upper']}). Swap them.")
+
+
+def count(block: Block, name: str, least: int = 1, most: int = 10_000) -> None:
+    value = getattr(block, name)
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        refuse(block, f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+
+
+def choice(block: Block, name: str, known: Collection[str]) -> None:
+    value = getattr(block, name)
+    if not isinstance(value, str) or value not in known:
+        refuse(block, f"there is no {name} {value!r}. {suggest(str(value), known)}")
+
+
+def increasing(block: Block, name: str, least: int = 1) -> None:
+    numbers(block, name)
+    grid = getattr(block, name)
+    if np.ndim(grid) != 1 or len(grid) < least:
+        refuse(block, f"{name} must be a list of {least} or more numbers.")
+    if (falls := np.flatnonzero(np.diff(grid) <= 0)).size:
+        before, after = grid[falls[0] : falls[0] + 2]
+        refuse(block, f"{name} must increase, but {after:g} follows {before:g}.")
+
+
+def matrix(block: Block, name: str, rows: int | None = None, columns: int | None = None) -> Any:
+    """Store a field as a matrix, and give it. A flat list stands for one row or one column."""
+    numbers(block, name)
+    value = np.atleast_2d(getattr(block, name))
+    if np.ndim(getattr(block, name)) == 1 and (columns == 1 or rows not in (None, 1)):
+        value = value.T
+    wanted = (rows or value.shape[0], columns or value.shape[1])
+    if value.shape != wanted:
+        found = "×".join(map(str, value.shape))
+        refuse(block, f"{name} must be {wanted[0]}×{wanted[1]}, not {found}.")
+    store(block, **{name: value})
+    return value
+
+
+def initial_state(block: Block, size: int) -> None:
+    """Store `x0` as a vector. Only 0 stands for all its elements: nothing else is padded."""
+    if np.size(vars(block)["x0"]) or size:
+        numbers(block, "x0")
+    x0 = np.ravel(vars(block)["x0"])
+    if x0.size != size and (x0.size != 1 or x0.any()):
+        refuse(block, f"x0 needs one value for each of the {size} states, but has {x0.size}.")
+    store(block, x0=x0 if x0.size == size else np.zeros(size))
+
+
+def _combine(block: Block, names: Collection[str]) -> None:
+    shapes = {name: np.shape(getattr(block, name)) for name in names}
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        refuse(block, f"the shapes of {listed} differ. Give one value, or one for each element.")

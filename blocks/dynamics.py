@@ -1,0 +1,228 @@
+"""Integrators, delays, samplers, and equations given as functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+
+from loopwright.blocks import checks
+from loopwright.blocks.base import Numbers, Typed, limited, named_arguments
+from loopwright.compose import Block, Delayed, Input, Output, SampledState, Signal, State
+
+
+class Integrator(Typed):
+    """The integral of its input. At a limit it stops, and so does not wind up.
+
+    x' = u,   lower ≤ x ≤ upper,   y = x
+    """
+
+    x0: Numbers = 0.0
+    lower: Numbers = None
+    upper: Numbers = None
+
+    u = Input()
+
+    def __post_init__(self) -> None:
+        checks.numbers(self, "x0")
+        checks.limits(self)
+        if np.any(self.output(self.x0) != self.x0):
+            checks.refuse(self, f"x0 ({self.x0}) is outside the limits. Start between them.")
+
+    def declare(self) -> dict[str, Any]:
+        # The state has the shape of u, but an integral does not have its unit.
+        state = State("x0", like="u", unit=self.unit or "", labels=self.labels)
+        return super().declare() | {"x": state}
+
+    def reads(self, method: str) -> tuple[str, ...]:
+        return ("x",) if method == "constrain" else super().reads(method)
+
+    def output(self, x: Signal) -> Signal:
+        return limited(x, self.lower, self.upper)
+
+    def derivative(self, x: Signal, u: Signal) -> Signal:
+        if self.lower is not None:
+            u = np.where((x <= self.lower) & (u < 0), 0.0, u)
+        if self.upper is not None:
+            u = np.where((x >= self.upper) & (u > 0), 0.0, u)
+        return u if np.shape(u) == np.shape(x) else u + np.zeros(np.shape(x))
+
+    @property
+    def constrain(self) -> Callable[[Signal], Signal] | None:
+        return None if self.lower is None and self.upper is None else self.output
+
+
+class ResetIntegrator(Integrator):
+    """An `Integrator` that jumps to the input `value`, or to `x0` if that has no wire.
+
+        x' = u,   y = x
+        x ← value   when trigger rises to the threshold
+
+    The time is located inside the step. When `trigger` jumps at an instant, that instant's row
+    has the state from before the reset.
+    """
+
+    _: KW_ONLY
+    threshold: Numbers = 0.5
+
+    trigger = Input()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.numbers(self, "threshold")
+
+    def declare(self) -> dict[str, Any]:
+        return super().declare() | {"value": Input(default=self.x0)}
+
+    def guard(self, trigger: Signal) -> Signal:
+        return self.threshold - trigger
+
+    def reset(self, x: Signal, value: Signal, fired: Signal) -> Signal:
+        return np.where(fired > 0, self.output(value), x)
+
+
+class _FromFunctions(Typed):
+    """Calls `f` and `h` with those of `t`, `x` and `u` that they name."""
+
+    f: Callable[..., Any]
+    x0: Numbers
+
+    def __post_init__(self) -> None:
+        checks.numbers(self, "x0")
+        self.declare()
+
+    def declare(self) -> dict[str, Any]:
+        driven = "u" in self.reads("output") + self.reads("derivative")
+        return ({"u": Input()} if driven else {}) | super().declare()
+
+    def reads(self, method: str) -> tuple[str, ...]:
+        name = "h" if method == "output" else "f"
+        if name == "h" and vars(self)["h"] is None:
+            return ("x",)
+        return named_arguments(self, name, ("t", "x", "u"))
+
+    def output(self, *values: Signal) -> Signal:
+        h = vars(self)["h"]
+        return values[0] if h is None else h(*values)
+
+
+class ODE(_FromFunctions):
+    """A differential equation. `f` and `h` take any of `t`, `x` and `u`, by those names.
+
+        x' = f(t, x, u),   y = h(t, x, u), or x if there is no h
+
+    There is feedthrough only if `h` takes `u`, and no input if neither does.
+    """
+
+    h: Callable[..., Any] | None = None
+
+    x = State("x0")
+
+    def derivative(self, *values: Signal) -> Signal:
+        return self.f(*values)
+
+
+class DifferenceEquation(_FromFunctions):
+    """A difference equation. `f` and `h` take any of `t`, `x` and `u`, by those names.
+
+    x[k+1] = f(t, x[k], u[k]),   y[k] = h(t, x[k], u[k]), or x[k] if there is no h
+    """
+
+    period: float
+    h: Callable[..., Any] | None = None
+
+    x = SampledState("x0")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.period(self)
+
+    def update(self, *values: Signal) -> Signal:
+        return self.f(*values)
+
+
+class Delay(Block):
+    """A transport delay of at least one step. Between instants it interpolates linearly.
+
+    y(t) = u(t − time)   for t ≥ time
+    y(t) = history       before
+    """
+
+    time: float
+    history: Numbers = 0.0
+
+    u = Input()
+    y = Output(like="u")
+    past = Delayed("u", "time", "history")
+
+    def __post_init__(self) -> None:
+        checks.scalars(self, "time")
+        checks.positive(self, "time")
+        checks.numbers(self, "history")
+
+    def output(self, past: Signal) -> Signal:
+        return past
+
+
+class _Sampler(Block):
+    period: float
+
+    u = Input()
+    y = Output(like="u")
+
+    def __post_init__(self) -> None:
+        checks.period(self)
+
+
+class ZeroOrderHold(_Sampler):
+    """Samples its input and holds it.
+
+    y(t) = u(k · period)   for k · period ≤ t < (k + 1) · period
+    """
+
+    def output(self, u: Signal) -> Signal:
+        return u
+
+
+class UnitDelay(_Sampler):
+    """The sample before.
+
+    y[k] = u[k−1],   y[0] = x0
+    """
+
+    x0: Numbers = 0.0
+
+    x = SampledState("x0", like="u")
+
+    def __post_init__(self) -> None:
+        checks.period(self)
+        checks.numbers(self, "x0")
+
+    def output(self, x: Signal) -> Signal:
+        return x
+
+    def update(self, x: Signal, u: Signal) -> Signal:
+        return u + np.zeros(np.shape(x))
+
+
+class Derivative(Typed):
+    """A backward difference, with no kick at the start.
+
+    y[k] = (u[k] − u[k−1]) / period,   y[0] = 0
+    """
+
+    period: float
+
+    u = Input()
+    previous = SampledState(0.0, like="u")
+
+    def __post_init__(self) -> None:
+        checks.period(self)
+
+    def output(self, t: Signal, previous: Signal, u: Signal) -> Signal:
+        return np.where(t > 0, (u - previous) / self.period, 0.0)
+
+    def update(self, u: Signal) -> Signal:
+        return u

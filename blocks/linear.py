@@ -1,0 +1,236 @@
+"""Linear systems. A port with one element is a scalar, and the state `x` is always a vector."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, field
+from typing import Any
+
+import numpy as np
+
+from loopwright.blocks import checks
+from loopwright.blocks.arithmetic import Gain
+from loopwright.blocks.base import Numbers, vector_shape
+from loopwright.blocks.realisation import Matrices, realise, realise_matrix
+from loopwright.compose import Block, DiagramError, Input, Output, SampledState, Signal, State
+
+Labels = Sequence[str] | None
+
+
+class _Linear(Block):
+    """The equations, for subclasses that have the fields `A`, `B`, `C`, `D`, `x0` and `period`."""
+
+    feedthrough: bool = field(init=False, repr=False)
+
+    def _keep(self, matrices: Matrices) -> None:
+        A, B, C, D = matrices
+        if not all(np.isfinite(matrix).all() for matrix in matrices):
+            checks.refuse(self, "the system's coefficients must be finite.")
+        checks.store(self, A=A, B=B, C=C, D=D, feedthrough=bool(D.any()) or not A.size)
+        checks.initial_state(self, len(A))
+        checks.period(self, optional=True)
+
+    def _labels(self) -> tuple[Labels, Labels, Labels]:
+        """Those of the inputs, the outputs and the states."""
+        return None, None, None
+
+    def declare(self) -> dict[str, Any]:
+        fields = vars(self)
+        outputs, inputs = fields["D"].shape
+        input_labels, output_labels, state_labels = self._labels()
+        ports: dict[str, Any] = {
+            "u": Input(vector_shape(inputs), labels=input_labels),
+            "y": Output(vector_shape(outputs), labels=output_labels),
+        }
+        if fields["A"].size:
+            kind = State if fields["period"] is None else SampledState
+            ports["x"] = kind("x0", labels=state_labels)
+        return ports
+
+    def reads(self, method: str) -> tuple[str, ...]:
+        if not vars(self)["A"].size:
+            return ("u",)
+        return ("x", "u") if self.feedthrough or method != "output" else ("x",)
+
+    def output(self: Any, *values: Signal) -> Signal:
+        if not self.feedthrough:
+            return self.C @ values[0]
+        direct = self.D @ np.atleast_1d(values[-1])
+        return self.C @ values[0] + direct if self.A.size else direct
+
+    def derivative(self: Any, x: Signal, u: Signal) -> Signal:
+        return self.A @ x + self.B @ np.atleast_1d(u)
+
+    update = derivative
+
+
+class _Realised(_Linear):
+    A: Numbers = field(init=False, repr=False)
+    B: Numbers = field(init=False, repr=False)
+    C: Numbers = field(init=False, repr=False)
+    D: Numbers = field(init=False, repr=False)
+
+
+class StateSpace(_Linear):
+    """A linear system from its matrices, which `params` can change. With a `period` it is discrete.
+
+        x' = A x + B u   or   x[k+1] = A x[k] + B u[k]
+        y = C x + D u
+
+    Without `C`, the output is the state.
+    """
+
+    A: Numbers
+    B: Numbers
+    C: Numbers = None
+    D: Numbers = 0.0
+    x0: Numbers = 0.0
+    _: KW_ONLY
+    period: float | None = None
+    input_labels: Labels = None
+    output_labels: Labels = None
+    state_labels: Labels = None
+
+    def __post_init__(self) -> None:
+        self._keep(checked_matrices(self))
+        for kind, size in zip(
+            ("output", "input", "state"), (*self.D.shape, len(self.A)), strict=True
+        ):
+            labels = getattr(self, f"{kind}_labels")
+            if labels is not None and (isinstance(labels, str) or len(labels) != size):
+                checks.refuse(self, f"{kind}_labels must be a list of {size} names.")
+
+    def _labels(self) -> tuple[Labels, Labels, Labels]:
+        return self.input_labels, self.output_labels, self.state_labels
+
+
+class TransferFunction(_Realised):
+    """A ratio of polynomials in s, or in z with a `period`. The highest power comes first.
+
+        y = numerator(s) / denominator(s) · u
+
+    `x0` is (y, y', y'', ...) of the response with no input, or its first samples if discrete.
+    """
+
+    numerator: Numbers
+    denominator: Numbers
+    x0: Numbers = 0.0
+    _: KW_ONLY
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("numerator", "denominator"):
+            checks.numbers(self, name)
+            if np.ndim(getattr(self, name)) > 1:
+                checks.refuse(self, f"{name} must be one list. For several channels, use LTI.")
+        self._keep(realise(self.numerator, self.denominator))
+
+
+class LTI(_Realised):
+    """A python-control `StateSpace` or `TransferFunction`, with its labels and its period.
+
+        x' = A x + B u   or   x[k+1] = A x[k] + B u[k]
+        y = C x + D u
+
+    For a transfer function with one input and one output, `x0` is (y, y', y'', ...) of the
+    response with no input. One with several starts at rest. `period` is for a system whose `dt`
+    is `True`.
+    """
+
+    system: Any
+    x0: Numbers = 0.0
+    _: KW_ONLY
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        self._keep(matrices_of(self.system, "LTI"))
+        checks.store(self, period=period_of(self.system, self.period, "LTI"))
+        if self.x0.any() and not hasattr(self.system, "A") and not self.system.issiso():
+            checks.refuse(
+                self,
+                "a matrix of transfer functions has no states of its own, so x0 has no meaning. "
+                "Give a control.StateSpace.",
+            )
+
+    def _labels(self) -> tuple[Labels, Labels, Labels]:
+        return labels_of(self.system)
+
+    def as_state_space(self) -> Block:
+        """The same block from plain numbers: a `StateSpace`, or a `Gain` if it has no states."""
+        inputs, outputs, states = self._labels()
+        if not self.A.size:
+            if self.period is None:
+                return Gain(self.D.item() if self.D.size == 1 else self.D, labels=outputs)
+            checks.refuse(self, "this is a sampled gain. Use a Gain and a ZeroOrderHold.")
+        return StateSpace(
+            self.A,
+            self.B,
+            self.C,
+            self.D,
+            self.x0,
+            period=self.period,
+            input_labels=inputs,
+            output_labels=outputs,
+            state_labels=states,
+        )
+
+
+def checked_matrices(block: Any) -> Matrices:
+    """Store a block's `A`, `B`, `C` and `D` as matrices that fit each other, and give them."""
+    size = len(checks.matrix(block, "A"))
+    A, B = checks.matrix(block, "A", size, size), checks.matrix(block, "B", rows=size)
+    if block.C is None:
+        checks.store(block, C=np.eye(size))
+    C = checks.matrix(block, "C", columns=size)
+    if np.ndim(block.D) == 0 and block.D == 0:
+        checks.store(block, D=np.zeros((len(C), B.shape[1])))
+    return A, B, C, checks.matrix(block, "D", len(C), B.shape[1])
+
+
+def matrices_of(system: Any, user: str) -> Matrices:
+    import control
+
+    if isinstance(system, control.StateSpace):
+        return system.A, system.B, system.C, system.D
+    if isinstance(system, control.TransferFunction):
+        if system.issiso():
+            return realise(system.num[0][0], system.den[0][0])
+        return realise_matrix(system.num, system.den)
+    nonlinear = isinstance(system, control.NonlinearIOSystem)
+    raise DiagramError(
+        f"{user} takes a control.StateSpace or control.TransferFunction, not "
+        f"{type(system).__name__}. "
+        + (
+            "Use NonlinearSystem, or linearize it."
+            if nonlinear
+            else "Use control.ss or control.tf."
+        )
+    )
+
+
+def period_of(system: Any, period: float | None, user: str) -> float | None:
+    """The period of a python-control system, which `period` gives if the system leaves it open."""
+    if system.dt is True and period is None:
+        raise DiagramError(f"{user}: the system is discrete with no stated dt. Give period=.")
+    if system.dt is True or system.dt is None:
+        return period
+    if period is not None and period != system.dt:
+        raise DiagramError(
+            f"{user}: period is {period}, but the system's dt is {system.dt}. "
+            "To change its time base, use control.sample_system."
+        )
+    return system.dt or None
+
+
+def labels_of(system: Any) -> tuple[Labels, Labels, Labels]:
+    """The input, output and state labels that someone chose: not u[0], y[0] and x[0]."""
+
+    def chosen(labels: Sequence[str], letter: str) -> Labels:
+        generic = all(label == f"{letter}[{i}]" for i, label in enumerate(labels))
+        return None if generic else tuple(labels)
+
+    return (
+        chosen(system.input_labels, "u"),
+        chosen(system.output_labels, "y"),
+        chosen(system.state_labels, "x"),
+    )

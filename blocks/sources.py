@@ -1,0 +1,160 @@
+"""Signals that depend only on time. The engine splits its steps at their jumps and kinks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from loopwright.blocks import checks
+from loopwright.blocks.base import Numbers, Typed
+from loopwright.compose import Signal
+
+MOST_PULSES = 10_000_000
+
+
+class Constant(Typed):
+    """A value that never changes.
+
+    y = value
+    """
+
+    value: Numbers
+
+    def __post_init__(self) -> None:
+        checks.numbers(self, "value")
+
+    def output(self) -> Signal:
+        return self.value
+
+
+class Clock(Typed):
+    """The time.
+
+    y = t
+    """
+
+    def output(self, t: Signal) -> Signal:
+        return t
+
+
+class Step(Typed):
+    """A jump from one value to another.
+
+    y = before   for t < time
+    y = after    for t ≥ time
+    """
+
+    time: Numbers
+    before: Numbers = 0.0
+    after: Numbers = 1.0
+
+    def __post_init__(self) -> None:
+        checks.numbers(self, "time", "before", "after")
+
+    def output(self, t_mid: Signal) -> Signal:
+        return np.where(t_mid >= self.time, self.after, self.before)
+
+    def jumps(self, t_end: float) -> Iterable[float]:
+        return np.ravel(self.time)
+
+
+class Ramp(Typed):
+    """A steady rise.
+
+    y = offset + slope · max(t − start, 0)
+    """
+
+    slope: Numbers = 1.0
+    start: Numbers = 0.0
+    offset: Numbers = 0.0
+
+    def __post_init__(self) -> None:
+        checks.numbers(self, "slope", "start", "offset")
+
+    def output(self, t: Signal) -> Signal:
+        return self.offset + self.slope * np.maximum(t - self.start, 0.0)
+
+    def jumps(self, t_end: float) -> Iterable[float]:
+        return np.ravel(self.start)
+
+
+class Sine(Typed):
+    """A sine wave, with `frequency` in hertz and `phase` in radians.
+
+    y = offset + amplitude · sin(2π · frequency · t + phase)
+    """
+
+    amplitude: Numbers = 1.0
+    frequency: Numbers = 1.0
+    phase: Numbers = 0.0
+    offset: Numbers = 0.0
+
+    def __post_init__(self) -> None:
+        checks.numbers(self, "amplitude", "frequency", "phase", "offset")
+
+    def output(self, t: Signal) -> Signal:
+        return self.offset + self.amplitude * np.sin(math.tau * self.frequency * t + self.phase)
+
+
+class Chirp(Typed):
+    """A sine whose frequency goes from `f0` to `f1` hertz in `duration`, and then stays at `f1`.
+
+    y = amplitude · sin(2π ∫f dt)
+    f = f0 + (f1 − f0) · min(t / duration, 1)
+    """
+
+    f0: Numbers
+    f1: Numbers
+    duration: Numbers
+    amplitude: Numbers = 1.0
+
+    def __post_init__(self) -> None:
+        checks.numbers(self, "f0", "f1", "duration", "amplitude")
+        checks.positive(self, "duration")
+
+    def output(self, t: Signal) -> Signal:
+        swept = np.minimum(t, self.duration)
+        mean_frequency = self.f0 + (self.f1 - self.f0) * swept / (2 * self.duration)
+        return self.amplitude * np.sin(math.tau * (mean_frequency * swept + self.f1 * (t - swept)))
+
+    def jumps(self, t_end: float) -> Iterable[float]:
+        return np.ravel(self.duration)
+
+
+class Pulse(Typed):
+    """A pulse, once or every `repeat`. One that is shorter than a step still has its full effect.
+
+    y = offset + amplitude   for start ≤ t − k · repeat < start + width, k = 0, 1, ...
+    y = offset               otherwise
+    """
+
+    start: float
+    width: float
+    amplitude: Numbers = 1.0
+    offset: Numbers = 0.0
+    repeat: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.scalars(self, "start", "width")
+        checks.positive(self, "width", or_zero=True)
+        checks.numbers(self, "amplitude", "offset")
+        if self.repeat is not None:
+            checks.scalars(self, "repeat")
+            if self.repeat <= self.width:
+                checks.refuse(self, f"repeat must be longer than the width, {self.width:g}.")
+
+    def output(self, t_mid: Signal) -> Signal:
+        elapsed = t_mid - self.start
+        within = elapsed if self.repeat is None else np.fmod(elapsed, self.repeat)
+        return self.offset + np.where((elapsed >= 0) & (within < self.width), self.amplitude, 0.0)
+
+    def jumps(self, t_end: float) -> Iterable[float]:
+        if self.repeat is None:
+            return self.start, self.start + self.width
+        pulses = (t_end - self.start) // self.repeat + 2
+        if pulses > MOST_PULSES:
+            checks.refuse(self, f"the run has over {MOST_PULSES:,} pulses. Use a longer repeat.")
+        starts = self.start + self.repeat * np.arange(pulses)
+        return np.concatenate([starts, starts + self.width])
