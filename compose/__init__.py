@@ -1,5 +1,13 @@
 """The framework: blocks, diagrams, engines and results."""
 
+from loopwright.compose.analysis import (
+    LoopTransfers,
+    OperatingPoint,
+    linearize,
+    open_loop,
+    to_iosystem,
+    trim,
+)
 from loopwright.compose.batch import BatchResult, simulate_batch
 from loopwright.compose.block import Block
 from loopwright.compose.diagram import Diagram
@@ -33,8 +41,10 @@ __all__ = [
     "Diagram",
     "DiagramError",
     "Input",
+    "LoopTransfers",
     "LoopwrightError",
     "MissingExtraError",
+    "OperatingPoint",
     "Output",
     "Random",
     "Resource",
@@ -45,7 +55,11 @@ __all__ = [
     "Simulation",
     "SimulationError",
     "State",
+    "linearize",
+    "open_loop",
     "setting",
     "simulate",
     "simulate_batch",
+    "to_iosystem",
+    "trim",
 ]

@@ -29,7 +29,9 @@ class Model:
         self.aliases = dict(_exposed_outputs(diagram, ""))
         self.open_inputs = {end: name for name, ends in flat.inputs.items() for end in ends}
         self.drivers: dict[str, str] = {}
+        # What the engine works out once and keeps for later runs.
         self.prepared: Any = None
+        self.recordings: dict[Any, Any] = {}
         self._problems = [text for node in self.nodes.values() for text in node.problems]
         self._subsystem_ports = [*self.aliases, *_exposed_inputs(diagram, "")]
         self._check_wires()

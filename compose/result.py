@@ -40,7 +40,7 @@ class Signals:
     ) -> None:
         self.t = t
         self.types = dict(types)
-        self._signals = dict(signals)
+        self._signals = signals
 
     @property
     def names(self) -> list[str]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from loopwright.compose.compiler.assembly import Assembler
 from loopwright.compose.compiler.lowering import Lowering, Section
 from loopwright.compose.compiler.operations import emit
-from loopwright.compose.compiler.rolling import Roller
+from loopwright.compose.compiler.rolling import SHORTEST_RUN, Roller, groups_of
+from loopwright.compose.tracing.graph import Graph
 
 # Sections with more operations than this become loops; kernels with fewer than that are inlined.
 LARGEST_UNROLLED = 400
@@ -31,13 +32,21 @@ def emit_kernels(a: Assembler, lowering: Lowering) -> dict[int, float]:
         ):
             for section, needed, size in zip(sections, needs, sizes, strict=True):
                 with a.when(a.let(f"icmp eq i64 {a.let(f'urem i64 %k, {section.period}')}, 0")):
-                    if size + len(section.stores) // 2 > LARGEST_UNROLLED:
+                    if _worth_rolling(graph, section, needed, size):
                         roller.emit(section.stores, needed)
                     else:
                         _unrolled(a, lowering, section, needed)
                     _effects(a, section)
             a.do("ret i1 true")
     return roller.constants
+
+
+def _worth_rolling(graph: Graph, section: Section, needed: list[int], size: int) -> bool:
+    """Whether a section is too large to unroll, or so regular that vector loops are faster."""
+    size += len(section.stores) // 2
+    if size < LARGEST_INLINED or size > LARGEST_UNROLLED:
+        return size > LARGEST_UNROLLED
+    return size > SHORTEST_RUN * len(groups_of(graph, needed))
 
 
 def _unrolled(a: Assembler, lowering: Lowering, section: Section, needed: list[int]) -> None:

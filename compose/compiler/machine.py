@@ -7,6 +7,7 @@ import functools
 from ctypes import c_double, c_int64, c_void_p
 
 import llvmlite.binding as llvm
+from llvmlite.binding.newpassmanagers import NewPassManager
 
 PythonCall = ctypes.CFUNCTYPE(c_int64, c_int64)
 _Run = ctypes.CFUNCTYPE(c_int64, *[c_void_p] * 6, *[c_int64] * 5, c_double, c_double)
@@ -30,7 +31,9 @@ class MachineCode:
             with llvm.create_pass_builder(machine, options) as builder:
                 passes = builder.getModulePassManager()
                 passes.run(module, builder)
-                passes.close()
+                # In llvmlite, `close` finds ObjectRef's empty `_dispose` first and frees nothing.
+                NewPassManager._dispose(passes)
+                passes.detach()
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
         self.run = _Run(self._engine.get_function_address("run"))

@@ -27,22 +27,16 @@ class Roller:
 
     def emit(self, stores: list[tuple[int, int]], needed: list[int]) -> None:
         graph = self._graph
-        slots: dict[int, int] = {}
-        depths: dict[int, int] = {}
-        groups: dict[tuple[int, str, int], list[int]] = {}
-        for index in needed:
-            operation, *operands = graph.nodes[index]
-            if operation in ("load", "constant"):
-                slots[index] = operands[0] if operation == "load" else self._constant(index)
-                depths[index] = 0
-            else:
-                depths[index] = 1 + max(depths[operand] for operand in operands)
-                groups.setdefault((depths[index], operation, len(operands)), []).append(index)
+        slots = {
+            index: self._constant(index) if index in graph.constants else graph.nodes[index][1]
+            for index in needed
+            if not graph.operands(index)
+        }
         targets = {slot for slot, _ in stores}
         overlap = not targets.isdisjoint(slots.values())
         # A result is computed in its final place, unless the section also reads such places.
         direct = {} if overlap else {node: slot for slot, node in stores}
-        for (_, operation, _), members in sorted(groups.items()):
+        for operation, members in groups_of(graph, needed):
             if all(member in direct for member in members):
                 slots.update((member, direct[member]) for member in members)
             else:
@@ -95,6 +89,19 @@ class Roller:
             start = self._slot(slots[:, 0] - slots[0, 0], row)
             return self._a.offset(start, self._slot(slots[0], column))
         return self._slot(slots.ravel(), self._a.offset(column, row, slots.shape[1]))
+
+
+def groups_of(graph: Graph, needed: list[int]) -> list[tuple[str, list[int]]]:
+    """The nodes of each operation at each depth, shallowest first."""
+    depths: dict[int, int] = {}
+    groups: dict[tuple[int, str, int], list[int]] = {}
+    for index in needed:
+        operands = graph.operands(index)
+        depths[index] = 1 + max((depths[operand] for operand in operands), default=-1)
+        if operands:
+            key = depths[index], graph.nodes[index][0], len(operands)
+            groups.setdefault(key, []).append(index)
+    return [(operation, members) for (_, operation, _), members in sorted(groups.items())]
 
 
 def _runs(rows: np.ndarray) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """Time as a whole number of steps."""
 
+import functools
 import math
 import numbers
 from collections.abc import Mapping
@@ -67,6 +68,7 @@ def _check_time(name: str, value: Any) -> None:
         raise DiagramError(f"{name} must be a positive, finite number, not {value!r}.")
 
 
+@functools.lru_cache(maxsize=64)
 def _ratio(value: float) -> Fraction:
     """The simplest fraction that a float stands for."""
     exact = Fraction(value)

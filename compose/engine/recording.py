@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from loopwright.compose.engine.clock import Clock
 from loopwright.compose.engine.solvers import Vector
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model import Model
+from loopwright.compose.ports import SignalType
+
+MOST_KEPT = 16
 
 
 class Recording:
@@ -22,21 +26,13 @@ class Recording:
     ) -> None:
         if not isinstance(every, int | np.integer) or every < 1:
             raise DiagramError(f"every must be a whole number of steps, 1 or more, not {every!r}.")
-        if record is None:
-            record = [*model.outputs(), *model.aliases]
-        names = [record] if isinstance(record, str) else list(record)
+        names = (record,) if isinstance(record, str) else None if record is None else tuple(record)
+        if names not in model.recordings:
+            if len(model.recordings) >= MOST_KEPT:
+                model.recordings.clear()
+            model.recordings[names] = _columns(model, names)
+        self.types, self.columns, self.sources, self.width = model.recordings[names]
         self.every = int(every)
-        self.columns: dict[str, slice] = {}
-        places: dict[str, slice] = {}
-        self.width = 0
-        self.types = {name: model.types[model.source(name)] for name in names}
-        for name, kind in self.types.items():
-            source = model.source(name)
-            if source not in places:
-                places[source] = slice(self.width, self.width + math.prod(kind.shape))
-                self.width = places[source].stop
-            self.columns[name] = places[source]
-        self.sources = places
         self.rows = -(-clock.steps // self.every) + 1
         self._clock = clock
         needed = 8 * self.rows * (self.width * members + 1)
@@ -54,12 +50,42 @@ class Recording:
         times /= self._clock.denominator
         return times
 
-    def signals(self, table: Vector) -> dict[str, Vector]:
-        """Views of a table whose last axis holds the columns."""
-        return {
-            name: table[..., where].reshape(table.shape[:-1] + self.types[name].shape)
-            for name, where in self.columns.items()
-        }
+    def signals(self, table: Vector) -> Mapping[str, Vector]:
+        return TableViews(table, self.columns, self.types)
+
+
+class TableViews(Mapping[str, Vector]):
+    """The signals in a table whose last axis holds the columns. Views are made on demand."""
+
+    def __init__(
+        self, table: Vector, columns: Mapping[str, slice], types: Mapping[str, SignalType]
+    ) -> None:
+        self._table, self._columns, self._types = table, columns, types
+
+    def __getitem__(self, name: str) -> Vector:
+        view = self._table[..., self._columns[name]]
+        return view.reshape(view.shape[:-1] + self._types[name].shape)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+
+def _columns(
+    model: Model, names: Sequence[str] | None
+) -> tuple[dict[str, SignalType], dict[str, slice], dict[str, slice], int]:
+    """The type and columns of each name, the columns of each signal behind them, and the width."""
+    types, columns, sources, width = {}, {}, dict[str, slice](), 0
+    for name in [*model.outputs(), *model.aliases] if names is None else names:
+        source = model.source(name)
+        types[name] = model.types[source]
+        if source not in sources:
+            sources[source] = slice(width, width + math.prod(types[name].shape))
+            width = sources[source].stop
+        columns[name] = sources[source]
+    return types, columns, sources, width
 
 
 def memory_budget() -> float:
