@@ -1,0 +1,171 @@
+"""Off-policy integral reinforcement learning: Algorithm 1 of Chen et al., from data alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from loopwright.blocks.adp.bases import Array, Basis, Features, products
+from loopwright.blocks.adp.episodes import Intervals
+from loopwright.blocks.adp.errors import LearningError
+from loopwright.blocks.adp.iteration import Iterate, PolicyIteration, Progress
+from loopwright.blocks.adp.policy import Policy
+from loopwright.blocks.adp.problem import Problem, column_scales, condition, rms
+
+WORST_CONDITION = 1e7
+LEAST_EXPLORATION = 1e-3
+MOST_UNCERTAINTY = 0.5
+HELD_OUT_SHARE = 5
+HELD_OUT_RUNS = 40
+
+
+def learn(
+    episodes: Iterable[Sequence[Any]],
+    *,
+    q: Callable[[Array], Any],
+    R: Any,
+    critic: Basis,
+    actor: Basis,
+    bound: Any = None,
+    reference: Basis | None = None,
+    discount: float = 0.0,
+    staged: bool = True,
+    anchored: bool = True,
+    progress: Progress | None = None,
+) -> Policy:
+    """Learn the feedback that minimizes ∫ exp(-discount t) (q(x) + U(u)) dt.
+
+    The plant is any x' = f(x) + s(x) u, and only its `episodes` are seen: each is (t, x, u), or
+    (t, x, u, reference) for tracking, where `q`, `critic` and `actor` take the error. A
+    `reference` basis lets the weights vary with the reference. U(u) is uᵀRu, or with a `bound`
+    the penalty that keeps |u| below it.
+
+    `staged=False` starts at the final discount, as the paper does. `anchored=False` frees the
+    value and the feedback at zero error, for a plant with an unknown constant load. `progress`
+    is called with the share of the work done. Raises `LearningError` in place of a bad policy.
+    """
+    data = Intervals.of(episodes)
+    features = Features(critic, actor, reference, anchored)
+    problem = Problem(data.error[0], data.reference[0], data.u.shape[1], features, q, R, bound)
+    equations = _BellmanEquations(problem, data)
+    conditioning = equations.check_excitation()
+    iteration = PolicyIteration(problem, equations.improve)
+    speed = (data.error[1] - data.error[0]) / data.duration[:, None]
+    rate = min(np.max(rms(speed, axis=0) / problem.scale), 0.25 / np.median(data.duration))
+    history = iteration.run(discount, rate, staged, progress)
+    held_out, uncertainty = equations.validate(history[-1])
+    report = iteration.report(
+        history, condition=conditioning, held_out=held_out, uncertainty=uncertainty
+    )
+    return problem.policy(report)
+
+
+class _BellmanEquations:
+    """One equation for each interval, linear in the next critic's and actor's weights:
+
+        ΔV / Δt - discount V + 2 aᵀR (u - μ) + q + U(μ) = c
+
+    Here μ is the current policy, a is the next one before its tanh, and the terms are averaged
+    by the trapezoid rule. The constant c takes up the cost that noise adds.
+
+    A disturbance during an interval enters ΔV, and would bias plain least squares. So the
+    residual is made orthogonal to instruments: the same terms at the interval's start alone.
+    """
+
+    def __init__(self, problem: Problem, data: Intervals) -> None:
+        self.problem, self.u = problem, data.u
+        self.needed = 2 * (problem.size + 1)
+        if len(data.u) < self.needed:
+            raise LearningError(
+                f"too little data: {len(data.u)} intervals for {problem.size} weights. "
+                f"Record at least {self.needed}, or use smaller bases."
+            )
+        start, end = problem.critic_terms(data.error, data.reference)
+        self.value_at_start = start
+        self.value_rate = (end - start) / data.duration[:, None]
+        self.value_mean = (end + start) / 2
+        self.actor_terms = problem.actor_terms(data.error, data.reference)
+        self.state_cost = (
+            problem.state_cost(data.error[0]) + problem.state_cost(data.error[1])
+        ) / 2
+        # Without this, the few samples farthest out would decide the fit near zero too.
+        size = np.mean((data.error[0] / problem.scale) ** 2, axis=1)
+        self.emphasis = 1 / (size + np.median(size) + 1e-6)[:, None]
+
+    def _system(self, actor: Array, discount: float) -> tuple[Array, Array, Array]:
+        """The instruments, the regressors and the running cost."""
+        mu, effort = self.problem.feedback(self.actor_terms @ actor)
+        start, end = products(self.actor_terms, (self.u - mu) @ self.problem.R)
+        ones = np.ones((len(self.u), 1))
+        instruments = np.hstack([self.value_at_start, start, ones])
+        instruments *= self.emphasis
+        regressors = np.hstack([self.value_rate - discount * self.value_mean, start + end, ones])
+        return instruments, regressors, self.state_cost + effort.mean(axis=0)
+
+    def improve(self, actor: Array, discount: float) -> Iterate:
+        instruments, regressors, cost = self._system(actor, discount)
+        weights = _solve(instruments.T @ regressors, -cost @ instruments)
+        split = self.problem.critic_size
+        residual = rms(regressors @ weights + cost) / rms(cost)
+        return Iterate(weights[:split], weights[split:-1].reshape(actor.shape), residual, discount)
+
+    def check_excitation(self) -> float:
+        """Refuse data that cannot determine the weights. Gives the condition number."""
+        known = np.column_stack([self.actor_terms[0], np.ones(len(self.u))])
+        known /= column_scales(known)
+        unexplained = self.u - known @ np.linalg.lstsq(known, self.u, rcond=None)[0]
+        exploration = rms(unexplained, axis=0) / column_scales(self.u)
+        if exploration.min() < LEAST_EXPLORATION:
+            raise LearningError(
+                f"too little excitation: input {int(exploration.argmin())} is constant or a "
+                "function of the state, so its effect cannot be told from the plant's own motion. "
+                "Add exploration noise to it while recording."
+            )
+        zero = np.zeros((self.problem.actor_size, self.problem.inputs))
+        number = condition(self._system(zero, 0.0)[0])
+        if not number < WORST_CONDITION:
+            idle = np.flatnonzero(~self.problem.error.any(axis=0))
+            cause = f"state {idle[0]} is always zero" if idle.size else f"condition {number:.1e}"
+            raise LearningError(
+                f"too little excitation: the data cannot tell the {self.problem.size} weights "
+                f"apart ({cause}). Start episodes from more varied states, "
+                "explore each input on its own, or use smaller bases with no redundant terms."
+            )
+        return number
+
+    def validate(self, last: Iterate) -> tuple[float, float]:
+        """The held-out residual and the feedback's relative standard error, if both are sound."""
+        instruments, regressors, cost = self._system(last.actor, last.discount)
+        moments = instruments.T @ regressors
+        residuals = regressors @ _solve(moments, -cost @ instruments) + cost
+
+        # Whole runs of rows are held out, because neighbouring rows are nearly copies.
+        held = np.arange(len(cost)) * HELD_OUT_RUNS // len(cost) % HELD_OUT_SHARE == 2
+        kept = instruments[~held]
+        refit = _solve(kept.T @ regressors[~held], -cost[~held] @ kept)
+        held_out = float(rms(regressors[held] @ refit + cost[held]) / rms(cost))
+
+        influence = _solve(moments, instruments.T * residuals)[self.problem.critic_size : -1]
+        by_input = influence.reshape(*last.actor.shape, -1).swapaxes(0, 1)
+        terms = self.actor_terms[0]
+        gram = terms.T @ terms
+        variance = sum(np.sum(gram * (rows @ rows.T)) for rows in by_input)
+        uncertainty = float(np.sqrt(variance / (np.sum((terms @ last.actor) ** 2) + 1e-300)))
+        if uncertainty > MOST_UNCERTAINTY or held_out > max(0.5, 5 * last.residual):
+            raise LearningError(
+                f"the data do not support the policy: its standard error is {uncertainty:.0%} of "
+                f"its size, and the Bellman residual is {last.residual:.2g} on fitted data and "
+                f"{held_out:.2g} on held-out data. Record more, explore more strongly, use "
+                "smaller bases or a discount, and check that u is the input really applied."
+            )
+        return held_out, uncertainty
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    """Solve after scaling rows and columns, whose units differ by many orders of magnitude."""
+    rows = column_scales(matrix.T)
+    matrix = matrix / rows[:, None]
+    columns = column_scales(matrix)
+    return (np.linalg.solve(matrix / columns, (right.T / rows).T).T / columns).T

@@ -1,0 +1,60 @@
+"""Episodes from a log, which may have gaps."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from loopwright.blocks.adp.episodes import Episode, as_rows
+from loopwright.blocks.adp.errors import LearningError
+
+GAP_OVER_USUAL_STEP = 1.5
+JUMP_OVER_USUAL_CHANGE = 10.0
+
+
+def split_log(
+    t: Any,
+    x: Any,
+    u: Any,
+    reference: Any = None,
+    *,
+    longest_step: float | None = None,
+    breaks: Any = (),
+) -> list[Episode]:
+    """Cut a log into episodes, leaving out each interval that cannot be learned from.
+
+    Those are intervals with a missing value, where time runs backwards or more than
+    `longest_step` passes (default: 1.5 usual steps), where the reference jumps, or that reach
+    one of the times in `breaks`, at which something outside the log changed.
+    """
+    given = {"t": t, "x": x, "u": u} | ({} if reference is None else {"reference": reference})
+    columns = {name: as_rows(values, name, "the log") for name, values in given.items()}
+    lengths = {name: len(values) for name, values in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise LearningError(f"the log's lengths differ: {lengths}. Give one row for each instant.")
+    times = columns["t"][:, 0]
+    present = {name: np.isfinite(values).all(axis=1) for name, values in columns.items()}
+    # The input of an interval's last row belongs to the next interval.
+    observed = np.all([rows for name, rows in present.items() if name != "u"], axis=0)
+    steps = np.diff(times)
+    usable = observed[:-1] & observed[1:] & present["u"][:-1] & (steps > 0)
+    if usable.any():
+        usable &= steps <= (longest_step or GAP_OVER_USUAL_STEP * np.median(steps[usable]))
+    if reference is not None:
+        change = np.where(usable[:, None], np.abs(np.diff(columns["reference"], axis=0)), 0.0)
+        around = np.pad(change, ((1, 1), (0, 0)))
+        usable &= (change <= JUMP_OVER_USUAL_CHANGE * (around[:-2] + around[2:])).all(axis=1)
+    for time in np.ravel(breaks):
+        usable &= ~((times[:-1] < time) & (time <= times[1:]))
+    if not usable.any():
+        raise LearningError(
+            "the log has no two complete rows in a row with time increasing. "
+            "Check the columns, their order in time, and longest_step."
+        )
+    edges = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
+    columns["t"] = times
+    return [
+        Episode(**{name: values[first : last + 1] for name, values in columns.items()})
+        for first, last in edges
+    ]

@@ -1,0 +1,65 @@
+"""The actor and the critic as blocks."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+from loopwright.blocks.adp.policy import Policy
+from loopwright.compose import Block, DiagramError, Input, Output, Signal
+
+
+def vector_input(size: int) -> Input:
+    """An input of `size` values. One value may come as a scalar or as a vector."""
+    return Input(size if size > 1 else None)
+
+
+class _Network(Block):
+    policy: Policy
+    _: KW_ONLY
+    period: float | None = None
+    online: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.policy, Policy):
+            raise DiagramError(
+                f"{type(self).__name__} takes a Policy, from adp.learn or Policy.load, "
+                f"not {type(self.policy).__name__}."
+            )
+
+    def _inputs(self) -> dict[str, Input]:
+        ports = {"e": vector_input(self.policy.states)}
+        if self.policy.references:
+            ports["reference"] = vector_input(self.policy.references)
+        if self.online:
+            ports["weights"] = Input()
+        return ports
+
+    def declare(self) -> dict[str, Any]:
+        return self._inputs() | super().declare()
+
+    def _arguments(self, inputs: tuple[Signal, ...]) -> dict[str, Signal]:
+        named = dict(zip(self._inputs(), inputs, strict=True))
+        return {"x": named.pop("e"), **named}
+
+
+class Actor(_Network):
+    """A policy's feedback `mu`, from the error `e` and, if the policy tracks, the `reference`.
+
+    With `online=True` its weights come from the input `weights`. A single input is a scalar.
+    """
+
+    mu = Output()
+
+    def output(self, *inputs: Signal) -> Signal:
+        mu = self.policy(**self._arguments(inputs))
+        return mu[0] if self.policy.inputs == 1 else mu
+
+
+class Critic(_Network):
+    """A policy's cost to go, `value`. Its inputs are the same as the `Actor`'s."""
+
+    value = Output(())
+
+    def output(self, *inputs: Signal) -> Signal:
+        return self.policy.value(**self._arguments(inputs))

@@ -1,0 +1,123 @@
+"""Learning inside the loop."""
+
+from __future__ import annotations
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from loopwright.blocks.adp.bases import Array
+from loopwright.blocks.adp.errors import LearningError
+from loopwright.blocks.adp.learning import learn
+from loopwright.blocks.adp.logs import split_log
+from loopwright.blocks.adp.networks import vector_input
+from loopwright.blocks.adp.policy import Policy
+from loopwright.blocks.adp.problem import checked_weight
+from loopwright.compose import Block, DiagramError, Input, Output, Resource, Signal, setting
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class _Memory:
+    policy: Policy
+    rows: deque[tuple[float, Array, Array, Array]]
+    random: np.random.Generator
+    ticks: int = 0
+    refits: int = 0
+    refusals: int = 0
+
+
+class OnlineLearner(Block):
+    """Explores, keeps the last `window` samples, and learns anew every `refit_every` samples.
+
+    It starts from `policy` and keeps its bases and bound. Wire `actor_weights` and
+    `critic_weights` to an `Actor` and a `Critic` made with `online=True`, add `exploration`
+    (uniform within ± `amplitude`) to the feedback, and bring the feedback really applied back to
+    `applied`. A refit that `learn` refuses changes nothing: it counts in `refusals`, and its
+    reason is logged at level INFO.
+    """
+
+    policy: Policy
+    _: KW_ONLY
+    q: Callable[[Array], Any]
+    R: Any
+    period: float = setting()
+    amplitude: Any
+    window: int = 500
+    refit_every: int = 50
+    discount: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.policy, Policy):
+            raise DiagramError("policy must be a Policy, from adp.learn or Policy.load.")
+        checked_weight(self.R, self.policy.inputs, diagonal=self.policy.bound is not None)
+        weights = self.policy.critic_weights.size + self.policy.actor_weights.size
+        if self.window <= 2 * (weights + 1) or self.refit_every < 1:
+            raise DiagramError(
+                f"for {weights} weights, window must be over {2 * (weights + 1)} samples, "
+                "and refit_every at least 1."
+            )
+
+    def declare(self) -> dict[str, Any]:
+        policy = self.policy
+        return {
+            "e": vector_input(policy.states),
+            "applied": vector_input(policy.inputs),
+            "reference": vector_input(policy.states) if policy.references else Input(default=0.0),
+            "actor_weights": Output(policy.actor_weights.shape),
+            "critic_weights": Output(policy.critic_weights.shape),
+            "exploration": Output(self._input_shape),
+            "refits": Output(()),
+            "refusals": Output(()),
+            "memory": Resource(),
+        }
+
+    @property
+    def _input_shape(self) -> tuple[int, ...]:
+        return () if self.policy.inputs == 1 else (self.policy.inputs,)
+
+    @contextmanager
+    def start(self, seed: int) -> Iterator[_Memory]:
+        yield _Memory(self.policy, deque(maxlen=self.window), np.random.default_rng(seed))
+
+    def output(self, memory: _Memory) -> tuple[Signal, ...]:
+        exploration = self.amplitude * memory.random.uniform(-1, 1, self._input_shape)
+        policy = memory.policy
+        counts = float(memory.refits), float(memory.refusals)
+        return policy.actor_weights, policy.critic_weights, exploration, *counts
+
+    def update(
+        self, memory: _Memory, t: float, e: Signal, applied: Signal, reference: Signal
+    ) -> tuple[()]:
+        error = np.array(e, ndmin=1)
+        target = reference + np.zeros_like(error)
+        memory.rows.append((t, error + target, np.array(applied), target))
+        memory.ticks += 1
+        if memory.ticks % self.refit_every == 0:
+            try:
+                memory.policy = self._refit(memory)
+                memory.refits += 1
+            except LearningError as refusal:
+                logger.info("at t = %g the policy was kept: %s", t, refusal)
+                memory.refusals += 1
+        return ()
+
+    def _refit(self, memory: _Memory) -> Policy:
+        features = self.policy.features
+        return learn(
+            split_log(*zip(*memory.rows, strict=True)),
+            q=self.q,
+            R=self.R,
+            critic=features.critic,
+            actor=features.actor,
+            reference=features.reference,
+            anchored=features.anchored,
+            bound=self.policy.bound,
+            discount=self.discount,
+        )

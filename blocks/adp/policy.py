@@ -1,0 +1,200 @@
+"""A learned feedback with its value function, and its file format."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import KW_ONLY, asdict, dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from loopwright.blocks.adp.bases import Basis, Features, Polynomial, Radial, products
+from loopwright.blocks.adp.errors import LearningError
+from loopwright.blocks.adp.report import LearningReport
+from loopwright.compose import DataError, Signal, setting
+from loopwright.compose.atomic import atomic_path
+
+FORMAT = "loopwright-policy"
+VERSION = 1
+LARGEST_FILE = 20_000_000
+BASES = {"polynomial": Polynomial, "radial": Radial}
+ROLES = ("critic", "actor", "reference")
+ARRAYS = ("critic_weights", "actor_weights", "bound", "reference_range")
+
+
+def saturate(demanded: Signal, bound: Signal | None) -> Signal:
+    """The paper's bounded policy, λ tanh(· / λ)."""
+    return demanded if bound is None else bound * np.tanh(demanded / bound)
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """Call it with a state, or with an error and a reference, to get the feedback.
+
+    The weights are in the data's own units. `actor_weights` has a column for each input.
+    A reference outside `reference_range`, the range of the data, counts as the nearest inside.
+    """
+
+    features: Features
+    states: int
+    critic_weights: Any
+    actor_weights: Any
+    _: KW_ONLY
+    bound: Any = None
+    reference_range: Any = None
+    report: LearningReport | None = setting(None, repr=False)
+
+    suffix: ClassVar[str] = ".json"
+
+    def __post_init__(self) -> None:
+        for name in ARRAYS:
+            if getattr(self, name) is not None:
+                array = np.array(getattr(self, name), dtype=float)
+                if not np.isfinite(array).all():
+                    raise LearningError(f"{name} must hold finite numbers.")
+                object.__setattr__(self, name, array)
+        if self.reference_range is not None and self.reference_range.shape[:-1] != (2,):
+            raise LearningError("reference_range must have two rows: lowest and highest.")
+        if self.actor_weights.ndim != 2:
+            raise LearningError("actor_weights must have a row per term and a column per input.")
+        if self.bound is not None and (
+            self.bound.shape not in ((), (self.inputs,)) or (self.bound <= 0).any()
+        ):
+            raise LearningError("bound must be a positive number, or one for each input.")
+
+    @property
+    def inputs(self) -> int:
+        """How many inputs of the plant the policy drives."""
+        return int(self.actor_weights.shape[1])
+
+    @property
+    def references(self) -> int:
+        """How many values of the reference the policy reads: 0 if it needs none."""
+        return 0 if self.reference_range is None else int(self.reference_range.shape[1])
+
+    def __call__(self, x: Signal, reference: Signal = None, *, weights: Signal = None) -> Signal:
+        """The feedback, of shape (..., inputs). `weights` stand in for the actor's own."""
+        terms = self._scheduled(self.features.of_actor(_rows(x, self.states, "state")), reference)
+        return saturate(terms @ (self.actor_weights if weights is None else weights), self.bound)
+
+    def value(self, x: Signal, reference: Signal = None, *, weights: Signal = None) -> Signal:
+        """The cost to go, of shape (...). `weights` stand in for the critic's own."""
+        terms = self._scheduled(self.features.of_critic(_rows(x, self.states, "state")), reference)
+        return terms @ (self.critic_weights if weights is None else weights)
+
+    def _scheduled(self, terms: Signal, reference: Signal) -> Signal:
+        if not self.references:
+            return terms
+        if reference is None:
+            raise LearningError("this policy tracks a reference: call policy(error, reference).")
+        low, high = self.reference_range
+        known = np.clip(_rows(reference, self.references, "reference"), low, high)
+        return products(terms, self.features.of_reference(known))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy as JSON. A basis of your own is only noted: give it again to `load`."""
+        document = {
+            "format": FORMAT,
+            "version": VERSION,
+            "states": self.states,
+            "anchored": self.features.anchored,
+            **{role: _describe(getattr(self.features, role)) for role in ROLES},
+            **{name: getattr(self, name) for name in ARRAYS},
+        }
+        with atomic_path(path) as scratch:
+            text = json.dumps(document, indent=1, default=lambda array: array.tolist())
+            scratch.write_text(text + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        critic: Basis | None = None,
+        actor: Basis | None = None,
+        reference: Basis | None = None,
+    ) -> Policy:
+        """Read a saved policy. The file holds numbers and names only, and runs no code."""
+        document = _read(Path(path))
+        own = dict(zip(ROLES, (critic, actor, reference), strict=True))
+        try:
+            bases = {role: _build(document[role], role, own[role]) for role in ROLES}
+            if not isinstance(document["states"], int) or not 0 < document["states"] < 10_000:
+                raise LearningError("states must be a positive whole number")
+            policy = cls(
+                Features(**bases, anchored=bool(document["anchored"])),
+                document["states"],
+                **{name: document[name] for name in ARRAYS},
+            )
+            _check_sizes(policy)
+        except KeyError as error:
+            raise DataError(f"{path} lacks {error}. Learn and save the policy again.") from None
+        except (ValueError, TypeError, AttributeError) as error:
+            raise DataError(f"{path} does not hold a usable policy: {error}") from None
+        return policy
+
+
+def _rows(values: Signal, size: int, name: str) -> Signal:
+    rows = np.asanyarray(values)
+    if size == 1 and rows.shape[-1:] != (1,):
+        return rows[..., None]
+    if rows.shape[-1:] != (size,):
+        raise LearningError(
+            f"the policy takes a {name} of {size} values, not one of shape {rows.shape}. "
+            "Use a policy that was learned for this plant."
+        )
+    return rows
+
+
+def _check_sizes(policy: Policy) -> None:
+    zero, reference = np.zeros(policy.states), np.zeros(policy.references)
+    features = policy.features
+    count = features.of_reference(reference).size
+    expected = features.of_critic(zero).size * count, features.of_actor(zero).size * count
+    if (policy.critic_weights.shape, len(policy.actor_weights)) != (expected[:1], expected[1]):
+        raise LearningError(
+            f"its bases need {expected[0]} critic weights and {expected[1]} rows of actor weights."
+        )
+
+
+def _describe(basis: Any) -> dict[str, Any] | None:
+    for name, kind in BASES.items():
+        if type(basis) is kind:
+            return {"type": name, **asdict(basis)}
+    return None if basis is None else {"type": "own"}
+
+
+def _build(description: Any, role: str, own: Basis | None) -> Any:
+    if description is None:
+        return None
+    fields = dict(description)
+    kind = fields.pop("type")
+    if kind in BASES:
+        return BASES[kind](**fields)
+    if own is None:
+        raise LearningError(f"its {role} basis is not built in. Pass it: load(path, {role}=...).")
+    return own
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        if path.stat().st_size > LARGEST_FILE:
+            raise DataError(f"{path} is over {LARGEST_FILE // 10**6} MB, too large for a policy.")
+        content = path.read_bytes()
+    except OSError as error:
+        raise DataError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    remedy = "Write one with `loopwright learn` or Policy.save."
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise DataError(f"{path} is not a policy file ({error}). {remedy}") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError(f"{path} is not a policy file. {remedy}")
+    if document.get("version") != VERSION:
+        raise DataError(
+            f"{path} has format version {document.get('version')!r}, and this loopwright reads "
+            f"version {VERSION}. Upgrade loopwright, or learn the policy again."
+        )
+    return document

@@ -1,0 +1,136 @@
+"""The parts of a tracking loop around its feedback: reference, feedforward, limits, integral."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose import (
+    Block,
+    DiagramError,
+    Input,
+    Output,
+    SampledState,
+    Signal,
+    State,
+    setting,
+)
+
+# Small enough to leave a full-rank answer exact to about ten digits.
+RELATIVE_DAMPING = 1e-12
+
+
+class CommandGenerator(Block):
+    """A reference `y` that follows y' = theta(y) from `x0`. `rate` is y'."""
+
+    theta: Callable[[Signal], Signal]
+    x0: Any
+    _: KW_ONLY
+    unit: str | None = None
+
+    def declare(self) -> dict[str, Any]:
+        return {"y": Output(like="x"), "rate": Output(), "x": State("x0", unit=self.unit)}
+
+    def output(self, x: Signal) -> tuple[Signal, Signal]:
+        return x, self.theta(x)
+
+    def derivative(self, x: Signal) -> Signal:
+        return self.theta(x)
+
+
+def steady_input(drift: Signal, gain: Signal, rate: Signal, fallback: Signal = 0.0) -> Signal:
+    """The u that brings drift + gain u nearest to `rate`; of several, that nearest `fallback`."""
+    inputs = gain.shape[1]
+    start = fallback * np.ones(inputs)
+    normal = gain.T @ gain
+    damping = RELATIVE_DAMPING * np.sum(gain * gain) + 1e-100
+    missing = rate - drift - gain @ start
+    return start + np.linalg.solve(normal + damping * np.eye(inputs), gain.T @ missing)
+
+
+class Feedforward(Block):
+    """The input `y` that keeps x' = drift(x) + gain(x) u + load on a `reference` with its `rate`.
+
+    It inverts gain(reference), or takes the pseudo-inverse. An input that has no effect there
+    takes the value `fallback`. `rate` and `load` may stay unconnected.
+    """
+
+    drift: Callable[[Signal], Signal]
+    gain: Callable[[Signal], Signal]
+    _: KW_ONLY
+    fallback: Any = 0.0
+    period: float | None = None
+
+    reference = Input()
+    rate = Input(default=0.0)
+    load = Input(default=0.0)
+    y = Output()
+
+    def output(self, reference: Signal, rate: Signal, load: Signal) -> Signal:
+        gain = np.asanyarray(self.gain(reference))
+        drift = np.reshape(self.drift(reference) + load, -1)
+        u = steady_input(drift, gain.reshape(drift.size, -1), rate, self.fallback)
+        return u if gain.ndim == 2 else u[0]
+
+
+class LimitedSum(Block):
+    """`y` is feedforward + feedback + trim, kept between `lower` and `upper`.
+
+    `applied` is the part of `y` beyond the feedforward, which is what a learner must see.
+    `excess` is what the limits cut off, for anti-windup.
+    """
+
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    _: KW_ONLY
+    period: float | None = None
+
+    feedforward = Input()
+    feedback = Input(default=0.0)
+    trim = Input(default=0.0)
+    y = Output(like="feedforward")
+    applied = Output()
+    excess = Output()
+
+    def __post_init__(self) -> None:
+        if not np.all(self.lower <= self.upper):
+            raise DiagramError(f"lower ({self.lower}) must not be above upper ({self.upper}).")
+
+    def output(self, feedforward: Signal, feedback: Signal, trim: Signal) -> tuple[Signal, ...]:
+        wanted = feedforward + feedback + trim
+        y = np.clip(wanted, self.lower, self.upper)
+        return y, y - feedforward, wanted - y
+
+
+class IntegralAction(Block):
+    """`y` is the integral of gain @ e, sampled at `period`. `gain` has a row for each output.
+
+    Wire `excess` from a `LimitedSum`: an element stops growing while that would only push
+    further into a limit.
+    """
+
+    gain: Any
+    period: float = setting()
+
+    e = Input()
+    excess = Input(default=0.0)
+    y = Output()
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.gain) not in (0, 2):
+            raise DiagramError("gain must be a number, or a matrix with a row for each output.")
+
+    def declare(self) -> dict[str, Any]:
+        matrix = np.ndim(self.gain) == 2
+        total = SampledState(np.zeros(len(self.gain))) if matrix else SampledState(0.0)
+        return super().declare() | {"total": total}
+
+    def output(self, total: Signal) -> Signal:
+        return total
+
+    def update(self, total: Signal, e: Signal, excess: Signal, dt: float) -> Signal:
+        step = dt * (self.gain @ e if np.ndim(self.gain) == 2 else self.gain * e)
+        return total + np.where(step * excess > 0, 0.0, step)
