@@ -11,6 +11,10 @@ from loopwright.blocks.dynamics import (
     UnitDelay,
     ZeroOrderHold,
 )
+from loopwright.blocks.estimation import ExtendedKalmanFilter, KalmanFilter, Observer
+from loopwright.blocks.feedback import IntegralFeedback, StateFeedback, lqi, lqr
+from loopwright.blocks.filters import HighPass, LowPass, MovingAverage, Notch
+from loopwright.blocks.iosystem import NonlinearSystem
 from loopwright.blocks.linear import LTI, StateSpace, TransferFunction
 from loopwright.blocks.noise import (
     PRBS,
@@ -21,12 +25,15 @@ from loopwright.blocks.noise import (
     UniformNoise,
 )
 from loopwright.blocks.nonlinear import Backlash, DeadZone, Quantiser, RateLimit, Relay, Saturation
+from loopwright.blocks.pid import PID
+from loopwright.blocks.routing import Demux, Mux, Select, Switch
 from loopwright.blocks.sources import Chirp, Clock, Constant, Pulse, Ramp, Sine, Step
 from loopwright.blocks.tables import Lookup, Lookup2D, Table
 
 __all__ = [
     "LTI",
     "ODE",
+    "PID",
     "PRBS",
     "AdditiveNoise",
     "Backlash",
@@ -37,17 +44,28 @@ __all__ = [
     "Convert",
     "DeadZone",
     "Delay",
+    "Demux",
     "Derivative",
     "DifferenceEquation",
+    "ExtendedKalmanFilter",
     "Function",
     "Gain",
+    "HighPass",
+    "IntegralFeedback",
     "Integrator",
+    "KalmanFilter",
     "Lookup",
     "Lookup2D",
+    "LowPass",
     "Max",
     "Min",
+    "MovingAverage",
     "MultiplicativeNoise",
+    "Mux",
     "Noise",
+    "NonlinearSystem",
+    "Notch",
+    "Observer",
     "Product",
     "Pulse",
     "Quantiser",
@@ -56,13 +74,18 @@ __all__ = [
     "Relay",
     "ResetIntegrator",
     "Saturation",
+    "Select",
     "Sine",
+    "StateFeedback",
     "StateSpace",
     "Step",
     "Sum",
+    "Switch",
     "Table",
     "TransferFunction",
     "UniformNoise",
     "UnitDelay",
     "ZeroOrderHold",
+    "lqi",
+    "lqr",
 ]

@@ -101,6 +101,23 @@ def matrix(block: Block, name: str, rows: int | None = None, columns: int | None
     return value
 
 
+def symmetric(name: str, value: Any, size: int, definite: bool = False) -> Any:
+    """A weight or covariance as a matrix, from a matrix, its diagonal or one number."""
+    try:
+        given = np.asarray(value, dtype=float)
+    except (ValueError, TypeError):
+        given = np.array(np.nan)
+    if given.shape not in ((), (size,), (size, size)) or not np.isfinite(given).all():
+        raise DiagramError(f"{name} takes one number, a list of {size} or a {size}×{size} matrix.")
+    full = given if given.ndim == 2 else given * np.eye(size)
+    rounding = 1e-10 * abs(full).max()
+    least = np.linalg.eigvalsh(full)[0]
+    if abs(full - full.T).max() > rounding or (least <= 0 if definite else least < -rounding):
+        kind = "definite" if definite else "semidefinite"
+        raise DiagramError(f"{name} must be symmetric and positive {kind}.")
+    return (full + full.T) / 2
+
+
 def initial_state(block: Block, size: int) -> None:
     """Store `x0` as a vector. Only 0 stands for all its elements: nothing else is padded."""
     if np.size(vars(block)["x0"]) or size:

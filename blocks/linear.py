@@ -92,7 +92,7 @@ class StateSpace(_Linear):
     state_labels: Labels = None
 
     def __post_init__(self) -> None:
-        self._keep(checked_matrices(self))
+        self._keep(_checked_matrices(self))
         for kind, size in zip(
             ("output", "input", "state"), (*self.D.shape, len(self.A)), strict=True
         ):
@@ -143,7 +143,7 @@ class LTI(_Realised):
     period: float | None = None
 
     def __post_init__(self) -> None:
-        self._keep(matrices_of(self.system, "LTI"))
+        self._keep(_matrices_of(self.system, "LTI"))
         checks.store(self, period=period_of(self.system, self.period, "LTI"))
         if self.x0.any() and not hasattr(self.system, "A") and not self.system.issiso():
             checks.refuse(
@@ -157,25 +157,14 @@ class LTI(_Realised):
 
     def as_state_space(self) -> Block:
         """The same block from plain numbers: a `StateSpace`, or a `Gain` if it has no states."""
-        inputs, outputs, states = self._labels()
-        if not self.A.size:
-            if self.period is None:
-                return Gain(self.D.item() if self.D.size == 1 else self.D, labels=outputs)
+        if self.A.size:
+            return as_model(self, "LTI")
+        if self.period is not None:
             checks.refuse(self, "this is a sampled gain. Use a Gain and a ZeroOrderHold.")
-        return StateSpace(
-            self.A,
-            self.B,
-            self.C,
-            self.D,
-            self.x0,
-            period=self.period,
-            input_labels=inputs,
-            output_labels=outputs,
-            state_labels=states,
-        )
+        return Gain(self.D.item() if self.D.size == 1 else self.D, labels=self._labels()[1])
 
 
-def checked_matrices(block: Any) -> Matrices:
+def _checked_matrices(block: Any) -> Matrices:
     """Store a block's `A`, `B`, `C` and `D` as matrices that fit each other, and give them."""
     size = len(checks.matrix(block, "A"))
     A, B = checks.matrix(block, "A", size, size), checks.matrix(block, "B", rows=size)
@@ -187,7 +176,7 @@ def checked_matrices(block: Any) -> Matrices:
     return A, B, C, checks.matrix(block, "D", len(C), B.shape[1])
 
 
-def matrices_of(system: Any, user: str) -> Matrices:
+def _matrices_of(system: Any, user: str) -> Matrices:
     import control
 
     if isinstance(system, control.StateSpace):
@@ -233,4 +222,27 @@ def labels_of(system: Any) -> tuple[Labels, Labels, Labels]:
         chosen(system.input_labels, "u"),
         chosen(system.output_labels, "y"),
         chosen(system.state_labels, "x"),
+    )
+
+
+def as_model(system: Any, user: str) -> StateSpace:
+    """A python-control system or a linear block, as the `StateSpace` block with the same states."""
+    if isinstance(system, StateSpace):
+        return system
+    if not isinstance(system, _Linear):
+        _matrices_of(system, user)
+        system = LTI(system)
+    if not system.A.size:
+        raise DiagramError(f"{user}: the system has no states.")
+    inputs, outputs, states = system._labels()
+    return StateSpace(
+        system.A,
+        system.B,
+        system.C,
+        system.D,
+        system.x0,
+        period=system.period,
+        input_labels=inputs,
+        output_labels=outputs,
+        state_labels=states,
     )
