@@ -1,0 +1,67 @@
+"""A diagram as a python-control nonlinear system."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from loopwright.compose.analysis.dynamics import Dynamics
+from loopwright.compose.analysis.layout import as_names
+from loopwright.compose.analysis.network import Network
+from loopwright.compose.diagram import Diagram
+
+if TYPE_CHECKING:
+    from control import NonlinearIOSystem
+
+# How far ahead, in seconds, a rate is followed to see whether it runs into a limit.
+LOOK_AHEAD = 1e-6
+
+
+def to_iosystem(
+    diagram: Diagram,
+    inputs: str | Iterable[str] | None = None,
+    outputs: str | Iterable[str] | None = None,
+    *,
+    dt: float | None = None,
+    name: str | None = None,
+) -> NonlinearIOSystem:
+    """The blocks that `outputs` depend on, as a system whose inputs take the place of `inputs`.
+
+    Both default to the exposed ports. The system's `x0` is the diagram's initial state.
+    """
+    import control
+
+    network = Network(diagram, "convert to a NonlinearIOSystem")
+    inputs = as_names(diagram.inputs if inputs is None else inputs)
+    outputs = as_names(diagram.outputs if outputs is None else outputs)
+    if not outputs:
+        raise network.refuse("it has no outputs. Name some, or use expose_output.")
+    dynamics = Dynamics(network, network.upstream(outputs, network.wires(inputs)), inputs, dt)
+    readings = network.layout(outputs)
+
+    def update(t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
+        x = dynamics.constrain(t, x, u)
+        rates = dynamics.advance(t, x, u)
+        if dynamics.period is not None:
+            return rates
+        ahead = x + LOOK_AHEAD * rates
+        allowed = dynamics.constrain(t, ahead, u)
+        return np.where(allowed == ahead, rates, (allowed - x) / LOOK_AHEAD)
+
+    def output(t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
+        values = dynamics.signals(t, dynamics.constrain(t, x, u), u)
+        return readings.pack({signal: network.read(values, signal) for signal in outputs})
+
+    system = control.NonlinearIOSystem(
+        update if dynamics.states.size else None,
+        output,
+        inputs=dynamics.inputs.labels(),
+        outputs=readings.labels(),
+        states=dynamics.states.labels() or None,
+        dt=dynamics.period or 0,
+        name=name,
+    )
+    system.x0 = dynamics.x0
+    return system

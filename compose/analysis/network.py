@@ -1,0 +1,194 @@
+"""The part of a diagram that an analysis needs, as functions of its states and inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.analysis.layout import Layout
+from loopwright.compose.diagram import Diagram, model_of
+from loopwright.compose.equations import Equations, Values, Wiring
+from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.node import field_value
+from loopwright.compose.tracing.symbols import as_value
+
+
+class Network:
+    """A diagram whose signals can be set by name.
+
+    A name is an output (the whole wire), an input (that branch of it), or an exposed port.
+    `action` says what is being done, for the error messages.
+    """
+
+    def __init__(self, diagram: Diagram, action: str) -> None:
+        self.model = model_of(diagram)
+        self.equations = Equations(self.model)
+        self.action = action
+        self._exposed = dict(_exposed_inputs(diagram, ""))
+
+    def refuse(self, reason: str) -> DiagramError:
+        return DiagramError(f"cannot {self.action}: {reason}")
+
+    def ports(self, name: str) -> tuple[str, ...]:
+        """The ports or the state that a name stands for."""
+        model = self.model
+        ports = self._exposed.get(name) or (model.aliases.get(name, name),)
+        if ports[0] not in model.types:
+            known = [*model.types, *model.aliases, *self._exposed]
+            raise self.refuse(f"there is no signal {name!r}. {suggest(name, known)}")
+        return ports
+
+    def wires(self, names: Iterable[str]) -> list[str]:
+        """The ports of names that must be inputs or outputs of blocks."""
+        found = [port for name in names for port in self.ports(name)]
+        for port in found:
+            path, _, local = port.rpartition(".")
+            if local not in self.model.nodes[path].inputs | self.model.nodes[path].outputs:
+                raise self.refuse(f"{port} is not on a wire. Name a block's input or output.")
+        return found
+
+    def layout(self, names: Iterable[str]) -> Layout:
+        return Layout({name: self.model.types[self.ports(name)[0]] for name in names})
+
+    def by_port(self, values: Mapping[str, Any]) -> Values:
+        return {port: value for name, value in values.items() for port in self.ports(name)}
+
+    def upstream(self, names: Iterable[str], cut: Iterable[str] = ()) -> list[str]:
+        """The blocks that these signals depend on, when the ports `cut` are set from outside."""
+        drivers, cut = self.model.drivers, set(cut)
+        found: set[str] = set()
+        pending = [self.ports(name)[0] for name in names]
+        while pending:
+            port = pending.pop()
+            path, _, local = port.rpartition(".")
+            node = self.model.nodes[path]
+            if port in cut:
+                continue
+            if local in node.inputs:
+                pending += [drivers[port]] if port in drivers else []
+            elif path not in found:
+                found.add(path)
+                pending += [f"{path}.{name}" for name in node.inputs]
+        return [path for path in self.model.nodes if path in found]
+
+    def downstream(self, ports: Iterable[str], cut: Iterable[str] = ()) -> set[str]:
+        """The blocks that a change at these ports reaches, passing none that is `cut`."""
+        ports, cut = set(ports), set(cut)
+        readers: dict[str, list[str]] = {}
+        for target, source in self.model.drivers.items():
+            if target not in cut:
+                readers.setdefault(source, []).append(target)
+        found: set[str] = set()
+        pending = list(ports)
+        while pending:
+            port = pending.pop()
+            path, _, local = port.rpartition(".")
+            node = self.model.nodes[path]
+            if local in node.outputs:
+                pending += readers.get(port, [])
+            elif path not in found:
+                found.add(path)
+                pending += {f"{path}.{name}" for name in node.outputs} - cut
+        return found
+
+    def states(self, paths: Iterable[str]) -> tuple[list[str], list[str]]:
+        """The continuous and the sampled states. One that only events change is a constant."""
+        nodes = [self.model.nodes[path] for path in paths]
+        return (
+            [f"{node.path}.{name}" for node in nodes for name in node.states],
+            [f"{n.path}.{name}" for n in nodes if "update" in n.calls for name in n.sampled],
+        )
+
+    def period(self, paths: Iterable[str], dt: float | None) -> float | None:
+        """The one period at which these blocks are sampled, if any of them is."""
+        if dt is not None and not 0 < dt < np.inf:
+            raise self.refuse(f"dt must be a positive number, not {dt!r}.")
+        periods = {} if dt is None else {float(dt): "dt"}
+        nodes = [self.model.nodes[path] for path in paths]
+        for node in nodes:
+            if node.period is not None:
+                periods.setdefault(float(node.period), node.path)
+        if periods and not np.isclose(min(periods), max(periods), rtol=1e-9, atol=0):
+            rates = ", ".join(f"{path} {period:g} s" for period, path in periods.items())
+            raise self.refuse(f"it has several periods ({rates}). Give them all the same one.")
+        for node in nodes:
+            stepped = "update" in node.calls or any("dt" in c.reads for c in node.output_calls)
+            if stepped and node.period is None and dt is None:
+                raise self.refuse(f"{node.path} advances at each step. Give that step as dt=.")
+        return next(iter(periods), None)
+
+    def refuse_delays(self, paths: Iterable[str]) -> None:
+        for path in paths:
+            if self.model.nodes[path].delays:
+                raise self.refuse(
+                    f"{path} is a transport delay, which has no finite state. Replace it with "
+                    "LTI(control.tf(*control.pade(time, order))), or with UnitDelay blocks."
+                )
+
+    def calls(self, method: str, paths: Iterable[str]) -> list[Wiring]:
+        paths = set(paths)
+        wirings = self.equations.outputs if method == "output" else self.equations.of(method)
+        return [wiring for wiring in wirings if wiring.call.path in paths]
+
+    def evaluate(
+        self, paths: list[str], t: Any, given: Values, dt: float | None, t_mid: Any = None
+    ) -> Values:
+        """The signals of these blocks with no noise and each one due. `given` is by port."""
+        model = self.model
+        values = self.equations.initial()
+        values |= {"t": as_value(t), "t_mid": as_value(t if t_mid is None else t_mid)}
+        for path in paths:
+            node = model.nodes[path]
+            if node.resources:
+                raise self.refuse(
+                    f"{path} keeps its state outside the diagram, in a Resource. "
+                    "Replace it with a block that has equations."
+                )
+            values[f"{path}.dt"] = np.float64(node.period or dt or 1.0)
+            resting = {name: 0.5 * random.uniform for name, random in node.randoms.items()}
+            resting |= {n: field_value(node.block, d.history) for n, d in node.delays.items()}
+            for name, value in resting.items():
+                shape = model.types[f"{path}.{name}"].shape
+                values[f"{path}.{name}"] = np.full(shape, value, dtype=float)[()]
+        values |= {port: as_value(value) for port, value in given.items()}
+        for wiring in self.calls("output", paths):
+            for target, value in self._invoke(wiring, values).items():
+                values.setdefault(target, value)
+        return values
+
+    def apply(self, method: str, paths: list[str], values: Values) -> Values:
+        """What `derivative`, `update` or `constrain` gives for these blocks, by state."""
+        results: Values = {}
+        for wiring in self.calls(method, paths):
+            results |= self._invoke(wiring, values)
+        return results
+
+    def read(self, values: Values, name: str) -> Any:
+        port = self.ports(name)[0]
+        return values[port] if port in values else values[self.model.drivers[port]]
+
+    def arguments(self, wiring: Wiring, values: Values) -> list[Any]:
+        return [
+            values[own] if own in values else values[source]
+            for own, source in zip(own_names(wiring), wiring.sources, strict=True)
+        ]
+
+    def _invoke(self, wiring: Wiring, values: Values) -> Values:
+        block = self.equations.blocks[wiring.call.path]
+        results = wiring.apply(block, self.arguments(wiring, values))
+        return dict(zip(wiring.targets, results, strict=True))
+
+
+def own_names(wiring: Wiring) -> list[str]:
+    """A call's arguments as the block's own ports, not as the outputs that drive them."""
+    return [f"{wiring.call.path}.{name}" for name in wiring.call.reads]
+
+
+def _exposed_inputs(diagram: Diagram, prefix: str) -> Iterable[tuple[str, tuple[str, ...]]]:
+    for name, ports in diagram.flattened().inputs.items():
+        yield prefix + name, tuple(prefix + port for port in ports)
+    for name, block in diagram.blocks.items():
+        if isinstance(block, Diagram):
+            yield from _exposed_inputs(block, f"{prefix}{name}.")

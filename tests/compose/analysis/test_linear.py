@@ -1,0 +1,182 @@
+import math
+
+import control
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from loopwright.blocks import (
+    LTI,
+    ODE,
+    Constant,
+    Delay,
+    Function,
+    Gain,
+    Integrator,
+    Noise,
+    Saturation,
+    Step,
+    Sum,
+    UnitDelay,
+    ZeroOrderHold,
+)
+from loopwright.compose import Diagram, DiagramError, simulate
+from loopwright.compose.analysis import linearize, open_loop, trim
+
+PLANT = control.tf([2], [1, 3, 2])
+LEAD = control.tf([3, 3], [1, 5])
+
+
+def assert_same(actual, expected):
+    assert actual.dt == expected.dt
+    for point in (0.3j, 0.5 + 1j, 7j):
+        assert_allclose(actual(point), expected(point), rtol=1e-9, atol=1e-11)
+
+
+def random_system(rng, outputs, inputs, feedthrough):
+    n = rng.integers(1, 5)
+    A = rng.normal(size=(n, n))
+    A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0.5, 2)) * np.eye(n)
+    B, C, D = (rng.normal(size=s) / 2 for s in [(n, inputs), (outputs, n), (outputs, inputs)])
+    return control.ss(A, B, C, D * feedthrough)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32), st.tuples(*[st.integers(1, 3)] * 3), st.integers(0, 2))
+def test_random_interconnections_match_python_control(seed, sizes, proper):
+    rng = np.random.default_rng(seed)
+    m, k, p = sizes
+    first = random_system(rng, k, m, proper != 0)
+    second = random_system(rng, p, k, proper != 1)
+    back = random_system(rng, m, p, proper != 2)
+    forward = control.series(first, second)
+    closed = control.feedback(forward, back)
+    assume(closed.poles().real.max() < 0)
+    level = rng.normal(size=m)
+
+    d = Diagram()
+    d.add("r", Step(0.0, np.zeros(m), level))
+    d.add("e", Sum("+-"))
+    for name, system in [("first", first), ("second", second), ("back", back)]:
+        d.add(name, LTI(system))
+    d.connect("r.y", "e.u1")
+    d.connect("e.y", "first.u")
+    d.connect("first.y", "second.u")
+    d.connect("second.y", "back.u")
+    d.connect("back.y", "e.u2")
+
+    assert_same(linearize(d, "r.y", "second.y"), closed)
+    assert_same(linearize(d, "r.y", "second.y", opened="back.y"), forward)
+    assert_same(open_loop(d, "e.y").L, control.series(forward, back))
+    for engine in ("python", "compiled"):
+        result = simulate(d, 1.0, 0.01, engine=engine)
+        steps = np.outer(level, np.ones_like(result.t))
+        expected = control.forced_response(closed, result.t, steps, squeeze=False).outputs
+        assert_allclose(result["second.y"].reshape(-1, p), expected.T, atol=1e-6)
+
+
+def test_loop_transfers_and_margins(loop):
+    transfers = open_loop(loop(k=LTI(LEAD), plant=LTI(PLANT * control.tf(4, [1, 0]))), "plant.u")
+    gain = LEAD * PLANT * control.tf(4, [1, 0])
+    assert_same(transfers.L, gain)
+    assert_same(transfers.S, 1 / (1 + gain))
+    assert_same(transfers.T, gain / (1 + gain))
+    assert_allclose(control.margin(transfers.L), control.margin(gain), rtol=1e-6)
+
+
+def test_an_input_inside_a_loop_is_a_disturbance(loop):
+    system = linearize(loop(k=LTI(LEAD), plant=LTI(PLANT)), ["r.y", "plant.u"], "plant.y")
+    assert system.input_labels == ["r_y", "plant_u"]
+    assert_same(system["plant_y", "plant_u"], control.feedback(PLANT, LEAD))
+
+
+def test_opening_one_branch_leaves_the_other_closed(loop):
+    d = loop(outer=Gain(2.0), plant=LTI(PLANT))
+    d.add("inner", Sum("+-"))
+    d.disconnect("plant.u")
+    d.connect("outer.y", "inner.u1")
+    d.connect("plant.y", "inner.u2")
+    d.connect("inner.y", "plant.u")
+    assert_same(open_loop(d, "e.u2").L, 2 * control.feedback(PLANT))
+    assert_same(open_loop(d, "plant.y").L, 3 * PLANT)
+    assert_same(open_loop(d, "inner.u2", opened="e.u2").L, PLANT)
+
+
+def test_a_discrete_loop(loop):
+    plant = control.tf([0.5], [1, -0.8], 0.1)
+    system = linearize(loop(k=UnitDelay(0.1), plant=LTI(plant)), "r.y", "plant.y")
+    assert_same(system, control.feedback(plant * control.tf(1, [1, 0], 0.1)))
+
+
+def test_a_sampled_controller_sees_the_plant_through_a_hold(loop):
+    lead = control.c2d(LEAD, 0.2, "tustin")
+    d = loop(k=LTI(lead), plant=LTI(PLANT))
+    gain = lead * control.c2d(PLANT, 0.2)
+    assert_same(linearize(d, "r.y", "plant.y"), control.feedback(gain))
+    assert_same(open_loop(d, "plant.u").L, gain)
+    assert_same(open_loop(d, "plant.y").L, gain)
+
+
+def test_dt_samples_a_continuous_loop(loop):
+    system = linearize(loop(plant=LTI(PLANT)), "r.y", "plant.y", dt=0.5)
+    assert_same(system, control.c2d(control.feedback(PLANT), 0.5))
+
+
+def test_slopes_are_exact_when_traced_and_close_when_not(driven):
+    traced = linearize(driven(Function(lambda u: np.sin(1e3 * u))), "u", "y", at={"u": 0.3})
+    assert traced.D[0, 0] == pytest.approx(1e3 * math.cos(300), rel=1e-12)
+    opaque = linearize(driven(Function(lambda u: math.sin(u))), "u", "y", at={"u": 0.3})
+    assert opaque.D[0, 0] == pytest.approx(math.cos(0.3), rel=1e-9)
+
+
+def test_a_trimmed_input_inside_a_loop_leaves_it_closed(loop):
+    d = loop(plant=ODE(lambda x, u: u - x**2, 1.0))
+    point = trim(d, inputs={"e.y": 0.0}, outputs={"plant.y": 3.0})
+    assert_allclose(linearize(d, "r.y", "plant.y", at=point).A, [[-7.0]])
+
+
+def test_a_saturated_block_passes_nothing(driven):
+    d = driven(Saturation(-1.0, 1.0))
+    assert [linearize(d, "u", "y", at={"u": u}).D[0, 0] for u in (0.5, 2.0)] == [1.0, 0.0]
+
+
+def test_subsystem_ports_and_element_labels(driven):
+    d = Diagram()
+    d.add("r", Constant([1.0, 2.0], labels=["left", "right"]))
+    d.add("sub", driven(Integrator([0.0, 0.0])))
+    d.connect("r.y", "sub.u")
+    system = linearize(d, "sub.u", "sub.y")
+    assert system.input_labels == ["sub_u_left", "sub_u_right"]
+    assert_allclose(system.B, np.eye(2))
+
+
+def test_sampled_noise_beside_the_loop_leaves_it_continuous(loop):
+    d = loop(plant=LTI(PLANT)).replace("r", Noise(1.0, 0.1))
+    assert_same(linearize(d, "r.y", "plant.y"), control.feedback(PLANT))
+
+
+@pytest.mark.parametrize(
+    ("blocks", "reason"),
+    [
+        ({"lag": Delay(0.5)}, "lag is a transport delay.*pade"),
+        ({"a": ZeroOrderHold(0.1), "b": ZeroOrderHold(0.3)}, r"periods \(a 0.1 s, b 0.3 s\)"),
+        ({"root": Function(lambda u: np.sqrt(u - 1))}, "root has no finite slope"),
+    ],
+)
+def test_refusals_name_the_block(loop, blocks, reason):
+    with pytest.raises(DiagramError, match=reason):
+        linearize(loop(**blocks, plant=LTI(PLANT)), "r.y", "plant.y")
+
+
+def test_wrong_names_are_refused(loop):
+    d = loop(plant=LTI(PLANT))
+    with pytest.raises(DiagramError, match=r"Did you mean 'plant\.y'"):
+        linearize(d, "r.y", "plnt.y")
+    with pytest.raises(DiagramError, match="no loop passes"):
+        open_loop(d, "r.y")
+    with pytest.raises(DiagramError, match="not on a wire"):
+        linearize(d, "plant.x", "plant.y")
+    with pytest.raises(DiagramError, match="2 values, so it cannot take"):
+        linearize(d, "r.y", "plant.y", at={"plant.x": [1, 2, 3]})
