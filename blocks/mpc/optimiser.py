@@ -1,0 +1,122 @@
+"""The optimal control problem over a horizon, by multiple shooting and IPOPT."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopwright.blocks.mpc.prediction import Prediction
+from loopwright.blocks.mpc.symbolic import to_casadi
+from loopwright.compose.errors import LoopwrightError, import_extra
+
+Bounds = tuple[np.ndarray, np.ndarray]
+
+
+class PlanningError(LoopwrightError, RuntimeError):
+    """The optimiser found no plan."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The states `x[k]` at the times `t[k]`, and the inputs `u[k]` held until `t[k + 1]`."""
+
+    t: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
+    cost: float
+    iterations: int
+
+
+class Optimiser:
+    """Solves the same problem from one state after another, each time starting from the last."""
+
+    def __init__(
+        self,
+        prediction: Prediction,
+        horizon: int,
+        inputs: Bounds,
+        states: Bounds,
+        guess: np.ndarray,
+        max_iterations: int,
+    ) -> None:
+        ca = import_extra("casadi", "mpc")
+        self._prediction, self._horizon = prediction, horizon
+        self._inputs, self._states, self._guess = inputs, states, guess
+        self._previous: np.ndarray | None = None
+        self._step = to_casadi("step", prediction.step)
+        n, m = prediction.x0.size, prediction.size
+        # A column holds a period's input and the state after it, in units of `scale`.
+        columns = ca.MX.sym("columns", m + n, horizon)
+        t, x0, scale = ca.MX.sym("t"), ca.MX.sym("x0", n), ca.MX.sym("scale", n)
+        known = ca.MX.sym("known", prediction.known.size)
+        scales = ca.repmat(scale, 1, horizon)
+        after = columns[m:, :] * scales
+        before = ca.horzcat(x0, after)[:, :horizon]
+        times = t + prediction.period * ca.DM(np.arange(horizon)).T
+        steps = self._step.map(horizon)(times, before, columns[:m, :], known)
+        end = t + horizon * prediction.period
+        final = to_casadi("final", prediction.final)(end, after[:, -1], known)
+        problem = {
+            "x": ca.vec(columns),
+            "p": ca.vertcat(t, x0, scale, known),
+            "f": ca.sum2(steps[n, :]) + final,
+            "g": ca.vec((steps[:n, :] - after) / scales),
+        }
+        options = {"print_level": 0, "sb": "yes", "max_iter": max_iterations, "tol": 1e-8}
+        options |= {"mu_strategy": "adaptive", "honor_original_bounds": "yes"}
+        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        self._solver = ca.nlpsol("mpc", "ipopt", problem, {"ipopt": options, **quiet})
+
+    def solve(self, t: float, x0: np.ndarray, known: np.ndarray) -> Plan:
+        """The best plan from this state. If the warm start fails, a cold one is tried."""
+        if not (np.isfinite(x0).all() and np.isfinite(known).all()):
+            raise PlanningError("the state or a measured input is not finite")
+        previous, self._previous = self._previous, None
+        if previous is not None:
+            with contextlib.suppress(PlanningError):
+                return self._solve_from(np.vstack([previous[1:], previous[-1:]]), t, x0, known)
+        return self._solve_from(np.tile(self._guess, (self._horizon, 1)), t, x0, known, cold=True)
+
+    def _solve_from(
+        self, u: np.ndarray, t: float, x0: np.ndarray, known: np.ndarray, cold: bool = False
+    ) -> Plan:
+        prediction, horizon = self._prediction, self._horizon
+        times = t + prediction.period * np.arange(horizon + 1)
+        # With no plan to follow, an unstable plant would run away from any useful guess.
+        x = np.tile(x0, (horizon, 1)) if cold else self._rollout(times, x0, u, known)
+        scale = np.maximum(np.abs(x0), 1.0)
+        lower, upper = (
+            np.tile(np.concatenate([of_input, of_state / scale]), horizon)
+            for of_input, of_state in zip(self._inputs, self._states, strict=True)
+        )
+        solution = self._solver(
+            x0=np.hstack([u, x / scale]).ravel(),
+            p=np.concatenate([[t], x0, scale, known]),
+            lbx=lower,
+            ubx=upper,
+            lbg=0,
+            ubg=0,
+        )
+        status = self._solver.stats()
+        if not status["success"]:
+            raise PlanningError(f"IPOPT stopped with {status['return_status']}")
+        u, x = np.hsplit(solution["x"].full().reshape(horizon, -1), [prediction.size])
+        self._previous = u
+        return Plan(
+            times,
+            np.vstack([x0, x * scale]).reshape(-1, *prediction.state.shape),
+            u.reshape(-1, *prediction.control.shape),
+            float(solution["f"]),
+            status["iter_count"],
+        )
+
+    def _rollout(
+        self, times: np.ndarray, x: np.ndarray, inputs: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        states = []
+        for t, u in zip(times, inputs, strict=False):
+            x = self._step(t, x, u, known).full()[:-1, 0]
+            states.append(x)
+        return np.array(states)

@@ -1,0 +1,134 @@
+"""What a plant does over one period, and what that costs."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose import Block, Diagram, DiagramError, Input, SignalType
+from loopwright.compose.analysis.dynamics import Dynamics
+from loopwright.compose.analysis.layout import Layout
+from loopwright.compose.analysis.network import Network
+from loopwright.compose.errors import suggest
+from loopwright.compose.tracing import Traced, Untraceable, trace
+
+Cost = Callable[..., Any]
+
+
+class Prediction:
+    """A traced plant and its costs, on flat vectors.
+
+    `known` lays out what is measured at a decision and held over the horizon: the plant's other
+    inputs, and the reference `r` if a cost reads one.
+    """
+
+    def __init__(
+        self,
+        plant: Block | Diagram,
+        control: str,
+        cost: Cost,
+        terminal: Cost | None,
+        period: float,
+        substeps: int,
+    ) -> None:
+        diagram = _with_exposed_inputs(plant, control)
+        network = Network(diagram, "predict with the MPC's plant")
+        if control not in diagram.inputs:
+            raise network.refuse(
+                f"it exposes no input {control!r} to control. {suggest(control, diagram.inputs)}"
+            )
+        measured = [name for name in diagram.inputs if name != control]
+        if taken := {"x", "u", "t", "r", "failures", "optimiser"}.intersection(measured):
+            raise network.refuse(f"the MPC uses the name {taken.pop()!r}. Rename that input.")
+        paths = list(network.model.nodes)
+        for path in paths:
+            if network.model.nodes[path].opaque:
+                raise network.refuse(f"{path} cannot be traced. Use a model with equations.")
+        self._dynamics = dynamics = Dynamics(network, paths, [control, *measured], None)
+        if not dynamics.states.size:
+            raise network.refuse("it has no state.")
+        if dynamics.period is not None:
+            substeps = round(period / dynamics.period)
+            if not np.isclose(substeps * dynamics.period, period, rtol=1e-9, atol=0):
+                raise network.refuse(
+                    f"the period {period:g} s is not a multiple of its own, {dynamics.period:g} s."
+                )
+        self.period, self._substeps, self.x0 = period, substeps, dynamics.x0
+        kinds = list(dynamics.states.types.values())
+        single = len(kinds) == 1 and len(kinds[0].shape) < 2
+        self.state = kinds[0] if single else SignalType((dynamics.states.size,))
+        self.control = dynamics.inputs.types[control]
+        self.size = dynamics.inputs.slices[control].stop
+        known = {name: dynamics.inputs.types[name] for name in measured}
+        self._cost = _by_name(cost, "cost", ["x", "u", "t", "r", *measured])
+        self._terminal = _by_name(terminal or (lambda: 0.0), "terminal", ["x", "t", "r", *measured])
+        if any("r" in inspect.signature(f).parameters for f in (cost, terminal) if f):
+            known["r"] = self.state
+        self.known = Layout(known)
+        self.step = self._traced(self._step, (), self.x0.size, self.size, self.known.size)
+        self.final = self._traced(self._final, (), self.x0.size, self.known.size)
+
+    def _traced(self, function: Callable[..., Any], *shapes: Any) -> Traced:
+        try:
+            return trace(function, *shapes)
+        except Untraceable as error:
+            raise DiagramError(
+                f"the MPC's plant or cost cannot be traced: {error}. "
+                "Write it in NumPy, with np.where in place of `if`."
+            ) from error
+
+    def _named(self, t: Any, x: Any, known: Any) -> dict[str, Any]:
+        return {"t": t, "x": x.reshape(self.state.shape)[()], **self.known.unpack(known)}
+
+    def _final(self, t: Any, x: Any, known: Any) -> Any:
+        return self._terminal(self._named(t, x, known))
+
+    def _step(self, t: Any, x: Any, u: Any, known: Any) -> tuple[Any, Any]:
+        """The state after a period and the integral of the cost, by Runge-Kutta if continuous."""
+        dynamics, h = self._dynamics, self.period / self._substeps
+        inputs = np.concatenate([u, known])[: dynamics.inputs.size]
+        control = {"u": u.reshape(self.control.shape)[()]}
+
+        def slopes(time: Any, state: Any, middle: Any) -> tuple[Any, Any]:
+            cost = self._cost(self._named(time, state, known) | control)
+            return dynamics.advance(time, state, inputs, middle), cost
+
+        total = 0.0
+        for index in range(self._substeps):
+            start, middle = t + index * h, t + (index + 0.5) * h
+            k1, c1 = slopes(start, x, middle)
+            if dynamics.period is not None:
+                x, total = k1, total + h * c1
+                continue
+            k2, c2 = slopes(middle, x + h / 2 * k1, middle)
+            k3, c3 = slopes(middle, x + h / 2 * k2, middle)
+            k4, c4 = slopes(start + h, x + h * k3, middle)
+            x = dynamics.constrain(start + h, x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), inputs)
+            total = total + h / 6 * (c1 + 2 * c2 + 2 * c3 + c4)
+        return x, total
+
+
+def _with_exposed_inputs(plant: Block | Diagram, control: str) -> Diagram:
+    if isinstance(plant, Diagram):
+        return plant
+    diagram = Diagram()
+    diagram.add("plant", plant)
+    for name, port in plant.declare().items():
+        if isinstance(port, Input) and (port.default is None or name == control):
+            diagram.expose_input(name, f"plant.{name}")
+    return diagram
+
+
+def _by_name(function: Cost, role: str, known: Iterable[str]) -> Callable[[dict[str, Any]], Any]:
+    """A cost as a function of all the named values. The elements of its result are summed."""
+    if not callable(function):
+        raise DiagramError(f"the MPC's {role} must be a function, such as lambda x: x @ x.")
+    parameters = inspect.signature(function).parameters
+    names = [n for n, p in parameters.items() if n in known or p.default is p.empty]
+    for name in names:
+        if name not in known:
+            raise DiagramError(f"the MPC's {role} cannot read {name!r}. {suggest(name, known)}")
+    return lambda values: np.sum(function(**{name: values[name] for name in names}))

@@ -1,0 +1,131 @@
+import math
+
+import control
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from loopwright.blocks import LTI, ODE, Constant, Function, Integrator, Step, Sum, Table
+from loopwright.blocks.mpc import MPC, PlanningError
+from loopwright.compose import Diagram, DiagramError, simulate
+
+CART = control.ss([[0, 1], [0, 0]], [[0], [1]], np.eye(2), 0)
+
+
+def effort(x, u):
+    return np.sum(x**2) + np.sum(u**2)
+
+
+def closed(plant, controller, **sources):
+    d = Diagram()
+    d.add("plant", plant)
+    d.add("mpc", controller)
+    d.connect("plant.y", "mpc.x")
+    d.connect("mpc.u", "plant.u")
+    for name, source in sources.items():
+        d.add(name, source)
+        d.connect(f"{name}.y", f"mpc.{name}")
+    return d
+
+
+def test_with_the_riccati_terminal_cost_it_is_the_lqr(engine):
+    system = control.c2d(CART, 0.5)
+    K, P, _ = control.dlqr(system, np.eye(2), 1)
+    plant = LTI(system, [1.0, -2.0])
+    mpc = MPC(plant, effort, 3, 0.5, terminal=lambda x: 0.5 * x @ P @ x)
+    result = simulate(closed(plant, mpc), 4.0, 0.5, engine=engine)
+    assert_allclose(result["mpc.u"].ravel(), -result["plant.y"] @ K[0], atol=1e-6)
+    assert not result["mpc.failures"].any()
+
+
+def test_a_plan_reaches_the_closed_form_optimum():
+    plan = MPC(Integrator(1.0), effort, 100, 0.02).plan()
+    assert plan.cost == pytest.approx(math.tanh(2), rel=1e-4)
+    assert_allclose(plan.x, np.cosh(2 - plan.t) / math.cosh(2), atol=1e-4)
+
+
+def test_bounds_hold_while_it_tracks_a_reference():
+    plant = LTI(CART)
+    mpc = MPC(
+        plant,
+        lambda x, u, r: np.sum((x - r) ** 2) + 0.01 * u**2,
+        12,
+        0.25,
+        lower=-1,
+        upper=1,
+        state_upper=[np.inf, 0.8],
+    )
+    result = simulate(closed(plant, mpc, r=Constant([3.0, 0.0])), 10.0, 0.25)
+    assert result["mpc.u"].max() == pytest.approx(1.0, abs=1e-6)
+    assert result["plant.y"][:, 1].max() == pytest.approx(0.8, abs=1e-6)
+    assert_allclose(result["plant.y"][-1], [3.0, 0.0], atol=0.01)
+
+
+def disturbed():
+    d = Diagram()
+    d.add("sum", Sum("++"))
+    d.add("tank", Integrator())
+    d.connect("sum.y", "tank.u")
+    d.expose_input("u", "sum.u1")
+    return d
+
+
+def test_a_source_in_the_model_is_a_forecast():
+    model = disturbed()
+    model.add("load", Step(2.0))
+    model.connect("load.y", "sum.u2")
+    mpc = MPC(model, lambda x: x**2, 4, 1.0)
+    assert_allclose(mpc.plan().u, [0, 0, -1, -1], atol=1e-6)
+    assert_allclose(mpc.plan(t=1.0).u, [0, -1, -1, -1], atol=1e-6)
+
+
+def test_another_input_is_measured_and_held():
+    model = disturbed()
+    model.expose_input("load", "sum.u2")
+    mpc = MPC(model, lambda x: x**2, 3, 1.0)
+    assert_allclose(mpc.plan(load=0.7).u, -0.7, atol=1e-6)
+    with pytest.raises(DiagramError, match="needs the input load"):
+        mpc.plan()
+
+
+def test_a_warm_start_takes_fewer_iterations():
+    pendulum = ODE(lambda x, u: np.array([x[1], 4 * np.sin(x[0]) + u]), [2.5, 0.0])
+    with MPC(pendulum, effort, 30, 0.1).start(0) as run:
+        cold = run.optimiser.solve(0.0, np.array([2.5, 0.0]), np.zeros(0))
+        warm = run.optimiser.solve(0.1, cold.x[1], np.zeros(0))
+    assert warm.iterations < cold.iterations
+
+
+@pytest.mark.parametrize(("safe", "held"), [(0.25, 0.25), (None, -0.5)])
+def test_a_failed_solve_holds_a_safe_input_and_is_reported(engine, safe, held):
+    mpc = MPC(Integrator(), lambda x: x**2, 1, 1.0, lower=-0.5, upper=1, state_upper=2, safe=safe)
+    d = Diagram()
+    d.add("x", Table([0, 1, 3], [1.0, 9.0, 0.0]))
+    d.add("mpc", mpc)
+    d.connect("x.y", "mpc.x")
+    with pytest.warns(RuntimeWarning, match="no plan at t = 1 s.*Infeasible"):
+        result = simulate(d, 3.0, 1.0, engine=engine)
+    assert_allclose(result["mpc.u"], [-0.5, held, held, 0.0], atol=1e-5)
+    assert list(result["mpc.failures"]) == [0, 1, 2, 2]
+    with pytest.raises(PlanningError, match="bounds"):
+        mpc.plan(9.0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"horizon": 2.5}, "horizon must be a whole number"),
+        ({"period": -1.0}, "period must be a positive"),
+        ({"lower": 1, "upper": 0}, "lower must not be above"),
+        ({"lower": [1, 2]}, "lower is a scalar"),
+        ({"upper": 1, "safe": 2}, "safe input must lie"),
+        ({"control": "v"}, "no input 'v'"),
+        ({"cost": lambda state: state}, "cost cannot read 'state'"),
+        ({"cost": lambda x: math.exp(x)}, "cannot be traced"),
+        ({"plant": Function(np.sin, inputs=1)}, "no state"),
+        ({"plant": LTI(control.tf(1, [1, 0.5], 0.3))}, "not a multiple"),
+    ],
+)
+def test_bad_settings_are_refused_at_once(changes, reason):
+    with pytest.raises(DiagramError, match=reason):
+        MPC(**{"plant": Integrator(), "cost": effort, "horizon": 3, "period": 1.0} | changes)
