@@ -41,10 +41,11 @@ def split_log(
     usable = observed[:-1] & observed[1:] & present["u"][:-1] & (steps > 0)
     if usable.any():
         usable &= steps <= (longest_step or GAP_OVER_USUAL_STEP * np.median(steps[usable]))
-    if reference is not None:
+    if reference is not None and usable.any():
         change = np.where(usable[:, None], np.abs(np.diff(columns["reference"], axis=0)), 0.0)
         around = np.pad(change, ((1, 1), (0, 0)))
-        usable &= (change <= JUMP_OVER_USUAL_CHANGE * (around[:-2] + around[2:])).all(axis=1)
+        usual = around[:-2] + around[2:] + np.median(change[usable], axis=0)
+        usable &= (change <= JUMP_OVER_USUAL_CHANGE * usual).all(axis=1)
     for time in np.ravel(breaks):
         usable &= ~((times[:-1] < time) & (time <= times[1:]))
     if not usable.any():

@@ -18,7 +18,16 @@ from loopwright.blocks.adp.logs import split_log
 from loopwright.blocks.adp.networks import vector_input
 from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import checked_weight
-from loopwright.compose import Block, DiagramError, Input, Output, Resource, Signal, setting
+from loopwright.compose import (
+    Block,
+    DiagramError,
+    Input,
+    Output,
+    Resource,
+    SampledState,
+    Signal,
+    setting,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +37,6 @@ class _Memory:
     policy: Policy
     rows: deque[tuple[float, Array, Array, Array]]
     random: np.random.Generator
-    ticks: int = 0
     refits: int = 0
     refusals: int = 0
 
@@ -76,6 +84,7 @@ class OnlineLearner(Block):
             "refits": Output(()),
             "refusals": Output(()),
             "memory": Resource(),
+            "ticks": SampledState(0.0),
         }
 
     @property
@@ -93,20 +102,19 @@ class OnlineLearner(Block):
         return policy.actor_weights, policy.critic_weights, exploration, *counts
 
     def update(
-        self, memory: _Memory, t: float, e: Signal, applied: Signal, reference: Signal
-    ) -> tuple[()]:
+        self, memory: _Memory, ticks: float, t: float, e: Signal, applied: Signal, reference: Signal
+    ) -> float:
         error = np.array(e, ndmin=1)
         target = reference + np.zeros_like(error)
         memory.rows.append((t, error + target, np.array(applied), target))
-        memory.ticks += 1
-        if memory.ticks % self.refit_every == 0:
+        if (ticks + 1) % self.refit_every == 0:
             try:
                 memory.policy = self._refit(memory)
                 memory.refits += 1
             except LearningError as refusal:
                 logger.info("at t = %g the policy was kept: %s", t, refusal)
                 memory.refusals += 1
-        return ()
+        return ticks + 1
 
     def _refit(self, memory: _Memory) -> Policy:
         features = self.policy.features
