@@ -29,6 +29,7 @@ from loopwright.blocks.pid import PID
 from loopwright.blocks.routing import Demux, Mux, Select, Switch
 from loopwright.blocks.sources import Chirp, Clock, Constant, Pulse, Ramp, Sine, Step
 from loopwright.blocks.tables import Lookup, Lookup2D, Table
+from loopwright.blocks.tracking import CommandGenerator, Feedforward, IntegralAction, LimitedSum
 
 __all__ = [
     "LTI",
@@ -40,6 +41,7 @@ __all__ = [
     "Chirp",
     "Clock",
     "ColouredNoise",
+    "CommandGenerator",
     "Constant",
     "Convert",
     "DeadZone",
@@ -48,12 +50,15 @@ __all__ = [
     "Derivative",
     "DifferenceEquation",
     "ExtendedKalmanFilter",
+    "Feedforward",
     "Function",
     "Gain",
     "HighPass",
+    "IntegralAction",
     "IntegralFeedback",
     "Integrator",
     "KalmanFilter",
+    "LimitedSum",
     "Lookup",
     "Lookup2D",
     "LowPass",
