@@ -1,0 +1,62 @@
+"""From a name or a path on the command line to a scenario or a model."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from loopwright.compose.errors import DataError, DiagramError
+from loopwright.compose.files import ModelFile
+from loopwright.compose.files.document import parse_value, read_document
+from loopwright.compose.files.overrides import with_overrides
+from loopwright.compose.files.reading import model_from
+from loopwright.compose.files.registry import known_types
+from loopwright.compose.parameters import with_fields
+
+if TYPE_CHECKING:
+    from loopwright.systems.traffic import Scenario
+
+
+def resolve(
+    target: str, sets: Sequence[str] | None = None, imports: Sequence[str] | None = None
+) -> Scenario | ModelFile:
+    """A built-in scenario, a traffic study or a model file, with each `--set` applied."""
+    changes = dict(map(_change, sets or ()))
+    if _is_path(target):
+        root, types = read_document(target), known_types(imports or ())
+        if "study" not in root and "regions" not in root:
+            return with_overrides(model_from(root, types), changes)
+        from loopwright.systems.traffic.study import study_from
+
+        scenario = study_from(root, types)
+    else:
+        from loopwright.systems import traffic
+
+        scenario = traffic.scenario(target)
+    fields = [(path.split("."), value) for path, value in changes.items()]
+    return with_fields(scenario, fields, target) if fields else scenario
+
+
+def resolve_scenario(
+    target: str, sets: Sequence[str] | None = None, imports: Sequence[str] | None = None
+) -> Scenario:
+    subject = resolve(target, sets, imports)
+    if isinstance(subject, ModelFile):
+        raise DataError(
+            f"{target} is a block diagram, and this needs a traffic scenario or a study file. "
+            "To start one: loopwright init --traffic study.toml"
+        )
+    return subject
+
+
+def _is_path(target: str) -> bool:
+    """A scenario's name has no dot or slash, and wins over a folder of the same name."""
+    return any(sign in target for sign in "./\\") or os.path.isfile(target)
+
+
+def _change(text: str) -> tuple[str, Any]:
+    path, equals, value = (part.strip() for part in text.partition("="))
+    if not (path and equals and value):
+        raise DiagramError(f"--set takes PATH=VALUE, such as t_end=600, not {text!r}.")
+    return path, parse_value(value)

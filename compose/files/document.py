@@ -1,0 +1,225 @@
+"""Reading TOML within limits, and saying where in it a fault lies."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import tomllib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+from loopwright.compose.errors import DataError, LoopwrightError, suggest
+
+VERSION = 1
+MOST_BYTES = 2 * 2**20
+MOST_DEPTH = 32
+
+_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_KEY = rf"{_PART}(?:[ \t]*+\.[ \t]*+{_PART})*+"
+_LINE_START = re.compile(rf"[ \t]*+(?:(\[\[?)[ \t]*+({_KEY})[ \t]*+\][\]\s]*+(?:#|$)|({_KEY})\s*=)")
+# The parser's time and memory grow with the square of a dotted key's length.
+_LONG_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_PART}[ \t]*+\.[ \t]*+){{{MOST_DEPTH}}}", re.M)
+_KINDS = {
+    dict: "a table",
+    list: "a list",
+    str: "text in quotes",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+}
+
+
+class FileError(DataError):
+    """A fault whose message already says where it is."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A value in a file, with the keys that lead to it."""
+
+    path: Path
+    text: str
+    value: Any
+    keys: tuple[str | int, ...] = ()
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.expect(dict)
+
+    def __getitem__(self, key: str) -> Entry:
+        if key not in self:
+            self.fail(f"{key!r} is missing. Add a line: {key} = ...")
+        return self._child(key, self.value[key])
+
+    def get(self, key: str, default: Any) -> Entry:
+        return self[key] if key in self else self._child(key, default)
+
+    def items(self) -> list[tuple[str, Entry]]:
+        return [(key, self[key]) for key in self.expect(dict)]
+
+    def elements(self) -> list[Entry]:
+        return [self._child(*item) for item in enumerate(self.expect(list))]
+
+    def expect(self, *kinds: type) -> Any:
+        """The value, which must be of one of these kinds. A whole number is also a float."""
+        if type(self.value) is int and int not in kinds and float in kinds:
+            return float(self.value)
+        if type(self.value) not in kinds:
+            wanted = " or ".join(_KINDS[kind] for kind in kinds)
+            self.fail(f"expected {wanted}, not {repr(self.value)[:60]}.")
+        return self.value
+
+    def texts(self) -> list[str]:
+        """A list of names, or one name."""
+        if isinstance(self.expect(list, str), str):
+            return [self.value]
+        return [element.expect(str) for element in self.elements()]
+
+    def allow(self, keys: Collection[str]) -> None:
+        """Refuse any other key, so that a misspelt one is never ignored."""
+        for key, entry in self.items():
+            if key == "wires" and key not in keys and self.keys:
+                entry.fail("in TOML this belongs to the [table] above it. Move it above them all.")
+            if key not in keys:
+                entry.fail(f"there is no key {key!r} here. {suggest(key, keys)}")
+
+    def file(self) -> Path:
+        """The file that this value names, from the folder of the file that holds it."""
+        path = self.path.parent / self.expect(str).replace("\\", "/")
+        if not os.path.isfile(path):
+            self.fail(f"there is no file {path}. Paths start from the model file's folder.")
+        return path
+
+    def fail(self, problem: str) -> NoReturn:
+        raise FileError(self.describe(problem))
+
+    def describe(self, problem: str) -> str:
+        line = self._line()
+        name = "".join(f"[{k}]" if isinstance(k, int) else f".{k}" for k in self.keys)[1:]
+        place = [str(self.path), *([f"line {line}"] if line else []), *([name] if name else [])]
+        return f"{', '.join(place)}: {problem}"
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Report whatever goes wrong as a fault of this entry: any value can reach a block."""
+        try:
+            yield
+        except FileError:
+            raise
+        except Exception as error:
+            own = isinstance(error, LoopwrightError)
+            problem = str(error) if own else f"these values do not fit ({error})."
+            raise FileError(self.describe(problem)) from error
+
+    def _child(self, key: str | int, value: Any) -> Entry:
+        return Entry(self.path, self.text, value, (*self.keys, key))
+
+    def _line(self) -> int | None:
+        """The line that defines the most of this entry's keys."""
+        lines = self.text.split("\n")
+        best, depth = None, 0
+        for number, keys in _definitions(lines):
+            shared = min(len(keys), len(self.keys))
+            if shared > depth and keys[:shared] == self.keys[:shared]:
+                best, depth = number, shared
+        if best and depth < len(self.keys) and isinstance(self.value, str):
+            later = enumerate(lines[best - 1 :], best)
+            return next((number for number, line in later if f'"{self.value}"' in line), best)
+        return best
+
+
+def _definitions(lines: list[str]) -> Iterator[tuple[int, tuple[str | int, ...]]]:
+    table: tuple[str | int, ...] = ()
+    counts: dict[tuple[str, ...], int] = {}
+    for number, line in enumerate(lines, 1):
+        if match := _LINE_START.match(line):
+            bracket, header, key = match.groups()
+            parts = tuple(part.strip("\"'") for part in re.findall(_PART, header or key))
+            if bracket == "[[":
+                counts[parts] = counts.get(parts, -1) + 1
+                table = (*parts, counts[parts])
+            elif bracket:
+                inside = parts[:1] in counts
+                table = (parts[0], counts[parts[:1]], *parts[1:]) if inside else parts
+            yield number, table if bracket else table + parts
+
+
+def read_document(path: str | os.PathLike[str]) -> Entry:
+    """The top table of a file whose version this release can read."""
+    file = Path(path)
+    text = _read_text(file)
+    too_deep = FileError(f"{file} nests more than {MOST_DEPTH} levels deep. Flatten it.")
+    if _LONG_KEY.search(text):
+        raise too_deep
+    try:
+        root = Entry(file, text, tomllib.loads(text))
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise FileError(_syntax_fault(file, text, str(error))) from None
+    level = [root.value]
+    for _ in range(MOST_DEPTH):
+        nested = (v.values() if type(v) is dict else v for v in level if type(v) in (dict, list))
+        level = [value for values in nested for value in values]
+        if any(type(value) is int and abs(value) >= 2**63 for value in level):
+            root.fail("a whole number has more than 64 bits. Write it like 1e20.")
+    if any(type(value) in (dict, list) for value in level):
+        raise too_deep
+    if "version" not in root:
+        root.fail(f"a model file starts with the line: version = {VERSION}")
+    if root["version"].expect(int) != VERSION:
+        root["version"].fail(f"this loopwright reads version {VERSION}. A later one may read more.")
+    return root
+
+
+def _read_text(path: Path) -> str:
+    if not os.path.isfile(path):
+        raise FileError(f"there is no file {path}.")
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise FileError(f"cannot read {path}: {error.strerror}.") from error
+    if len(data) > MOST_BYTES:
+        raise FileError(f"{path} is over {MOST_BYTES >> 20} MiB. Move its tables to data files.")
+    encoding = "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        return re.sub(r"\r\n?", "\n", data.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise FileError(f"{path}, line {line}: this is not UTF-8. Save it as UTF-8.") from None
+
+
+def _syntax_fault(path: Path, text: str, message: str) -> str:
+    match = re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", message, re.S)
+    if not match:
+        return f"{path}: this is not TOML: {message}."
+    line = text.split("\n")[int(match[2]) - 1].strip()[:100]
+    hints = {
+        "[“”‘’]": 'Use straight quotes: ".',
+        "[\u00a0\u200b\u202f\ufeff]": "It has an invisible character: type its spaces again.",
+        r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
+        r"=\s*-?\.\d|\d\.(\s|$)": "A decimal point needs a digit on each side.",
+        r"\\": "Write paths with /.",
+        r"=\s*[A-Za-z]": "Text goes in quotes, and true and false are in lower case.",
+    }
+    hint = next((f" {hint}" for sign, hint in hints.items() if re.search(sign, line)), "")
+    return f"{path}, line {match[2]}, column {match[3]}: not TOML ({match[1]}).{hint}\n  {line}"
+
+
+def parse_value(text: str) -> Any:
+    """A value as TOML writes it. Anything else is a number as Python writes it, or else text."""
+    with suppress(ValueError, RecursionError):
+        return tomllib.loads(f"value = {text}")["value"]
+    with suppress(ValueError):
+        return float(text)
+    return text

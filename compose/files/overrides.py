@@ -1,0 +1,27 @@
+"""Changing values by their dotted paths, as `--set path=value` does."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.files.model_file import RUN_SETTINGS, ModelFile
+
+
+def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
+    """A model with other run settings ("t_end", "run.t_end") or fields of blocks ("k.gain")."""
+    settings, params = {}, {}
+    for path, value in changes.items():
+        name = path if "run" in model.diagram.blocks else path.removeprefix("run.")
+        if name in RUN_SETTINGS:
+            settings[name] = [value] if name == "record" and isinstance(value, str) else value
+        elif "." in name or name in model.diagram.blocks:
+            params[name] = value
+        else:
+            known = [*RUN_SETTINGS, *model.diagram.parameters()]
+            raise DiagramError(f"there is no setting {name!r}. {suggest(name, known)}")
+    diagram = model.diagram.with_params(params) if params else model.diagram
+    diagram.validate()
+    return dataclasses.replace(model, diagram=diagram, **settings)

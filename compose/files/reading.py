@@ -1,0 +1,135 @@
+"""Loading a model file."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from loopwright.compose.diagram import Diagram
+from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.files.document import Entry, read_document
+from loopwright.compose.files.model_file import RUN_SETTINGS, ModelFile
+from loopwright.compose.files.registry import Importable, known_types
+from loopwright.compose.files.values import build
+
+MOST_BLOCKS = 10_000
+MOST_PROBLEMS = 20
+SUBSYSTEM = "Diagram"
+ARROW = "->"
+DIAGRAM_KEYS = ("wires", "inputs", "outputs", "blocks")
+
+
+def load_model(path: str | os.PathLike[str], *, imports: Iterable[Importable] = ()) -> ModelFile:
+    """Read and validate a model file. It runs no code but that of `imports`.
+
+    Each of `imports` is a module, its name, a .py file or a class, whose blocks the file may use.
+    """
+    return model_from(read_document(path), known_types(imports))
+
+
+def model_from(root: Entry, types: Mapping[str, type]) -> ModelFile:
+    root.allow(["version", "run", *DIAGRAM_KEYS, "properties", "ranges"])
+    if _count_blocks(root) > MOST_BLOCKS:
+        root.fail(f"it has more than {MOST_BLOCKS} blocks. Build such a diagram in Python.")
+    run = root["run"]
+    run.allow(RUN_SETTINGS)
+    diagram = diagram_from(root, types)
+    with root.blamed():
+        problems = _problems(diagram)
+    if problems:
+        shown = [_culprit(root, problem).describe(problem) for problem in problems[:MOST_PROBLEMS]]
+        raise DiagramError(*shown)
+    return ModelFile(
+        diagram,
+        run["t_end"].expect(float),
+        run["dt"].expect(float),
+        solver=run.get("solver", ModelFile.solver).expect(str),
+        seed=run.get("seed", ModelFile.seed).expect(int),
+        record=_recorded(run["record"], diagram) if "record" in run else None,
+        every=run.get("every", ModelFile.every).expect(int),
+        properties=properties_from(root),
+        ranges={name: _range(name, e, diagram) for name, e in root.get("ranges", {}).items()},
+    )
+
+
+def diagram_from(table: Entry, types: Mapping[str, type]) -> Diagram:
+    diagram = Diagram()
+    for name, entry in table["blocks"].items():
+        block = block_from(entry, types)
+        with entry.blamed():
+            diagram.add(name, block)
+    for wire in table.get("wires", []).elements():
+        ends = wire.texts()
+        if isinstance(wire.value, str):
+            ends = [end.strip() for end in wire.value.split(ARROW)]
+        if len(ends) != 2:
+            wire.fail(f'a wire is written like "plant.y {ARROW} error.u2".')
+        diagram.connect(*ends)
+    for name, entry in table.get("inputs", {}).items():
+        with entry.blamed():
+            diagram.expose_input(name, *entry.texts())
+    for name, entry in table.get("outputs", {}).items():
+        with entry.blamed():
+            diagram.expose_output(name, entry.expect(str))
+    return diagram
+
+
+def block_from(entry: Entry, types: Mapping[str, type]) -> Any:
+    if entry["type"].value != SUBSYSTEM:
+        return build(entry, types)
+    entry.allow(["type", *DIAGRAM_KEYS])
+    return diagram_from(entry, types)
+
+
+def properties_from(root: Entry) -> dict[str, str]:
+    return {name: entry.expect(str) for name, entry in root.get("properties", {}).items()}
+
+
+def _count_blocks(table: Entry) -> int:
+    return sum(1 + _count_blocks(entry) for _, entry in table.get("blocks", {}).items())
+
+
+def _problems(diagram: Diagram) -> tuple[str, ...]:
+    try:
+        diagram.validate()
+    except DiagramError as error:
+        return error.problems
+    return ()
+
+
+def _culprit(root: Entry, problem: str) -> Entry:
+    """The wire, or else the block, that a message from validation is about."""
+    words = [word.rstrip(".") for word in re.findall(r"[^\s:,()']+", problem)]
+    blocks = root["blocks"]
+    first = next((name for word in words if (name := word.split(".")[0]) in blocks), None)
+    if first is None:
+        return root
+    inside = blocks[first].value.get("type") == SUBSYSTEM
+    for table, prefix in [(root, ""), *([(blocks[first], f"{first}.")] if inside else [])]:
+        for wire in table.get("wires", []).elements():
+            if all(prefix + end.strip() in words for end in str(wire.value).split(ARROW)):
+                return wire
+    return blocks[first]
+
+
+def _recorded(entry: Entry, diagram: Diagram) -> tuple[str, ...]:
+    signals = diagram.signals()
+    for name in entry.texts():
+        if name not in signals:
+            entry.fail(f"there is no signal {name!r}. {suggest(name, signals)}")
+    return tuple(entry.texts())
+
+
+def _range(name: str, entry: Entry, diagram: Diagram) -> tuple[float, float]:
+    if isinstance(entry.value, dict):
+        entry.fail('put the whole name in quotes: "plant.mass" = [1, 2].')
+    known = diagram.parameters() | diagram.signals()
+    if name not in known:
+        entry.fail(f"there is no parameter {name!r}. {suggest(name, known)}")
+    ends = [end.expect(float) for end in entry.elements()]
+    if len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf:
+        entry.fail("a range is two finite numbers: [low, high].")
+    return ends[0], ends[1]

@@ -1,0 +1,165 @@
+"""Saving a model file."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import numbers
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.atomic import atomic_path
+from loopwright.compose.diagram import Diagram
+from loopwright.compose.errors import DataError
+from loopwright.compose.files.document import MOST_BYTES, VERSION
+from loopwright.compose.files.model_file import ModelFile
+from loopwright.compose.files.reading import ARROW, SUBSYSTEM
+from loopwright.compose.files.registry import Importable, known_types
+from loopwright.compose.files.values import NONE, default_of, init_fields, is_stored_apart
+
+MOST_INLINE_NUMBERS = 1000
+LINE_LENGTH = 100
+
+
+def save_model(
+    model: ModelFile, path: str | os.PathLike[str], *, imports: Iterable[Importable] = ()
+) -> None:
+    """Write a model file. Policies and long arrays go to the folder `<name>.data` beside it.
+
+    A block of your own needs its module or class in `imports`, here and in `load_model`.
+    """
+    target = Path(path)
+    encoder = _Encoder(target, known_types(imports))
+    run = {
+        name: encoder.value(value, name)
+        for name, value in model.settings.items()
+        if value is not None
+    }
+    ranges = {name: encoder.value(ends, name) for name, ends in model.ranges.items()}
+    document = {"version": VERSION, "run": run} | encoder.diagram(model.diagram, "")
+    document |= _without_empty({"properties": dict(model.properties), "ranges": ranges})
+    text = "".join(_table_lines(document, ())).encode()
+    if len(text) > MOST_BYTES:
+        raise DataError(f"{target} would be over {MOST_BYTES >> 20} MiB. Keep it in Python.")
+    for name, write in encoder.attachments.items():
+        with atomic_path(target.parent / name) as scratch:
+            write(scratch)
+    with atomic_path(target) as scratch:
+        scratch.write_bytes(text)
+
+
+class _Encoder:
+    """Turns blocks into plain values. Nothing is written until all of them have passed."""
+
+    def __init__(self, target: Path, types: Mapping[str, type]) -> None:
+        self._target = target
+        self._names = {kind: name for name, kind in types.items()}
+        self.attachments: dict[str, Callable[[Path], object]] = {}
+
+    def diagram(self, diagram: Diagram, prefix: str) -> dict[str, Any]:
+        ports = {
+            "wires": [_wire(*ends) for ends in diagram.wires],
+            "inputs": {name: list(targets) for name, targets in diagram.inputs.items()},
+            "outputs": dict(diagram.outputs),
+        }
+        blocks = {name: self.value(block, prefix + name) for name, block in diagram.blocks.items()}
+        return _without_empty(ports) | {"blocks": blocks}
+
+    def value(self, value: Any, where: str) -> Any:
+        if isinstance(value, np.ndarray) and value.size > MOST_INLINE_NUMBERS:
+            return self._attach(where, ".npy", functools.partial(np.save, arr=value))
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.tolist()
+        if value is None:
+            return NONE
+        if isinstance(value, str | int):
+            return value
+        if isinstance(value, numbers.Real):
+            return float(value)
+        if isinstance(value, Path):
+            return Path(os.path.relpath(value, self._target.parent)).as_posix()
+        if isinstance(value, list | tuple | range):
+            return [self.value(item, f"{where}.{index}") for index, item in enumerate(value)]
+        if isinstance(value, Diagram):
+            return {"type": SUBSYSTEM} | self.diagram(value, f"{where}.")
+        if isinstance(value, Mapping) and all(
+            isinstance(key, str) and key not in ("type", "file") for key in value
+        ):
+            return {key: self.value(item, f"{where}.{key}") for key, item in value.items()}
+        # A block around a python-control object has a twin made of plain numbers.
+        twin = getattr(value, "as_state_space", None)
+        return self._record(twin() if twin else value, where)
+
+    def _record(self, value: Any, where: str) -> dict[str, Any]:
+        kind = type(value)
+        if kind not in self._names:
+            reason = f"a file cannot hold a {kind.__name__}. Use numbers, text or blocks"
+            if dataclasses.is_dataclass(kind):
+                reason = f"{kind.__name__} is not a known type. Pass imports=[{kind.__name__}]"
+            elif callable(value):
+                reason = "it is a function, and a model file holds no code. Write it as a Block"
+            raise DataError(f"cannot save {where}: {reason}.")
+        table = {"type": self._names[kind]}
+        if is_stored_apart(kind):
+            return table | self._attach(where, value.suffix, value.save)
+        for name, field in init_fields(kind).items():
+            given, default = getattr(value, name), default_of(field)
+            simple = isinstance(given, str | int | float) and isinstance(default, str | int | float)
+            if not (given is default or (simple and given == default)):
+                table[name] = self.value(given, f"{where}.{name}")
+        return table
+
+    def _attach(self, where: str, suffix: str, write: Callable[[Path], object]) -> dict[str, str]:
+        stem = re.sub(r"[^\w.-]", "_", where)[:80]
+        name = f"{self._target.stem}.data/{len(self.attachments) + 1}-{stem}{suffix}"
+        self.attachments[name] = write
+        return {"file": name}
+
+
+def _without_empty(table: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if value}
+
+
+def _wire(source: str, target: str) -> str | list[str]:
+    plain = all(ARROW not in end and end == end.strip() for end in (source, target))
+    return f"{source} {ARROW} {target}" if plain else [source, target]
+
+
+# TOML libraries put each number of a matrix on a line of its own, which nobody can read.
+def _table_lines(table: Mapping[str, Any], keys: tuple[str, ...]) -> Iterator[str]:
+    sections = {
+        key: value
+        for key, value in table.items()
+        if isinstance(value, dict) and (not keys or keys[-1] == "blocks" or key == "blocks")
+    }
+    if keys and (not table or len(sections) < len(table)):
+        yield f"\n[{'.'.join(map(_key, keys))}]\n"
+    for key, value in table.items():
+        if key not in sections:
+            text = _inline(value)
+            long = key == "wires" or len(text) > LINE_LENGTH
+            if long and isinstance(value, list) and not isinstance(value[0], float | int):
+                text = "[\n" + "".join(f"    {_inline(item)},\n" for item in value) + "]"
+            yield f"{_key(key)} = {text}\n"
+    for key, value in sections.items():
+        yield from _table_lines(value, (*keys, key))
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _inline(key)
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, str):
+        escaped = re.sub(r'["\\]', r"\\\g<0>", value)
+        return '"' + re.sub(r"[\x00-\x1f\x7f]", lambda m: f"\\u{ord(m[0]):04x}", escaped) + '"'
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{_key(k)} = {_inline(v)}' for k, v in value.items())} }}"
+    return repr(value).lower()
