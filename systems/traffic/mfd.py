@@ -1,0 +1,147 @@
+"""Macroscopic fundamental diagrams: a region's outflow G(n) in veh/s, from its accumulation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose import DiagramError, Signal
+from loopwright.compose.parameters import as_parameter
+
+# G(n) / n is taken at this accumulation in an empty region, where a formula has only G.
+NEARLY_EMPTY = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class MFD:
+    """A curve times `scale`. With a `trip_length` (m), the curve is production in veh·m/s."""
+
+    _: KW_ONLY
+    scale: float = 1.0
+    trip_length: float | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, as_parameter(field, getattr(self, field.name)))
+        self._check()
+        for name in ("scale", "jam", *(() if self.trip_length is None else ("trip_length",))):
+            value = getattr(self, name)
+            if not isinstance(value, float) or not 0 < value < np.inf:
+                raise DiagramError(f"an MFD's {name} must be a positive number, not {value!r}.")
+
+    def rate(self, n: Signal) -> Signal:
+        """G(n) / n in 1/s, which is finite in an empty region."""
+        factor = self.scale if self.trip_length is None else self.scale / self.trip_length
+        return self._per_vehicle(n) * factor
+
+    def __call__(self, n: Signal) -> Signal:
+        """The outflow G(n)."""
+        return n * self.rate(n)
+
+    @cached_property
+    def critical(self) -> float:
+        """The least accumulation at which the outflow is greatest."""
+        low, high = 0.0, self.jam  # type: ignore[attr-defined]
+        for _ in range(4):
+            grid = np.linspace(low, high, 201)
+            flows = np.array([self(n) for n in grid])
+            best = int(np.argmax(flows >= flows.max() * (1 - 1e-14)))
+            low, high = grid[max(best - 1, 0)], grid[min(best + 1, 200)]
+        return float(grid[best])
+
+    @property
+    def capacity(self) -> float:
+        """The greatest outflow."""
+        return float(self(self.critical))
+
+    def _per_vehicle(self, n: Signal) -> Signal:
+        raise NotImplementedError
+
+    def _check(self) -> None:
+        """Refuse fields that give no usable curve."""
+
+
+@dataclass(frozen=True, eq=False)
+class CubicMFD(MFD):
+    """G = a n³ + b n² + c n, never below zero. The defaults are those of Chen et al. (2025)."""
+
+    a: float = 1.4877e-7 / 3600
+    b: float = -2.9815e-3 / 3600
+    c: float = 15.0912 / 3600
+    jam: float = 10000.0
+
+    def _per_vehicle(self, n: Signal) -> Signal:
+        return np.maximum((self.a * n + self.b) * n + self.c, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class ParabolicMFD(MFD):
+    """G = 4 peak (n / jam) (1 - n / jam)."""
+
+    peak: float
+    jam: float
+
+    def _per_vehicle(self, n: Signal) -> Signal:
+        return 4 * self.peak / self.jam * np.maximum(1 - n / self.jam, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class TrapezoidalMFD(MFD):
+    """G rises to `peak` at `start`, stays until `end`, and is 0 at jam. With no `end`, a triangle."""
+
+    peak: float
+    start: float
+    jam: float
+    end: float | None = None
+
+    def _check(self) -> None:
+        if not 0 < self.start <= (self.start if self.end is None else self.end) < self.jam:
+            raise DiagramError("a trapezoidal MFD needs 0 < start <= end < jam.")
+
+    def _per_vehicle(self, n: Signal) -> Signal:
+        end = self.start if self.end is None else self.end
+        falling = np.clip((self.jam - n) / (self.jam - end), 0.0, 1.0)
+        return self.peak * falling / np.maximum(n, self.start)
+
+
+@dataclass(frozen=True, eq=False)
+class TabulatedMFD(MFD):
+    """Straight lines from (0, 0) through the points. The last accumulation is the jam."""
+
+    accumulation: Any
+    outflow: Any
+
+    @property
+    def jam(self) -> Any:
+        return self.accumulation[-1]
+
+    def _check(self) -> None:
+        n, flow = self.accumulation, self.outflow
+        if not all(isinstance(x, np.ndarray) and x.ndim == 1 for x in (n, flow)) or len(n) != len(
+            flow
+        ):
+            raise DiagramError("a tabulated MFD needs two lists of numbers, of equal length.")
+        if not (np.diff(n) > 0).all() or n[0] < 0 or not (flow >= 0).all() or (n[0] == 0 < flow[0]):
+            raise DiagramError(
+                "a tabulated MFD needs rising accumulations, no negative outflow, and none at 0."
+            )
+
+    def _per_vehicle(self, n: Signal) -> Signal:
+        n = np.maximum(n, NEARLY_EMPTY)
+        return np.interp(n, self.accumulation, self.outflow) / np.maximum(n, self.accumulation[0])
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionMFD(MFD):
+    """G = function(n)."""
+
+    function: Callable[[Signal], Signal]
+    jam: float
+
+    def _per_vehicle(self, n: Signal) -> Signal:
+        n = np.maximum(n, NEARLY_EMPTY)
+        return np.maximum(self.function(n), 0.0) / n

@@ -1,0 +1,108 @@
+"""Which regions border which, and which way vehicles go."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose import DiagramError, setting
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Regions 1 to N and their borders: pairs of regions, or a networkx graph on them.
+
+    Each border has a gate each way. Vehicles split evenly between the neighbours on a shortest
+    route, except for the `splits` given as rows of (region, destination, neighbour, share).
+    `capacity` is the most that can cross in veh/s: one value, or one for each gate.
+    """
+
+    borders: Any = setting(((1, 2),))
+    _: KW_ONLY
+    splits: Any = setting(())
+    capacity: Any = setting(None)
+
+    def __post_init__(self) -> None:
+        try:
+            pairs = getattr(self.borders, "edges", self.borders)
+            borders = sorted({(min(int(a), int(b)), max(int(a), int(b))) for a, b in pairs})
+            splits = tuple((int(i), int(j), int(h), float(s)) for i, j, h, s in self.splits)
+        except (TypeError, ValueError):
+            raise DiagramError(
+                "borders are pairs of region numbers, such as [(1, 2), (2, 3)], and splits are "
+                "rows of (region, destination, neighbour, share)."
+            ) from None
+        regions = {region for border in borders for region in border}
+        if (
+            not borders
+            or regions != set(range(1, len(regions) + 1))
+            or any(a == b for a, b in borders)
+        ):
+            raise DiagramError("number the regions from 1, with no gap and no border with itself.")
+        object.__setattr__(self, "borders", tuple(borders))
+        object.__setattr__(self, "splits", splits)
+        if self.capacity is not None:
+            given = np.array(self.capacity, dtype=float)
+            if given.shape not in ((), (len(self.gates),)) or not (given > 0).all():
+                raise DiagramError(f"capacity must be one positive number, or {len(self.gates)}.")
+            object.__setattr__(self, "capacity", tuple(np.resize(given, len(self.gates)).tolist()))
+        self.routes  # noqa: B018 - finds faults in the routes now
+
+    @staticmethod
+    def complete(size: int) -> Network:
+        """Every region borders every other."""
+        return Network([(i, j) for i in range(1, size + 1) for j in range(i + 1, size + 1)])
+
+    @cached_property
+    def size(self) -> int:
+        return max(b for _, b in self.borders)
+
+    @cached_property
+    def gates(self) -> tuple[tuple[int, int], ...]:
+        """Each gate as (from, to), counting from 0, in the order of the input `u`."""
+        return tuple(sorted(g for a, b in self.borders for g in ((a - 1, b - 1), (b - 1, a - 1))))
+
+    @cached_property
+    def routes(self) -> tuple[tuple[tuple[int, float], ...], ...]:
+        """For each gate, the (destination, share) of the vehicles that use it."""
+        import networkx as nx
+
+        graph = nx.Graph(self.gates)
+        if not nx.is_connected(graph):
+            raise DiagramError("some regions cannot be reached from the others. Add a border.")
+        distance = dict(nx.all_pairs_shortest_path_length(graph))
+        shares: dict[tuple[int, int], dict[int, float]] = {}
+        for i, j, h, share in self.splits:
+            if not graph.has_edge(i - 1, h - 1) or j - 1 not in graph or i == j or share < 0:
+                raise DiagramError(
+                    f"the split {(i, j, h, share)} needs another region as its destination, "
+                    f"a neighbour of region {i}, and a share of 0 or more."
+                )
+            shares.setdefault((i - 1, j - 1), {})[h - 1] = share
+        for (i, j), given in shares.items():
+            if abs(sum(given.values()) - 1) > 1e-9:
+                raise DiagramError(f"the splits from region {i + 1} to {j + 1} must add up to 1.")
+        for i in graph:
+            for j in graph:
+                nearer = [h for h in graph[i] if distance[h][j] < distance[i][j]]
+                shares.setdefault((i, j), {h: 1 / len(nearer) for h in nearer})
+        return tuple(
+            tuple((j, shares[i, j][h]) for j in range(self.size) if shares[i, j].get(h))
+            for i, h in self.gates
+        )
+
+    def pair_labels(self, prefix: str) -> tuple[str, ...]:
+        """Labels such as n11, n12, n21, n22: by region, then destination."""
+        return tuple(self._label(prefix, i, j) for i, j in np.ndindex(self.size, self.size))
+
+    def gate_labels(self, prefix: str = "u") -> tuple[str, ...]:
+        return tuple(self._label(prefix, i, h) for i, h in self.gates)
+
+    def region_labels(self, prefix: str) -> tuple[str, ...]:
+        return tuple(f"{prefix}{i + 1}" for i in range(self.size))
+
+    def _label(self, prefix: str, i: int, j: int) -> str:
+        return f"{prefix}{i + 1}{'_' if self.size > 9 else ''}{j + 1}"

@@ -1,0 +1,125 @@
+"""A plant, its demand and the controllers that may run it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from loopwright.blocks import MultiplicativeNoise
+from loopwright.compose import Block, Diagram, DiagramError, Input, Result, simulate
+from loopwright.compose.errors import suggest
+from loopwright.systems.traffic.network import Network
+from loopwright.systems.traffic.plant import MFDPlant
+
+Controller = Block | Diagram
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """What a controller is built from. `policy` replaces learning, and `progress` is told the
+    share of the learning that is done. A factory that learns stores its policy in `learned`."""
+
+    scenario: Scenario
+    seed: int = 0
+    policy: Any = None
+    progress: Callable[[float], object] | None = None
+    learned: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A perimeter control study.
+
+    `demand` gives the nominal demand as `y`. The plant gets it times 1 + `noise` N(0, 1), drawn
+    each `period`. `model` is what controllers believe; by default it is the plant. `reference`
+    gives `n_d` and `u_s`, and `disturbance` gives the plant's `capacity` as `y`. `controllers`
+    adds to, or replaces, the standard ones; `defaults` names those that run unless others are.
+    """
+
+    name: str
+    plant: Block
+    demand: Block
+    t_end: float
+    _: KW_ONLY
+    dt: float = 10.0
+    period: float = 60.0
+    limits: tuple[float, float] = (0.0, 1.0)
+    noise: float = 0.0
+    model: MFDPlant | None = None
+    reference: Block | Diagram | None = None
+    disturbance: Block | None = None
+    set_point: Any = None
+    controllers: Mapping[str, Callable[[Design], Controller]] = field(default_factory=dict)
+    defaults: tuple[str, ...] = ("open", "greedy", "pi")
+    published: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    description: str = ""
+
+    def __post_init__(self) -> None:
+        if len(self.limits) != 2 or not 0 <= self.limits[0] < self.limits[1] <= 1:
+            raise DiagramError(f"limits must be (low, high) within 0 and 1, not {self.limits}.")
+        if not self.noise >= 0:
+            raise DiagramError(f"noise must be 0 or more, not {self.noise}.")
+
+    @property
+    def nominal(self) -> MFDPlant:
+        """The model that controllers are designed on."""
+        model = self.plant if self.model is None else self.model
+        if not isinstance(model, MFDPlant):
+            raise DiagramError(f"this needs an MFD model of {self.name}. Give it model=MFDPlant.")
+        return model
+
+    @property
+    def network(self) -> Network:
+        return self.nominal.network
+
+    def controller(self, name: str, design: Design | None = None) -> Controller:
+        """Build a controller by name. One that learns does so now."""
+        from loopwright.systems.traffic.registry import CONTROLLERS, load
+
+        design = design or Design(self)
+        if name in self.controllers:
+            return self.controllers[name](design)
+        if name not in CONTROLLERS:
+            known = dict.fromkeys([*self.controllers, *CONTROLLERS])
+            raise DiagramError(f"there is no controller {name!r}. {suggest(name, known)}")
+        return load(CONTROLLERS[name])(design)
+
+    def diagram(self, controller: str | Controller) -> Diagram:
+        """The closed loop. A controller gives `u` from `n`, and may read the nominal demand `q`."""
+        block = self.controller(controller) if isinstance(controller, str) else controller
+        d = Diagram()
+        d.add("demand", self.demand)
+        d.add("controller", block)
+        if self.noise:
+            d.add("noise", MultiplicativeNoise(self.noise, self.period, lower=0.0))
+            d.connect("demand.y", "noise.u")
+        d.add("plant", self.plant)
+        d.connect("noise.y" if self.noise else "demand.y", "plant.q")
+        d.connect("controller.u", "plant.u")
+        if self.disturbance is not None:
+            d.add("disturbance", self.disturbance)
+            d.connect("disturbance.y", "plant.capacity")
+        sources = {"n": "plant.n", "q": "demand.y"}
+        for name, reader in (("controller", block), ("disturbance", self.disturbance)):
+            for port in _inputs(reader):
+                if port in sources:
+                    d.connect(sources[port], f"{name}.{port}")
+        return d
+
+    def run(self, controller: str | Controller, *, seed: int = 0, **options: Any) -> Result:
+        """Simulate the loop, with a row at each control instant. `options` go to `simulate`."""
+        if isinstance(controller, str):
+            controller = self.controller(controller, Design(self, seed))
+        d = self.diagram(controller)
+        options = {"every": max(1, round(self.period / self.dt))} | options
+        wired = [source for source, _ in d.wires]
+        outputs = [n for n in d.signals() if n.count(".") == 1 or n in wired]
+        options.setdefault("record", outputs)
+        return simulate(d, self.t_end, self.dt, seed=seed, **options)
+
+
+def _inputs(block: Controller | None) -> list[str]:
+    if block is None or isinstance(block, Diagram):
+        return list(block.inputs) if block else []
+    return [name for name, port in block.declare().items() if isinstance(port, Input)]
