@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+from loopwright.blocks import (
+    ODE,
+    Constant,
+    Delay,
+    Derivative,
+    DifferenceEquation,
+    Integrator,
+    Pulse,
+    ResetIntegrator,
+    Step,
+    UnitDelay,
+    ZeroOrderHold,
+)
+
+
+def test_an_integrator_takes_the_shape_of_its_input_but_not_its_unit(drive):
+    result = drive(Integrator(1), u=Constant([1, -2], unit="m/s"))
+    assert_allclose(result["b.y"][-1], [2, -1])
+    assert not result.types["b.y"].unit
+
+
+def test_an_integrator_leaves_its_limit_as_soon_as_its_input_turns(drive):
+    result = drive(Integrator(lower=-0.25, upper=0.33), 2, u=Step(1, before=1, after=-1))
+    t = result.t
+    expected = np.where(t <= 1, np.minimum(t, 0.33), np.maximum(1.33 - t, -0.25))
+    assert_allclose(result["b.y"], expected, atol=0.02)
+    assert (result["b.y"].min(), result["b.y"].max()) == (-0.25, 0.33)
+
+
+def test_a_reset_is_located_inside_the_step(drive):
+    result = drive(ResetIntegrator(2, threshold=0.637), u=1, trigger=lambda t: t)
+    assert result["b.y"][-1] == pytest.approx(2 + 1 - 0.637)
+
+
+def test_each_rising_edge_resets_to_the_wired_value(drive):
+    result = drive(ResetIntegrator(), u=[1, 2], value=5, trigger=Pulse(0.3, 0.1, repeat=0.45))
+    assert_allclose([time for time, _ in result.events], [0.3, 0.75])
+    assert_allclose(result["b.y"][-1], [5.25, 5.5])
+
+
+def test_an_ode_matches_scipy(drive):
+    def van_der_pol(t, x, u):
+        return [x[1], (1 - x[0] ** 2) * x[1] - x[0] + u * np.cos(t)]
+
+    result = drive(ODE(van_der_pol, [1, 0], h=lambda u, x: x[0] - u), 2, 0.02, u=0.5)
+    exact = solve_ivp(van_der_pol, (0, 2), [1, 0], args=(0.5,), t_eval=result.t, rtol=1e-10)
+    assert_allclose(result["b.y"], exact.y[0] - 0.5, atol=1e-5)
+
+
+def test_a_difference_equation_needs_no_input(drive):
+    fibonacci = DifferenceEquation(lambda x: [x[1], x[0] + x[1]], [0, 1], 0.1, h=lambda x: x[0])
+    assert drive(fibonacci, 0.7)["b.y"].tolist() == [0, 1, 1, 2, 3, 5, 8, 13]
+
+
+def test_a_delay_gives_its_history_and_then_the_past(drive):
+    result = drive(Delay(0.25, history=[7, 8]), u=lambda t: np.array([t, -t]))
+    past = result.t[3:] - 0.25
+    assert_allclose(result["b.y"], np.r_[[[7, 8]] * 3, np.c_[past, -past]])
+
+
+@pytest.mark.parametrize(
+    ("block", "expected"),
+    [
+        (ZeroOrderHold(2), [1, 1, 5, 5, 17]),
+        (UnitDelay(2, x0=9), [9, 9, 1, 1, 5]),
+        (Derivative(2), [0, 0, 2, 2, 6]),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_sampled_blocks_read_their_input_only_at_ticks(drive, block, expected):
+    assert drive(block, 4, 1, u=lambda t: 1 + t * t)["b.y"].tolist() == expected

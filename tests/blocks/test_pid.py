@@ -1,0 +1,65 @@
+import control
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from loopwright.blocks import PID, Noise, Step
+from loopwright.compose import simulate_batch
+
+s = control.tf("s")
+
+
+def response(system, result, signal):
+    return control.forced_response(system, result.t, result[signal]).outputs
+
+
+def test_set_point_weights_and_the_filter_match_the_transfer_functions(drive):
+    pid = PID(2, 3, 0.5, tf=0.2, b=0.6, c=0.3)
+    result = drive(pid, 1, 0.005, reference=1, measurement=lambda t: t)
+    derivative = 0.5 * s / (0.2 * s + 1)
+    forward = response(2 * 0.6 + 3 / s + 0.3 * derivative, result, "reference.y")
+    back = response(2 + 3 / s + derivative, result, "measurement.y")
+    assert_allclose(result["b.y"], forward - back, atol=1e-7)
+
+
+@pytest.mark.parametrize("tf", [0.0, 0.3, None])
+def test_the_sampled_form_matches_its_z_transform(drive, tf):
+    result = drive(PID(2, 3, 0.5, tf=tf, on_error=True, period=0.1), u=lambda t: np.sin(5 * t))
+    z, lag = control.tf([1, 0], 1, 0.1), 0.025 if tf is None else tf
+    backward = (z - 1) / (0.1 * z)
+    law = 2 + 3 * 0.1 / (z - 1) + 0.5 * backward / (lag * backward + 1)
+    assert_allclose(result["b.y"], response(law, result, "u.y"), atol=1e-10)
+
+
+def test_the_first_sample_has_no_derivative_kick(drive):
+    assert_allclose(
+        drive(PID(2, kd=9, period=0.1), reference=5, measurement=[1, 2])["b.y"][:, 1], 6
+    )
+
+
+@pytest.mark.parametrize("period", [None, 0.01])
+@pytest.mark.parametrize(
+    ("options", "integral"),
+    [({}, 1.0), ({"tracking_time": 0.2}, 1.2), ({"anti_windup": False}, 4.0)],
+    ids=["clamped", "tracked", "wound up"],
+)
+def test_windup(drive, options, integral, period):
+    pid = PID(1, 1, upper=2, on_error=True, period=period, **options)
+    y = drive(pid, 4, 0.01, u=Step(4, before=1, after=-3))["b.y"]
+    assert y.max() == 2
+    assert y[-1] == pytest.approx(integral - 3, abs=0.011)
+
+
+def test_a_sweep_of_gains_may_include_zero(rig, engine):
+    diagram = rig(PID(1, 1, on_error=True), u=1)
+    batch = simulate_batch(diagram, 1, 0.1, engine=engine, params={"b.ki": [0, 1, 2]})
+    assert_allclose(batch["b.y"][:, -1], [1, 2, 3])
+
+
+def test_each_element_has_its_own_gains(drive):
+    noise = Noise(1, 0.1)
+    both = drive(PID([1, 2], [3, 0], [0, 1], period=0.1, on_error=True), u=noise)["b.y"]
+    for column, gains in enumerate([(1, 3, 0), (2, 0, 1)]):
+        assert_allclose(
+            both[:, column], drive(PID(*gains, period=0.1, on_error=True), u=noise)["b.y"]
+        )
