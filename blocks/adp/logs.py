@@ -36,7 +36,7 @@ def split_log(
     times = columns["t"][:, 0]
     present = {name: np.isfinite(values).all(axis=1) for name, values in columns.items()}
     # The input of an interval's last row belongs to the next interval.
-    observed = np.all([rows for name, rows in present.items() if name != "u"], axis=0)
+    observed = present["t"] & present["x"] & present.get("reference", True)
     steps = np.diff(times)
     usable = observed[:-1] & observed[1:] & present["u"][:-1] & (steps > 0)
     if usable.any():

@@ -19,7 +19,7 @@ from loopwright.compose.atomic import atomic_path
 FORMAT = "loopwright-policy"
 VERSION = 1
 LARGEST_FILE = 20_000_000
-BASES = {"polynomial": Polynomial, "radial": Radial}
+BASES: dict[str, Any] = {"polynomial": Polynomial, "radial": Radial}
 ROLES = ("critic", "actor", "reference")
 ARRAYS = ("critic_weights", "actor_weights", "bound", "reference_range")
 

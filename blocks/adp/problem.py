@@ -69,7 +69,7 @@ class Problem:
             basis = getattr(self.features, role)
             if basis is None and role == "reference":
                 continue
-            terms = basis(points) if callable(basis) else None
+            terms = basis(points) if callable(basis) else np.nan
             if np.shape(terms)[:-1] != (len(points),) or not np.isfinite(terms).all():
                 raise LearningError(
                     f"the {role} basis must map an array (..., n) to finite terms (..., k). "
