@@ -110,6 +110,8 @@ class Stepper:
                 if (start - self._last_fired[fired] < RESTING * self._dt).any():
                     # Events pile up, as when a ball comes to rest: hold it short of the guard.
                     x = interpreter.reset(start, middle, short, fired)
+                    if (interpreter.guards(start, middle, x)[fired] <= 0).any():
+                        x = short  # on the guard itself, it could never fire again
                     ignored |= fired
                     self._resting += [w for p in self._owners(fired) for w in self._states_of(p)]
                     continue

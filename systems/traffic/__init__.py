@@ -1,5 +1,8 @@
 """Perimeter control of city traffic on macroscopic fundamental diagrams."""
 
+from loopwright.systems.traffic.comparison import Estimate, evaluate
+from loopwright.systems.traffic.controllers import BangBang, FixedGates, Greedy, LQIGating, PIGating
+from loopwright.systems.traffic.disturbances import CapacityChange, Hysteresis, Scatter
 from loopwright.systems.traffic.equilibria import Equilibrium, SetPointSchedule, equilibrium
 from loopwright.systems.traffic.mfd import (
     MFD,
@@ -10,23 +13,35 @@ from loopwright.systems.traffic.mfd import (
     TrapezoidalMFD,
 )
 from loopwright.systems.traffic.network import Network
+from loopwright.systems.traffic.outcomes import indices
 from loopwright.systems.traffic.plant import MFDPlant
 from loopwright.systems.traffic.registry import load_scenario
 from loopwright.systems.traffic.scenario import Design, Scenario
 
 __all__ = [
     "MFD",
+    "BangBang",
+    "CapacityChange",
     "CubicMFD",
     "Design",
     "Equilibrium",
+    "Estimate",
+    "FixedGates",
     "FunctionMFD",
+    "Greedy",
+    "Hysteresis",
+    "LQIGating",
     "MFDPlant",
     "Network",
+    "PIGating",
     "ParabolicMFD",
+    "Scatter",
     "Scenario",
     "SetPointSchedule",
     "TabulatedMFD",
     "TrapezoidalMFD",
     "equilibrium",
+    "evaluate",
+    "indices",
     "load_scenario",
 ]

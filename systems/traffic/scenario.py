@@ -71,19 +71,22 @@ class Scenario:
 
     @property
     def network(self) -> Network:
-        return self.nominal.network
+        return getattr(self.plant, "network", None) or self.nominal.network
 
-    def controller(self, name: str, design: Design | None = None) -> Controller:
-        """Build a controller by name. One that learns does so now."""
+    def factory(self, name: str) -> Callable[[Design], Controller]:
+        """The function that builds a controller."""
         from loopwright.systems.traffic.registry import CONTROLLERS, load
 
-        design = design or Design(self)
         if name in self.controllers:
-            return self.controllers[name](design)
+            return self.controllers[name]
         if name not in CONTROLLERS:
             known = dict.fromkeys([*self.controllers, *CONTROLLERS])
             raise DiagramError(f"there is no controller {name!r}. {suggest(name, known)}")
-        return load(CONTROLLERS[name])(design)
+        return load(CONTROLLERS[name])
+
+    def controller(self, name: str, design: Design | None = None) -> Controller:
+        """Build a controller by name. One that learns does so now."""
+        return self.factory(name)(design or Design(self))
 
     def diagram(self, controller: str | Controller) -> Diagram:
         """The closed loop. A controller gives `u` from `n`, and may read the nominal demand `q`."""
@@ -111,12 +114,17 @@ class Scenario:
         """Simulate the loop, with a row at each control instant. `options` go to `simulate`."""
         if isinstance(controller, str):
             controller = self.controller(controller, Design(self, seed))
-        d = self.diagram(controller)
-        options = {"every": max(1, round(self.period / self.dt))} | options
-        wired = [source for source, _ in d.wires]
-        outputs = [n for n in d.signals() if n.count(".") == 1 or n in wired]
-        options.setdefault("record", outputs)
-        return simulate(d, self.t_end, self.dt, seed=seed, **options)
+        settings = self.settings(controller) | options
+        return simulate(self.diagram(controller), seed=seed, **settings)
+
+    def settings(self, controller: Controller) -> dict[str, Any]:
+        """The arguments of `simulate` that record the loop's own ports at each control instant."""
+        return {
+            "t_end": self.t_end,
+            "dt": self.dt,
+            "every": max(1, round(self.period / self.dt)) if self.dt > 0 else 1,
+            "record": [n for n in self.diagram(controller).signals() if n.count(".") == 1],
+        }
 
 
 def _inputs(block: Controller | None) -> list[str]:

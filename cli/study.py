@@ -1,0 +1,96 @@
+"""What `run` and `compare` share for a traffic scenario: its controllers, table and files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from loopwright.cli.report import Report
+from loopwright.cli.terminal import Rows, note, progress
+from loopwright.compose import Result
+from loopwright.systems.traffic import Design, Scenario
+from loopwright.systems.traffic.outcomes import write_csv
+from loopwright.systems.traffic.plots import figures, save_plots
+from loopwright.systems.traffic.scenario import Controller
+
+HEADINGS = {
+    "tts": "TTS (veh·s)",
+    "ctc": "CTC (veh)",
+    "rms_error": "RMS error (veh)",
+    "queue": "longest queue (veh)",
+    "teleports": "teleports",
+    "seconds_per_decision": "s per decision",
+}
+MOST_PANELS_IN_REPORT = 4
+
+
+class Study:
+    """The chosen controllers of a scenario, built and, where they learn, trained."""
+
+    def __init__(
+        self, scenario: Scenario, names: Sequence[str] | None, seed: int, policy: Path | None
+    ) -> None:
+        from loopwright.blocks.adp import Policy
+
+        self.scenario = scenario
+        self.controllers: dict[str, Controller] = {}
+        self._policies: dict[str, Any] = {}
+        loaded = None if policy is None else Policy.load(policy)
+        names = list(dict.fromkeys(names or scenario.defaults))
+        factories = {name: scenario.factory(name) for name in names}
+        for name, factory in factories.items():
+            with progress(f"Preparing {name}", total=100) as advance:
+                design = Design(scenario, seed, loaded, _by_share(advance))
+                self.controllers[name] = factory(design)
+            if "policy" in design.learned:
+                self._policies[name] = design.learned["policy"]
+
+    def write(self, out: Path, results: Mapping[str, Result], rows: Rows, seed: int | str) -> None:
+        """Write a CSV file for each controller, the plots and the report."""
+        from loopwright.systems.traffic.properties import property_margins
+
+        report = Report(self.scenario.name, seed=seed)
+        if self.scenario.description:
+            report.text(self.scenario.description)
+        report.table("Indices", rows, corner="controller")
+        first = next(iter(self.controllers))
+        report.diagram(self.scenario.diagram(self.controllers[first]), title=f"The {first} loop")
+        for _, panels in figures(results):
+            for panel in panels[:MOST_PANELS_IN_REPORT]:
+                lines, dashed = panel.lines | panel.dashed, list(panel.dashed)
+                report.plot(panel.label, lines, y_label=panel.unit, steps=panel.held, dashed=dashed)
+        curves = {
+            name: (np.arange(len(policy.report.residuals)) + 1, policy.report.residuals)
+            for name, policy in self._policies.items()
+            if policy.report is not None
+        }
+        if curves:
+            axes = {"x_label": "iteration", "y_label": "Bellman residual"}
+            report.plot("Learning curve", curves, log=True, **axes)  # type: ignore[arg-type]
+        report.properties(
+            {
+                f"{name}: {title}": outcome
+                for name, result in results.items()
+                for title, outcome in property_margins(self.scenario, result).items()
+            }
+        )
+        for name, result in results.items():
+            write_csv(result, out / f"{name}.csv")
+        save_plots(results, out)
+        report.write(out / "report.html")
+        note(f"Wrote CSV files, plots and report.html to {out}")
+
+
+def _by_share(advance: Any) -> Any:
+    """Turn a bar that advances in steps into a function of the share that is done."""
+    shown = 0.0
+
+    def reach(share: float) -> None:
+        nonlocal shown
+        advance(100 * (share - shown))
+        shown = share
+
+    return reach

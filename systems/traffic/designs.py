@@ -1,0 +1,89 @@
+"""The standard controllers, set up for a scenario."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose import Diagram, DiagramError, simulate
+from loopwright.compose.tracing import trace
+from loopwright.systems.traffic.controllers import BangBang, FixedGates, Greedy, LQIGating, PIGating
+from loopwright.systems.traffic.equilibria import Equilibrium, equilibrium
+from loopwright.systems.traffic.scenario import Design, Scenario
+
+# The default PI gains, and the LQI weights, are relative to the set point.
+PROPORTIONAL, INTEGRAL = 2.4, 0.6
+INTEGRAL_WEIGHT = 0.05
+
+
+def open_gates(design: Design) -> FixedGates:
+    return FixedGates(**_shared(design.scenario))
+
+
+def fixed(design: Design) -> FixedGates:
+    """Halfway between the limits."""
+    return FixedGates(sum(design.scenario.limits) / 2, **_shared(design.scenario))
+
+
+def greedy(design: Design) -> Greedy:
+    model = design.scenario.nominal
+    return Greedy([mfd.critical for mfd in model.mfds], model.jams, **_shared(design.scenario))
+
+
+def bang_bang(design: Design) -> BangBang:
+    return BangBang(_set_point(design.scenario), **_shared(design.scenario))
+
+
+def pi(design: Design) -> PIGating:
+    target = _set_point(design.scenario)
+    return PIGating(target, PROPORTIONAL / target, INTEGRAL / target, **_shared(design.scenario))
+
+
+def lqi(design: Design) -> LQIGating:
+    """Discrete LQ gains for the model linearised at the set point, with integrated totals."""
+    import control
+
+    scenario = design.scenario
+    model, target = scenario.nominal, _set_point(scenario)
+    size = model.network.size
+    point = _operating_point(scenario, target)
+    rates = trace(lambda n: model.drift(n, 0.0) + model.input_matrix(n) @ point.u, size * size)
+    linear = control.ss(rates.jacobian(point.n), model.input_matrix(point.n), np.eye(size**2), 0)
+    sampled = control.sample_system(linear, scenario.period)
+    totals = np.kron(np.eye(size), np.ones(size))
+    a = np.block([[sampled.A, np.zeros((size**2, size))], [totals @ sampled.A, np.eye(size)]])
+    b = np.vstack([sampled.B, totals @ sampled.B])
+    weights = np.concatenate([np.repeat(target**-2, size), INTEGRAL_WEIGHT * target**-2])
+    try:
+        gain = control.dlqr(a, b, np.diag(weights), np.eye(b.shape[1]))[0]
+    except (ValueError, np.linalg.LinAlgError) as error:
+        raise DiagramError(f"lqi: the gates cannot steer every region here ({error}).") from error
+    return LQIGating(target, gain[:, : size**2], gain[:, size**2 :], **_shared(scenario))
+
+
+def _operating_point(scenario: Scenario, target: Any) -> Equilibrium:
+    """The equilibrium for the largest feasible share of the mean demand."""
+    d = Diagram()
+    d.add("demand", scenario.demand)
+    demand = simulate(d, scenario.t_end, scenario.dt)["demand.y"].mean(axis=0)
+    refusals = []
+    for share in np.linspace(1, 0.1, 19):
+        try:
+            return equilibrium(scenario.nominal, target, share * demand)
+        except DiagramError as error:
+            refusals.append(error)
+    raise DiagramError(f"lqi needs an equilibrium to linearise at, but {refusals[0]}")
+
+
+def _set_point(scenario: Scenario) -> Any:
+    size = scenario.network.size
+    if scenario.set_point is None:
+        return np.array([mfd.critical for mfd in scenario.nominal.mfds])
+    if np.shape(scenario.set_point) not in ((), (size,)):
+        raise DiagramError(f"set_point must be one accumulation, or {size}.")
+    return np.ones(size) * scenario.set_point
+
+
+def _shared(scenario: Scenario) -> dict[str, Any]:
+    return {"network": scenario.network, "period": scenario.period, "limits": scenario.limits}
