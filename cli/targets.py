@@ -31,9 +31,9 @@ def resolve(
 
         scenario = study_from(root, types)
     else:
-        from loopwright.systems import traffic
+        from loopwright.systems.traffic import load_scenario
 
-        scenario = traffic.scenario(target)
+        scenario = load_scenario(target)
     fields = [(path.split("."), value) for path, value in changes.items()]
     return with_fields(scenario, fields, target) if fields else scenario
 

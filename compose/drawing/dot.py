@@ -36,7 +36,8 @@ def _text(name: str) -> str:
 
 
 def _table(box: Box) -> str:
-    rows = [f'<td colspan="2">{text}</td>' for text in (f"<b>{_text(box.name)}</b>", box.kind)]
+    headings = f"<b>{_text(box.name)}</b>", _text(box.kind)
+    rows = [f'<td colspan="2">{text}</td>' for text in headings]
     rows += [
         f'<td port="i{row}" align="left">{_text(left)}</td>'
         f'<td port="o{row}" align="right">{_text(right)}</td>'

@@ -64,6 +64,10 @@ def sketch(diagram: Diagram) -> tuple[list[Box], list[Wire]]:
     for name, box in blocks.items():
         box.notes = {port: _note(types.get(f"{name}.{port}")) for port in box.outputs}
     _mark_feedback(boxes, wires)
+    # Feedback comes up from below, so it crosses nothing on its way to the lowest ports.
+    for wire in wires:
+        if wire.feedback:
+            wire.target.inputs.sort(key=wire.input.__eq__)
     return boxes, wires
 
 
@@ -74,7 +78,7 @@ def _box(name: str, block: Block | Diagram) -> Box:
     declared = block.declare()
     return Box(
         name,
-        type(block).__name__,
+        f"{type(block).__name__} {getattr(block, 'signs', '')}".strip(),
         [port for port, kind in declared.items() if isinstance(kind, Input)],
         [port for port, kind in declared.items() if isinstance(kind, Output)],
         any(isinstance(kind, State) for kind in declared.values()) or hasattr(block, "start"),

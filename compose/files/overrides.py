@@ -8,6 +8,7 @@ from typing import Any
 
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.files.model_file import RUN_SETTINGS, ModelFile
+from loopwright.compose.files.reading import check_settings
 
 
 def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
@@ -23,5 +24,6 @@ def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
             known = [*RUN_SETTINGS, *model.diagram.parameters()]
             raise DiagramError(f"there is no setting {name!r}. {suggest(name, known)}")
     diagram = model.diagram.with_params(params) if params else model.diagram
-    diagram.validate()
-    return dataclasses.replace(model, diagram=diagram, **settings)
+    changed = dataclasses.replace(model, diagram=diagram, **settings)
+    check_settings(changed)
+    return changed

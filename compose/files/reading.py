@@ -8,7 +8,10 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from loopwright.compose.diagram import Diagram
+from loopwright.compose.diagram import Diagram, model_of
+from loopwright.compose.engine.clock import Clock
+from loopwright.compose.engine.recording import Recording
+from loopwright.compose.engine.setup import check_choices
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.files.document import Entry, read_document
 from loopwright.compose.files.model_file import RUN_SETTINGS, ModelFile
@@ -42,7 +45,7 @@ def model_from(root: Entry, types: Mapping[str, type]) -> ModelFile:
     if problems:
         shown = [_culprit(root, problem).describe(problem) for problem in problems[:MOST_PROBLEMS]]
         raise DiagramError(*shown)
-    return ModelFile(
+    model = ModelFile(
         diagram,
         run["t_end"].expect(float),
         run["dt"].expect(float),
@@ -53,6 +56,17 @@ def model_from(root: Entry, types: Mapping[str, type]) -> ModelFile:
         properties=properties_from(root),
         ranges={name: _range(name, e, diagram) for name, e in root.get("ranges", {}).items()},
     )
+    with run.blamed():
+        check_settings(model)
+    return model
+
+
+def check_settings(model: ModelFile) -> None:
+    """Refuse settings that a run would refuse, without starting one."""
+    check_choices(model.solver, "auto", model.seed)
+    flat = model_of(model.diagram)
+    periods = {path: node.period for path, node in flat.nodes.items() if node.period is not None}
+    Recording(flat, Clock(model.t_end, model.dt, periods), model.record, model.every)
 
 
 def diagram_from(table: Entry, types: Mapping[str, type]) -> Diagram:
