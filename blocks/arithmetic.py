@@ -80,7 +80,8 @@ class Gain(Typed):
 
         y = gain · u
 
-    A gain may change the unit, so `y` has none unless `unit` is given.
+    A gain may change the unit, so `y` has none unless `unit` is given. A number or a vector
+    keeps the labels of a vector `u`.
     """
 
     gain: Numbers
@@ -91,6 +92,13 @@ class Gain(Typed):
         checks.numbers(self, "gain")
         if np.ndim(self.gain) > 2:
             checks.refuse(self, "gain must be a number, a vector or a matrix.")
+
+    def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
+        wire = inputs["u"]
+        same_elements = np.ndim(self.gain) < 2 and np.shape(self.gain) in ((), wire.shape)
+        if self.labels is None and wire.labels and wire.shape and same_elements:
+            return specialized(self, labels=wire.labels)
+        return self
 
     def output(self, u: Signal) -> Signal:
         return self.gain @ np.atleast_1d(u) if np.ndim(self.gain) == 2 else self.gain * u

@@ -41,9 +41,23 @@ def vector_shape(size: int) -> tuple[int, ...]:
     return () if size == 1 else (size,)
 
 
+def common_shape(*values: Numbers) -> tuple[int, ...]:
+    return np.broadcast_shapes(*map(np.shape, values))
+
+
+def widened(start: Numbers, *fields: Numbers) -> Numbers:
+    """An initial value with an element for each element of these fields."""
+    return start + np.zeros(common_shape(*fields))
+
+
 def limited(value: Signal, lower: Signal, upper: Signal) -> Signal:
     value = value if lower is None else np.maximum(value, lower)
     return value if upper is None else np.minimum(value, upper)
+
+
+def is_first_sample(t: Signal, t_mid: Signal) -> Signal:
+    """Whether a run is starting. Analysis takes no step, so it sees the law of later samples."""
+    return (t == 0) & (t_mid > t)
 
 
 def specialized(block: AnyBlock, **fields: Any) -> AnyBlock:

@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks import checks
-from loopwright.blocks.base import Numbers, Typed, limited, named_arguments
+from loopwright.blocks.base import (
+    Numbers,
+    Typed,
+    is_first_sample,
+    limited,
+    named_arguments,
+    widened,
+)
 from loopwright.compose import Block, Delayed, Input, Output, SampledState, Signal, State
 
 
@@ -33,20 +40,24 @@ class Integrator(Typed):
 
     def declare(self) -> dict[str, Any]:
         # The state has the shape of u, but an integral does not have its unit.
-        state = State("x0", like="u", unit=self.unit or "", labels=self.labels)
+        start = widened(self.x0, self.lower, self.upper)
+        state = State(start, like="u", unit=self.unit or "", labels=self.labels)
         return super().declare() | {"x": state}
 
     def reads(self, method: str) -> tuple[str, ...]:
+        if method == "derivative" and self.constrain is None:
+            return "x", "u"
         return ("x",) if method == "constrain" else super().reads(method)
 
     def output(self, x: Signal) -> Signal:
         return limited(x, self.lower, self.upper)
 
-    def derivative(self, x: Signal, u: Signal) -> Signal:
+    def derivative(self, x: Signal, u: Signal, t: Signal = 0.0, t_mid: Signal = 0.0) -> Signal:
+        # Stopping in a step's last stage would end it short of the limit. `constrain` cuts it back.
         if self.lower is not None:
-            u = np.where((x <= self.lower) & (u < 0), 0.0, u)
+            u = np.where((x <= self.lower) & (u < 0) & (t <= t_mid), 0.0, u)
         if self.upper is not None:
-            u = np.where((x >= self.upper) & (u > 0), 0.0, u)
+            u = np.where((x >= self.upper) & (u > 0) & (t <= t_mid), 0.0, u)
         return u if np.shape(u) == np.shape(x) else u + np.zeros(np.shape(x))
 
     @property
@@ -55,7 +66,7 @@ class Integrator(Typed):
 
 
 class ResetIntegrator(Integrator):
-    """An `Integrator` that jumps to the input `value`, or to `x0` if that has no wire.
+    """An `Integrator` whose input `trigger` resets it to the input `value`, by default `x0`.
 
         x' = u,   y = x
         x ← value   when trigger rises to the threshold
@@ -221,8 +232,8 @@ class Derivative(Typed):
     def __post_init__(self) -> None:
         checks.period(self)
 
-    def output(self, t: Signal, previous: Signal, u: Signal) -> Signal:
-        return np.where(t > 0, (u - previous) / self.period, 0.0)
+    def output(self, t: Signal, t_mid: Signal, previous: Signal, u: Signal) -> Signal:
+        return np.where(is_first_sample(t, t_mid), 0.0, (u - previous) / self.period)
 
     def update(self, u: Signal) -> Signal:
         return u

@@ -1,6 +1,7 @@
 """Observers and Kalman filters. They read the plant's input `u` and its `measurement` m.
 
-The output `y` is the estimate of the state. A covariance is a matrix, its diagonal, or one number.
+The output `y` is the estimate of the state, and the Kalman filters also give its `covariance`.
+`Q`, `R` and `P0` each take a matrix, its diagonal, or one number.
 """
 
 from __future__ import annotations

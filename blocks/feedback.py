@@ -36,7 +36,7 @@ class _Feedback(Typed):
 
 
 class StateFeedback(_Feedback):
-    """Linear feedback of the state `x`. With no wire, `reference` is 0.
+    """Linear feedback of the input `x`. With no wire, the input `reference` is 0.
 
     y = min(max(offset + K (reference − x), lower), upper)
     """
@@ -49,7 +49,7 @@ class StateFeedback(_Feedback):
 
 
 class IntegralFeedback(_Feedback):
-    """State feedback with integral action, which takes C x to `reference`.
+    """State feedback with integral action, from the inputs `x` and `reference`, the goal for C x.
 
     y = min(max(offset − K (x − x_eq) − Ki z, lower), upper)
     z' = C x − reference,   or z[k+1] = z[k] + C x[k] − reference[k] with a period

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks import checks
-from loopwright.blocks.base import Numbers, Typed, limited
+from loopwright.blocks.base import Numbers, Typed, common_shape, limited
 from loopwright.compose import Block, Input, Output, Random, SampledState, Signal
 
 # For each register length, the bits that are added to bit 0 to give the longest sequence.
@@ -34,10 +34,6 @@ TAPS = {
 }
 
 
-def _common_shape(*values: Numbers) -> tuple[int, ...]:
-    return np.broadcast_shapes(*map(np.shape, values))
-
-
 def _check_noise(block: Block, *others: str) -> None:
     checks.numbers(block, "std", *others)
     checks.positive(block, "std", or_zero=True)
@@ -58,7 +54,7 @@ class Noise(Typed):
         _check_noise(self, "mean")
 
     def declare(self) -> dict[str, Any]:
-        return super().declare() | {"w": Random(_common_shape(self.std, self.mean))}
+        return super().declare() | {"w": Random(common_shape(self.std, self.mean))}
 
     def output(self, w: Signal) -> Signal:
         return self.mean + self.std * w
@@ -80,7 +76,7 @@ class UniformNoise(Typed):
         checks.period(self)
 
     def declare(self) -> dict[str, Any]:
-        draw = Random(_common_shape(self.lower, self.upper), uniform=True)
+        draw = Random(common_shape(self.lower, self.upper), uniform=True)
         return super().declare() | {"w": draw}
 
     def output(self, w: Signal) -> Signal:
@@ -106,7 +102,7 @@ class ColouredNoise(Typed):
         checks.positive(self, "time_constant")
 
     def declare(self) -> dict[str, Any]:
-        shape = _common_shape(self.std, self.time_constant, self.mean)
+        shape = common_shape(self.std, self.time_constant, self.mean)
         return super().declare() | {"w": Random(shape), "x": SampledState(np.zeros(shape))}
 
     def output(self, started: Signal, x: Signal, w: Signal) -> Signal:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks import checks
-from loopwright.blocks.base import Numbers, Typed, limited
+from loopwright.blocks.base import Numbers, Typed, limited, widened
 from loopwright.compose import Block, Input, Output, SampledState, Signal, State
 
 
@@ -79,11 +79,12 @@ class Backlash(_Shaping):
     width: Numbers
     x0: Numbers = 0.0
 
-    x = SampledState("x0", like="u")
-
     def __post_init__(self) -> None:
         checks.numbers(self, "width", "x0")
         checks.positive(self, "width", or_zero=True)
+
+    def declare(self) -> dict[str, Any]:
+        return super().declare() | {"x": SampledState(widened(self.x0, self.width), like="u")}
 
     def output(self, x: Signal, u: Signal) -> Signal:
         return limited(x, u - self.width / 2, u + self.width / 2)
@@ -113,10 +114,11 @@ class RateLimit(_Shaping):
         checks.period(self, optional=True)
 
     def declare(self) -> dict[str, Any]:
+        start = widened(self.x0, self.rising, self.falling)
         if self.period is not None:
-            return super().declare() | {"x": SampledState("x0", like="u")}
+            return super().declare() | {"x": SampledState(start, like="u")}
         # These are set as each step ends, before the input can jump, so no ramp starts early.
-        return super().declare() | {"x": State("x0", like="u"), "since": State(0.0)}
+        return super().declare() | {"x": State(start, like="u"), "since": State(0.0)}
 
     def reads(self, method: str) -> tuple[str, ...]:
         if method == "derivative":
@@ -165,8 +167,8 @@ class Relay(Typed):
             checks.refuse(self, "lower must be below upper. With no hysteresis, use a Switch.")
 
     def declare(self) -> dict[str, Any]:
-        shape = np.broadcast_shapes(np.shape(self.lower), np.shape(self.upper))
-        state = SampledState(np.full(shape, float(self.starts_on)), like="u", unit="")
+        start = widened(float(self.starts_on), self.lower, self.upper)
+        state = SampledState(start, like="u", unit="")
         return super().declare() | {"is_on": state}
 
     def reads(self, method: str) -> tuple[str, ...]:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, field
 from typing import Any
 
 import numpy as np
 
 from loopwright.blocks import checks
-from loopwright.blocks.base import Numbers, Typed, limited
-from loopwright.compose import Input, SampledState, Signal, State
+from loopwright.blocks.base import Numbers, Typed, is_first_sample, limited, specialized
+from loopwright.compose import Block, Input, SampledState, Signal, SignalType, State
 
 
 class PID(Typed):
-    """A PID controller on r = `reference` and m = `measurement`, one for each element.
+    """A PID controller on the inputs r = `reference` and m = `measurement`, element by element.
 
     v = kp · (b · r − m) + integral + kd · s / (tf · s + 1) · (c · r − m)
     y = min(max(v, lower), upper)
@@ -83,11 +84,15 @@ class PID(Typed):
         kind = State if self.period is None else SampledState
         starts = {"integral": self.integral0, "filtered": self.filter0}
         for name in self.states:
-            ports[name] = kind(starts[name] + np.zeros(self.shape), like=last, unit="")
+            ports[name] = kind(starts[name] + np.zeros(self.shape))
         return ports | super().declare()
 
+    def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
+        shapes = [kind.shape for kind in inputs.values()]
+        return specialized(self, shape=np.broadcast_shapes(self.shape, *shapes))
+
     def reads(self, method: str) -> tuple[str, ...]:
-        return (*self._inputs(), *self.states, *(() if self.period is None else ("t",)))
+        return (*self._inputs(), *self.states, *(() if self.period is None else ("t", "t_mid")))
 
     def output(self, *values: Signal) -> Signal:
         return self._law(values)[0]
@@ -107,7 +112,8 @@ class PID(Typed):
         if "filtered" in given:
             signal = self.c * r - m
             if self.period is not None:
-                given["filtered"] = np.where(given["t"] > 0, given["filtered"], signal)
+                first = is_first_sample(given["t"], given["t_mid"])
+                given["filtered"] = np.where(first, signal, given["filtered"])
             rates["filtered"] = (signal - given["filtered"]) / (self.lag + (self.period or 0.0))
             wanted = wanted + self.kd * rates["filtered"]
         y = limited(wanted, self.lower, self.upper)

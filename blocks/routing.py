@@ -85,7 +85,9 @@ class Demux(_Picker):
     def __post_init__(self) -> None:
         if np.ndim(self.sizes) == 0:
             checks.count(self, "sizes")
-        elif not self._count() or not all(isinstance(n, Integral) and n > 0 for n in self._sizes()):
+        elif not self._count() or not all(
+            isinstance(n, Integral) and int(n) > 0 for n in self._sizes()
+        ):
             checks.refuse(self, f"sizes must be positive whole numbers, not {self.sizes!r}.")
 
     def _sizes(self) -> list[Any]:
@@ -137,7 +139,7 @@ def _index(element: str | int, wire: SignalType) -> int:
 
 
 class Switch(SameUnit):
-    """Chooses between two inputs. The change is not located inside the step: `Relay` does that.
+    """Chooses by its input `condition`. Unlike a `Relay`, it does not locate the change in time.
 
     y = u1   if condition > threshold
     y = u2   otherwise

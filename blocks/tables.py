@@ -1,4 +1,7 @@
-"""Values from tables, by time or by input. Outside a table, its nearest edge holds."""
+"""Values from tables, by time or by input. Outside a table, its nearest edge holds.
+
+A table of more than 256 values is searched in Python, called back from the compiled loop.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +14,8 @@ from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, Typed
 from loopwright.compose import Input, Signal
 
-# Compiled code visits every entry, so past this size a search in Python is the better way.
-MOST_COMPILED_ENTRIES = 2000
+# Compiled code visits every entry, and the time to compile it grows faster than the table.
+MOST_COMPILED_ENTRIES = 256
 
 
 class _Tabulated(Typed):

@@ -41,6 +41,12 @@ def test_a_function_that_cannot_be_traced_still_runs(drive):
     assert result["b.y"][-1] == pytest.approx(0.8427007929)
 
 
+@pytest.mark.parametrize(("gain", "labels"), [(2, ("a", "b")), (np.ones((2, 2)), None)])
+def test_only_a_gain_on_each_element_keeps_the_labels(rig, gain, labels):
+    kind = rig(Gain(gain), u=Constant([1, 2], unit="m", labels=["a", "b"])).signals()["b.y"]
+    assert (kind.unit, kind.labels) == (None, labels)
+
+
 def test_a_sum_takes_the_type_of_the_input_that_states_one(rig):
     kind = rig(Sum("+-"), u1=1, u2=Constant([1, 2], unit="m", labels=["a", "b"])).signals()["b.y"]
     assert (kind.unit, kind.labels) == ("m", ("a", "b"))

@@ -16,6 +16,7 @@ from loopwright.blocks import (
     UnitDelay,
     ZeroOrderHold,
 )
+from loopwright.compose import linearize
 
 
 def test_an_integrator_takes_the_shape_of_its_input_but_not_its_unit(drive):
@@ -25,11 +26,11 @@ def test_an_integrator_takes_the_shape_of_its_input_but_not_its_unit(drive):
 
 
 def test_an_integrator_leaves_its_limit_as_soon_as_its_input_turns(drive):
-    result = drive(Integrator(lower=-0.25, upper=0.33), 2, u=Step(1, before=1, after=-1))
+    result = drive(Integrator(lower=-0.25, upper=0.37), 2, u=Step(1, before=1, after=-1))
     t = result.t
-    expected = np.where(t <= 1, np.minimum(t, 0.33), np.maximum(1.33 - t, -0.25))
-    assert_allclose(result["b.y"], expected, atol=0.02)
-    assert (result["b.y"].min(), result["b.y"].max()) == (-0.25, 0.33)
+    expected = np.where(t <= 1, np.minimum(t, 0.37), np.maximum(1.37 - t, -0.25))
+    assert_allclose(result["b.y"], expected, atol=1e-12)
+    assert (result["b.y"].min(), result["b.y"].max()) == (-0.25, 0.37)
 
 
 def test_a_reset_is_located_inside_the_step(drive):
@@ -74,3 +75,8 @@ def test_a_delay_gives_its_history_and_then_the_past(drive):
 )
 def test_sampled_blocks_read_their_input_only_at_ticks(drive, block, expected):
     assert drive(block, 4, 1, u=lambda t: 1 + t * t)["b.y"].tolist() == expected
+
+
+def test_a_derivative_linearizes_to_a_backward_difference(rig):
+    system = linearize(rig(Derivative(0.1), u=0), ["b.u"], ["b.y"])
+    assert system(2) == pytest.approx((1 - 1 / 2) / 0.1)

@@ -44,12 +44,20 @@ def test_a_state_space_system_matches_python_control_and_keeps_its_labels(drive,
     assert result.types["b.y"].labels == ("p", "q", "r")
 
 
+def test_a_large_dense_system_matches_python_control(drive):
+    rng = np.random.default_rng(0)
+    A, B, C = (rng.normal(size=shape) / 9 for shape in [(30, 30), (30, 2), (2, 30)])
+    result = drive(StateSpace(A, B, C, period=0.1), u=[1, 2])
+    expected = control.forced_response(control.ss(A, B, C, 0, 0.1), result.t, result["u.y"].T)
+    assert_allclose(result["b.y"], expected.outputs.T, atol=1e-12)
+
+
 def test_params_change_matrices_and_the_initial_state(drive):
     result = drive(StateSpace(-1, 1), 1, 0.01, u=0, params={"b.A": -2, "b.x0": 3})
     assert result["b.y"][-1] == pytest.approx(3 * np.exp(-2))
 
 
-def test_a_strictly_proper_system_may_feed_itself(engine):
+def test_a_strictly_proper_system_may_feed_itself():
     d = Diagram()
     d.add("b", LTI(control.tf(-1, [1, 1])))
     d.connect("b.y", "b.u")

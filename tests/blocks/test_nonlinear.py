@@ -41,6 +41,13 @@ def test_a_rate_limit_ramps_from_the_time_of_the_jump(drive):
     assert_allclose(result["b.y"], np.clip(ramps, 0, top), atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("block", "expected"), [(RateLimit([1, 2]), [1, 2]), (Backlash([1, 2]), [4.5, 4])]
+)
+def test_a_vector_field_widens_a_scalar_input(drive, block, expected):
+    assert_allclose(drive(block, u=5)["b.y"][-1], expected)
+
+
 def test_a_rate_limit_does_not_lag_a_slow_signal(drive):
     result = drive(RateLimit(2), u=np.sin)
     assert_allclose(result["b.y"], np.sin(result.t))

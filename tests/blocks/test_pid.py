@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from loopwright.blocks import PID, Noise, Step
-from loopwright.compose import simulate_batch
+from loopwright.compose import linearize, simulate_batch
 
 s = control.tf("s")
 
@@ -23,12 +23,14 @@ def test_set_point_weights_and_the_filter_match_the_transfer_functions(drive):
 
 
 @pytest.mark.parametrize("tf", [0.0, 0.3, None])
-def test_the_sampled_form_matches_its_z_transform(drive, tf):
-    result = drive(PID(2, 3, 0.5, tf=tf, on_error=True, period=0.1), u=lambda t: np.sin(5 * t))
+def test_the_sampled_form_matches_its_z_transform(drive, rig, tf):
+    pid = PID(2, 3, 0.5, tf=tf, on_error=True, period=0.1)
+    result = drive(pid, u=lambda t: np.sin(5 * t))
     z, lag = control.tf([1, 0], 1, 0.1), 0.025 if tf is None else tf
     backward = (z - 1) / (0.1 * z)
     law = 2 + 3 * 0.1 / (z - 1) + 0.5 * backward / (lag * backward + 1)
     assert_allclose(result["b.y"], response(law, result, "u.y"), atol=1e-10)
+    assert linearize(rig(pid, u=0), ["b.u"], ["b.y"])(1j) == pytest.approx(law(1j))
 
 
 def test_the_first_sample_has_no_derivative_kick(drive):
@@ -54,6 +56,10 @@ def test_a_sweep_of_gains_may_include_zero(rig, engine):
     diagram = rig(PID(1, 1, on_error=True), u=1)
     batch = simulate_batch(diagram, 1, 0.1, engine=engine, params={"b.ki": [0, 1, 2]})
     assert_allclose(batch["b.y"][:, -1], [1, 2, 3])
+
+
+def test_the_integral_has_the_shape_of_the_wider_input(drive):
+    assert_allclose(drive(PID(1, 1), reference=[1, 2], measurement=0)["b.y"][-1], [2, 4])
 
 
 def test_each_element_has_its_own_gains(drive):
