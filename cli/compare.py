@@ -39,7 +39,7 @@ def compare(
         from loopwright.cli.run_model import compare_model
 
         refuse_traffic_options(target, controllers, policy)
-        return compare_model(subject, target, seeds=seeds, out=out, as_json=as_json)
+        return compare_model(subject, target, seeds=seeds, seed=seed, out=out, as_json=as_json)
     from dataclasses import replace
 
     from loopwright.cli.study import HEADINGS, Study

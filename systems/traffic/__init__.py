@@ -17,6 +17,8 @@ from loopwright.systems.traffic.outcomes import indices
 from loopwright.systems.traffic.plant import MFDPlant
 from loopwright.systems.traffic.registry import load_scenario
 from loopwright.systems.traffic.scenario import Design, Scenario
+from loopwright.systems.traffic.tracking import regional_integral_gain, tracking_controller
+from loopwright.systems.traffic.tracking_training import learn_policy, record_episodes, train_policy
 
 __all__ = [
     "MFD",
@@ -43,5 +45,10 @@ __all__ = [
     "equilibrium",
     "evaluate",
     "indices",
+    "learn_policy",
     "load_scenario",
+    "record_episodes",
+    "regional_integral_gain",
+    "tracking_controller",
+    "train_policy",
 ]

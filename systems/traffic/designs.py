@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose import Diagram, DiagramError, simulate
+from loopwright.compose import DiagramError
 from loopwright.compose.tracing import trace
 from loopwright.systems.traffic.controllers import BangBang, FixedGates, Greedy, LQIGating, PIGating
 from loopwright.systems.traffic.equilibria import Equilibrium, equilibrium
@@ -18,26 +18,28 @@ INTEGRAL_WEIGHT = 0.05
 
 
 def open_gates(design: Design) -> FixedGates:
-    return FixedGates(**_shared(design.scenario))
+    return FixedGates(**gate_options(design.scenario))
 
 
 def fixed(design: Design) -> FixedGates:
     """Halfway between the limits."""
-    return FixedGates(sum(design.scenario.limits) / 2, **_shared(design.scenario))
+    return FixedGates(sum(design.scenario.limits) / 2, **gate_options(design.scenario))
 
 
 def greedy(design: Design) -> Greedy:
     model = design.scenario.nominal
-    return Greedy([mfd.critical for mfd in model.mfds], model.jams, **_shared(design.scenario))
+    return Greedy([mfd.critical for mfd in model.mfds], model.jams, **gate_options(design.scenario))
 
 
 def bang_bang(design: Design) -> BangBang:
-    return BangBang(_set_point(design.scenario), **_shared(design.scenario))
+    return BangBang(_set_point(design.scenario), **gate_options(design.scenario))
 
 
 def pi(design: Design) -> PIGating:
     target = _set_point(design.scenario)
-    return PIGating(target, PROPORTIONAL / target, INTEGRAL / target, **_shared(design.scenario))
+    return PIGating(
+        target, PROPORTIONAL / target, INTEGRAL / target, **gate_options(design.scenario)
+    )
 
 
 def lqi(design: Design) -> LQIGating:
@@ -59,14 +61,12 @@ def lqi(design: Design) -> LQIGating:
         gain = control.dlqr(a, b, np.diag(weights), np.eye(b.shape[1]))[0]
     except (ValueError, np.linalg.LinAlgError) as error:
         raise DiagramError(f"lqi: the gates cannot steer every region here ({error}).") from error
-    return LQIGating(target, gain[:, : size**2], gain[:, size**2 :], **_shared(scenario))
+    return LQIGating(target, gain[:, : size**2], gain[:, size**2 :], **gate_options(scenario))
 
 
 def _operating_point(scenario: Scenario, target: Any) -> Equilibrium:
     """The equilibrium for the largest feasible share of the mean demand."""
-    d = Diagram()
-    d.add("demand", scenario.demand)
-    demand = simulate(d, scenario.t_end, scenario.dt)["demand.y"].mean(axis=0)
+    demand = scenario.nominal_demand().mean(axis=0)
     refusals = []
     for share in np.linspace(1, 0.1, 19):
         try:
@@ -85,5 +85,5 @@ def _set_point(scenario: Scenario) -> Any:
     return np.ones(size) * scenario.set_point
 
 
-def _shared(scenario: Scenario) -> dict[str, Any]:
+def gate_options(scenario: Scenario) -> dict[str, Any]:
     return {"network": scenario.network, "period": scenario.period, "limits": scenario.limits}

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from loopwright.blocks import MultiplicativeNoise
+from loopwright.blocks import Integrator, MultiplicativeNoise
 from loopwright.compose import Block, Diagram, DiagramError, Input, Result, simulate
 from loopwright.compose.errors import suggest
 from loopwright.systems.traffic.network import Network
@@ -73,6 +73,12 @@ class Scenario:
     def network(self) -> Network:
         return getattr(self.plant, "network", None) or self.nominal.network
 
+    def nominal_demand(self) -> Any:
+        """The nominal demand, with a row for each step."""
+        d = Diagram()
+        d.add("demand", self.demand)
+        return simulate(d, self.t_end, self.dt)["demand.y"]
+
     def factory(self, name: str) -> Callable[[Design], Controller]:
         """The function that builds a controller."""
         from loopwright.systems.traffic.registry import CONTROLLERS, load
@@ -98,14 +104,18 @@ class Scenario:
             d.add("noise", MultiplicativeNoise(self.noise, self.period, lower=0.0))
             d.connect("demand.y", "noise.u")
         d.add("plant", self.plant)
-        d.connect("noise.y" if self.noise else "demand.y", "plant.q")
+        actual = "noise.y" if self.noise else "demand.y"
+        d.connect(actual, "plant.q")
+        if isinstance(self.plant, MFDPlant):
+            # Counted apart from the plant, so that conservation can be checked against it.
+            d.connect(actual, d.add("arrivals", Integrator(unit="veh")).u)
         d.connect("controller.u", "plant.u")
         if self.disturbance is not None:
             d.add("disturbance", self.disturbance)
             d.connect("disturbance.y", "plant.capacity")
         sources = {"n": "plant.n", "q": "demand.y"}
         for name, reader in (("controller", block), ("disturbance", self.disturbance)):
-            for port in _inputs(reader):
+            for port in input_names(reader):
                 if port in sources:
                     d.connect(sources[port], f"{name}.{port}")
         return d
@@ -127,7 +137,7 @@ class Scenario:
         }
 
 
-def _inputs(block: Controller | None) -> list[str]:
+def input_names(block: Controller | None) -> list[str]:
     if block is None or isinstance(block, Diagram):
         return list(block.inputs) if block else []
     return [name for name, port in block.declare().items() if isinstance(port, Input)]

@@ -1,0 +1,39 @@
+"""Stating what a loop must do, and searching for a case in which it does not."""
+
+from loopwright.compose.verify.contract import check_block
+from loopwright.compose.verify.counterexample import Counterexample
+from loopwright.compose.verify.formula import SpecError
+from loopwright.compose.verify.monitor import Outcome, check
+from loopwright.compose.verify.properties import (
+    agree,
+    conserves,
+    does_not_increase,
+    non_negative,
+    rate_limited,
+    settles,
+    within_bounds,
+)
+from loopwright.compose.verify.falsification import Verdict, assert_holds, falsify, search
+from loopwright.compose.verify.strategies import parameters, values, waveforms
+
+__all__ = [
+    "Counterexample",
+    "Outcome",
+    "SpecError",
+    "Verdict",
+    "agree",
+    "assert_holds",
+    "check",
+    "check_block",
+    "conserves",
+    "does_not_increase",
+    "falsify",
+    "non_negative",
+    "parameters",
+    "rate_limited",
+    "search",
+    "settles",
+    "values",
+    "waveforms",
+    "within_bounds",
+]

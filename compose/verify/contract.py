@@ -1,0 +1,114 @@
+"""Checking that a block keeps the rules that the engines rely on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.block import Block
+from loopwright.compose.diagram import Diagram, model_of
+from loopwright.compose.equations import Equations
+from loopwright.compose.errors import DiagramError, SimulationError, suggest
+from loopwright.compose.node import Node
+from loopwright.compose.ports import SignalType, as_shape
+from loopwright.compose.result import Result
+from loopwright.compose.simulation import simulate
+from loopwright.compose.verify.monitor import check
+from loopwright.compose.verify.properties import within_bounds
+from loopwright.compose.verify.space import Space
+from loopwright.compose.verify.strategies import Range, range_of
+from loopwright.compose.verify.waveform import Waveform, waveform_ranges
+
+STEPS = 12
+BOUNDS_SLACK = 1e-9
+
+
+def check_block(
+    block: Block,
+    *,
+    inputs: Mapping[str, Range] | None = None,
+    dt: float | None = None,
+    cases: int = 12,
+    seed: int = 0,
+) -> None:
+    """Raise `AssertionError` unless a block is deterministic, leaves its arguments alone, keeps
+    its declared shapes and bounds, stays finite, and means the same on both engines.
+
+    Its inputs are driven within their bounds, or ±10. `inputs` gives other ranges, whose shape
+    is also that of a generic port. States with declared bounds start anywhere within them.
+    """
+    __tracebackhide__ = True
+    node, inputs = Node("block", block), inputs or {}
+    dt = dt or node.period or 0.01
+    for name in inputs.keys() - node.inputs.keys():
+        raise DiagramError(f"the block has no input {name!r}. {suggest(name, node.inputs)}")
+    d, ranges = Diagram(), dict[str, Range]()
+    d.add("block", block)
+    for name, port in node.inputs.items():
+        if port.default is None or name in inputs:
+            given = inputs.get(name)
+            free = np.broadcast(*given).shape if given else ()
+            shape = free if port.shape is None else as_shape(port.shape)
+            limits = range_of(SignalType(shape, bounds=port.bounds), given, name)
+            d.connect(d.add(f"input_{name}", Waveform(*limits)).y, f"block.{name}")
+            shapes = waveform_ranges(*limits, STEPS * dt)
+            ranges |= {f"input_{name}.{part}": edges for part, edges in shapes.items()}
+    params: dict[str, Any] = {}
+    try:
+        types = d.signals()
+        for name in node.states | node.sampled:
+            if types[f"block.{name}"].bounds:
+                ranges[f"block.{name}"] = range_of(types[f"block.{name}"])
+        space = Space(ranges)
+        record = [name for name in types if name.startswith("block.")]
+        for point in space.spread(cases if ranges else 1, np.random.default_rng(seed)):
+            params = space.params(point)
+            options: dict[str, Any] = {"params": params, "record": record, "seed": seed}
+            runs = [
+                simulate(d, STEPS * dt, dt, engine=engine, **options)
+                for engine in ("python", "python", "compiled")
+            ]
+            fault = _run_fault(node, *runs) or _argument_fault(d, runs[0], dt)
+            if fault:
+                raise SimulationError(fault)
+    except (DiagramError, SimulationError) as error:
+        case = "".join(f"\n  {n} = {v.tolist()}" for n, v in params.items() if np.any(v))
+        raise AssertionError(f"{type(block).__name__}: {error}{case}") from None
+
+
+def _run_fault(node: Node, first: Result, second: Result, compiled: Result) -> str | None:
+    for name in first:
+        if not np.array_equal(first[name], second[name]):
+            return f"{name} differs between two equal runs. Keep state in a State, noise in Random."
+        scale = 1e-9 * (1 + np.abs(first[name]).max(initial=0.0))
+        if not np.allclose(first[name], compiled[name], rtol=1e-7, atol=scale):
+            return f"{name} differs between the Python and the compiled engine."
+    for name in (f"block.{port}" for port, output in node.outputs.items() if output.bounds):
+        outcome = check(first, within_bounds(name))
+        if outcome.robustness < -BOUNDS_SLACK * (1 + np.abs(first[name]).max()):
+            return f"{outcome.signal} leaves its declared bounds at t = {outcome.time:g}."
+    return None
+
+
+def _argument_fault(d: Diagram, run: Result, dt: float) -> str | None:
+    """The engines pass copies, so this calls the methods itself."""
+    model = model_of(d)
+    node, block = model.nodes["block"], model.blocks["block"]
+    if node.opaque:
+        return None
+    given = {model.source(name): run[name][-1] for name in run}
+    values = Equations(model).signals(run.t[-1], given, dt)
+    for call in [*node.output_calls, *node.calls.values()]:
+        if "fired" in call.reads:
+            continue
+        names = [n if n in ("t", "t_mid") else f"block.{n}" for n in call.reads]
+        originals = [run[name][-1] if name in run else values[name] for name in names]
+        copies = [value.copy() for value in originals]
+        with np.errstate(all="ignore"):
+            getattr(block, call.method)(*copies)
+        for name, before, after in zip(call.reads, originals, copies, strict=True):
+            if not np.array_equal(before, after):
+                return f"`{call.method}` changes its argument {name}. Make a new array instead."
+    return None

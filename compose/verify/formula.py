@@ -1,0 +1,201 @@
+"""Signal temporal logic as text, and its parser. A specification is never evaluated as code."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from loopwright.compose.errors import LoopwrightError, suggest
+
+LONGEST = 10_000
+DEEPEST = 40
+COMPARISONS = ("<", "<=", ">", ">=")
+LOGIC = ("not", "and", "or", "implies", "always", "eventually", "until")
+FUNCTIONS = {
+    **dict.fromkeys(["abs", "sqrt", "sum", "initial", "change", "rate", "integral"], 1),
+    **dict.fromkeys(["lower", "upper"], 1),
+    **dict.fromkeys(["min", "max"], 2),
+}
+SYNONYMS = {"&&": "and", "&": "and", "||": "or", "|": "or", "!": "not", "->": "implies"}
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*(?:\.\w+)*|`[^`]+`)"
+    r"|(?P<sign><=|>=|->|&&|\|\||\S)"
+)
+
+
+class SpecError(LoopwrightError, ValueError):
+    """A specification that cannot be read, or cannot be judged on a run."""
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A node of a specification. `value` is a number, a (signal, element), or a window."""
+
+    kind: str
+    parts: tuple[Formula, ...] = ()
+    value: Any = None
+    depth: int = 0
+
+    @property
+    def is_condition(self) -> bool:
+        return self.kind in COMPARISONS or self.kind in LOGIC
+
+    def walk(self) -> Iterator[Formula]:
+        yield self
+        for part in self.parts:
+            yield from part.walk()
+
+    def signals(self) -> list[str]:
+        return list(dict.fromkeys(n.value[0] for n in self.walk() if n.kind == "signal"))
+
+
+def parse(text: str) -> Formula:
+    if not isinstance(text, str) or len(text) > LONGEST:
+        raise SpecError(f"a specification is text of at most {LONGEST} characters.")
+    return _parsed(text)
+
+
+@functools.lru_cache(maxsize=128)
+def _parsed(text: str) -> Formula:
+    parser = _Parser(text)
+    formula = parser.implication()
+    parser.expect("")
+    if not formula.is_condition:
+        parser.fail("this is a number, not a condition. Compare it with <, <=, > or >=", 0)
+    return formula
+
+
+class _Parser:
+    """Recursive descent, from the loosest operator to the tightest."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._tokens = [
+            (m.lastgroup, SYNONYMS.get(m.group(), m.group()), m.start())
+            for m in _TOKEN.finditer(text)
+        ]
+        self._tokens.append(("end", "", len(text)))
+        self._at = 0
+        self._nesting = 0
+
+    def fail(self, problem: str, column: int | None = None) -> NoReturn:
+        column = self._tokens[self._at][2] if column is None else column
+        start = max(0, column - 60)
+        line = re.sub(r"\s", " ", self._text[start : column + 20])
+        raise SpecError(f"column {column + 1}: {problem}.\n  {line}\n  {' ' * (column - start)}^")
+
+    def expect(self, word: str) -> None:
+        if self._word != word:
+            wanted, found = (repr(w) if w else "the end" for w in (word, self._word))
+            hint = ". To test equality, write abs(a - b) <= tolerance" if self._word == "=" else ""
+            self.fail(f"expected {wanted}, found {found}{hint}")
+        self._take()
+
+    def implication(self) -> Formula:
+        left = self._chain(("or",), lambda: self._chain(("and",), self._until))
+        if self._word != "implies":
+            return left
+        column = self._take()[2]
+        return self._node("implies", column, left, self._nested(self.implication))
+
+    @property
+    def _word(self) -> str:
+        return self._tokens[self._at][1]
+
+    def _take(self) -> tuple[str | None, str, int]:
+        token = self._tokens[self._at]
+        self._at = min(self._at + 1, len(self._tokens) - 1)
+        return token
+
+    def _nested(self, rule: Callable[[], Formula]) -> Formula:
+        self._nesting += 1
+        if self._nesting > DEEPEST:
+            self.fail(f"it is nested more than {DEEPEST} deep")
+        formula = rule()
+        self._nesting -= 1
+        return formula
+
+    def _node(self, kind: str, column: int, *parts: Formula, value: Any = None) -> Formula:
+        if any(part.is_condition != (kind in LOGIC) for part in parts):
+            self.fail(f"{kind!r} needs {'conditions' if kind in LOGIC else 'numbers'}", column)
+        depth = 1 + max(part.depth for part in parts)
+        if depth > 5 * DEEPEST:
+            self.fail(f"it chains more than {5 * DEEPEST} operators. Split it", column)
+        return Formula(kind, parts, value, depth)
+
+    def _chain(self, words: tuple[str, ...], operand: Callable[[], Formula]) -> Formula:
+        left = operand()
+        while self._word in words:
+            _, word, column = self._take()
+            window = self._window() if word == "until" else None
+            left = self._node(word, column, left, operand(), value=window)
+        return left
+
+    def _until(self) -> Formula:
+        return self._chain(("until",), self._prefix)
+
+    def _prefix(self) -> Formula:
+        if self._word not in ("not", "always", "eventually"):
+            return self._chain(COMPARISONS, self._sum)
+        _, word, column = self._take()
+        window = None if word == "not" else self._window()
+        return self._node(word, column, self._nested(self._prefix), value=window)
+
+    def _sum(self) -> Formula:
+        return self._chain(("+", "-"), lambda: self._chain(("*", "/"), self._atom))
+
+    def _window(self) -> tuple[float, float]:
+        if self._word != "[":
+            return 0.0, math.inf
+        column = self._take()[2]
+        start = self._number()
+        self.expect(":" if self._word == ":" else ",")
+        end = self._number()
+        self.expect("]")
+        if not start <= end or start == math.inf:
+            self.fail("a window is [start, end], with start <= end", column)
+        return start, end
+
+    def _number(self) -> float:
+        if self._tokens[self._at][0] != "number" and self._word != "inf":
+            self.fail("expected a number, 0 or more")
+        return float(self._take()[1])
+
+    def _atom(self) -> Formula:
+        kind, word, column = self._take()
+        if kind == "number" or word == "inf":
+            return Formula("number", value=float(word))
+        if word == "-":
+            return self._node("negative", column, self._nested(self._atom))
+        if word == "(":
+            inside = self._nested(self.implication)
+            self.expect(")")
+            return inside
+        if kind != "name" or word in LOGIC:
+            self.fail("expected a signal, a number or '('", column)
+        if self._word == "(":
+            return self._call(word, column)
+        element = None
+        if self._word == "[":
+            self._take()
+            element = self._take()[1].strip("`")
+            self.expect("]")
+        return Formula("t") if word == "t" else Formula("signal", value=(word.strip("`"), element))
+
+    def _call(self, name: str, column: int) -> Formula:
+        if name not in FUNCTIONS:
+            hint = suggest(name, [*FUNCTIONS, *LOGIC]).rstrip(".?")
+            self.fail(f"there is no function {name!r}. {hint}", column)
+        arguments = []
+        for opening in "(,"[: FUNCTIONS[name]]:
+            self.expect(opening)
+            arguments.append(self._nested(self.implication))
+        self.expect(")")
+        if name in ("lower", "upper") and (arguments[0].kind != "signal" or arguments[0].value[1]):
+            self.fail(f"{name!r} takes a whole signal, and gives its declared bound", column)
+        return self._node(name, column, *arguments)

@@ -1,0 +1,47 @@
+"""What every perimeter control loop must do, whatever its demand and its start."""
+
+from __future__ import annotations
+
+from collections.abc import Container
+from typing import Any
+
+from loopwright.compose import Result
+from loopwright.compose.verify import check, conserves, non_negative, within_bounds
+from loopwright.systems.traffic.plant import MFDPlant
+from loopwright.systems.traffic.scenario import Scenario
+
+ROUNDING = 1e-9
+
+
+def loop_properties(scenario: Scenario, signals: Container[str]) -> dict[str, str]:
+    """Specifications by name, for a loop of this scenario that has these signals."""
+    properties = {
+        "gate limits": within_bounds("controller.u", *scenario.limits),
+        "no negative accumulation": non_negative("plant.n", tolerance=ROUNDING),
+    }
+    if "controller.mu" in signals:
+        properties["bounded feedback"] = within_bounds("controller.mu")
+    if isinstance(scenario.plant, MFDPlant):
+        stocks = ["plant.n", "plant.queue"]
+        properties["below jam"] = f"always(plant.total <= upper(plant.total) + {ROUNDING})"
+        properties["vehicles conserved"] = conserves(
+            stocks, "arrivals.y", "plant.completed", cumulative=True, tolerance=ROUNDING
+        )
+    return properties
+
+
+def property_margins(scenario: Scenario, result: Result) -> dict[str, tuple[str, float]]:
+    specs = loop_properties(scenario, result)
+    return {name: (spec, check(result, spec).robustness) for name, spec in specs.items()}
+
+
+def search_options(scenario: Scenario) -> dict[str, Any]:
+    """Arguments for `search`: any start from empty to jammed, and up to twice the peak demand.
+
+    A vehicle-level plant takes too long to search, so it is checked on the scenario as it is.
+    """
+    options: dict[str, Any] = {"t_end": scenario.t_end, "dt": scenario.dt}
+    if isinstance(scenario.plant, MFDPlant):
+        peak = scenario.nominal_demand().max(axis=0)
+        options |= {"params": {"plant.x0": None}, "inputs": {"demand": (0.0, 2 * peak)}}
+    return options
