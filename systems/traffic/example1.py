@@ -30,6 +30,7 @@ def example1() -> Scenario:
         },
         description=(
             "Example 1 of Chen et al. (2025): three set points in five hours. It shows tracking, "
-            "not relief of congestion: this demand never congests the network, so open gates do best."
+            "not relief of congestion: this demand never congests the network, so open gates "
+            "do best."
         ),
     )

@@ -47,8 +47,8 @@ def example2() -> Scenario:
         reference=open_gate_reference(plant),
         defaults=("tpc", "feedforward"),
         description=(
-            "Example 2 of Chen et al. (2025): track the open-gate course of an empty network under "
-            "noisy demand. The demand is a stand-in for the paper's. Feedback can only close gates, "
-            "so feedforward alone does about as well."
+            "Example 2 of Chen et al. (2025): track the open-gate course of an empty network "
+            "under noisy demand. The demand is a stand-in for the paper's. Feedback can only "
+            "close gates, so feedforward alone does about as well."
         ),
     )
