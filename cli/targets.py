@@ -23,19 +23,22 @@ def resolve(
 ) -> Scenario | ModelFile:
     """A built-in scenario, a traffic study or a model file, with each `--set` applied."""
     changes = dict(map(_change, sets or ()))
-    if _is_path(target):
-        root, types = read_document(target), known_types(imports or ())
-        if "study" not in root and "regions" not in root:
-            return with_overrides(model_from(root, types), changes)
-        from loopwright.systems.traffic.study import study_from
+    types = known_types(imports or ())
+    root = read_document(target) if _is_path(target) else None
+    if root is not None and "study" not in root and "regions" not in root:
+        return with_overrides(model_from(root, types), changes)
+    from loopwright.systems.traffic import load_scenario
+    from loopwright.systems.traffic.study import check_loop, study_from
 
-        scenario = study_from(root, types)
-    else:
-        from loopwright.systems.traffic import load_scenario
-
-        scenario = load_scenario(target)
-    fields = [(path.split("."), value) for path, value in changes.items()]
-    return with_fields(scenario, fields, target) if fields else scenario
+    scenario = load_scenario(target) if root is None else study_from(root, types)
+    if changes:
+        fields = [(path.split("."), value) for path, value in changes.items()]
+        scenario = with_fields(scenario, fields, target)
+        try:
+            check_loop(scenario)
+        except (AttributeError, TypeError) as error:
+            raise DiagramError(f"--set gave {target} the wrong kind of value: {error}") from error
+    return scenario
 
 
 def resolve_scenario(

@@ -53,7 +53,7 @@ def model_from(root: Entry, types: Mapping[str, type]) -> ModelFile:
         seed=run.get("seed", ModelFile.seed).expect(int),
         record=_recorded(run["record"], diagram) if "record" in run else None,
         every=run.get("every", ModelFile.every).expect(int),
-        properties=properties_from(root),
+        properties={n: _specification(e, diagram) for n, e in root.get("properties", {}).items()},
         ranges={name: _range(name, e, diagram) for name, e in root.get("ranges", {}).items()},
     )
     with run.blamed():
@@ -98,8 +98,12 @@ def block_from(entry: Entry, types: Mapping[str, type]) -> Any:
     return diagram_from(entry, types)
 
 
-def properties_from(root: Entry) -> dict[str, str]:
-    return {name: entry.expect(str) for name, entry in root.get("properties", {}).items()}
+def _specification(entry: Entry, diagram: Diagram) -> str:
+    from loopwright.compose.verify.formula import parse
+
+    with entry.blamed():
+        _check_signals(entry, parse(entry.expect(str)).signals(), diagram)
+    return entry.value
 
 
 def _count_blocks(table: Entry) -> int:
@@ -130,11 +134,15 @@ def _culprit(root: Entry, problem: str) -> Entry:
 
 
 def _recorded(entry: Entry, diagram: Diagram) -> tuple[str, ...]:
+    _check_signals(entry, entry.texts(), diagram)
+    return tuple(entry.texts())
+
+
+def _check_signals(entry: Entry, names: Iterable[str], diagram: Diagram) -> None:
     signals = diagram.signals()
-    for name in entry.texts():
+    for name in names:
         if name not in signals:
             entry.fail(f"there is no signal {name!r}. {suggest(name, signals)}")
-    return tuple(entry.texts())
 
 
 def _range(name: str, entry: Entry, diagram: Diagram) -> tuple[float, float]:

@@ -1,0 +1,97 @@
+"""`run` and `compare` for a model file that holds a block diagram."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from loopwright.cli.report import Report
+from loopwright.cli.report.page import property_rows
+from loopwright.cli.terminal import note, print_json, print_table, progress
+from loopwright.compose import Result
+from loopwright.compose.files import ModelFile
+
+
+def run_model(
+    model: ModelFile, target: str, *, seed: int | None, out: Path | None, as_json: bool
+) -> None:
+    with progress("Simulating"):
+        result, robustness = _run(model, seed)
+    rows = {
+        name: {"final": values[-1], "min": values.min(), "max": values.max()}
+        for name, values in result.columns().items()
+    }
+    properties = {name: (model.properties[name], value) for name, value in robustness.items()}
+    if as_json:
+        print_json({"signals": rows, "properties": property_rows(properties)})
+    else:
+        print_table(rows, corner="signal")
+        if properties:
+            print()
+            print_table(property_rows(properties), corner="property")
+    if out is not None:
+        report = Report(Path(target).stem, seed=result.seed)
+        report.table("Signals", rows, corner="signal")
+        report.properties(properties)
+        _write(report, model, result, out)
+
+
+def compare_model(
+    model: ModelFile,
+    target: str,
+    *,
+    seeds: int,
+    seed: int | None = None,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    from loopwright.systems.traffic.comparison import Estimate
+
+    start = model.seed if seed is None else seed
+    samples: dict[str, list[float]] = {}
+    violations = dict.fromkeys(model.properties, 0)
+    with progress("Simulating", total=seeds) as advance:
+        # Last to first, so that the result left for the plots is the first seed's.
+        for number in reversed(range(start, start + seeds)):
+            result, robustness = _run(model, number)
+            for name, values in result.columns().items():
+                samples.setdefault(f"final {name}", []).append(values[-1])
+            for name, value in robustness.items():
+                samples.setdefault(f"robustness of {name}", []).append(value)
+                violations[name] += not value >= 0
+            advance()
+    rows: dict[str, dict[str, float]] = {}
+    for name, sample in samples.items():
+        estimate = Estimate.of(sample)
+        rows[name] = {"mean": estimate.mean, "ci95": estimate.margin}
+        rows[name] |= {"min": min(sample), "max": max(sample)}
+    for name, count in violations.items():
+        rows[f"robustness of {name}"]["violations"] = count
+    if as_json:
+        print_json(rows)
+    else:
+        print_table(rows, corner="quantity")
+    if out is not None:
+        numbers = f"{start} to {start + seeds - 1}; the plots show the first"
+        report = Report(Path(target).stem, seed=numbers)
+        report.table(f"Over {seeds} seeds", rows, corner="quantity")
+        _write(report, model, result, out)
+
+
+def _run(model: ModelFile, seed: int | None) -> tuple[Result, dict[str, float]]:
+    """The recorded signals, and each property's robustness over every step of the same run."""
+    from loopwright.compose.verify import check
+    from loopwright.compose.verify.formula import parse
+
+    result = judged = model.run(seed=seed)
+    needed = sorted({name for spec in model.properties.values() for name in parse(spec).signals()})
+    if model.properties and (model.every != 1 or any(name not in result for name in needed)):
+        judged = model.run(seed=seed, record=needed, every=1)
+    return result, {name: check(judged, spec).robustness for name, spec in model.properties.items()}
+
+
+def _write(report: Report, model: ModelFile, result: Result, out: Path) -> None:
+    report.diagram(model.diagram)
+    report.signals(result)
+    result.to_csv(out / "signals.csv")
+    report.write(out / "report.html")
+    note(f"Wrote signals.csv and report.html to {out}")

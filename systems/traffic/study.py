@@ -1,0 +1,184 @@
+"""A traffic study in a TOML file: regions, MFDs, demand, set points and controllers."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from loopwright.blocks import Constant, Table
+from loopwright.compose import Block
+from loopwright.compose.errors import suggest
+from loopwright.compose.files import ModelFile
+from loopwright.compose.files.document import Entry, read_document
+from loopwright.compose.files.reading import block_from, check_settings
+from loopwright.compose.files.registry import Importable, known_types
+from loopwright.compose.files.values import build, init_fields, value_of
+from loopwright.systems.traffic.equilibria import SetPointSchedule
+from loopwright.systems.traffic.mfd import MFD
+from loopwright.systems.traffic.network import Network
+from loopwright.systems.traffic.plant import MFDPlant
+from loopwright.systems.traffic.registry import CONTROLLERS
+from loopwright.systems.traffic.scenario import Controller, Design, Scenario
+
+MOST_REGIONS = 30
+SECTIONS = ("study", "regions", "network", "demand", "set_points", "disturbance", "controllers")
+INHERITED = ("network", "period", "limits")
+NUMBERS = ("dt", "period", "noise")
+
+
+def load_study(path: str | os.PathLike[str], *, imports: Iterable[Importable] = ()) -> Scenario:
+    """Read a study file. Like `load_model`, it runs no code but that of `imports`."""
+    return study_from(read_document(path), known_types(imports))
+
+
+def study_from(root: Entry, types: Mapping[str, type]) -> Scenario:
+    root.allow(["version", *SECTIONS])
+    study = root["study"]
+    study.allow(["t_end", *NUMBERS, "limits", "set_point", "controllers", "description"])
+    plant = _plant(root, types)
+    own = {name: _factory(entry, types) for name, entry in root.get("controllers", {}).items()}
+    options: dict[str, Any] = {key: study[key].expect(float) for key in NUMBERS if key in study}
+    if "limits" in study:
+        options["limits"] = _numbers(study["limits"], 2, "gate limits, low and high")
+    if "set_point" in study:
+        size = plant.network.size
+        options["set_point"] = _numbers(study["set_point"], size, "vehicles in each region")
+    if "controllers" in study:
+        options["defaults"] = _names(study["controllers"], [*own, *CONTROLLERS])
+    elif own:
+        options["defaults"] = ("open", *(name for name in own if name != "open"))
+    if "disturbance" in root:
+        options["disturbance"] = build(root["disturbance"], types)
+    demand = _demand(root["demand"], plant.network, types)
+    with study.blamed():
+        scenario = Scenario(
+            root.path.stem,
+            plant,
+            demand,
+            study["t_end"].expect(float),
+            controllers=own,
+            description=study.get("description", "").expect(str),
+            **options,
+        )
+        check_loop(scenario)
+    for name, entry in root.get("controllers", {}).items():
+        with entry.blamed():
+            check_loop(scenario, name)
+    return _with_set_points(scenario, root["set_points"]) if "set_points" in root else scenario
+
+
+def check_loop(scenario: Scenario, controller: str = "open") -> None:
+    """Refuse a scenario whose loop could not run, without starting it."""
+    check_settings(ModelFile(scenario.diagram(controller), scenario.t_end, scenario.dt))
+
+
+def _factory(entry: Entry, types: Mapping[str, type]) -> Callable[[Design], Controller]:
+    """A controller from the file. It takes the study's values for those that it leaves out."""
+    controller = block_from(entry, types)
+    fields = init_fields(type(controller)) if isinstance(controller, Block) else {}
+    inherited = [name for name in INHERITED if name in fields and name not in entry]
+
+    def make(design: Design) -> Controller:
+        values = {name: getattr(design.scenario, name) for name in inherited}
+        return dataclasses.replace(controller, **values) if values else controller
+
+    return make
+
+
+def _names(entry: Entry, known: list[str]) -> tuple[str, ...]:
+    names = entry.texts()
+    for name in names or [""]:
+        if name not in known:
+            entry.fail(f"there is no controller {name!r}. {suggest(name, known)}")
+    return tuple(names)
+
+
+def _numbers(entry: Entry, count: int, meaning: str) -> tuple[float, ...]:
+    values = tuple(element.expect(float) for element in entry.elements())
+    if len(values) != count or not all(0 <= value < np.inf for value in values):
+        entry.fail(f"give {count} numbers, each 0 or more: {meaning}.")
+    return values
+
+
+def _plant(root: Entry, types: Mapping[str, type]) -> MFDPlant:
+    if isinstance(root["regions"].value, dict):
+        root["regions"].fail("start each region with [[regions]], in double brackets.")
+    regions = root["regions"].elements()
+    size = len(regions)
+    if not 2 <= size <= MOST_REGIONS:
+        root["regions"].fail(f"a study has from 2 to {MOST_REGIONS} regions, not {size}.")
+    for region in regions:
+        region.allow(["mfd", "x0"])
+    mfds = [_mfd(region["mfd"], types) for region in regions]
+    x0 = [_numbers(r.get("x0", [0] * size), size, "vehicles by destination") for r in regions]
+    table = root.get("network", {})
+    table.allow(init_fields(Network))
+    with table.blamed():
+        given = {key: value_of(entry, types) for key, entry in table.items()}
+        network = Network(**{"borders": Network.complete(size).borders} | given)
+    with root["regions"].blamed():
+        return MFDPlant(mfds, x0, network=network)
+
+
+def _mfd(entry: Entry, types: Mapping[str, type]) -> MFD:
+    mfd = build(entry, types)
+    if not isinstance(mfd, MFD):
+        shapes = [name for name, kind in types.items() if MFD in kind.__mro__[1:]]
+        entry.fail(f"{entry['type'].value} is not an MFD. Choose from: {', '.join(shapes)}.")
+    return mfd
+
+
+def _demand(entry: Entry, network: Network, types: Mapping[str, type]) -> Block:
+    if "type" in entry:
+        return block_from(entry, types)
+    labels = network.pair_labels("q")
+    if "file" in entry:
+        from loopwright.systems.traffic.data import read_demand
+
+        entry.allow(["file", "unit", "interpolation"])
+        options = {key: item.expect(str) for key, item in entry.items() if key != "file"}
+        with entry["file"].blamed():
+            return read_demand(entry["file"].file(), network, **options)
+    entry.allow(["file", "type", "values", "times", "interpolation"])
+    meaning = f"{', '.join(labels)} in veh/s"
+    if "times" not in entry:
+        entry.allow(["values"])
+        values = _numbers(entry["values"], len(labels), meaning)
+        return Constant(values, unit="veh/s", labels=labels)
+    rows = [_numbers(row, len(labels), meaning) for row in entry["values"].elements()]
+    interpolation = entry.get("interpolation", "hold").expect(str)
+    with entry.blamed():
+        times = value_of(entry["times"], types)
+        return Table(times, rows, interpolation, unit="veh/s", labels=labels)
+
+
+def _with_set_points(scenario: Scenario, entry: Entry) -> Scenario:
+    """Add the reference that holds each set point, from its time on, under its demand."""
+    size, phases = scenario.network.size, entry.elements()
+    for phase in phases:
+        phase.allow(["time", "n", "demand"])
+    times = [phase.get("time", 0).expect(float) for phase in phases]
+    if times[:1] != [0] or not (np.diff([*times, scenario.t_end]) > 0).all():
+        entry.fail("the times of the set points must start at 0, rise, and come before t_end.")
+    targets = [_numbers(phase["n"], size, "vehicles in each region") for phase in phases]
+    with entry.blamed():
+        demands = [
+            _numbers(phase["demand"], size**2, "veh/s by origin and destination")
+            if "demand" in phase
+            else _mean_demand(scenario, start, end)
+            for phase, start, end in zip(phases, times, [*times[1:], scenario.t_end], strict=True)
+        ]
+        schedule = SetPointSchedule(
+            scenario.nominal, times, targets, demands, limits=scenario.limits
+        )
+    set_point = scenario.set_point or targets[-1]
+    return dataclasses.replace(scenario, reference=schedule, set_point=set_point)
+
+
+def _mean_demand(scenario: Scenario, start: float, end: float) -> Any:
+    first, last = (int(time / scenario.dt) for time in (start, end))
+    return scenario.nominal_demand()[first : max(first + 1, last)].mean(axis=0)

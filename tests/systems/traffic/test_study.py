@@ -1,0 +1,112 @@
+import contextlib
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from loopwright.blocks import Constant
+from loopwright.compose import LoopwrightError
+from loopwright.systems.traffic import CubicMFD, MFDPlant, ParabolicMFD, Scenario
+from loopwright.systems.traffic.study import load_study
+
+# Version 1 of the format: it must load for as long as version 1 is read.
+STUDY = """version = 1
+[study]
+t_end = 600
+period = 30
+limits = [0.1, 0.8]
+controllers = ["open", "mine"]
+[[regions]]
+mfd = { type = "CubicMFD" }
+x0 = [450, 1050]
+[[regions]]
+mfd = { type = "ParabolicMFD", peak = 6.3, jam = 8000 }
+x0 = [1750, 750]
+[demand]
+values = [1.5, 1.6, 1.7, 1.4]
+[[set_points]]
+time = 0
+n = [3000, 3000]
+[[set_points]]
+time = 300
+n = [2500, 2800]
+[controllers.mine]
+type = "FixedGates"
+opening = 1.0
+"""
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(text):
+        (tmp_path / "study.toml").write_text(text)
+        return load_study(tmp_path / "study.toml")
+
+    return load
+
+
+def test_a_study_runs_like_the_same_scenario_in_python(load):
+    plant = MFDPlant([CubicMFD(), ParabolicMFD(6.3, 8000)], [450, 1050, 1750, 750])
+    demand = Constant([1.5, 1.6, 1.7, 1.4])
+    expected = Scenario("same", plant, demand, 600, period=30, limits=(0.1, 0.8)).run("open")
+    study = load(STUDY)
+    assert study.defaults == ("open", "mine")
+    # Fully open only within the study's limits, which the file's controller inherits.
+    np.testing.assert_array_equal(study.run("mine")["plant.n"], expected["plant.n"])
+
+
+def test_each_set_point_is_an_equilibrium_of_its_own_demand(load, tmp_path):
+    table = "t (s);q11 (veh/h);q12 (veh/h);q21 (veh/h);q22 (veh/h)\n0;5400;5400;5400;5400\n"
+    (tmp_path / "demand.csv").write_text(table + "300;3600;3600;3600;3600\n600;0;0;0;0\n")
+    study = load(STUDY.replace("values = [1.5, 1.6, 1.7, 1.4]", 'file = "demand.csv"'))
+    plant, schedule = study.plant, study.reference
+    assert schedule.states.reshape(2, 2, 2).sum(axis=2) == pytest.approx(
+        np.array([[3000, 3000], [2500, 2800]])
+    )
+    for n, u, q in zip(schedule.states, schedule.gates, [1.5, 1.0], strict=True):
+        rates = plant.drift(n, np.full(4, q)) + plant.input_matrix(n) @ u
+        np.testing.assert_allclose(rates, 0, atol=1e-8)
+
+
+def test_three_regions_in_a_row(load):
+    region = '[[regions]]\nmfd = { type = "CubicMFD" }\n'
+    study = load(
+        f"version = 1\nstudy.t_end = 120\nnetwork.borders = [[1, 2], [2, 3]]\n{region * 3}"
+        f"[demand]\ntimes = [0, 60]\nvalues = [{[0.1] * 9}, {[0.2] * 9}]"
+    )
+    result = study.run("open")
+    assert result["controller.u"].shape == (3, 4)
+    entered = result["plant.n"][-1].sum() + result["plant.completed"][-1]
+    assert entered == pytest.approx(9 * 60 * (0.1 + 0.2))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"mine"]', '"greedi"]', r"line 6.*Did you mean 'greedy'"),
+        ("period = 30", "period = 25", r"line 2.*multiple of dt"),
+        ("[1750, 750]", "[1750]", r"line 12, regions\[1\].x0: give 2 numbers"),
+        ("peak =", "peek =", r"line 11.*Did you mean 'peak'"),
+        ('"CubicMFD"', '"Clock"', r"line 8.*not an MFD"),
+        ("1.7, 1.4]", "-1.7, 1.4]", r"line 14.*q11, q12, q21, q22"),
+        ("time = 300", "time = 0", r"line 15.*rise"),
+        ("[2500, 2800]", "[50, 50]", r"line 15.*from t = 300 s"),
+        ('"FixedGates"\nopening = 1.0', '"Clock"', r"line 21.*no output 'u'"),
+    ],
+)
+def test_a_fault_gives_its_line_and_remedy(load, old, new, message):
+    with pytest.raises(LoopwrightError, match=message):
+        load(STUDY.replace(old, new))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@settings(max_examples=100)
+@given(
+    st.sampled_from([match.span(1) for match in re.finditer(r"= (.*)", STUDY)]),
+    st.sampled_from(["0", "-1", "nan", "inf", "1e300", '""', "true", "[]", "[0, 0]", "[[]]", "{}"]),
+)
+def test_a_wrong_value_gives_only_our_errors(load, span, value):
+    with contextlib.suppress(LoopwrightError):
+        assert isinstance(load(STUDY[: span[0]] + value + STUDY[span[1] :]), Scenario)
