@@ -146,7 +146,6 @@ class MPC(Block):
             self.horizon,
             self._input_bounds(),
             self._state_bounds(),
-            np.ravel(self._resting_input()),
             self.max_iterations,
         )
 

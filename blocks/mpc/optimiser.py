@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,16 @@ from loopwright.blocks.mpc.symbolic import to_casadi
 from loopwright.compose.errors import LoopwrightError, import_extra
 
 Bounds = tuple[np.ndarray, np.ndarray]
+
+# An optimum on a kink (a limit, a piecewise curve) has no point with zero gradient, and IPOPT
+# would circle it for ever. So a feasible point whose cost has stopped changing is a solution too.
+SETTLED = {
+    "acceptable_iter": 5,
+    "acceptable_obj_change_tol": 1e-4,
+    "acceptable_constr_viol_tol": 1e-3,
+    "acceptable_compl_inf_tol": 1e-3,
+    "acceptable_tol": 1.0,
+}
 
 
 class PlanningError(LoopwrightError, RuntimeError):
@@ -38,12 +49,11 @@ class Optimiser:
         horizon: int,
         inputs: Bounds,
         states: Bounds,
-        guess: np.ndarray,
         max_iterations: int,
     ) -> None:
         ca = import_extra("casadi", "mpc")
         self._prediction, self._horizon = prediction, horizon
-        self._inputs, self._states, self._guess = inputs, states, guess
+        self._inputs, self._states = inputs, states
         self._previous: np.ndarray | None = None
         self._step = to_casadi("step", prediction.step)
         n, m = prediction.x0.size, prediction.size
@@ -58,40 +68,65 @@ class Optimiser:
         steps = self._step.map(horizon)(times, before, columns[:m, :], known)
         end = t + horizon * prediction.period
         final = to_casadi("final", prediction.final)(end, after[:, -1], known)
-        problem = {
+        self._problem = {
             "x": ca.vec(columns),
             "p": ca.vertcat(t, x0, scale, known),
             "f": ca.sum2(steps[n, :]) + final,
             "g": ca.vec((steps[:n, :] - after) / scales),
         }
-        options = {"print_level": 0, "sb": "yes", "max_iter": max_iterations, "tol": 1e-8}
-        options |= {"mu_strategy": "adaptive", "honor_original_bounds": "yes"}
-        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-        self._solver = ca.nlpsol("mpc", "ipopt", problem, {"ipopt": options, **quiet})
+        self._max_iterations = max_iterations
+        self._solvers: dict[str, Any] = {}
 
     def solve(self, t: float, x0: np.ndarray, known: np.ndarray) -> Plan:
-        """The best plan from this state. If the warm start fails, a cold one is tried."""
+        """The best plan from this state, by Newton's method or else a quasi-Newton one.
+
+        The second is less exact, but copes with kinks that defeat the first.
+        """
         if not (np.isfinite(x0).all() and np.isfinite(known).all()):
             raise PlanningError("the state or a measured input is not finite")
         previous, self._previous = self._previous, None
-        if previous is not None:
-            with contextlib.suppress(PlanningError):
-                return self._solve_from(np.vstack([previous[1:], previous[-1:]]), t, x0, known)
-        return self._solve_from(np.tile(self._guess, (self._horizon, 1)), t, x0, known, cold=True)
+        lower, upper = self._inputs
+        middle = np.clip(0.0, lower, upper)
+        bounded = np.isfinite(lower) & np.isfinite(upper)
+        middle[bounded] = (lower[bounded] + upper[bounded]) / 2
+        constant = np.tile(middle, (self._horizon, 1))
+        u = constant if previous is None else np.vstack([previous[1:], previous[-1:]])
+        with contextlib.suppress(PlanningError):
+            return self._solve_from("exact", u, t, x0, known, resting=previous is None)
+        with contextlib.suppress(PlanningError):
+            return self._solve_from("limited-memory", u, t, x0, known, resting=False)
+        return self._solve_from("exact", constant, t, x0, known, resting=previous is not None)
+
+    def _solver(self, hessian: str) -> Any:
+        if hessian not in self._solvers:
+            ipopt = {"hessian_approximation": hessian, "max_iter": self._max_iterations}
+            ipopt |= {"mu_strategy": "adaptive", "honor_original_bounds": "yes", **SETTLED}
+            quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+            options = {"ipopt": ipopt | {"print_level": 0, "sb": "yes"}, **quiet}
+            nlpsol = import_extra("casadi", "mpc").nlpsol
+            self._solvers[hessian] = nlpsol("mpc", "ipopt", self._problem, options)
+        return self._solvers[hessian]
 
     def _solve_from(
-        self, u: np.ndarray, t: float, x0: np.ndarray, known: np.ndarray, cold: bool = False
+        self,
+        hessian: str,
+        u: np.ndarray,
+        t: float,
+        x0: np.ndarray,
+        known: np.ndarray,
+        resting: bool,
     ) -> Plan:
         prediction, horizon = self._prediction, self._horizon
         times = t + prediction.period * np.arange(horizon + 1)
-        # With no plan to follow, an unstable plant would run away from any useful guess.
-        x = np.tile(x0, (horizon, 1)) if cold else self._rollout(times, x0, u, known)
+        # A resting guess suits an unstable plant, which runs away under a constant input.
+        x = np.tile(x0, (horizon, 1)) if resting else self._rollout(times, x0, u, known)
         scale = np.maximum(np.abs(x0), 1.0)
         lower, upper = (
             np.tile(np.concatenate([of_input, of_state / scale]), horizon)
             for of_input, of_state in zip(self._inputs, self._states, strict=True)
         )
-        solution = self._solver(
+        solver = self._solver(hessian)
+        solution = solver(
             x0=np.hstack([u, x / scale]).ravel(),
             p=np.concatenate([[t], x0, scale, known]),
             lbx=lower,
@@ -99,7 +134,7 @@ class Optimiser:
             lbg=0,
             ubg=0,
         )
-        status = self._solver.stats()
+        status = solver.stats()
         if not status["success"]:
             raise PlanningError(f"IPOPT stopped with {status['return_status']}")
         u, x = np.hsplit(solution["x"].full().reshape(horizon, -1), [prediction.size])
