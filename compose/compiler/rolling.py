@@ -81,7 +81,7 @@ class Roller:
         a, strides = self._a, np.diff(column)
         if not strides.size or (strides == strides[0]).all():
             return a.offset(int(column[0]), index, int(strides[0]) if strides.size else 0)
-        return a.let(f"zext i32 {a.load(index, a.table(column.tolist()), 'i32')} to i64")
+        return a.let(f"sext i32 {a.load(index, a.table(column.tolist()), 'i32')} to i64")
 
     def _slot_in_matrix(self, slots: np.ndarray, row: Index, column: Index) -> Index:
         offsets = slots - slots[:, :1]
