@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 import tomllib
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from loopwright.compose.errors import DataError, LoopwrightError, suggest
+from loopwright.compose.tables.rows import encoding_of, first_bytes
 
 VERSION = 1
 MOST_BYTES = 2 * 2**20
@@ -176,24 +176,11 @@ def read_document(path: str | os.PathLike[str]) -> Entry:
 
 
 def _read_text(path: Path) -> str:
-    if not os.path.isfile(path):
-        raise FileError(f"there is no file {path}.")
-    try:
-        with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise FileError(f"cannot read {path}: {error.strerror}.") from error
+    data = first_bytes(path, MOST_BYTES + 1)
     if len(data) > MOST_BYTES:
         raise FileError(f"{path} is over {MOST_BYTES >> 20} MiB. Move its tables to data files.")
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        return re.sub(r"\r\n?", "\n", data.decode(encoding))
+        return re.sub(r"\r\n?", "\n", data.decode(encoding_of(data)))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise FileError(f"{path}, line {line}: this is not UTF-8. Save it as UTF-8.") from None

@@ -11,6 +11,7 @@ import numpy as np
 
 from loopwright.compose.errors import suggest
 from loopwright.compose.files.document import Entry
+from loopwright.compose.tables import read_table
 
 # TOML has no null.
 NONE = {"type": "None"}
@@ -101,10 +102,8 @@ def _numbers_from_file(entry: Entry) -> Any:
             entry.allow(["file"])
             # Mapping it first refuses a header that claims more than the file holds.
             return np.array(np.lib.format.open_memmap(path, mode="r"))
-        from loopwright.compose.tables import read_table
-
-        entry.allow(["file", "column"])
+        entry.allow(["file", "column", "decimal"])
         names = entry["column"].texts()
-        table = read_table(path, names)
+        table = read_table(path, names, decimal=entry.get("decimal", None).value)
         columns = [table[name] for name in names]
         return columns[0] if isinstance(entry["column"].value, str) else np.column_stack(columns)

@@ -17,6 +17,7 @@ from loopwright.compose.files.document import Entry, read_document
 from loopwright.compose.files.reading import block_from, check_settings
 from loopwright.compose.files.registry import Importable, known_types
 from loopwright.compose.files.values import build, init_fields, value_of
+from loopwright.systems.traffic.data import read_demand
 from loopwright.systems.traffic.equilibria import SetPointSchedule
 from loopwright.systems.traffic.mfd import MFD
 from loopwright.systems.traffic.network import Network
@@ -125,6 +126,9 @@ def _plant(root: Entry, types: Mapping[str, type]) -> MFDPlant:
 
 
 def _mfd(entry: Entry, types: Mapping[str, type]) -> MFD:
+    if "type" not in entry and "file" in entry:
+        entry.allow(["file"])
+        entry = read_document(entry["file"].file())["mfd"]
     mfd = build(entry, types)
     if not isinstance(mfd, MFD):
         shapes = [name for name, kind in types.items() if MFD in kind.__mro__[1:]]
@@ -137,9 +141,7 @@ def _demand(entry: Entry, network: Network, types: Mapping[str, type]) -> Block:
         return block_from(entry, types)
     labels = network.pair_labels("q")
     if "file" in entry:
-        from loopwright.systems.traffic.data import read_demand
-
-        entry.allow(["file", "unit", "interpolation"])
+        entry.allow(["file", "unit", "interpolation", "decimal"])
         options = {key: item.expect(str) for key, item in entry.items() if key != "file"}
         with entry["file"].blamed():
             return read_demand(entry["file"].file(), network, **options)

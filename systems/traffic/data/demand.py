@@ -1,0 +1,69 @@
+"""Demand from a table."""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+
+from loopwright.blocks import Table
+from loopwright.compose.errors import DataError
+from loopwright.compose.tables import TableFile
+from loopwright.compose.tables.cells import DAY
+from loopwright.systems.traffic.data.units import seconds_in, to_veh_per_second
+from loopwright.systems.traffic.network import Network
+
+TIME_COLUMNS = ("t", "time", "clock", "timestamp", "datetime", "start", "begin")
+# With no unit, a larger flow is far more likely to be in veh/h than in veh/s.
+MOST_PLAUSIBLE_VEH_PER_S = 50.0
+
+
+def read_demand(
+    path: str | os.PathLike[str],
+    network: Network | None = None,
+    *,
+    unit: str | None = None,
+    interpolation: str = "hold",
+    decimal: str | None = None,
+) -> Table:
+    """A block that gives the demand in veh/s, from the columns t, q11, q12, ... of a table.
+
+    Clock times count from the first row. `unit` is for flows whose headings give none.
+    """
+    labels = (network or Network()).pair_labels("q")
+    table = TableFile(path, [*TIME_COLUMNS, *labels], decimal=decimal)
+    time = table.find(*TIME_COLUMNS) or "time"
+    lines, columns = table.read([time, *labels], times=[time])
+    times = columns[time]
+    if table.has_clock_times:
+        past_midnight = np.diff(times, prepend=times[0]) < -DAY / 2
+        times = times - times[0] + DAY * np.cumsum(past_midnight & (times < DAY))
+    else:
+        times = times * seconds_in(table.unit(time) or "s", f"{path}: {time}")
+    stated = {table.unit(label) for label in labels} - {None}
+    flows = np.column_stack(
+        [columns[label] * _factor(table, label, unit, bool(stated)) for label in labels]
+    )
+    faults = {
+        "the time does not increase. Sort the rows, and keep one for each time": (
+            np.diff(times, prepend=-np.inf) <= 0
+        ),
+        "a demand is negative": (flows < 0).any(axis=1),
+        'this is too much for veh/s. State the unit, as in "q11 (veh/h)"': (
+            (flows > MOST_PLAUSIBLE_VEH_PER_S).any(axis=1) & (not stated and unit is None)
+        ),
+    }
+    for problem, rows in faults.items():
+        if rows.any():
+            raise DataError(f"{path}, line {lines[rows.argmax()]}: {problem}.")
+    return Table(times, flows, interpolation, unit="veh/s", labels=labels)
+
+
+def _factor(table: TableFile, label: str, unit: str | None, others_have_one: bool) -> float:
+    column, own = f"{table.path}: {label}", table.unit(label)
+    factors = {to_veh_per_second(text, column) for text in (own, unit) if text}
+    if len(factors) > 1:
+        raise DataError(f"{column} is in {own}, but the unit given is {unit}. Remove one.")
+    if not factors and others_have_one:
+        raise DataError(f"{column} has no unit, but other columns do. Give each its unit.")
+    return factors.pop() if factors else 1.0
