@@ -49,7 +49,11 @@ class Actor(_Network):
     With `online=True` its weights come from the input `weights`. A single input is a scalar.
     """
 
-    mu = Output()
+    def declare(self) -> dict[str, Any]:
+        bound = self.policy.bound
+        if bound is not None and self.policy.inputs == 1:
+            bound = bound.item()
+        return super().declare() | {"mu": Output(bounds=None if bound is None else (-bound, bound))}
 
     def output(self, *inputs: Signal) -> Signal:
         mu = self.policy(**self._arguments(inputs))

@@ -8,7 +8,6 @@ from hypothesis.extra.numpy import arrays
 
 from loopwright.blocks import Constant, LimitedSum, adp
 from loopwright.blocks.adp.bases import Features
-from loopwright.compose import simulate
 from loopwright.systems.traffic import (
     CubicMFD,
     MFDPlant,
@@ -16,8 +15,9 @@ from loopwright.systems.traffic import (
     load_scenario,
     tracking_controller,
 )
+from loopwright.systems.traffic.properties import property_margins
 
-BOUND, LIMITS, JAM, T_END = 0.3, (0.25, 0.7), 10000.0, 3600.0
+LIMITS, JAM = (0.25, 0.7), 10000.0
 SHARES = st.sampled_from([0.0, 1.0]) | st.floats(0, 1)
 CASES = st.fixed_dictionaries(
     {
@@ -32,33 +32,17 @@ SEARCH = settings(max_examples=25, deadline=None, derandomize=True, phases=[Phas
 REFERENCE = load_scenario("example1").reference
 
 
-def closed_loop(case, plant=MFDPlant, actor=adp.Actor, limits=LimitedSum):
+def broken_properties(case, plant=MFDPlant, actor=adp.Actor, limits=LimitedSum):
     features = Features(adp.Polynomial(2), adp.Polynomial(1))
-    policy = adp.Policy(features, 4, np.zeros(10), case["weights"], bound=BOUND)
+    policy = adp.Policy(features, 4, np.zeros(10), case["weights"], bound=0.3)
     start = JAM * case["fill"][:, None] * np.c_[case["split"], 1 - case["split"]]
-    scenario = Scenario("any", plant([CubicMFD()] * 2, start), Constant(case["demand"]), T_END)
-    loop = scenario.diagram(tracking_controller(REFERENCE, policy))
-    loop = loop.replace("controller.actor", actor(policy, period=60.0))
-    loop = loop.replace("controller.limits", limits(*LIMITS, period=60.0))
-    return simulate(loop, T_END, case["dt"])
-
-
-def feedback_is_bounded(result):
-    assert np.abs(result["controller.mu"]).max() <= BOUND
-
-
-def gates_are_within_limits(result):
-    assert LIMITS[0] <= result["controller.u"].min() <= result["controller.u"].max() <= LIMITS[1]
-
-
-def vehicles_are_conserved(result):
-    entered = result["plant.n"][0].sum() + result["demand.y"][0].sum() * result.t
-    found = (result["plant.n"] + result["plant.queue"]).sum(axis=1) + result["plant.completed"]
-    assert np.all(np.abs(found - entered) <= 1e-9 * np.maximum(entered, 1))
-
-
-def regions_stay_between_empty_and_jam(result):
-    assert result["plant.n"].min() >= -1e-9 and result["plant.total"].max() <= JAM * (1 + 1e-9)
+    city, demand = plant([CubicMFD()] * 2, start), Constant(case["demand"])
+    scenario = Scenario("any", city, demand, 3600.0, dt=case["dt"], limits=LIMITS)
+    controller = tracking_controller(REFERENCE, policy)
+    controller = controller.replace("actor", actor(policy, period=60.0))
+    controller = controller.replace("limits", limits(*LIMITS, period=60.0))
+    margins = property_margins(scenario, scenario.run(controller, every=1))
+    return {name for name, (_, margin) in margins.items() if not margin >= 0}
 
 
 class UnboundedActor(adp.Actor):
@@ -83,28 +67,33 @@ class UnthrottledPlant(MFDPlant):
         return change + refused, 0 * refused, *others
 
 
+class OverdrawnPlant(MFDPlant):
+    def derivative(self, x, waiting, u, q, capacity):
+        change, *others = super().derivative(x, waiting, u, q, capacity)
+        return change + np.array([0.1, -0.1, 0, 0]), *others
+
+
 BREAKAGES = {
-    feedback_is_bounded: {"actor": UnboundedActor},
-    gates_are_within_limits: {"limits": NoLimits},
-    vehicles_are_conserved: {"plant": LeakingPlant},
-    regions_stay_between_empty_and_jam: {"plant": UnthrottledPlant},
+    "bounded feedback": {"actor": UnboundedActor},
+    "gate limits": {"limits": NoLimits},
+    "vehicles conserved": {"plant": LeakingPlant},
+    "below jam": {"plant": UnthrottledPlant},
+    "no negative accumulation": {"plant": OverdrawnPlant},
 }
 
 
 @settings(SEARCH, max_examples=60)
 @given(CASES)
 def test_every_property_holds(case):
-    result = closed_loop(case)
-    for holds in BREAKAGES:
-        holds(result)
+    assert not broken_properties(case)
 
 
-@pytest.mark.parametrize("holds", BREAKAGES)
-def test_each_property_fails_on_a_broken_block(holds):
+@pytest.mark.parametrize("name", BREAKAGES)
+def test_each_property_fails_on_a_broken_block(name):
     @SEARCH
     @given(CASES)
     def search(case):
-        holds(closed_loop(case, **BREAKAGES[holds]))
+        assert name not in broken_properties(case, **BREAKAGES[name])
 
     with pytest.raises(AssertionError):
         search()
