@@ -80,7 +80,8 @@ def _columns(
     types, columns, sources, width = {}, {}, dict[str, slice](), 0
     for name in [*model.outputs(), *model.aliases] if names is None else names:
         source = model.source(name)
-        types[name] = model.types[source]
+        kind = model.types.get(name, model.types[source])
+        types[name] = kind if kind.shape == model.types[source].shape else model.types[source]
         if source not in sources:
             sources[source] = slice(width, width + math.prod(types[name].shape))
             width = sources[source].stop

@@ -21,10 +21,10 @@ from loopwright.compose.verify.trial import Trial, drive
 from loopwright.compose.verify.waveform import waveform_ranges
 
 # The budget goes to an even spread, then to closing in on the least margins, then to hypothesis.
-SPREAD_SHARE, CLOSING_SHARE = 0.5, 0.1
-RADII = (0.2, 0.07, 0.02, 0.005)
+SPREAD_SHARE, CLOSING_SHARE = 0.5, 0.05
+RADII = (0.3, 0.15, 0.08, 0.04, 0.02, 0.01, 0.005, 0.002)
 CASES_AT_ONCE = 128
-BEST_KEPT = 4
+BEST_KEPT = 2
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from loopwright.blocks import Integrator, MultiplicativeNoise
-from loopwright.compose import Block, Diagram, DiagramError, Input, Result, simulate
+import numpy as np
+
+from loopwright.blocks import Integrator, Noise
+from loopwright.compose import Block, Diagram, DiagramError, Input, Output, Result, Signal, simulate
 from loopwright.compose.errors import suggest
 from loopwright.systems.traffic.network import Network
 from loopwright.systems.traffic.plant import MFDPlant
@@ -101,8 +103,11 @@ class Scenario:
         d.add("demand", self.demand)
         d.add("controller", block)
         if self.noise:
-            d.add("noise", MultiplicativeNoise(self.noise, self.period, lower=0.0))
+            pairs = self.network.size**2
+            d.add("factor", Noise([self.noise] * pairs, self.period, mean=1.0))
+            d.add("noise", _Scaled())
             d.connect("demand.y", "noise.u")
+            d.connect("factor.y", "noise.factor")
         d.add("plant", self.plant)
         actual = "noise.y" if self.noise else "demand.y"
         d.connect(actual, "plant.q")
@@ -135,6 +140,17 @@ class Scenario:
             "every": max(1, round(self.period / self.dt)) if self.dt > 0 else 1,
             "record": [n for n in self.diagram(controller).signals() if n.count(".") == 1],
         }
+
+
+class _Scaled(Block):
+    """Only the factor is held, so noise does not delay a demand that ramps."""
+
+    u = Input()
+    factor = Input()
+    y = Output(like="u")
+
+    def output(self, u: Signal, factor: Signal) -> Signal:
+        return u * np.maximum(factor, 0.0)
 
 
 def input_names(block: Controller | None) -> list[str]:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from loopwright.compose import Block, Diagram, Output, SampledState, State, simulate, simulate_batch
+from loopwright.compose.compiler import kernels
 from loopwright.compose.compiler.machine import machine_code
 
 FUNCTIONS = [
@@ -23,7 +24,9 @@ FUNCTIONS = [
 
 @settings(max_examples=60)
 @given(data=st.data(), solver=st.sampled_from(["euler", "heun", "rk4", "implicit"]))
-def test_the_engines_agree_on_random_diagrams(kit, data, solver):
+def test_the_engines_agree_on_random_diagrams(kit, monkeypatch, data, solver):
+    # Also through the loops that only large diagrams would get.
+    monkeypatch.setattr(kernels, "LARGEST_UNROLLED", data.draw(st.sampled_from([400, 0])))
     number, period = st.floats(-1, 1), st.sampled_from([0.05, 0.1, 0.15])
     sources = st.one_of(
         st.builds(kit.Source, number | st.tuples(number, number)),
@@ -106,10 +109,14 @@ def test_a_dense_system_compiles_to_loops_and_matches_the_matrix_exponential(kit
     class Dense(Block):
         A: np.ndarray
         y = Output()
+        rows = Output()
         x = State(np.ones(120))
 
         def output(self, x):
             return x[::-1] * 2
+
+        def output_rows(self, x):
+            return np.vstack([self.A[5:7], self.A[:2]]) @ x
 
         def derivative(self, x):
             return self.A @ x
@@ -118,6 +125,7 @@ def test_a_dense_system_compiles_to_loops_and_matches_the_matrix_exponential(kit
     d = kit.series(p=Dense(matrices[0]))
     exact = np.array([2 * expm(matrix).sum(axis=1)[::-1] for matrix in matrices])
     np.testing.assert_allclose(simulate(d, 1, 0.01)["p.y"][-1], exact[0], atol=1e-8)
+    np.testing.assert_allclose(simulate(d, 0, 1)["p.rows"][0], matrices[0, [5, 6, 0, 1]].sum(1))
     batch = simulate_batch(d, 1, 0.01, params={"p.A": matrices})
     np.testing.assert_allclose(batch["p.y"][:, -1], exact, atol=1e-8)
 

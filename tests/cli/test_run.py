@@ -1,0 +1,34 @@
+import json
+
+import numpy as np
+import pytest
+
+from loopwright.cli import main
+
+
+def test_run_prints_json_and_writes_a_row_a_decision(tmp_path, capsys):
+    assert (
+        main(["run", "twin-peak", "--controller", "greedy", "--json", "--out", str(tmp_path)]) == 0
+    )
+    assert json.loads(capsys.readouterr().out)["greedy"]["ctc"] == pytest.approx(16544, abs=1)
+    table = np.genfromtxt(tmp_path / "greedy.csv", delimiter=",", names=True)
+    assert ",".join(table.dtype.names[:11]) == "t,n11,n12,n21,n22,u12,u21,q11,q12,q21,q22"
+    np.testing.assert_array_equal(table["t"], 60 * np.arange(61))
+    assert {"gates.png", "regions.png", "report.html"} <= {p.name for p in tmp_path.iterdir()}
+
+
+def test_an_unknown_controller_gets_the_nearest(capsys):
+    assert main(["run", "twin-peak", "--controller", "gready"]) == 2
+    assert "Did you mean 'greedy'" in capsys.readouterr().err
+
+
+def test_compare_gives_the_mean_and_interval_of_single_runs(capsys):
+    common = ["city-peak", "--controller", "pi", "--json"]
+    singles = []
+    for seed in range(5):
+        main(["run", *common, "--seed", str(seed), "--set", "noise=0.1"])
+        singles.append(json.loads(capsys.readouterr().out)["pi"]["tts"])
+    assert main(["compare", *common, "--seeds", "5"]) == 0
+    row = json.loads(capsys.readouterr().out)["pi"]
+    assert row["tts"] == pytest.approx(np.mean(singles))
+    assert row["ci95"]["tts"] == pytest.approx(2.776 * np.std(singles, ddof=1) / 5**0.5, rel=1e-3)
