@@ -62,7 +62,7 @@ class MPC(Block):
     upper: Any = None
     state_lower: Any = None
     state_upper: Any = None
-    terminal: Cost | None = setting(None)
+    terminal: Cost | None = None
     safe: Any = None
     substeps: int = 2
     max_iterations: int = 200

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,12 +90,16 @@ class Optimiser:
         bounded = np.isfinite(lower) & np.isfinite(upper)
         middle[bounded] = (lower[bounded] + upper[bounded]) / 2
         constant = np.tile(middle, (self._horizon, 1))
-        u = constant if previous is None else np.vstack([previous[1:], previous[-1:]])
-        with contextlib.suppress(PlanningError):
-            return self._solve_from("exact", u, t, x0, known, resting=previous is None)
-        with contextlib.suppress(PlanningError):
-            return self._solve_from("limited-memory", u, t, x0, known, resting=False)
-        return self._solve_from("exact", constant, t, x0, known, resting=previous is not None)
+        starts = [(constant, True), (constant, False)]
+        if previous is not None:
+            starts[0] = np.vstack([previous[1:], previous[-1:]]), False
+        failures = []
+        for (u, resting), hessian in itertools.product(starts, ("exact", "limited-memory")):
+            try:
+                return self._solve_from(hessian, u, t, x0, known, resting)
+            except PlanningError as error:
+                failures.append(error)
+        raise failures[0]
 
     def _solver(self, hessian: str) -> Any:
         if hessian not in self._solvers:

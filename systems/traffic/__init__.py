@@ -14,6 +14,7 @@ from loopwright.systems.traffic.mfd import (
 )
 from loopwright.systems.traffic.network import Network
 from loopwright.systems.traffic.outcomes import indices
+from loopwright.systems.traffic.planning import best_plan, planned_reference, planned_tpc
 from loopwright.systems.traffic.plant import MFDPlant
 from loopwright.systems.traffic.registry import load_scenario
 from loopwright.systems.traffic.scenario import Design, Scenario
@@ -42,11 +43,14 @@ __all__ = [
     "SetPointSchedule",
     "TabulatedMFD",
     "TrapezoidalMFD",
+    "best_plan",
     "equilibrium",
     "evaluate",
     "indices",
     "learn_policy",
     "load_scenario",
+    "planned_reference",
+    "planned_tpc",
     "record_episodes",
     "regional_integral_gain",
     "tracking_controller",

@@ -17,6 +17,8 @@ from loopwright.systems.traffic.tracking_training import learn_policy, record_ep
 
 # Shorter horizons do not see a jam coming in time.
 HORIZON = 40
+# In seconds, and well under the time that a trip takes.
+LONGEST_STEP = 60.0
 # A plan keeps regions congested and gates at their limits, where no feedback can undo every
 # error. The value is finite there only if it looks a short way ahead.
 DISCOUNT = 0.01
@@ -35,10 +37,10 @@ class _Accumulations(Block):
         return self.plant.drift(n, q) + self.plant.input_matrix(n) @ u
 
 
-def least_time_spent(scenario: Scenario, horizon: int, **options: Any) -> MPC:
+def least_time_spent(scenario: Scenario, horizon: int) -> MPC:
     """The MPC that minimises the time spent, with the nominal demand as its forecast.
 
-    If a solve fails, it holds the last gates. `options` go to `MPC`.
+    If a solve fails, it holds the last gates.
     """
     plant = scenario.nominal
     model = Diagram()
@@ -55,7 +57,10 @@ def least_time_spent(scenario: Scenario, horizon: int, **options: Any) -> MPC:
         return (totals + beyond**2 / (THROTTLE_BAND * jams)) / (jams.sum() * scenario.period)
 
     lower, upper = scenario.limits
-    return MPC(model, vehicles, horizon, scenario.period, lower=lower, upper=upper, **options)
+    substeps = math.ceil(scenario.period / LONGEST_STEP)
+    return MPC(
+        model, vehicles, horizon, scenario.period, lower=lower, upper=upper, substeps=substeps
+    )
 
 
 def mpc(design: Design, horizon: int = HORIZON) -> Diagram:
