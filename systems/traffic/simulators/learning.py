@@ -1,0 +1,150 @@
+"""Learns to hold one region at a set point, from a simulator's own runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import KW_ONLY, replace
+from typing import Any
+
+import numpy as np
+
+from loopwright.blocks import adp
+from loopwright.compose import Diagram, DiagramError, Input, Random, Result, Signal, simulate
+from loopwright.systems.traffic.controllers import GateController
+from loopwright.systems.traffic.designs import gate_options
+from loopwright.systems.traffic.scenario import Scenario
+
+# As shares of the set point: the error that costs as much as a unit of gate, and the range that
+# is learned from. Above it a region locks up, and its gates no longer act.
+ERROR_SCALE = 1 / 3
+LEARNED_RANGE = (0.5, 1.4)
+# Intervals with less than this share of the peak demand belong to another plant.
+PEAK_SHARE = 0.9
+# Per second. Vehicle-level data say little about what an action does more than minutes later.
+DISCOUNT = 0.003
+
+
+class _InwardGates(GateController):
+    """Gives one value to all gates into `region`, and leaves the others at their upper limit."""
+
+    _: KW_ONLY
+    region: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 1 <= self.region <= self.network.size:
+            raise DiagramError(f"region must be from 1 to {self.network.size}, not {self.region}.")
+
+    def _gates(self, inward: Signal) -> Signal:
+        high = self.limits[1]
+        return np.array([inward if to == self.region - 1 else high for _, to in self.network.gates])
+
+
+class _RandomGates(_InwardGates):
+    widest: float
+
+    def declare(self) -> dict[str, Any]:
+        return super().declare() | {"draw": Random(uniform=True)}
+
+    def output(self, draw: Signal) -> Signal:
+        return self._gates(self.limits[0] + (self.widest - self.limits[0]) * draw)
+
+
+class LearnedGating(_InwardGates):
+    """u = u_s + μ(e) on the gates into `region`, with μ from `learn_gating`.
+
+        e = n_region - set_point + period (q_region - load)
+
+    `load` is the demand from inside the region that μ was learned under. The last term feeds a
+    change of that demand forward, as the vehicles that it will add by the next decision.
+    u_s is the middle of the `limits`. The other gates stay at the upper limit.
+    """
+
+    policy: adp.Policy
+    set_point: float
+    load: float
+
+    def declare(self) -> dict[str, Any]:
+        return super().declare() | {"q": Input(self.network.size**2, unit="veh/s")}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.policy.states, self.policy.inputs, self.policy.references) != (1, 1, 0):
+            raise DiagramError("this policy was learned for another loop. Use learn_gating.")
+
+    def output(self, n: Signal, q: Signal) -> Signal:
+        present, demand = self._totals(n)[self.region - 1], self._totals(q)[self.region - 1]
+        error = present - self.set_point + self.period * (demand - self.load)
+        low, high = self.limits
+        return self._gates(np.clip((low + high) / 2 + self.policy(error)[0], low, high))
+
+
+def explore(
+    scenario: Scenario,
+    seeds: Sequence[int],
+    *,
+    region: int = 2,
+    t_end: float | None = None,
+    widest: float = 0.7,
+    progress: Callable[[float], object] | None = None,
+) -> list[Result]:
+    """A run for each seed, with the gates into `region` drawn each period up to `widest`."""
+    gates = _RandomGates(widest, region=region, **gate_options(scenario))
+    shortened = scenario if t_end is None else replace(scenario, t_end=t_end)
+    runs = []
+    for seed in seeds:
+        runs.append(shortened.run(gates, seed=seed))
+        if progress is not None:
+            progress(len(runs) / len(seeds))
+    return runs
+
+
+def learn_gating(
+    scenario: Scenario, runs: Iterable[Result], set_point: float, *, region: int = 2
+) -> LearnedGating:
+    """Learn from `runs`, as `explore` records them, to hold `region` at `set_point` vehicles."""
+    low, high = scenario.limits
+    gate = [to for _, to in scenario.network.gates].index(region - 1)
+    intervals = [
+        (t, n - set_point, u - (low + high) / 2)
+        for run in runs
+        for t, n, u in _intervals(run, region, gate, set_point)
+    ]
+    if not intervals:
+        raise adp.LearningError(
+            f"region {region} is never near {set_point:g} vehicles under peak demand in these "
+            "runs. Choose a set point that it reaches, or record longer runs."
+        )
+    policy = adp.learn(
+        intervals,
+        q=lambda error: (error[..., 0] / (ERROR_SCALE * set_point)) ** 2,
+        R=1.0,
+        critic=adp.Polynomial(2),
+        actor=adp.Polynomial(1),
+        bound=(high - low) / 2,
+        discount=DISCOUNT,
+        # No model gives the gate value that balances the region, so the policy learns that too.
+        anchored=False,
+    )
+    return gating_for(scenario, policy, set_point, region=region)
+
+
+def gating_for(
+    scenario: Scenario, policy: adp.Policy, set_point: float, *, region: int = 2
+) -> LearnedGating:
+    """The controller around a policy that was learned under this scenario's peak demand."""
+    d = Diagram()
+    d.add("demand", scenario.demand)
+    demand = simulate(d, scenario.t_end, scenario.dt)["demand.y"]
+    peak = demand[demand.sum(axis=1).argmax()].reshape(scenario.network.size, -1)
+    load = peak[region - 1].sum()
+    return LearnedGating(policy, set_point, load, region=region, **gate_options(scenario))
+
+
+def _intervals(run: Result, region: int, gate: int, set_point: float) -> Iterator[tuple[Any, ...]]:
+    n, u = run["plant.total"][:, region - 1], run["controller.u"][:, gate]
+    demand = run["demand.y"].sum(axis=1)
+    lowest, highest = (share * set_point for share in LEARNED_RANGE)
+    usable = (n >= lowest) & (np.maximum.accumulate(n) <= highest)
+    for k in np.flatnonzero((usable & (demand >= PEAK_SHARE * demand.max()))[:-1]):
+        yield run.t[k : k + 2], n[k : k + 2], u[k : k + 2]
