@@ -41,9 +41,21 @@ def save_model(
         if value is not None
     }
     ranges = {name: encoder.value(ends, name) for name, ends in model.ranges.items()}
-    document = {"version": VERSION, "run": run} | encoder.diagram(model.diagram, "")
+    document = {"run": run} | encoder.diagram(model.diagram, "")
     document |= _without_empty({"properties": dict(model.properties), "ranges": ranges})
-    text = "".join(_table_lines(document, ())).encode()
+    _write(document, encoder, target)
+
+
+def save_values(values: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    """Write registered objects by name, for another file to refer to."""
+    encoder = _Encoder(Path(path), known_types())
+    _write(
+        {name: encoder.value(value, name) for name, value in values.items()}, encoder, Path(path)
+    )
+
+
+def _write(document: dict[str, Any], encoder: _Encoder, target: Path) -> None:
+    text = "".join(_table_lines({"version": VERSION} | document, ())).encode()
     if len(text) > MOST_BYTES:
         raise DataError(f"{target} would be over {MOST_BYTES >> 20} MiB. Keep it in Python.")
     for name, write in encoder.attachments.items():

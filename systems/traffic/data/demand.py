@@ -10,7 +10,7 @@ from loopwright.blocks import Table
 from loopwright.compose.errors import DataError
 from loopwright.compose.tables import TableFile
 from loopwright.compose.tables.cells import DAY
-from loopwright.systems.traffic.data.units import seconds_in, to_veh_per_second
+from loopwright.systems.traffic.data.units import flow_factor, seconds_in
 from loopwright.systems.traffic.network import Network
 
 TIME_COLUMNS = ("t", "time", "clock", "timestamp", "datetime", "start", "begin")
@@ -61,7 +61,7 @@ def read_demand(
 
 def _factor(table: TableFile, label: str, unit: str | None, others_have_one: bool) -> float:
     column, own = f"{table.path}: {label}", table.unit(label)
-    factors = {to_veh_per_second(text, column) for text in (own, unit) if text}
+    factors = {flow_factor(text, column) for text in (own, unit) if text}
     if len(factors) > 1:
         raise DataError(f"{column} is in {own}, but the unit given is {unit}. Remove one.")
     if not factors and others_have_one:

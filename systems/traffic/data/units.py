@@ -18,7 +18,7 @@ def seconds_in(unit: str, column: str) -> float:
     return int(match[1] or 1) * SECONDS[match[2]]
 
 
-def to_veh_per_second(unit: str, column: str) -> float:
-    """The factor from a flow unit, such as "veh/h" or "vehicles per 5 min"."""
+def flow_factor(unit: str, column: str) -> float:
+    """The factor to veh/s from a unit such as "veh/h" or "vehicles per 5 min"."""
     period = re.sub(r"^(veh\w*?|trips|1)(?: ?/ ?| per |_per_|[_ ])", "", unit.strip().casefold())
     return 1 / seconds_in(period, column)

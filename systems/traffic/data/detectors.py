@@ -1,0 +1,84 @@
+"""From loop detectors' flows and occupancies to a region's accumulation and outflow."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopwright.systems.traffic.data.scatter import Lengths, Scatter, bad_values
+
+FIELD_VEHICLE_LENGTH = 6.3
+SUMO_VEHICLE_LENGTH = 5.0
+MOST_LANE_FLOW = 1.0
+# A few values above 1 are faults. More than this share shows percentages.
+PERCENT_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Some rows of detector data. `flow` is in veh/s a lane, and `period` identifies the time."""
+
+    lines: Any
+    period: Any
+    detector: Any
+    flow: Any
+    occupancy: Any
+    flagged: Any = False
+
+
+def detector_scatter(
+    source: str,
+    read: Callable[[], Iterable[Readings]],
+    lengths: Lengths,
+    *,
+    percent: bool | None,
+    vehicle_length: float,
+) -> Scatter:
+    """Average the detectors in each period, and scale the averages to the whole network.
+
+    `read` is called twice, so that memory grows with the periods and not with the rows.
+    """
+    network, trip = lengths.required(source, "network_length", "trip_length")
+    vehicle = lengths.vehicle_length or vehicle_length
+    alive, looks_like_percent = _survey(read())
+    percent = looks_like_percent if percent is None else percent
+    scatter = Scatter(source)
+    scatter.notes.append(
+        f"Occupancy was read as a {'percentage' if percent else 'fraction'}, "
+        f"for vehicles of {vehicle:g} m (--vehicle-length)."
+    )
+    sums: dict[Any, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
+    for rows in read():
+        occupancy = rows.occupancy / (100 if percent else 1)
+        faults = {"an error flag": rows.flagged} | bad_values(rows.flow, occupancy)
+        faults["a detector that never counts a vehicle"] = np.array(
+            [detector not in alive for detector in rows.detector]
+        )
+        faults["an occupancy over 100%"] = occupancy > 1
+        faults["a flow over 3600 veh/h a lane"] = rows.flow > MOST_LANE_FLOW
+        good = scatter.screen(rows.lines, faults)
+        columns = occupancy[good].tolist(), rows.flow[good].tolist()
+        for index, share, flow in zip(np.flatnonzero(good), *columns, strict=True):
+            total = sums[rows.period[index]]
+            total[0] += 1
+            total[1] += share
+            total[2] += flow
+    count, shares, flows = np.array(list(sums.values())).reshape(-1, 3).T
+    scatter.add(shares / count / vehicle * network, flows / count * network / trip)
+    return scatter
+
+
+def _survey(pieces: Iterable[Readings]) -> tuple[set[str], bool]:
+    """The detectors that work, and whether the occupancies look like percentages."""
+    alive: set[str] = set()
+    occupied = over_one = 0
+    for rows in pieces:
+        usable = np.logical_not(rows.flagged) & np.isfinite(rows.flow + rows.occupancy)
+        alive.update(rows.detector[usable & (rows.flow > 0)])
+        occupied += int((usable & (rows.occupancy > 0)).sum())
+        over_one += int((usable & (rows.occupancy > 1)).sum())
+    return alive, over_one > PERCENT_SHARE * occupied

@@ -1,0 +1,64 @@
+"""The curves that can be fitted, each in terms of its capacity and critical accumulation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopwright.systems.traffic.mfd import MFD, CubicMFD, ParabolicMFD, TrapezoidalMFD
+
+
+@dataclass(frozen=True)
+class Shape:
+    """`curve(n, capacity, critical, *rest)`, the equal MFD, and the range of the rest."""
+
+    curve: Callable[..., Any]
+    mfd: Callable[..., MFD]
+    start: tuple[float, ...] = ()
+    lower: tuple[float, ...] = ()
+    upper: tuple[float, ...] = ()
+
+
+def _cubic_jam(skew: float) -> float:
+    """Jam over critical: the first zero, or else the minimum after which a cubic rises again."""
+    discriminant = (1 + skew) ** 2 / 4 - 4 * skew / 3
+    return 2 / ((1 + skew) / 2 + discriminant**0.5) if discriminant >= 0 else 1 / skew
+
+
+def _cubic(n: Any, capacity: float, critical: float, skew: float) -> Any:
+    """The slope is proportional to (1 - x)(1 - skew x), so a skew of 0 gives a parabola."""
+    x = np.minimum(n / critical, _cubic_jam(skew))
+    return capacity * x * (1 - (1 + skew) * x / 2 + skew * x**2 / 3) / (1 / 2 - skew / 6)
+
+
+def _cubic_mfd(capacity: float, critical: float, skew: float) -> MFD:
+    slope = capacity / critical / (1 / 2 - skew / 6)
+    return CubicMFD(
+        slope * skew / 3 / critical**2,
+        -slope * (1 + skew) / 2 / critical,
+        slope,
+        critical * _cubic_jam(skew),
+    )
+
+
+def _trapezoid(n: Any, capacity: float, critical: float, fall: float, top: float = 0.0) -> Any:
+    return np.interp(n / critical, [0, 1, 1 + top, 1 + top + fall], [0, capacity, capacity, 0])
+
+
+def _trapezoid_mfd(capacity: float, critical: float, fall: float, top: float = 0.0) -> MFD:
+    return TrapezoidalMFD(capacity, critical, critical * (1 + top + fall), critical * (1 + top))
+
+
+SHAPES = {
+    # With more skew, a cubic would keep over 30% of its capacity at jam.
+    "cubic": Shape(_cubic, _cubic_mfd, (0.2,), (-0.9,), (0.37,)),
+    "parabolic": Shape(
+        lambda n, capacity, critical: _cubic(n, capacity, critical, 0.0),
+        lambda capacity, critical: ParabolicMFD(capacity, 2 * critical),
+    ),
+    "triangular": Shape(_trapezoid, _trapezoid_mfd, (2.0,), (0.1,), (20.0,)),
+    "trapezoidal": Shape(_trapezoid, _trapezoid_mfd, (2.0, 0.5), (0.1, 0.0), (20.0, 10.0)),
+}
