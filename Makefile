@@ -31,7 +31,8 @@ lint: $(STAMP)-dev
 	$(BIN)/lint-imports
 
 bench: $(STAMP)-base .venv-peers/installed
-	$(BIN)/python benchmarks/engine.py --peers .venv-peers/bin/python --out out/bench
+	$(BIN)/python benchmarks/against_peers.py --peers .venv-peers/bin/python --out out/bench
+	$(BIN)/python benchmarks/scale.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -12,11 +12,11 @@ from loopwright.compose import Block, Input, Signal
 
 
 class Monitor(Block):
-    """Stops the run, with `message`, at the first instant at which
+    """Stops the run, with `message`, at the first instant at which this is false for any element.
 
-        lower <= u <= upper   and   condition(u)
+    lower <= u <= upper   and   condition(u)
 
-    is false for any element. The `SimulationError` holds the rows up to that instant.
+    The `SimulationError` holds the rows up to that instant.
     """
 
     condition: Callable[[Signal], Signal] | None = None

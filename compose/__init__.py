@@ -18,6 +18,7 @@ from loopwright.compose.errors import (
     MissingExtraError,
     SimulationError,
 )
+from loopwright.compose.interchange import to_gym
 from loopwright.compose.parameters import setting
 from loopwright.compose.ports import (
     Delayed,
@@ -60,6 +61,7 @@ __all__ = [
     "setting",
     "simulate",
     "simulate_batch",
+    "to_gym",
     "to_iosystem",
     "trim",
 ]

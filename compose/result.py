@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.compose.atomic import atomic_path
-from loopwright.compose.errors import LoopwrightError, suggest
+from loopwright.compose.errors import LoopwrightError, import_extra, suggest
 from loopwright.compose.ports import SignalType
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 MOST_PANELS = 12
 MOST_LEGEND_ENTRIES = 12
@@ -113,6 +114,30 @@ class Result(Signals):
             for start in range(0, len(self.t), CSV_ROWS_AT_ONCE):
                 rows = [column[start : start + CSV_ROWS_AT_ONCE] for column in series.values()]
                 writer.writerows(np.column_stack(rows).tolist())
+
+    def to_pandas(self, *names: str) -> DataFrame:
+        """The `columns` of these signals, indexed by `t`. `attrs["units"]` has their units."""
+        pandas = import_extra("pandas", "pandas")
+        frame = pandas.DataFrame(self.columns(*names), index=pandas.Index(self.t, name="t"))
+        frame.attrs["units"] = {
+            column: self.types[name].unit
+            for name in names or self.names
+            for column in self.columns(name)
+        }
+        return frame
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an npz archive of everything here, with labels and units, for `Result.load`."""
+        from loopwright.compose.interchange.archive import save_result
+
+        save_result(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Result:
+        """Read what `save` wrote. No code in the file is run."""
+        from loopwright.compose.interchange.archive import load_result
+
+        return load_result(path)
 
     def plot(self, *names: str, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw a panel for each signal (by default the first twelve), and save it if asked."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import weakref
 from ctypes import c_double, c_int64, c_void_p
 
 import llvmlite.binding as llvm
@@ -19,8 +20,8 @@ class MachineCode:
 
     def __init__(self, assembly: str) -> None:
         # A context of its own, because a context keeps every constant that it has seen.
-        self._context = llvm.create_context()
-        module = llvm.parse_assembly(assembly, self._context)
+        context = llvm.create_context()
+        module = llvm.parse_assembly(assembly, context)
         module.triple = llvm.get_process_triple()
         machine = _target_machine()
         module.data_layout = str(machine.target_data)
@@ -34,15 +35,17 @@ class MachineCode:
                 # In llvmlite, `close` finds ObjectRef's empty `_dispose` first and frees nothing.
                 NewPassManager._dispose(passes)
                 passes.detach()
-        self._engine = llvm.create_mcjit_compiler(module, machine)
-        self._engine.finalize_object()
-        self.run = _Run(self._engine.get_function_address("run"))
-        self.rates = _Kernel(self._engine.get_function_address("rates"))
+        engine = llvm.create_mcjit_compiler(module, machine)
+        engine.finalize_object()
+        self.run = _Run(engine.get_function_address("run"))
+        self.rates = _Kernel(engine.get_function_address("rates"))
+        weakref.finalize(self, _release, engine, context)
 
-    def __del__(self) -> None:
-        # The engine must go before the context that its module lives in.
-        if hasattr(self, "_engine"):
-            self._engine.close()
+
+def _release(engine: llvm.ExecutionEngine, context: llvm.ContextRef) -> None:
+    """The engine must go before the context that its module lives in."""
+    engine.close()
+    context.close()
 
 
 @functools.lru_cache(maxsize=32)
