@@ -23,7 +23,9 @@ from loopwright.compose.tables.rows import Row, is_workbook, layouts, rows
 HEADINGS_WITHIN = 50
 ROWS_AT_ONCE = 20_000
 SUMMARIES = {"total", "totals", "sum", "mean", "average", "grand total", "subtotal"}
-UNIT_OR_RULE = re.compile(r"[(\[].*[)\]]|[-:]*|(1|[a-z]+)/[a-z/]+|s|sec|min|h|m|km|veh|%|hh:mm.*")
+UNIT_OR_RULE = re.compile(
+    r"[(\[].*[)\]]|[-:]*|(1|[a-z]+)/\d* ?[a-z/]+|vph|s|sec|min|h|m|km|veh|%|hh:mm.*"
+)
 
 Columns = dict[str, NDArray[Any]]
 

@@ -1,0 +1,111 @@
+import contextlib
+import datetime
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from loopwright.compose import DataError
+from loopwright.compose.tables import TableFile, read_table, table
+
+CLEAN = "t,flow\n0,1.5\n60,1234.25\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, columns=("t", "flow"), **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return {k: v.tolist() for k, v in read_table(path, columns, **options).items()}
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        ("Zählstelle Süd\n" + CLEAN).encode("cp1252"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "   "),
+        "sep=;\nt;flow\n0;1,5\n60;1.234,25\n",
+        't,flow\n0,"1,5"\n60,"1 234,25"\n',
+        't,flow\n0,1.5\n60,"1,234.25"\n',
+        "Flow, by hour,\n\n FLOW (veh/h) , T [s] ,\n1.5,0,\n,,\n# a note\n1234.25,60,\n\n",
+        "t,flow\ns,veh/h\n0,1.5\nt,flow\n60,1234.25",
+    ],
+)
+def test_a_table_as_people_save_it(read, content):
+    assert read(content) == {"t": [0, 60], "flow": [1.5, 1234.25]}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("t,flow\n", "no rows"),
+        ("t,flwo\n0,1", "Did you mean 'flwo'"),
+        ("t,flow,flow\n0,1,2", "2 columns named"),
+        ("t,flow\n0,1,5", "line 2: it has 3 cells"),
+        ("t;flow\n0;1.234", "line 2.*decimal option"),
+        ("t;flow\n0;1,5\n1;1.5", "line 3.*decimal mark ','"),
+        ("t,flow\n0,1\n1,", "line 3.*no value"),
+        ("t,flow\n0,1\n1,12 cars", "line 3.*not a number"),
+        ("t,flow\n0,1\nTotal,1", "line 3.*summary"),
+        ('t,flow,note\n0,1,"a\n1,2,b\n', "line 2.*not closed"),
+        ("t,flow\n" + "1" * 200_000, "Is it a table"),
+        (b"PK\x03\x04 broken", "xlsx"),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_what_is_unclear_is_refused_with_its_line(read, content, message):
+    with pytest.raises(DataError, match=message):
+        read(content)
+
+
+def test_options(read):
+    assert read("t;flow\n0;1.234", decimal=",")["flow"] == [1234]
+    assert np.isnan(read("t,flow\n0,NA\n1,\n2", missing=True)["flow"]).all()
+    assert read("id,x\n007,1\n-12#0,2", ["id"], text=["id"]) == {"id": ["007", "-12#0"]}
+    assert read("t\n07:30\n12:00:30 AM\n1:00 pm", ["t"], times=["t"])["t"] == [27000, 30, 46800]
+    with pytest.raises(DataError, match="order is unclear"):
+        read("t,x\n01/02/2024 07:00,1", ["t"], times=["t"])
+    with pytest.raises(DataError, match="UTF-8"):
+        read("id,x\nSüd,1".encode("cp1252"), ["id"], text=["id"])
+
+
+def test_a_workbook_is_read_from_the_sheet_that_has_the_columns(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.active.append(["About this file"])
+    sheet = book.create_sheet("counts")
+    for row in (["Counts"], [], ["t", "flow"], [datetime.time(7), 1.234], ["07:15", "2,5"]):
+        sheet.append(row)
+    book.save(tmp_path / "counts.xlsx")
+    found = read_table(tmp_path / "counts.xlsx", ["t", "flow"], times=["t"])
+    assert (found["t"].tolist(), found["flow"].tolist()) == ([25200, 26100], [1.234, 2.5])
+
+
+def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr(table, "ROWS_AT_ONCE", 500)
+
+    def peak(count):
+        (tmp_path / "long.csv").write_text("t,flow\n" + "1,0.5\n" * count)
+        tracemalloc.start()
+        pieces = TableFile(tmp_path / "long.csv", ["flow"]).pieces(["flow"])
+        assert sum(piece["flow"].sum() for _, piece in pieces) == count / 2
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(40_000) < 1.5 * peak(4000)
+
+
+@settings(max_examples=200)
+@given(st.text(' ,;.:"\n\t-e019#%t\x00', max_size=30).map(str.encode) | st.binary(max_size=12))
+def test_any_content_gives_numbers_or_our_error(read, body):
+    for head in (b"", b"t,flow\n", b"t;flow\n"):
+        with contextlib.suppress(DataError):
+            assert np.isfinite(list(read(head + body, times=["t"]).values())).all()

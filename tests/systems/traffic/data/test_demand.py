@@ -1,0 +1,52 @@
+import pytest
+
+from loopwright.compose import DataError
+from loopwright.systems.traffic.data import read_demand
+
+PLAIN = "t,q11,q12,q21,q22\n"
+HOURLY = "Time,q11 (veh/h),q12 (veh/h),q21 (veh/h),q22 (veh/h)\n"
+ROW = "3600,7200,0,1800"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **options):
+        (tmp_path / "demand.csv").write_text(text)
+        return read_demand(tmp_path / "demand.csv", **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (PLAIN + "0,1,2,0,0.5\n900,1,2,0,0.5", {}),
+        ("q_22,Q21,q12,q11,time (min)\n0.5,0,2,1,0\n0.5,0,2,1,15", {}),
+        (f"{PLAIN}0,{ROW}\n900,{ROW}", {"unit": "veh/h"}),
+        (f"{HOURLY}07:00,{ROW}\n07:15,{ROW}", {}),
+        (f"{HOURLY}23:50,{ROW}\n00:05,{ROW}", {}),
+        (f"{HOURLY}2024-03-01 23:50,{ROW}\n2024-03-02T00:05,{ROW}", {}),
+        (PLAIN + "s,veh/15min,veh/min,veh/s,vph\n0,900,120,0,1800\n900,900,120,0,1800", {}),
+    ],
+)
+def test_times_become_seconds_and_flows_veh_per_second(read, text, options):
+    demand = read(text, **options)
+    assert demand.times.tolist() == [0, 900]
+    assert demand.values[1] == pytest.approx([1, 2, 0, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (f"{PLAIN}0,{ROW}", {}, "line 2.*State the unit"),
+        (f"{HOURLY}0,{ROW}", {"unit": "veh/s"}, "Remove one"),
+        (PLAIN + "0,1,1,1,1\n0,1,1,1,1", {}, "line 3.*does not increase"),
+        (PLAIN + "0,1,-1,1,1", {}, "line 2.*negative"),
+        ("t,q11 (veh/h),q12,q21,q22\n0,1,1,1,1", {}, "q12 has no unit"),
+        (PLAIN + "0,1,1,1,1", {"unit": "mph"}, "veh/s or veh/h"),
+        ("t,q11,q12,q21\n0,1,1,1", {}, "no column 'q22'"),
+    ],
+)
+def test_faults(read, text, options, message):
+    with pytest.raises(DataError, match=message):
+        read(text, **options)

@@ -1,0 +1,77 @@
+import json
+
+import numpy as np
+import pytest
+
+from loopwright.cli import main
+from loopwright.compose import DataError
+from loopwright.systems.traffic import CubicMFD, ParabolicMFD, TrapezoidalMFD
+from loopwright.systems.traffic.data import fit_mfd, fitting
+from loopwright.systems.traffic.study import load_study
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    monkeypatch.setattr(fitting, "RESAMPLES", 20)
+
+
+def measure(mfd, reach, seed=0, outliers=0.1):
+    random = np.random.default_rng(seed)
+    n = random.uniform(0, reach, 300)
+    flow = np.array([mfd(x) for x in n]) * random.normal(1, 0.05, len(n))
+    return n, np.where(random.random(len(n)) < outliers, random.choice([0, 20], len(n)), flow)
+
+
+@pytest.mark.parametrize(
+    ("shape", "truth"),
+    [
+        ("cubic", CubicMFD()),
+        ("parabolic", ParabolicMFD(2, 900)),
+        ("triangular", TrapezoidalMFD(3, 500, 2500)),
+        ("trapezoidal", TrapezoidalMFD(3, 500, 2500, 1000)),
+    ],
+)
+def test_a_known_curve_is_found_despite_a_tenth_of_outliers(quick, shape, truth):
+    fit = fit_mfd(*measure(truth, truth.jam), shape=shape)
+    assert (fit.critical, fit.capacity) == pytest.approx((truth.critical, truth.capacity), rel=0.03)
+    assert (fit.critical, fit.capacity) == pytest.approx((fit.mfd.critical, fit.mfd.capacity))
+    assert fit.jam == pytest.approx(truth.jam, rel=0.05)
+    assert fit.warnings == ()
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("reach", "guessed"), [(2000, True), (6000, False)])
+def test_it_warns_of_what_the_data_do_not_reach(quick, reach, guessed, seed):
+    warnings = " ".join(fit_mfd(*measure(CubicMFD(), reach, seed)).warnings)
+    assert ("critical point is extrapolated" in warnings) == guessed
+    assert "jam point is extrapolated" in warnings
+
+
+@pytest.mark.slow
+def test_the_intervals_cover_the_truth():
+    truth = CubicMFD()
+    fits = [fit_mfd(*measure(truth, 8000, seed)) for seed in range(40)]
+    for name in ("critical", "capacity"):
+        ends = np.array([getattr(fit, f"{name}_interval") for fit in fits]) / getattr(truth, name)
+        assert ((ends[:, 0] < 1) & (ends[:, 1] > 1)).sum() >= 34
+        assert np.ptp(ends, axis=1).max() < 0.06
+
+
+def test_too_few_points_are_refused():
+    with pytest.raises(DataError, match="there are 2"):
+        fit_mfd([1, 2, 3], [1, 1, 0])
+
+
+def test_the_command_gives_an_mfd_that_a_study_can_use(quick, tmp_path, capsys):
+    rows = "".join(f"{n},{flow}\n" for n, flow in zip(*measure(CubicMFD(), 9000), strict=True))
+    (tmp_path / "points.csv").write_text(f"accumulation,outflow\n{rows}5,NA\n")
+    assert main(["fit-mfd", str(tmp_path / "points.csv"), "--json", "--out", str(tmp_path)]) == 0
+    printed = capsys.readouterr()
+    assert "(line 302)" in printed.err
+    assert (tmp_path / "mfd.png").read_bytes().startswith(b"\x89PNG")
+    regions = '[[regions]]\nmfd = { file = "mfd.toml" }\n' * 2
+    study = f"version = 1\nstudy.t_end = 60\ndemand.values = [1, 1, 1, 1]\n{regions}"
+    (tmp_path / "study.toml").write_text(study)
+    mfd = load_study(tmp_path / "study.toml").plant.mfds[0]
+    assert mfd.critical == pytest.approx(json.loads(printed.out)["critical"])
+    assert mfd.critical == pytest.approx(3392, rel=0.03)

@@ -1,0 +1,100 @@
+import gzip
+
+import numpy as np
+import pytest
+
+from loopwright.compose import DataError
+from loopwright.systems.traffic.data import Scatter, read_scatter
+
+LENGTHS = {"network_length": 10_000, "trip_length": 2000, "vehicle_length": 5}
+UTD19 = """day,interval,detid,flow,occ,error,city,speed
+2017-05-06,0,a,360,{0},,bern,
+2017-05-06,0,b,1080,{1},0,bern,
+2017-05-06,0,dead,0,0,,bern,
+2017-05-07,0,a,720,{0},,bern,
+2017-05-07,0,b,1800,{1},1,bern,
+2017-05-07,300,b,inf,{1},,bern,
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="data.csv", **options):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_scatter(tmp_path / name, **options)
+
+    return read
+
+
+def assert_points(scatter, expected):
+    np.testing.assert_allclose(np.c_[scatter.accumulation, scatter.outflow], expected)
+
+
+def dropped_lines(scatter):
+    return sorted(line for rows in scatter.dropped.values() for line in rows.lines)
+
+
+def test_a_table_in_its_own_units(read):
+    scatter = read("Accumulation (veh),Outflow (veh/h)\n100,3600\n-1,5\n200,\n300,7200")
+    assert_points(scatter, [[100, 1], [300, 2]])
+    assert dropped_lines(scatter) == [3, 4]
+    assert_points(read("n,production (veh·km/h)\n100,7200", trip_length=1000), [[100, 2]])
+
+
+@pytest.mark.parametrize("occupancies", [(0.1, 0.3), (10, 30)])
+def test_field_detectors(read, occupancies):
+    scatter = read(UTD19.format(*occupancies), **LENGTHS)
+    assert_points(scatter, [[0.2 / 5 * 10_000, 0.2 * 5], [0.1 / 5 * 10_000, 0.2 * 5]])
+    assert dropped_lines(scatter) == [4, 6, 7]
+
+
+def test_several_cities_need_a_choice(read):
+    text = UTD19.format(0.1, 0.3) + "2017-05-06,0,z,360,0.5,,essen,\n"
+    with pytest.raises(DataError, match=r"bern, essen.*--city"):
+        read(text, **LENGTHS)
+    assert_points(read(text, city="Essen", **LENGTHS), [[1000, 0.5]])
+
+
+def test_sumo_detectors_are_in_percent_however_low(read):
+    xml = '<detector><interval begin="0" id="a" flow="360" occupancy="0.5"/></detector>'
+    table = "interval_begin;interval_id;interval_flow;interval_occupancy\n0.00;a;360.00;0.50"
+    assert_points(read(xml, **LENGTHS), [[10, 0.5]])
+    assert_points(read(table, **LENGTHS), [[10, 0.5]])
+
+
+def test_a_sumo_summary_of_seconds_is_averaged_over_minutes(read):
+    steps = "".join(f'<step time="{t}" running="{t}" arrived="{t // 2}"/>' for t in range(121))
+    packed = gzip.compress(f"<summary>{steps}</summary>".encode())
+    assert_points(read(packed, "summary.xml.gz"), [[30, 0.5], [90, 0.5]])
+
+
+def test_sumo_edges(read):
+    xml = """<meandata><interval begin="0" end="0:01:40">
+        <edge sampledSeconds="1000" speed="10"/><edge sampledSeconds="0"/>
+        <edge><lane sampledSeconds="500" speed="4"/></edge></interval></meandata>"""
+    assert_points(read(xml, trip_length=600), [[15, 120 / 600]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (UTD19.format(0.1, 0.3), "--network-length.*--trip-length"),
+        ("<meandata/>", "--trip-length"),
+        ("<summary><step", "not complete XML"),
+        ("<routes/>", "holds <routes>"),
+        ('<!DOCTYPE s [<!ENTITY a "b">]><summary/>', "entities"),
+        ("speed,density\n1,2", "It has: speed, density"),
+    ],
+)
+def test_it_asks_for_what_is_lacking(read, content, message):
+    with pytest.raises(DataError, match=message):
+        read(content)
+
+
+def test_very_many_points_are_sampled_evenly():
+    scatter = Scatter("made up")
+    for piece in np.split(np.arange(100_000.0), 10):
+        scatter.add(piece, 2 * piece)
+    assert (scatter.count, len(scatter.outflow)) == (100_000, 5000)
+    assert scatter.accumulation.mean() == pytest.approx(50_000, rel=0.03)
+    np.testing.assert_array_equal(scatter.outflow, 2 * scatter.accumulation)
