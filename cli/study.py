@@ -37,7 +37,7 @@ class Study:
 
         self.scenario = scenario
         self.controllers: dict[str, Controller] = {}
-        self._policies: dict[str, Any] = {}
+        self.policies: dict[str, Any] = {}
         loaded = None if policy is None else Policy.load(policy)
         names = list(dict.fromkeys(names or scenario.defaults))
         factories = {name: scenario.factory(name) for name in names}
@@ -46,7 +46,7 @@ class Study:
                 design = Design(scenario, seed, loaded, _by_share(advance))
                 self.controllers[name] = factory(design)
             if "policy" in design.learned:
-                self._policies[name] = design.learned["policy"]
+                self.policies[name] = design.learned["policy"]
 
     def write(self, out: Path, results: Mapping[str, Result], rows: Rows, seed: int | str) -> None:
         """Write a CSV file for each controller, the plots and the report."""
@@ -64,7 +64,7 @@ class Study:
                 report.plot(panel.label, lines, y_label=panel.unit, steps=panel.held, dashed=dashed)
         curves = {
             name: (np.arange(len(policy.report.residuals)) + 1, policy.report.residuals)
-            for name, policy in self._policies.items()
+            for name, policy in self.policies.items()
             if policy.report is not None
         }
         if curves:

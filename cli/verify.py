@@ -71,7 +71,7 @@ def _file_claims(model: ModelFile, target: str, seed: int | None) -> Iterator[Cl
     if not model.properties:
         raise DataError(f"{target} states nothing to verify. Add a [properties] table to it.")
     options = model.settings | {"params": model.ranges} | ({} if seed is None else {"seed": seed})
-    del options["record"]
+    del options["record"], options["every"]
     for name, spec in model.properties.items():
         yield name, model.diagram, spec, options
 

@@ -8,11 +8,11 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, dataclass_transform
 
-from loopwright.compose.parameters import as_parameter, setting, tunable_fields
+from loopwright.compose.parameters import as_parameter, tunable_fields
 from loopwright.compose.ports import Declaration, Input, SignalType
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, setting))
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class Block:
     """An immutable value with typed ports: its fields are parameters and its methods are pure.
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from loopwright.compose.block import Block
+from loopwright.compose.collector import collector_paused
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.inference import TypeInference
@@ -19,6 +20,7 @@ class Model:
     each wired input to its output, and `types` gives the type of every signal.
     """
 
+    @collector_paused()
     def __init__(self, diagram: Diagram) -> None:
         self.diagram = flat = diagram.flattened()
         self.nodes = {

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.block import Block
+from loopwright.compose.collector import collector_paused
 from loopwright.compose.compiler.purity import runs_user_code, snapshot
 from loopwright.compose.engine import delays
 from loopwright.compose.engine.layout import Layout
@@ -55,6 +56,7 @@ class Callback:
 class Lowering:
     """The kernels of one model and recording. `size` counts slots, scratch included."""
 
+    @collector_paused()
     def __init__(
         self,
         layout: Layout,

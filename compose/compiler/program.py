@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.block import Block
+from loopwright.compose.collector import collector_paused
 from loopwright.compose.compiler.assembly import Assembler
 from loopwright.compose.compiler.kernels import CALLBACK_OK, emit_kernels
 from loopwright.compose.compiler.loop import Loop, Stop
@@ -29,6 +30,7 @@ MOST_KEPT_PER_DIAGRAM = 8
 class Program:
     """Machine code for one model, solver and recording, on `lanes` runs at once."""
 
+    @collector_paused()
     def __init__(self, lowering: Lowering, solver: str, lanes: int) -> None:
         self._lowering = lowering = copy.copy(lowering)
         assembler = Assembler(lanes)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.block import Block
+from loopwright.compose.collector import collector_paused
 from loopwright.compose.diagram import model_of
 from loopwright.compose.engine import delays
 from loopwright.compose.engine.clock import SAME_INSTANT, Clock
@@ -29,6 +30,7 @@ ENGINES = ("auto", "compiled", "python")
 class Prepared:
     """What all runs of one model share."""
 
+    @collector_paused()
     def __init__(self, model: Model) -> None:
         self.model = model
         self.layout = Layout(model)

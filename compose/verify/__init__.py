@@ -2,6 +2,7 @@
 
 from loopwright.compose.verify.contract import check_block
 from loopwright.compose.verify.counterexample import Counterexample
+from loopwright.compose.verify.falsification import Verdict, assert_holds, falsify, search
 from loopwright.compose.verify.formula import SpecError
 from loopwright.compose.verify.monitor import Outcome, check
 from loopwright.compose.verify.properties import (
@@ -13,7 +14,6 @@ from loopwright.compose.verify.properties import (
     settles,
     within_bounds,
 )
-from loopwright.compose.verify.falsification import Verdict, assert_holds, falsify, search
 from loopwright.compose.verify.strategies import parameters, values, waveforms
 
 __all__ = [

@@ -143,7 +143,8 @@ class Monitor:
             return np.concatenate([np.zeros_like(x[:, :1]), areas], axis=1)
         first, last = self._windows(node, x.shape[1])
         if kind == "until":
-            return _until(*np.broadcast_arrays(x, *others), first, last)
+            hold, goal = np.broadcast_arrays(x, *others)
+            return _until(hold, goal, first, last)
         return _least(x, first, last) if kind == "always" else -_least(-x, first, last)
 
     def _gaps(self, node: Formula) -> Array:

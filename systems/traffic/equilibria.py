@@ -60,7 +60,7 @@ def equilibrium(
             raise refuse(
                 i,
                 f"its outflow there is {outflow:.4g} veh/s, and the demand needs "
-                f"{flows[i].sum():.4g}. Move it toward the critical {mfd.critical:.0f}, or cut demand",
+                f"{flows[i].sum():.4g}. Move it toward the critical {mfd.critical:.0f}",
             )
         if not leaving:
             raise refuse(i, "no vehicle leaves it, so its gates cannot hold a set point")

@@ -91,7 +91,7 @@ class ParabolicMFD(MFD):
 
 @dataclass(frozen=True, eq=False)
 class TrapezoidalMFD(MFD):
-    """G rises to `peak` at `start`, stays until `end`, and is 0 at jam. With no `end`, a triangle."""
+    """G rises to `peak` at `start`, stays until `end` (if given), and falls to 0 at jam."""
 
     peak: float
     start: float

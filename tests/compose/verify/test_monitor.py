@@ -72,7 +72,8 @@ def test_faults_are_explained(spec, text):
         check(RUN, spec)
 
 
-WORDS = "always eventually until not and -> ( ) [ ] , < >= + - / 0 3 1e999 inf a.y p.n t abs min rate upper `"
+WORDS = """always eventually until not and -> ( ) [ ] , < >= + - / `
+0 3 1e999 inf a.y p.n t abs min rate upper"""
 
 
 @settings(max_examples=400)
