@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import importlib.util
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -46,9 +45,8 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for name in COMMANDS:
-        if importlib.util.find_spec(f"loopwright.cli.{name}"):
-            module = importlib.import_module(f"loopwright.cli.{name}")
-            app.command(name.replace("_", "-"))(getattr(module, name))
+        module = importlib.import_module(f"loopwright.cli.{name}")
+        app.command(name.replace("_", "-"))(getattr(module, name))
     return app
 
 

@@ -27,7 +27,7 @@ def note(text: str) -> None:
 def cell(value: Any) -> str:
     """A table's entry as text, with five significant digits for a number."""
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e6 else f"{value:.5g}"
+        return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e6 else f"{value:.5g}"
     return "" if value is None else str(value)
 
 

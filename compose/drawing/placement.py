@@ -78,14 +78,14 @@ def place(boxes: list[Box], wires: list[Wire]) -> list[list[Place]]:
     passing: dict[tuple[Net, int], Place] = {}
     for wire in forward:
         net, left, target = (wire.source, wire.output), places[wire.source], places[wire.target]
-        for column in range(left.column + 1, target.column + 1):
-            if column == target.column:
+        for index in range(left.column + 1, target.column + 1):
+            if index == target.column:
                 right = target
-            elif (net, column) in passing:
-                left = passing[net, column]
+            elif (net, index) in passing:
+                left = passing[net, index]
                 continue
             else:
-                right = passing[net, column] = Place(None, column)
+                right = passing[net, index] = Place(None, index)
             offsets = left.offset(wire.output, output=True), right.offset(wire.input, output=False)
             left.after.append(link := Link(net, left, right, *offsets))
             right.before.append(link)

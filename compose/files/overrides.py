@@ -13,7 +13,8 @@ from loopwright.compose.files.reading import check_settings
 
 def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
     """A model with other run settings ("t_end", "run.t_end") or fields of blocks ("k.gain")."""
-    settings, params = {}, {}
+    settings: dict[str, Any] = {}
+    params = {}
     for path, value in changes.items():
         name = path if "run" in model.diagram.blocks else path.removeprefix("run.")
         if name in RUN_SETTINGS:
