@@ -14,8 +14,10 @@ from loopwright.blocks.dynamics import (
 from loopwright.blocks.estimation import ExtendedKalmanFilter, KalmanFilter, Observer
 from loopwright.blocks.feedback import IntegralFeedback, StateFeedback, lqi, lqr
 from loopwright.blocks.filters import HighPass, LowPass, MovingAverage, Notch
+from loopwright.blocks.fmu import FMU
 from loopwright.blocks.iosystem import NonlinearSystem
 from loopwright.blocks.linear import LTI, StateSpace, TransferFunction
+from loopwright.blocks.monitors import Monitor
 from loopwright.blocks.noise import (
     PRBS,
     AdditiveNoise,
@@ -32,6 +34,7 @@ from loopwright.blocks.tables import Lookup, Lookup2D, Table
 from loopwright.blocks.tracking import CommandGenerator, Feedforward, IntegralAction, LimitedSum
 
 __all__ = [
+    "FMU",
     "LTI",
     "ODE",
     "PID",
@@ -64,6 +67,7 @@ __all__ = [
     "LowPass",
     "Max",
     "Min",
+    "Monitor",
     "MovingAverage",
     "MultiplicativeNoise",
     "Mux",

@@ -26,6 +26,8 @@ SECTIONS = {
     "PID control": "pid",
     "State feedback": "feedback",
     "Estimation": "estimation",
+    "Monitors": "monitors",
+    "Functional Mock-up Units": "fmu",
 }
 
 INTRODUCTION = """\
@@ -58,8 +60,8 @@ d.connect(pid.y, plant.u)
 result = simulate(d, t_end=20.0, dt=0.01, params={"pid.kd": 0.3})
 ```
 
-Other pages cover the blocks for [learning and tracking](adp.md), [predictive control](mpc.md),
-[monitoring](verification.md), [FMUs](interchange.md) and [traffic](traffic.md).
+Other pages cover the blocks for [learning and tracking](adp.md), [predictive control](mpc.md)
+and [traffic](traffic.md).
 """
 
 PLANTS = """\
