@@ -15,6 +15,7 @@ from loopwright.compose.ports import Shape
 from loopwright.compose.tracing.symbols import as_value
 
 Values = dict[str, Any]
+FLOAT = np.dtype(float)
 
 
 class Wiring:
@@ -37,6 +38,7 @@ class Wiring:
             for target in self.targets
             if call.method != "require"
         ]
+        self._only_shape = self.shapes[0] if len(self.shapes) == 1 else None
 
     def invoke(self, block: Block, values: Mapping[str, Any]) -> list[Any]:
         return self.apply(block, [values[source] for source in self.sources])
@@ -48,6 +50,11 @@ class Wiring:
         for index, shape in self.reshapes:
             arguments[index] = as_value(np.reshape(arguments[index], shape))
         returned = getattr(block, call.method)(*arguments)
+        if type(returned) is np.ndarray and returned.dtype is FLOAT:
+            if returned.shape == self._only_shape:  # the usual case, kept short
+                return [returned]
+        elif type(returned) is np.float64 and self._only_shape == ():
+            return [returned]
         if not self.shapes:
             return [as_value(np.all(call.split(returned)[0]))]
         results = []

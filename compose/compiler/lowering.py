@@ -11,7 +11,7 @@ import numpy as np
 
 from loopwright.compose.block import Block
 from loopwright.compose.collector import collector_paused
-from loopwright.compose.compiler.purity import runs_user_code, snapshot
+from loopwright.compose.compiler.purity import check_against_python, runs_user_code, snapshot
 from loopwright.compose.engine import delays
 from loopwright.compose.engine.layout import Layout
 from loopwright.compose.equations import Wiring
@@ -259,5 +259,6 @@ class Lowering:
             nodes = self._nodes(results)
             if self._nodes(wiring.apply(block, arguments)) != nodes or snapshot(concrete) != before:
                 raise Untraceable("it has hidden state: calling it changes something")
+            check_against_python(wiring, concrete, [argument.shape for argument in arguments])
             self._watched.append((wiring, block, arguments, nodes))
         return [as_value(result) for result in results]

@@ -1,4 +1,4 @@
-"""Noticing hidden state, which tracing would otherwise freeze into a constant."""
+"""Noticing code whose trace would not mean what the code does, such as hidden state."""
 
 from __future__ import annotations
 
@@ -11,7 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.block import Block
+from loopwright.compose.equations import Wiring
+from loopwright.compose.inference import TRIAL
 from loopwright.compose.parameters import is_record
+from loopwright.compose.ports import Shape
+from loopwright.compose.tracing import Untraceable, trace
 
 DEPTH = 5
 MOST_ITEMS = 256
@@ -27,6 +32,18 @@ def runs_user_code(value: Any) -> bool:
         ours = type(value).__module__.startswith("loopwright.")
         return not ours or any(map(runs_user_code, fields))
     return not isinstance(value, str | int | float | np.ndarray | np.ufunc | types.NoneType)
+
+
+def check_against_python(wiring: Wiring, block: Block, shapes: list[Shape]) -> None:
+    """Refuse a method that takes another path on symbols, through `except` or `isinstance`."""
+    traced = trace(lambda *arguments: tuple(wiring.apply(block, list(arguments))), *shapes)
+    trial = [np.full(shape, TRIAL + 0.01 * i)[()] for i, shape in enumerate(shapes)]
+    try:
+        direct = [item for value in wiring.apply(block, trial) for item in np.ravel(value)]
+    except Exception:  # the trial values are outside its domain
+        return
+    if np.isfinite(direct).all() and not np.allclose(traced.evaluate(trial), direct):
+        raise Untraceable("it gives other results on traced values than on numbers")
 
 
 def snapshot(block: Any) -> Any:

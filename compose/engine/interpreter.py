@@ -87,8 +87,10 @@ class Interpreter:
         return self.values
 
     def check_outputs(self) -> None:
-        for wiring in self.equations.outputs:
-            check_finite(wiring, [self.values[target] for target in wiring.targets])
+        values = [self.values[t] for wiring in self.equations.outputs for t in wiring.targets]
+        if values and not np.isfinite(np.concatenate(values, axis=None)).all():
+            for wiring in self.equations.outputs:
+                check_finite(wiring, [self.values[target] for target in wiring.targets])
 
     def check_requirements(self, step: int) -> None:
         for wiring in self._due("require", step):
@@ -174,7 +176,11 @@ class Interpreter:
     def _evaluate(self, wirings: Iterable[Wiring]) -> None:
         values = self.values
         for wiring in wirings:
-            values.update(zip(wiring.targets, self.invoke(wiring), strict=False))
+            results = self.invoke(wiring)
+            if len(results) == 1:
+                values[wiring.targets[0]] = results[0]
+            else:
+                values.update(zip(wiring.targets, results, strict=True))
 
     def _store(self, wiring: Wiring, results: list[Any]) -> None:
         for target, value in zip(wiring.targets, results, strict=True):

@@ -43,6 +43,8 @@ class Traced:
             raise
         except Exception as error:
             raise Untraceable(f"{type(error).__name__}: {error}") from error
+        if self.graph.refusal:
+            raise Untraceable(self.graph.refusal)
         self.result_shapes = [value.shape for value in results]
 
     def evaluate(

@@ -33,6 +33,8 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[tuple[Any, ...]] = []
         self.constants: dict[int, float] = {}
+        # Kept as well as raised, since the traced code may catch the exception.
+        self.refusal: str | None = None
         self._index: dict[tuple[Any, ...], int] = {}
 
     def node(self, *key: Any) -> int:

@@ -17,8 +17,9 @@ class Untraceable(TypeError):
 
 
 def _refuse(what: str) -> Callable[..., NoReturn]:
-    def refuse(*_: Any, **__: Any) -> NoReturn:
-        raise Untraceable(f"it uses {what} on a signal")
+    def refuse(symbol: Symbol) -> NoReturn:
+        symbol.graph.refusal = f"it uses {what} on a signal"
+        raise Untraceable(symbol.graph.refusal)
 
     return refuse
 

@@ -79,6 +79,7 @@ class MFDPlant(Block):
             "completion": Output(size, unit="veh/s", labels=regions("m"), bounds=positive),
             "completed": Output((), unit="veh", bounds=positive),
             "time_spent": Output((), unit="veh*s", bounds=positive),
+            # Any start within these bounds leaves each region at or below its jam.
             "x": State(
                 "x0", unit="veh", labels=pairs("n"), bounds=(0.0, np.repeat(jams, size) / size)
             ),

@@ -64,6 +64,18 @@ def test_an_untraceable_block_is_called_back_and_named(kit):
     assert result["lag.y"][-1] == pytest.approx(2 - 2 / np.e)
 
 
+def forgiving_root(u):
+    try:
+        return math.sqrt(u - 1)
+    except Exception:
+        return 0.0
+
+
+@pytest.mark.parametrize("fn", [forgiving_root, lambda u: 2.0 if isinstance(u, float) else u])
+def test_code_that_takes_another_path_on_symbols_is_called_back(kit, fn):
+    assert simulate(kit.series(r=kit.Source(5.0), f=kit.Apply(fn)), 0, 1)["f.y"][0] == 2
+
+
 def test_a_changed_global_is_not_frozen(kit):
     outside = {"gain": 2.0}
     d = kit.series(r=kit.Source(), f=kit.Apply(lambda u: outside["gain"] * u))
