@@ -18,9 +18,10 @@ for name in ("twin-peak", "city-peak"):
     rows = {label: evaluate(noisy, block, SEEDS)[0] for label, block in controllers.items()}
     for label, row in rows.items():
         tts, seconds = row["tts"], row["seconds_per_decision"].mean
+        error = f", RMS error {row['rms_error'].mean:.0f} veh" if "rms_error" in row else ""
         print(
             f"  {label:10} TTS {tts.mean:.4g} ± {tts.margin:.2g}"
             f" ({tts.mean / rows['mpc']['tts'].mean - 1:+.2%} on mpc), {seconds:.2g} s a decision"
-            f" ({rows['mpc']['seconds_per_decision'].mean / seconds:.0f} times as fast)",
+            f" ({rows['mpc']['seconds_per_decision'].mean / seconds:.0f} times as fast){error}",
             flush=True,
         )

@@ -96,6 +96,12 @@ class Network:
     def states(self, paths: Iterable[str]) -> tuple[list[str], list[str]]:
         """The continuous and the sampled states. One that only events change is a constant."""
         nodes = [self.model.nodes[path] for path in paths]
+        for node in nodes:
+            if "constrain" in node.calls and "t" in node.calls["constrain"].reads:
+                raise self.refuse(
+                    f"{node.path} sets its state from the time after each step, which no rate "
+                    "describes. Give it a period, or replace it with Gain(1)."
+                )
         return (
             [f"{node.path}.{name}" for node in nodes for name in node.states],
             [f"{n.path}.{name}" for n in nodes if "update" in n.calls for name in n.sampled],

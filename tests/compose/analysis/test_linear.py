@@ -10,12 +10,14 @@ from numpy.testing import assert_allclose
 from loopwright.blocks import (
     LTI,
     ODE,
+    Backlash,
     Constant,
     Delay,
     Function,
     Gain,
     Integrator,
     Noise,
+    RateLimit,
     Saturation,
     Step,
     Sum,
@@ -162,6 +164,8 @@ def test_sampled_noise_beside_the_loop_leaves_it_continuous(loop):
     [
         ({"lag": Delay(0.5)}, "lag is a transport delay.*pade"),
         ({"a": ZeroOrderHold(0.1), "b": ZeroOrderHold(0.3)}, r"periods \(a 0.1 s, b 0.3 s\)"),
+        ({"slew": RateLimit(1.0)}, "slew sets its state from the time.*period"),
+        ({"play": Backlash(1.0)}, "play advances at each step.*dt="),
         ({"root": Function(lambda u: np.sqrt(u - 1))}, "root has no finite slope"),
     ],
 )
