@@ -155,7 +155,7 @@ class TableFile:
             first = str(row[0]).strip()
             if not first[:1].isdigit():
                 texts = [cells.tidy(cell) for cell in row]
-                comment = first.startswith("# ") or (first[:1] == "#" and len(row) < width)
+                comment = first.startswith(("# ", "```")) or (first[:1] == "#" and len(row) < width)
                 if comment or not any(texts) or texts[:width] == self.headings:
                     continue
                 if first.casefold().rstrip(":") in SUMMARIES:
