@@ -108,6 +108,7 @@ class Simulation:
         self._failed = False
         self._cancelled: threading.Event | None = None
         self._resources: dict[str, Any] = {}
+        self._previewed: dict[Any, list[Any]] = {}
         self._cleanup = ExitStack()
         self._start_resources()
 
@@ -157,7 +158,7 @@ class Simulation:
             self._jumps = case.jumps(self._clock)
 
     def read(self, name: str) -> Any:
-        """A signal's value now. A sampled block with a `Resource` shows its last tick."""
+        """A signal's value now. An output that a `Resource` computes from inputs is a tick old."""
         source = self._case.model.source(name)
         step = min(self._step, self._clock.steps)
         if self._noise.width and not self._failed and self._step == step:
@@ -201,7 +202,13 @@ class Simulation:
     def _interpreter(self) -> Interpreter:
         schedule, periods = self._case.prepared.schedule, self._clock.periods
         return Interpreter(
-            self._layout, schedule, self._memory, self._blocks, periods, self._resources
+            self._layout,
+            schedule,
+            self._memory,
+            self._blocks,
+            periods,
+            self._resources,
+            self._previewed,
         )
 
     @cached_property
@@ -269,7 +276,7 @@ class Simulation:
                 range(self._step, end),
                 self._clock,
                 self._recording.every,
-                (self._blocks, self._resources),
+                (self._blocks, self._resources, self._previewed),
             )
             self._recorded = self._step - (stop in (Stop.DONE, Stop.OUTPUT))
             if error is not None:

@@ -51,7 +51,7 @@ class Program:
         steps: range,
         clock: Clock,
         every: int,
-        python: tuple[Mapping[str, Block], Mapping[str, Any]] | None = None,
+        python: tuple[Mapping[str, Block], Mapping[str, Any], dict[Any, Any]] | None = None,
     ) -> tuple[Stop, int, BaseException | None]:
         """Run these steps. Gives why it stopped, at which step, and what a call-back raised."""
         raised: list[BaseException] = []
@@ -94,6 +94,7 @@ class Program:
         memory: Vector,
         blocks: Mapping[str, Block],
         resources: Mapping[str, Any],
+        previewed: dict[Any, Any],
         raised: list[BaseException],
     ) -> Callable[[int], int]:
         def argument(place: Any) -> Any:
@@ -105,7 +106,9 @@ class Program:
         def call(index: int) -> int:
             try:
                 callback = self._lowering.callbacks[index]
-                results = guarded(callback.wiring, blocks, list(map(argument, callback.arguments)))
+                results = previewed.pop(callback.wiring, None) or guarded(
+                    callback.wiring, blocks, list(map(argument, callback.arguments))
+                )
                 for slot, value in zip(callback.results, results, strict=True):
                     memory[slot : slot + value.size] = value.ravel()
                 return CALLBACK_OK

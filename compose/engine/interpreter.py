@@ -49,6 +49,7 @@ class Interpreter:
         blocks: Mapping[str, Block],
         periods: Mapping[str, int],
         resources: Mapping[str, Any],
+        previewed: dict[Wiring, list[Any]],
     ) -> None:
         self.layout = layout
         self.equations = layout.equations
@@ -57,6 +58,7 @@ class Interpreter:
         self.blocks = blocks
         self.periods = periods
         self.resources = resources
+        self.previewed = previewed
         self.values: Values = {}
         self.strict = False
 
@@ -69,7 +71,7 @@ class Interpreter:
     def settle(self, t: float, t_mid: float, step: int | None, preview: bool = False) -> Values:
         """Every output at an instant. Blocks tick if they are due at `step`.
 
-        A preview leaves the memory alone, and does not call blocks that have side effects.
+        A preview leaves the memory alone.
         """
         self.load()
         self._move_to(t, t_mid, self.memory[self.layout.x])
@@ -79,7 +81,9 @@ class Interpreter:
             if period is None:
                 self._evaluate([wiring])
             elif step is not None and step % period == 0:
-                if not (preview and self.layout.model.nodes[path].opaque):
+                if self.layout.model.nodes[path].opaque:
+                    self._tick_once(wiring, preview)
+                else:
                     self._evaluate([wiring])
                 if not preview:
                     for target in wiring.targets:
@@ -148,6 +152,16 @@ class Interpreter:
         if self.strict:
             check_finite(wiring, results)
         return results
+
+    def _tick_once(self, wiring: Wiring, preview: bool) -> None:
+        """Call a method that has side effects once a tick, however often it is previewed."""
+        inputs = self.layout.model.nodes[wiring.call.path].inputs
+        if preview and not inputs.keys().isdisjoint(wiring.call.reads):
+            return  # its inputs may still change before the tick
+        results = self.previewed.pop(wiring, None) or self.invoke(wiring)
+        if preview:
+            self.previewed[wiring] = results
+        self.values.update(zip(wiring.targets, results, strict=True))
 
     def _due(self, method: str, step: int) -> list[Wiring]:
         wirings = self.equations.of(method)

@@ -149,6 +149,25 @@ def test_a_resource_is_called_once_a_tick_and_closed_after_a_failure(kit, engine
     assert log == [0, 0.2, 0.4, 0.6, "closed"]
 
 
+def test_reading_a_resource_ticks_it_once(kit, engine):
+    class Counter(Block):
+        period: float = 1.0
+        y = Output(())
+        ticks = Resource()
+
+        def start(self, seed):
+            return contextlib.nullcontext(iter(range(1, 9)))
+
+        def output(self, ticks):
+            return next(ticks)
+
+    with Simulation(kit.series(c=Counter()), 3, 1, engine=engine) as run:
+        for expected in (1, 2, 3):
+            assert run.read("c.y") == run.read("c.y") == expected
+            run.advance(1)
+        assert run.result()["c.y"].tolist() == [1, 2, 3, 4]
+
+
 def test_noise_depends_only_on_the_seed_and_the_path(kit, engine):
     alone = simulate(kit.series(w=kit.Hiss(0.3)), 300, 0.3, seed=4)["w.y"]
     d = kit.series(w=kit.Hiss(0.3), lag=kit.Lag())
