@@ -5,7 +5,7 @@ from loopwright.blocks.adp.collection import collect
 from loopwright.blocks.adp.episodes import Episode
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.learning import learn
-from loopwright.blocks.adp.logs import split_log
+from loopwright.blocks.adp.logs import read_log, split_log
 from loopwright.blocks.adp.model_based import policy_iteration
 from loopwright.blocks.adp.networks import Actor, Critic
 from loopwright.blocks.adp.online import OnlineLearner
@@ -25,5 +25,6 @@ __all__ = [
     "collect",
     "learn",
     "policy_iteration",
+    "read_log",
     "split_log",
 ]

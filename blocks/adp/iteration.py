@@ -19,7 +19,7 @@ MOST_ITERATIONS = 40
 MOST_STAGES = 80
 FINAL_TOLERANCE = 1e-5
 # An early stage only has to give the next one a policy that it can evaluate.
-STAGE_TOLERANCE = 0.1
+STAGE_TOLERANCE = 0.01
 STAGE_RATIO = 3.0
 PLANNED_STAGES = 5
 SMALLEST_STEP = 0.005
@@ -52,6 +52,7 @@ class PolicyIteration:
         self.problem, self.improve = problem, improve
         rows = slice(None, None, max(1, len(problem.error) // PROBES))
         self._values = problem.critic_terms(problem.error[rows], problem.reference[rows])
+        self._values *= problem.emphasis[rows, None]
         self._actions = problem.actor_terms(problem.error[rows], problem.reference[rows])
 
     def run(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,13 @@ from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.iteration import Iterate, PolicyIteration, Progress
 from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import Problem, column_scales, condition, rms
+from loopwright.blocks.adp.report import LearningReport
 
 WORST_CONDITION = 1e7
 LEAST_EXPLORATION = 1e-3
 MOST_UNCERTAINTY = 0.5
+QUIET_RESIDUAL = 0.03
+MOST_PLAIN_RESIDUAL = 0.3
 HELD_OUT_SHARE = 5
 HELD_OUT_RUNS = 40
 
@@ -51,15 +56,32 @@ def learn(
     problem = Problem(data.error[0], data.reference[0], data.u.shape[1], features, q, R, bound)
     equations = _BellmanEquations(problem, data)
     conditioning = equations.check_excitation()
-    iteration = PolicyIteration(problem, equations.improve)
     speed = (data.error[1] - data.error[0]) / data.duration[:, None]
     rate = min(np.max(rms(speed, axis=0) / problem.scale), 0.25 / np.median(data.duration))
-    history = iteration.run(discount, rate, staged, progress)
-    held_out, uncertainty = equations.validate(history[-1])
-    report = iteration.report(
-        history, condition=conditioning, held_out=held_out, uncertainty=uncertainty
-    )
-    return problem.policy(report)
+
+    def solve(instrumented: bool, progress: Progress | None) -> LearningReport:
+        iteration = PolicyIteration(problem, partial(equations.improve, instrumented))
+        history = iteration.run(discount, rate, staged, progress)
+        held_out, uncertainty = equations.validate(instrumented, history[-1])
+        return iteration.report(
+            history, condition=conditioning, held_out=held_out, uncertainty=uncertainty
+        )
+
+    # Instruments cope better with noise, and least squares with bases that are not exact.
+    # A small residual shows that there is too little noise to bias least squares.
+    outcome: LearningReport | LearningError
+    try:
+        outcome = solve(True, progress)
+    except LearningError as error:
+        outcome = error
+    if isinstance(outcome, LearningError) or outcome.residuals[-1] < QUIET_RESIDUAL:
+        with suppress(LearningError):
+            plain = solve(False, None)
+            if plain.residuals[-1] < MOST_PLAIN_RESIDUAL:
+                outcome = plain
+    if isinstance(outcome, LearningError):
+        raise outcome
+    return problem.policy(outcome)
 
 
 class _BellmanEquations:
@@ -68,10 +90,10 @@ class _BellmanEquations:
         ΔV / Δt - discount V + 2 aᵀR (u - μ) + q + U(μ) = c
 
     Here μ is the current policy, a is the next one before its tanh, and the terms are averaged
-    by the trapezoid rule. The constant c takes up the cost that noise adds.
+    by the trapezoid rule. The constant c takes up the cost that noise or a steady load adds.
 
-    A disturbance during an interval enters ΔV, and would bias plain least squares. So the
-    residual is made orthogonal to instruments: the same terms at the interval's start alone.
+    A disturbance during an interval enters ΔV, and would bias plain least squares. When
+    `instrumented`, the residual is made orthogonal to the terms at the interval's start alone.
     """
 
     def __init__(self, problem: Problem, data: Intervals) -> None:
@@ -90,26 +112,29 @@ class _BellmanEquations:
         self.state_cost = (
             problem.state_cost(data.error[0]) + problem.state_cost(data.error[1])
         ) / 2
-        # Without this, the few samples farthest out would decide the fit near zero too.
-        size = np.mean((data.error[0] / problem.scale) ** 2, axis=1)
-        self.emphasis = 1 / (size + np.median(size) + 1e-6)[:, None]
+        self._actor_part = slice(problem.critic_size, problem.size)
 
-    def _system(self, actor: Array, discount: float) -> tuple[Array, Array, Array]:
+    def _system(
+        self, instrumented: bool, actor: Array, discount: float
+    ) -> tuple[Array, Array, Array]:
         """The instruments, the regressors and the running cost."""
         mu, effort = self.problem.feedback(self.actor_terms @ actor)
         start, end = products(self.actor_terms, (self.u - mu) @ self.problem.R)
-        ones = np.ones((len(self.u), 1))
-        instruments = np.hstack([self.value_at_start, start, ones])
-        instruments *= self.emphasis
+        ones = np.ones((len(self.u), int(instrumented or not self.problem.features.anchored)))
         regressors = np.hstack([self.value_rate - discount * self.value_mean, start + end, ones])
-        return instruments, regressors, self.state_cost + effort.mean(axis=0)
+        instruments = np.hstack([self.value_at_start, start, ones]) if instrumented else regressors
+        return (
+            instruments * self.problem.emphasis[:, None],
+            regressors,
+            self.state_cost + effort.mean(axis=0),
+        )
 
-    def improve(self, actor: Array, discount: float) -> Iterate:
-        instruments, regressors, cost = self._system(actor, discount)
+    def improve(self, instrumented: bool, actor: Array, discount: float) -> Iterate:
+        instruments, regressors, cost = self._system(instrumented, actor, discount)
         weights = _solve(instruments.T @ regressors, -cost @ instruments)
-        split = self.problem.critic_size
         residual = rms(regressors @ weights + cost) / rms(cost)
-        return Iterate(weights[:split], weights[split:-1].reshape(actor.shape), residual, discount)
+        critic, improved = weights[: self._actor_part.start], weights[self._actor_part]
+        return Iterate(critic, improved.reshape(actor.shape), residual, discount)
 
     def check_excitation(self) -> float:
         """Refuse data that cannot determine the weights. Gives the condition number."""
@@ -124,7 +149,7 @@ class _BellmanEquations:
                 "Add exploration noise to it while recording."
             )
         zero = np.zeros((self.problem.actor_size, self.problem.inputs))
-        number = condition(self._system(zero, 0.0)[0])
+        number = condition(self._system(True, zero, 0.0)[0])
         if not number < WORST_CONDITION:
             idle = np.flatnonzero(~self.problem.error.any(axis=0))
             cause = f"state {idle[0]} is always zero" if idle.size else f"condition {number:.1e}"
@@ -135,19 +160,28 @@ class _BellmanEquations:
             )
         return number
 
-    def validate(self, last: Iterate) -> tuple[float, float]:
+    def validate(self, instrumented: bool, last: Iterate) -> tuple[float, float]:
         """The held-out residual and the feedback's relative standard error, if both are sound."""
-        instruments, regressors, cost = self._system(last.actor, last.discount)
+        instruments, regressors, cost = self._system(instrumented, last.actor, last.discount)
         moments = instruments.T @ regressors
         residuals = regressors @ _solve(moments, -cost @ instruments) + cost
 
         # Whole runs of rows are held out, because neighbouring rows are nearly copies.
         held = np.arange(len(cost)) * HELD_OUT_RUNS // len(cost) % HELD_OUT_SHARE == 2
         kept = instruments[~held]
-        refit = _solve(kept.T @ regressors[~held], -cost[~held] @ kept)
-        held_out = float(rms(regressors[held] @ refit + cost[held]) / rms(cost))
+        try:
+            refit = _solve(kept.T @ regressors[~held], -cost[~held] @ kept)
+            held_out = float(rms(regressors[held] @ refit + cost[held]) / rms(cost))
+        except np.linalg.LinAlgError:
+            held_out = np.inf
+        # Noise is new in each interval. What neighbours share is a misfit of the bases.
+        if np.mean(residuals[1:] * residuals[:-1]) > np.mean(cost**2):
+            raise LearningError(
+                "the bases cannot represent this plant's value and policy: their misfit exceeds "
+                "the running cost. Use richer bases, a discount, or data from a smaller region."
+            )
 
-        influence = _solve(moments, instruments.T * residuals)[self.problem.critic_size : -1]
+        influence = _solve(moments, instruments.T * residuals)[self._actor_part]
         by_input = influence.reshape(*last.actor.shape, -1).swapaxes(0, 1)
         terms = self.actor_terms[0]
         gram = terms.T @ terms

@@ -2,15 +2,61 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from loopwright.blocks.adp.episodes import Episode, as_rows
 from loopwright.blocks.adp.errors import LearningError
+from loopwright.compose.tables import read_table
 
 GAP_OVER_USUAL_STEP = 1.5
 JUMP_OVER_USUAL_CHANGE = 10.0
+
+
+def read_log(
+    path: str | os.PathLike[str],
+    *,
+    state: str | Sequence[str],
+    input: str | Sequence[str],
+    time: str = "t",
+    reference: str | Sequence[str] = (),
+    feedforward: str | Sequence[str] = (),
+    longest_step: float | None = None,
+    breaks: Any = (),
+    decimal: str | None = None,
+) -> list[Episode]:
+    """Episodes from the named columns of a CSV or xlsx file, cut as `split_log` does.
+
+    An empty cell is a gap. The `feedforward` columns are subtracted from the inputs.
+    """
+    states, inputs, references, steady = (
+        [names] if isinstance(names, str) else list(names)
+        for names in (state, input, reference, feedforward)
+    )
+    if not (states and inputs):
+        raise LearningError("name at least one state column and one input column.")
+    if len(references) not in (0, len(states)) or len(steady) not in (0, len(inputs)):
+        raise LearningError(
+            "name a reference column for each state, or none, "
+            "and a feedforward column for each input, or none."
+        )
+    names = list(dict.fromkeys([time, *states, *inputs, *references, *steady]))
+    table = read_table(path, names, times=[time], missing=True, decimal=decimal)
+
+    def columns(names: list[str]) -> Any:
+        return np.column_stack([table[name] for name in names])
+
+    return split_log(
+        table[time],
+        columns(states),
+        columns(inputs) - (columns(steady) if steady else 0.0),
+        columns(references) if references else None,
+        longest_step=longest_step,
+        breaks=breaks,
+    )
 
 
 def split_log(

@@ -39,6 +39,9 @@ class Problem:
         self.bound = _checked_bound(bound, inputs)
         self.R = checked_weight(R, inputs, diagonal=bound is not None)
         self.scale = column_scales(error)
+        # Without this weight, the few samples farthest out would decide the fit near zero too.
+        distance = np.mean((error / self.scale) ** 2, axis=1)
+        self.emphasis = 1 / (distance + np.median(distance) + 1e-6)
         self._check_bases()
         self._mixing = _orthonormalizer(features.of_reference(reference))
         self.critic_size = self.critic_terms(error[:1], reference[:1]).shape[1]

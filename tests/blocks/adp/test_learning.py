@@ -35,6 +35,15 @@ def test_known_answer_with_a_cosine_gain(record, quadratic):
     assert_allclose(policy.actor_weights[:, 0], [0, -2, -1], atol=0.01)
 
 
+@pytest.mark.parametrize("degrees", [(2, 5), (4, 5), (4, 7)])
+def test_polynomials_approach_an_answer_that_they_cannot_represent(record, quadratic, degrees):
+    bases = dict(zip(("critic", "actor"), map(adp.Polynomial, degrees), strict=True))
+    policy = adp.learn(record(cosine_plant, 2, episodes=100, steps=10), **quadratic | bases)
+    x1, x2 = POINTS.T
+    assert_allclose(policy.value(POINTS), x1**2 / 2 + x2**2, rtol=0.02)
+    assert_allclose(policy(POINTS)[:, 0], -(np.cos(2 * x1) + 2) * x2, atol=0.02)
+
+
 def test_known_answer_with_a_quartic_value(record):
     def rate(x, u):
         x1, x2 = x.T
