@@ -61,7 +61,7 @@ class Diagram:
     def add(self, name: str, block: Block | Diagram) -> Handle:
         """Add a block, or a copy of a diagram as a subsystem."""
         _check_name(name, "block", self._blocks)
-        if any(name.startswith(f"{other}.") for other in self._blocks if "." in name):
+        if any(name[:i] in self._blocks for i, letter in enumerate(name) if letter == "."):
             raise DiagramError(f"{name!r} lies inside another block. Choose a name with no dot.")
         self._blocks[name] = _member(name, block)
         self._model = None

@@ -31,6 +31,12 @@ class Waveform(Block):
     pulse_for: float = 0.0
     noise: Any = 0.0
 
+    def __post_init__(self) -> None:
+        # At their full shape from the start, or setting them would change the block's structure.
+        zero = np.zeros(np.broadcast(self.lower, self.upper).shape)
+        for name in ("level", "step", "ramp", "pulse", "noise"):
+            object.__setattr__(self, name, getattr(self, name) + zero)
+
     def declare(self) -> dict[str, Any]:
         shape = np.broadcast(self.lower, self.upper).shape
         return {"y": Output(shape), "w": Random(shape, uniform=True)}
