@@ -31,7 +31,7 @@ class Polynomial:
 
     degree: int
     _: KW_ONLY
-    projection: Any = setting(None)  # noqa: RUF009
+    projection: Any = setting(None)
 
     def __post_init__(self) -> None:
         if not isinstance(self.degree, numbers.Integral) or not 1 <= self.degree <= 30:

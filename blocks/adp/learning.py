@@ -63,21 +63,21 @@ def learn(
         iteration = PolicyIteration(problem, partial(equations.improve, instrumented))
         history = iteration.run(discount, rate, staged, progress)
         held_out, uncertainty = equations.validate(instrumented, history[-1])
-        return iteration.report(
-            history, condition=conditioning, held_out=held_out, uncertainty=uncertainty
-        )
+        figures = {"condition": conditioning, "held_out": held_out, "uncertainty": uncertainty}
+        return iteration.report(history, **figures)
 
     # Instruments cope better with noise, and least squares with bases that are not exact.
     # A small residual shows that there is too little noise to bias least squares.
     outcome: LearningReport | LearningError
     try:
         outcome = solve(True, progress)
+        residual = outcome.residuals[-1]
     except LearningError as error:
-        outcome = error
-    if isinstance(outcome, LearningError) or outcome.residuals[-1] < QUIET_RESIDUAL:
+        outcome, residual = error, np.inf
+    if residual < MOST_PLAIN_RESIDUAL or isinstance(outcome, LearningError):
         with suppress(LearningError):
             plain = solve(False, None)
-            if plain.residuals[-1] < MOST_PLAIN_RESIDUAL:
+            if plain.residuals[-1] < np.clip(residual / 2, QUIET_RESIDUAL, MOST_PLAIN_RESIDUAL):
                 outcome = plain
     if isinstance(outcome, LearningError):
         raise outcome

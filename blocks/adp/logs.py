@@ -80,6 +80,7 @@ def split_log(
     if len(set(lengths.values())) > 1:
         raise LearningError(f"the log's lengths differ: {lengths}. Give one row for each instant.")
     times = columns["t"][:, 0]
+    present: dict[str, Any]
     present = {name: np.isfinite(values).all(axis=1) for name, values in columns.items()}
     # The input of an interval's last row belongs to the next interval.
     observed = present["t"] & present["x"] & present.get("reference", True)

@@ -44,7 +44,7 @@ class Policy:
     _: KW_ONLY
     bound: Any = None
     reference_range: Any = None
-    report: LearningReport | None = setting(None, repr=False)  # noqa: RUF009
+    report: LearningReport | None = setting(None, repr=False)
 
     suffix: ClassVar[str] = ".json"
 
