@@ -11,7 +11,7 @@ from loopwright.blocks.tracking import IntegralAction, LimitedSum
 from loopwright.compose import Block, Diagram, DiagramError, simulate
 from loopwright.systems.traffic.equilibria import SetPointSchedule
 from loopwright.systems.traffic.network import Network
-from loopwright.systems.traffic.scenario import Design, Scenario, _inputs
+from loopwright.systems.traffic.scenario import Design, Scenario, input_names
 from loopwright.systems.traffic.tracking_training import train_policy
 
 # Gate opening per second, for each vehicle by which a region is over its reference.
@@ -37,7 +37,7 @@ def tracking_controller(
     d.add("error", Sum("+-"))
     d.add("limits", LimitedSum(*limits, period=period))
     d.expose_input("n", "error.u1")
-    for name in _inputs(reference):
+    for name in input_names(reference):
         d.expose_input(name, f"reference.{name}")
     d.connect("reference.n_d", "error.u2")
     d.connect("reference.u_s", "limits.feedforward")
@@ -75,7 +75,7 @@ def operating_points(scenario: Scenario, reference: Block | Diagram) -> tuple[An
     d = Diagram()
     d.add("demand", scenario.demand)
     d.add("reference", reference)
-    if "q" in _inputs(reference):
+    if "q" in input_names(reference):
         d.connect("demand.y", "reference.q")
     names = ["reference.n_d", "reference.u_s", "demand.y"]
     every = max(1, round(scenario.period / scenario.dt))
