@@ -105,7 +105,7 @@ class Scenario:
         if self.noise:
             pairs = self.network.size**2
             d.add("factor", Noise([self.noise] * pairs, self.period, mean=1.0))
-            d.add("noise", _Scaled())
+            d.add("noise", ScaledDemand())
             d.connect("demand.y", "noise.u")
             d.connect("factor.y", "noise.factor")
         d.add("plant", self.plant)
@@ -142,7 +142,7 @@ class Scenario:
         }
 
 
-class _Scaled(Block):
+class ScaledDemand(Block):
     """Only the factor is held, so noise does not delay a demand that ramps."""
 
     u = Input()
