@@ -93,10 +93,7 @@ class IncrementalGating(GateController):
 
 
 class PIGating(IncrementalGating):
-    """Each gate into region h changes by -kp Δn_h + ki (set_point_h - n_h).
-
-    A region whose set point is its jam accumulation or more is, in effect, not protected.
-    """
+    """Each gate into region h changes by -kp Δn_h + ki (set_point_h - n_h)."""
 
     set_point: Any
     kp: Any = 7e-4

@@ -80,8 +80,8 @@ def _set_point(scenario: Scenario) -> Any:
     size = scenario.network.size
     if scenario.set_point is None:
         return np.array([mfd.critical for mfd in scenario.nominal.mfds])
-    if np.shape(scenario.set_point) not in ((), (size,)):
-        raise DiagramError(f"set_point must be one accumulation, or {size}.")
+    if np.shape(scenario.set_point) not in ((), (size,)) or not np.min(scenario.set_point) > 0:
+        raise DiagramError(f"set_point must be one positive accumulation, or {size}.")
     return np.ones(size) * scenario.set_point
 
 

@@ -35,6 +35,10 @@ class Scatter(Block):
     period: float = 60.0
     regions: int = 2
 
+    def __post_init__(self) -> None:
+        if not np.all(self.std >= 0):
+            raise DiagramError(f"std must be 0 or more, not {self.std}.")
+
     def declare(self) -> dict[str, Any]:
         return {"w": Random(self.regions), "y": Output(self.regions, bounds=(0.0, np.inf))}
 

@@ -92,9 +92,10 @@ class SetPointSchedule(Block):
 
     def __post_init__(self) -> None:
         times = np.atleast_1d(self.times)
-        if times[0] != 0 or not (np.diff(times) > 0).all():
+        if not times.size or times[0] != 0 or not (np.diff(times) > 0).all():
             raise DiagramError("the times of a schedule must start at 0 and rise.")
-        if not len(times) == len(self.set_points) == len(self.demands):
+        rows = (self.set_points, self.demands)
+        if any(isinstance(row, float) or len(row) != len(times) for row in rows):
             raise DiagramError("a schedule needs a set point and a demand for each of its times.")
         points = []
         for time, target, demand in zip(times, self.set_points, self.demands, strict=True):

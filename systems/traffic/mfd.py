@@ -26,12 +26,18 @@ class MFD:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            object.__setattr__(self, field.name, as_parameter(field, getattr(self, field.name)))
+            value = as_parameter(field, getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
+            if "float" in str(field.type) and not isinstance(value, float | None):
+                raise DiagramError(f"an MFD's {field.name} must be a number, not {value!r}.")
         self._check()
         for name in ("scale", "jam", *(() if self.trip_length is None else ("trip_length",))):
             value = getattr(self, name)
             if not isinstance(value, float) or not 0 < value < np.inf:
                 raise DiagramError(f"an MFD's {name} must be a positive number, not {value!r}.")
+        flows = np.array([self(n) for n in np.linspace(0, self.jam, 21)])  # type: ignore[attr-defined]
+        if not (np.isfinite(flows).all() and flows.max() > 0):
+            raise DiagramError("an MFD's outflow must be finite, and above 0 somewhere below jam.")
 
     def rate(self, n: Signal) -> Signal:
         """G(n) / n in 1/s, which is finite in an empty region."""
@@ -121,9 +127,8 @@ class TabulatedMFD(MFD):
 
     def _check(self) -> None:
         n, flow = self.accumulation, self.outflow
-        if not all(isinstance(x, np.ndarray) and x.ndim == 1 for x in (n, flow)) or len(n) != len(
-            flow
-        ):
+        lists = all(isinstance(x, np.ndarray) and x.ndim == 1 and x.size for x in (n, flow))
+        if not lists or len(n) != len(flow):
             raise DiagramError("a tabulated MFD needs two lists of numbers, of equal length.")
         if not (np.diff(n) > 0).all() or n[0] < 0 or not (flow >= 0).all() or (n[0] == 0 < flow[0]):
             raise DiagramError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from operator import index
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ class Network:
     def __post_init__(self) -> None:
         try:
             pairs = getattr(self.borders, "edges", self.borders)
-            borders = sorted({(min(int(a), int(b)), max(int(a), int(b))) for a, b in pairs})
+            borders = sorted({(min(index(a), index(b)), max(index(a), index(b))) for a, b in pairs})
             splits = tuple((int(i), int(j), int(h), float(s)) for i, j, h, s in self.splits)
         except (TypeError, ValueError):
             raise DiagramError(
@@ -76,7 +77,7 @@ class Network:
         distance = dict(nx.all_pairs_shortest_path_length(graph))
         shares: dict[tuple[int, int], dict[int, float]] = {}
         for i, j, h, share in self.splits:
-            if not graph.has_edge(i - 1, h - 1) or j - 1 not in graph or i == j or share < 0:
+            if not graph.has_edge(i - 1, h - 1) or j - 1 not in graph or i == j or not share >= 0:
                 raise DiagramError(
                     f"the split {(i, j, h, share)} needs another region as its destination, "
                     f"a neighbour of region {i}, and a share of 0 or more."
@@ -89,6 +90,14 @@ class Network:
             for j in graph:
                 nearer = [h for h in graph[i] if distance[h][j] < distance[i][j]]
                 shares.setdefault((i, j), {h: 1 / len(nearer) for h in nearer})
+        for j in {j - 1 for _, j, _, _ in self.splits}:
+            moves = nx.DiGraph((i, h) for i in graph for h, s in shares[i, j].items() if s)
+            moves.add_node(j)
+            if trapped := set(graph) - nx.ancestors(moves, j) - {j}:
+                raise DiagramError(
+                    f"the splits send vehicles from region {min(trapped) + 1} round in a circle, "
+                    f"so they never reach region {j + 1}."
+                )
         return tuple(
             tuple((j, shares[i, j][h]) for j in range(self.size) if shares[i, j].get(h))
             for i, h in self.gates

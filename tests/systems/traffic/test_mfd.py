@@ -50,6 +50,9 @@ def test_production_is_divided_by_the_trip_length_and_scaled():
 @pytest.mark.parametrize(
     "build, text",
     [
+        (lambda: ParabolicMFD(-1, 100), "above 0 somewhere"),
+        (lambda: CubicMFD(a=np.nan), "finite"),
+        (lambda: CubicMFD(a="x"), "a must be a number"),
         (lambda: CubicMFD(scale=0), "scale must be a positive"),
         (lambda: CubicMFD(jam=np.nan), "jam must be a positive"),
         (lambda: CubicMFD(trip_length=-1), "trip_length must be a positive"),

@@ -88,6 +88,9 @@ def test_an_infeasible_set_point_is_refused_with_the_reason(set_point, limits, t
 
 def test_bad_networks_are_refused():
     for options, text in [
+        ({"borders": [(1, 2.7)]}, "region numbers"),
+        ({"splits": [(1, 2, 2, np.nan)]}, "share of 0 or more"),
+        ({"borders": [(1, 2), (2, 3)], "splits": [(2, 3, 1, 1)]}, "never reach region 3"),
         ({"borders": [(0, 1)]}, "from 1"),
         ({"borders": [(1, 2), (3, 4)]}, "cannot be reached"),
         ({"splits": [(1, 2, 2, 0.5)]}, "add up to 1"),
