@@ -18,7 +18,6 @@ from loopwright.compose.engine.recording import Recording
 from loopwright.compose.engine.setup import Case
 from loopwright.compose.engine.solvers import EXPLICIT
 from loopwright.compose.errors import DiagramError, SimulationError
-from loopwright.compose.parameters import same_structure
 from loopwright.compose.simulation import Simulation
 
 # Several vector registers wide, so that independent operations hide each other's latency.
@@ -126,9 +125,8 @@ class Members:
         for lane, member in enumerate(group):
             try:
                 case = Case(self._first.model, self.job.params_of(member))
-                if case.model is not self._first.model or not all(
-                    same_structure(block, case.blocks[path], tunable=False)
-                    for path, block in program.frozen.items()
+                if case.model is not self._first.model or not self._compilation.lowering.fits(
+                    case.blocks
                 ):
                     continue
                 own = case.jumps(clock)

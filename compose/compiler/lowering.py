@@ -90,9 +90,13 @@ class Lowering:
         self.size += count
         return self.size - count
 
+    def fits(self, blocks: Mapping[str, Block]) -> bool:
+        """Whether these blocks have the parameter values that were compiled in as numbers."""
+        return all(same_structure(b, blocks[p], tunable=False) for p, b in self.frozen.items())
+
     def still_holds(self, blocks: Mapping[str, Block]) -> bool:
         """Whether tracing again gives the same graph. A global may have changed since."""
-        if not all(same_structure(b, blocks[p], tunable=False) for p, b in self.frozen.items()):
+        if not self.fits(blocks):
             return False
         try:
             with np.errstate(all="ignore"):

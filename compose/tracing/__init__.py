@@ -36,8 +36,8 @@ class Traced:
         try:
             arguments = [symbols(self.graph, *at) for at in zip(self._starts, shapes, strict=False)]
             returned = function(*arguments)
-            self._several = isinstance(returned, tuple)
-            results = [as_value(value) for value in (returned if self._several else [returned])]
+            several = isinstance(returned, tuple)
+            results = [as_value(value) for value in (returned if several else [returned])]
             self.roots = [node for value in results for node in nodes_of(self.graph, value)]
         except Untraceable:
             raise
@@ -45,7 +45,6 @@ class Traced:
             raise Untraceable(f"{type(error).__name__}: {error}") from error
         if self.graph.refusal:
             raise Untraceable(self.graph.refusal)
-        self.result_shapes = [value.shape for value in results]
 
     def evaluate(
         self, arguments: Sequence[Any], operations: Mapping[str, Callable[..., Any]] = OPERATIONS
