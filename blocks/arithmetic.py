@@ -69,9 +69,10 @@ class Sum(SameUnit):
         return numbered("u", len(self.signs))
 
     def output(self, *u: Signal) -> Signal:
-        total = u[0] if self.signs[0] == "+" else -u[0]
-        for sign, term in zip(self.signs[1:], u[1:], strict=True):
-            total = total + term if sign == "+" else total - term
+        signs = self.signs
+        total = u[0] if signs[0] == "+" else -u[0]
+        for i in range(1, len(u)):
+            total = total + u[i] if signs[i] == "+" else total - u[i]
         return total
 
 
@@ -101,7 +102,9 @@ class Gain(Typed):
         return self
 
     def output(self, u: Signal) -> Signal:
-        return self.gain @ np.atleast_1d(u) if np.ndim(self.gain) == 2 else self.gain * u
+        if getattr(self.gain, "ndim", 0) < 2:
+            return self.gain * u
+        return self.gain @ (u if u.ndim else u[None])
 
 
 class Product(Typed):

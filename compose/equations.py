@@ -15,7 +15,6 @@ from loopwright.compose.ports import Shape
 from loopwright.compose.tracing.symbols import as_value
 
 Values = dict[str, Any]
-FLOAT = np.dtype(float)
 
 
 class Wiring:
@@ -32,29 +31,28 @@ class Wiring:
             self.sources.append(source)
             if source != own and model.types[source].shape != model.types[own].shape:
                 self.reshapes.append((index, model.types[own].shape))
+        types = model.types
+        self.reads_array = tuple(s in types and bool(types[s].shape) for s in self.sources)
         self.targets = [f"{path}.{name}" for name in call.gives]
         self.shapes = [
             model.guard_shapes[path] if call.method == "guard" else model.types[target].shape
             for target in self.targets
             if call.method != "require"
         ]
-        self._only_shape = self.shapes[0] if len(self.shapes) == 1 else None
 
     def invoke(self, block: Block, values: Mapping[str, Any]) -> list[Any]:
         return self.apply(block, [values[source] for source in self.sources])
 
     def apply(self, block: Block, arguments: list[Any]) -> list[Any]:
         """Call the method on copies, so that it cannot spoil a signal, and check its results."""
-        call = self.call
         arguments = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
         for index, shape in self.reshapes:
             arguments[index] = as_value(np.reshape(arguments[index], shape))
-        returned = getattr(block, call.method)(*arguments)
-        if type(returned) is np.ndarray and returned.dtype is FLOAT:
-            if returned.shape == self._only_shape:  # the usual case, kept short
-                return [returned]
-        elif type(returned) is np.float64 and self._only_shape == ():
-            return [returned]
+        return self.fitted(getattr(block, self.call.method)(*arguments))
+
+    def fitted(self, returned: Any) -> list[Any]:
+        """What the method returned, as a value of the right shape for each target."""
+        call = self.call
         if not self.shapes:
             return [as_value(np.all(call.split(returned)[0]))]
         results = []

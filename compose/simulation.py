@@ -14,7 +14,8 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.engine.clock import Clock
-from loopwright.compose.engine.interpreter import BlockFault, Interpreter, not_finite
+from loopwright.compose.engine.calls import BlockFault, not_finite
+from loopwright.compose.engine.interpreter import Interpreter
 from loopwright.compose.engine.layout import RESUME
 from loopwright.compose.engine.noise import Noise, stream_key
 from loopwright.compose.engine.recording import Recording
@@ -258,8 +259,9 @@ class Simulation:
             self._recorded = step
             interpreter.check_requirements(step)
             if step < clock.steps:
-                interpreter.update(step)
-                self._stepper.integrate(clock.time(step), clock.time(step + 1), self._jumps)
+                settled = not interpreter.update(step)
+                start, stop = clock.time(step), clock.time(step + 1)
+                self._stepper.integrate(start, stop, self._jumps, settled)
             self._step = step + 1
 
     def _run_compiled(self, end: int, noise: Vector) -> None:

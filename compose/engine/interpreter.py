@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from loopwright.compose.block import Block
 from loopwright.compose.engine import delays
+from loopwright.compose.engine.calls import BlockFault, Bound, bind, check_finite, guarded
 from loopwright.compose.engine.layout import T_MID, Layout, T
 from loopwright.compose.engine.solvers import Vector
 from loopwright.compose.equations import Values, Wiring
 
 
-class BlockFault(Exception):
-    """A block raised, or gave a value that cannot be used. The arguments are its path and why."""
-
-
 class Schedule:
-    """The output calls that each kind of method needs between ticks."""
+    """The output calls that each kind of method needs between ticks, and where values live."""
 
     def __init__(self, layout: Layout) -> None:
         equations = layout.equations
@@ -28,14 +27,20 @@ class Schedule:
             for method, wirings in equations.methods.items()
         }
         self.before["delays"] = equations.needed_for(map(layout.delay_source, layout.delays))
-        self.states = [(name, *self._place(layout, name)) for name in equations.states]
+        self.states = [self.place(layout, name, layout.x.start) for name in equations.states]
+        stored = set(layout.between_ticks) - set(equations.states)
+        self.stored = [self.place(layout, name, 0) for name in stored]
+        outputs = [target for wiring in equations.outputs for target in wiring.targets]
+        self.scalars = [name for name in outputs if not layout.model.types[name].shape]
+        self.arrays = [name for name in outputs if layout.model.types[name].shape]
 
     @staticmethod
-    def _place(layout: Layout, name: str) -> tuple[Any, Any]:
+    def place(layout: Layout, name: str, origin: int) -> tuple[str, Any, Any]:
+        """The name, its index or slice counted from `origin`, and its shape if it is a matrix."""
         start, shape = layout.slots[name]
-        offset = start - layout.x.start
-        where = slice(offset, layout.where(name).stop - layout.x.start) if shape else offset
-        return where, shape if len(shape) > 1 else None
+        offset = start - origin
+        where = slice(offset, offset + math.prod(shape)) if shape else offset
+        return name, where, shape if len(shape) > 1 else None
 
 
 class Interpreter:
@@ -60,13 +65,15 @@ class Interpreter:
         self.resources = resources
         self.previewed = previewed
         self.values: Values = {}
-        self.strict = False
+        self._bound: dict[Wiring, Bound] = {}
+        self._gatherers: dict[str, tuple[Vector, list[Bound], list[Bound]]] = {}
 
     def load(self) -> None:
         """Read the memory, after anything else has changed it."""
-        read, memory = self.layout.read, self.memory
-        self.values = {name: read(memory, name) for name in self.layout.between_ticks}
-        self.values.update(self.resources)
+        values, memory = self.values, self.memory
+        for name, where, shape in self.schedule.stored:
+            values[name] = memory[where] if shape is None else memory[where].reshape(shape)
+        values.update(self.resources)
 
     def settle(self, t: float, t_mid: float, step: int | None, preview: bool = False) -> Values:
         """Every output at an instant. Blocks tick if they are due at `step`.
@@ -75,46 +82,54 @@ class Interpreter:
         """
         self.load()
         self._move_to(t, t_mid, self.memory[self.layout.x])
-        for wiring in self.equations.outputs:
-            path = wiring.call.path
-            period = self.periods.get(path)
+        for wiring, period, call in self._outputs:
             if period is None:
-                self._evaluate([wiring])
+                call()
             elif step is not None and step % period == 0:
-                if self.layout.model.nodes[path].opaque:
+                if self.layout.model.nodes[wiring.call.path].opaque:
                     self._tick_once(wiring, preview)
                 else:
-                    self._evaluate([wiring])
+                    call()
                 if not preview:
                     for target in wiring.targets:
                         self.layout.write(self.memory, target, self.values[target])
         return self.values
 
     def check_outputs(self) -> None:
-        values = [self.values[t] for wiring in self.equations.outputs for t in wiring.targets]
-        if values and not np.isfinite(np.concatenate(values, axis=None)).all():
+        values, schedule = self.values, self.schedule
+        total = sum(map(values.__getitem__, schedule.scalars))
+        if schedule.arrays:
+            joined = np.concatenate([values[name] for name in schedule.arrays], axis=None)
+            total += joined.dot(joined)
+        if not math.isfinite(total):
             for wiring in self.equations.outputs:
-                check_finite(wiring, [self.values[target] for target in wiring.targets])
+                check_finite(wiring, [values[target] for target in wiring.targets])
 
     def check_requirements(self, step: int) -> None:
         for wiring in self._due("require", step):
             if not self.invoke(wiring)[0]:
                 raise BlockFault(wiring.call.path, self.blocks[wiring.call.path].violation())
 
-    def update(self, step: int) -> None:
-        """Advance the sampled states that are due, all from the same values."""
+    def update(self, step: int) -> bool:
+        """Advance the sampled states that are due, all from the same values. False if none is."""
         self._keep_delayed(end=False)
         results = [(wiring, self.invoke(wiring)) for wiring in self._due("update", step)]
         for wiring, values in results:
             check_finite(wiring, values)
             self._store(wiring, values)
+        return bool(results)
 
     def rates(self, t: float, t_mid: float, x: Vector) -> Vector:
-        return self._gather("derivative", t, t_mid, x, x.size)
+        self._move_to(t, t_mid, x)
+        return self._gather("derivative")
+
+    def settled_rates(self) -> Vector:
+        """The rates from the outputs that `settle` gave, if nothing has changed since."""
+        return self._gather("derivative", settled=True)
 
     def guards(self, t: float, t_mid: float, x: Vector) -> Vector:
-        where = self.layout.guards
-        return self._gather("guard", t, t_mid, x, where.stop - where.start)
+        self._move_to(t, t_mid, x)
+        return self._gather("guard")
 
     def reset(self, t: float, t_mid: float, x: Vector, fired: Any) -> Vector:
         """Apply the resets of the blocks whose guards fired, and give the new continuous state."""
@@ -148,10 +163,27 @@ class Interpreter:
             self._keep_delayed(end=True)
 
     def invoke(self, wiring: Wiring) -> list[Any]:
-        results = guarded(wiring, self.blocks, [self.values[s] for s in wiring.sources])
-        if self.strict:
-            check_finite(wiring, results)
-        return results
+        return guarded(wiring, self.blocks, [self.values[s] for s in wiring.sources])
+
+    def find_fault(self, t: float, t_mid: float, x: Vector) -> Vector:
+        """`rates`, raising at the first call that gives a value which is not finite."""
+        self._move_to(t, t_mid, x)
+        for wiring in self.schedule.before["derivative"]:
+            self._evaluate([wiring])
+            check_finite(wiring, [self.values[target] for target in wiring.targets])
+        for wiring in self.equations.of("derivative"):
+            check_finite(wiring, self.invoke(wiring))
+        return self.settled_rates()
+
+    @cached_property
+    def _outputs(self) -> list[tuple[Wiring, int | None, Bound]]:
+        return [(w, self.periods.get(w.call.path), self._call(w)) for w in self.equations.outputs]
+
+    def _call(self, wiring: Wiring) -> Bound:
+        if wiring not in self._bound:
+            values = self.values
+            self._bound[wiring] = bind(wiring, self.blocks, values, values, wiring.targets)
+        return self._bound[wiring]
 
     def _tick_once(self, wiring: Wiring, preview: bool) -> None:
         """Call a method that has side effects once a tick, however often it is previewed."""
@@ -167,16 +199,27 @@ class Interpreter:
         wirings = self.equations.of(method)
         return [w for w in wirings if step % self.periods.get(w.call.path, 1) == 0]
 
-    def _gather(self, method: str, t: float, t_mid: float, x: Vector, size: int) -> Vector:
-        self._move_to(t, t_mid, x)
-        self._evaluate(self.schedule.before[method])
-        gathered = np.empty(size)
-        start = 0
-        for wiring in self.equations.methods[method]:
-            for value in self.invoke(wiring):
-                gathered[start : start + value.size] = value if value.ndim < 2 else value.ravel()
-                start += value.size
-        return gathered
+    def _gather(self, method: str, settled: bool = False) -> Vector:
+        """The results of every block's `derivative` or `guard`, as one vector."""
+        gathered, outputs, calls = self._gatherers.get(method) or self._gatherer(method)
+        if not settled:
+            for call in outputs:
+                call()
+        for call in calls:
+            call()
+        return gathered.copy()
+
+    def _gatherer(self, method: str) -> tuple[Vector, list[Bound], list[Bound]]:
+        region = self.layout.guards if method == "guard" else self.layout.x
+        gathered = np.empty(region.stop - region.start)
+        calls = []
+        for wiring in self.equations.of(method):
+            places = [Schedule.place(self.layout, name, region.start) for name in wiring.targets]
+            keys = [w if shape is None else np.r_[w].reshape(shape) for _, w, shape in places]
+            calls.append(bind(wiring, self.blocks, self.values, gathered, keys))
+        outputs = [self._call(wiring) for wiring in self.schedule.before.get(method, ())]
+        self._gatherers[method] = gathered, outputs, calls
+        return gathered, outputs, calls
 
     def _move_to(self, t: float, t_mid: float, x: Vector) -> None:
         values, memory = self.values, self.memory
@@ -188,13 +231,8 @@ class Interpreter:
             values[name] = delays.delayed(self.layout, memory, name, lambda i: memory[int(i)])
 
     def _evaluate(self, wirings: Iterable[Wiring]) -> None:
-        values = self.values
         for wiring in wirings:
-            results = self.invoke(wiring)
-            if len(results) == 1:
-                values[wiring.targets[0]] = results[0]
-            else:
-                values.update(zip(wiring.targets, results, strict=True))
+            self._call(wiring)()
 
     def _store(self, wiring: Wiring, results: list[Any]) -> None:
         for target, value in zip(wiring.targets, results, strict=True):
@@ -207,30 +245,3 @@ class Interpreter:
             shape = self.layout.model.types[name].shape
             value = np.broadcast_to(self.values[self.layout.delay_source(name)], shape).ravel()
             self.memory[start : start + value.size] = value
-
-
-def guarded(wiring: Wiring, blocks: Mapping[str, Block], arguments: list[Any]) -> list[Any]:
-    """Call a block's method, and put its name on whatever it raises."""
-    call = wiring.call
-    try:
-        return wiring.apply(blocks[call.path], arguments)
-    except Exception as error:
-        raise BlockFault(
-            call.path, f"`{call.method}` raised {type(error).__name__}: {error}"
-        ) from error
-
-
-def check_finite(wiring: Wiring, results: list[Any]) -> None:
-    call = wiring.call
-    for name, value in zip(call.gives, results, strict=True):
-        if not np.isfinite(value).all():
-            raise BlockFault(call.path, not_finite(f"`{call.method}` gave", name, value))
-
-
-def not_finite(action: str, name: str, value: Any) -> str:
-    if np.isnan(value).any():
-        return f"{action} NaN for {name}. Look for 0/0, or a root or logarithm of a negative"
-    return (
-        f"{action} an infinite value for {name}. Look for a division by zero or an unstable "
-        'loop; a stiff plant needs a smaller dt or solver="implicit"'
-    )

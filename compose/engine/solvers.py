@@ -28,12 +28,14 @@ class NotConvergedError(ArithmeticError):
     """Newton's method found no solution of an implicit stage; `args[0]` is the worst element."""
 
 
-def step(solver: str, rates: Rates, t: float, x: Vector, h: float) -> Vector:
-    """The state one step of size `h` later."""
+def step(
+    solver: str, rates: Rates, t: float, x: Vector, h: float, slope: Vector | None = None
+) -> Vector:
+    """The state one step of size `h` later. `slope` is `rates(t, x)`, if that is known."""
     if solver == "implicit":
         return _implicit_step(rates, t, x, h)
     (_, weight), *stages = EXPLICIT[solver]
-    slope = rates(t, x)
+    slope = rates(t, x) if slope is None else slope
     total = weight * slope
     for share, weight in stages:
         slope = rates(t + share * h, x + share * h * slope)

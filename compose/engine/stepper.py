@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from loopwright.compose.engine import solvers
-from loopwright.compose.engine.interpreter import BlockFault, Interpreter, not_finite
+from loopwright.compose.engine.calls import BlockFault, not_finite
+from loopwright.compose.engine.interpreter import Interpreter
 from loopwright.compose.engine.solvers import Vector
 
 # As shares of a step: how closely an event is located, how soon after it its guard is armed
@@ -43,7 +45,8 @@ class Stepper:
         self._last_fired = np.full(len(self._guard_owners), -np.inf)
         self._resting: list[slice] = []
 
-    def integrate(self, start: float, end: float, jumps: Vector) -> None:
+    def integrate(self, start: float, end: float, jumps: Vector, settled: bool = False) -> None:
+        """Go from `start` to `end`. If `settled`, the interpreter holds the outputs at `start`."""
         x = self._interpreter.memory[self._layout.x].copy()
         index = int(jumps.searchsorted(start, side="right"))
         while True:
@@ -52,31 +55,34 @@ class Stepper:
             if self._guard_owners:
                 x = self._step_with_events(start, stop, middle, x)
             else:
-                x = self._step(start, stop, middle, x)
+                slope = self._interpreter.settled_rates() if settled else None
+                x = self._step(start, stop, middle, x, slope)
             if stop == end:
                 return self._interpreter.finish_step(end, middle, x)
-            start, index = stop, index + 1
+            start, index, settled = stop, index + 1, False
 
-    def _step(self, start: float, stop: float, middle: float, x: Vector) -> Vector:
+    def _step(
+        self, start: float, stop: float, middle: float, x: Vector, slope: Vector | None = None
+    ) -> Vector:
         if not x.size or stop <= start:
             return x
+        evaluate = self._rates
 
         def rates(t: float, x: Vector) -> Vector:
-            interpreter = self._interpreter
-            slope = (interpreter.rates if interpreter.strict else self._rates)(t, middle, x)
+            slope = evaluate(t, middle, x)
             for where in self._resting:
                 slope[where] = 0.0
             return slope
 
         try:
-            after = solvers.step(self._solver, rates, start, x, stop - start)
+            after = solvers.step(self._solver, rates, start, x, stop - start, slope)
         except solvers.NotConvergedError as error:
             path, _, name = self._state_at(error.args[0]).rpartition(".")
             reason = f"the implicit solver did not converge on {name}. Use a smaller dt"
             raise BlockFault(path, reason) from None
-        if not np.isfinite(after).all():
+        if not (math.isfinite(after.dot(after)) or np.isfinite(after).all()):
             # Again, checking each call, to find the first block that goes wrong.
-            self._interpreter.strict = True
+            evaluate = self._interpreter.find_fault
             solvers.step(self._solver, rates, start, x, stop - start)
             index = int(np.argmin(np.isfinite(after)))
             path, _, name = self._state_at(index).rpartition(".")

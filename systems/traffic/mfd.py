@@ -16,6 +16,20 @@ from loopwright.compose.parameters import as_parameter
 NEARLY_EMPTY = 1e-6
 
 
+def larger(value: Signal, least: float) -> Signal:
+    """`np.maximum`, without its overhead on a plain number."""
+    if type(value) is float:
+        return least if value < least else value
+    return np.maximum(value, least)
+
+
+def smaller(value: Signal, most: float) -> Signal:
+    """`np.minimum`, without its overhead on a plain number."""
+    if type(value) is float:
+        return most if value > most else value
+    return np.minimum(value, most)
+
+
 @dataclass(frozen=True, eq=False)
 class MFD:
     """A curve times `scale`. With a `trip_length` (m), the curve is production in veh·m/s."""
@@ -81,7 +95,7 @@ class CubicMFD(MFD):
     jam: float = 10000.0
 
     def _per_vehicle(self, n: Signal) -> Signal:
-        return np.maximum((self.a * n + self.b) * n + self.c, 0.0)
+        return larger((self.a * n + self.b) * n + self.c, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +106,7 @@ class ParabolicMFD(MFD):
     jam: float
 
     def _per_vehicle(self, n: Signal) -> Signal:
-        return 4 * self.peak / self.jam * np.maximum(1 - n / self.jam, 0.0)
+        return 4 * self.peak / self.jam * larger(1 - n / self.jam, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose import Block, DiagramError, Input, Output, Signal, State
-from loopwright.systems.traffic.mfd import MFD
+from loopwright.systems.traffic.mfd import MFD, larger, smaller
 from loopwright.systems.traffic.network import Network
 
 # Entries are throttled over this last share of the jam accumulation.
@@ -17,6 +17,9 @@ THROTTLE_BAND = 0.1
 # A queue offers its vehicles over this many seconds, and at most a jam's worth in the second.
 QUEUE_TIME = 120.0
 REFILL_TIME = 2400.0
+
+# The equations work on lists: for a few regions, NumPy's overhead is several times the arithmetic.
+Row = list[Signal]
 
 
 class MFDPlant(Block):
@@ -92,7 +95,7 @@ class MFDPlant(Block):
         return x
 
     def output_completion(self, x: Signal, capacity: Signal) -> Signal:
-        return np.diagonal(self._sending(x, capacity)[0])
+        return np.array([row[i] for i, row in enumerate(self._sending(x, capacity)[0])])
 
     def output(self, x: Signal, waiting: Signal, trips: Signal, spent: Signal) -> Signal:
         return x.reshape(len(self.mfds), -1).sum(axis=1), waiting, trips, spent
@@ -100,56 +103,67 @@ class MFDPlant(Block):
     def derivative(
         self, x: Signal, waiting: Signal, u: Signal, q: Signal, capacity: Signal
     ) -> Signal:
-        size, jams = len(self.mfds), self.jams
         sending, totals = self._sending(x, capacity)
-        admitted = np.minimum(np.maximum((jams - totals) * (1 / (THROTTLE_BAND * jams)), 0.0), 1.0)
-        queues, demand = waiting.reshape(size, size), q.reshape(size, size)
-        queued = queues.sum(axis=1)
-        release = 1 / np.maximum(queued * (REFILL_TIME / jams), QUEUE_TIME)
-        entering = admitted[:, None] * (demand + release[:, None] * queues)
-        change = self._moved(entering, sending, u, admitted)
-        return change, (demand - entering).ravel(), sending.trace(), totals.sum() + queued.sum()
+        size, queues, demand = len(totals), waiting.tolist(), q.tolist()
+        admitted, entering, queueing, completion = [], [], [], 0.0
+        for i, mfd in enumerate(self.mfds):
+            jam, row = mfd.jam, range(i * size, (i + 1) * size)  # type: ignore[attr-defined]
+            share = smaller(larger((jam - totals[i]) * (1 / (THROTTLE_BAND * jam)), 0.0), 1.0)
+            queued = sum(queues[row.start : row.stop])
+            release = 1 / larger(queued * (REFILL_TIME / jam), QUEUE_TIME)
+            for k in row:
+                entering.append(share * (demand[k] + release * queues[k]))
+                queueing.append(demand[k] - entering[k])
+            admitted.append(share)
+            completion += sending[i][i]
+        change = self._moved(entering, sending, u.tolist(), admitted)
+        return np.array(change), np.array(queueing), completion, sum(totals) + sum(queues)
 
     def drift(self, n: Signal, q: Signal) -> Signal:
         """f(n) of the input-affine model n' = f(n) + s(n) u, which holds below 90% of jam."""
-        size = len(self.mfds)
-        return q - (self._sending(n, 1.0)[0] * np.eye(size)).ravel()
+        ending = np.zeros_like(n * 1.0)
+        ending[:: len(self.mfds) + 1] = self.output_completion(n, np.ones(len(self.mfds)))
+        return q - ending
 
     def input_matrix(self, n: Signal) -> Signal:
         """s(n) of the input-affine model, with a column for each gate."""
         size, gates = len(self.mfds), self.network.gates
-        sending = self._sending(n, 1.0)[0]
-        matrix = np.zeros_like(sending, shape=(size, size, len(gates)))
+        sending = self._sending(n, np.ones(size))[0]
+        matrix = np.zeros_like(n * 1.0, shape=(size, size, len(gates)))
         for gate, (i, h) in enumerate(gates):
-            for j, flow in self._wanting(sending, gate):
+            passing = self._passing(sending[i], gate)
+            for j, share in self.network.routes[gate]:
+                flow = passing * share * sending[i][j]
                 matrix[i, j, gate], matrix[h, j, gate] = -flow, flow
         return matrix.reshape(size * size, -1)
 
-    def _sending(self, x: Signal, capacity: Signal) -> tuple[Signal, Signal]:
+    def _sending(self, x: Signal, capacity: Signal) -> tuple[list[Row], Row]:
         """M_ij, and each region's total."""
-        n = x.reshape(len(self.mfds), -1)
-        totals = n.sum(axis=1)
-        rates = np.array([mfd.rate(total) for mfd, total in zip(self.mfds, totals, strict=True)])
-        return n * (rates * capacity)[:, None], totals
+        rows, scales = x.reshape(len(self.mfds), -1).tolist(), capacity.tolist()
+        sending, totals = [], []
+        for i, row in enumerate(rows):
+            totals.append(sum(row))
+            rate = self.mfds[i].rate(totals[i]) * scales[i]
+            sending.append([n * rate for n in row])
+        return sending, totals
 
-    def _wanting(self, sending: Signal, gate: int) -> list[tuple[int, Signal]]:
-        """The flow by destination that an open gate would pass."""
+    def _passing(self, sending: Row, gate: int) -> Signal:
+        """The share of the flow at an open gate that its border has the capacity for."""
         net = self.network
-        flows = [(j, share * sending[net.gates[gate][0], j]) for j, share in net.routes[gate]]
-        if net.capacity is None or not flows:
-            return flows
-        limit = net.capacity[gate]
-        passing = limit / np.maximum(sum(flow for _, flow in flows), limit)
-        return [(j, flow * passing) for j, flow in flows]
+        if net.capacity is None:
+            return 1.0
+        wanting = sum(share * sending[j] for j, share in net.routes[gate])
+        return net.capacity[gate] / larger(wanting, net.capacity[gate])
 
-    def _moved(self, entering: Signal, sending: Signal, u: Signal, admitted: Signal) -> Signal:
-        change = entering.copy()
-        for i in range(len(change)):
-            change[i, i] -= sending[i, i]
+    def _moved(self, change: Row, sending: list[Row], u: Row, admitted: Row) -> Row:
+        """Add to `change` the trips that end and the vehicles that cross borders."""
+        size, routes = len(sending), self.network.routes
+        for i, row in enumerate(sending):
+            change[i * size + i] -= row[i]
         for gate, (i, h) in enumerate(self.network.gates):
-            opening = u[gate] * admitted[h]
-            for j, flow in self._wanting(sending, gate):
-                crossing = opening * flow
-                change[i, j] -= crossing
-                change[h, j] += crossing
-        return change.ravel()
+            opening = u[gate] * admitted[h] * self._passing(sending[i], gate)
+            for j, share in routes[gate]:
+                crossing = opening * (share * sending[i][j])
+                change[i * size + j] -= crossing
+                change[h * size + j] += crossing
+        return change

@@ -23,8 +23,8 @@ class Leaking(MFDPlant):
 
 class CountingTwice(MFDPlant):
     def _moved(self, entering, sending, u, admitted):
-        again = np.array([0, 0, 0, 1]) * u[0] * admitted[1] * sending[0, 1]
-        return super()._moved(entering, sending, u, admitted) + again
+        entering[3] += u[0] * admitted[1] * sending[0][1]
+        return super()._moved(entering, sending, u, admitted)
 
 
 class DividingByZero(MFDPlant):
