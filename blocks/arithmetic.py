@@ -12,7 +12,7 @@ import numpy as np
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, Typed, numbered, required_arguments, specialized
 from loopwright.compose import Block, DiagramError, Input, Output, Signal, SignalType
-from loopwright.compose.units import parse_unit, registry, unit_mismatch
+from loopwright.compose.units import convert, unit_mismatch
 
 
 class SameUnit(Block):
@@ -188,7 +188,9 @@ class Function(Typed):
 class Convert(Block):
     """Converts from the unit `source` to the unit `target`, as pint reads them.
 
-    y = scale · u + shift
+        y = scale · u + shift
+
+    Beside a unit of angle, a hertz is one turn a second: 1 Hz is 2π rad/s, or 60 rpm.
     """
 
     source: str
@@ -198,8 +200,7 @@ class Convert(Block):
 
     def __post_init__(self) -> None:
         try:
-            source, target = parse_unit(self.source), parse_unit(self.target)
-            zero, one, two = registry().Quantity(np.arange(3.0), source).to(target).magnitude
+            zero, one, two = convert(np.arange(3.0), self.source, self.target)
         except Exception as error:  # pint's parser raises many kinds
             checks.refuse(self, f"{self.source!r} does not convert to {self.target!r}: {error}")
         if not np.isclose(two - one, one - zero, rtol=1e-6, atol=0):

@@ -97,8 +97,8 @@ class RateLimit(_Shaping):
 
         −falling ≤ y' ≤ rising,   y = u whenever it can be
 
-    A jump inside a step counts from the start of that step. With a `period` the block is sampled,
-    and each tick, the first too, moves by at most rate · period.
+    With a `period` the block is sampled, and each tick, the first too, moves by at most
+    rate · period.
     """
 
     rising: Numbers

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.engine.clock import Clock
 from loopwright.compose.engine.calls import BlockFault, not_finite
+from loopwright.compose.engine.clock import Clock
 from loopwright.compose.engine.interpreter import Interpreter
 from loopwright.compose.engine.layout import RESUME
 from loopwright.compose.engine.noise import Noise, stream_key

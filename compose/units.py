@@ -2,7 +2,11 @@
 
 import functools
 import math
+import re
 from typing import Any
+
+LONGEST_UNIT = 100
+PLAIN = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 
 
 @functools.cache
@@ -19,8 +23,7 @@ def unit_mismatch(given: str | None, wanted: str | None) -> str | None:
     if given is None or wanted is None or given == wanted:
         return None
     try:
-        source, target = parse_unit(given), parse_unit(wanted)
-        zero, one = (registry().Quantity(x, source).to(target).magnitude for x in (0.0, 1.0))
+        zero, one = convert(0.0, given, wanted), convert(1.0, given, wanted)
     except Exception:  # pint's parser raises many kinds, and all mean the same here
         return "No conversion between them is known: check the wire, or the ports' units."
     if abs(zero) < 1e-12 and math.isclose(one, 1.0, rel_tol=1e-12):
@@ -28,10 +31,24 @@ def unit_mismatch(given: str | None, wanted: str | None) -> str | None:
     return f'Put Convert("{given}", "{wanted}") between them.'
 
 
+def convert(value: Any, source: str, target: str) -> Any:
+    """A value in another unit. Beside a unit of angle, a hertz is one turn a second."""
+    units = [parse_unit(source), parse_unit(target)]
+    if any("radian" in str(registry().get_root_units(unit)[1]) for unit in units):
+        turn = registry().turn
+        units = [unit * turn if re.fullmatch(r"\w*hertz", str(unit)) else unit for unit in units]
+    return registry().Quantity(value, units[0]).to(units[1]).magnitude
+
+
 def parse_unit(text: str) -> Any:
     """A pint unit. A word that pint does not know counts things of its own kind."""
     import pint
 
+    if len(text) > LONGEST_UNIT:
+        raise ValueError(f"a unit has at most {LONGEST_UNIT} characters")
+    # pint works out powers, and those of whole numbers can take for ever.
+    text = re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda power: f"**({power[0].translate(PLAIN)})", text)
+    text = re.sub(r"(?<![\w.])\d[\d_]*+(?![.eE])", r"\g<0>.0", text)
     while True:
         try:
             return registry().Unit(text)

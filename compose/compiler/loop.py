@@ -140,13 +140,13 @@ class Loop:
                 self._stages(start, stop)
             a.store(T, a.spread(stop))
             self._guards(self._before, self._layout.guards.start, restore=True)
+            self._kernel("constrain", Stop.STEP)
             a.leave(a.let(f"fcmp oeq double {stop}, {end}"), done)
             a.store(0, a.offset(a.load(0, self._jump, "i64"), 1), self._jump, "i64")
             a.store(0, stop, now, "double")
             a.store(RESUME, a.spread(stop))
             self._set_times(stop, self._sub_step(stop, end)[1])
             self._kernel("rates", Stop.STEP)
-        self._kernel("constrain", Stop.STEP)
         self._kernel("tail", Stop.STEP)
 
     def _guards(self, earlier: int, keep: int, restore: bool) -> None:

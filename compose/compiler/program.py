@@ -17,8 +17,8 @@ from loopwright.compose.compiler.kernels import CALLBACK_OK, emit_kernels
 from loopwright.compose.compiler.loop import Loop, Stop
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.compiler.machine import PythonCall, machine_code
-from loopwright.compose.engine.clock import Clock
 from loopwright.compose.engine.calls import guarded
+from loopwright.compose.engine.clock import Clock
 from loopwright.compose.engine.layout import T_MID, T
 from loopwright.compose.engine.recording import Recording
 from loopwright.compose.engine.setup import Case

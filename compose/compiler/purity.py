@@ -18,6 +18,7 @@ from loopwright.compose.parameters import is_record
 from loopwright.compose.ports import Shape
 from loopwright.compose.tracing import Untraceable, trace
 
+TRIAL_LEVELS = (TRIAL, -1.3, 7.1)
 DEPTH = 5
 MOST_ITEMS = 256
 LIBRARIES = ("loopwright", "numpy", "scipy", "control", "builtins", "typing", "functools")
@@ -37,13 +38,14 @@ def runs_user_code(value: Any) -> bool:
 def check_against_python(wiring: Wiring, block: Block, shapes: list[Shape]) -> None:
     """Refuse a method that takes another path on symbols, through `except` or `isinstance`."""
     traced = trace(lambda *arguments: tuple(wiring.apply(block, list(arguments))), *shapes)
-    trial = [np.full(shape, TRIAL + 0.01 * i)[()] for i, shape in enumerate(shapes)]
-    try:
-        direct = [item for value in wiring.apply(block, trial) for item in np.ravel(value)]
-    except Exception:  # the trial values are outside its domain
-        return
-    if np.isfinite(direct).all() and not np.allclose(traced.evaluate(trial), direct):
-        raise Untraceable("it gives other results on traced values than on numbers")
+    for level in TRIAL_LEVELS:
+        trial = [np.full(shape, level + 0.01 * i)[()] for i, shape in enumerate(shapes)]
+        try:
+            direct = [item for value in wiring.apply(block, trial) for item in np.ravel(value)]
+        except Exception:  # the trial values are outside its domain
+            continue
+        if np.isfinite(direct).all() and not np.allclose(traced.evaluate(trial), direct):
+            raise Untraceable("it gives other results on traced values than on numbers")
 
 
 def snapshot(block: Any) -> Any:

@@ -149,14 +149,17 @@ class Interpreter:
             self._store(wiring, values)
         return self.memory[self.layout.x].copy()
 
-    def finish_step(self, t: float, t_mid: float, x: Vector) -> None:
-        """Keep the state that a step ended in, once constrained, and the delayed inputs."""
+    def keep(self, t: float, t_mid: float, x: Vector) -> None:
+        """Keep the state that a sub-step ended in, once constrained."""
         self.memory[self.layout.x] = x
         if constraints := self.equations.of("constrain"):
             self._move_to(t, t_mid, x)
             self._evaluate(self.schedule.before["constrain"])
             for wiring, values in [(wiring, self.invoke(wiring)) for wiring in constraints]:
                 self._store(wiring, values)
+
+    def finish_step(self, t: float, t_mid: float) -> None:
+        """Keep the delayed inputs as they are at the end of a step."""
         if self.layout.delays:
             self._move_to(t, t_mid, self.memory[self.layout.x])
             self._evaluate(self.schedule.before["delays"])

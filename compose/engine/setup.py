@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
@@ -49,6 +50,13 @@ class Prepared:
     @cached_property
     def schedule(self) -> Schedule:
         return Schedule(self.layout)
+
+    @cached_property
+    def delayed_at_once(self) -> set[str]:
+        """The blocks that switch by time and reach a delay with no state in between."""
+        layout = self.layout
+        feeding = layout.equations.needed_for(map(layout.delay_source, layout.delays))
+        return {wiring.call.path for wiring in feeding if "t_mid" in wiring.call.reads}
 
     def write_block(self, memory: Vector, path: str, block: Block, initial: bool) -> None:
         for name, value in parameters_of(block).items():
@@ -161,6 +169,14 @@ class Case:
         times = [np.ravel(_listed(self.blocks[p].jumps(t_end))) for p in self.prepared.jumping]
         if not times and not self.prepared.layout.delays:
             return np.array([np.inf])
+        for path, own in zip(self.prepared.jumping, times, strict=True):
+            if path in self.prepared.delayed_at_once and clock.inside_steps(own).size > 1:
+                warnings.warn(
+                    f"{path} jumps between instants, and the delay that it feeds will smear that "
+                    "over a whole step. Choose a dt that divides the times of its jumps.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
         own = np.concatenate([[0.0], *times]).astype(float)
         return clock.inside_steps(np.concatenate([own, *(own + d[1] for d in self._delays())]))
 

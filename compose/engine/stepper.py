@@ -47,9 +47,9 @@ class Stepper:
 
     def integrate(self, start: float, end: float, jumps: Vector, settled: bool = False) -> None:
         """Go from `start` to `end`. If `settled`, the interpreter holds the outputs at `start`."""
-        x = self._interpreter.memory[self._layout.x].copy()
         index = int(jumps.searchsorted(start, side="right"))
         while True:
+            x = self._interpreter.memory[self._layout.x].copy()
             stop = min(float(jumps[index]), end)
             middle = 0.5 * (start + stop)
             if self._guard_owners:
@@ -57,8 +57,9 @@ class Stepper:
             else:
                 slope = self._interpreter.settled_rates() if settled else None
                 x = self._step(start, stop, middle, x, slope)
+            self._interpreter.keep(stop, middle, x)
             if stop == end:
-                return self._interpreter.finish_step(end, middle, x)
+                return self._interpreter.finish_step(end, middle)
             start, index, settled = stop, index + 1, False
 
     def _step(

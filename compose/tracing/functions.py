@@ -126,6 +126,16 @@ def _round(a: Any, decimals: int = 0) -> Any:
     return np.rint(a * 10.0**decimals) / 10.0**decimals
 
 
+def _nan_to_num(
+    x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
+) -> Any:
+    if not copy:
+        raise Untraceable("it uses np.nan_to_num in place")
+    most = float(np.finfo(float).max)
+    ends = (most if posinf is None else posinf), (-most if neginf is None else neginf)
+    return _select([np.isnan(x), x == np.inf, x == -np.inf], [nan, *ends], x)
+
+
 def _logical(ufunc: np.ufunc) -> Callable[..., Any]:
     def reduce(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
         return ufunc.reduce(lift(a), axis=axis, keepdims=keepdims)
@@ -147,7 +157,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.zeros_like: lambda a, **options: _filled_like(a, 0.0, **options),
     np.empty_like: lambda a, **options: _filled_like(a, math.nan, **options),
     np.ones_like: lambda a, **options: _filled_like(a, 1.0, **options),
-    np.isscalar: lambda a: type(a) is Symbol,
+    np.nan_to_num: _nan_to_num,
     np.linalg.norm: _norm,
     np.linalg.solve: _solve,
     np.linalg.inv: lambda a: _solve(a, np.eye(len(a))),

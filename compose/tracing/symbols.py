@@ -31,6 +31,7 @@ class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
     shape: tuple[int, ...] = ()
     ndim = 0
     size = 1
+    __iter__ = None
 
     def __init__(self, graph: Graph, node: int, truth: bool = False) -> None:
         self.graph = graph
@@ -188,6 +189,22 @@ def _bitwise(name: str) -> Callable[..., Any]:
     return rule
 
 
+def _numeric(name: str) -> Callable[..., Any]:
+    """NumPy adds two truth values as `or`, but counts them in a sum. Here both look the same."""
+    rule = RULES[name]
+
+    def checked(a: Any, b: Any) -> Any:
+        if _is_truth(a) and _is_truth(b):
+            for item in (a, b):
+                if type(item) is Symbol:
+                    item.graph.refusal = "it adds or subtracts comparisons (multiply each by 1.0)"
+                    raise Untraceable(item.graph.refusal)
+            return bool(getattr(np, name)(a, b))
+        return rule(a, b)
+
+    return checked
+
+
 def _remainder(a: Any, b: Any) -> Any:
     rest = RULES["fmod"](a, b)
     return where(RULES["less"](rest * RULES["sign"](b), 0.0), rest + b, rest)
@@ -196,7 +213,8 @@ def _remainder(a: Any, b: Any) -> Any:
 RULES: dict[str, Callable[..., Any]] = {name: _primitive(name) for name in OPERATIONS}
 where, _equal, _add = RULES.pop("where"), RULES["equal"], RULES["add"]
 RULES |= {
-    "add": lambda a, b: RULES["maximum"](a, b) if _is_truth(a) and _is_truth(b) else _add(a, b),
+    "add": _numeric("add"),
+    "subtract": _numeric("subtract"),
     "greater": lambda a, b: RULES["less"](b, a),
     "greater_equal": lambda a, b: RULES["less_equal"](b, a),
     "not_equal": lambda a, b: _not(_equal(a, b)),

@@ -29,6 +29,10 @@ from loopwright.compose import DiagramError
         (Convert("km/h", "m/s"), {"u": 72}, 20),
         (Convert("veh/h", "veh/s"), {"u": [3600, 1800]}, [1, 0.5]),
         (Convert("degC", "degF"), {"u": [100, -40]}, [212, -40]),
+        (Convert("Hz", "rad/s"), {"u": 1}, 2 * np.pi),
+        (Convert("rpm", "kHz"), {"u": 6000}, 0.1),
+        (Convert("Hz", "1/min"), {"u": 1}, 60),
+        (Convert("m³ s⁻¹", "L/s"), {"u": 1}, 1000),
     ],
     ids=lambda value: type(value).__name__,
 )
@@ -65,3 +69,12 @@ def test_convert_checks_its_input_and_keeps_the_labels(rig):
     assert (kind.unit, kind.labels) == ("m", ("a", "b"))
     with pytest.raises(DiagramError, match="units differ"):
         rig(convert, u=Constant(1, unit="m")).validate()
+
+
+@pytest.mark.parametrize(
+    ("first", "second"), [("Hz", "rad/s"), ("m**9**9**9", "m"), ("h⁹⁹⁹⁹⁹⁹⁹⁹⁹⁹", "s⁹⁹⁹⁹⁹⁹⁹⁹⁹⁹")]
+)
+def test_units_that_only_look_alike_or_cannot_be_worked_out_are_refused(rig, first, second):
+    diagram = rig(Sum("++"), u1=Constant(1, unit=first), u2=Constant(1, unit=second))
+    with pytest.raises(DiagramError, match="units differ"):
+        diagram.validate()

@@ -80,3 +80,16 @@ def test_sampled_blocks_read_their_input_only_at_ticks(drive, block, expected):
 def test_a_derivative_linearizes_to_a_backward_difference(rig):
     system = linearize(rig(Derivative(0.1), u=0), ["b.u"], ["b.y"])
     assert system(2) == pytest.approx((1 - 1 / 2) / 0.1)
+
+
+def test_a_saturated_integrator_leaves_its_limit_at_a_jump_inside_a_step(drive):
+    result = drive(Integrator(upper=0.22), u=Step(0.57, before=1, after=-1))
+    expected = np.minimum(result.t, 0.22) - np.maximum(result.t - 0.57, 0)
+    assert_allclose(result["b.y"], expected, atol=1e-12)
+
+
+def test_a_jump_between_instants_into_a_delay_gives_a_warning(drive, recwarn):
+    drive(Delay(0.3), u=Pulse(0.1, 0.2))
+    assert not recwarn
+    with pytest.warns(RuntimeWarning, match="u jumps between instants"):
+        drive(Delay(0.3), u=Pulse(0.01, 0.05))

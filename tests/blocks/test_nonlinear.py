@@ -34,10 +34,11 @@ def test_known_sequences(drive, block, expected):
     assert_allclose(drive(block, 5, 1, u=u)["b.y"], expected)
 
 
-def test_a_rate_limit_ramps_from_the_time_of_the_jump(drive):
-    result = drive(RateLimit(2, falling=4), 2, u=Pulse(0.2, 1.1, amplitude=[1, 0.5]))
+@pytest.mark.parametrize("start", [0.2, 0.237])
+def test_a_rate_limit_ramps_from_the_time_of_the_jump(drive, start):
+    result = drive(RateLimit(2, falling=4), 2, u=Pulse(start, 1.1, amplitude=[1, 0.5]))
     t, top = result.t[:, None], np.array([1, 0.5])
-    ramps = np.minimum(2 * (t - 0.2), top - 4 * (t - 1.3))
+    ramps = np.minimum(2 * (t - start), top - 4 * (t - start - 1.1))
     assert_allclose(result["b.y"], np.clip(ramps, 0, top), atol=1e-12)
 
 

@@ -61,3 +61,19 @@ def test_traced_numpy_gives_numpys_values_and_slopes(kit, name):
 def test_code_that_needs_a_number_is_refused(fn):
     with pytest.raises(Untraceable):
         trace(fn, ())
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda x: np.sum([x[0] > 0.8, x[3] > 0.8, x[2] > 0.5]),
+        lambda x: np.array([x[3] > 0.8, x[2] > 0.52]).mean(),
+        lambda x: (x > 0.52) + (x > 0.8),
+        lambda x: np.diff(x > 0.52),
+        lambda x: np.nan_to_num(np.array([0, 1, -1, 1]) / (x - X * [1, 1, 1, 0]), posinf=9),
+    ],
+)
+def test_code_that_depends_on_the_element_type_keeps_numpys_meaning(kit, fn):
+    result = simulate(kit.series(x=kit.Source(X), f=kit.Apply(fn)), 0, 1)
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(result["f.y"][0], fn(X))
