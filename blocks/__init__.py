@@ -26,7 +26,7 @@ from loopwright.blocks.noise import (
     Noise,
     UniformNoise,
 )
-from loopwright.blocks.nonlinear import Backlash, DeadZone, Quantiser, RateLimit, Relay, Saturation
+from loopwright.blocks.nonlinear import Backlash, DeadZone, Quantizer, RateLimit, Relay, Saturation
 from loopwright.blocks.pid import PID
 from loopwright.blocks.routing import Demux, Mux, Select, Switch
 from loopwright.blocks.sources import Chirp, Clock, Constant, Pulse, Ramp, Sine, Step
@@ -77,7 +77,7 @@ __all__ = [
     "Observer",
     "Product",
     "Pulse",
-    "Quantiser",
+    "Quantizer",
     "Ramp",
     "RateLimit",
     "Relay",

@@ -25,8 +25,8 @@ from loopwright.compose import (
     SignalType,
     State,
 )
-from loopwright.compose.tracing import Untraceable, trace
-from loopwright.compose.tracing.symbols import as_value
+from loopwright.compose.tracing.symbols import Untraceable, as_value
+from loopwright.compose.tracing.traced import trace
 
 
 class _LinearEstimator(Block):

@@ -12,7 +12,9 @@ from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, vector_shape
 from loopwright.blocks.linear import labels_of, period_of
 from loopwright.compose import Block, Input, Output, SampledState, Signal, State
-from loopwright.compose.tracing import OPERATIONS, Untraceable, trace
+from loopwright.compose.tracing.graph import OPERATIONS
+from loopwright.compose.tracing.symbols import Untraceable
+from loopwright.compose.tracing.traced import trace
 
 
 class NonlinearSystem(Block):

@@ -55,7 +55,7 @@ class DeadZone(_Shaping):
         return u - limited(u, self.lower, self.upper)
 
 
-class Quantiser(_Shaping):
+class Quantizer(_Shaping):
     """Rounds to the nearest multiple of `step`. A tie goes to the even multiple.
 
     y = step · round(u / step)

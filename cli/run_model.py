@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from loopwright.cli.report import Report
-from loopwright.cli.report.page import property_rows
+from loopwright.cli.report.page import Report, property_rows
 from loopwright.cli.terminal import note, print_json, print_table, progress
 from loopwright.compose import Result
 from loopwright.compose.files import ModelFile

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.cli.report import Report
+from loopwright.cli.report.page import Report
 from loopwright.cli.terminal import Rows, note, progress
 from loopwright.compose import Result
 from loopwright.systems.traffic import Design, Scenario

@@ -1,14 +1,10 @@
 """The framework: blocks, diagrams, engines and results."""
 
-from loopwright.compose.analysis import (
-    LoopTransfers,
-    OperatingPoint,
-    linearize,
-    open_loop,
-    to_iosystem,
-    trim,
-)
-from loopwright.compose.batch import BatchResult, simulate_batch
+from loopwright.compose.analysis.conversion import to_iosystem
+from loopwright.compose.analysis.equilibrium import OperatingPoint, trim
+from loopwright.compose.analysis.linear import LoopTransfers, linearize, open_loop
+from loopwright.compose.batch.result import BatchResult
+from loopwright.compose.batch.simulation import simulate_batch
 from loopwright.compose.block import Block
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import (
@@ -18,7 +14,7 @@ from loopwright.compose.errors import (
     MissingExtraError,
     SimulationError,
 )
-from loopwright.compose.interchange import to_gym
+from loopwright.compose.interchange.gym import to_gym
 from loopwright.compose.parameters import setting
 from loopwright.compose.ports import (
     Delayed,

@@ -175,13 +175,13 @@ class Diagram:
 
     def to_svg(self) -> str:
         """A picture of the diagram, left to right."""
-        from loopwright.compose.drawing import to_svg
+        from loopwright.compose.drawing.svg import to_svg
 
         return to_svg(self)
 
     def to_dot(self) -> str:
         """The diagram in Graphviz's DOT language."""
-        from loopwright.compose.drawing import to_dot
+        from loopwright.compose.drawing.dot import to_dot
 
         return to_dot(self)
 

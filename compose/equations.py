@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -40,9 +40,6 @@ class Wiring:
             if call.method != "require"
         ]
 
-    def invoke(self, block: Block, values: Mapping[str, Any]) -> list[Any]:
-        return self.apply(block, [values[source] for source in self.sources])
-
     def apply(self, block: Block, arguments: list[Any]) -> list[Any]:
         """Call the method on copies, so that it cannot spoil a signal, and check its results."""
         arguments = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
@@ -69,9 +66,8 @@ class Wiring:
 class Equations:
     """The equations of a model. `values` are dictionaries keyed by names like "plant.x"."""
 
-    def __init__(self, model: Model, blocks: Mapping[str, Block] | None = None) -> None:
+    def __init__(self, model: Model) -> None:
         self.model = model
-        self.blocks = dict(model.blocks if blocks is None else blocks)
         nodes = model.nodes
         self.states = [f"{path}.{n}" for path, node in nodes.items() for n in node.states]
         self.sampled = [f"{path}.{n}" for path, node in nodes.items() for n in node.sampled]
@@ -98,8 +94,8 @@ class Equations:
     def initial(self) -> Values:
         """The initial states, and the values of the inputs that have no wire."""
         values: Values = {}
-        for path in self.model.nodes:
-            values |= self.initial_of(path, self.blocks[path])
+        for path, block in self.model.blocks.items():
+            values |= self.initial_of(path, block)
         return values
 
     def initial_of(self, path: str, block: Block) -> Values:
@@ -113,38 +109,4 @@ class Equations:
         return {
             f"{path}.{name}": np.full(model.types[f"{path}.{name}"].shape, start, dtype=float)[()]
             for name, start in starts.items()
-        }
-
-    def signals(
-        self, t: Any, given: Mapping[str, Any], dt: float = 0.0, t_mid: Any = None
-    ) -> Values:
-        """Every signal at time `t`, as if each sampled block were due, with no noise.
-
-        `given` replaces initial states and open inputs. An output in it is not computed.
-        """
-        values = self.initial() | {
-            "t": as_value(t),
-            "t_mid": as_value(t if t_mid is None else t_mid),
-        }
-        for path, node in self.model.nodes.items():
-            values[f"{path}.dt"] = np.float64(dt if node.period is None else node.period)
-            for name, random in node.randoms.items():
-                shape = self.model.types[f"{path}.{name}"].shape
-                values[f"{path}.{name}"] = np.full(shape, 0.5 if random.uniform else 0.0)[()]
-        values |= {name: as_value(value) for name, value in given.items()}
-        for wiring in self.outputs:
-            if not all(target in given for target in wiring.targets):
-                results = wiring.invoke(self.blocks[wiring.call.path], values)
-                for target, result in zip(wiring.targets, results, strict=True):
-                    values.setdefault(target, result)
-        return values
-
-    def apply(self, method: str, values: Values) -> Values:
-        """The results of every block's `derivative` or `update`, by state name."""
-        return {
-            target: result
-            for wiring in self.of(method)
-            for target, result in zip(
-                wiring.targets, wiring.invoke(self.blocks[wiring.call.path], values), strict=True
-            )
         }

@@ -35,7 +35,7 @@ class Model:
         self.prepared: Any = None
         self.recordings: dict[Any, Any] = {}
         self._problems = [text for node in self.nodes.values() for text in node.problems]
-        self._subsystem_ports = [*self.aliases, *_exposed_inputs(diagram, "")]
+        self._subsystem_ports = [*self.aliases, *dict(exposed_inputs(diagram))]
         self._check_wires()
         self.order = self._ordered_calls()
         inference = TypeInference(self.nodes, self.order, self.drivers, self.open_inputs)
@@ -134,8 +134,11 @@ def _exposed_outputs(diagram: Diagram, prefix: str) -> Iterator[tuple[str, str]]
             yield from _exposed_outputs(block, f"{prefix}{name}.")
 
 
-def _exposed_inputs(diagram: Diagram, prefix: str) -> Iterator[str]:
+def exposed_inputs(diagram: Diagram, prefix: str = "") -> Iterator[tuple[str, tuple[str, ...]]]:
+    """The inputs of a diagram and of its subsystems, each with the ports that it drives."""
+    if diagram.inputs:
+        for name, ports in diagram.flattened().inputs.items():
+            yield prefix + name, tuple(prefix + port for port in ports)
     for name, block in diagram.blocks.items():
         if isinstance(block, Diagram):
-            yield from (f"{prefix}{name}.{port}" for port in block.inputs)
-            yield from _exposed_inputs(block, f"{prefix}{name}.")
+            yield from exposed_inputs(block, f"{prefix}{name}.")

@@ -17,7 +17,7 @@ from loopwright.compose.engine.calls import BlockFault, not_finite
 from loopwright.compose.engine.clock import Clock
 from loopwright.compose.engine.interpreter import Interpreter
 from loopwright.compose.engine.layout import RESUME
-from loopwright.compose.engine.noise import Noise, stream_key
+from loopwright.compose.engine.noise import NoiseStreams, stream_key
 from loopwright.compose.engine.recording import Recording
 from loopwright.compose.engine.setup import Case, check_choices
 from loopwright.compose.engine.solvers import Vector
@@ -101,7 +101,7 @@ class Simulation:
             self._program, self._reason = compilation.program(solver), compilation.reason
         self._memory = case.memory(clock, self._program.scratch if self._program else np.empty(0))
         self._jumps = case.jumps(clock)
-        self._noise = Noise(layout, clock, self._seed)
+        self._noise = NoiseStreams(layout, clock, self._seed)
         self._table = np.empty((self._recording.rows, self._recording.width))
         self._events: list[tuple[float, str]] = []
         self._step = 0

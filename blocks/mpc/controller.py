@@ -25,7 +25,7 @@ from loopwright.compose import (
     SignalType,
     setting,
 )
-from loopwright.compose.analysis.layout import as_signal
+from loopwright.compose.analysis.packing import as_signal
 from loopwright.compose.errors import suggest
 
 LIMITS = {"horizon": 10_000, "substeps": 1000, "max_iterations": 1_000_000}
@@ -103,8 +103,8 @@ class MPC(Block):
         yield _Run(self._optimiser(), self._resting_input())
 
     def output(self, run: _Run, t: Signal, x: Signal, *known: Signal) -> tuple[Signal, Signal]:
-        layout = self._prediction.known
-        measured = layout.pack(dict(zip(layout.types, known, strict=True)))
+        packing = self._prediction.known
+        measured = packing.pack(dict(zip(packing.types, known, strict=True)))
         try:
             run.last = run.optimiser.solve(float(t), np.ravel(x), measured).u[0]
         except PlanningError as error:

@@ -10,10 +10,11 @@ import numpy as np
 
 from loopwright.compose import Block, Diagram, DiagramError, Input, SignalType
 from loopwright.compose.analysis.dynamics import Dynamics
-from loopwright.compose.analysis.layout import Layout
-from loopwright.compose.analysis.network import Network
+from loopwright.compose.analysis.packing import Packing
+from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.errors import suggest
-from loopwright.compose.tracing import Traced, Untraceable, trace
+from loopwright.compose.tracing.symbols import Untraceable
+from loopwright.compose.tracing.traced import Traced, trace
 
 Cost = Callable[..., Any]
 
@@ -35,25 +36,25 @@ class Prediction:
         substeps: int,
     ) -> None:
         diagram = _with_exposed_inputs(plant, control)
-        network = Network(diagram, "predict with the MPC's plant")
+        probe = Probe(diagram, "predict with the MPC's plant")
         if control not in diagram.inputs:
-            raise network.refuse(
+            raise probe.refuse(
                 f"it exposes no input {control!r} to control. {suggest(control, diagram.inputs)}"
             )
         measured = [name for name in diagram.inputs if name != control]
         if taken := {"x", "u", "t", "r", "failures", "optimiser"}.intersection(measured):
-            raise network.refuse(f"the MPC uses the name {taken.pop()!r}. Rename that input.")
-        paths = list(network.model.nodes)
+            raise probe.refuse(f"the MPC uses the name {taken.pop()!r}. Rename that input.")
+        paths = list(probe.model.nodes)
         for path in paths:
-            if network.model.nodes[path].opaque:
-                raise network.refuse(f"{path} cannot be traced. Use a model with equations.")
-        self._dynamics = dynamics = Dynamics(network, paths, [control, *measured], None)
+            if probe.model.nodes[path].opaque:
+                raise probe.refuse(f"{path} cannot be traced. Use a model with equations.")
+        self._dynamics = dynamics = Dynamics(probe, paths, [control, *measured], None)
         if not dynamics.states.size:
-            raise network.refuse("it has no state.")
+            raise probe.refuse("it has no state.")
         if dynamics.period is not None:
             substeps = round(period / dynamics.period)
             if not np.isclose(substeps * dynamics.period, period, rtol=1e-9, atol=0):
-                raise network.refuse(
+                raise probe.refuse(
                     f"the period {period:g} s is not a multiple of its own, {dynamics.period:g} s."
                 )
         self.period, self._substeps, self.x0 = period, substeps, dynamics.x0
@@ -67,7 +68,7 @@ class Prediction:
         self._terminal = _by_name(terminal or (lambda: 0.0), "terminal", ["x", "t", "r", *measured])
         if any("r" in inspect.signature(f).parameters for f in (cost, terminal) if f):
             known["r"] = self.state
-        self.known = Layout(known)
+        self.known = Packing(known)
         self.step = self._traced(self._step, (), self.x0.size, self.size, self.known.size)
         self.final = self._traced(self._final, (), self.x0.size, self.known.size)
 

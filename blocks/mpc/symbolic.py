@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from loopwright.compose.errors import import_extra
-from loopwright.compose.tracing import Traced
+from loopwright.compose.tracing.traced import Traced
 
 
 def to_casadi(name: str, traced: Traced) -> Any:

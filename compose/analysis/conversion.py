@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopwright.compose.analysis.dynamics import Dynamics
-from loopwright.compose.analysis.layout import as_names
-from loopwright.compose.analysis.network import Network
+from loopwright.compose.analysis.packing import as_names
+from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.diagram import Diagram
 
 if TYPE_CHECKING:
@@ -33,13 +33,13 @@ def to_iosystem(
     """
     import control
 
-    network = Network(diagram, "convert to a NonlinearIOSystem")
+    probe = Probe(diagram, "convert to a NonlinearIOSystem")
     inputs = as_names(diagram.inputs if inputs is None else inputs)
     outputs = as_names(diagram.outputs if outputs is None else outputs)
     if not outputs:
-        raise network.refuse("it has no outputs. Name some, or use expose_output.")
-    dynamics = Dynamics(network, network.upstream(outputs, network.wires(inputs)), inputs, dt)
-    readings = network.layout(outputs)
+        raise probe.refuse("it has no outputs. Name some, or use expose_output.")
+    dynamics = Dynamics(probe, probe.upstream(outputs, probe.wires(inputs)), inputs, dt)
+    readings = probe.packing(outputs)
 
     def update(t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
         x = dynamics.constrain(t, x, u)
@@ -52,7 +52,7 @@ def to_iosystem(
 
     def output(t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
         values = dynamics.signals(t, dynamics.constrain(t, x, u), u)
-        return readings.pack({signal: network.read(values, signal) for signal in outputs})
+        return readings.pack({signal: probe.read(values, signal) for signal in outputs})
 
     system = control.NonlinearIOSystem(
         update if dynamics.states.size else None,

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.analysis.layout import as_names, as_signal
-from loopwright.compose.analysis.network import Network
+from loopwright.compose.analysis.packing import as_names, as_signal
+from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.tangents import Jacobians, Tangents
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.equations import Values
@@ -83,33 +83,33 @@ class _Balance:
         drifting: list[str],
         t: float,
     ) -> None:
-        self.network = network = Network(diagram, "trim")
-        self.jacobians = Jacobians(network)
-        self.paths, self.t, self.inputs = list(network.model.nodes), t, list(inputs)
-        self.opened = network.wires(inputs)
-        self.continuous, self.sampled = network.states(self.paths)
+        self.probe = probe = Probe(diagram, "trim")
+        self.jacobians = Jacobians(probe)
+        self.paths, self.t, self.inputs = list(probe.model.nodes), t, list(inputs)
+        self.opened = probe.wires(inputs)
+        self.continuous, self.sampled = probe.states(self.paths)
         self.states = self.continuous + self.sampled
         for name in [*states, *drifting]:
             if name not in self.states:
-                raise network.refuse(f"there is no state {name!r}. {suggest(name, self.states)}")
+                raise probe.refuse(f"there is no state {name!r}. {suggest(name, self.states)}")
         self.delays = {
             f"{path}.{name}": f"{path}.{delay.source}"
-            for path, node in network.model.nodes.items()
+            for path, node in probe.model.nodes.items()
             for name, delay in node.delays.items()
         }
-        self.unknowns = network.layout([*self.states, *self.delays, *inputs])
+        self.unknowns = probe.packing([*self.states, *self.delays, *inputs])
         given = {
             n: as_signal(n, v, self.unknowns.types[n]) for n, v in {**states, **inputs}.items()
         }
         with np.errstate(all="ignore"):
-            start = network.evaluate(self.paths, t, network.by_port(given), None)
+            start = probe.evaluate(self.paths, t, probe.by_port(given), None)
         self.guess = self.unknowns.pack(start | given)
         self.bounds = self._bounds()
-        self.outputs = network.layout(outputs)
+        self.outputs = probe.packing(outputs)
         self.targets = self.outputs.pack(
             {name: as_signal(name, outputs[name], k) for name, k in self.outputs.types.items()}
         )
-        resting = network.layout([*self.states, *self.delays])
+        resting = probe.packing([*self.states, *self.delays])
         moving = {n: np.full(k.shape, n in drifting) for n, k in resting.types.items()}
         self.wanted = np.concatenate([resting.pack(moving), np.isnan(self.targets)]) == 0
         self.faults = np.array(
@@ -118,10 +118,10 @@ class _Balance:
         )[self.wanted]
 
     def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        model = self.network.model
+        model = self.probe.model
         lower, upper = np.full(self.unknowns.size, -np.inf), np.full(self.unknowns.size, np.inf)
         for name in self.inputs:
-            ports, place = self.network.ports(name), self.unknowns.slices[name]
+            ports, place = self.probe.ports(name), self.unknowns.slices[name]
             for port in [*ports, *(end for end, start in model.drivers.items() if start in ports)]:
                 low, high = model.types[port].bounds or (None, None)
                 if low is not None:
@@ -131,24 +131,24 @@ class _Balance:
         return lower, np.maximum(upper, np.nextafter(lower, np.inf))
 
     def values(self, point: np.ndarray) -> Values:
-        given = self.network.by_port(self.unknowns.unpack(point))
-        return self.network.evaluate(self.paths, self.t, given, None)
+        given = self.probe.by_port(self.unknowns.unpack(point))
+        return self.probe.evaluate(self.paths, self.t, given, None)
 
     def residuals(self, point: np.ndarray) -> np.ndarray:
-        network, values = self.network, self.values(point)
-        rates = network.apply("derivative", self.paths, values)
-        updated = network.apply("update", self.paths, values)
+        probe, values = self.probe, self.values(point)
+        rates = probe.apply("derivative", self.paths, values)
+        updated = probe.apply("update", self.paths, values)
         parts = [
             *(rates[name] for name in self.continuous),
             *(updated[name] - values[name] for name in self.sampled),
-            *(network.read(values, start) - values[name] for name, start in self.delays.items()),
-            self.outputs.pack({n: network.read(values, n) for n in self.outputs.types})
+            *(probe.read(values, start) - values[name] for name, start in self.delays.items()),
+            self.outputs.pack({n: probe.read(values, n) for n in self.outputs.types})
             - self.targets,
         ]
         return np.concatenate([np.ravel(part) for part in parts])[self.wanted]
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
-        added = self.network.by_port(self.unknowns.selectors(0, point.size))
+        added = self.probe.by_port(self.unknowns.selectors(0, point.size))
         tangents = Tangents(
             self.jacobians, self.paths, self.values(point), point.size, added, self.opened
         )
@@ -157,13 +157,13 @@ class _Balance:
             *(rates[name] for name in self.continuous),
             *(updated[name] - added[name] for name in self.sampled),
             *(tangents.at(start) - added[name] for name, start in self.delays.items()),
-            *(tangents.at(self.network.ports(name)[0]) for name in self.outputs.types),
+            *(tangents.at(self.probe.ports(name)[0]) for name in self.outputs.types),
         ]
         return tangents.stack(rows)[self.wanted]
 
     def check_finite(self, point: np.ndarray) -> None:
         if not (np.isfinite(point).all() and np.isfinite(self.residuals(point)).all()):
-            raise self.network.refuse(
+            raise self.probe.refuse(
                 "the equations are not finite at the first guess. Give other states= or inputs=."
             )
 
@@ -173,19 +173,19 @@ class _Balance:
         allowed = tolerance + 1e-12 * np.abs(self.jacobian(point)) @ np.abs(point)
         if (errors > allowed).any():
             worst = np.argmax(errors / allowed)
-            raise self.network.refuse(
+            raise self.probe.refuse(
                 f"at the best point found, {self.faults[worst]} by {errors[worst]:.3g}. "
                 "Check that the outputs can be reached, free more inputs=, give better guesses, "
                 "or list a state that never rests in drifting=."
             )
 
     def operating_point(self, point: np.ndarray) -> OperatingPoint:
-        network, values = self.network, self.values(point)
+        probe, values = self.probe, self.values(point)
         found = self.unknowns.unpack(point)
-        names = [*network.model.types, *network.model.aliases, *self.inputs]
+        names = [*probe.model.types, *probe.model.aliases, *self.inputs]
         return OperatingPoint(
             {name: found[name] for name in self.states},
             {name: found[name] for name in self.inputs},
             self.t,
-            {name: network.read(values, name) for name in names},
+            {name: probe.read(values, name) for name in names},
         )

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopwright.compose.analysis.equilibrium import OperatingPoint
-from loopwright.compose.analysis.layout import as_names, as_signal
-from loopwright.compose.analysis.network import Network
+from loopwright.compose.analysis.packing import as_names, as_signal
+from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.tangents import Jacobians, Tangents
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.equations import Values
@@ -47,8 +47,8 @@ def linearize(
     between the inputs and the outputs give states. The model is discrete if one of them is
     sampled or `dt` is given.
     """
-    network = Network(diagram, "linearize")
-    return _linear_model(network, as_names(inputs), as_names(outputs), as_names(opened), at, t, dt)
+    probe = Probe(diagram, "linearize")
+    return _linear_model(probe, as_names(inputs), as_names(outputs), as_names(opened), at, t, dt)
 
 
 def open_loop(
@@ -66,9 +66,9 @@ def open_loop(
     """
     import control
 
-    network = Network(diagram, f"open the loop at {wire}")
+    probe = Probe(diagram, f"open the loop at {wire}")
     (wire,) = as_names([wire])
-    returned = _linear_model(network, [wire], [wire], [wire, *as_names(opened)], at, t, dt, True)
+    returned = _linear_model(probe, [wire], [wire], [wire, *as_names(opened)], at, t, dt, True)
     identity = control.ss([], [], [], np.eye(returned.ninputs), returned.dt)
     gain = -returned
     systems = {"L": gain, "S": identity.feedback(gain), "T": gain.feedback(identity)}
@@ -82,7 +82,7 @@ def open_loop(
 
 
 def _linear_model(
-    network: Network,
+    probe: Probe,
     inputs: list[str],
     outputs: list[str],
     opened: list[str],
@@ -95,25 +95,25 @@ def _linear_model(
     import control
 
     if not inputs or not outputs:
-        raise network.refuse("name at least one input and one output.")
-    cut = set(network.wires(opened))
-    ends = [network.ports(name)[0] for name in outputs]
-    reached = network.downstream(network.wires(inputs), cut)
-    sources = network.upstream(ends, cut - set(ends) if returning else cut)
+        raise probe.refuse("name at least one input and one output.")
+    cut = set(probe.wires(opened))
+    ends = [probe.ports(name)[0] for name in outputs]
+    reached = probe.downstream(probe.wires(inputs), cut)
+    sources = probe.upstream(ends, cut - set(ends) if returning else cut)
     paths = [path for path in sources if path in reached]
     if returning and not paths:
-        raise network.refuse("no loop passes through it. Name a wire inside the feedback loop.")
-    network.refuse_delays(paths)
-    period = network.period(paths, dt)
-    values = _values_at(network, paths, at, t, period)
+        raise probe.refuse("no loop passes through it. Name a wire inside the feedback loop.")
+    probe.refuse_delays(paths)
+    period = probe.period(paths, dt)
+    values = _values_at(probe, paths, at, t, period)
 
-    continuous, sampled = network.states(paths)
-    x, u = network.layout(continuous + sampled), network.layout(inputs)
+    continuous, sampled = probe.states(paths)
+    x, u = probe.packing(continuous + sampled), probe.packing(inputs)
     width = x.size + u.size
     added = x.selectors(0, width)
     for name, selector in u.selectors(x.size, width).items():
-        added |= {port: added.get(port, 0.0) + selector for port in network.ports(name)}
-    jacobians = Jacobians(network)
+        added |= {port: added.get(port, 0.0) + selector for port in probe.ports(name)}
+    jacobians = Jacobians(probe)
     tangents = Tangents(jacobians, paths, values, width, added, cut)
     if period is None:
         dynamics = tangents.stack(tangents.of("derivative").values())
@@ -122,8 +122,8 @@ def _linear_model(
         held = {
             port: tangents.at(port)
             for path in paths
-            if network.model.nodes[path].period is not None
-            for port in (f"{path}.{name}" for name in network.model.nodes[path].outputs)
+            if probe.model.nodes[path].period is not None
+            for port in (f"{path}.{name}" for name in probe.model.nodes[path].outputs)
         }
         flow = _flow(jacobians, paths, values, added, held | updated, cut, period)
         dynamics = tangents.stack([flow, *updated.values()])
@@ -134,7 +134,7 @@ def _linear_model(
         period or 0,
         states=x.labels(),
         inputs=u.labels(),
-        outputs=network.layout(outputs).labels(),
+        outputs=probe.packing(outputs).labels(),
         remove_useless_states=False,
     )
 
@@ -151,7 +151,7 @@ def _flow(
     """The continuous states one period after a tick, by the states and inputs at that tick."""
     from scipy.linalg import expm
 
-    x = jacobians.network.layout(jacobians.network.states(paths)[0])
+    x = jacobians.probe.packing(jacobians.probe.states(paths)[0])
     width = next(iter(added.values())).shape[1]
     # Between ticks the continuous states are new variables, and all else is constant.
     constant = {p: np.pad(rows, [(0, 0), (x.size, 0)]) for p, rows in {**added, **held}.items()}
@@ -165,15 +165,15 @@ def _flow(
 
 
 def _values_at(
-    network: Network, paths: list[str], at: Point, t: float | None, period: float | None
+    probe: Probe, paths: list[str], at: Point, t: float | None, period: float | None
 ) -> Values:
     if isinstance(at, OperatingPoint):
         t = at.t if t is None else t
-        delayed = [f"{p}.{n}" for p, node in network.model.nodes.items() for n in node.delays]
+        delayed = [f"{p}.{n}" for p, node in probe.model.nodes.items() for n in node.delays]
         at = {**at.states, **at.inputs, **{n: at[n] for n in delayed if n in at.signals}}
     at = at or {}
-    types = network.layout(at).types
-    given = network.by_port({name: as_signal(name, at[name], types[name]) for name in at})
-    read = [f"{path}.{name}" for path in paths for name in network.model.nodes[path].inputs]
-    needed = [*dict.fromkeys([*paths, *network.upstream(read, given)])]
-    return network.evaluate(needed, t or 0.0, given, period)
+    types = probe.packing(at).types
+    given = probe.by_port({name: as_signal(name, at[name], types[name]) for name in at})
+    read = [f"{path}.{name}" for path in paths for name in probe.model.nodes[path].inputs]
+    needed = [*dict.fromkeys([*paths, *probe.upstream(read, given)])]
+    return probe.evaluate(needed, t or 0.0, given, period)

@@ -9,24 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.analysis.network import Network, own_names
+from loopwright.compose.analysis.probe import Probe, own_names
 from loopwright.compose.equations import Values, Wiring
-from loopwright.compose.tracing import Traced, Untraceable, trace
+from loopwright.compose.tracing.symbols import Untraceable
+from loopwright.compose.tracing.traced import Traced, trace
 
 # The step that balances truncation against rounding in a central difference.
 RELATIVE_STEP = np.finfo(float).eps ** (1 / 3)
 
 
 class Jacobians:
-    """The Jacobians of a network's methods: exact from a trace, or else by differences."""
+    """The Jacobians of a diagram's methods: exact from a trace, or else by differences."""
 
-    def __init__(self, network: Network) -> None:
-        self.network = network
+    def __init__(self, probe: Probe) -> None:
+        self.probe = probe
         self._traces: dict[Wiring, Traced | None] = {}
 
     def of(self, wiring: Wiring, arguments: list[Any], columns: np.ndarray) -> np.ndarray:
         """The derivatives of a call's results by these elements of its arguments."""
-        block = self.network.equations.blocks[wiring.call.path]
+        block = self.probe.model.blocks[wiring.call.path]
         shapes = [np.shape(argument) for argument in arguments]
         if wiring not in self._traces:
             self._traces[wiring] = None
@@ -68,20 +69,20 @@ class Tangents:
         added: Mapping[str, np.ndarray],
         opened: Collection[str],
     ) -> None:
-        self._jacobians, self._network = jacobians, jacobians.network
+        self._jacobians, self._probe = jacobians, jacobians.probe
         self._paths, self._values, self._width = list(paths), values, width
         self._added, self._opened = added, opened
         self._computed: dict[str, np.ndarray] = {}
-        for wiring in self._network.calls("output", self._paths):
+        for wiring in self._probe.calls("output", self._paths):
             self._computed |= self._chain(wiring)
 
     def arriving(self, port: str) -> np.ndarray:
-        drivers = self._network.model.drivers
+        drivers = self._probe.model.drivers
         if port in drivers:
             return self.at(drivers[port])
         if port in self._computed:
             return self._computed[port]
-        kind = self._network.model.types.get(port)
+        kind = self._probe.model.types.get(port)
         return np.zeros((math.prod(kind.shape) if kind else 1, self._width))
 
     def at(self, port: str) -> np.ndarray:
@@ -92,7 +93,7 @@ class Tangents:
     def of(self, method: str) -> dict[str, np.ndarray]:
         """The derivatives of what `derivative` or `update` gives, by state."""
         results: dict[str, np.ndarray] = {}
-        for wiring in self._network.calls(method, self._paths):
+        for wiring in self._probe.calls(method, self._paths):
             results |= self._chain(wiring)
         return results
 
@@ -105,10 +106,10 @@ class Tangents:
         moving = np.flatnonzero(inner.any(axis=1))
         outer = np.zeros((sum(sizes), 0))
         if moving.size:
-            arguments = self._network.arguments(wiring, self._values)
+            arguments = self._probe.arguments(wiring, self._values)
             outer = self._jacobians.of(wiring, arguments, moving)
         if not np.isfinite(outer).all():
-            raise self._network.refuse(
+            raise self._probe.refuse(
                 f"`{wiring.call.method}` of {wiring.call.path} has no finite slope at this point. "
                 "Choose other values for the states or inputs."
             )

@@ -13,7 +13,7 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.engine.clock import Clock
-from loopwright.compose.engine.noise import Noise
+from loopwright.compose.engine.noise import NoiseStreams
 from loopwright.compose.engine.recording import Recording
 from loopwright.compose.engine.setup import Case
 from loopwright.compose.engine.solvers import EXPLICIT
@@ -140,7 +140,11 @@ class Members:
             return list(group)
         idle = [lane for lane in range(LANES) if lane not in riding]
         memory[:, idle] = memory[:, riding[:1]]
-        noises = [Noise(layout, clock, self.job.seeds[m]) for m in group] if layout.randoms else []
+        noises = (
+            [NoiseStreams(layout, clock, self.job.seeds[m]) for m in group]
+            if layout.randoms
+            else []
+        )
         stretch = max(1, STRETCH_WORK // (len(memory) + LANES * (noises[0].width if noises else 0)))
         for start in range(0, clock.steps + 1, stretch):
             if self._cancelled.is_set():

@@ -16,7 +16,8 @@ from loopwright.compose.equations import Wiring
 from loopwright.compose.inference import TRIAL
 from loopwright.compose.parameters import is_record
 from loopwright.compose.ports import Shape
-from loopwright.compose.tracing import Untraceable, trace
+from loopwright.compose.tracing.symbols import Untraceable
+from loopwright.compose.tracing.traced import trace
 
 TRIAL_LEVELS = (TRIAL, -1.3, 7.1)
 DEPTH = 5

@@ -16,7 +16,7 @@ def stream_key(seed: int, name: str) -> np.random.SeedSequence:
     return np.random.SeedSequence([int.from_bytes(digest, "little"), seed])
 
 
-class Noise:
+class NoiseStreams:
     """The random values of a run, drawn a stretch of steps at a time."""
 
     def __init__(self, layout: Layout, clock: Clock, seed: int) -> None:

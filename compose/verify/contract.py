@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.block import Block
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.equations import Equations
 from loopwright.compose.errors import DiagramError, SimulationError, suggest
 from loopwright.compose.node import Node
 from loopwright.compose.ports import SignalType, as_shape
@@ -40,12 +40,12 @@ def check_block(
     is also that of a generic port. States with declared bounds start anywhere within them.
     """
     __tracebackhide__ = True
+    d, ranges = Diagram(), dict[str, Range]()
+    d.add("block", block)
     node, inputs = Node("block", block), inputs or {}
     dt = dt or node.period or 0.01
     for name in inputs.keys() - node.inputs.keys():
         raise DiagramError(f"the block has no input {name!r}. {suggest(name, node.inputs)}")
-    d, ranges = Diagram(), dict[str, Range]()
-    d.add("block", block)
     for name, port in node.inputs.items():
         if port.default is None or name in inputs:
             given = inputs.get(name)
@@ -99,7 +99,7 @@ def _argument_fault(d: Diagram, run: Result, dt: float) -> str | None:
     if node.opaque:
         return None
     given = {model.source(name): run[name][-1] for name in run}
-    values = Equations(model).signals(run.t[-1], given, dt)
+    values = Probe(d, "check the block").evaluate(["block"], run.t[-1], given, dt)
     for call in [*node.output_calls, *node.calls.values()]:
         if "fired" in call.reads:
             continue

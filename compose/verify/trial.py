@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.batch import simulate_batch
+from loopwright.compose.batch.simulation import simulate_batch
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, SimulationError, suggest
 from loopwright.compose.result import Result, Signals

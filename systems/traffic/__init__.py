@@ -2,7 +2,7 @@
 
 from loopwright.systems.traffic.comparison import Estimate, evaluate
 from loopwright.systems.traffic.controllers import BangBang, FixedGates, Greedy, LQIGating, PIGating
-from loopwright.systems.traffic.disturbances import CapacityChange, Hysteresis, Scatter
+from loopwright.systems.traffic.disturbances import CapacityChange, CapacityNoise, Hysteresis
 from loopwright.systems.traffic.equilibria import Equilibrium, SetPointSchedule, equilibrium
 from loopwright.systems.traffic.mfd import (
     MFD,
@@ -25,6 +25,7 @@ __all__ = [
     "MFD",
     "BangBang",
     "CapacityChange",
+    "CapacityNoise",
     "CubicMFD",
     "Design",
     "Equilibrium",
@@ -38,7 +39,6 @@ __all__ = [
     "Network",
     "PIGating",
     "ParabolicMFD",
-    "Scatter",
     "Scenario",
     "SetPointSchedule",
     "TabulatedMFD",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose import DiagramError
-from loopwright.compose.tracing import trace
+from loopwright.compose.tracing.traced import trace
 from loopwright.systems.traffic.controllers import BangBang, FixedGates, Greedy, LQIGating, PIGating
 from loopwright.systems.traffic.equilibria import Equilibrium, equilibrium
 from loopwright.systems.traffic.scenario import Design, Scenario

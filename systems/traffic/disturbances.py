@@ -28,7 +28,7 @@ class CapacityChange(Block):
         return [self.time]
 
 
-class Scatter(Block):
+class CapacityNoise(Block):
     """y = exp(std w - std² / 2), whose mean is 1, with w ~ N(0, 1) drawn each period."""
 
     std: float

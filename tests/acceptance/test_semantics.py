@@ -22,8 +22,16 @@ from loopwright.blocks import (
     UnitDelay,
     ZeroOrderHold,
 )
-from loopwright.compose import Block, Diagram, DiagramError, Output, State, simulate
-from loopwright.compose.analysis import linearize, trim
+from loopwright.compose import (
+    Block,
+    Diagram,
+    DiagramError,
+    Output,
+    State,
+    linearize,
+    simulate,
+    trim,
+)
 
 LAG = LTI(control.tf(1, [1, 1]))
 

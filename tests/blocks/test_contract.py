@@ -85,7 +85,7 @@ CASES = {
         (b.MovingAverage(3, 0.1), {"u": PAIR}),
         (b.Saturation(-1, [1, 2]), {"u": PAIR}),
         (b.DeadZone(-1, 1), {"u": PAIR}),
-        (b.Quantiser(0.3), {}),
+        (b.Quantizer(0.3), {}),
         (b.Backlash(1), {"u": PAIR}),
         (b.RateLimit(20, 50), {"u": PAIR}),
         (b.Relay(-1, 1), {"u": PAIR}),
@@ -116,7 +116,7 @@ CASES = {
         (traffic.PIGating([3000, 3000]), VEHICLES),
         (traffic.LQIGating([3000, 3000], np.full((2, 4), 1e-4), np.eye(2) / 1e4), VEHICLES),
         (traffic.CapacityChange([1, 0.8], 0.05), {}),
-        (traffic.Scatter(0.1), {}),
+        (traffic.CapacityNoise(0.1), {}),
         (traffic.Hysteresis(), {}),
         (simulators.LearnedGating(policy(), 3000, 0.0), VEHICLES),
     ]

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from loopwright.compose import simulate
-from loopwright.compose.tracing import Untraceable, trace
+from loopwright.compose.tracing.symbols import Untraceable
+from loopwright.compose.tracing.traced import trace
 
 X = np.array([0.3, -0.8, 0.55, 0.9])
 UNARY = (

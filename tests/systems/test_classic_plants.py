@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from loopwright.compose import Diagram, DiagramError, simulate
-from loopwright.compose.analysis import linearize, trim
+from loopwright.compose import Diagram, DiagramError, linearize, simulate, trim
 from loopwright.systems import CartPole, CruiseCar, DCMotor, QuadrupleTank
 
 

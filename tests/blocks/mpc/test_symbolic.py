@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from loopwright.blocks.mpc.symbolic import to_casadi
-from loopwright.compose.tracing import OPERATIONS, trace
+from loopwright.compose.tracing.graph import OPERATIONS
+from loopwright.compose.tracing.traced import trace
 
 
 @pytest.mark.parametrize("name", OPERATIONS)

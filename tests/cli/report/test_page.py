@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from loopwright.blocks import Sine
-from loopwright.cli.report import Report
+from loopwright.cli.report.page import Report
 from loopwright.compose import Diagram, simulate
 
 NAME = "<script>alert(1)</script><!--"

@@ -14,8 +14,7 @@ from loopwright.blocks import (
     Saturation,
     ZeroOrderHold,
 )
-from loopwright.compose import DiagramError, simulate
-from loopwright.compose.analysis import to_iosystem
+from loopwright.compose import DiagramError, simulate, to_iosystem
 
 TIGHT = {"rtol": 1e-9, "atol": 1e-11}
 

@@ -4,8 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from loopwright.blocks import LTI, ODE, Delay, Gain, Integrator
-from loopwright.compose import Diagram, DiagramError, simulate
-from loopwright.compose.analysis import linearize, trim
+from loopwright.compose import Diagram, DiagramError, linearize, simulate, trim
 
 
 @pytest.fixture

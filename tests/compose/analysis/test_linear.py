@@ -24,8 +24,7 @@ from loopwright.blocks import (
     UnitDelay,
     ZeroOrderHold,
 )
-from loopwright.compose import Diagram, DiagramError, simulate
-from loopwright.compose.analysis import linearize, open_loop, trim
+from loopwright.compose import Diagram, DiagramError, linearize, open_loop, simulate, trim
 
 PLANT = control.tf([2], [1, 3, 2])
 LEAD = control.tf([3, 3], [1, 5])

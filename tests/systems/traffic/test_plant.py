@@ -104,7 +104,7 @@ def test_bad_networks_are_refused():
     [
         ("seven-region", None),
         ("twin-peak", traffic.CapacityChange([0.8, 1.1], time=600)),
-        ("twin-peak", traffic.Scatter(0.2)),
+        ("twin-peak", traffic.CapacityNoise(0.2)),
         ("city-peak", traffic.Hysteresis()),
     ],
 )

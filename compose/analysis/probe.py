@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.analysis.layout import Layout
+from loopwright.compose.analysis.packing import Packing
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.equations import Equations, Values, Wiring
 from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.model import exposed_inputs
 from loopwright.compose.node import field_value
 from loopwright.compose.tracing.symbols import as_value
 
 
-class Network:
-    """A diagram whose signals can be set by name.
+class Probe:
+    """A diagram whose signals can be set and read by name.
 
     A name is an output (the whole wire), an input (that branch of it), or an exposed port.
     `action` says what is being done, for the error messages.
@@ -26,7 +27,7 @@ class Network:
         self.model = model_of(diagram)
         self.equations = Equations(self.model)
         self.action = action
-        self._exposed = dict(_exposed_inputs(diagram, ""))
+        self._exposed = dict(exposed_inputs(diagram))
 
     def refuse(self, reason: str) -> DiagramError:
         return DiagramError(f"cannot {self.action}: {reason}")
@@ -49,8 +50,8 @@ class Network:
                 raise self.refuse(f"{port} is not on a wire. Name a block's input or output.")
         return found
 
-    def layout(self, names: Iterable[str]) -> Layout:
-        return Layout({name: self.model.types[self.ports(name)[0]] for name in names})
+    def packing(self, names: Iterable[str]) -> Packing:
+        return Packing({name: self.model.types[self.ports(name)[0]] for name in names})
 
     def by_port(self, values: Mapping[str, Any]) -> Values:
         return {port: value for name, value in values.items() for port in self.ports(name)}
@@ -182,7 +183,7 @@ class Network:
         ]
 
     def _invoke(self, wiring: Wiring, values: Values) -> Values:
-        block = self.equations.blocks[wiring.call.path]
+        block = self.model.blocks[wiring.call.path]
         results = wiring.apply(block, self.arguments(wiring, values))
         return dict(zip(wiring.targets, results, strict=True))
 
@@ -190,11 +191,3 @@ class Network:
 def own_names(wiring: Wiring) -> list[str]:
     """A call's arguments as the block's own ports, not as the outputs that drive them."""
     return [f"{wiring.call.path}.{name}" for name in wiring.call.reads]
-
-
-def _exposed_inputs(diagram: Diagram, prefix: str) -> Iterable[tuple[str, tuple[str, ...]]]:
-    for name, ports in diagram.flattened().inputs.items():
-        yield prefix + name, tuple(prefix + port for port in ports)
-    for name, block in diagram.blocks.items():
-        if isinstance(block, Diagram):
-            yield from _exposed_inputs(block, f"{prefix}{name}.")

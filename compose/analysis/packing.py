@@ -12,7 +12,7 @@ from loopwright.compose.errors import DiagramError
 from loopwright.compose.ports import SignalType
 
 
-class Layout:
+class Packing:
     """Where each of some signals lies in a vector."""
 
     def __init__(self, types: Mapping[str, SignalType]) -> None:
