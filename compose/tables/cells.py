@@ -9,7 +9,9 @@ import unicodedata
 from typing import Any
 
 MISSING = {"", "-", "--", "—", "na", "n/a", "#n/a", "nan", "null", "none", "#div/0!", "\\n"}
+MISSING |= {"#value!", "#num!", "#ref!", "#name?", "#null!"}
 DAY = 86_400.0
+YEAR = 365 * DAY
 
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBERS = {
@@ -19,6 +21,10 @@ _NUMBERS = {
     for mark, group in (".,", ",.")
 }
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([ap])\.?m\.?)?", re.I)
+
+
+class Share(float):
+    """A workbook's number that is shown as a percentage: 0.1 for 10%."""
 
 
 def tidy(cell: Any) -> str:
@@ -33,8 +39,13 @@ def decimal_mark(cell: Any) -> str | None:
     return fitting[0] if len(fitting) == 1 and any(map(str.isdigit, text)) else None
 
 
-def number(cell: Any, mark: str | None) -> float:
-    """The value of a cell, or NaN if it is empty. Raises `ValueError` with the reason."""
+def number(cell: Any, mark: str | None, *, in_percent: bool = False) -> float:
+    """The value of a cell, or NaN if it is empty. Raises `ValueError` with the reason.
+
+    10% is 0.1, or 10 in a column that is `in_percent`.
+    """
+    if isinstance(cell, Share):
+        return cell * (100 if in_percent else 1)
     if type(cell) in (int, float):
         return float(cell)
     text = tidy(cell).removeprefix("'")
@@ -46,18 +57,26 @@ def number(cell: Any, mark: str | None) -> float:
     if mark is None and _EITHER.fullmatch(digits):
         raise ValueError("could have a decimal mark or a thousands mark. Give the decimal option")
     mark = mark or decimal_mark(digits) or "."
-    if not _NUMBERS[mark].fullmatch(digits) or not re.match(r"\D*\d", digits):
-        other = decimal_mark(digits)
-        raise ValueError(f"does not have the decimal mark {mark!r}" if other else "is not a number")
+    if not re.match(r"[+-]?[.,]?\d", digits) or not _NUMBERS[mark].fullmatch(digits):
+        if decimal_mark(digits) not in (None, mark):
+            raise ValueError(f"does not have the decimal mark {mark!r}. Use one mark throughout")
+        raise ValueError("is not a number. Write one like -12.5, with any unit in the heading")
     plain = re.sub(rf"[^\d{mark}eE+-]", "", digits).replace(",", ".")
-    return float(plain) / (1 if digits == text else 100)
+    return float(plain) / (1 if digits == text or in_percent else 100)
 
 
-def clock_seconds(cell: Any) -> float | None:
+def clock_seconds(cell: Any, unit: str | None = None) -> float | None:
     """Seconds from midnight, or from 1970 with a date. `None` if the cell is not such a time."""
     if isinstance(cell, datetime.timedelta):
         return cell.total_seconds()
+    if isinstance(cell, datetime.datetime) and cell.year == 1900:
+        # A workbook stores 24:00 and later as the first days of its calendar.
+        return (cell - datetime.datetime(1899, 12, 31)).total_seconds()
     text = tidy(cell)
+    if (unit or "").startswith(("mm:ss", "m:ss", "min:s")) and text.count(":") == 1:
+        minutes, _, seconds = text.partition(":")
+        rest = clock_seconds(f"0:00:{seconds}")
+        return int(minutes) * 60 + rest if minutes.isdecimal() and rest is not None else None
     if match := _CLOCK.fullmatch(text):
         hours = int(match[1])
         if match[4]:

@@ -16,6 +16,17 @@ def split_unit(heading: str) -> tuple[str, str | None]:
     return (match[1], match[2] or match[3]) if match else (heading, None)
 
 
+def from_words(words: Sequence[str]) -> list[str]:
+    """The headings in a line split at its spaces, where a unit or NumPy's "#" is no column."""
+    headings: list[str] = []
+    for word in words[1:] if words[0] in ("#", "%") else words:
+        if headings and word.startswith(("(", "[")):
+            headings[-1] += f" {word}"
+        else:
+            headings.append(word)
+    return headings
+
+
 def _squashed(name: str) -> str:
     return re.sub(r"[\W_]", "", tidy(name).casefold())
 

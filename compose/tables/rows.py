@@ -5,15 +5,20 @@ from __future__ import annotations
 import codecs
 import csv
 import os
+import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 from loopwright.compose.errors import DataError, LoopwrightError, import_extra
+from loopwright.compose.tables.cells import Share
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 LONGEST_LINE = 100_000
+GZIP = b"\x1f\x8b"
+# A quoted or escaped % is only a label, and does not scale the number.
+_PERCENT_FORMAT = re.compile(r"[0#?] ?%")
 
 Row = tuple[int, list[Any]]
 """A line's number and its cells."""
@@ -42,7 +47,7 @@ def first_bytes(path: Path, count: int) -> bytes:
 
 def is_workbook(path: Path) -> bool:
     start = first_bytes(path, 4)
-    if start == b"\xd0\xcf\x11\xe0" or start.startswith(b"\x1f\x8b"):
+    if start == b"\xd0\xcf\x11\xe0" or start.startswith(GZIP):
         raise DataError(f"{path} is an old or compressed format. Save it as CSV or xlsx.")
     return start == b"PK\x03\x04"
 
@@ -60,8 +65,8 @@ def rows(path: Path, layout: str) -> Iterator[Row]:
         with _workbook(path) as book:
             # Some programs state a sheet's size wrongly.
             book[layout].reset_dimensions()
-            for number, cells in enumerate(book[layout].iter_rows(values_only=True), 1):
-                yield number, ["" if cell is None else cell for cell in cells]
+            for number, cells in enumerate(book[layout].iter_rows(), 1):
+                yield number, [_value(cell) for cell in cells]
         return
     # Numbers are the same in every code page, so other bytes matter only in a text column.
     encoding = encoding_of(first_bytes(path, 4))
@@ -77,6 +82,12 @@ def rows(path: Path, layout: str) -> Iterator[Row]:
                 line = reader.line_num + 1
         except csv.Error as error:
             raise DataError(f"{path}, line {line}: {error}. Check its quotation marks.") from None
+
+
+def _value(cell: Any) -> Any:
+    if type(cell.value) in (int, float) and _PERCENT_FORMAT.search(cell.number_format):
+        return Share(cell.value)
+    return "" if cell.value is None else cell.value
 
 
 def _lines(path: Path, file: IO[str]) -> Iterator[str]:

@@ -17,15 +17,17 @@ from numpy.typing import NDArray
 
 from loopwright.compose.errors import DataError, suggest
 from loopwright.compose.tables import cells
-from loopwright.compose.tables.headings import positions, split_unit
+from loopwright.compose.tables.headings import from_words, positions, split_unit
 from loopwright.compose.tables.rows import Row, is_workbook, layouts, rows
 
 HEADINGS_WITHIN = 50
 ROWS_AT_ONCE = 20_000
 SUMMARIES = {"total", "totals", "sum", "mean", "average", "grand total", "subtotal"}
 UNIT_OR_RULE = re.compile(
-    r"[(\[].*[)\]]|[-:]*|(1|[a-z]+)/\d* ?[a-z/]+|vph|s|sec|min|h|m|km|veh|%|hh:mm.*"
+    r"[(\[].*[)\]]|[-:]*|(1|[a-z]+)/\d* ?[a-z/]+|vph|m?s|sec|min|h|m|km|veh|%|hh:mm.*|mm:ss"
 )
+PERCENT = ("%", "percent")
+PADDING = " \t\0\ufeff\u200b"
 
 Columns = dict[str, NDArray[Any]]
 
@@ -90,7 +92,7 @@ class TableFile:
         source = self._rows()
         piece = list(islice(source, ROWS_AT_ONCE))
         if not piece:
-            raise DataError(f"{self.path} has headings, but no rows below them.")
+            raise DataError(f"{self.path} has headings, but no rows below them. Add the data.")
         mark = self._mark(piece, [i for name, i in where.items() if name not in text])
         while piece:
             yield (
@@ -105,13 +107,15 @@ class TableFile:
             piece = list(islice(source, ROWS_AT_ONCE))
 
     def _find_headings(self, expected: Collection[str]) -> tuple[str, int, list[str]]:
-        candidates, fault = [], DataError(f"{self.path} is empty.")
+        candidates, fault = [], DataError(f"{self.path} is empty. Save or export it again.")
         for layout in layouts(self.path):
             try:
                 for line, row in islice(rows(self.path, layout), HEADINGS_WITHIN):
                     texts = [cells.tidy(cell) for cell in row]
                     while texts and not texts[-1]:
                         texts.pop()
+                    if texts and layout == " " and not self._is_workbook:
+                        texts = from_words(texts)
                     words = [text for text in texts if any(map(str.isalpha, text))]
                     found = sum(bool(positions(words, name)) for name in expected) if words else 0
                     # A title splits into words at its spaces, and these are no headings.
@@ -148,7 +152,7 @@ class TableFile:
 
     def _rows(self) -> Iterator[Row]:
         """The rows of data, each as wide as the headings."""
-        width = len(self.headings)
+        width, spaced = len(self.headings), self._layout == " " and not self._is_workbook
         for line, row in rows(self.path, self._layout):
             if line <= self._start or not row:
                 continue
@@ -156,7 +160,12 @@ class TableFile:
             if not first[:1].isdigit():
                 texts = [cells.tidy(cell) for cell in row]
                 comment = first.startswith(("# ", "```")) or (first[:1] == "#" and len(row) < width)
-                if comment or not any(texts) or texts[:width] == self.headings:
+                if (
+                    comment
+                    or (spaced and first == "#")
+                    or not any(texts)
+                    or texts[:width] == self.headings
+                ):
                     continue
                 if first.casefold().rstrip(":") in SUMMARIES:
                     self._refuse(line, f"{first!r} is a summary, not a row of data. Delete it")
@@ -166,18 +175,24 @@ class TableFile:
                     f"it has {len(row)} cells under {width} headings. "
                     "Look for a stray separator, a decimal comma or a missing heading",
                 )
+            if spaced and (len(row) < width or not row[width - 1]):
+                self._refuse(
+                    line,
+                    f"it has fewer cells than the {width} headings, and spaces do not show which "
+                    "is empty. Write nan there, or separate the columns with commas",
+                )
             yield line, row if len(row) >= width else row + [""] * (width - len(row))
 
     def _mark(self, piece: list[Row], numeric: list[int]) -> str | None:
         """The decimal mark: the one given, or else the first that a cell proves."""
         marked = (row[i] for _, row in piece for i in numeric if not str(row[i]).isdigit())
         proved = self._decimal or next(filter(None, map(cells.decimal_mark, marked)), None)
-        if proved or self._layout == ";" or self._is_workbook:
+        if proved or self._layout in (";", "\t") or self._is_workbook:
             return proved
         return None if any("," in row[i] for _, row in piece for i in numeric) else "."
 
     def _texts(self, piece: list[Row], index: int) -> NDArray[Any]:
-        texts = [sys.intern(str(row[index]).strip()) for _, row in piece]
+        texts = [sys.intern(str(row[index]).strip().strip(PADDING)) for _, row in piece]
         for (line, _), text in zip(piece, texts, strict=True):
             if not text.isascii() and any("\udc80" <= c <= "\udcff" for c in text):
                 self._refuse(line, "this is not UTF-8. Save the file as UTF-8")
@@ -191,17 +206,24 @@ class TableFile:
                 plain = np.array([float(row[index] or "nan") for _, row in piece])
                 if missing or np.isfinite(plain).all():
                     return plain
-        values, clocks = [], set()
+        values, clocks, dated, unit = [], set(), set(), self._units[index]
+        in_percent = unit in PERCENT
         for line, row in piece:
             try:
-                seconds = cells.clock_seconds(row[index]) if is_time else None
-                value = cells.number(row[index], mark) if seconds is None else seconds
+                seconds = cells.clock_seconds(row[index], unit) if is_time else None
+                if seconds is None:
+                    value = cells.number(row[index], mark, in_percent=in_percent)
+                else:
+                    value = seconds
+                    dated.add(seconds > cells.YEAR)
                 if math.isfinite(value):
                     clocks.add(seconds is not None)
                 elif not missing:
                     raise ValueError("gives no value. Fill it in")
                 if len(clocks) > 1:
                     raise ValueError("mixes clock times with plain numbers. Use one or the other")
+                if len(dated) > 1:
+                    raise ValueError("mixes times with and without a date. Give each its date")
             except ValueError as error:
                 self._refuse(line, f"{str(row[index])[:40]!r} under {self.headings[index]} {error}")
             values.append(value)

@@ -31,6 +31,8 @@ def read(tmp_path):
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", "   "),
+        "# t flow lanes\n0 1.5 2\n# a note of many words\n60 1234.25 2\n",
+        "t (s)  flow (veh/h)\n0  1.5\n60  1234.25\n",
         "sep=;\nt;flow\n0;1,5\n60;1.234,25\n",
         't,flow\n0,"1,5"\n60,"1 234,25"\n',
         't,flow\n0,1.5\n60,"1,234.25"\n',
@@ -51,6 +53,9 @@ def test_a_table_as_people_save_it(read, content):
         ("t,flow,flow\n0,1,2", "2 columns named"),
         ("t,flow\n0,1,5", "line 2: it has 3 cells"),
         ("t;flow\n0;1.234", "line 2.*decimal option"),
+        ("t\tflow\n0\t1.234", "line 2.*decimal option"),
+        ("t flow lanes\n0      2", "line 2.*fewer cells"),
+        ("t;flow\n0;e5", "line 2.*not a number"),
         ("t;flow\n0;1,5\n1;1.5", "line 3.*decimal mark ','"),
         ("t,flow\n0,1\n1,", "line 3.*no value"),
         ("t,flow\n0,1\n1,12 cars", "line 3.*not a number"),
@@ -109,3 +114,32 @@ def test_any_content_gives_numbers_or_our_error(read, body):
     for head in (b"", b"t,flow\n", b"t;flow\n"):
         with contextlib.suppress(DataError):
             assert np.isfinite(list(read(head + body, times=["t"]).values())).all()
+
+
+def test_what_spreadsheets_and_exports_leave_in_cells(read):
+    assert np.isnan(read("t,flow\n0,#VALUE!\n1,#REF!", missing=True)["flow"]).all()
+    assert read("id,x\na\0\0,1\n\u200bb,2", ["id"], text=["id"]) == {"id": ["a", "b"]}
+
+
+def test_a_percentage_is_in_the_unit_of_its_heading(read, tmp_path):
+    assert read("a (%),b\n10%,10%", ["a", "b"]) == {"a": [10], "b": [0.1]}
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.active.append(["a (%)", "b", "c (%)"])
+    book.active.append([0.1, 0.1, 10])
+    for cell, shown in zip(book.active[2], ["0.0%", "0%", '0"%"'], strict=True):
+        cell.number_format = shown
+    book.save(tmp_path / "shares.xlsx")
+    found = read((tmp_path / "shares.xlsx").read_bytes(), ["a", "b", "c"])
+    assert found == {"a": [10], "b": [0.1], "c": [10]}
+
+
+def test_clock_times_in_other_forms(read, tmp_path):
+    assert read("t (mm:ss),x\n15:30.5,1", ["t"], times=["t"]) == {"t": [930.5]}
+    with pytest.raises(DataError, match=r"line 3.*without a date"):
+        read("t,x\n2024-03-01 07:00,1\n08:00,1", ["t"], times=["t"])
+    book = pytest.importorskip("openpyxl").Workbook()
+    for cell in ("t", datetime.time(23), 1.0):
+        book.active.append([cell])
+    book.active["A3"].number_format = "h:mm"
+    book.save(tmp_path / "day.xlsx")
+    assert read((tmp_path / "day.xlsx").read_bytes(), ["t"], times=["t"]) == {"t": [82800, 86400]}
