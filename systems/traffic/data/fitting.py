@@ -82,7 +82,11 @@ def fit_mfd(
     form, x, y = SHAPES[shape], n / units[1], flow / units[0]
     # Gridlocked and empty periods lie on any curve, so they say nothing about the noise.
     spread = 0.1
-    starts = [np.array([1.0, critical, *form.start]) for critical in (0.15, 0.3, 0.6, 1.0, 2.0)]
+    starts = [
+        np.array([1.0, critical, *rest])
+        for critical in (0.15, 0.3, 0.6, 1.0, 2.0)
+        for rest in form.starts
+    ]
     best = min((_solve(form, x, y, start, spread) for start in starts), key=lambda s: s.cost)
     for _ in range(3):
         spread = max(1.4826 * float(np.median(np.abs(best.fun[moving]))), 1e-4)

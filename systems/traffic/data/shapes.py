@@ -13,11 +13,11 @@ from loopwright.systems.traffic.mfd import MFD, CubicMFD, ParabolicMFD, Trapezoi
 
 @dataclass(frozen=True)
 class Shape:
-    """`curve(n, capacity, critical, *rest)`, the equal MFD, and the range of the rest."""
+    """`curve(n, capacity, critical, *rest)`, the equal MFD, and the rest's starts and range."""
 
     curve: Callable[..., Any]
     mfd: Callable[..., MFD]
-    start: tuple[float, ...] = ()
+    starts: tuple[tuple[float, ...], ...] = ((),)
     lower: tuple[float, ...] = ()
     upper: tuple[float, ...] = ()
 
@@ -54,11 +54,14 @@ def _trapezoid_mfd(capacity: float, critical: float, fall: float, top: float = 0
 
 SHAPES = {
     # With more skew, a cubic would keep over 30% of its capacity at jam.
-    "cubic": Shape(_cubic, _cubic_mfd, (0.2,), (-0.9,), (0.37,)),
+    "cubic": Shape(_cubic, _cubic_mfd, ((0.2,),), (-0.9,), (0.37,)),
     "parabolic": Shape(
         lambda n, capacity, critical: _cubic(n, capacity, critical, 0.0),
         lambda capacity, critical: ParabolicMFD(capacity, 2 * critical),
     ),
-    "triangular": Shape(_trapezoid, _trapezoid_mfd, (2.0,), (0.1,), (20.0,)),
-    "trapezoidal": Shape(_trapezoid, _trapezoid_mfd, (2.0, 0.5), (0.1, 0.0), (20.0, 10.0)),
+    # From a short falling branch alone, a fit takes a long one for outliers.
+    "triangular": Shape(_trapezoid, _trapezoid_mfd, ((2.0,), (8.0,)), (0.1,), (20.0,)),
+    "trapezoidal": Shape(
+        _trapezoid, _trapezoid_mfd, ((2.0, 0.5), (8.0, 2.0)), (0.1, 0.0), (20.0, 10.0)
+    ),
 }

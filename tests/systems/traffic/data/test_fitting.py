@@ -75,3 +75,12 @@ def test_the_command_gives_an_mfd_that_a_study_can_use(quick, tmp_path, capsys):
     mfd = load_study(tmp_path / "study.toml").plant.mfds[0]
     assert mfd.critical == pytest.approx(json.loads(printed.out)["critical"])
     assert mfd.critical == pytest.approx(3392, rel=0.03)
+
+
+def test_a_long_congested_branch_is_not_taken_for_outliers(quick):
+    # One simulated loop: percent occupied, and vehicles a minute. It stands still at 100%.
+    rows = """0.5 1  0.6 1  0.6 1  1.2 2  1.2 2  1.3 2  1.4 3  1.9 3  2 3  2 3  2.3 2  2.4 3  2.4 4
+        2.5 4  3 3  3.6 5  3.8 3  3.9 5  3.9 6  4 6  4.2 6  4.2 7  4.9 4  4.9 8  5.4 6  5.5 9
+        6.6 10  7 10  8 12  9.9 9  34.4 10  36 1  37.5 8  59.6 8  62.6 13  88.3 4  92.4 1  93.8 1"""
+    n, flow = np.array(rows.split() + [100, 0] * 9, dtype=float).reshape(-1, 2).T
+    assert fit_mfd(n, flow, shape="trapezoidal").jam == pytest.approx(100, rel=0.1)
