@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 import numpy as np
 
 from loopwright.blocks import Table
 from loopwright.compose.errors import DataError
 from loopwright.compose.tables import TableFile
-from loopwright.compose.tables.cells import DAY
+from loopwright.compose.tables.cells import DAY, YEAR, clock_seconds
 from loopwright.systems.traffic.data.units import flow_factor, seconds_in
 from loopwright.systems.traffic.network import Network
 
 TIME_COLUMNS = ("t", "time", "clock", "timestamp", "datetime", "start", "begin")
 # With no unit, a larger flow is far more likely to be in veh/h than in veh/s.
 MOST_PLAUSIBLE_VEH_PER_S = 50.0
+# With no unit, times that span no more than this are hours, or a spreadsheet's days.
+LEAST_PLAUSIBLE_SPAN = 24.0
 
 
 def read_demand(
@@ -34,12 +37,7 @@ def read_demand(
     table = TableFile(path, [*TIME_COLUMNS, *labels], decimal=decimal)
     time = table.find(*TIME_COLUMNS) or "time"
     lines, columns = table.read([time, *labels], times=[time])
-    times = columns[time]
-    if table.has_clock_times:
-        past_midnight = np.diff(times, prepend=times[0]) < -DAY / 2
-        times = times - times[0] + DAY * np.cumsum(past_midnight & (times < DAY))
-    else:
-        times = times * seconds_in(table.unit(time) or "s", f"{path}: {time}")
+    times = _seconds(table, time, columns[time])
     stated = {table.unit(label) for label in labels} - {None}
     flows = np.column_stack(
         [columns[label] * _factor(table, label, unit, bool(stated)) for label in labels]
@@ -48,7 +46,7 @@ def read_demand(
         "the time does not increase. Sort the rows, and keep one for each time": (
             np.diff(times, prepend=-np.inf) <= 0
         ),
-        "a demand is negative": (flows < 0).any(axis=1),
+        "a demand is negative. Make it 0 or more": (flows < 0).any(axis=1),
         'this is too much for veh/s. State the unit, as in "q11 (veh/h)"': (
             (flows > MOST_PLAUSIBLE_VEH_PER_S).any(axis=1) & (not stated and unit is None)
         ),
@@ -57,6 +55,39 @@ def read_demand(
         if rows.any():
             raise DataError(f"{path}, line {lines[rows.argmax()]}: {problem}.")
     return Table(times, flows, interpolation, unit="veh/s", labels=labels)
+
+
+def _seconds(table: TableFile, time: str, times: Any) -> Any:
+    column, unit = f"{table.path}: {time}", table.unit(time)
+    if table.has_clock_times:
+        if times[0] < YEAR and table.find("date"):
+            times = times + _midnights(table)
+        past_midnight = np.diff(times, prepend=times[0]) < -DAY / 2
+        undated = times[0] < YEAR
+        return times - times[0] + DAY * np.cumsum(past_midnight & undated & (times < DAY))
+    if unit is None and (0 < np.ptp(times) <= LEAST_PLAUSIBLE_SPAN or times[0] > YEAR):
+        raise DataError(
+            f"{column} runs from {times[0]:.10g} to {times[-1]:.10g}, unlike the seconds of a run. "
+            'Write times like 07:30 or 2024-03-31 07:30, or state the unit, as in "t (h)".'
+        )
+    return times * seconds_in(unit or "s", column)
+
+
+def _midnights(table: TableFile) -> Any:
+    """The start of each row's day. A date that never changes may be written in any way."""
+    lines, columns = table.read(["date"], text=["date"])
+    if len(set(columns["date"]) - {""}) < 2:
+        return 0.0
+    starts = []
+    for line, date in zip(lines, columns["date"], strict=True):
+        try:
+            start = clock_seconds(date)
+        except ValueError:
+            start = None
+        if start is None:
+            raise DataError(f"{table.path}, line {line}: write the date {date!r} like 2024-03-31.")
+        starts.append(start - start % DAY)
+    return np.array(starts)
 
 
 def _factor(table: TableFile, label: str, unit: str | None, others_have_one: bool) -> float:

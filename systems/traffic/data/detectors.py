@@ -16,6 +16,8 @@ SUMO_VEHICLE_LENGTH = 5.0
 MOST_LANE_FLOW = 1.0
 # A few values above 1 are faults. More than this share shows percentages.
 PERCENT_SHARE = 0.2
+# Fewer show the queues of their own lanes more than the state of a region.
+FEW_DETECTORS = 10
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,11 @@ def detector_scatter(
             total[1] += share
             total[2] += flow
     count, shares, flows = np.array(list(sums.values())).reshape(-1, 3).T
+    if count.size and (usual := np.median(count)) < FEW_DETECTORS:
+        scatter.notes.append(
+            f"Detectors in a typical period: only {usual:g}. The points describe their lanes "
+            "and may not describe the region. Use more detectors, spread over it."
+        )
     scatter.add(shares / count / vehicle * network, flows / count * network / trip)
     return scatter
 

@@ -11,10 +11,12 @@ import numpy as np
 
 from loopwright.compose.errors import DataError, suggest
 from loopwright.compose.tables import TableFile
-from loopwright.compose.tables.rows import encoding_of, first_bytes
+from loopwright.compose.tables.cells import tidy
+from loopwright.compose.tables.markup import is_markup
+from loopwright.compose.tables.table import PERCENT
 from loopwright.systems.traffic.data import detectors
 from loopwright.systems.traffic.data.scatter import Lengths, Scatter, bad_values
-from loopwright.systems.traffic.data.sumo_output import GZIP, read_sumo
+from loopwright.systems.traffic.data.sumo_output import read_sumo
 from loopwright.systems.traffic.data.units import flow_factor
 
 NAMES = {
@@ -49,22 +51,28 @@ def read_scatter(
     lengths = Lengths(
         trip_length=trip_length, network_length=network_length, vehicle_length=vehicle_length
     )
-    start = first_bytes(file, 256)
-    text = start.decode(encoding_of(start), errors="ignore")
-    if text.lstrip().startswith("<") or (start.startswith(GZIP) and ".xml" in file.suffixes):
-        return read_sumo(file, lengths)
+    scatter = read_sumo(file, lengths) if is_markup(file) else _table(file, lengths, city, decimal)
+    if scatter.dropped and not scatter.count:
+        reasons = ", ".join(
+            f"{why} (line {rows.lines[0]})" for why, rows in scatter.dropped.items()
+        )
+        raise DataError(f"{file} has no usable row, for {reasons}. Check its columns and units.")
+    return scatter
+
+
+def _table(file: Path, lengths: Lengths, city: str | None, decimal: str | None) -> Scatter:
     table = TableFile(file, [name for names in NAMES.values() for name in names], decimal=decimal)
     found = {role: name for role, names in NAMES.items() if (name := table.find(*names))}
     if "accumulation" in found and found.keys() & {"outflow", "production"}:
         return _points(table, found, lengths)
     if found.keys() >= {"flow", "occupancy", "detector", "period"}:
         sumo = found["flow"] == "interval_flow"
-        percent = sumo or table.unit(found["occupancy"]) in ("%", "percent")
+        unit = "%" if sumo else table.unit(found["occupancy"])
         return detectors.detector_scatter(
             str(file),
             lambda: _readings(table, found, city),
             lengths,
-            percent=percent or None,
+            percent=unit in PERCENT if unit in (*PERCENT, "fraction") else None,
             vehicle_length=detectors.SUMO_VEHICLE_LENGTH
             if sumo
             else detectors.FIELD_VEHICLE_LENGTH,
@@ -106,14 +114,23 @@ def _readings(
     unit = (table.unit(found["flow"]) or "veh/h").removesuffix("/lane").removesuffix("/ln")
     factor = flow_factor(unit, f"{table.path}: flow")
     cities: set[str] = set()
+    wanted = tidy(city or "").casefold()
     for lines, columns in table.pieces(text + numbers, text=text, missing=True):
+        for name in text:
+            blank = columns[name] == ""
+            if blank.any() and (name == found["period"] or not blank.all()):
+                raise DataError(
+                    f"{table.path}, line {lines[blank.argmax()]}: {name} is empty. "
+                    "Give it in every row, with no merged cells."
+                )
         here = columns["city"] if "city" in found else np.full(len(lines), "")
-        cities.update(name.casefold() for name in set(here) if name)
+        keys = {name: tidy(name).casefold() for name in set(here)}
+        cities.update(filter(None, keys.values()))
         if city is None and len(cities) > 1:
             raise DataError(
                 f"{table.path} has {', '.join(sorted(cities))}. Choose one with --city."
             )
-        chosen = np.array([city is None or name.casefold() == city.casefold() for name in here])
+        chosen = np.array([city is None or keys[name] == wanted for name in here])
         if not chosen.any():
             continue
         rows = {role: columns[name][chosen] for role, name in found.items() if name in columns}
@@ -125,5 +142,5 @@ def _readings(
             rows["occupancy"],
             rows.get("error", 0) > 0,
         )
-    if city is not None and city.casefold() not in cities:
+    if city is not None and wanted not in cities:
         raise DataError(f"{table.path} has no city {city!r}. {suggest(city, cities)}")

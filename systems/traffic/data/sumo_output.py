@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import gzip
 import math
-import zlib
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple, NoReturn
-from xml.parsers import expat
 
 import numpy as np
 
 from loopwright.compose.errors import DataError
-from loopwright.compose.tables.rows import first_bytes
+from loopwright.compose.tables.markup import Element, elements
 from loopwright.compose.tables.table import ROWS_AT_ONCE
 from loopwright.systems.traffic.data.detectors import (
     SUMO_VEHICLE_LENGTH,
@@ -23,35 +19,27 @@ from loopwright.systems.traffic.data.detectors import (
 )
 from loopwright.systems.traffic.data.scatter import Lengths, Scatter, bad_values
 
-GZIP = b"\x1f\x8b"
 # Over a shorter time, the count of arrivals is mostly rounding.
 SHORTEST_PERIOD = 60.0
 
 
-class Element(NamedTuple):
-    path: Path
-    line: int
-    tag: str
-    attributes: dict[str, str]
-
-    def number(self, name: str) -> float:
-        """An attribute's value, or NaN if it is absent. Times may be written as [d:]h:m:s."""
-        text = self.attributes.get(name) or "nan"
-        try:
-            parts = zip(text.split(":")[::-1], (1, 60, 3600, 86_400), strict=False)
-            return sum(float(part) * seconds for part, seconds in parts)
-        except ValueError:
-            problem = f'{name}="{text[:40]}" is not a number'
-            raise DataError(f"{self.path}, line {self.line}: {problem}.") from None
+def _number(element: Element, name: str) -> float:
+    """An attribute's value, or NaN if it is absent. Times may be written as [d:]h:m:s."""
+    text = element.attributes.get(name) or "nan"
+    try:
+        parts = zip(text.split(":")[::-1], (1, 60, 3600, 86_400), strict=False)
+        return sum(float(part) * seconds for part, seconds in parts)
+    except ValueError:
+        element.refuse(f'{name}="{text[:40]}" is not a number. Write one like 12.5')
 
 
 def read_sumo(path: Path, lengths: Lengths) -> Scatter:
-    elements = _elements(path)
-    root = next(elements).tag
+    inside = elements(path)
+    root = next(inside).tag
     if root == "summary":
-        return _summary(path, elements)
+        return _summary(path, inside)
     if root == "meandata":
-        return _edges(path, elements, *lengths.required(str(path), "trip_length"))
+        return _edges(path, inside, *lengths.required(str(path), "trip_length"))
     if root == "detector":
         return detector_scatter(
             str(path),
@@ -63,37 +51,13 @@ def read_sumo(path: Path, lengths: Lengths) -> Scatter:
     raise DataError(f"{path} holds <{root}>. Give SUMO's summary, edge or loop detector output.")
 
 
-def _elements(path: Path) -> Iterator[Element]:
-    parser, found = expat.ParserCreate(), []
-
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        found.append(Element(path, parser.CurrentLineNumber, tag, attributes))
-
-    def refuse_entity(*_: object) -> NoReturn:
-        raise DataError(f"{path} declares XML entities, which SUMO's output never does.")
-
-    parser.StartElementHandler, parser.EntityDeclHandler = start, refuse_entity
-    try:
-        with gzip.open(path) if first_bytes(path, 2) == GZIP else path.open("rb") as file:
-            while data := file.read(2**16):
-                parser.Parse(data)
-                yield from found
-                found.clear()
-            parser.Parse(b"", True)
-            yield from found
-    except DataError:
-        raise
-    except (expat.ExpatError, OSError, EOFError, zlib.error, LookupError, ValueError) as error:
-        raise DataError(f"{path} is not complete XML ({error}). Did SUMO finish?") from error
-
-
-def _summary(path: Path, elements: Iterator[Element]) -> Scatter:
+def _summary(path: Path, inside: Iterator[Element]) -> Scatter:
     """The mean of `running`, and the growth of `arrived`, over each period."""
     scatter, points = Scatter(str(path)), []
     first = last = None
     area = 0.0
-    for step in (element for element in elements if element.tag == "step"):
-        time, running, arrived = now = [step.number(k) for k in ("time", "running", "arrived")]
+    for step in (element for element in inside if element.tag == "step"):
+        time, running, arrived = now = [_number(step, k) for k in ("time", "running", "arrived")]
         if not all(0 <= value < math.inf for value in now):
             scatter.screen([step.line], bad_values(*([value] for value in now)))
             continue
@@ -109,17 +73,17 @@ def _summary(path: Path, elements: Iterator[Element]) -> Scatter:
     return scatter
 
 
-def _edges(path: Path, elements: Iterator[Element], trip_length: float) -> Scatter:
+def _edges(path: Path, inside: Iterator[Element], trip_length: float) -> Scatter:
     """The time spent and the distance covered on all edges or lanes, in each interval."""
     scatter, intervals = Scatter(str(path)), []
-    for element in elements:
+    for element in inside:
         if element.tag == "interval":
-            period = element.number("end") - element.number("begin")
+            period = _number(element, "end") - _number(element, "begin")
             intervals.append([element.line, period, 0.0, 0.0])
         elif intervals and "sampledSeconds" in element.attributes:
-            seconds = element.number("sampledSeconds")
+            seconds = _number(element, "sampledSeconds")
             intervals[-1][2] += seconds
-            intervals[-1][3] += seconds * element.number("speed") if seconds else 0.0
+            intervals[-1][3] += seconds * _number(element, "speed") if seconds else 0.0
     lines, periods, spent, covered = np.reshape(intervals, (-1, 4)).T
     faults = bad_values(periods, spent, covered) | {"an interval of no length": periods == 0}
     good = scatter.screen(lines.astype(int), faults)
@@ -128,12 +92,14 @@ def _edges(path: Path, elements: Iterator[Element], trip_length: float) -> Scatt
 
 
 def _readings(path: Path) -> Iterator[Readings]:
-    intervals = (element for element in _elements(path) if element.tag == "interval")
+    intervals = (element for element in elements(path) if element.tag == "interval")
     while piece := list(islice(intervals, ROWS_AT_ONCE)):
+        if not any("flow" in element.attributes for element in piece):
+            piece[0].refuse("this detector gives no flow. Use the output of induction loops (E1)")
         yield Readings(
             [element.line for element in piece],
             [element.attributes.get("begin") for element in piece],
             np.array([element.attributes.get("id") for element in piece], dtype=object),
-            np.array([element.number("flow") for element in piece]) / 3600,
-            np.array([element.number("occupancy") for element in piece]),
+            np.array([_number(element, "flow") for element in piece]) / 3600,
+            np.array([_number(element, "occupancy") for element in piece]),
         )

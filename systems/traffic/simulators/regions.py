@@ -6,10 +6,10 @@ import os
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
-from xml.etree import ElementTree
 
 from loopwright.compose.errors import DataError, DiagramError, suggest
-from loopwright.compose.tables import read_table
+from loopwright.compose.tables import TableFile
+from loopwright.compose.tables.markup import elements, is_markup
 
 RegionMap: TypeAlias = Mapping[str, int] | str | os.PathLike[str]
 
@@ -20,7 +20,7 @@ def region_indices(regions: RegionMap) -> dict[str, int]:
         where, rows = "the region map", [(str(name), n) for name, n in regions.items()]
     elif isinstance(regions, str | os.PathLike):
         path = Path(regions)
-        where, rows = str(path), _zones(path) if path.suffix.lower() == ".xml" else _table(path)
+        where, rows = str(path), _zones(path) if is_markup(path) else _table(path)
     else:
         raise DiagramError("regions must map names to region numbers, or be the path of a file.")
     indices: dict[str, int] = {}
@@ -65,20 +65,33 @@ def _index(number: Any, name: str, where: str) -> int:
 
 def _zones(path: Path) -> list[tuple[str, Any]]:
     """The edges of a SUMO TAZ file. Its zones are the regions, in the order of the file."""
-    try:
-        zones = list(ElementTree.parse(path).iter("taz"))
-    except (OSError, ElementTree.ParseError) as error:
-        raise DataError(f"cannot read the zones of {path}: {error}.") from None
-    return [
-        (edge, number)
-        for number, zone in enumerate(zones, 1)
-        for edge in [
-            *zone.get("edges", "").split(),
-            *(part.attrib["id"] for part in zone if "id" in part.attrib),
-        ]
-    ]
+    zones: list[str] = []
+    rows: list[tuple[str, Any]] = []
+    for element in elements(path):
+        if element.tag == "taz":
+            zones.append(element.attributes.get("id", ""))
+            edges = element.attributes.get("edges", "")
+        elif zones and element.tag in ("tazSource", "tazSink"):
+            edges = element.attributes.get("id", "")
+        else:
+            continue
+        if "\ufffd" in edges:
+            element.refuse("a name is not in the file's encoding. Save the file as UTF-8")
+        rows += [(edge, len(zones)) for edge in edges.split()]
+    if not zones:
+        raise DataError(f"{path} has no <taz>. Give a TAZ file, or a table of id and region.")
+    numbers = [str(number) for number in range(1, len(zones) + 1)]
+    if zones != numbers and set(zones) == set(numbers):
+        raise DataError(
+            f"{path} lists its zones as {', '.join(zones[:12])}, but regions are numbered in the "
+            "order of the file. Sort the zones."
+        )
+    return rows
 
 
 def _table(path: Path) -> list[tuple[str, Any]]:
-    columns = read_table(path, ["id", "region"], text=["id"])
+    names = ["id", "region"]
+    lines, columns = TableFile(path, names).read(names, text=["id"])
+    if (blank := columns["id"] == "").any():
+        raise DataError(f"{path}, line {lines[blank.argmax()]}: the id is empty. Fill it in.")
     return list(zip(columns["id"], columns["region"].tolist(), strict=True))

@@ -26,6 +26,7 @@ def read(tmp_path):
         (f"{HOURLY}07:00,{ROW}\n07:15,{ROW}", {}),
         (f"{HOURLY}23:50,{ROW}\n00:05,{ROW}", {}),
         (f"{HOURLY}2024-03-01 23:50,{ROW}\n2024-03-02T00:05,{ROW}", {}),
+        (f"date,{HOURLY}1.3.2024,07:00,{ROW}\n1.3.2024,07:15,{ROW}", {}),
         (PLAIN + "s,veh/15min,veh/min,veh/s,vph\n0,900,120,0,1800\n900,900,120,0,1800", {}),
     ],
 )
@@ -41,6 +42,10 @@ def test_times_become_seconds_and_flows_veh_per_second(read, text, options):
         (f"{PLAIN}0,{ROW}", {}, "line 2.*State the unit"),
         (f"{HOURLY}0,{ROW}", {"unit": "veh/s"}, "Remove one"),
         (PLAIN + "0,1,1,1,1\n0,1,1,1,1", {}, "line 3.*does not increase"),
+        (f"{HOURLY}45352.29,{ROW}\n45352.31,{ROW}", {}, "45352.29.*state the unit"),
+        (f"{HOURLY}7,{ROW}\n8,{ROW}", {}, "from 7 to 8"),
+        (f"{HOURLY}1709276400,{ROW}\n1709277300,{ROW}", {}, "unlike the seconds"),
+        (f"date,{HOURLY}1.3.2024,07:00,{ROW}\n2.3.2024,08:00,{ROW}", {}, "line 2.*the date"),
         (PLAIN + "0,1,-1,1,1", {}, "line 2.*negative"),
         ("t,q11 (veh/h),q12,q21,q22\n0,1,1,1,1", {}, "q12 has no unit"),
         (PLAIN + "0,1,1,1,1", {"unit": "mph"}, "veh/s or veh/h"),
@@ -50,3 +55,8 @@ def test_times_become_seconds_and_flows_veh_per_second(read, text, options):
 def test_faults(read, text, options, message):
     with pytest.raises(DataError, match=message):
         read(text, **options)
+
+
+def test_a_column_of_dates_counts(read):
+    demand = read(f"Date,{HOURLY}2024-03-01,07:00,{ROW}\n2024-03-02,08:00,{ROW}")
+    assert demand.times.tolist() == [0, 25 * 3600]

@@ -98,3 +98,32 @@ def test_very_many_points_are_sampled_evenly():
     assert (scatter.count, len(scatter.outflow)) == (100_000, 5000)
     assert scatter.accumulation.mean() == pytest.approx(50_000, rel=0.03)
     np.testing.assert_array_equal(scatter.outflow, 2 * scatter.accumulation)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("day,interval,detid,flow,occ\nMon,0,a,1,0.1\n,0,b,1,0.1", "line 3: day is empty"),
+        ('<detector><interval begin="0" id="a" meanOccupancy="3"/></detector>', "loops"),
+        ("n,outflow\n1,\n2,", r"no usable row.*missing.*line 2"),
+    ],
+)
+def test_data_that_would_mislead_are_refused(read, content, message):
+    with pytest.raises(DataError, match=message):
+        read(content, **LENGTHS)
+
+
+def test_a_heading_settles_that_occupancy_is_a_fraction(read):
+    text = "interval,detid,flow,occ (fraction)\n0,a,360,0.1\n0,b,360,1.5"
+    assert_points(read(text, **LENGTHS), [[200, 0.5]])
+
+
+def test_a_city_is_found_however_its_accents_are_stored(read):
+    text = UTD19.format(0.1, 0.3).replace("bern", "zu\u0308rich")
+    assert read(text, city="Zürich", **LENGTHS).count == 2
+
+
+@pytest.mark.parametrize(("count", "noted"), [(4, True), (10, False)])
+def test_few_detectors_are_noted(read, count, noted):
+    text = "interval,detid,flow,occ\n" + "".join(f"0,d{i},360,0.1\n" for i in range(count))
+    assert any(f"only {count}" in note for note in read(text, **LENGTHS).notes) == noted

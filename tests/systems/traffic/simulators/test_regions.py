@@ -30,3 +30,24 @@ def test_a_faulty_map_is_refused(tmp_path, rows, message):
     (tmp_path / "map.csv").write_text(f"id,region\n{rows}\n")
     with pytest.raises(DataError, match=message):
         region_indices(tmp_path / "map.csv")
+
+
+def test_zones_are_told_by_their_content_and_read_in_their_encoding(tmp_path):
+    text = '<?xml version="1.0" encoding="Shift_JIS"?>' + FILES["zones.xml"].replace("007", "北")
+    (tmp_path / "city.taz").write_text(text, encoding="shift_jis")
+    assert region_indices(tmp_path / "city.taz") == {"北": 0, "-12#0": 1, "1e3": 1}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id,region\na,1\n,2", "line 3: the id is empty"),
+        ('<tazs><taz id="2" edges="a"/><taz id="1" edges="b"/></tazs>', "Sort the zones"),
+        ('<tazs><taz edges="Süd"/><taz edges="b"/></tazs>', "UTF-8"),
+        ("<net/>", "no <taz>"),
+    ],
+)
+def test_a_file_that_would_mislead_is_refused(tmp_path, text, message):
+    (tmp_path / "map").write_text(text, encoding="cp1252")
+    with pytest.raises(DataError, match=message):
+        region_indices(tmp_path / "map")
