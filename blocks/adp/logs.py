@@ -10,10 +10,13 @@ import numpy as np
 
 from loopwright.blocks.adp.episodes import Episode, as_rows
 from loopwright.blocks.adp.errors import LearningError
-from loopwright.compose.tables import read_table
+from loopwright.compose import DataError
+from loopwright.compose.tables import TableFile
 
 GAP_OVER_USUAL_STEP = 1.5
 JUMP_OVER_USUAL_CHANGE = 10.0
+# A spreadsheet numbers the days of 1982 to 2064 like this.
+SERIAL_DAYS = (30_000, 60_000)
 
 
 def read_log(
@@ -44,19 +47,33 @@ def read_log(
             "and a feedforward column for each input, or none."
         )
     names = list(dict.fromkeys([time, *states, *inputs, *references, *steady]))
-    table = read_table(path, names, times=[time], missing=True, decimal=decimal)
+    file = TableFile(path, names, decimal=decimal)
+    table = file.read(names, times=[time], missing=True)[1]
+    for name in names:
+        if not np.isfinite(table[name]).any():
+            raise DataError(f"{path} has no values under {name}. Fill them in, or name another.")
+    times = table[time][np.isfinite(table[time])]
+    unitless = not (file.has_clock_times or file.unit(time))
+    if unitless and SERIAL_DAYS[0] < times[0] < SERIAL_DAYS[1] and 0 < np.ptp(times) < 1:
+        raise DataError(
+            f"{path}: {time} starts at {times[0]:.10g}, like a spreadsheet's count of days. "
+            f'Write times like 2024-03-31 07:30:00, or state the unit, as in "{time} (s)".'
+        )
 
     def columns(names: list[str]) -> Any:
         return np.column_stack([table[name] for name in names])
 
-    return split_log(
-        table[time],
-        columns(states),
-        columns(inputs) - (columns(steady) if steady else 0.0),
-        columns(references) if references else None,
-        longest_step=longest_step,
-        breaks=breaks,
-    )
+    try:
+        return split_log(
+            table[time],
+            columns(states),
+            columns(inputs) - (columns(steady) if steady else 0.0),
+            columns(references) if references else None,
+            longest_step=longest_step,
+            breaks=breaks,
+        )
+    except LearningError as error:
+        raise LearningError(f"{path}: {error}") from None
 
 
 def split_log(

@@ -15,6 +15,7 @@ from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.report import LearningReport
 from loopwright.compose import DataError, Signal, setting
 from loopwright.compose.atomic import atomic_path
+from loopwright.compose.errors import suggest
 
 FORMAT = "loopwright-policy"
 VERSION = 1
@@ -57,6 +58,8 @@ class Policy:
                 object.__setattr__(self, name, array)
         if self.reference_range is not None and self.reference_range.shape[:-1] != (2,):
             raise LearningError("reference_range must have two rows: lowest and highest.")
+        if self.reference_range is not None and (np.diff(self.reference_range, axis=0) < 0).any():
+            raise LearningError("reference_range must have the lowest values in its first row.")
         if self.actor_weights.ndim != 2:
             raise LearningError("actor_weights must have a row per term and a column per input.")
         if self.bound is not None and (
@@ -122,7 +125,9 @@ class Policy:
         try:
             bases = {role: _build(document[role], role, own[role]) for role in ROLES}
             if not isinstance(document["states"], int) or not 0 < document["states"] < 10_000:
-                raise LearningError("states must be a positive whole number")
+                raise LearningError("states must be a positive whole number.")
+            if document["anchored"] not in (True, False):
+                raise LearningError("anchored must be true or false, without quotes.")
             policy = cls(
                 Features(**bases, anchored=bool(document["anchored"])),
                 document["states"],
@@ -131,8 +136,9 @@ class Policy:
             _check_sizes(policy)
         except KeyError as error:
             raise DataError(f"{path} lacks {error}. Learn and save the policy again.") from None
-        except (ValueError, TypeError, AttributeError) as error:
-            raise DataError(f"{path} does not hold a usable policy: {error}") from None
+        except (ValueError, TypeError, AttributeError, OverflowError) as error:
+            remedy = "" if isinstance(error, LearningError) else ". Learn and save it again."
+            raise DataError(f"{path} does not hold a usable policy: {error}{remedy}") from None
         return policy
 
 
@@ -173,6 +179,9 @@ def _build(description: Any, role: str, own: Basis | None) -> Any:
     kind = fields.pop("type")
     if kind in BASES:
         return BASES[kind](**fields)
+    if kind != "own":
+        choices = suggest(kind, [*BASES, "own"])
+        raise LearningError(f"its {role} basis has the unknown type {kind!r}. {choices}")
     if own is None:
         raise LearningError(f"its {role} basis is not built in. Pass it: load(path, {role}=...).")
     return own

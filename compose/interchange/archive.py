@@ -47,7 +47,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         raise DataError(f"cannot read {path}: {error.strerror or error}.") from error
     except Exception as error:  # zip, zlib, JSON and NumPy each have their own kinds
         raise DataError(
-            f"{path} is damaged, or was not written by Result.save ({error})."
+            f"{path} is damaged, or was not written by Result.save ({error}). "
+            "Copy or save it again."
         ) from error
 
 

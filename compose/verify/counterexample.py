@@ -12,8 +12,9 @@ import numpy as np
 
 from loopwright.compose.atomic import atomic_path
 from loopwright.compose.diagram import Diagram
-from loopwright.compose.errors import DataError
+from loopwright.compose.errors import DataError, DiagramError
 from loopwright.compose.result import Result
+from loopwright.compose.verify.formula import SpecError
 from loopwright.compose.verify.trial import Trial, drive
 from loopwright.compose.verify.waveform import Waveform
 
@@ -71,8 +72,11 @@ class Counterexample:
         """Run a saved case on a diagram. If that has been mended, `robustness` is 0 or more."""
         try:
             with Path(path).open("rb") as file:
-                content = json.loads(file.read(LARGEST_FILE))
-            if content["format"] != FORMAT:
+                data = file.read(LARGEST_FILE + 1)
+            if len(data) > LARGEST_FILE:
+                raise ValueError(f"it is over {LARGEST_FILE // 10**6} MB")
+            content = json.loads(data, parse_int=_whole)
+            if not isinstance(content, dict) or content.get("format") != FORMAT:
                 raise ValueError("its format is another")
             if content["version"] != VERSION:
                 raise ValueError(f"its version is {content['version']!r}; upgrade loopwright")
@@ -81,11 +85,20 @@ class Counterexample:
             params = {name: np.array(v, dtype=float) for name, v in content["params"].items()}
             spec = content["spec"]
         except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-            raise DataError(f"{path} cannot be read as a saved counterexample: {error}.") from None
-        for name, within in inputs.items():
-            diagram = drive(diagram, name, within)[0]
-            other = other and drive(other, name, within)[0]
-        return Counterexample(Trial(diagram, spec, settings, inputs, other), params)
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise DataError(
+                f"{path} cannot be read as a saved counterexample: {cause}. "
+                "Give a file that Counterexample.save wrote."
+            ) from None
+        try:
+            for name, within in inputs.items():
+                diagram = drive(diagram, name, within)[0]
+                other = other and drive(other, name, within)[0]
+            return Counterexample(Trial(diagram, spec, settings, inputs, other), params)
+        except DiagramError as error:
+            raise DiagramError(*(f"{path}: {problem}" for problem in error.problems)) from error
+        except SpecError as error:
+            raise SpecError(f"{path}, spec: {error}") from error
 
     def __str__(self) -> str:
         what = self._failure or (
@@ -104,3 +117,8 @@ class Counterexample:
 
     def _is_waveform(self, path: str) -> bool:
         return isinstance(self._trial.diagram.blocks[path], Waveform)
+
+
+def _whole(digits: str) -> float:
+    """A whole number too long for a float becomes infinite, which each setting refuses."""
+    return int(digits) if len(digits) < 300 else float(digits)

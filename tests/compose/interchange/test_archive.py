@@ -53,7 +53,7 @@ def rewritten(path, **changes):
     [
         (lambda path: None, "cannot read"),
         (lambda path: path.write_text("t,x\n0,1\n"), "not written by Result.save"),
-        (lambda path: path.write_bytes(VERSION_1.read_bytes()[:-40]), "damaged"),
+        (lambda path: path.write_bytes(VERSION_1.read_bytes()[:-40]), "damaged.*save it again"),
         (lambda path: np.savez(path, x=[1]), "not written by Result.save"),
         (lambda path: rewritten(path, t=[0.0]), "does not fit its times"),
         (lambda path: rewritten(path, t=np.array([print, 1, 2])), "allow_pickle=False"),
