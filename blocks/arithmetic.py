@@ -20,16 +20,16 @@ class SameUnit(Block):
 
     model: int = field(init=False, default=0, repr=False)
 
-    def operands(self) -> list[str]:
+    def _operands(self) -> list[str]:
         raise NotImplementedError
 
     def declare(self) -> dict[str, Any]:
-        names = self.operands()
+        names = self._operands()
         ports = {name: Input(like=names[0] if index else None) for index, name in enumerate(names)}
         return ports | super().declare() | {"y": Output(like=names[self.model])}
 
     def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
-        names = self.operands()
+        names = self._operands()
         stated = [(bool(inputs[name].unit), bool(inputs[name].labels)) for name in names]
         model = stated.index(max(stated))
         # The diagram compares each operand with the first, which may have no unit.
@@ -65,7 +65,7 @@ class Sum(SameUnit):
     def __post_init__(self) -> None:
         _check_symbols(self, "signs", "+-")
 
-    def operands(self) -> list[str]:
+    def _operands(self) -> list[str]:
         return numbered("u", len(self.signs))
 
     def output(self, *u: Signal) -> Signal:
@@ -134,7 +134,7 @@ class _Extremum(SameUnit):
     def __post_init__(self) -> None:
         checks.count(self, "inputs")
 
-    def operands(self) -> list[str]:
+    def _operands(self) -> list[str]:
         return numbered("u", self.inputs)
 
 

@@ -69,9 +69,8 @@ def specialized(block: AnyBlock, **fields: Any) -> AnyBlock:
 
 def required_arguments(block: Block, name: str) -> tuple[str, ...]:
     """The names of the arguments that the function in a field must be given."""
+    checks.functions(block, name)
     function: Callable[..., Any] = getattr(block, name)
-    if not callable(function):
-        checks.refuse(block, f"{name} must be a function, not {function!r}.")
     if isinstance(function, np.ufunc):
         return tuple(numbered("u", function.nin))
     try:

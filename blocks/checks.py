@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any, NoReturn
 
@@ -20,6 +20,14 @@ def refuse(block: Block, text: str) -> NoReturn:
 def store(block: Block, **fields: Any) -> None:
     """Set fields of a block that is still being built."""
     vars(block).update(fields)
+
+
+def as_floats(value: Any) -> Any:
+    """A new array of floats, or one NaN if the value holds anything but numbers."""
+    try:
+        return np.array(value, dtype=float)
+    except (ValueError, TypeError):
+        return np.array(np.nan)
 
 
 def numbers(block: Block, *names: str) -> None:
@@ -71,10 +79,26 @@ def count(block: Block, name: str, least: int = 1, most: int = 10_000) -> None:
         refuse(block, f"{name} must be a whole number from {least} to {most}, not {value!r}.")
 
 
+def kind(block: Block, name: str, wanted: Any, description: str) -> None:
+    """The field holds an instance of `wanted`."""
+    if not isinstance(value := getattr(block, name), wanted):
+        refuse(block, f"{name} must be {description}, not {repr(value)[:60]}.")
+
+
+def flags(block: Block, *names: str) -> None:
+    for name in names:
+        kind(block, name, bool | np.bool_, "True or False")
+
+
+def functions(block: Block, *names: str) -> None:
+    for name in names:
+        kind(block, name, Callable, "a function")
+
+
 def choice(block: Block, name: str, known: Collection[str]) -> None:
     value = getattr(block, name)
     if not isinstance(value, str) or value not in known:
-        refuse(block, f"there is no {name} {value!r}. {suggest(str(value), known)}")
+        refuse(block, f"there is no {name} {value!r}. {suggest(value, known)}")
 
 
 def increasing(block: Block, name: str, least: int = 1) -> None:
@@ -103,24 +127,21 @@ def matrix(block: Block, name: str, rows: int | None = None, columns: int | None
 
 def symmetric(name: str, value: Any, size: int, definite: bool = False) -> Any:
     """A weight or covariance as a matrix, from a matrix, its diagonal or one number."""
-    try:
-        given = np.asarray(value, dtype=float)
-    except (ValueError, TypeError):
-        given = np.array(np.nan)
+    given = as_floats(value)
     if given.shape not in ((), (size,), (size, size)) or not np.isfinite(given).all():
         raise DiagramError(f"{name} takes one number, a list of {size} or a {size}×{size} matrix.")
     full = given if given.ndim == 2 else given * np.eye(size)
     rounding = 1e-10 * abs(full).max()
     least = np.linalg.eigvalsh(full)[0]
     if abs(full - full.T).max() > rounding or (least <= 0 if definite else least < -rounding):
-        kind = "definite" if definite else "semidefinite"
-        raise DiagramError(f"{name} must be symmetric and positive {kind}.")
+        semi = "" if definite else "semi"
+        raise DiagramError(f"{name} must be symmetric and positive {semi}definite.")
     return (full + full.T) / 2
 
 
 def initial_state(block: Block, size: int) -> None:
     """Store `x0` as a vector. Only 0 stands for all its elements: nothing else is padded."""
-    if np.size(vars(block)["x0"]) or size:
+    if size or as_floats(vars(block)["x0"]).size:
         numbers(block, "x0")
     x0 = np.ravel(vars(block)["x0"])
     if x0.size != size and (x0.size != 1 or x0.any()):

@@ -187,6 +187,7 @@ class ExtendedKalmanFilter(Block):
         checks.numbers(self, "x0")
         checks.numbers(self, "R")
         checks.period(self)
+        checks.flags(self, "continuous")
         checks.count(self, "substeps", most=100)
         if np.ndim(self.x0) > 1:
             checks.refuse(self, "x0 must be a number or a vector.")

@@ -102,7 +102,7 @@ class FMU(Block):
         known, found = {variable.name: variable for variable in among}, []
         for name in [names] if isinstance(names, str) else names:
             if name not in known:
-                advice = suggest(str(name), known)
+                advice = suggest(name, known)
                 checks.refuse(self, f"{self.path.name} has no {role} {name!r}. {advice}")
             variable = known[name]
             kind = variable.type

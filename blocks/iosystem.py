@@ -47,6 +47,7 @@ class NonlinearSystem(Block):
                 checks.refuse(self, f"the system does not list its {kind}. Build it with {kind}=.")
         checks.initial_state(self, system.nstates)
         checks.period(self, optional=True)
+        checks.kind(self, "feedthrough", bool | None, "True, False or None")
         direct = self._uses_input() if self.feedthrough is None else self.feedthrough
         checks.store(
             self,

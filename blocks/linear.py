@@ -97,7 +97,7 @@ class StateSpace(_Linear):
             ("output", "input", "state"), (*self.D.shape, len(self.A)), strict=True
         ):
             labels = getattr(self, f"{kind}_labels")
-            if labels is not None and (isinstance(labels, str) or len(labels) != size):
+            if labels is not None and (not isinstance(labels, tuple) or len(labels) != size):
                 checks.refuse(self, f"{kind}_labels must be a list of {size} names.")
 
     def _labels(self) -> tuple[Labels, Labels, Labels]:
@@ -171,7 +171,7 @@ def _checked_matrices(block: Any) -> Matrices:
     if block.C is None:
         checks.store(block, C=np.eye(size))
     C = checks.matrix(block, "C", columns=size)
-    if np.ndim(block.D) == 0 and block.D == 0:
+    if isinstance(block.D, float) and block.D == 0:
         checks.store(block, D=np.zeros((len(C), B.shape[1])))
     return A, B, C, checks.matrix(block, "D", len(C), B.shape[1])
 

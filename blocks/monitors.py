@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any
 
 import numpy as np
 
+from loopwright.blocks import checks
+from loopwright.blocks.base import Numbers, limited
 from loopwright.compose import Block, Input, Signal
 
 
@@ -21,14 +22,19 @@ class Monitor(Block):
 
     condition: Callable[[Signal], Signal] | None = None
     _: KW_ONLY
-    lower: Any = -np.inf
-    upper: Any = np.inf
+    lower: Numbers = None
+    upper: Numbers = None
     message: str = "its condition is broken"
 
     u = Input()
 
+    def __post_init__(self) -> None:
+        checks.limits(self)
+        if self.condition is not None:
+            checks.functions(self, "condition")
+
     def require(self, u: Signal) -> Signal:
-        inside = np.all((u >= self.lower) & (u <= self.upper))
+        inside = np.all(limited(u, self.lower, self.upper) == u)
         return inside if self.condition is None else inside & np.all(self.condition(u))
 
     def violation(self) -> str:

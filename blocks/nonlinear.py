@@ -162,6 +162,7 @@ class Relay(Typed):
 
     def __post_init__(self) -> None:
         checks.numbers(self, "lower", "upper", "off", "on")
+        checks.flags(self, "starts_on")
         checks.period(self, optional=True)
         if np.any(self.lower >= self.upper):
             checks.refuse(self, "lower must be below upper. With no hysteresis, use a Switch.")

@@ -54,6 +54,7 @@ class PID(Typed):
         optional = [name for name in ("tf", "tracking_time") if getattr(self, name) is not None]
         names = ["kp", "ki", "kd", "b", "c", "integral0", "filter0", *optional]
         checks.numbers(self, *names)
+        checks.flags(self, "anti_windup", "on_error")
         checks.limits(self)
         checks.period(self, optional=True)
         for name in optional:

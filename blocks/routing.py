@@ -152,7 +152,7 @@ class Switch(SameUnit):
     def __post_init__(self) -> None:
         checks.numbers(self, "threshold")
 
-    def operands(self) -> list[str]:
+    def _operands(self) -> list[str]:
         return ["u1", "u2"]
 
     def output(self, u1: Signal, u2: Signal, condition: Signal) -> Signal:

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.blocks import checks
+from loopwright.blocks.base import Numbers, limited
 from loopwright.compose import (
     Block,
-    DiagramError,
     Input,
     Output,
     SampledState,
@@ -24,12 +25,19 @@ RELATIVE_DAMPING = 1e-12
 
 
 class CommandGenerator(Block):
-    """A reference `y` that follows y' = theta(y) from `x0`. `rate` is y'."""
+    """A reference `y` that starts at `x0`, and its `rate`.
+
+    y' = theta(y),   rate = y'
+    """
 
     theta: Callable[[Signal], Signal]
-    x0: Any
+    x0: Numbers
     _: KW_ONLY
     unit: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.functions(self, "theta")
+        checks.numbers(self, "x0")
 
     def declare(self) -> dict[str, Any]:
         return {"y": Output(like="x"), "rate": Output(), "x": State("x0", unit=self.unit)}
@@ -54,6 +62,8 @@ def steady_input(drift: Signal, gain: Signal, rate: Signal, fallback: Signal = 0
 class Feedforward(Block):
     """The input `y` that keeps x' = drift(x) + gain(x) u + load on a `reference` with its `rate`.
 
+        y = gain(reference)⁺ (rate − drift(reference) − load)
+
     It inverts gain(reference), or takes the pseudo-inverse. An input that has no effect there
     takes the value `fallback`. `rate` and `load` may stay unconnected.
     """
@@ -61,13 +71,18 @@ class Feedforward(Block):
     drift: Callable[[Signal], Signal]
     gain: Callable[[Signal], Signal]
     _: KW_ONLY
-    fallback: Any = 0.0
+    fallback: Numbers = 0.0
     period: float | None = None
 
     reference = Input()
     rate = Input(default=0.0)
     load = Input(default=0.0)
     y = Output()
+
+    def __post_init__(self) -> None:
+        checks.functions(self, "drift", "gain")
+        checks.numbers(self, "fallback")
+        checks.period(self, optional=True)
 
     def output(self, reference: Signal, rate: Signal, load: Signal) -> Signal:
         gain = np.asanyarray(self.gain(reference))
@@ -77,14 +92,16 @@ class Feedforward(Block):
 
 
 class LimitedSum(Block):
-    """`y` is feedforward + feedback + trim, kept between `lower` and `upper`.
+    """The sum of its three inputs, within limits. `feedback` and `trim` may stay unconnected.
+
+        y = min(max(feedforward + feedback + trim, lower), upper)
 
     `applied` is the part of `y` beyond the feedforward, which is what a learner must see.
     `excess` is what the limits cut off, for anti-windup.
     """
 
-    lower: Any = -np.inf
-    upper: Any = np.inf
+    lower: Numbers = None
+    upper: Numbers = None
     _: KW_ONLY
     period: float | None = None
 
@@ -96,23 +113,25 @@ class LimitedSum(Block):
     excess = Output()
 
     def __post_init__(self) -> None:
-        if not np.all(self.lower <= self.upper):
-            raise DiagramError(f"lower ({self.lower}) must not be above upper ({self.upper}).")
+        checks.limits(self)
+        checks.period(self, optional=True)
 
     def output(self, feedforward: Signal, feedback: Signal, trim: Signal) -> tuple[Signal, ...]:
         wanted = feedforward + feedback + trim
-        y = np.clip(wanted, self.lower, self.upper)
+        y = limited(wanted, self.lower, self.upper)
         return y, y - feedforward, wanted - y
 
 
 class IntegralAction(Block):
-    """`y` is the integral of gain @ e, sampled at `period`. `gain` has a row for each output.
+    """The sampled integral of the error `e`. `gain` is a number, or has a row for each output.
+
+        y[k+1] = y[k] + period · gain e[k]
 
     Wire `excess` from a `LimitedSum`: an element stops growing while that would only push
     further into a limit.
     """
 
-    gain: Any
+    gain: Numbers
     period: float = setting()
 
     e = Input()
@@ -120,12 +139,16 @@ class IntegralAction(Block):
     y = Output()
 
     def __post_init__(self) -> None:
+        checks.numbers(self, "gain")
+        checks.period(self)
         if np.ndim(self.gain) not in (0, 2):
-            raise DiagramError("gain must be a number, or a matrix with a row for each output.")
+            checks.refuse(self, "gain must be a number, or a matrix with a row for each output.")
 
     def declare(self) -> dict[str, Any]:
         matrix = np.ndim(self.gain) == 2
-        total = SampledState(np.zeros(len(self.gain))) if matrix else SampledState(0.0)
+        total = (
+            SampledState(np.zeros(len(self.gain))) if matrix else SampledState(like="e", unit="")
+        )
         return super().declare() | {"total": total}
 
     def output(self, total: Signal) -> Signal:

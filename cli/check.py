@@ -17,6 +17,9 @@ def check(target: Target, sets: Sets = None, imports: Imports = None) -> None:
             "properties": ", ".join(subject.properties) or "none",
         }
     else:
+        from loopwright.systems.traffic.study import check_controllers
+
+        check_controllers(subject)
         facts = {"regions": subject.network.size, "controllers": ", ".join(subject.defaults)}
     facts["run"] = f"{subject.t_end:g} s in steps of {subject.dt:g} s"
     print(printable(f"{target} is valid" + "".join(f"\n  {k}: {v}" for k, v in facts.items())))

@@ -42,7 +42,7 @@ def compare(
         return compare_model(subject, target, seeds=seeds, seed=seed, out=out, as_json=as_json)
     from dataclasses import replace
 
-    from loopwright.cli.study import HEADINGS, Study
+    from loopwright.cli.lineup import HEADINGS, Lineup
     from loopwright.systems.traffic import MFDPlant, evaluate
 
     chosen = any(change.partition("=")[0].strip() == "noise" for change in sets or ())
@@ -50,8 +50,8 @@ def compare(
         note(f"Demand noise is {DEFAULT_NOISE:.0%}. Change it with --set noise=...")
         subject = replace(subject, noise=DEFAULT_NOISE)
     numbers = list(range(seed or 0, (seed or 0) + seeds))
-    study, found, results = Study(subject, controllers, numbers[0], policy), {}, {}
-    for name, controller in study.controllers.items():
+    lineup, found, results = Lineup(subject, controllers, numbers[0], policy), {}, {}
+    for name, controller in lineup.controllers.items():
         with progress(f"Simulating {name}"):
             found[name], results[name] = evaluate(subject, controller, numbers)
     rows = {
@@ -72,4 +72,4 @@ def compare(
     else:
         print_table(rows, corner="controller")
     if out is not None:
-        study.write(out, results, rows, f"{numbers[0]} to {numbers[-1]}; the plots show the first")
+        lineup.write(out, results, rows, f"{numbers[0]} to {numbers[-1]}; the plots show the first")

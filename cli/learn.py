@@ -13,7 +13,6 @@ from loopwright.cli.options import Imports, Json, Seed, Sets
 from loopwright.cli.targets import resolve_scenario
 from loopwright.cli.terminal import note, print_json, print_table
 from loopwright.compose import DataError, DiagramError
-from loopwright.compose.atomic import atomic_path
 
 LOG_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
@@ -85,8 +84,7 @@ def learn(
     assert policy.report is not None
     policy.save(out)
     if plot is not None:
-        with atomic_path(plot) as scratch:
-            policy.report.plot().savefig(scratch)
+        policy.report.plot(plot)
     summary = policy.report.summary()
     if as_json:
         print_json(summary)
@@ -96,9 +94,9 @@ def learn(
 
 
 def _from_scenario(scenario: Any, controller: str, seed: int) -> adp.Policy:
-    from loopwright.cli.study import Study
+    from loopwright.cli.lineup import Lineup
 
-    policies = Study(scenario, [controller], seed, None).policies
+    policies = Lineup(scenario, [controller], seed, None).policies
     if controller not in policies:
         raise DiagramError(f"the controller {controller!r} learns nothing. Choose tpc or spc.")
     return policies[controller]

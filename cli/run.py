@@ -41,11 +41,11 @@ def run(
 
         refuse_traffic_options(target, controllers, policy)
         return run_model(subject, target, seed=seed, out=out, as_json=as_json)
-    from loopwright.cli.study import HEADINGS, Study
+    from loopwright.cli.lineup import HEADINGS, Lineup
     from loopwright.systems.traffic import indices
 
-    study, results = Study(subject, controllers, seed or 0, policy), {}
-    for name, controller in study.controllers.items():
+    lineup, results = Lineup(subject, controllers, seed or 0, policy), {}
+    for name, controller in lineup.controllers.items():
         with progress(f"Simulating {name}"):
             results[name] = subject.run(controller, seed=seed or 0)
     found = {name: indices(result) for name, result in results.items()}
@@ -63,7 +63,7 @@ def run(
         if subject.description:
             print(f"\n{printable(subject.description)}")
     if out is not None:
-        study.write(out, results, rows, seed or 0)
+        lineup.write(out, results, rows, seed or 0)
 
 
 def refuse_traffic_options(target: str, controllers: Any, policy: Any) -> None:

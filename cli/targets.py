@@ -32,7 +32,7 @@ def resolve(
 
     scenario = load_scenario(target) if root is None else study_from(root, types)
     if changes:
-        fields = [(path.split("."), value) for path, value in changes.items()]
+        fields = [(_scenario_field(path), value) for path, value in changes.items()]
         scenario = with_fields(scenario, fields, target)
         try:
             check_loop(scenario)
@@ -51,6 +51,12 @@ def resolve_scenario(
             "To start one: loopwright init --traffic study.toml"
         )
     return subject
+
+
+def _scenario_field(path: str) -> list[str]:
+    """The keys of a file's [study] are the scenario's fields, but for its list of controllers."""
+    name = path.removeprefix("study.")
+    return ["defaults"] if name == "controllers" else name.split(".")
 
 
 def _is_path(target: str) -> bool:

@@ -52,7 +52,11 @@ def verify(
         with progress(f"Checking {name}"):
             verdict = search(diagram, spec, cases=cases, **options)
         found = verdict.counterexample
-        rows[name] = {"holds": found is None, "cases": verdict.cases, "margin": verdict.margin}
+        rows[name] = {
+            "holds": verdict.holds,
+            "cases": verdict.cases,
+            "robustness": verdict.robustness,
+        }
         if found is not None:
             rows[name] |= {"time": found.time, "signal": found.signal, "params": found.params}  # type: ignore[dict-item]
             if out is not None:
@@ -79,10 +83,10 @@ def _file_claims(model: ModelFile, target: str, seed: int | None) -> Iterator[Cl
 def _scenario_claims(
     scenario: Scenario, controllers: Sequence[str] | None, seed: int, policy: Path | None
 ) -> Iterator[Claim]:
-    from loopwright.cli.study import Study
+    from loopwright.cli.lineup import Lineup
     from loopwright.systems.traffic.properties import loop_properties, search_options
 
-    for name, controller in Study(scenario, controllers, seed, policy).controllers.items():
+    for name, controller in Lineup(scenario, controllers, seed, policy).controllers.items():
         diagram = scenario.diagram(controller)
         for title, spec in loop_properties(scenario, diagram.signals()).items():
             yield f"{name}: {title}", diagram, spec, search_options(scenario) | {"seed": seed}

@@ -8,6 +8,8 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, dataclass_transform
 
+import numpy as np
+
 from loopwright.compose.parameters import as_parameter, tunable_fields
 from loopwright.compose.ports import Declaration, Input, SignalType
 
@@ -43,7 +45,12 @@ class Block:
 
         if "__post_init__" in vars(cls) or validate is None:
             cls.__post_init__ = __post_init__  # type: ignore[attr-defined]
+        for name in inspect.get_annotations(cls):
+            if isinstance(default := vars(cls).get(name), list | np.ndarray):
+                # Dataclasses refuse such a default, but it becomes read-only in each block.
+                setattr(cls, name, dataclasses.field(default_factory=default.copy))
         dataclasses.dataclass(frozen=True, eq=False)(cls)
+        cls.__setattr__ = _refuse_change  # type: ignore[method-assign, assignment]
 
     def declare(self) -> dict[str, Any]:
         """The ports and states by name. Override it when they depend on fields."""
@@ -72,6 +79,13 @@ class Block:
     def violation(self) -> str:
         """What to tell the user when `require` is false."""
         return "its required condition is false"
+
+
+def _refuse_change(block: Block, name: str, value: Any) -> None:
+    raise dataclasses.FrozenInstanceError(
+        f"cannot set {name}: a {type(block).__name__} never changes. Declare a parameter as an "
+        f"annotated field (`{name}: float`) with no __init__, and what changes as a State."
+    )
 
 
 def _coerce_parameters(block: Block) -> None:

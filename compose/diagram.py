@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from loopwright.compose.block import Block
-from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.errors import DiagramError, by_name, suggest
 from loopwright.compose.parameters import parameters_of, with_fields
 from loopwright.compose.ports import SignalType
 
@@ -115,7 +115,7 @@ class Diagram:
         """A new diagram whose blocks have these field values, such as `{"k.gain": 3.0}`."""
         twin = self.copy()
         changes: dict[tuple[Diagram, str, str], list[tuple[list[str], Any]]] = {}
-        for name, value in params.items():
+        for name, value in by_name("params", params, '{"k.gain": 3.0}').items():
             owner, local, rest = twin._locate(name)
             if not rest:
                 raise DiagramError(f"{name!r} is a block. Name its parameter: '{name}.<field>'.")
@@ -211,7 +211,8 @@ def model_of(diagram: Diagram) -> Model:
     from loopwright.compose.model import Model
 
     if not isinstance(diagram, Diagram):
-        raise DiagramError(f"expected a Diagram, not {type(diagram).__name__}. Add it to one.")
+        remedy = "Pass its `diagram`." if hasattr(diagram, "diagram") else "Add it to one."
+        raise DiagramError(f"expected a Diagram, not {type(diagram).__name__}. {remedy}")
     if diagram._model is None:
         diagram._model = Model(diagram)
     return diagram._model

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from loopwright.compose.result import Result
@@ -53,16 +53,25 @@ class MissingExtraError(LoopwrightError, ImportError):
     """An optional dependency is not installed."""
 
 
-def suggest(name: str, known: Iterable[str]) -> str:
+def suggest(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists the choices."""
     by_lowercase = {choice.lower(): choice for choice in known}
-    nearest = difflib.get_close_matches(name.lower(), by_lowercase, n=1, cutoff=0.6)
+    nearest = difflib.get_close_matches(str(name).lower(), by_lowercase, n=1, cutoff=0.6)
     if nearest:
         return f"Did you mean {by_lowercase[nearest[0]]!r}?"
     choices = list(by_lowercase.values())
     if not choices:
         return "There are none."
     return f"Choose from: {', '.join(choices[:12])}{', ...' if len(choices) > 12 else '.'}"
+
+
+def by_name(argument: str, value: Any, example: str) -> dict[str, Any]:
+    """An argument that must be a dictionary by name, or `None` for an empty one."""
+    if value is not None and not (
+        isinstance(value, Mapping) and all(isinstance(name, str) for name in value)
+    ):
+        raise DiagramError(f"{argument} must be a dictionary by name, such as {example}.")
+    return dict(value or {})
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -18,6 +19,7 @@ from loopwright.compose.units import unit_mismatch
 
 # A trial value that is inside the domain of most functions.
 TRIAL = 0.5
+_DECLARATION = re.compile("'(Input|Output|State|SampledState|Random|Delayed)'")
 
 
 def fits(given: Shape, wanted: Shape) -> bool:
@@ -189,9 +191,19 @@ class TypeInference:
                     arguments.append(np.full(shape, trial)[()])
             try:
                 values = call.split(getattr(block, call.method)(*arguments))
+                if call.method == "guard" and np.asarray(values[0]).dtype == bool:
+                    raise DiagramError(
+                        f"{node.path}: `guard` gives true or false. Give a number that falls to "
+                        "zero at the event: x - 0.3 in place of x < 0.3."
+                    )
                 return [np.asarray(value, dtype=float).shape for value in values]
             except Exception as error:
                 failure = failure or error
+        if isinstance(failure, TypeError | AttributeError) and _DECLARATION.search(str(failure)):
+            failure = DiagramError(
+                f"{node.path}: `{call.method}` reads a port or state from `self`. "
+                f"Take it as an argument instead, as in `def {call.method}(self, x, u)`."
+            )
         # Other failures depend on the values, so the run reports them, with their time.
         if not unsure and not node.problems and _is_structural(failure):
             given = "; ".join(

@@ -53,7 +53,7 @@ class Model:
         signal = self.aliases.get(name, name)
         if signal not in self.types:
             known = [*self.types, *self.aliases]
-            raise DiagramError(f"there is no signal {name!r}. {suggest(str(name), known)}")
+            raise DiagramError(f"there is no signal {name!r}. {suggest(name, known)}")
         return self.drivers.get(signal, signal)
 
     def _check_wires(self) -> None:

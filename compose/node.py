@@ -50,7 +50,10 @@ class Node:
         self.path = path
         self.block = block
         self.period = getattr(block, "period", None)
-        self.declared = block.declare()
+        try:
+            self.declared = block.declare()
+        except DiagramError as error:
+            raise DiagramError(f"{path}: {error}") from error
         self.inputs = self._of_kind(Input)
         self.outputs = self._of_kind(Output)
         self.states = self._of_kind(State)

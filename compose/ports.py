@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
+from loopwright.compose.errors import DiagramError
+
 Signal: TypeAlias = Any
 """A value in a block's method: a number or an array, or their symbolic twins while tracing."""
 
@@ -36,6 +38,18 @@ class Declaration:
     labels: Sequence[str] | None = None
     bounds: tuple[Any, Any] | None = None
     like: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.unit, str | None):
+            raise DiagramError(f'a unit is text, such as "m/s", not {self.unit!r}.')
+        if self.labels is not None and not (
+            isinstance(self.labels, list | tuple) and all(isinstance(x, str) for x in self.labels)
+        ):
+            raise DiagramError(f"labels are a list of names, not {self.labels!r}.")
+        if self.bounds is not None and not (
+            hasattr(self.bounds, "__len__") and len(self.bounds) == 2
+        ):
+            raise DiagramError(f"bounds are (lower, upper), not {self.bounds!r}.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from loopwright.compose.atomic import atomic_path
+from loopwright.compose.atomic import atomic_path, saved
 from loopwright.compose.errors import LoopwrightError, import_extra, suggest
 from loopwright.compose.ports import SignalType
 
@@ -57,16 +57,16 @@ class Signals:
     def __getitem__(self, key: str | tuple[str, str]) -> NDArray[np.float64]:
         """A signal, as in `result["plant.y"]`, or one element: `result["plant.y", "speed"]`."""
         name, label = key if isinstance(key, tuple) else (key, None)
+        if not isinstance(name, str):
+            raise UnknownSignalError(f'name each signal on its own, like "plant.y", not {name!r}.')
         if name not in self._signals:
-            raise UnknownSignalError(f"{name!r} was not recorded. {suggest(str(name), self)}")
+            raise UnknownSignalError(f"{name!r} was not recorded. {suggest(name, self)}")
         values, kind = self._signals[name], self.types[name]
         if label is None:
             return values
         labels = kind.labels or ()
         if label not in labels:
-            raise UnknownSignalError(
-                f"{name} has no label {label!r}. {suggest(str(label), labels)}"
-            )
+            raise UnknownSignalError(f"{name} has no label {label!r}. {suggest(label, labels)}")
         index: Any = (..., *np.unravel_index(labels.index(label), kind.shape))
         return values[index]
 
@@ -146,7 +146,7 @@ class Result(Signals):
         shown = names or self.names[:MOST_PANELS]
         if not shown:
             raise UnknownSignalError("nothing was recorded. Name signals in record=[...].")
-        panels = {name: self.columns(name) for name in shown}
+        panels = [self.columns(name) for name in shown]
         with plt.rc_context({"text.parse_math": False}):
             figure, axes = plt.subplots(
                 len(panels),
@@ -155,7 +155,7 @@ class Result(Signals):
                 figsize=(8, 1 + 1.7 * len(panels)),
                 layout="constrained",
             )
-            for panel, (name, series) in zip(axes[:, 0], panels.items(), strict=True):
+            for panel, name, series in zip(axes[:, 0], shown, panels, strict=True):
                 lines = [panel.plot(self.t, values, linewidth=1.3)[0] for values in series.values()]
                 unit = self.types[name].unit
                 panel.set_ylabel(f"{name} ({unit})" if unit else name)
@@ -164,11 +164,7 @@ class Result(Signals):
                     labels = [heading[len(name) + 1 : -1] for heading in series]
                     panel.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1))
             axes[-1, 0].set_xlabel("t (s)")
-        if path is not None:
-            with atomic_path(path) as scratch:
-                figure.savefig(scratch, dpi=120)
-            plt.close(figure)
-        return figure
+        return saved(figure, path)
 
     def __repr__(self) -> str:
         return f"<Result: {len(self._signals)} signals, {len(self.t)} rows, {self.engine} engine>"

@@ -1,6 +1,6 @@
 """Writes blocks.md from the blocks' docstrings: python docs/generate_blocks.py
 
-The second paragraph of each docstring holds its equations.
+The second paragraph of each docstring holds its equations, unless it quotes a name.
 """
 
 import inspect
@@ -10,32 +10,45 @@ from pathlib import Path
 
 import loopwright.blocks
 import loopwright.systems
+from loopwright.blocks import adp, mpc
+from loopwright.compose import Block
 from loopwright.compose.atomic import atomic_path
+from loopwright.systems import traffic
+from loopwright.systems.traffic import simulators
 
 SECTIONS = {
-    "Sources": "sources",
-    "Noise": "noise",
-    "Tables": "tables",
-    "Arithmetic": "arithmetic",
-    "Routing": "routing",
-    "Dynamics": "dynamics",
-    "Linear systems": "linear",
-    "Nonlinear systems": "iosystem",
-    "Filters": "filters",
-    "Nonlinearities": "nonlinear",
-    "PID control": "pid",
-    "State feedback": "feedback",
-    "Estimation": "estimation",
-    "Monitors": "monitors",
-    "Functional Mock-up Units": "fmu",
+    "Sources": "blocks.sources",
+    "Noise": "blocks.noise",
+    "Tables": "blocks.tables",
+    "Arithmetic": "blocks.arithmetic",
+    "Routing": "blocks.routing",
+    "Dynamics": "blocks.dynamics",
+    "Linear systems": "blocks.linear",
+    "Nonlinear systems": "blocks.iosystem",
+    "Filters": "blocks.filters",
+    "Nonlinearities": "blocks.nonlinear",
+    "PID control": "blocks.pid",
+    "State feedback": "blocks.feedback",
+    "Estimation": "blocks.estimation",
+    "Tracking": "blocks.tracking",
+    "Monitors": "blocks.monitors",
+    "Functional Mock-up Units": "blocks.fmu",
+    "Learning": "blocks.adp",
+    "Predictive control": "blocks.mpc",
+    "Traffic plant": "systems.traffic.plant",
+    "Traffic references": "systems.traffic.equilibria",
+    "Perimeter controllers": "systems.traffic.controllers",
+    "Traffic disturbances": "systems.traffic.disturbances",
+    "Traffic simulators": "systems.traffic.simulators",
 }
+PACKAGES = (adp, mpc, traffic, simulators)
 
 INTRODUCTION = """\
 # Blocks
 
 <!-- Generated from the docstrings by `python docs/generate_blocks.py`. Edit those. -->
 
-Import blocks from `loopwright.blocks` and plants from `loopwright.systems`.
+Import blocks from `loopwright.blocks`, unless a section names another package.
 All run on both engines.
 
 - One input is `u`, several are `u1`, `u2`, ..., and one output is `y`. Other ports are named below.
@@ -59,22 +72,23 @@ d.connect(plant.y, pid.measurement)
 d.connect(pid.y, plant.u)
 result = simulate(d, t_end=20.0, dt=0.01, params={"pid.kd": 0.3})
 ```
-
-Other pages cover the blocks for [learning and tracking](adp.md), [predictive control](mpc.md)
-and [traffic](traffic.md).
 """
 
 PLANTS = """\
-Each has an example: [cruise control](../examples/cruise_control.py),
+Import these from `loopwright.systems`. Each has an example:
+[cruise control](../examples/cruise_control.py),
 [cart-pole](../examples/cart_pole.py), [DC motor](../examples/dc_motor.py) and
 [quadruple tank](../examples/quadruple_tank.py). [Another](../examples/pid_lqr_adp.py) runs PID, LQR
 and ADP on one plant through `replace`."""
 
 
 def entry(item):
-    summary, equations, *notes = inspect.getdoc(item).split("\n\n")
+    summary, *notes = inspect.getdoc(item).split("\n\n")
     call = item.__name__ + str(without_annotations(item))
-    code = f"```text\n{wrapped(call)}\n\n{equations}\n```"
+    parts = [wrapped(call.replace("network=<factory>", "network=Network()"))]
+    if notes and "`" not in notes[0]:
+        parts.append(textwrap.dedent(notes.pop(0)))
+    code = "```text\n" + "\n\n".join(parts) + "\n```"
     return "\n\n".join([f"### {item.__name__}", summary, code, *notes])
 
 
@@ -92,14 +106,19 @@ def wrapped(call):
 
 def sections():
     """For each title, its opening text and its blocks."""
+    exported = {getattr(loopwright.blocks, name): "" for name in loopwright.blocks.__all__}
+    for package in PACKAGES:
+        for item in map(vars(package).get, package.__all__):
+            if inspect.isclass(item) and issubclass(item, Block):
+                exported[item] = f"Import from `{package.__name__}`. "
     for title, name in SECTIONS.items():
-        module = sys.modules[f"loopwright.blocks.{name}"]
+        module = sys.modules[f"loopwright.{name}"]
         items = [
             item
-            for key, item in vars(module).items()
-            if key in loopwright.blocks.__all__ and item.__module__ == module.__name__
+            for item in vars(module).values()
+            if callable(item) and item in exported and item.__module__.startswith(module.__name__)
         ]
-        yield title, inspect.getdoc(module), items
+        yield title, exported[items[0]] + inspect.getdoc(module), items
     yield "Plants", PLANTS, [getattr(loopwright.systems, n) for n in loopwright.systems.__all__]
 
 

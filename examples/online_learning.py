@@ -4,8 +4,13 @@ import numpy as np
 
 from loopwright.blocks import Constant, LimitedSum, Sum, adp
 from loopwright.compose import Diagram, simulate
-from loopwright.systems.traffic import CubicMFD, MFDPlant, equilibrium, record_episodes
-from loopwright.systems.traffic.disturbances import CapacityChange
+from loopwright.systems.traffic import (
+    CapacityChange,
+    CubicMFD,
+    MFDPlant,
+    equilibrium,
+    record_episodes,
+)
 
 HOUR = 3600
 demand = [1.2, 1.6, 1.0, 1.4]

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.blocks.adp.errors import LearningError
+from loopwright.blocks.checks import as_floats
 from loopwright.compose import Signal, setting
 
 Array: TypeAlias = NDArray[np.float64]
@@ -37,7 +38,7 @@ class Polynomial:
         if not isinstance(self.degree, numbers.Integral) or not 1 <= self.degree <= 30:
             raise LearningError(f"degree must be a whole number from 1 to 30, not {self.degree!r}.")
         if self.projection is not None:
-            matrix = np.array(self.projection, dtype=float, ndmin=2)
+            matrix = np.atleast_2d(as_floats(self.projection))
             if matrix.ndim != 2 or not np.isfinite(matrix).all():
                 raise LearningError("projection must be a matrix with a column for each variable.")
             object.__setattr__(self, "projection", matrix)
@@ -77,9 +78,9 @@ class Radial:
     width: Any
 
     def __post_init__(self) -> None:
-        centers = np.array(self.centers, dtype=float)
+        centers = as_floats(self.centers)
         centers = centers[:, None] if centers.ndim == 1 else centers
-        width = np.array(self.width, dtype=float)
+        width = as_floats(self.width)
         if centers.ndim != 2 or not centers.size or not np.isfinite(centers).all():
             raise LearningError("centers must hold finite numbers, one row for each bump.")
         if width.shape not in ((), centers.shape[1:]) or not (width > 0).all():

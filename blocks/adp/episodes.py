@@ -10,6 +10,7 @@ import numpy as np
 
 from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.errors import LearningError
+from loopwright.blocks.checks import as_floats
 
 
 class Episode(NamedTuple):
@@ -102,10 +103,7 @@ def _checked(episode: Sequence[Any], number: int) -> tuple[Array, Array, Array, 
 
 
 def as_rows(values: Any, name: str, where: str) -> Array:
-    try:
-        array = np.asarray(values, dtype=float)
-    except (ValueError, TypeError):
-        array = np.zeros(())
+    array = as_floats(values)
     if array.ndim not in (1, 2) or not array.size:
         raise LearningError(f"{where}: {name} must be an array of numbers, one row an instant.")
     return array.reshape(len(array), -1)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import KW_ONLY
 from typing import Any
 
+from loopwright.blocks import checks
 from loopwright.blocks.adp.policy import Policy
-from loopwright.compose import Block, DiagramError, Input, Output, Signal
+from loopwright.compose import Block, Input, Output, Signal
 
 
 def vector_input(size: int) -> Input:
@@ -21,11 +22,8 @@ class _Network(Block):
     online: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.policy, Policy):
-            raise DiagramError(
-                f"{type(self).__name__} takes a Policy, from adp.learn or Policy.load, "
-                f"not {type(self.policy).__name__}."
-            )
+        checks.kind(self, "policy", Policy, "a Policy, from adp.learn or Policy.load")
+        checks.flags(self, "online")
 
     def _inputs(self) -> dict[str, Input]:
         ports = {"e": vector_input(self.policy.states)}

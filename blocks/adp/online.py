@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.blocks import checks
 from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.learning import learn
@@ -20,7 +21,6 @@ from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import checked_weight
 from loopwright.compose import (
     Block,
-    DiagramError,
     Input,
     Output,
     Resource,
@@ -62,15 +62,13 @@ class OnlineLearner(Block):
     discount: float = 0.0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.policy, Policy):
-            raise DiagramError("policy must be a Policy, from adp.learn or Policy.load.")
+        checks.kind(self, "policy", Policy, "a Policy, from adp.learn or Policy.load")
+        checks.functions(self, "q")
+        checks.positive(self, "amplitude", "discount", or_zero=True)
         checked_weight(self.R, self.policy.inputs, diagonal=self.policy.bound is not None)
         weights = self.policy.critic_weights.size + self.policy.actor_weights.size
-        if self.window <= 2 * (weights + 1) or self.refit_every < 1:
-            raise DiagramError(
-                f"for {weights} weights, window must be over {2 * (weights + 1)} samples, "
-                "and refit_every at least 1."
-            )
+        checks.count(self, "window", least=2 * (weights + 1) + 1, most=10**7)
+        checks.count(self, "refit_every", most=10**9)
 
     def declare(self) -> dict[str, Any]:
         policy = self.policy

@@ -11,10 +11,16 @@ from loopwright.blocks.adp.bases import MOST_WEIGHTS, Array, Features, products
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.policy import Policy, saturate
 from loopwright.blocks.adp.report import LearningReport
+from loopwright.blocks.checks import as_floats, symmetric
+from loopwright.compose import DiagramError
 
 # A function of the reference is dropped when earlier ones explain all but this share of it.
 REDUNDANT = 1e-4
 CURVATURE_PROBES = 8
+Q_FORM = (
+    "q must map states (..., n) to costs (...) that are finite and not negative, "
+    "as in q=lambda x: (x**2).sum(axis=-1)."
+)
 
 
 class Problem:
@@ -91,12 +97,12 @@ class Problem:
         return self.features.of_reference(reference) @ self._mixing
 
     def state_cost(self, error: Array) -> Array:
-        cost = np.asarray(self._q(error) if callable(self._q) else np.nan, dtype=float)
+        try:
+            cost = np.asarray(self._q(error), dtype=float)
+        except (ValueError, TypeError, IndexError) as cause:
+            raise LearningError(f"q failed on states {error.shape}: {cause}. {Q_FORM}") from cause
         if cost.shape != error.shape[:-1] or not (np.isfinite(cost) & (cost >= -1e-12)).all():
-            raise LearningError(
-                "q must map states (..., n) to costs (...) that are finite and not negative, "
-                "as in q=lambda x: (x**2).sum(axis=-1)."
-            )
+            raise LearningError(Q_FORM)
         return cost
 
     def feedback(self, demanded: Array) -> tuple[Array, Array]:
@@ -165,17 +171,10 @@ def _orthonormalizer(terms: Array) -> Array:
     return mixing
 
 
-def _numbers(value: Any) -> Array:
-    try:
-        return np.asarray(value, dtype=float)
-    except (ValueError, TypeError):
-        return np.array(np.nan)
-
-
 def _checked_bound(bound: Any, inputs: int) -> Array | None:
     if bound is None:
         return None
-    limits = _numbers(bound)
+    limits = as_floats(bound)
     if limits.shape not in ((), (inputs,)) or not (np.isfinite(limits) & (limits > 0)).all():
         raise LearningError(
             f"bound must be None, a positive number, or one for each of the {inputs} inputs."
@@ -184,19 +183,10 @@ def _checked_bound(bound: Any, inputs: int) -> Array | None:
 
 
 def checked_weight(R: Any, inputs: int, *, diagonal: bool) -> Array:
-    weight = _numbers(R)
-    if weight.shape in ((), (inputs,)):
-        weight = np.diag(weight * np.ones(inputs))
-    if (
-        weight.shape != (inputs, inputs)
-        or not np.isfinite(weight).all()
-        or not np.allclose(weight, weight.T)
-        or np.linalg.eigvalsh(weight)[0] <= 0
-    ):
-        raise LearningError(
-            f"R must be a positive number, {inputs} of them, or a symmetric positive definite "
-            f"{inputs}×{inputs} matrix."
-        )
+    try:
+        weight = symmetric("R", R, inputs, definite=True)
+    except DiagramError as error:
+        raise LearningError(str(error)) from None
     if diagonal and np.any(weight != np.diag(np.diag(weight))):
         raise LearningError("with a bound, R must be diagonal. Give one weight for each input.")
     return weight

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from loopwright.blocks.adp.bases import Array
+from loopwright.compose.atomic import saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,8 +49,8 @@ class LearningReport:
     def __repr__(self) -> str:
         return ", ".join(f"{name} {value:.4g}" for name, value in self.summary().items())
 
-    def plot(self) -> Figure:
-        """Draw the weights, the residual and the discount by iteration."""
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """Draw the weights, the residual and the discount by iteration, and save it if asked."""
         import matplotlib.pyplot as plt
 
         figure, axes = plt.subplots(2, 2, figsize=(10, 6), sharex=True, layout="constrained")
@@ -69,4 +71,4 @@ class LearningReport:
         discount.step(iterations, self.discounts, where="mid")
         discount.set(title="Discount", xlabel="iteration", ylabel="per unit of time")
         discount.xaxis.get_major_locator().set_params(integer=True)
-        return figure
+        return saved(figure, path)

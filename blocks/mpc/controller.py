@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from loopwright.blocks import checks
 from loopwright.blocks.mpc.optimiser import Bounds, Optimiser, Plan, PlanningError
 from loopwright.blocks.mpc.prediction import Cost, Prediction
 from loopwright.compose import (
@@ -68,14 +68,12 @@ class MPC(Block):
     max_iterations: int = 200
 
     def __post_init__(self) -> None:
+        checks.kind(self, "plant", Block | Diagram, "a block or a diagram")
+        checks.kind(self, "control", str, "the name of an input")
+        checks.functions(self, "cost", *([] if self.terminal is None else ["terminal"]))
+        checks.period(self)
         for name, most in LIMITS.items():
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or not 1 <= int(value) <= most:
-                raise DiagramError(
-                    f"the MPC's {name} must be a whole number from 1 to {most}, not {value!r}."
-                )
-        if not isinstance(self.period, Real) or not 0 < self.period < np.inf:
-            raise DiagramError(f"the MPC's period must be a positive number, not {self.period!r}.")
+            checks.count(self, name, most=most)
         self._state_bounds()
         self._resting_input()
 

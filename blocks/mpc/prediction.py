@@ -125,8 +125,6 @@ def _with_exposed_inputs(plant: Block | Diagram, control: str) -> Diagram:
 
 def _by_name(function: Cost, role: str, known: Iterable[str]) -> Callable[[dict[str, Any]], Any]:
     """A cost as a function of all the named values. The elements of its result are summed."""
-    if not callable(function):
-        raise DiagramError(f"the MPC's {role} must be a function, such as lambda x: x @ x.")
     parameters = inspect.signature(function).parameters
     names = [n for n, p in parameters.items() if n in known or p.default is p.empty]
     for name in names:

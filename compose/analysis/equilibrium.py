@@ -13,7 +13,7 @@ from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.tangents import Jacobians, Tangents
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.equations import Values
-from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.errors import DiagramError, by_name, suggest
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,14 @@ def trim(
     """
     from scipy.optimize import least_squares
 
-    problem = _Balance(diagram, inputs or {}, outputs or {}, states or {}, as_names(drifting), t)
+    problem = _Balance(
+        diagram,
+        by_name("inputs", inputs, '{"plant.u": 0.5}, with a first guess'),
+        by_name("outputs", outputs, '{"plant.y": 1.0}'),
+        by_name("states", states, '{"plant.x": 1.0}'),
+        as_names(drifting),
+        t,
+    )
     point = np.clip(problem.guess, *problem.bounds)
     with np.errstate(all="ignore"):
         problem.check_finite(point)

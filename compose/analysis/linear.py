@@ -14,6 +14,7 @@ from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.tangents import Jacobians, Tangents
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.equations import Values
+from loopwright.compose.errors import by_name
 
 if TYPE_CHECKING:
     from control import StateSpace
@@ -171,7 +172,7 @@ def _values_at(
         t = at.t if t is None else t
         delayed = [f"{p}.{n}" for p, node in probe.model.nodes.items() for n in node.delays]
         at = {**at.states, **at.inputs, **{n: at[n] for n in delayed if n in at.signals}}
-    at = at or {}
+    at = by_name("at", at, '{"plant.x": 1.0}, or a point from trim')
     types = probe.packing(at).types
     given = probe.by_port({name: as_signal(name, at[name], types[name]) for name in at})
     read = [f"{path}.{name}" for path in paths for name in probe.model.nodes[path].inputs]

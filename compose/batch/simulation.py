@@ -15,7 +15,7 @@ from loopwright.compose.batch.remote import run_remotely
 from loopwright.compose.batch.result import BatchResult
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.engine.setup import check_choices
-from loopwright.compose.errors import DiagramError
+from loopwright.compose.errors import DiagramError, by_name
 
 QUIET_SECONDS = 1.0
 
@@ -42,7 +42,7 @@ def simulate_batch(
     `concurrent.futures` executor or a Dask client. By default a batch that lasts over a second
     shows its progress, if stderr is a terminal. A member that fails is listed in `failures`.
     """
-    params = dict(params or {})
+    params = by_name("params", params, '{"k.gain": [1.0, 2.0]}')
     seeds = _seeds(seed, params)
     for each in set(seeds):
         check_choices(solver, engine, each)

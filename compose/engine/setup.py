@@ -20,7 +20,7 @@ from loopwright.compose.engine.interpreter import Schedule
 from loopwright.compose.engine.layout import DT, Layout
 from loopwright.compose.engine.recording import memory_budget
 from loopwright.compose.engine.solvers import SOLVERS, Vector
-from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.errors import DiagramError, by_name, suggest
 from loopwright.compose.model import Model
 from loopwright.compose.node import field_value
 from loopwright.compose.parameters import parameters_of, same_structure, with_fields
@@ -70,9 +70,7 @@ class Case:
     """A model with `params` applied: its blocks, and values for states and open inputs."""
 
     def __init__(self, model: Model, params: Mapping[str, Any] | None) -> None:
-        if params is not None and not isinstance(params, Mapping):
-            raise DiagramError('params must be a dictionary, such as {"k.gain": 3.0}.')
-        self.params = dict(params or {})
+        self.params = by_name("params", params, '{"k.gain": 3.0}')
         self.values: dict[str, Any] = {}
         fields: dict[str, list[tuple[list[str], Any]]] = {}
         for name, value in self.params.items():
@@ -97,15 +95,13 @@ class Case:
         if name in model.diagram.inputs:
             self.values |= dict.fromkeys(model.diagram.inputs[name], value)
             return
-        parts = str(name).split(".")
+        parts = name.split(".")
         for length in range(len(parts) - 1, 0, -1):
             if node := model.nodes.get(".".join(parts[:length])):
                 break
         else:
             known = [*model.diagram.parameters(), *model.diagram.inputs]
-            raise DiagramError(
-                f"params: there is no parameter {name!r}. {suggest(str(name), known)}"
-            )
+            raise DiagramError(f"params: there is no parameter {name!r}. {suggest(name, known)}")
         local = ".".join(parts[length:])
         states = node.states | node.sampled
         own = [n for n, field in node.block.__dataclass_fields__.items() if field.init]
@@ -114,10 +110,10 @@ class Case:
         elif local in states or (local == "x0" and len(states) == 1):
             self.values[f"{node.path}.{local if local in states else next(iter(states))}"] = value
         else:
-            raise DiagramError(
-                f"params: {node.path} has no parameter or state {local!r}. "
-                f"{suggest(local, [*own, *states])}"
-            )
+            remedy = suggest(local, [*own, *states])
+            if isinstance(getattr(type(node.block), local, None), numbers.Real):
+                remedy = f"To make it one, annotate it in the class: `{local}: float = ...`."
+            raise DiagramError(f"params: {node.path} has no parameter or state {local!r}. {remedy}")
 
     def memory(self, clock: Clock, scratch: Vector) -> Vector:
         """The memory at t = 0, with `scratch` slots for the compiled engine."""
@@ -204,7 +200,7 @@ class Case:
 def check_choices(solver: str, engine: str, seed: Any) -> None:
     for kind, name, known in (("solver", solver, SOLVERS), ("engine", engine, ENGINES)):
         if name not in known:
-            raise DiagramError(f"there is no {kind} {name!r}. {suggest(str(name), known)}")
+            raise DiagramError(f"there is no {kind} {name!r}. {suggest(name, known)}")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise DiagramError(f"seed must be a whole number, 0 or more, not {seed!r}.")
 

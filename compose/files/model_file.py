@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from loopwright.compose.diagram import Diagram
+from loopwright.compose.errors import by_name
 from loopwright.compose.result import Result
 from loopwright.compose.simulation import simulate
 
@@ -31,6 +32,10 @@ class ModelFile:
     every: int = 1
     properties: Mapping[str, str] = field(default_factory=dict)
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        by_name("properties", self.properties, '{"safe": "always(plant.y < 1)"}')
+        by_name("ranges", self.ranges, '{"k.gain": (1, 10)}')
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -12,7 +12,10 @@ from loopwright.compose.files.reading import check_settings
 
 
 def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
-    """A model with other run settings ("t_end", "run.t_end") or fields of blocks ("k.gain")."""
+    """A model with other run settings ("t_end", "run.t_end") or fields of blocks ("k.gain").
+
+    A field that is set no longer varies over its range.
+    """
     settings: dict[str, Any] = {}
     params = {}
     for path, value in changes.items():
@@ -25,6 +28,7 @@ def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
             known = [*RUN_SETTINGS, *model.diagram.parameters()]
             raise DiagramError(f"there is no setting {name!r}. {suggest(name, known)}")
     diagram = model.diagram.with_params(params) if params else model.diagram
-    changed = dataclasses.replace(model, diagram=diagram, **settings)
+    ranges = {name: ends for name, ends in model.ranges.items() if name not in params}
+    changed = dataclasses.replace(model, diagram=diagram, ranges=ranges, **settings)
     check_settings(changed)
     return changed

@@ -34,6 +34,8 @@ def load_model(path: str | os.PathLike[str], *, imports: Iterable[Importable] = 
 
 
 def model_from(root: Entry, types: Mapping[str, type]) -> ModelFile:
+    if "study" in root:
+        root["study"].fail("this is a study, not a diagram. Read it with load_study.")
     root.allow(["version", "run", *DIAGRAM_KEYS, "properties", "ranges"])
     if _count_blocks(root) > MOST_BLOCKS:
         root.fail(f"it has more than {MOST_BLOCKS} blocks. Build such a diagram in Python.")
@@ -53,12 +55,20 @@ def model_from(root: Entry, types: Mapping[str, type]) -> ModelFile:
         seed=run.get("seed", ModelFile.seed).expect(int),
         record=_recorded(run["record"], diagram) if "record" in run else None,
         every=run.get("every", ModelFile.every).expect(int),
-        properties={n: _specification(e, diagram) for n, e in root.get("properties", {}).items()},
-        ranges={name: _range(name, e, diagram) for name, e in root.get("ranges", {}).items()},
+        **claims_from(root, diagram),
     )
     with run.blamed():
         check_settings(model)
     return model
+
+
+def claims_from(root: Entry, diagram: Diagram) -> dict[str, Any]:
+    """The `properties` and `ranges` of a file, which must name what the diagram has."""
+    properties, ranges = (root.get(key, {}).items() for key in ("properties", "ranges"))
+    return {
+        "properties": {name: _specification(entry, diagram) for name, entry in properties},
+        "ranges": {name: _range(name, entry, diagram) for name, entry in ranges},
+    }
 
 
 def check_settings(model: ModelFile) -> None:

@@ -16,9 +16,9 @@ import numpy as np
 from loopwright.compose.atomic import atomic_path
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DataError
-from loopwright.compose.files.document import MOST_BYTES, VERSION
+from loopwright.compose.files.document import MOST_BYTES, VERSION, Entry
 from loopwright.compose.files.model_file import ModelFile
-from loopwright.compose.files.reading import ARROW, SUBSYSTEM
+from loopwright.compose.files.reading import ARROW, SUBSYSTEM, check_settings, claims_from
 from loopwright.compose.files.registry import Importable, known_types
 from loopwright.compose.files.values import NONE, default_of, init_fields, is_stored_apart
 
@@ -33,6 +33,8 @@ def save_model(
 
     A block of your own needs its module or class in `imports`, here and in `load_model`.
     """
+    if not isinstance(model, ModelFile):
+        raise DataError("save_model takes a ModelFile: ModelFile(diagram, t_end, dt).")
     target = Path(path)
     encoder = _Encoder(target, known_types(imports))
     run = {
@@ -43,6 +45,8 @@ def save_model(
     ranges = {name: encoder.value(ends, name) for name, ends in model.ranges.items()}
     document = {"run": run} | encoder.diagram(model.diagram, "")
     document |= _without_empty({"properties": dict(model.properties), "ranges": ranges})
+    check_settings(model)
+    claims_from(Entry(target, "", document), model.diagram)
     _write(document, encoder, target)
 
 

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.engine.clock import Clock
-from loopwright.compose.errors import DiagramError, SimulationError, suggest
+from loopwright.compose.errors import DiagramError, SimulationError, by_name, suggest
 from loopwright.compose.model import Model
 from loopwright.compose.result import Result
 from loopwright.compose.simulation import Simulation
+from loopwright.compose.verify.strategies import parameter_range
 
 Vector = NDArray[np.float64]
 
@@ -50,7 +51,12 @@ class Environment(gymnasium.Env[Vector, Any]):
     ) -> None:
         self._diagram, self._span = diagram.copy(), (t_end, dt)
         self._options: dict[str, Any] = {"solver": solver, "engine": engine, "record": record}
-        self._params, self._ranges = dict(params or {}), dict(ranges or {})
+        self._params = by_name("params", params, '{"k.gain": 3.0}')
+        self._ranges = {
+            name: parameter_range(self._diagram, name, edges)
+            for name, edges in by_name("ranges", ranges, '{"plant.x0": (-1, 1)}').items()
+        }
+        limits = by_name("limits", limits, '{"u": (-1, 1)}')
         self._observed = [observation] if isinstance(observation, str) else list(observation)
         self._terminated, self._cumulative = terminated, score is not None
         self._run: Simulation | None = None
@@ -78,7 +84,7 @@ class Environment(gymnasium.Env[Vector, Any]):
             for name, targets in model.diagram.inputs.items()
             if name not in fixed
         }
-        self._low, self._high = _action_limits(model, self._shapes, limits or {})
+        self._low, self._high = _action_limits(model, self._shapes, limits)
         self.action_space = gymnasium.spaces.Box(
             self._low.astype(np.float32), self._high.astype(np.float32)
         )

@@ -10,7 +10,7 @@ import numpy as np
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.block import Block
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import DiagramError, SimulationError, suggest
+from loopwright.compose.errors import DiagramError, SimulationError, by_name, suggest
 from loopwright.compose.node import Node
 from loopwright.compose.ports import SignalType, as_shape
 from loopwright.compose.result import Result
@@ -42,7 +42,7 @@ def check_block(
     __tracebackhide__ = True
     d, ranges = Diagram(), dict[str, Range]()
     d.add("block", block)
-    node, inputs = Node("block", block), inputs or {}
+    node, inputs = Node("block", block), by_name("inputs", inputs, '{"u": (-1, 1)}')
     dt = dt or node.period or 0.01
     for name in inputs.keys() - node.inputs.keys():
         raise DiagramError(f"the block has no input {name!r}. {suggest(name, node.inputs)}")

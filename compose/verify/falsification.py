@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram
-from loopwright.compose.errors import DiagramError
+from loopwright.compose.errors import DiagramError, by_name
 from loopwright.compose.verify.counterexample import Counterexample
+from loopwright.compose.verify.formula import parse
 from loopwright.compose.verify.monitor import Array
 from loopwright.compose.verify.properties import Agreement
 from loopwright.compose.verify.space import Space
@@ -29,18 +31,28 @@ BEST_KEPT = 2
 
 @dataclass(frozen=True)
 class Verdict:
-    """How many `cases` ran, their least `margin`, and the `counterexample` if one was found."""
+    """How many `cases` ran, their least `robustness`, and the `counterexample` if one was found.
+
+    It is true if the specification `holds` in every case.
+    """
 
     cases: int
-    margin: float
+    robustness: float
     counterexample: Counterexample | None
+
+    @property
+    def holds(self) -> bool:
+        return self.counterexample is None
+
+    def __bool__(self) -> bool:
+        return self.holds
 
     def __str__(self) -> str:
         if self.counterexample is not None:
             return str(self.counterexample)
         return (
             f"no violation in {self.cases} case{'s' * (self.cases != 1)}; the least margin was "
-            f"{self.margin:.3g}. This is evidence, not a proof."
+            f"{self.robustness:.3g}. This is evidence, not a proof."
         )
 
 
@@ -67,26 +79,41 @@ def search(
     """
     if not isinstance(cases, int) or cases < 1:
         raise DiagramError(f"cases must be a whole number, 1 or more, not {cases!r}.")
+    params = by_name("params", params, '{"k.gain": (1, 10)}')
+    inputs = by_name("inputs", inputs, '{"plant.u": (-1, 1)}')
     other, text = (spec.other, spec.spec) if isinstance(spec, Agreement) else (None, spec)
-    drawn = {name: given for name, given in (params or {}).items() if hasattr(given, "flatmap")}
+    drawn = {name: given for name, given in params.items() if hasattr(given, "flatmap")}
     ranges: dict[str, Range] = {}
     driven: dict[str, Range] = {}
-    for name, within in (inputs or {}).items():
+    for name, within in inputs.items():
         diagram, source, driven[name] = drive(diagram, name, within)
         other = other and drive(other, name, driven[name])[0]
         ranges |= {f"{source}.{n}": r for n, r in waveform_ranges(*driven[name], t_end).items()}
-    for name, given in (params or {}).items():
+    for name, given in params.items():
         if name not in drawn:
             ranges[name] = parameter_range(diagram, name, given)
+    if t_end and not parse(text).looks_past_start:
+        warnings.warn(
+            f"{text!r} is judged at t = 0 alone. For the whole run, write always({text}).",
+            stacklevel=2,
+        )
     settings = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine}
     trial = Trial(diagram, text, settings | {"seed": seed, "every": every}, driven, other)
     return _Search(trial, Space(ranges), drawn).run(cases, seed)
 
 
-def falsify(diagram: Diagram, spec: str | Agreement, **options: Any) -> Counterexample | None:
-    """The shrunk counterexample that `search` finds with these options, such as `params`,
-    `t_end`, `dt` and `seed`. If there is none, it says on stderr what was tried."""
-    verdict = search(diagram, spec, **options)
+def falsify(
+    diagram: Diagram,
+    spec: str | Agreement,
+    *,
+    params: Mapping[str, Any] | None = None,
+    t_end: float,
+    dt: float,
+    seed: int = 0,
+    **options: Any,
+) -> Counterexample | None:
+    """The shrunk counterexample that `search` finds. With none, it says on stderr what it tried."""
+    verdict = search(diagram, spec, params=params, t_end=t_end, dt=dt, seed=seed, **options)
     if verdict.counterexample is None:
         print(verdict, file=sys.stderr)
     return verdict.counterexample

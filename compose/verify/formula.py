@@ -45,6 +45,10 @@ class Formula:
     def is_condition(self) -> bool:
         return self.kind in COMPARISONS or self.kind in LOGIC
 
+    @property
+    def looks_past_start(self) -> bool:
+        return any(node.kind in ("always", "eventually", "until") for node in self.walk())
+
     def walk(self) -> Iterator[Formula]:
         yield self
         for part in self.parts:

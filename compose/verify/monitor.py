@@ -35,7 +35,7 @@ ELEMENTWISE: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Outcome:
-    """A specification on one run, with the `time` and `signal` that decide it."""
+    """A specification on a run, with the `time` and `signal` that decide it. True if it holds."""
 
     robustness: float
     time: float
@@ -44,6 +44,9 @@ class Outcome:
     @property
     def holds(self) -> bool:
         return self.robustness >= 0
+
+    def __bool__(self) -> bool:
+        return self.holds
 
 
 def check(result: Result, spec: str) -> Outcome:

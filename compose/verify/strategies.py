@@ -80,12 +80,12 @@ def waveforms(
 
 
 def parameters(
-    diagram: Diagram, names: Mapping[str, Range | None] | Iterable[str]
+    diagram: Diagram, ranges: Mapping[str, Range | None] | Iterable[str]
 ) -> SearchStrategy[dict[str, Any]]:
     """Dictionaries for `params=`: these parameters and initial states, each in its range."""
     from hypothesis import strategies as st
 
-    ranges = names if isinstance(names, Mapping) else dict.fromkeys(names)
+    ranges = ranges if isinstance(ranges, Mapping) else dict.fromkeys(ranges)
     return st.fixed_dictionaries(
         {name: between(*parameter_range(diagram, name, given)) for name, given in ranges.items()}
     )

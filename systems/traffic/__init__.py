@@ -2,7 +2,12 @@
 
 from loopwright.systems.traffic.comparison import Estimate, evaluate
 from loopwright.systems.traffic.controllers import BangBang, FixedGates, Greedy, LQIGating, PIGating
-from loopwright.systems.traffic.disturbances import CapacityChange, CapacityNoise, Hysteresis
+from loopwright.systems.traffic.disturbances import (
+    CapacityChange,
+    CapacityNoise,
+    Hysteresis,
+    ScaledDemand,
+)
 from loopwright.systems.traffic.equilibria import Equilibrium, SetPointSchedule, equilibrium
 from loopwright.systems.traffic.mfd import (
     MFD,
@@ -18,8 +23,9 @@ from loopwright.systems.traffic.planning import best_plan, planned_reference, pl
 from loopwright.systems.traffic.plant import MFDPlant
 from loopwright.systems.traffic.registry import load_scenario
 from loopwright.systems.traffic.scenario import Design, Scenario
+from loopwright.systems.traffic.study import load_study
 from loopwright.systems.traffic.tracking import regional_integral_gain, tracking_controller
-from loopwright.systems.traffic.tracking_training import learn_policy, record_episodes, train_policy
+from loopwright.systems.traffic.tracking_training import learn_policy, record_episodes
 
 __all__ = [
     "MFD",
@@ -39,6 +45,7 @@ __all__ = [
     "Network",
     "PIGating",
     "ParabolicMFD",
+    "ScaledDemand",
     "Scenario",
     "SetPointSchedule",
     "TabulatedMFD",
@@ -49,10 +56,10 @@ __all__ = [
     "indices",
     "learn_policy",
     "load_scenario",
+    "load_study",
     "planned_reference",
     "planned_tpc",
     "record_episodes",
     "regional_integral_gain",
     "tracking_controller",
-    "train_policy",
 ]

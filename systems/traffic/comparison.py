@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopwright.compose import Result, SimulationError, simulate_batch
+from loopwright.compose import DiagramError, Result, SimulationError, simulate_batch
 from loopwright.systems.traffic.outcomes import indices
-from loopwright.systems.traffic.scenario import Controller, Scenario
+from loopwright.systems.traffic.scenario import Controller, Scenario, run_settings
 
 
 @dataclass(frozen=True)
@@ -30,14 +30,17 @@ class Estimate:
 
 
 def evaluate(
-    scenario: Scenario, controller: Controller, seeds: Sequence[int]
+    scenario: Scenario, controller: str | Controller, seeds: Sequence[int]
 ) -> tuple[dict[str, Estimate], Result]:
     """Each index over these seeds, and the first seed's run. A seed fixes the demand.
 
     `seconds_per_decision` is the CPU time of the loop over its decisions, so it includes the
     plant's own time and is an upper bound.
     """
-    d, settings = scenario.diagram(controller), scenario.settings(controller)
+    if np.ndim(seeds) != 1:
+        raise DiagramError(f"seeds must be a list, such as range(10), not {seeds!r}.")
+    d = scenario.diagram(controller)
+    settings = run_settings(scenario, d)
     # The first batch only compiles.
     simulate_batch(d, **settings | {"t_end": 0}, seed=seeds[:4], threads=1, progress=False)
     began = time.process_time()

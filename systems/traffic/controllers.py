@@ -1,4 +1,7 @@
-"""Perimeter controllers that need no learning. Each reads `n` and gives `u`."""
+"""Perimeter controllers that need no learning. Each reads `n` and gives `u` once a `period`.
+
+n_h is the total of region h. A field for regions takes one number, or one for each.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose import Block, DiagramError, Input, Output, SampledState, Signal
-from loopwright.systems.traffic.network import Network
+from loopwright.blocks import checks
+from loopwright.blocks.base import Numbers
+from loopwright.compose import Block, Input, Output, SampledState, Signal
+from loopwright.systems.traffic.network import Network, gate_limits, regional
 
 
 class GateController(Block):
@@ -20,8 +25,15 @@ class GateController(Block):
     limits: Any = (0.0, 1.0)
 
     def __post_init__(self) -> None:
-        if np.shape(self.limits) != (2,) or not 0 <= self.limits[0] <= self.limits[1] <= 1:
-            raise DiagramError(f"limits must be (low, high) within 0 and 1, not {self.limits}.")
+        checks.kind(self, "network", Network, "a Network")
+        checks.period(self)
+        gate_limits(self.limits)
+
+    def _check_sizes(self, count: int, of: str, *names: str) -> None:
+        for name in names:
+            checks.numbers(self, name)
+            if np.shape(getattr(self, name)) not in ((), (count,)):
+                checks.refuse(self, f"{name} takes one number, or one for each of {count} {of}.")
 
     def declare(self) -> dict[str, Any]:
         net = self.network
@@ -29,9 +41,6 @@ class GateController(Block):
             "n": Input(net.size**2, unit="veh"),
             "u": Output(len(net.gates), labels=net.gate_labels(), bounds=tuple(self.limits)),
         }
-
-    def _totals(self, n: Signal) -> Signal:
-        return n.reshape(self.network.size, -1).sum(axis=1)
 
     def _ends(self, by_region: Signal) -> tuple[Signal, Signal]:
         """For each gate, the value of the region that it leaves and of the one that it enters."""
@@ -41,34 +50,56 @@ class GateController(Block):
 
 
 class FixedGates(GateController):
-    """u = opening, within the limits."""
+    """Gates that never move. `opening` is one number, or one for each gate.
 
-    opening: Any = 1.0
+    u = opening, within the limits
+    """
+
+    opening: Numbers = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_sizes(len(self.network.gates), "gates", "opening")
 
     def output(self) -> Signal:
         return np.clip(self.opening * np.ones(len(self.network.gates)), *self.limits)
 
 
 class Greedy(GateController):
-    """A gate is at its minimum if it enters a region that is over `critical`, unless it leaves
-    one that is over critical too and nearer `jam`. Otherwise it is at its maximum."""
+    """Protects the regions that are over `critical`, and of two such, the one nearer `jam`.
 
-    critical: Any
-    jam: Any
+    c_h = n_h / jam_h if n_h > critical_h, and otherwise 0
+    u_ih = the lower limit if c_h > c_i, and otherwise the upper
+    """
+
+    critical: Numbers
+    jam: Numbers
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_sizes(self.network.size, "regions", "critical", "jam")
+        checks.positive(self, "jam")
 
     def output(self, n: Signal) -> Signal:
-        totals = self._totals(n)
+        totals = regional(n)
         behind, ahead = self._ends(np.where(totals > self.critical, totals / self.jam, 0.0))
         return np.where(ahead > behind, *self.limits)
 
 
 class BangBang(GateController):
-    """A gate is at its minimum while the region that it enters is over its set point."""
+    """Closes the gates into each region that is over its `set_point`.
 
-    set_point: Any
+    u_ih = the lower limit if n_h > set_point_h, and otherwise the upper
+    """
+
+    set_point: Numbers
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_sizes(self.network.size, "regions", "set_point")
 
     def output(self, n: Signal) -> Signal:
-        return np.where(self._ends(self._totals(n) - self.set_point)[1] > 0, *self.limits)
+        return np.where(self._ends(regional(n) - self.set_point)[1] > 0, *self.limits)
 
 
 class IncrementalGating(GateController):
@@ -93,23 +124,40 @@ class IncrementalGating(GateController):
 
 
 class PIGating(IncrementalGating):
-    """Each gate into region h changes by -kp Δn_h + ki (set_point_h - n_h)."""
+    """PI control of each region's total. The gains are per vehicle, so about 1 / set_point.
 
-    set_point: Any
-    kp: Any = 7e-4
-    ki: Any = 2e-4
+    Δu_ih = ki_h (set_point_h − n_h) − kp_h Δn_h,   within the limits, from fully open
+    """
+
+    set_point: Numbers
+    kp: Numbers = 7e-4
+    ki: Numbers = 2e-4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_sizes(self.network.size, "regions", "set_point", "kp", "ki")
 
     def _change(self, n: Signal, growth: Signal) -> Signal:
-        error = self.set_point - self._totals(n)
-        return self._ends(self.ki * error - self.kp * self._totals(growth))[1]
+        error = self.set_point - regional(n)
+        return self._ends(self.ki * error - self.kp * regional(growth))[1]
 
 
 class LQIGating(IncrementalGating):
-    """The gates change by -Kp Δn - Ki (regional totals - set_point)."""
+    """Multivariable PI control. `Kp` is gates by elements of `n`, and `Ki` is gates by regions.
 
-    set_point: Any
-    Kp: Any
-    Ki: Any
+    Δu = −Kp Δn − Ki (regional totals − set_point),   within the limits, from fully open
+    """
+
+    set_point: Numbers
+    Kp: Numbers
+    Ki: Numbers
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        size, gates = self.network.size, len(self.network.gates)
+        self._check_sizes(size, "regions", "set_point")
+        checks.matrix(self, "Kp", gates, size**2)
+        checks.matrix(self, "Ki", gates, size)
 
     def _change(self, n: Signal, growth: Signal) -> Signal:
-        return -(self.Kp @ growth) - self.Ki @ (self._totals(n) - self.set_point)
+        return -(self.Kp @ growth) - self.Ki @ (regional(n) - self.set_point)

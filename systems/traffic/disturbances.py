@@ -1,4 +1,4 @@
-"""Disturbances of the MFDs. Each gives `y` for the plant's `capacity`, so no vehicle is lost."""
+"""Disturbances. Those of the MFDs give `y` for the plant's `capacity`, so no vehicle is lost."""
 
 from __future__ import annotations
 
@@ -6,20 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose import Block, DiagramError, Input, Output, Random, Signal, State
+from loopwright.blocks import checks
+from loopwright.blocks.base import Numbers
+from loopwright.compose import Block, Input, Output, Random, Signal, State
+from loopwright.systems.traffic.network import regional
 
 
 class CapacityChange(Block):
-    """y = 1 until `time`, and then `factors`: one for each region."""
+    """A lasting change of capacity, with one of `factors` for each region.
 
-    factors: Any
+    y = 1 for t < time, and then factors
+    """
+
+    factors: Numbers
     time: float = 0.0
 
     y = Output(bounds=(0.0, np.inf))
 
     def __post_init__(self) -> None:
-        if np.ndim(self.factors) != 1 or not np.all(self.factors >= 0):
-            raise DiagramError("factors needs a number, 0 or more, for each region.")
+        checks.positive(self, "factors", or_zero=True)
+        checks.scalars(self, "time")
+        if np.ndim(self.factors) != 1:
+            checks.refuse(self, "factors needs a number for each region.")
 
     def output(self, t_mid: Signal) -> Signal:
         return np.where(t_mid >= self.time, self.factors, 1.0)
@@ -29,15 +37,19 @@ class CapacityChange(Block):
 
 
 class CapacityNoise(Block):
-    """y = exp(std w - std² / 2), whose mean is 1, with w ~ N(0, 1) drawn each period."""
+    """Scatter about the MFDs: a random factor with the mean 1 for each region and period.
+
+    y[k] = exp(std · w[k] − std² / 2),   w ~ N(0, 1)
+    """
 
     std: float
     period: float = 60.0
     regions: int = 2
 
     def __post_init__(self) -> None:
-        if not np.all(self.std >= 0):
-            raise DiagramError(f"std must be 0 or more, not {self.std}.")
+        checks.positive(self, "std", or_zero=True)
+        checks.period(self)
+        checks.count(self, "regions", least=2, most=1000)
 
     def declare(self) -> dict[str, Any]:
         return {"w": Random(self.regions), "y": Output(self.regions, bounds=(0.0, np.inf))}
@@ -58,8 +70,11 @@ class Hysteresis(Block):
     regions: int = 2
 
     def __post_init__(self) -> None:
-        if not (0 <= self.depth <= 1 and self.width > 0 and self.memory > 0):
-            raise DiagramError("depth must be within 0 and 1, and width and memory positive.")
+        checks.positive(self, "depth", or_zero=True)
+        checks.positive(self, "width", "memory")
+        checks.count(self, "regions", least=2, most=1000)
+        if np.any(self.depth > 1):
+            checks.refuse(self, f"depth is a share, from 0 to 1, not {self.depth}.")
 
     def declare(self) -> dict[str, Any]:
         return {
@@ -69,10 +84,21 @@ class Hysteresis(Block):
         }
 
     def output(self, n: Signal, m: Signal) -> Signal:
-        return 1 - self.depth * np.clip(self._below_memory(n, m) / self.width, 0.0, 1.0)
+        return 1 - self.depth * np.clip((m - regional(n)) / self.width, 0.0, 1.0)
 
     def derivative(self, n: Signal, m: Signal) -> Signal:
-        return -self._below_memory(n, m) / self.memory
+        return (regional(n) - m) / self.memory
 
-    def _below_memory(self, n: Signal, m: Signal) -> Signal:
-        return m - n.reshape(self.regions, -1).sum(axis=1)
+
+class ScaledDemand(Block):
+    """The demand `u` times a `factor`. Only that is held, so noise does not delay a ramp.
+
+    y = u · max(factor, 0)
+    """
+
+    u = Input()
+    factor = Input()
+    y = Output(like="u")
+
+    def output(self, u: Signal, factor: Signal) -> Signal:
+        return u * np.maximum(factor, 0.0)

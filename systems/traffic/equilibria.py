@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from loopwright.blocks import checks
 from loopwright.compose import Block, DiagramError, Output, Signal
+from loopwright.systems.traffic.network import gate_limits
 from loopwright.systems.traffic.plant import THROTTLE_BAND, MFDPlant
 
 
@@ -28,11 +30,13 @@ def equilibrium(
     limits: tuple[float, float] = (0, 1),
 ) -> Equilibrium:
     """The steady state with these regional totals. All gates out of a region are equally open."""
-    size, net = len(plant.mfds), plant.network
+    if not isinstance(plant, MFDPlant):
+        raise DiagramError(f"an equilibrium needs an MFDPlant, not {type(plant).__name__}.")
+    size, net, limits = len(plant.mfds), plant.network, gate_limits(limits)
     try:
         totals = np.broadcast_to(np.asarray(set_point, dtype=float), size)
         q = np.broadcast_to(np.ravel(demand).astype(float), size * size).reshape(size, size)
-    except ValueError:
+    except (ValueError, TypeError):
         raise DiagramError(f"give {size} set points and {size * size} demands.") from None
 
     def refuse(region: int, reason: str) -> DiagramError:
@@ -56,6 +60,12 @@ def equilibrium(
     n, opening = np.zeros((size, size)), np.zeros(size)
     for i, mfd in enumerate(plant.mfds):
         outflow, leaving = float(mfd(totals[i])), flows[i].sum() - flows[i, i]
+        if flows[i].sum() > outflow and flows[i].sum() > mfd.capacity * (1 + 1e-9):
+            raise refuse(
+                i,
+                f"the demand needs an outflow of {flows[i].sum():.4g} veh/s, and the region's "
+                f"capacity is {mfd.capacity:.4g}. No set point can hold that demand",
+            )
         if flows[i].sum() > outflow * (1 + 1e-12):
             raise refuse(
                 i,
@@ -66,7 +76,7 @@ def equilibrium(
             raise refuse(i, "no vehicle leaves it, so its gates cannot hold a set point")
         opening[i] = leaving / (outflow - flows[i, i])
         if not limits[0] - 1e-9 <= opening[i] <= limits[1] + 1e-9:
-            raise refuse(i, f"its gates would need {opening[i]:.3g}, outside {tuple(limits)}")
+            raise refuse(i, f"its gates would need {opening[i]:.3g}, outside {limits}")
         n[i] = flows[i] / opening[i] * totals[i] / outflow
         n[i, i] *= opening[i]
     u = np.array([opening[i] for i, _ in net.gates])
@@ -79,7 +89,10 @@ def equilibrium(
 
 
 class SetPointSchedule(Block):
-    """From each of the `times` on, the equilibrium (`n_d`, `u_s`) for a set point and a demand."""
+    """A reference that holds one set point after another, each under its own demand.
+
+    (n_d, u_s) = equilibrium(plant, set_points[k], demands[k])   from times[k] on
+    """
 
     plant: MFDPlant
     times: Any
@@ -91,11 +104,11 @@ class SetPointSchedule(Block):
     gates: Any = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        times = np.atleast_1d(self.times)
-        if not times.size or times[0] != 0 or not (np.diff(times) > 0).all():
+        times = np.atleast_1d(checks.as_floats(self.times))
+        if times.ndim > 1 or not times.size or times[0] != 0 or not (np.diff(times) > 0).all():
             raise DiagramError("the times of a schedule must start at 0 and rise.")
         rows = (self.set_points, self.demands)
-        if any(isinstance(row, float) or len(row) != len(times) for row in rows):
+        if any(not isinstance(row, tuple | np.ndarray) or len(row) != len(times) for row in rows):
             raise DiagramError("a schedule needs a set point and a demand for each of its times.")
         points = []
         for time, target, demand in zip(times, self.set_points, self.demands, strict=True):

@@ -39,10 +39,13 @@ class MFD:
     trip_length: float | None = None
 
     def __post_init__(self) -> None:
+        if type(self)._per_vehicle is MFD._per_vehicle:
+            raise DiagramError("an MFD needs a shape. Use CubicMFD, or FunctionMFD for your own.")
         for field in fields(self):
             value = as_parameter(field, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
-            if "float" in str(field.type) and not isinstance(value, float | None):
+            optional = value is None and field.default is None
+            if "float" in str(field.type) and not (isinstance(value, float) or optional):
                 raise DiagramError(f"an MFD's {field.name} must be a number, not {value!r}.")
         self._check()
         for name in ("scale", "jam", *(() if self.trip_length is None else ("trip_length",))):
@@ -160,6 +163,10 @@ class FunctionMFD(MFD):
 
     function: Callable[[Signal], Signal]
     jam: float
+
+    def _check(self) -> None:
+        if not callable(self.function):
+            raise DiagramError(f"FunctionMFD takes a function G(n), not {self.function!r}.")
 
     def _per_vehicle(self, n: Signal) -> Signal:
         n = np.maximum(n, NEARLY_EMPTY)

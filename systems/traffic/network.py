@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from operator import index
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.blocks.checks import as_floats
 from loopwright.compose import DiagramError, setting
 
 
@@ -28,7 +30,7 @@ class Network:
 
     def __post_init__(self) -> None:
         try:
-            pairs = getattr(self.borders, "edges", self.borders)
+            pairs = self.borders.edges() if hasattr(self.borders, "edges") else self.borders
             borders = sorted({(min(index(a), index(b)), max(index(a), index(b))) for a, b in pairs})
             splits = tuple((int(i), int(j), int(h), float(s)) for i, j, h, s in self.splits)
         except (TypeError, ValueError):
@@ -36,6 +38,13 @@ class Network:
                 "borders are pairs of region numbers, such as [(1, 2), (2, 3)], and splits are "
                 "rows of (region, destination, neighbour, share)."
             ) from None
+        if getattr(self.borders, "is_directed", bool)():
+            for a, b in pairs:
+                if not self.borders.has_edge(b, a):
+                    raise DiagramError(
+                        f"the graph leads from region {a} to {b} but not back, and each border has "
+                        "a gate each way. Add that edge, and keep vehicles off it with splits."
+                    )
         regions = {region for border in borders for region in border}
         if (
             not borders
@@ -46,7 +55,7 @@ class Network:
         object.__setattr__(self, "borders", tuple(borders))
         object.__setattr__(self, "splits", splits)
         if self.capacity is not None:
-            given = np.array(self.capacity, dtype=float)
+            given = as_floats(self.capacity)
             if given.shape not in ((), (len(self.gates),)) or not (given > 0).all():
                 raise DiagramError(f"capacity must be one positive number, or {len(self.gates)}.")
             object.__setattr__(self, "capacity", tuple(np.resize(given, len(self.gates)).tolist()))
@@ -82,7 +91,10 @@ class Network:
                     f"the split {(i, j, h, share)} needs another region as its destination, "
                     f"a neighbour of region {i}, and a share of 0 or more."
                 )
-            shares.setdefault((i - 1, j - 1), {})[h - 1] = share
+            given = shares.setdefault((i - 1, j - 1), {})
+            if h - 1 in given:
+                raise DiagramError(f"the split {(i, j, h)} is given twice. Keep one row.")
+            given[h - 1] = share
         for (i, j), given in shares.items():
             if abs(sum(given.values()) - 1) > 1e-9:
                 raise DiagramError(f"the splits from region {i + 1} to {j + 1} must add up to 1.")
@@ -115,3 +127,16 @@ class Network:
 
     def _label(self, prefix: str, i: int, j: int) -> str:
         return f"{prefix}{i + 1}{'_' if self.size > 9 else ''}{j + 1}"
+
+
+def gate_limits(limits: Any) -> tuple[float, float]:
+    """The least and the most that a gate may open."""
+    given = as_floats(limits)
+    if given.shape != (2,) or not 0 <= given[0] <= given[1] <= 1:
+        raise DiagramError(f"limits must be (low, high) within 0 and 1, not {limits!r}.")
+    return float(given[0]), float(given[1])
+
+
+def regional(pairs: Any) -> Any:
+    """Totals by region, from a last axis by region and destination."""
+    return pairs.reshape(*pairs.shape[:-1], math.isqrt(pairs.shape[-1]), -1).sum(axis=-1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -10,11 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose import Result, SignalType
-
-
-def regional(pairs: Any) -> Any:
-    """Totals by region, from a last axis by region and destination."""
-    return pairs.reshape(*pairs.shape[:-1], math.isqrt(pairs.shape[-1]), -1).sum(axis=-1)
+from loopwright.systems.traffic.network import regional
 
 
 def indices(result: Result) -> dict[str, float]:

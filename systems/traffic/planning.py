@@ -8,11 +8,17 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks import Table
+from loopwright.blocks.adp import Policy
 from loopwright.blocks.mpc import MPC, Plan
 from loopwright.compose import Block, Diagram, Signal, State
+from loopwright.systems.traffic.network import regional
 from loopwright.systems.traffic.plant import THROTTLE_BAND, MFDPlant
 from loopwright.systems.traffic.scenario import Design, Scenario
-from loopwright.systems.traffic.tracking import operating_points, tracking_controller
+from loopwright.systems.traffic.tracking import (
+    fitting_policy,
+    operating_points,
+    tracking_controller,
+)
 from loopwright.systems.traffic.tracking_training import learn_policy, record_episodes
 
 # Shorter horizons do not see a jam coming in time.
@@ -51,7 +57,7 @@ def least_time_spent(scenario: Scenario, horizon: int) -> MPC:
     jams = plant.jams
 
     def vehicles(x: Signal) -> Signal:
-        totals = x.reshape(len(jams), -1).sum(axis=1)
+        totals = regional(x)
         # The model holds only below the band where entries are throttled, so keep out of it.
         beyond = np.maximum(totals - (1 - THROTTLE_BAND) * jams, 0.0)
         return (totals + beyond**2 / (THROTTLE_BAND * jams)) / (jams.sum() * scenario.period)
@@ -92,11 +98,12 @@ def planned_reference(plan: Plan) -> Diagram:
 def planned_tpc(design: Design) -> Diagram:
     """The tracking controller on the best plan, with its feedback learned along that plan."""
     scenario = design.scenario
-    reference, policy = planned_reference(best_plan(scenario)), design.policy
+    reference = planned_reference(best_plan(scenario))
     timing: dict[str, Any] = {"period": scenario.period, "limits": scenario.limits}
-    if policy is None:
+
+    def learn() -> Policy:
         points = operating_points(scenario, reference)
         episodes = record_episodes(scenario.nominal, *points, seed=design.seed, **timing)
-        policy = learn_policy(episodes, discount=DISCOUNT, progress=design.progress)
-        design.learned["policy"] = policy
-    return tracking_controller(reference, policy, **timing)
+        return learn_policy(episodes, discount=DISCOUNT, progress=design.progress)
+
+    return tracking_controller(reference, fitting_policy(design, learn), **timing)

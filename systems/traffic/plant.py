@@ -17,9 +17,26 @@ THROTTLE_BAND = 0.1
 # A queue offers its vehicles over this many seconds, and at most a jam's worth in the second.
 QUEUE_TIME = 120.0
 REFILL_TIME = 2400.0
+POSITIVE = (0.0, np.inf)
 
 # The equations work on lists: for a few regions, NumPy's overhead is several times the arithmetic.
 Row = list[Signal]
+
+
+def city_ports(network: Network, jams: Any = np.inf, idle: float | None = None) -> dict[str, Any]:
+    """The ports that every traffic plant has. `idle` is the demand if `q` has no wire."""
+    size, pairs, regions = network.size, network.pair_labels, network.region_labels
+    most = np.repeat(jams, size) if np.ndim(jams) else jams
+    return {
+        "u": Input(len(network.gates), labels=network.gate_labels(), bounds=(0.0, 1.0)),
+        "q": Input(size**2, unit="veh/s", labels=pairs("q"), bounds=POSITIVE, default=idle),
+        "n": Output(size**2, unit="veh", labels=pairs("n"), bounds=(0.0, most)),
+        "total": Output(size, unit="veh", labels=regions("n"), bounds=(0.0, jams)),
+        "queue": Output(size**2, unit="veh", labels=pairs("w"), bounds=POSITIVE),
+        "completion": Output(size, unit="veh/s", labels=regions("m"), bounds=POSITIVE),
+        "completed": Output((), unit="veh", bounds=POSITIVE),
+        "time_spent": Output((), unit="veh*s", bounds=POSITIVE),
+    }
 
 
 class MFDPlant(Block):
@@ -67,28 +84,16 @@ class MFDPlant(Block):
         return np.array([mfd.jam for mfd in self.mfds])  # type: ignore[attr-defined]
 
     def declare(self) -> dict[str, Any]:
-        net, size = self.network, len(self.mfds)
-        pairs, regions, positive = net.pair_labels, net.region_labels, (0.0, np.inf)
-        jams = self.jams
-        return {
-            "u": Input(len(net.gates), labels=net.gate_labels(), bounds=(0.0, 1.0)),
-            "q": Input(size**2, unit="veh/s", labels=pairs("q"), bounds=positive),
-            "capacity": Input(size, default=1.0, bounds=positive),
-            "n": Output(
-                size**2, unit="veh", labels=pairs("n"), bounds=(0.0, np.repeat(jams, size))
-            ),
-            "total": Output(size, unit="veh", labels=regions("n"), bounds=(0.0, jams)),
-            "queue": Output(size**2, unit="veh", labels=pairs("w"), bounds=positive),
-            "completion": Output(size, unit="veh/s", labels=regions("m"), bounds=positive),
-            "completed": Output((), unit="veh", bounds=positive),
-            "time_spent": Output((), unit="veh*s", bounds=positive),
+        size, pairs, jams = len(self.mfds), self.network.pair_labels, self.jams
+        return city_ports(self.network, jams) | {
+            "capacity": Input(size, default=1.0, bounds=POSITIVE),
             # Any start within these bounds leaves each region at or below its jam.
             "x": State(
                 "x0", unit="veh", labels=pairs("n"), bounds=(0.0, np.repeat(jams, size) / size)
             ),
-            "waiting": State(np.zeros(size**2), unit="veh", labels=pairs("w"), bounds=positive),
-            "trips": State(0.0, unit="veh", bounds=positive),
-            "spent": State(0.0, unit="veh*s", bounds=positive),
+            "waiting": State(np.zeros(size**2), unit="veh", labels=pairs("w"), bounds=POSITIVE),
+            "trips": State(0.0, unit="veh", bounds=POSITIVE),
+            "spent": State(0.0, unit="veh*s", bounds=POSITIVE),
         }
 
     def output_n(self, x: Signal) -> Signal:

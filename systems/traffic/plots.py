@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from loopwright.compose import Result
-from loopwright.compose.atomic import atomic_path
+from loopwright.compose.atomic import saved
 from loopwright.systems.traffic.outcomes import series
 
 MOST_PANELS = 12
@@ -75,5 +75,4 @@ def save_plots(results: Mapping[str, Result], folder: Path) -> None:
             axes.set(xlabel="t (h)", ylabel=panel.label + unit)
             axes.grid(alpha=0.3)
         figure.legend(legend.values(), legend, loc="outside upper center", ncols=6, frameon=False)
-        with atomic_path(folder / f"{name}.png") as scratch:
-            figure.savefig(scratch, dpi=110)
+        saved(figure, folder / f"{name}.png")

@@ -27,7 +27,7 @@ def loop_properties(scenario: Scenario, signals: Container[str]) -> dict[str, st
         properties["vehicles conserved"] = conserves(
             stocks, "arrivals.y", "plant.completed", cumulative=True, tolerance=ROUNDING
         )
-    return properties
+    return properties | dict(scenario.properties)
 
 
 def property_margins(scenario: Scenario, result: Result) -> dict[str, tuple[str, float]]:

@@ -41,5 +41,6 @@ def load(entry: str) -> Any:
 def load_scenario(name: str) -> Scenario:
     """A ready-made scenario, such as "example1" or "twin-peak"."""
     if name not in SCENARIOS:
-        raise DiagramError(f"there is no scenario {name!r}. {suggest(name, SCENARIOS)}")
+        remedy = "Read a file with load_study." if "." in str(name) else suggest(name, SCENARIOS)
+        raise DiagramError(f"there is no scenario {name!r}. {remedy}")
     return load(SCENARIOS[name])()

@@ -4,29 +4,49 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from loopwright.blocks import Integrator, Noise
-from loopwright.compose import Block, Diagram, DiagramError, Input, Output, Result, Signal, simulate
+from loopwright.blocks.adp import Policy
+from loopwright.compose import Block, Diagram, DiagramError, Input, Result, simulate
 from loopwright.compose.errors import suggest
-from loopwright.systems.traffic.network import Network
+from loopwright.systems.traffic.disturbances import ScaledDemand
+from loopwright.systems.traffic.network import Network, gate_limits
 from loopwright.systems.traffic.plant import MFDPlant
 
 Controller = Block | Diagram
 
+# In time constants: the Runge-Kutta method diverges beyond it.
+LONGEST_STABLE_STEP = 2.78
+KINDS: dict[str, tuple[Any, str]] = {
+    **dict.fromkeys(["name", "description"], (str, "text")),
+    **dict.fromkeys(["t_end", "dt", "period", "noise"], (Real, "a number")),
+    **dict.fromkeys(["plant", "demand"], (Block | Diagram, "a block")),
+    **dict.fromkeys(["reference", "disturbance"], (Block | Diagram | None, "a block")),
+    **dict.fromkeys(["controllers", "properties", "published"], (Mapping, "a dictionary by name")),
+    "model": (MFDPlant | None, "an MFDPlant"),
+    "defaults": (tuple | list, "a list of controllers' names"),
+}
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)
 class Design:
     """What a controller is built from. `policy` replaces learning, and `progress` is told the
-    share of the learning that is done. A factory that learns stores its policy in `learned`."""
+    share of the learning that is done. Afterwards, `used_policy` is the controller's, if any."""
 
     scenario: Scenario
     seed: int = 0
-    policy: Any = None
+    policy: Policy | None = None
     progress: Callable[[float], object] | None = None
-    learned: dict[str, Any] = field(default_factory=dict)
+    used_policy: Policy | None = field(default=None, init=False)
+
+    def policy_or(self, learn: Callable[[], Policy]) -> Policy:
+        """For a factory: the policy that was given, or else one that is learned now."""
+        self.used_policy = learn() if self.policy is None else self.policy
+        return self.used_policy
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +57,7 @@ class Scenario:
     each `period`. `model` is what controllers believe; by default it is the plant. `reference`
     gives `n_d` and `u_s`, and `disturbance` gives the plant's `capacity` as `y`. `controllers`
     adds to, or replaces, the standard ones; `defaults` names those that run unless others are.
+    `properties` names specifications that its loops must keep, beside the standard ones.
     """
 
     name: str
@@ -54,14 +75,29 @@ class Scenario:
     set_point: Any = None
     controllers: Mapping[str, Callable[[Design], Controller]] = field(default_factory=dict)
     defaults: tuple[str, ...] = ("open", "greedy", "pi")
+    properties: Mapping[str, str] = field(default_factory=dict)
     published: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     description: str = ""
 
     def __post_init__(self) -> None:
-        if len(self.limits) != 2 or not 0 <= self.limits[0] < self.limits[1] <= 1:
-            raise DiagramError(f"limits must be (low, high) within 0 and 1, not {self.limits}.")
-        if not self.noise >= 0:
+        if isinstance(self.defaults, str):
+            object.__setattr__(self, "defaults", (self.defaults,))
+        for name, (kind, description) in KINDS.items():
+            if not isinstance(value := getattr(self, name), kind):
+                raise DiagramError(f"{name} must be {description}, not {repr(value)[:60]}.")
+        low, high = gate_limits(self.limits)
+        if low == high:
+            raise DiagramError(f"limits must leave the gates room to move, not {self.limits}.")
+        if not 0 <= self.noise < np.inf:
             raise DiagramError(f"noise must be 0 or more, not {self.noise}.")
+        if not self.defaults:
+            raise DiagramError("name at least one controller to run by default.")
+        for region, mfd in enumerate(getattr(self.plant, "mfds", ()), 1):
+            if mfd.rate(0.0) * self.dt > LONGEST_STABLE_STEP:
+                raise DiagramError(
+                    f"a trip in region {region} takes {1 / mfd.rate(0.0):.2g} s, too short for "
+                    f"dt = {self.dt:g} s. Check that its MFD is in veh/s, or use a smaller dt."
+                )
 
     @property
     def nominal(self) -> MFDPlant:
@@ -85,6 +121,8 @@ class Scenario:
         """The function that builds a controller."""
         from loopwright.systems.traffic.registry import CONTROLLERS, load
 
+        if not isinstance(name, str):
+            raise DiagramError(f"a controller's name is text, not {name!r}.")
         if name in self.controllers:
             return self.controllers[name]
         if name not in CONTROLLERS:
@@ -129,28 +167,18 @@ class Scenario:
         """Simulate the loop, with a row at each control instant. `options` go to `simulate`."""
         if isinstance(controller, str):
             controller = self.controller(controller, Design(self, seed))
-        settings = self.settings(controller) | options
-        return simulate(self.diagram(controller), seed=seed, **settings)
-
-    def settings(self, controller: Controller) -> dict[str, Any]:
-        """The arguments of `simulate` that record the loop's own ports at each control instant."""
-        return {
-            "t_end": self.t_end,
-            "dt": self.dt,
-            "every": max(1, round(self.period / self.dt)) if self.dt > 0 else 1,
-            "record": [n for n in self.diagram(controller).signals() if n.count(".") == 1],
-        }
+        loop = self.diagram(controller)
+        return simulate(loop, seed=seed, **run_settings(self, loop) | options)
 
 
-class ScaledDemand(Block):
-    """Only the factor is held, so noise does not delay a demand that ramps."""
-
-    u = Input()
-    factor = Input()
-    y = Output(like="u")
-
-    def output(self, u: Signal, factor: Signal) -> Signal:
-        return u * np.maximum(factor, 0.0)
+def run_settings(scenario: Scenario, loop: Diagram) -> dict[str, Any]:
+    """The arguments of `simulate` that record a loop's own ports at each control instant."""
+    return {
+        "t_end": scenario.t_end,
+        "dt": scenario.dt,
+        "every": max(1, round(scenario.period / scenario.dt)) if scenario.dt > 0 else 1,
+        "record": [name for name in loop.signals() if name.count(".") == 1],
+    }
 
 
 def input_names(block: Controller | None) -> list[str]:

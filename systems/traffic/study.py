@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from loopwright.compose import Block
 from loopwright.compose.errors import suggest
 from loopwright.compose.files import ModelFile
 from loopwright.compose.files.document import Entry, read_document
-from loopwright.compose.files.reading import block_from, check_settings
+from loopwright.compose.files.reading import block_from, check_settings, claims_from
 from loopwright.compose.files.registry import Importable, known_types
 from loopwright.compose.files.values import build, init_fields, value_of
 from loopwright.systems.traffic.data import read_demand
@@ -26,7 +28,8 @@ from loopwright.systems.traffic.registry import CONTROLLERS
 from loopwright.systems.traffic.scenario import Controller, Design, Scenario
 
 MOST_REGIONS = 30
-SECTIONS = ("study", "regions", "network", "demand", "set_points", "disturbance", "controllers")
+SECTIONS = ("study", "regions", "network", "demand", "set_points")
+ADDITIONS = ("disturbance", "controllers", "properties")
 INHERITED = ("network", "period", "limits")
 NUMBERS = ("dt", "period", "noise")
 
@@ -37,7 +40,7 @@ def load_study(path: str | os.PathLike[str], *, imports: Iterable[Importable] = 
 
 
 def study_from(root: Entry, types: Mapping[str, type]) -> Scenario:
-    root.allow(["version", *SECTIONS])
+    root.allow(["version", *SECTIONS, *ADDITIONS])
     study = root["study"]
     study.allow(["t_end", *NUMBERS, "limits", "set_point", "controllers", "description"])
     plant = _plant(root, types)
@@ -53,7 +56,7 @@ def study_from(root: Entry, types: Mapping[str, type]) -> Scenario:
     elif own:
         options["defaults"] = ("open", *(name for name in own if name != "open"))
     if "disturbance" in root:
-        options["disturbance"] = build(root["disturbance"], types)
+        options["disturbance"] = _disturbance(root["disturbance"], plant.network.size, types)
     demand = _demand(root["demand"], plant.network, types)
     with study.blamed():
         scenario = Scenario(
@@ -69,6 +72,8 @@ def study_from(root: Entry, types: Mapping[str, type]) -> Scenario:
     for name, entry in root.get("controllers", {}).items():
         with entry.blamed():
             check_loop(scenario, name)
+    properties = claims_from(root, scenario.diagram("open"))["properties"]
+    scenario = dataclasses.replace(scenario, properties=properties)
     return _with_set_points(scenario, root["set_points"]) if "set_points" in root else scenario
 
 
@@ -77,8 +82,26 @@ def check_loop(scenario: Scenario, controller: str = "open") -> None:
     check_settings(ModelFile(scenario.diagram(controller), scenario.t_end, scenario.dt))
 
 
+def check_controllers(scenario: Scenario) -> None:
+    """Build each default controller, as far as it goes without learning."""
+    for name in scenario.defaults:
+        with contextlib.suppress(_WouldLearn):
+            scenario.diagram(scenario.controller(name, _DryDesign(scenario))).validate()
+
+
+class _WouldLearn(Exception):
+    pass
+
+
+class _DryDesign(Design):
+    def policy_or(self, learn: object) -> NoReturn:
+        raise _WouldLearn
+
+
 def _factory(entry: Entry, types: Mapping[str, type]) -> Callable[[Design], Controller]:
     """A controller from the file. It takes the study's values for those that it leaves out."""
+    if not re.fullmatch(r"\w[\w .+-]{0,63}", str(entry.keys[-1])):
+        entry.fail("a controller's name also names its CSV file. Use letters, digits, - and _.")
     controller = block_from(entry, types)
     fields = init_fields(type(controller)) if isinstance(controller, Block) else {}
     inherited = [name for name in INHERITED if name in fields and name not in entry]
@@ -88,6 +111,12 @@ def _factory(entry: Entry, types: Mapping[str, type]) -> Callable[[Design], Cont
         return dataclasses.replace(controller, **values) if values else controller
 
     return make
+
+
+def _disturbance(entry: Entry, regions: int, types: Mapping[str, type]) -> Block:
+    block = build(entry, types)
+    inherits = "regions" in init_fields(type(block)) and "regions" not in entry
+    return dataclasses.replace(block, regions=regions) if inherits else block
 
 
 def _names(entry: Entry, known: list[str]) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from loopwright.compose import Block, Diagram, DiagramError, simulate
 from loopwright.systems.traffic.equilibria import SetPointSchedule
 from loopwright.systems.traffic.network import Network
 from loopwright.systems.traffic.scenario import Design, Scenario, input_names
-from loopwright.systems.traffic.tracking_training import train_policy
+from loopwright.systems.traffic.tracking_training import learn_policy, record_episodes
 
 # Gate opening per second, for each vehicle by which a region is over its reference.
 INTEGRAL_RATE = 3e-7
@@ -123,24 +124,30 @@ def feedforward(design: Design) -> Diagram:
 def _reference(scenario: Scenario) -> Block | Diagram:
     if scenario.reference is None:
         raise DiagramError(
-            f"{scenario.name} has no reference to track. Give it one, such as a "
-            "SetPointSchedule, or choose another controller."
+            f"{scenario.name} has no reference to track. Give it [[set_points]] in a study "
+            "file or a SetPointSchedule in Python, or choose another controller."
         )
     return scenario.reference
 
 
 def _learned(design: Design, reference: Block | Diagram, integral: Any = None) -> Diagram:
-    scenario, policy = design.scenario, design.policy
+    scenario = design.scenario
     timing: dict[str, Any] = {"period": scenario.period, "limits": scenario.limits}
-    if policy is None:
-        policy = design.learned["policy"] = train_policy(
-            scenario.nominal,
-            *operating_points(scenario, reference),
-            seed=design.seed,
-            noise=scenario.noise,
-            progress=design.progress,
-            **timing,
+
+    def learn() -> adp.Policy:
+        points = operating_points(scenario, reference)
+        episodes = record_episodes(
+            scenario.nominal, *points, seed=design.seed, noise=scenario.noise, **timing
         )
+        return learn_policy(episodes, progress=design.progress)
+
+    policy = fitting_policy(design, learn)
+    return tracking_controller(reference, policy, integral=integral, **timing)
+
+
+def fitting_policy(design: Design, learn: Callable[[], adp.Policy]) -> adp.Policy:
+    """`Design.policy_or`, refusing a policy that was learned for another network."""
+    policy, scenario = design.policy_or(learn), design.scenario
     network = scenario.network
     if (policy.states, policy.inputs) != (network.size**2, len(network.gates)):
         raise DiagramError(
@@ -148,4 +155,4 @@ def _learned(design: Design, reference: Block | Diagram, integral: Any = None) -
             f"{scenario.name} has {network.size**2} and {len(network.gates)}. "
             "Learn one for it with `loopwright learn`."
         )
-    return tracking_controller(reference, policy, integral=integral, **timing)
+    return policy

@@ -141,18 +141,3 @@ def record_episodes(
         params=params,
         seed=seed,
     )
-
-
-def train_policy(
-    plant: Block,
-    n_d: Any,
-    u_s: Any,
-    q: Any,
-    *,
-    bound: float = BOUND,
-    progress: Callable[[float], object] | None = None,
-    **recording: Any,
-) -> adp.Policy:
-    """`record_episodes`, which takes the other options, and then `learn_policy`."""
-    episodes = record_episodes(plant, n_d, u_s, q, bound=bound, **recording)
-    return learn_policy(episodes, bound=bound, progress=progress)

@@ -28,7 +28,7 @@ LEAST_COSTS = np.array([255.9, 791.6, 1100.7])
 def learned_policy(scenario, seed):
     design = Design(scenario, seed)
     scenario.controller("tpc", design)
-    return design.learned["policy"]
+    return design.used_policy
 
 
 @pytest.fixture(scope="module")

@@ -173,7 +173,7 @@ LAWS = {
     "leaves its declared bounds": lambda u: 1.01 * np.tanh(u),
     "NaN": lambda u: u / abs(u),
     "which is 2 values": lambda u: np.tanh(u[u > -5]),
-    "compiled engine": lambda u: np.tanh(u) * ((u.dtype == float) | (abs(u) < 3)),
+    "compiled engine": lambda u: np.tanh(u) * ((u.dtype == float) | (u > -3)),
 }
 
 

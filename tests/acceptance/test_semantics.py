@@ -211,6 +211,7 @@ def test_nesting_changes_nothing(run):
 
 
 class Ball(Block):
+    snaps_to_floor: bool = True
     y = Output()
     height = State(1.0)
     speed = State(0.0)
@@ -224,8 +225,17 @@ class Ball(Block):
     def guard(self, height):
         return height
 
-    def reset(self, speed):
-        return 0.0, -0.7 * speed
+    def reset(self, height, speed):
+        return 0.0 if self.snaps_to_floor else height, -0.7 * speed
+
+
+@pytest.mark.parametrize("snaps_to_floor", [True, False])
+def test_a_ball_bounces_at_the_exact_times_and_comes_to_rest(run, snaps_to_floor):
+    result = run(wired(ball=Ball(snaps_to_floor)), 3, 0.02)
+    impacts = np.sqrt(2 / 9.81) * (2 * np.cumsum(0.7 ** np.arange(10)) - 1)
+    assert_allclose([t for t, _ in result.events[:10]], impacts, atol=1e-9)
+    assert result["ball.y"].min() > -1e-9
+    assert result["ball.y"][-1] < 1e-6
 
 
 def test_events_are_located(run):

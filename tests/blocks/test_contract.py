@@ -118,6 +118,7 @@ CASES = {
         (traffic.CapacityChange([1, 0.8], 0.05), {}),
         (traffic.CapacityNoise(0.1), {}),
         (traffic.Hysteresis(), {}),
+        (traffic.ScaledDemand(), {}),
         (simulators.LearnedGating(policy(), 3000, 0.0), VEHICLES),
     ]
 }

@@ -67,5 +67,9 @@ def test_integral_action_removes_an_offset_and_does_not_wind_up(engine):
 
 
 def test_crossed_limits_are_refused():
-    with pytest.raises(DiagramError, match="must not be above"):
+    with pytest.raises(DiagramError, match="is above upper"):
         LimitedSum(1.0, 0.0)
+
+
+def test_a_scalar_gain_integrates_each_element_of_a_vector(drive):
+    assert_allclose(drive(IntegralAction(2, 0.1), e=[1, -3])["b.y"][-1], [2, -6])

@@ -1,9 +1,12 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from loopwright.cli import main
+
+POLICY = Path(__file__).parents[1] / "blocks/adp/fixtures/policy-v1.json"
 
 
 def test_run_prints_json_and_writes_a_row_a_decision(tmp_path, capsys):
@@ -32,3 +35,25 @@ def test_compare_gives_the_mean_and_interval_of_single_runs(capsys):
     row = json.loads(capsys.readouterr().out)["pi"]
     assert row["tts"] == pytest.approx(np.mean(singles))
     assert row["ci95"]["tts"] == pytest.approx(2.776 * np.std(singles, ddof=1) / 5**0.5, rel=1e-3)
+
+
+def test_set_takes_the_keys_of_a_study_file(capsys):
+    changes = ["--set", "controllers=greedy", "--set", "study.t_end=60"]
+    assert main(["run", "twin-peak", "--json", *changes]) == 0
+    rows = json.loads(capsys.readouterr().out)
+    assert list(rows) == ["greedy"] and rows["greedy"]["tts"] == pytest.approx(60 * 9400, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("run twin-peak --set defaults=3", "a list of controllers' names"),
+        ("run twin-peak --set published=1", "a dictionary by name"),
+        ("check city-peak --set controllers=tpc-i", "[[set_points]]"),
+        ("check example1 --set set_point=9500", "infeasible"),
+        ("run twin-peak --policy POLICY", "--policy has no effect on open"),
+    ],
+)
+def test_what_cannot_work_is_refused(command, message, capsys):
+    assert main([str(POLICY) if word == "POLICY" else word for word in command.split()]) == 2
+    assert message in capsys.readouterr().err

@@ -20,3 +20,4 @@ def test_a_violation_exits_with_1_and_is_saved(tmp_path, capsys):
     assert main(["verify", str(tmp_path / "m.toml"), "--out", str(tmp_path)]) == 1
     assert "k.gain = 3.0" in capsys.readouterr().out
     assert json.loads((tmp_path / "1-low.json").read_text())["params"] == {"k.gain": 3}
+    assert main(["verify", str(tmp_path / "m.toml"), "--set", "k.gain=2"]) == 0

@@ -71,33 +71,6 @@ def test_a_jump_inside_a_step_splits_it(kit, engine):
         assert result["lag.y"][-1] == pytest.approx(1 - np.exp(when - 1), abs=1e-7)
 
 
-class Ball(Block):
-    y = Output()
-    height = State(1.0)
-    speed = State(0.0)
-
-    def output(self, height):
-        return height
-
-    def derivative(self, speed):
-        return speed, -9.81
-
-    def guard(self, height):
-        return height
-
-    def reset(self, height, speed):
-        return height, -0.7 * speed
-
-
-def test_a_ball_bounces_at_the_exact_times_and_comes_to_rest(kit, engine):
-    result = simulate(kit.series(ball=Ball()), 3, 0.02, engine=engine)
-    first = np.sqrt(2 / 9.81)
-    impacts = first * (2 * np.cumsum(0.7 ** np.arange(10)) - 1)
-    np.testing.assert_allclose([t for t, _ in result.events[:10]], impacts, atol=1e-9)
-    assert result["ball.y"].min() > -1e-9
-    assert result["ball.y"][-1] < 1e-6
-
-
 @pytest.mark.parametrize(
     "fn, text",
     [

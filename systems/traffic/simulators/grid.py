@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from loopwright.blocks import Table
+from loopwright.blocks.adp import Policy
 from loopwright.systems.traffic.controllers import PIGating
 from loopwright.systems.traffic.designs import gate_options
 from loopwright.systems.traffic.scenario import Design, Scenario
@@ -63,11 +64,11 @@ def _pi(design: Design) -> PIGating:
 def _tpc(design: Design) -> LearnedGating:
     scenario = design.scenario
     set_point = np.ravel(scenario.set_point)[-1]
-    if design.policy is not None:
-        return gating_for(scenario, design.policy, set_point)
-    first = FIRST_TRAINING_SEED + TRAINING_RUNS * design.seed
-    seeds = range(first, first + TRAINING_RUNS)
-    runs = explore(scenario, seeds, t_end=PEAK_END, progress=design.progress)
-    controller = learn_gating(scenario, runs, set_point)
-    design.learned["policy"] = controller.policy
-    return controller
+
+    def learn() -> Policy:
+        first = FIRST_TRAINING_SEED + TRAINING_RUNS * design.seed
+        seeds = range(first, first + TRAINING_RUNS)
+        runs = explore(scenario, seeds, t_end=PEAK_END, progress=design.progress)
+        return learn_gating(scenario, runs, set_point).policy
+
+    return gating_for(scenario, design.policy_or(learn), set_point)

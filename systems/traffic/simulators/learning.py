@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.blocks import adp
-from loopwright.compose import Diagram, DiagramError, Input, Random, Result, Signal, simulate
+from loopwright.blocks import adp, checks
+from loopwright.compose import DiagramError, Input, Random, Result, Signal
 from loopwright.systems.traffic.controllers import GateController
 from loopwright.systems.traffic.designs import gate_options
+from loopwright.systems.traffic.network import regional
 from loopwright.systems.traffic.scenario import Scenario
 
 # As shares of the set point: the error that costs as much as a unit of gate, and the range that
@@ -32,8 +33,7 @@ class _InwardGates(GateController):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 1 <= self.region <= self.network.size:
-            raise DiagramError(f"region must be from 1 to {self.network.size}, not {self.region}.")
+        checks.count(self, "region", most=self.network.size)
 
     def _gates(self, inward: Signal) -> Signal:
         high = self.limits[1]
@@ -51,8 +51,9 @@ class _RandomGates(_InwardGates):
 
 
 class LearnedGating(_InwardGates):
-    """u = u_s + μ(e) on the gates into `region`, with μ from `learn_gating`.
+    """Learned feedback on the gates into `region`, with the policy μ from `learn_gating`.
 
+        u = u_s + μ(e)
         e = n_region - set_point + period (q_region - load)
 
     `load` is the demand from inside the region that μ was learned under. The last term feeds a
@@ -69,11 +70,13 @@ class LearnedGating(_InwardGates):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        checks.kind(self, "policy", adp.Policy, "a Policy, from learn_gating")
+        checks.scalars(self, "set_point", "load")
         if (self.policy.states, self.policy.inputs, self.policy.references) != (1, 1, 0):
             raise DiagramError("this policy was learned for another loop. Use learn_gating.")
 
     def output(self, n: Signal, q: Signal) -> Signal:
-        present, demand = self._totals(n)[self.region - 1], self._totals(q)[self.region - 1]
+        present, demand = regional(n)[self.region - 1], regional(q)[self.region - 1]
         error = present - self.set_point + self.period * (demand - self.load)
         low, high = self.limits
         return self._gates(np.clip((low + high) / 2 + self.policy(error)[0], low, high))
@@ -133,9 +136,7 @@ def gating_for(
     scenario: Scenario, policy: adp.Policy, set_point: float, *, region: int = 2
 ) -> LearnedGating:
     """The controller around a policy that was learned under this scenario's peak demand."""
-    d = Diagram()
-    d.add("demand", scenario.demand)
-    demand = simulate(d, scenario.t_end, scenario.dt)["demand.y"]
+    demand = scenario.nominal_demand()
     peak = demand[demand.sum(axis=1).argmax()].reshape(scenario.network.size, -1)
     load = peak[region - 1].sum()
     return LearnedGating(policy, set_point, load, region=region, **gate_options(scenario))

@@ -15,7 +15,6 @@ from loopwright.compose import (
     Block,
     DataError,
     DiagramError,
-    Input,
     Output,
     Resource,
     SampledState,
@@ -23,6 +22,7 @@ from loopwright.compose import (
     setting,
 )
 from loopwright.systems.traffic.network import Network
+from loopwright.systems.traffic.plant import POSITIVE, city_ports
 from loopwright.systems.traffic.simulators import sumo_driver, uxsim_driver
 from loopwright.systems.traffic.simulators.driver import Driver, Roads
 from loopwright.systems.traffic.simulators.regions import RegionMap, region_indices
@@ -63,20 +63,11 @@ class SimulatorPlant(Block):
         return {label: self.roads.gates.get(pair, ()) for label, pair in gates}
 
     def declare(self) -> dict[str, Any]:
-        net, size, positive = self.network, self.network.size, (0.0, np.inf)
-        pairs, regions = net.pair_labels, net.region_labels
-        return {
-            "u": Input(len(net.gates), labels=net.gate_labels(), bounds=(0.0, 1.0)),
-            "q": Input(size**2, unit="veh/s", labels=pairs("q"), bounds=positive, default=0.0),
-            "n": Output(size**2, unit="veh", labels=pairs("n"), bounds=positive),
-            "total": Output(size, unit="veh", labels=regions("n"), bounds=positive),
-            "queue": Output(size**2, unit="veh", labels=pairs("w"), bounds=positive),
-            "completion": Output(size, unit="veh/s", labels=regions("m"), bounds=positive),
-            "completed": Output((), unit="veh", bounds=positive),
-            "time_spent": Output((), unit="veh*s", bounds=positive),
-            "teleports": Output((), bounds=positive),
+        net = self.network
+        return city_ports(net, idle=0.0) | {
+            "teleports": Output((), bounds=POSITIVE),
             "gates": SampledState(np.ones(len(net.gates))),
-            "demand": SampledState(np.zeros(size**2)),
+            "demand": SampledState(np.zeros(net.size**2)),
             "run": Resource(),
         }
 

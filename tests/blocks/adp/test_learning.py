@@ -224,7 +224,7 @@ def test_bad_data_is_refused_with_a_remedy(oscillator, quadratic, change, messag
     ("setting", "message"),
     [
         ({"R": -1}, "R must be"),
-        ({"R": np.eye(2)}, "R must be"),
+        ({"R": np.eye(2)}, "R takes one number"),
         ({"bound": 0}, "bound must be"),
         ({"discount": -1}, "discount must be"),
         ({"q": lambda x: x**2}, "q must map"),

@@ -83,7 +83,7 @@ def test_online_learning_keeps_its_policy_when_the_data_are_useless(lag_policy):
 
 
 def test_blocks_refuse_what_is_not_a_policy():
-    with pytest.raises(DiagramError, match="takes a Policy"):
+    with pytest.raises(DiagramError, match="must be a Policy"):
         adp.Actor(np.eye(2))
 
 

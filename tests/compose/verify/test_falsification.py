@@ -74,7 +74,7 @@ def test_a_users_strategy_is_searched_and_shrunk(lag):
 def test_bad_ranges_are_refused(lag):
     for params, text in [({"r.value": (1, 0)}, "low <= high"), ({"r.valu": (0, 1)}, "'value'")]:
         with pytest.raises(DiagramError, match=text):
-            verify.falsify(lag, "lag.y < 1", params=params, **RUN)
+            verify.falsify(lag, "always(lag.y < 1)", params=params, **RUN)
 
 
 GATES = SignalType((2,), bounds=(0.1, [0.5, 0.9]))
@@ -99,3 +99,16 @@ def test_a_monitor_stops_the_run(lag, engine):
             SimulationError, match=f"watch stopped the run at t = 0.7: {monitor.message}"
         ):
             simulate(d, engine=engine, **RUN)
+
+
+def test_outcomes_and_verdicts_are_true_only_if_the_specification_holds(kit):
+    d = kit.series(x=kit.Source(0.5))
+    for limit, holds in ((2, True), (0.4, False)):
+        spec = f"always(x.y < {limit})"
+        assert bool(verify.check(simulate(d, 1, 1), spec)) is holds
+        assert bool(verify.search(d, spec, params={"x.value": (0, 1)}, cases=20, **RUN)) is holds
+
+
+def test_a_search_that_would_judge_only_the_start_says_so(kit):
+    with pytest.warns(UserWarning, match=r"write always\(x.y < 2\)"):
+        verify.search(kit.series(x=kit.Source()), "x.y < 2", **RUN)

@@ -1,4 +1,6 @@
 import contextlib
+import dataclasses
+import json
 import re
 
 import numpy as np
@@ -7,9 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from loopwright.blocks import Constant
+from loopwright.cli import main
 from loopwright.compose import LoopwrightError
-from loopwright.systems.traffic import CubicMFD, MFDPlant, ParabolicMFD, Scenario
-from loopwright.systems.traffic.study import load_study
+from loopwright.compose.files import ModelFile, load_model, save_model
+from loopwright.systems.traffic import CubicMFD, MFDPlant, ParabolicMFD, Scenario, load_study
 
 # Version 1 of the format: it must load for as long as version 1 is read.
 STUDY = """version = 1
@@ -110,3 +113,30 @@ def test_a_fault_gives_its_line_and_remedy(load, old, new, message):
 def test_a_wrong_value_gives_only_our_errors(load, span, value):
     with contextlib.suppress(LoopwrightError):
         assert isinstance(load(STUDY[: span[0]] + value + STUDY[span[1] :]), Scenario)
+
+
+def test_a_study_states_properties_of_its_own(tmp_path, capsys):
+    path = tmp_path / "study.toml"
+    path.write_text(STUDY + '[properties]\nlight = "always(plant.total < 9000)"\n')
+    assert main(["verify", str(path), "--controller", "open", "--cases", "20", "--json"]) == 1
+    rows = json.loads(capsys.readouterr().out)
+    assert [name for name, row in rows.items() if not row["holds"]] == ["open: light"]
+
+
+def test_a_disturbance_takes_the_number_of_regions(load):
+    regions = '[[regions]]\nmfd = { type = "CubicMFD" }\n' * 3
+    rest = f'[demand]\nvalues = {[0.1] * 9}\n[disturbance]\ntype = "Hysteresis"\n'
+    study = load(f"version = 1\n[study]\nt_end = 60\n{regions}{rest}")
+    assert study.run("open")["disturbance.y"].shape == (2, 3)
+
+
+def test_a_controller_cannot_be_named_like_a_path(load):
+    with pytest.raises(LoopwrightError, match="also names its CSV file"):
+        load(STUDY.replace("controllers.mine", 'controllers."../mine"'))
+
+
+def test_a_noisy_loop_saves_as_a_model_file_with_the_same_results(load, tmp_path):
+    study = dataclasses.replace(load(STUDY), noise=0.2)
+    save_model(ModelFile(study.diagram("pi"), 600, 10, seed=4, every=3), tmp_path / "loop.toml")
+    again = load_model(tmp_path / "loop.toml").run()
+    np.testing.assert_array_equal(again["plant.n"], study.run("pi", seed=4)["plant.n"])

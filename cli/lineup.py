@@ -10,7 +10,7 @@ import numpy as np
 
 from loopwright.cli.report.page import Report
 from loopwright.cli.terminal import Rows, note, progress
-from loopwright.compose import Result
+from loopwright.compose import DiagramError, Result
 from loopwright.systems.traffic import Design, Scenario
 from loopwright.systems.traffic.outcomes import write_csv
 from loopwright.systems.traffic.plots import figures, save_plots
@@ -27,7 +27,7 @@ HEADINGS = {
 MOST_PANELS_IN_REPORT = 4
 
 
-class Study:
+class Lineup:
     """The chosen controllers of a scenario, built and, where they learn, trained."""
 
     def __init__(
@@ -45,8 +45,12 @@ class Study:
             with progress(f"Preparing {name}", total=100) as advance:
                 design = Design(scenario, seed, loaded, _by_share(advance))
                 self.controllers[name] = factory(design)
-            if "policy" in design.learned:
-                self.policies[name] = design.learned["policy"]
+            if design.used_policy is not None:
+                self.policies[name] = design.used_policy
+        if policy is not None and not self.policies:
+            raise DiagramError(
+                f"--policy has no effect on {', '.join(names)}. Add --controller tpc, or drop it."
+            )
 
     def write(self, out: Path, results: Mapping[str, Result], rows: Rows, seed: int | str) -> None:
         """Write a CSV file for each controller, the plots and the report."""
@@ -57,7 +61,10 @@ class Study:
             report.text(self.scenario.description)
         report.table("Indices", rows, corner="controller")
         first = next(iter(self.controllers))
-        report.diagram(self.scenario.diagram(self.controllers[first]), title=f"The {first} loop")
+        report.diagram(
+            self.scenario.diagram(self.controllers[first]),
+            title=f"Diagram, with the controller “{first}”",
+        )
         for _, panels in figures(results):
             for panel in panels[:MOST_PANELS_IN_REPORT]:
                 lines, dashed = panel.lines | panel.dashed, list(panel.dashed)
