@@ -70,6 +70,8 @@ class Sum(SameUnit):
 
     def output(self, *u: Signal) -> Signal:
         signs = self.signs
+        if signs == "+-":  # an error signal: too common to loop for
+            return u[0] - u[1]
         total = u[0] if signs[0] == "+" else -u[0]
         for i in range(1, len(u)):
             total = total + u[i] if signs[i] == "+" else total - u[i]
@@ -104,7 +106,9 @@ class Gain(Typed):
     def output(self, u: Signal) -> Signal:
         if getattr(self.gain, "ndim", 0) < 2:
             return self.gain * u
-        return self.gain @ (u if u.ndim else u[None])
+        if type(u) is np.ndarray and u.ndim == 1:
+            return self.gain.dot(u)  # half the overhead of @
+        return self.gain @ np.atleast_1d(u)
 
 
 class Product(Typed):

@@ -31,8 +31,6 @@ class Wiring:
             self.sources.append(source)
             if source != own and model.types[source].shape != model.types[own].shape:
                 self.reshapes.append((index, model.types[own].shape))
-        types = model.types
-        self.reads_array = tuple(s in types and bool(types[s].shape) for s in self.sources)
         self.targets = [f"{path}.{name}" for name in call.gives]
         self.shapes = [
             model.guard_shapes[path] if call.method == "guard" else model.types[target].shape

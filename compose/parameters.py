@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import numbers
+import types
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -66,6 +67,17 @@ def is_record(value: Any) -> bool:
     """Whether this is an instance of a frozen dataclass, whose fields may be parameters too."""
     options = getattr(type(value), "__dataclass_params__", None)
     return options is not None and options.frozen
+
+
+def runs_user_code(value: Any) -> bool:
+    """Whether a block, or anything in its fields, was written outside this project."""
+    if isinstance(value, tuple | list):
+        return any(map(runs_user_code, value))
+    if is_record(value):
+        fields = (getattr(value, name, None) for name in value.__dataclass_fields__)
+        ours = type(value).__module__.startswith("loopwright.")
+        return not ours or any(map(runs_user_code, fields))
+    return not isinstance(value, str | int | float | np.ndarray | np.ufunc | types.NoneType)
 
 
 def _children(value: Any) -> Iterator[tuple[str, Any]]:

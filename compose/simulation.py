@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.engine.calls import BlockFault, not_finite
 from loopwright.compose.engine.clock import Clock
+from loopwright.compose.engine.faults import BlockFault, not_finite
 from loopwright.compose.engine.interpreter import Interpreter
 from loopwright.compose.engine.layout import RESUME
 from loopwright.compose.engine.noise import NoiseStreams, stream_key
@@ -155,6 +155,8 @@ class Simulation:
         case.write(self._memory, initial=False)
         self._case = case
         self._blocks.update(case.changed)
+        if touched.changed:
+            self._interpreter.blocks_changed()
         if any(path in case.prepared.jumping for path in touched.changed):
             self._jumps = case.jumps(self._clock)
 
@@ -165,6 +167,7 @@ class Simulation:
         if self._noise.width and not self._failed and self._step == step:
             self._memory[self._layout.noise] = self._noise.rows(step, step)[0]
         due = step if step == self._step else None
+        self._interpreter.load()
         try:
             with np.errstate(all="ignore"):
                 values = self._interpreter.settle(self.t, self._middle(step), due, preview=True)
@@ -216,7 +219,9 @@ class Simulation:
     def _stepper(self) -> Stepper:
         program = self._program
         rates = program.rates_on(self._memory) if program else None
-        return Stepper(self._interpreter, self._solver, self._clock.dt, self._events, rates)
+        return Stepper(
+            self._interpreter, self._solver, self._clock.dt, self._events, self._jump_after, rates
+        )
 
     def _start_resources(self) -> None:
         with ExitStack() as started:
@@ -240,16 +245,26 @@ class Simulation:
     def _middle(self, step: int) -> float:
         """The middle of the first sub-step after an instant."""
         start = self._clock.time(step)
-        jump = self._jumps[self._jumps.searchsorted(start, side="right")]
-        return float(0.5 * (start + min(jump, self._clock.time(step + 1))))
+        return 0.5 * (start + min(self._jump_after(start), self._clock.time(step + 1)))
+
+    def _jump_after(self, t: float) -> float:
+        return float(self._jumps[self._jumps.searchsorted(t, side="right")])
 
     def _run_python(self, end: int, noise: Vector) -> None:
         interpreter, recording, clock = self._interpreter, self._recording, self._clock
-        first = self._step
+        first, stepper, jump = self._step, self._stepper, -np.inf
+        stop = clock.time(first)
+        methods = self._layout.equations.methods
+        requires, remembers = "require" in methods, "update" in methods or self._layout.delays
+        interpreter.load()
         for step in range(first, end):
+            start, stop = stop, clock.time(step + 1)
+            if jump <= start:
+                jump = self._jump_after(start)
             if noise.size:
                 self._memory[self._layout.noise] = noise[step - first]
-            values = interpreter.settle(clock.time(step), self._middle(step), step)
+                interpreter.load()
+            values = interpreter.settle(start, 0.5 * (start + min(jump, stop)), step)
             interpreter.check_outputs()
             if step % recording.every == 0 or step == clock.steps:
                 row = self._table[-(-step // recording.every)]
@@ -257,11 +272,11 @@ class Simulation:
                     value = values[source]
                     row[where] = value if value.ndim < 2 else value.ravel()
             self._recorded = step
-            interpreter.check_requirements(step)
+            if requires:
+                interpreter.check_requirements(step)
             if step < clock.steps:
-                settled = not interpreter.update(step)
-                start, stop = clock.time(step), clock.time(step + 1)
-                self._stepper.integrate(start, stop, self._jumps, settled)
+                settled = not (remembers and interpreter.update(step))
+                stepper.integrate(start, stop, jump, settled)
             self._step = step + 1
 
     def _run_compiled(self, end: int, noise: Vector) -> None:
@@ -286,8 +301,8 @@ class Simulation:
             if stop == Stop.STEP:
                 # An event, a failure or an implicit step: the interpreter's business.
                 self._interpreter.load()
-                after = self._clock.time(self._step + 1)
-                self._stepper.integrate(float(self._memory[RESUME]), after, self._jumps)
+                start, after = float(self._memory[RESUME]), self._clock.time(self._step + 1)
+                self._stepper.integrate(start, after, self._jump_after(start))
                 self._step += 1
             elif stop != Stop.DONE:
                 self._explain()
@@ -299,6 +314,7 @@ class Simulation:
             if not np.isfinite(value).all():
                 path, _, local = name.rpartition(".")
                 raise BlockFault(path, not_finite("`update` gave", local, value))
+        self._interpreter.load()
         self._interpreter.settle(self.t, self._middle(self._step), None)
         self._interpreter.check_outputs()
         self._interpreter.check_requirements(self._step)

@@ -11,11 +11,16 @@ import numpy as np
 
 from loopwright.compose.block import Block
 from loopwright.compose.collector import collector_paused
-from loopwright.compose.compiler.purity import check_against_python, runs_user_code, snapshot
+from loopwright.compose.compiler.purity import check_against_python, snapshot
 from loopwright.compose.engine import delays
 from loopwright.compose.engine.layout import Layout
 from loopwright.compose.equations import Wiring
-from loopwright.compose.parameters import map_parameters, parameters_of, same_structure
+from loopwright.compose.parameters import (
+    map_parameters,
+    parameters_of,
+    runs_user_code,
+    same_structure,
+)
 from loopwright.compose.ports import Shape
 from loopwright.compose.tracing.graph import Graph
 from loopwright.compose.tracing.symbols import (

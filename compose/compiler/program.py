@@ -17,12 +17,12 @@ from loopwright.compose.compiler.kernels import CALLBACK_OK, emit_kernels
 from loopwright.compose.compiler.loop import Loop, Stop
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.compiler.machine import PythonCall, machine_code
-from loopwright.compose.engine.calls import guarded
 from loopwright.compose.engine.clock import Clock
+from loopwright.compose.engine.faults import guarded
 from loopwright.compose.engine.layout import T_MID, T
 from loopwright.compose.engine.recording import Recording
 from loopwright.compose.engine.setup import Case
-from loopwright.compose.engine.solvers import Vector
+from loopwright.compose.engine.solvers import Rates, Vector
 
 MOST_KEPT_PER_DIAGRAM = 8
 
@@ -74,7 +74,7 @@ class Program:
         )
         return Stop(stop), counts[0], raised[0] if raised else None
 
-    def rates_on(self, memory: Vector) -> Callable[[float, float, Vector], Vector] | None:
+    def rates_on(self, memory: Vector) -> Rates | None:
         """The compiled derivative as a function, unless it has to call Python anyway."""
         lowering, code, address = self._lowering, self._code, memory.ctypes.data
         if any(section.callback is not None for section in lowering.kernels["rates"]):

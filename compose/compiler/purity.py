@@ -25,17 +25,6 @@ MOST_ITEMS = 256
 LIBRARIES = ("loopwright", "numpy", "scipy", "control", "builtins", "typing", "functools")
 
 
-def runs_user_code(value: Any) -> bool:
-    """Whether a block, or anything in its fields, was written outside this project."""
-    if isinstance(value, tuple | list):
-        return any(map(runs_user_code, value))
-    if is_record(value):
-        fields = (getattr(value, name, None) for name in value.__dataclass_fields__)
-        ours = type(value).__module__.startswith("loopwright.")
-        return not ours or any(map(runs_user_code, fields))
-    return not isinstance(value, str | int | float | np.ndarray | np.ufunc | types.NoneType)
-
-
 def check_against_python(wiring: Wiring, block: Block, shapes: list[Shape]) -> None:
     """Refuse a method that takes another path on symbols, through `except` or `isinstance`."""
     traced = trace(lambda *arguments: tuple(wiring.apply(block, list(arguments))), *shapes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -9,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
-Rates = Callable[[float, Vector], Vector]
+# From the time, the middle of the sub-step and the state.
+Rates = Callable[[float, float, Vector], Vector]
+Field = Callable[[float, Vector], Vector]
 
 # Each stage of these methods uses only the one before: (its share of the step, its weight).
 EXPLICIT = {
@@ -29,21 +32,27 @@ class NotConvergedError(ArithmeticError):
 
 
 def step(
-    solver: str, rates: Rates, t: float, x: Vector, h: float, slope: Vector | None = None
+    solver: str, rates: Rates, t: float, t_mid: float, x: Vector, h: float, slope: Vector | None
 ) -> Vector:
-    """The state one step of size `h` later. `slope` is `rates(t, x)`, if that is known."""
+    """The state one step of size `h` later. `slope` is the rate at `x`, if that is known."""
     if solver == "implicit":
-        return _implicit_step(rates, t, x, h)
-    (_, weight), *stages = EXPLICIT[solver]
-    slope = rates(t, x) if slope is None else slope
-    total = weight * slope
-    for share, weight in stages:
-        slope = rates(t + share * h, x + share * h * slope)
-        total += weight * slope
-    return x + h * total
+        return _implicit_step(lambda t, x: rates(t, t_mid, x), t, x, h)
+    slope = rates(t, t_mid, x) if slope is None else slope
+    stages, weights = _scaled(solver, h)
+    slopes = [slope]
+    for elapsed, reach in stages:
+        slopes.append(slope := rates(t + elapsed, t_mid, x + reach * slope))
+    return x + weights.dot(slopes)
 
 
-def _implicit_step(rates: Rates, t: float, x: Vector, h: float) -> Vector:
+@functools.lru_cache(maxsize=64)
+def _scaled(solver: str, h: float) -> tuple[list[tuple[float, Vector]], Vector]:
+    """A method's coefficients times `h`. NumPy multiplies by an array faster than by a float."""
+    shares, weights = zip(*EXPLICIT[solver], strict=True)
+    return [(share * h, np.array(share * h)) for share in shares[1:]], h * np.array(weights)
+
+
+def _implicit_step(rates: Field, t: float, x: Vector, h: float) -> Vector:
     """Alexander's two-stage diagonally implicit method: second order and L-stable."""
     first, inverse = _solve_stage(rates, t + GAMMA * h, x, x, GAMMA * h, None)
     base = x + (1 - GAMMA) / GAMMA * (first - x)
@@ -51,7 +60,7 @@ def _implicit_step(rates: Rates, t: float, x: Vector, h: float) -> Vector:
 
 
 def _solve_stage(
-    rates: Rates, t: float, base: Vector, x: Vector, weight: float, inverse: Vector | None
+    rates: Field, t: float, base: Vector, x: Vector, weight: float, inverse: Vector | None
 ) -> tuple[Vector, Vector]:
     """Solve x = base + weight · rates(t, x), keeping a Jacobian while it converges fast."""
     previous = math.inf
@@ -75,6 +84,6 @@ def _solve_stage(
     raise NotConvergedError(int(np.argmax(errors)))
 
 
-def _jacobian(rates: Rates, t: float, x: Vector, slope: Vector) -> Vector:
+def _jacobian(rates: Field, t: float, x: Vector, slope: Vector) -> Vector:
     nudges = 1.5e-8 * (np.abs(x) + 1e-3 * (np.max(np.abs(x)) or 1.0))
     return np.column_stack([rates(t, x + row) - slope for row in np.diag(nudges)]) / nudges

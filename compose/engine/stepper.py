@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from loopwright.compose.engine import solvers
-from loopwright.compose.engine.calls import BlockFault, not_finite
+from loopwright.compose.engine.faults import BlockFault, not_finite
 from loopwright.compose.engine.interpreter import Interpreter
-from loopwright.compose.engine.solvers import Vector
+from loopwright.compose.engine.solvers import Rates, Vector
 
 # As shares of a step: how closely an event is located, how soon after it its guard is armed
 # again, and how close two events must be for the block to count as resting on its guard.
@@ -29,14 +30,16 @@ class Stepper:
         solver: str,
         dt: float,
         events: list[tuple[float, str]],
-        rates: Callable[[float, float, Vector], Vector] | None = None,
+        jump_after: Callable[[float], float],
+        rates: Rates | None = None,
     ) -> None:
         self._interpreter = interpreter
         self._layout = layout = interpreter.layout
         self._solver = solver
         self._dt = dt
         self._events = events
-        self._rates = rates or interpreter.rates
+        self._jump_after = jump_after
+        self._compiled_rates = rates
         self._guard_owners = [
             path
             for path, shape in layout.model.guard_shapes.items()
@@ -45,50 +48,54 @@ class Stepper:
         self._last_fired = np.full(len(self._guard_owners), -np.inf)
         self._resting: list[slice] = []
 
-    def integrate(self, start: float, end: float, jumps: Vector, settled: bool = False) -> None:
-        """Go from `start` to `end`. If `settled`, the interpreter holds the outputs at `start`."""
-        index = int(jumps.searchsorted(start, side="right"))
+    def integrate(self, start: float, end: float, jump: float, settled: bool = False) -> None:
+        """Go from `start` to `end`, given the first `jump` after `start`.
+
+        If `settled`, the interpreter holds the outputs at `start`.
+        """
+        interpreter = self._interpreter
         while True:
-            x = self._interpreter.memory[self._layout.x].copy()
-            stop = min(float(jumps[index]), end)
+            x = interpreter.memory[self._layout.x].copy()
+            stop = min(jump, end)
             middle = 0.5 * (start + stop)
             if self._guard_owners:
                 x = self._step_with_events(start, stop, middle, x)
-            else:
-                slope = self._interpreter.settled_rates() if settled else None
+            elif x.size:
+                slope = interpreter.settled_rates() if settled else None
                 x = self._step(start, stop, middle, x, slope)
-            self._interpreter.keep(stop, middle, x)
+            interpreter.keep(stop, middle, x)
             if stop == end:
-                return self._interpreter.finish_step(end, middle)
-            start, index, settled = stop, index + 1, False
+                return interpreter.finish_step(end, middle)
+            start, jump, settled = stop, self._jump_after(stop), False
 
     def _step(
         self, start: float, stop: float, middle: float, x: Vector, slope: Vector | None = None
     ) -> Vector:
         if not x.size or stop <= start:
             return x
-        evaluate = self._rates
-
-        def rates(t: float, x: Vector) -> Vector:
-            slope = evaluate(t, middle, x)
-            for where in self._resting:
-                slope[where] = 0.0
-            return slope
-
+        rates = self._compiled_rates or self._interpreter.rates()
+        if self._resting:
+            rates = partial(self._while_resting, rates)
         try:
-            after = solvers.step(self._solver, rates, start, x, stop - start, slope)
+            after = solvers.step(self._solver, rates, start, middle, x, stop - start, slope)
         except solvers.NotConvergedError as error:
             path, _, name = self._state_at(error.args[0]).rpartition(".")
             reason = f"the implicit solver did not converge on {name}. Use a smaller dt"
             raise BlockFault(path, reason) from None
         if not (math.isfinite(after.dot(after)) or np.isfinite(after).all()):
             # Again, checking each call, to find the first block that goes wrong.
-            evaluate = self._interpreter.find_fault
-            solvers.step(self._solver, rates, start, x, stop - start)
+            rates = partial(self._while_resting, self._interpreter.find_fault)
+            solvers.step(self._solver, rates, start, middle, x, stop - start, None)
             index = int(np.argmin(np.isfinite(after)))
             path, _, name = self._state_at(index).rpartition(".")
             raise BlockFault(path, not_finite("the step gave", name, after[index]))
         return after
+
+    def _while_resting(self, rates: Rates, t: float, t_mid: float, x: Vector) -> Vector:
+        slope = rates(t, t_mid, x)
+        for where in self._resting:
+            slope[where] = 0.0
+        return slope
 
     def _state_at(self, index: int) -> str:
         slot = self._layout.x.start + index

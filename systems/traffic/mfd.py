@@ -16,18 +16,11 @@ from loopwright.compose.parameters import as_parameter
 NEARLY_EMPTY = 1e-6
 
 
-def larger(value: Signal, least: float) -> Signal:
-    """`np.maximum`, without its overhead on a plain number."""
+def clipped(value: Signal, least: float, most: float = np.inf) -> Signal:
+    """`np.clip`, without its overhead on a plain number."""
     if type(value) is float:
-        return least if value < least else value
-    return np.maximum(value, least)
-
-
-def smaller(value: Signal, most: float) -> Signal:
-    """`np.minimum`, without its overhead on a plain number."""
-    if type(value) is float:
-        return most if value > most else value
-    return np.minimum(value, most)
+        return least if value < least else most if value > most else value
+    return np.minimum(np.maximum(value, least), most)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +91,7 @@ class CubicMFD(MFD):
     jam: float = 10000.0
 
     def _per_vehicle(self, n: Signal) -> Signal:
-        return larger((self.a * n + self.b) * n + self.c, 0.0)
+        return clipped((self.a * n + self.b) * n + self.c, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +102,7 @@ class ParabolicMFD(MFD):
     jam: float
 
     def _per_vehicle(self, n: Signal) -> Signal:
-        return 4 * self.peak / self.jam * larger(1 - n / self.jam, 0.0)
+        return 4 * self.peak / self.jam * clipped(1 - n / self.jam, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

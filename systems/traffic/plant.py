@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose import Block, DiagramError, Input, Output, Signal, State
-from loopwright.systems.traffic.mfd import MFD, larger, smaller
+from loopwright.systems.traffic.mfd import MFD, clipped
 from loopwright.systems.traffic.network import Network
 
 # Entries are throttled over this last share of the jam accumulation.
@@ -100,75 +100,76 @@ class MFDPlant(Block):
         return x
 
     def output_completion(self, x: Signal, capacity: Signal) -> Signal:
-        return np.array([row[i] for i, row in enumerate(self._sending(x, capacity)[0])])
+        return x[:: len(self.mfds) + 1] * np.array(self._leaving(x.tolist(), capacity)[0])
 
     def output(self, x: Signal, waiting: Signal, trips: Signal, spent: Signal) -> Signal:
-        return x.reshape(len(self.mfds), -1).sum(axis=1), waiting, trips, spent
+        return np.add.reduce(x.reshape(len(self.mfds), -1), axis=1), waiting, trips, spent
 
     def derivative(
         self, x: Signal, waiting: Signal, u: Signal, q: Signal, capacity: Signal
     ) -> Signal:
-        sending, totals = self._sending(x, capacity)
-        size, queues, demand = len(totals), waiting.tolist(), q.tolist()
-        admitted, entering, queueing, completion = [], [], [], 0.0
-        for i, mfd in enumerate(self.mfds):
-            jam, row = mfd.jam, range(i * size, (i + 1) * size)  # type: ignore[attr-defined]
-            share = smaller(larger((jam - totals[i]) * (1 / (THROTTLE_BAND * jam)), 0.0), 1.0)
-            queued = sum(queues[row.start : row.stop])
-            release = 1 / larger(queued * (REFILL_TIME / jam), QUEUE_TIME)
-            for k in row:
-                entering.append(share * (demand[k] + release * queues[k]))
-                queueing.append(demand[k] - entering[k])
+        n, queues, demand, size = x.tolist(), waiting.tolist(), q.tolist(), len(self.mfds)
+        rates, totals = self._leaving(n, capacity)
+        admitted, change, queueing = [], [], []
+        completion = present = 0.0
+        for i in range(size):
+            jam, first = self.mfds[i].jam, i * size  # type: ignore[attr-defined]
+            share = clipped((jam - totals[i]) * (1 / (THROTTLE_BAND * jam)), 0.0, 1.0)
+            queued = sum(queues[first : first + size])
+            release = 1 / clipped(queued * (REFILL_TIME / jam), QUEUE_TIME)
+            for k in range(first, first + size):
+                entering = share * (demand[k] + release * queues[k])
+                change.append(entering)
+                queueing.append(demand[k] - entering)
+            ending = n[first + i] * rates[i]
+            change[first + i] -= ending
+            completion += ending
+            present += totals[i] + queued
             admitted.append(share)
-            completion += sending[i][i]
-        change = self._moved(entering, sending, u.tolist(), admitted)
-        return np.array(change), np.array(queueing), completion, sum(totals) + sum(queues)
+        self._cross(change, n, rates, u.tolist(), admitted)
+        return np.array(change), np.array(queueing), completion, present
 
     def drift(self, n: Signal, q: Signal) -> Signal:
         """f(n) of the input-affine model n' = f(n) + s(n) u, which holds below 90% of jam."""
-        ending = np.zeros_like(n * 1.0)
-        ending[:: len(self.mfds) + 1] = self.output_completion(n, np.ones(len(self.mfds)))
+        n, size = np.ravel(n) * 1.0, len(self.mfds)
+        ending = np.zeros_like(n)
+        ending[:: size + 1] = self.output_completion(n, np.ones(size))
         return q - ending
 
     def input_matrix(self, n: Signal) -> Signal:
         """s(n) of the input-affine model, with a column for each gate."""
-        size, gates = len(self.mfds), self.network.gates
-        sending = self._sending(n, np.ones(size))[0]
-        matrix = np.zeros_like(n * 1.0, shape=(size, size, len(gates)))
+        n, size, gates = np.ravel(n) * 1.0, len(self.mfds), self.network.gates
+        rates = self._leaving(n.tolist(), np.ones(size))[0]
+        matrix = np.zeros_like(n, shape=(size, size, len(gates)))
         for gate, (i, h) in enumerate(gates):
-            passing = self._passing(sending[i], gate)
+            rate = rates[i] if self.network.capacity is None else self._passing(n, rates[i], gate)
             for j, share in self.network.routes[gate]:
-                flow = passing * share * sending[i][j]
+                flow = rate * (share * n[i * size + j])
                 matrix[i, j, gate], matrix[h, j, gate] = -flow, flow
         return matrix.reshape(size * size, -1)
 
-    def _sending(self, x: Signal, capacity: Signal) -> tuple[list[Row], Row]:
-        """M_ij, and each region's total."""
-        rows, scales = x.reshape(len(self.mfds), -1).tolist(), capacity.tolist()
-        sending, totals = [], []
-        for i, row in enumerate(rows):
-            totals.append(sum(row))
-            rate = self.mfds[i].rate(totals[i]) * scales[i]
-            sending.append([n * rate for n in row])
-        return sending, totals
+    def _leaving(self, n: Row, capacity: Signal) -> tuple[Row, Row]:
+        """For each region, the rate M_ij / n_ij at which its vehicles leave, and its total."""
+        size, rates, totals = len(self.mfds), capacity.tolist(), []
+        for i in range(size):
+            totals.append(sum(n[i * size : (i + 1) * size]))
+            rates[i] *= self.mfds[i].rate(totals[i])
+        return rates, totals
 
-    def _passing(self, sending: Row, gate: int) -> Signal:
-        """The share of the flow at an open gate that its border has the capacity for."""
+    def _passing(self, n: Row, rate: Signal, gate: int) -> Signal:
+        """The rate of leaving through an open gate, once cut to its border's capacity."""
         net = self.network
-        if net.capacity is None:
-            return 1.0
-        wanting = sum(share * sending[j] for j, share in net.routes[gate])
-        return net.capacity[gate] / larger(wanting, net.capacity[gate])
+        first, most = net.gates[gate][0] * net.size, net.capacity[gate]
+        wanting = rate * sum([share * n[first + j] for j, share in net.routes[gate]])
+        return rate * (most / clipped(wanting, most))
 
-    def _moved(self, change: Row, sending: list[Row], u: Row, admitted: Row) -> Row:
-        """Add to `change` the trips that end and the vehicles that cross borders."""
-        size, routes = len(sending), self.network.routes
-        for i, row in enumerate(sending):
-            change[i * size + i] -= row[i]
-        for gate, (i, h) in enumerate(self.network.gates):
-            opening = u[gate] * admitted[h] * self._passing(sending[i], gate)
-            for j, share in routes[gate]:
-                crossing = opening * (share * sending[i][j])
+    def _cross(self, change: Row, n: Row, rates: Row, u: Row, admitted: Row) -> None:
+        """Add to `change` the vehicles that cross borders."""
+        size, net = len(rates), self.network
+        for gate, (i, h) in enumerate(net.gates):
+            rate = rates[i] if net.capacity is None else self._passing(n, rates[i], gate)
+            opening = u[gate] * admitted[h]
+            for j, share in net.routes[gate]:
+                crossing = opening * (rate * (share * n[i * size + j]))
                 change[i * size + j] -= crossing
                 change[h * size + j] += crossing
-        return change

@@ -22,21 +22,20 @@ class Leaking(MFDPlant):
 
 
 class CountingTwice(MFDPlant):
-    def _moved(self, entering, sending, u, admitted):
-        entering[3] += u[0] * admitted[1] * sending[0][1]
-        return super()._moved(entering, sending, u, admitted)
+    def _cross(self, change, n, rates, u, admitted):
+        super()._cross(change, n, rates, u, admitted)
+        change[3] += u[0] * admitted[1] * rates[0] * n[1]
 
 
 class DividingByZero(MFDPlant):
-    def _sending(self, x, capacity):
-        totals = x.reshape(2, 2).sum(axis=1)
-        flows = np.array([mfd(n) for mfd, n in zip(self.mfds, totals, strict=True)])
-        return x.reshape(2, 2) / totals[:, None] * flows[:, None], totals
+    def _leaving(self, n, capacity):
+        totals = super()._leaving(n, capacity)[1]
+        return [np.divide(mfd(x), x) for mfd, x in zip(self.mfds, totals, strict=True)], totals
 
 
 class IgnoringJam(MFDPlant):
-    def _moved(self, entering, sending, u, admitted):
-        return super()._moved(entering, sending, u, np.ones(2))
+    def _cross(self, change, n, rates, u, admitted):
+        super()._cross(change, n, rates, u, [1.0, 1.0])
 
 
 def city(broken, title):

@@ -1,0 +1,44 @@
+"""Putting a block's name on what goes wrong in it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.block import Block
+from loopwright.compose.equations import Wiring
+
+
+class BlockFault(Exception):
+    """A block raised, or gave a value that cannot be used. The arguments are its path and why."""
+
+
+def guarded(wiring: Wiring, blocks: Mapping[str, Block], arguments: list[Any]) -> list[Any]:
+    """Call a block's method, and put its name on whatever it raises."""
+    try:
+        return wiring.apply(blocks[wiring.call.path], arguments)
+    except Exception as error:
+        raise fault_of(wiring, error) from error
+
+
+def check_finite(wiring: Wiring, results: Sequence[Any]) -> None:
+    call = wiring.call
+    for name, value in zip(call.gives, results, strict=True):
+        if not np.isfinite(value).all():
+            raise BlockFault(call.path, not_finite(f"`{call.method}` gave", name, value))
+
+
+def not_finite(action: str, name: str, value: Any) -> str:
+    if np.isnan(value).any():
+        return f"{action} NaN for {name}. Look for 0/0, or a root or logarithm of a negative"
+    return (
+        f"{action} an infinite value for {name}. Look for a division by zero or an unstable "
+        'loop; a stiff plant needs a smaller dt or solver="implicit"'
+    )
+
+
+def fault_of(wiring: Wiring, error: Exception) -> BlockFault:
+    call = wiring.call
+    return BlockFault(call.path, f"`{call.method}` raised {type(error).__name__}: {error}")

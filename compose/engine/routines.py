@@ -1,0 +1,153 @@
+"""Straight-line Python that calls blocks' methods in order, for the Python engine.
+
+Looping over calls and their arguments costs more than most methods do. The source holds only
+numbered names, and no text of the user's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.block import Block
+from loopwright.compose.engine.faults import fault_of, guarded
+from loopwright.compose.engine.layout import Layout
+from loopwright.compose.equations import Values, Wiring
+from loopwright.compose.parameters import runs_user_code
+
+HELPERS = {"ndarray": np.ndarray, "float64": np.float64, "empty": np.empty, "fault_of": fault_of}
+
+
+class Routine:
+    """The source of `run(t, t_mid, x, tick=None)`, which makes the calls in `outputs`.
+
+    If there are calls to gather, it gives their results as one vector, and otherwise it leaves
+    all that it found in `values`. What it neither computes nor finds in `x` comes from `values`.
+    For a sampled block it calls `tick(wiring)`. If `settled`, even the states come from `values`.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        outputs: Sequence[Wiring],
+        gathered: Sequence[Wiring] = (),
+        settled: bool = False,
+    ) -> None:
+        self._layout, self._keeps = layout, not gathered
+        self._wirings = [*outputs, *gathered]
+        self._constants: dict[str, Any] = HELPERS | {"FLOAT": np.dtype(float)}
+        self._variables: dict[str, str] = {}
+        self._unchanging: list[Wiring] = []
+        read = {source for wiring in self._wirings for source in wiring.sources}
+        lines = [] if settled else list(self._unpack(read))
+        for index, wiring in enumerate(outputs):
+            lines += self._output(index, wiring)
+        if gathered:
+            lines += self._gather(len(outputs), gathered)
+        source = [
+            "def run(t, t_mid, x, tick=None):",
+            "  at = None",
+            "  try:",
+            *(f"    {line}" for line in lines or ["pass"]),
+            "  except Exception as error:",
+            "    if at is None: raise",
+            "    raise fault_of(wirings[at], error) from error",
+        ]
+        self._code = compile("\n".join(source), "<loopwright routine>", "exec")
+
+    def bind(self, blocks: Mapping[str, Block], values: Values) -> Callable[..., Any]:
+        names = self._constants | {"values": values, "wirings": self._wirings, "blocks": blocks}
+        for index, wiring in enumerate(self._wirings):
+            names[f"method{index}"] = getattr(blocks[wiring.call.path], wiring.call.method)
+        for wiring in self._unchanging:
+            values.update(zip(wiring.targets, guarded(wiring, blocks, []), strict=True))
+        exec(self._code, names)
+        return names["run"]
+
+    def _constant(self, value: Any) -> str:
+        name = f"c{len(self._constants)}"
+        self._constants[name] = value
+        return name
+
+    def _variable(self, signal: str) -> str:
+        return self._variables.setdefault(signal, f"v{len(self._variables)}")
+
+    def _value(self, signal: str) -> str:
+        return self._variables.get(signal) or f"values[{self._constant(signal)}]"
+
+    def _assign(self, signal: str, expression: str) -> str:
+        kept = f"values[{self._constant(signal)}] = " if self._keeps else ""
+        return f"{self._variable(signal)} = {kept}{expression}"
+
+    def _unpack(self, read: set[str]) -> Iterator[str]:
+        for name in ("t", "t_mid"):
+            if self._keeps or name in read:
+                yield self._assign(name, f"float64({name})")
+        for name in self._layout.equations.states:
+            if self._keeps or name in read:
+                shape = self._layout.slots[name][1]
+                folded = f".reshape({self._constant(shape)})" if len(shape) > 1 else ""
+                yield self._assign(name, f"x[{self._place(name, self._layout.x)}]{folded}")
+
+    def _place(self, name: str, within: slice) -> str:
+        where = self._layout.where(name)
+        start, stop = where.start - within.start, where.stop - within.start
+        return self._constant(slice(start, stop) if self._layout.slots[name][1] else start)
+
+    def _output(self, index: int, wiring: Wiring) -> Iterator[str]:
+        if wiring.call.path in self._layout.periods:
+            yield f"at = None; tick(wirings[{index}])"
+            return
+        if wiring.sources or runs_user_code(self._layout.model.blocks[wiring.call.path]):
+            yield from self._call(index, wiring)
+            yield from (self._assign(name, f"y{i}") for i, name in enumerate(wiring.targets))
+        else:
+            self._unchanging.append(wiring)
+
+    def _gather(self, first: int, wirings: Sequence[Wiring]) -> Iterator[str]:
+        region = self._layout.guards if wirings[0].call.method == "guard" else self._layout.x
+        yield f"gathered = empty({region.stop - region.start})"
+        for index, wiring in enumerate(wirings, first):
+            yield from self._call(index, wiring)
+            for i, (name, shape) in enumerate(zip(wiring.targets, wiring.shapes, strict=True)):
+                flat = ".ravel()" if len(shape) > 1 else ""
+                yield f"gathered[{self._place(name, region)}] = y{i}{flat}"
+        yield "return gathered"
+
+    def _call(self, index: int, wiring: Wiring) -> Iterator[str]:
+        """`Wiring.apply`, into y0, y1, ..., with a short way for results that already fit."""
+        model, path = self._layout.model, wiring.call.path
+        results = "".join(f"y{i}, " for i in range(len(wiring.shapes)))
+        arguments = [self._value(source) for source in wiring.sources]
+        yield f"at = {index}"
+        if wiring.reshapes:
+            block = f"blocks[{self._constant(path)}]"
+            yield f"{results}= wirings[{index}].apply({block}, [{', '.join(arguments)}])"
+            return
+        # The tests check that the project's own blocks leave their arguments alone.
+        if runs_user_code(model.blocks[path]):
+            arrays = (name in model.types and model.types[name].shape for name in wiring.sources)
+            arguments = [
+                f"{a}.copy()" if array else a for a, array in zip(arguments, arrays, strict=True)
+            ]
+        yield f"returned = method{index}({', '.join(arguments)})"
+        fit = f"{results}= wirings[{index}].fitted(returned)"
+        if len(wiring.shapes) == 1:
+            yield "y0 = returned"
+        else:
+            yield f"if type(returned) is tuple and len(returned) == {len(wiring.shapes)}:"
+            yield f"  {results}= returned"
+            yield f"else: {fit}"
+        tests = []
+        for i, shape in enumerate(wiring.shapes):
+            if shape:
+                form = f"y{i}.dtype is FLOAT and y{i}.shape == {self._constant(shape)}"
+                tests.append(f"type(y{i}) is ndarray and {form}")
+            elif wiring.call.method.startswith("output"):
+                yield f"if type(y{i}) is float: y{i} = float64(y{i})"
+                tests.append(f"type(y{i}) is float64")
+            else:
+                tests.append(f"isinstance(y{i}, float)")
+        yield f"if not ({' and '.join(tests)}): {fit}"
