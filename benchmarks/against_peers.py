@@ -83,7 +83,7 @@ def chart(costs: Costs, path: Path) -> None:
         axes.bar_label(
             bars, ["" if np.isnan(v) else f"{float(f'{v:.3g}'):g}" for v in values], padding=2
         )
-        axes.set(title=workload, xlabel="µs a step", xlim=(0.01, 12 * np.nanmax(values)))
+        axes.set(title=workload, xlabel="µs a step", xlim=(0.01, 25 * np.nanmax(values)))
     figure.savefig(path, dpi=100)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from loopwright.blocks.adp.episodes import Episode, as_rows
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.compose import DataError
-from loopwright.compose.tables import TableFile
+from loopwright.compose.tables.table import TableFile
 
 GAP_OVER_USUAL_STEP = 1.5
 JUMP_OVER_USUAL_CHANGE = 10.0

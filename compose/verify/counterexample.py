@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from loopwright.compose.atomic import atomic_path
+from loopwright.compose.atomic import atomic_path, saved
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DataError, DiagramError
 from loopwright.compose.result import Result
@@ -42,19 +42,13 @@ class Counterexample:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """The specification's signals and the inputs, with the violation marked."""
-        import matplotlib.pyplot as plt
-
         figure = self.result.plot()
         for axes in figure.axes:
             axes.axvline(self.time, color="C3", linestyle="--", linewidth=1)
         figure.suptitle(
             f"{self.signal} breaks the specification at t = {self.time:g}", parse_math=False
         )
-        if path is not None:
-            with atomic_path(path) as scratch:
-                figure.savefig(scratch, dpi=120)
-            plt.close(figure)
-        return figure
+        return saved(figure, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the case as JSON. The diagram is not in it."""

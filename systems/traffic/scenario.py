@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.blocks import Integrator, Noise
+from loopwright.blocks import Integrator, Noise, Table
 from loopwright.blocks.adp import Policy
 from loopwright.compose import Block, Diagram, DiagramError, Input, Result, simulate
 from loopwright.compose.errors import suggest
@@ -92,6 +92,11 @@ class Scenario:
             raise DiagramError(f"noise must be 0 or more, not {self.noise}.")
         if not self.defaults:
             raise DiagramError("name at least one controller to run by default.")
+        if isinstance(self.demand, Table) and self.demand.times[0] >= self.t_end > 0:
+            raise DiagramError(
+                f"the demand starts at t = {self.demand.times[0]:g} s, after the run has ended. "
+                "Count its times from 0, or write them in its file like 07:30."
+            )
         for region, mfd in enumerate(getattr(self.plant, "mfds", ()), 1):
             if mfd.rate(0.0) * self.dt > LONGEST_STABLE_STEP:
                 raise DiagramError(

@@ -158,11 +158,10 @@ def _mfd(entry: Entry, types: Mapping[str, type]) -> MFD:
     if "type" not in entry and "file" in entry:
         entry.allow(["file"])
         entry = read_document(entry["file"].file())["mfd"]
-    mfd = build(entry, types)
-    if not isinstance(mfd, MFD):
-        shapes = [name for name, kind in types.items() if MFD in kind.__mro__[1:]]
-        entry.fail(f"{entry['type'].value} is not an MFD. Choose from: {', '.join(shapes)}.")
-    return mfd
+    shapes = [name for name, kind in types.items() if MFD in kind.__mro__[1:]]
+    if (name := entry["type"].expect(str)) not in shapes:
+        entry["type"].fail(f"{name} is not an MFD. {suggest(name, shapes)}")
+    return build(entry, types)
 
 
 def _demand(entry: Entry, network: Network, types: Mapping[str, type]) -> Block:
@@ -172,7 +171,7 @@ def _demand(entry: Entry, network: Network, types: Mapping[str, type]) -> Block:
     if "file" in entry:
         entry.allow(["file", "unit", "interpolation", "decimal"])
         options = {key: item.expect(str) for key, item in entry.items() if key != "file"}
-        with entry["file"].blamed():
+        with entry.blamed():
             return read_demand(entry["file"].file(), network, **options)
     entry.allow(["file", "type", "values", "times", "interpolation"])
     meaning = f"{', '.join(labels)} in veh/s"

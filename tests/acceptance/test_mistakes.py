@@ -92,6 +92,7 @@ MISTAKES = {
     "Check that its MFD is in veh/s": lambda: peak(
         plant=t.MFDPlant([t.ParabolicMFD(14400, 8000)] * 2, [0] * 4)
     ),
+    "after the run has ended": lambda: peak(demand=b.Table([25200, 27000], np.ones((2, 4)))),
     "an MFD needs a shape": t.MFD,
     "takes a function G": lambda: t.FunctionMFD(3, 100),
     "a must be a number": lambda: t.CubicMFD(a=None),

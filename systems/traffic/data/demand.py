@@ -9,8 +9,8 @@ import numpy as np
 
 from loopwright.blocks import Table
 from loopwright.compose.errors import DataError
-from loopwright.compose.tables import TableFile
 from loopwright.compose.tables.cells import DAY, YEAR, clock_seconds
+from loopwright.compose.tables.table import TableFile
 from loopwright.systems.traffic.data.units import flow_factor, seconds_in
 from loopwright.systems.traffic.network import Network
 
@@ -33,8 +33,16 @@ def read_demand(
 
     Clock times count from the first row. `unit` is for flows whose headings give none.
     """
-    labels = (network or Network()).pair_labels("q")
+    network = network or Network()
+    labels = network.pair_labels("q")
     table = TableFile(path, [*TIME_COLUMNS, *labels], decimal=decimal)
+    beyond = network.size + 1
+    pairs = [(i, beyond) for i in range(1, beyond + 1)] + [(beyond, j) for j in range(1, beyond)]
+    if extra := table.find(*(f"q{i}{mark}{j}" for i, j in pairs for mark in ("", "_"))):
+        raise DataError(
+            f"{path} has the column {extra}, but there are {network.size} regions. "
+            "Add the others to the study, or pass their Network to read_demand."
+        )
     time = table.find(*TIME_COLUMNS) or "time"
     lines, columns = table.read([time, *labels], times=[time])
     times = _seconds(table, time, columns[time])
@@ -65,7 +73,8 @@ def _seconds(table: TableFile, time: str, times: Any) -> Any:
         past_midnight = np.diff(times, prepend=times[0]) < -DAY / 2
         undated = times[0] < YEAR
         return times - times[0] + DAY * np.cumsum(past_midnight & undated & (times < DAY))
-    if unit is None and (0 < np.ptp(times) <= LEAST_PLAUSIBLE_SPAN or times[0] > YEAR):
+    like_0715 = times[0] >= 100 and times[-1] <= 2400 and (times % 100 < 60).all()
+    if unit is None and (0 < np.ptp(times) <= LEAST_PLAUSIBLE_SPAN or times[0] > YEAR or like_0715):
         raise DataError(
             f"{column} runs from {times[0]:.10g} to {times[-1]:.10g}, unlike the seconds of a run. "
             'Write times like 07:30 or 2024-03-31 07:30, or state the unit, as in "t (h)".'

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from loopwright.compose.atomic import atomic_path
+from loopwright.compose.atomic import saved
 from loopwright.compose.errors import DataError, suggest
 from loopwright.compose.files.writing import save_values
 from loopwright.systems.traffic.data.shapes import SHAPES, Shape
@@ -64,10 +64,7 @@ class Fit:
         axes.set(xlabel="accumulation (veh)", ylabel="outflow (veh/s)")
         axes.grid(alpha=0.3)
         axes.legend()
-        if path is not None:
-            with atomic_path(path) as scratch:
-                figure.savefig(scratch, dpi=120)
-        return figure
+        return saved(figure, path)
 
 
 def fit_mfd(

@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from loopwright.compose.errors import DataError, suggest
-from loopwright.compose.tables import TableFile
 from loopwright.compose.tables.cells import tidy
 from loopwright.compose.tables.markup import is_markup
-from loopwright.compose.tables.table import PERCENT
+from loopwright.compose.tables.table import PERCENT, TableFile
 from loopwright.systems.traffic.data import detectors
 from loopwright.systems.traffic.data.scatter import Lengths, Scatter, bad_values
 from loopwright.systems.traffic.data.sumo_output import read_sumo

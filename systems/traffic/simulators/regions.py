@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from loopwright.compose.errors import DataError, DiagramError, suggest
-from loopwright.compose.tables import TableFile
 from loopwright.compose.tables.markup import elements, is_markup
+from loopwright.compose.tables.table import TableFile
 
 RegionMap: TypeAlias = Mapping[str, int] | str | os.PathLike[str]
 

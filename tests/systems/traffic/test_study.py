@@ -2,6 +2,7 @@ import contextlib
 import dataclasses
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,31 +15,9 @@ from loopwright.compose import LoopwrightError
 from loopwright.compose.files import ModelFile, load_model, save_model
 from loopwright.systems.traffic import CubicMFD, MFDPlant, ParabolicMFD, Scenario, load_study
 
-# Version 1 of the format: it must load for as long as version 1 is read.
-STUDY = """version = 1
-[study]
-t_end = 600
-period = 30
-limits = [0.1, 0.8]
-controllers = ["open", "mine"]
-[[regions]]
-mfd = { type = "CubicMFD" }
-x0 = [450, 1050]
-[[regions]]
-mfd = { type = "ParabolicMFD", peak = 6.3, jam = 8000 }
-x0 = [1750, 750]
-[demand]
-values = [1.5, 1.6, 1.7, 1.4]
-[[set_points]]
-time = 0
-n = [3000, 3000]
-[[set_points]]
-time = 300
-n = [2500, 2800]
-[controllers.mine]
-type = "FixedGates"
-opening = 1.0
-"""
+# Version 1 of the formats, which every release must read.
+FIXTURES = Path(__file__).parent / "fixtures"
+STUDY = (FIXTURES / "study-1.toml").read_text()
 
 
 @pytest.fixture
@@ -140,3 +119,9 @@ def test_a_noisy_loop_saves_as_a_model_file_with_the_same_results(load, tmp_path
     save_model(ModelFile(study.diagram("pi"), 600, 10, seed=4, every=3), tmp_path / "loop.toml")
     again = load_model(tmp_path / "loop.toml").run()
     np.testing.assert_array_equal(again["plant.n"], study.run("pi", seed=4)["plant.n"])
+
+
+def test_a_fitted_mfd_of_version_1_loads(load):
+    named = f'{{ file = "{(FIXTURES / "mfd-1.toml").as_posix()}" }}'
+    mfd = load(STUDY.replace('{ type = "CubicMFD" }', named)).plant.mfds[0]
+    assert (mfd.critical, mfd.capacity) == pytest.approx((3392, 6.3), rel=0.01)

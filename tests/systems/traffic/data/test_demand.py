@@ -60,3 +60,16 @@ def test_faults(read, text, options, message):
 def test_a_column_of_dates_counts(read):
     demand = read(f"Date,{HOURLY}2024-03-01,07:00,{ROW}\n2024-03-02,08:00,{ROW}")
     assert demand.times.tolist() == [0, 25 * 3600]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,q11,q12,q21,q22,q31\n0,1,1,1,1,1\n", "column q31, but there are 2 regions"),
+        ("t,q11,q12,q21,q22\n0715,1,1,1,1\n0800,2,2,2,2\n", "runs from 715 to 800"),
+    ],
+)
+def test_a_table_that_would_be_read_as_something_else_is_refused(tmp_path, text, message):
+    (tmp_path / "demand.csv").write_text(text)
+    with pytest.raises(DataError, match=message):
+        read_demand(tmp_path / "demand.csv")

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from loopwright.compose import DataError
-from loopwright.systems.traffic.data import Scatter, read_scatter
+from loopwright.systems.traffic.data import read_scatter
+from loopwright.systems.traffic.data.scatter import Scatter
 
 LENGTHS = {"network_length": 10_000, "trip_length": 2000, "vehicle_length": 5}
 UTD19 = """day,interval,detid,flow,occ,error,city,speed
