@@ -91,12 +91,14 @@ class Equations:
 
     def initial(self) -> Values:
         """The initial states, and the values of the inputs that have no wire."""
-        values: Values = {}
-        for path, block in self.model.blocks.items():
-            values |= self.initial_of(path, block)
-        return values
+        return {
+            name: np.full(self.model.types[name].shape, start, dtype=float)[()]
+            for path, block in self.model.blocks.items()
+            for name, start in self.initial_of(path, block).items()
+        }
 
     def initial_of(self, path: str, block: Block) -> Values:
+        """One block's share of `initial`, as declared: a number may stand for a vector."""
         node, model = self.model.nodes[path], self.model
         declared = node.declared if block is node.block else block.declare()
         starts = {n: field_value(block, declared[n].initial) for n in node.states | node.sampled}
@@ -104,7 +106,4 @@ class Equations:
             if f"{path}.{name}" not in model.drivers:
                 default = declared[name].default
                 starts[name] = 0.0 if default is None else default
-        return {
-            f"{path}.{name}": np.full(model.types[f"{path}.{name}"].shape, start, dtype=float)[()]
-            for name, start in starts.items()
-        }
+        return {f"{path}.{name}": start for name, start in starts.items()}

@@ -89,10 +89,12 @@ def _children(value: Any) -> Iterator[tuple[str, Any]]:
         yield from ((str(i), item) for i, item in enumerate(value) if is_record(item))
 
 
-def parameters_of(value: Any, prefix: str = "") -> dict[str, Any]:
-    """Every parameter of a block, by its dotted name."""
+def parameters_of(value: Any, prefix: str = "", beside: Any = None) -> dict[str, Any]:
+    """Every parameter of a block by its dotted name, but for fields shared with `beside`."""
     found = {}
     for name, child in _children(value):
+        if child is getattr(beside, name, None):
+            continue
         if is_parameter(child):
             found[prefix + name] = child
         else:

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,9 +16,12 @@ from loopwright.compose.engine.clock import Clock
 from loopwright.compose.engine.noise import NoiseStreams
 from loopwright.compose.engine.recording import Recording
 from loopwright.compose.engine.setup import Case
-from loopwright.compose.engine.solvers import EXPLICIT
+from loopwright.compose.engine.solvers import EXPLICIT, Vector
 from loopwright.compose.errors import DiagramError, SimulationError
 from loopwright.compose.simulation import Simulation
+
+if TYPE_CHECKING:
+    from loopwright.compose.compiler.program import Program
 
 # Several vector registers wide, so that independent operations hide each other's latency.
 LANES = 16
@@ -116,18 +119,15 @@ class Members:
             self._run_alone(member)
         return len(group)
 
-    def _run_lanes(self, group: range) -> list[int]:
-        """Run a group side by side. Gives the members that must run, or run again, alone."""
-        clock, layout = self._clock, self._first.prepared.layout
-        program = self._compilation.program(self.job.solver, LANES)
-        memory = _aligned(layout.size + program.scratch.size)
+    def _board(self, group: range, program: Program) -> tuple[Vector, Any, list[int]]:
+        """The memory of a group's lanes, the jumps that they share, and the lanes in use."""
+        clock, model = self._clock, self._first.model
+        memory = _aligned(self._first.prepared.layout.size + program.scratch.size)
         jumps, riding = None, []
         for lane, member in enumerate(group):
             try:
-                case = Case(self._first.model, self.job.params_of(member))
-                if case.model is not self._first.model or not self._compilation.lowering.fits(
-                    case.blocks
-                ):
+                case = Case(model, self.job.params_of(member))
+                if case.model is not model or not self._compilation.lowering.fits(case.blocks):
                     continue
                 own = case.jumps(clock)
                 jumps = own if jumps is None else jumps
@@ -136,15 +136,19 @@ class Members:
                     riding.append(lane)
             except DiagramError:
                 continue
-        if jumps is None or len(riding) < FEWEST_FOR_LANES:
+        return memory, jumps, riding
+
+    def _run_lanes(self, group: range) -> list[int]:
+        """Run a group side by side. Gives the members that must run, or run again, alone."""
+        clock, layout = self._clock, self._first.prepared.layout
+        program = self._compilation.program(self.job.solver, LANES)
+        memory, jumps, riding = self._board(group, program)
+        if len(riding) < FEWEST_FOR_LANES:
             return list(group)
         idle = [lane for lane in range(LANES) if lane not in riding]
         memory[:, idle] = memory[:, riding[:1]]
-        noises = (
-            [NoiseStreams(layout, clock, self.job.seeds[m]) for m in group]
-            if layout.randoms
-            else []
-        )
+        seeds = [self.job.seeds[member] for member in group] if layout.randoms else []
+        noises = [NoiseStreams(layout, clock, seed) for seed in seeds]
         stretch = max(1, STRETCH_WORK // (len(memory) + LANES * (noises[0].width if noises else 0)))
         for start in range(0, clock.steps + 1, stretch):
             if self._cancelled.is_set():

@@ -23,7 +23,9 @@ class Assembler:
         self._count = 0
 
     def text(self) -> str:
-        attributes = 'attributes #0 = { nounwind "min-legal-vector-width"="512" }'
+        # On an unaligned stack, spilled vectors straddle cache lines, and now and then a page.
+        aligned = 'alignstack=64 "stackrealign"' if self.lanes > 1 else ""
+        attributes = f'attributes #0 = {{ nounwind {aligned} "min-legal-vector-width"="512" }}'
         return "\n".join([*self._header, *self._lines, attributes])
 
     def fresh(self) -> str:

@@ -58,8 +58,11 @@ class Prepared:
         feeding = layout.equations.needed_for(map(layout.delay_source, layout.delays))
         return {wiring.call.path for wiring in feeding if "t_mid" in wiring.call.reads}
 
-    def write_block(self, memory: Vector, path: str, block: Block, initial: bool) -> None:
-        for name, value in parameters_of(block).items():
+    def write_block(
+        self, memory: Vector, path: str, block: Block, initial: bool, over: Block | None = None
+    ) -> None:
+        """Write a block's values. `over` is the block whose parameters the memory holds now."""
+        for name, value in parameters_of(block, beside=over).items():
             self.layout.write(memory, f"{path}:{name}", value)
         if initial:
             for name, value in self.layout.equations.initial_of(path, block).items():
@@ -145,7 +148,8 @@ class Case:
 
     def write(self, memory: Vector, initial: bool) -> None:
         for path, block in self.changed.items():
-            self.prepared.write_block(memory, path, block, initial)
+            over = self.model.blocks[path] if initial else None
+            self.prepared.write_block(memory, path, block, initial, over)
         for name, value in self.values.items():
             kind = self.model.types[name]
             try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any
@@ -74,8 +75,8 @@ class MFDPlant(Block):
         if not isinstance(self.x0, np.ndarray) or self.x0.size != size * size:
             raise DiagramError(f"x0 needs {size * size} accumulations, by region and destination.")
         object.__setattr__(self, "x0", self.x0.ravel())
-        totals = self.x0.reshape(size, size).sum(axis=1)
-        if not (self.x0 >= 0).all() or (totals > self.jams * (1 + 1e-12)).any():
+        rows = zip(self.x0.reshape(size, size).tolist(), self.jams.tolist(), strict=True)
+        if not all(min(row) >= 0 and sum(row) <= jam * (1 + 1e-12) for row, jam in rows):
             raise DiagramError("x0 must not be negative, nor put a region above its jam.")
 
     @property
@@ -84,17 +85,7 @@ class MFDPlant(Block):
         return np.array([mfd.jam for mfd in self.mfds])  # type: ignore[attr-defined]
 
     def declare(self) -> dict[str, Any]:
-        size, pairs, jams = len(self.mfds), self.network.pair_labels, self.jams
-        return city_ports(self.network, jams) | {
-            "capacity": Input(size, default=1.0, bounds=POSITIVE),
-            # Any start within these bounds leaves each region at or below its jam.
-            "x": State(
-                "x0", unit="veh", labels=pairs("n"), bounds=(0.0, np.repeat(jams, size) / size)
-            ),
-            "waiting": State(np.zeros(size**2), unit="veh", labels=pairs("w"), bounds=POSITIVE),
-            "trips": State(0.0, unit="veh", bounds=POSITIVE),
-            "spent": State(0.0, unit="veh*s", bounds=POSITIVE),
-        }
+        return dict(_declarations(self.network, tuple(self.jams.tolist())))
 
     def output_n(self, x: Signal) -> Signal:
         return x
@@ -173,3 +164,18 @@ class MFDPlant(Block):
                 crossing = opening * (rate * (share * n[i * size + j]))
                 change[i * size + j] -= crossing
                 change[h * size + j] += crossing
+
+
+# A batch builds a plant for each member, and this would be most of the cost.
+@functools.lru_cache(maxsize=16)
+def _declarations(network: Network, jam_by_region: tuple[float, ...]) -> dict[str, Any]:
+    size, pairs, jams = network.size, network.pair_labels, np.array(jam_by_region)
+    jams.flags.writeable = False
+    return city_ports(network, jams) | {
+        "capacity": Input(size, default=1.0, bounds=POSITIVE),
+        # Any start within these bounds leaves each region at or below its jam.
+        "x": State("x0", unit="veh", labels=pairs("n"), bounds=(0.0, np.repeat(jams, size) / size)),
+        "waiting": State(np.zeros(size**2), unit="veh", labels=pairs("w"), bounds=POSITIVE),
+        "trips": State(0.0, unit="veh", bounds=POSITIVE),
+        "spent": State(0.0, unit="veh*s", bounds=POSITIVE),
+    }

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from loopwright.compose import DataError
-from loopwright.compose.tables.table import TableFile, read_table, table
+from loopwright.compose.tables import table
+from loopwright.compose.tables.table import TableFile, read_table
 
 CLEAN = "t,flow\n0,1.5\n60,1234.25\n"
 
