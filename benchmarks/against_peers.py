@@ -16,8 +16,11 @@ from loopwright.compose import simulate, simulate_batch
 
 MEASURE = Path(__file__).parent / "peers" / "measure.py"
 WORKLOADS = ("mfd", "chain", "batch")
+NAMES = {"c": "C, gcc -O2", "c-vector": "C, vectorised", "casadi": "CasADi"}
 AGREEMENT = 1e-6
 PYTHON_STEPS = {"mfd": 1000, "chain": 100}
+# About a second in all, as each peer gets.
+PYTHON_REPEATS = 12
 Costs = dict[str, dict[str, float]]
 
 
@@ -65,9 +68,9 @@ def measure(peers: str, out: Path) -> Costs:
                 if not gap < AGREEMENT:
                     raise SystemExit(f"{peer} differs from loopwright on {workload} by {gap:.2g}")
                 cost = 1e6 * theirs["seconds"] / theirs["steps"] / theirs["members"]
-            costs.setdefault(peer, {})[workload] = float(cost)
+            costs.setdefault(NAMES.get(peer, peer), {})[workload] = float(cost)
     for workload, (run, steps) in own_runs("python").items():
-        costs["loopwright, Python engine"][workload] = 1e6 * best(run, 3) / steps
+        costs["loopwright, Python engine"][workload] = 1e6 * best(run, PYTHON_REPEATS) / steps
     return costs
 
 
@@ -99,7 +102,7 @@ def main() -> None:
         cells = (f"{float(f'{row[x]:.3g}'):g}" if x in row else "" for x in WORKLOADS)
         print(f"| {tool} | {' | '.join(cells)} |")
     chart(costs, arguments.out / "speed.png")
-    ours, c, pathsim = costs["loopwright"], costs["c"], costs["pathsim"]["mfd"]
+    ours, c, pathsim = costs["loopwright"], costs[NAMES["c"]], costs["pathsim"]["mfd"]
     print("\n| Ratio | Measured | Target | |\n|---|---|---|---|")
     at_most("`mfd`, time over C's", ours["mfd"] / c["mfd"], 1.5)
     at_least("`mfd`, times faster than jaxonomy", costs["jaxonomy"]["mfd"] / ours["mfd"], 5)

@@ -24,11 +24,7 @@ class Schedule:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._routines: dict[str, Routine] = {}
-        equations, types = layout.equations, layout.model.types
-        self.stored = [*set(layout.between_ticks) - set(equations.states)]
-        outputs = [target for wiring in equations.outputs for target in wiring.targets]
-        self.scalars = [name for name in outputs if not types[name].shape]
-        self.arrays = [name for name in outputs if types[name].shape]
+        self.stored = [*set(layout.between_ticks) - set(layout.equations.states)]
 
     def before(self, method: str) -> list[Wiring]:
         """The output calls that a kind of method, or the "delays", need between ticks."""
@@ -74,6 +70,7 @@ class Interpreter:
         self.resources = resources
         self.previewed = previewed
         self.values: Values = {}
+        self._output_sum = 0.0
         self._routines: dict[str, Callable[..., Any]] = {}
 
     def blocks_changed(self) -> None:
@@ -91,18 +88,13 @@ class Interpreter:
         A preview leaves the memory alone.
         """
         tick = partial(self._tick, step, preview) if self.periods else None
-        self._run("instant", t, t_mid, self.memory[self.layout.x], tick)
+        self._output_sum = self._run("instant", t, t_mid, self.memory[self.layout.x], tick)
         return self.values
 
     def check_outputs(self) -> None:
-        values, schedule = self.values, self.schedule
-        total = sum(map(values.__getitem__, schedule.scalars))
-        if schedule.arrays:
-            joined = np.concatenate([*map(values.__getitem__, schedule.arrays)], axis=None)
-            total += joined.dot(joined)
-        if not math.isfinite(total):
+        if not math.isfinite(self._output_sum):
             for wiring in self.equations.outputs:
-                check_finite(wiring, [values[target] for target in wiring.targets])
+                check_finite(wiring, [self.values[target] for target in wiring.targets])
 
     def check_requirements(self, step: int) -> None:
         for wiring in self._due("require", step):

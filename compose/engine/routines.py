@@ -17,6 +17,8 @@ from loopwright.compose.engine.layout import Layout
 from loopwright.compose.equations import Values, Wiring
 from loopwright.compose.parameters import runs_user_code
 
+# Up to this length, Python adds the elements of a vector faster than NumPy does.
+SHORT = 32
 HELPERS = {"ndarray": np.ndarray, "float64": np.float64, "empty": np.empty, "fault_of": fault_of}
 
 
@@ -24,7 +26,8 @@ class Routine:
     """The source of `run(t, t_mid, x, tick=None)`, which makes the calls in `outputs`.
 
     If there are calls to gather, it gives their results as one vector, and otherwise it leaves
-    all that it found in `values`. What it neither computes nor finds in `x` comes from `values`.
+    all that it found in `values`, and gives the sum of those outputs as a quick test for NaN.
+    What it neither computes nor finds in `x` comes from `values`.
     For a sampled block it calls `tick(wiring)`. If `settled`, even the states come from `values`.
     """
 
@@ -46,11 +49,13 @@ class Routine:
             lines += self._output(index, wiring)
         if gathered:
             lines += self._gather(len(outputs), gathered)
+        else:
+            lines += self._total(outputs)
         source = [
             "def run(t, t_mid, x, tick=None):",
             "  at = None",
             "  try:",
-            *(f"    {line}" for line in lines or ["pass"]),
+            *(f"    {line}" for line in lines),
             "  except Exception as error:",
             "    if at is None: raise",
             "    raise fault_of(wirings[at], error) from error",
@@ -115,6 +120,15 @@ class Routine:
                 flat = ".ravel()" if len(shape) > 1 else ""
                 yield f"gathered[{self._place(name, region)}] = y{i}{flat}"
         yield "return gathered"
+
+    def _total(self, wirings: Sequence[Wiring]) -> Iterator[str]:
+        yield "total = 0.0"
+        for wiring in wirings:
+            for name, shape in zip(wiring.targets, wiring.shapes, strict=True):
+                short = len(shape) == 1 and shape[0] <= SHORT
+                form = "sum({}.tolist())" if short else "{}.sum()" if shape else "{}"
+                yield f"total += {form.format(self._value(name))}"
+        yield "return total"
 
     def _call(self, index: int, wiring: Wiring) -> Iterator[str]:
         """`Wiring.apply`, into y0, y1, ..., with a short way for results that already fit."""

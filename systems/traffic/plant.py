@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any
@@ -91,7 +92,9 @@ class MFDPlant(Block):
         return x
 
     def output_completion(self, x: Signal, capacity: Signal) -> Signal:
-        return x[:: len(self.mfds) + 1] * np.array(self._leaving(x.tolist(), capacity)[0])
+        n = x.tolist()
+        staying, rates = n[:: len(self.mfds) + 1], self._leaving(n, capacity)[0]
+        return np.array([*map(operator.mul, staying, rates)])
 
     def output(self, x: Signal, waiting: Signal, trips: Signal, spent: Signal) -> Signal:
         return np.add.reduce(x.reshape(len(self.mfds), -1), axis=1), waiting, trips, spent
