@@ -109,7 +109,9 @@ def main() -> None:
     at_least("`mfd`, times faster than pathsim", pathsim / ours["mfd"], 500)
     at_most("`chain`, time over C's", ours["chain"] / c["chain"], 2)
     at_least("`batch`, times faster than scalar C", c["batch"] / ours["batch"], 3)
-    one, two = (best(batch(threads), 6, time.perf_counter) for threads in (1, 2))
+    # In turns, so that both meet the same load from the rest of the machine.
+    runs = batch(1), batch(2)
+    one, two = np.min([[best(run, 1, time.perf_counter) for run in runs] for _ in range(12)], 0)
     at_least("`batch`, two threads over one (wall time)", one / two, 1.7)
     python = costs["loopwright, Python engine"]["mfd"]
     at_least("Python engine on `mfd`, times faster than pathsim", pathsim / python, 2)
