@@ -1,4 +1,4 @@
-"""The one reader of tables: CSV as people save it, and xlsx."""
+"""Reading data as people save it: tables in CSV or xlsx, and the elements of XML."""
 
 from loopwright.compose.tables.table import read_table
 

@@ -125,7 +125,7 @@ def test_a_model_file_runs_a_unit_only_when_told_to(rig, lag):
     )
     with pytest.raises(DataError, match="FMU"):
         load_model(path)
-    result = load_model(path, imports=["loopwright.blocks.fmu"]).run()
+    result = load_model(path, imports=["loopwright.blocks"]).run()
     assert result["b.y"][-1] == pytest.approx(2 - 2 * np.exp(-1))
 
 
