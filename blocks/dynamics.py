@@ -53,11 +53,12 @@ class Integrator(Typed):
         return limited(x, self.lower, self.upper)
 
     def derivative(self, x: Signal, u: Signal, t: Signal = 0.0, t_mid: Signal = 0.0) -> Signal:
-        # Stopping in a step's last stage would end it short of the limit. `constrain` cuts it back.
-        if self.lower is not None:
-            u = np.where((x <= self.lower) & (u < 0) & (t <= t_mid), 0.0, u)
-        if self.upper is not None:
-            u = np.where((x >= self.upper) & (u > 0) & (t <= t_mid), 0.0, u)
+        # Stopping in a step's last stage would end it short of the limit, and stopping all the way
+        # beyond it would leave an implicit stage with no solution. `constrain` cuts it back.
+        for limit, sign in ((self.lower, -1.0), (self.upper, 1.0)):
+            if limit is not None:
+                stopped = (x == limit) & (t <= t_mid) | (sign * (x - limit) > 0) & (t == t_mid)
+                u = np.where(stopped & (sign * u > 0), 0.0, u)
         return u if np.shape(u) == np.shape(x) else u + np.zeros(np.shape(x))
 
     @property

@@ -31,6 +31,8 @@ class Wiring:
             self.sources.append(source)
             if source != own and model.types[source].shape != model.types[own].shape:
                 self.reshapes.append((index, model.types[own].shape))
+        resources = model.nodes[path].resources
+        self.signals = [index for index, name in enumerate(call.reads) if name not in resources]
         self.targets = [f"{path}.{name}" for name in call.gives]
         self.shapes = [
             model.guard_shapes[path] if call.method == "guard" else model.types[target].shape
@@ -40,7 +42,10 @@ class Wiring:
 
     def apply(self, block: Block, arguments: list[Any]) -> list[Any]:
         """Call the method on copies, so that it cannot spoil a signal, and check its results."""
-        arguments = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
+        arguments = list(arguments)
+        for index in self.signals:
+            if isinstance(arguments[index], np.ndarray):
+                arguments[index] = arguments[index].copy()
         for index, shape in self.reshapes:
             arguments[index] = as_value(np.reshape(arguments[index], shape))
         return self.fitted(getattr(block, self.call.method)(*arguments))

@@ -23,6 +23,7 @@ from loopwright.compose.engine.setup import Case, check_choices
 from loopwright.compose.engine.solvers import Vector
 from loopwright.compose.engine.stepper import Stepper
 from loopwright.compose.errors import DiagramError, SimulationError
+from loopwright.compose.parameters import same_structure
 from loopwright.compose.result import Result
 
 if TYPE_CHECKING:
@@ -141,27 +142,43 @@ class Simulation:
             raise self._error(*fault.args) from fault.__cause__
 
     def set(self, params: Mapping[str, Any]) -> None:
-        """Change parameters, states or exposed inputs from now on."""
-        earlier = {n: v for n, v in self._case.params.items() if n not in params}
-        case = Case(self._case.model, earlier | dict(params))
+        """Change parameters, states or exposed inputs from now on. If it fails, nothing changes."""
+        before, layout = self._case, self._layout
+        touched = Case(before.model, params)
+        earlier = {n: v for n, v in before.params.items() if n not in touched.params}
+        case = Case(before.model, earlier | touched.params)
         fixed = self._program.frozen if self._program else ()
-        touched = Case(self._case.model, params)
-        if case.model is not self._case.model or any(path in fixed for path in touched.changed):
+        if (
+            case.model is not before.model
+            or any(path in fixed for path in touched.changed)
+            or not same_structure([*case.delays()], [*before.delays()], tunable=False)
+        ):
             raise DiagramError(
                 f"{', '.join(params)} cannot change during a run, as the diagram's structure "
                 "depends on it. Pass it in params= instead."
             )
+        for path in touched.changed:
+            node = before.model.nodes[path]
+            if f"{path}.x0" in params and (states := node.states | node.sampled):
+                names = ", ".join(f"{path}.{state}" for state in states)
+                raise DiagramError(f"{path}.x0 is only where a run starts. Set the state: {names}.")
         case.values = touched.values
-        case.write(self._memory, initial=False)
-        self._case = case
-        self._blocks.update(case.changed)
-        if touched.changed:
-            self._interpreter.blocks_changed()
+        memory = self._memory[: layout.size].copy()
+        case.write(memory, initial=False)
         if any(path in case.prepared.jumping for path in touched.changed):
             self._jumps = case.jumps(self._clock)
+        self._memory[: layout.size], self._case = memory, case
+        if touched.changed:
+            self._blocks.update(case.changed)
+            self._interpreter.blocks_changed()
+        # What `read` previewed is out of date. A resource cannot take its tick again.
+        stale = {*touched.changed, *(name.rpartition(".")[0] for name in touched.values)}
+        for wiring in list(self._previewed):
+            if wiring.call.path in stale and not case.model.nodes[wiring.call.path].resources:
+                del self._previewed[wiring]
 
     def read(self, name: str) -> Any:
-        """A signal's value now. An output that a `Resource` computes from inputs is a tick old."""
+        """A signal's value now. An untraceable sampled block's, if from inputs, is a tick old."""
         source = self._case.model.source(name)
         step = min(self._step, self._clock.steps)
         if self._noise.width and not self._failed and self._step == step:

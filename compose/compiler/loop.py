@@ -140,7 +140,9 @@ class Loop:
                 self._stages(start, stop)
             a.store(T, a.spread(stop))
             self._guards(self._before, self._layout.guards.start, restore=True)
-            self._kernel("constrain", Stop.STEP)
+            if lowering.kernels["constrain"]:
+                self._kernel("constrain", Stop.STEP)
+                self._require(lowering.finite, Stop.STEP)
             a.leave(a.let(f"fcmp oeq double {stop}, {end}"), done)
             a.store(0, a.offset(a.load(0, self._jump, "i64"), 1), self._jump, "i64")
             a.store(0, stop, now, "double")
@@ -156,8 +158,10 @@ class Loop:
         self._kernel("guards", Stop.STEP)
         for i in a.each(self._guard_count):
             was_above = a.compare("ogt", a.load(a.offset(earlier, i)), a.number(0))
-            is_below = a.compare("ole", a.load(a.offset(now, i)), a.number(0))
-            self._stop_if(a.let(f"and i1 {was_above}, {is_below}"), Stop.STEP, restore)
+            guard = a.load(a.offset(now, i))
+            fell = a.let(f"and i1 {was_above}, {a.compare('ole', guard, a.number(0))}")
+            is_nan = a.compare("uno", guard, guard)
+            self._stop_if(a.let(f"or i1 {fell}, {is_nan}"), Stop.STEP, restore)
         self._copy(keep, now, self._guard_count)
 
     def _stages(self, start: str, stop: str) -> None:

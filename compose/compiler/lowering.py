@@ -177,6 +177,8 @@ class Lowering:
                 stores += self._assign(wiring, results)
             else:
                 stores += enumerate(self._nodes(results), start + len(stores))
+        if stores and start is None:
+            stores.append((self.finite, self._all_finite([node for _, node in stores])))
         return [*sections, Section(stores)] if stores else []
 
     def _needed(self, signals: Iterable[str]) -> list[Section]:

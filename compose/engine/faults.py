@@ -16,9 +16,13 @@ class BlockFault(Exception):
 
 
 def guarded(wiring: Wiring, blocks: Mapping[str, Block], arguments: list[Any]) -> list[Any]:
-    """Call a block's method, and put its name on whatever it raises."""
+    """Call a block's method, and put its name on whatever it raises.
+
+    The results are copies, as the method may hand out an array that it changes later.
+    """
     try:
-        return wiring.apply(blocks[wiring.call.path], arguments)
+        results = wiring.apply(blocks[wiring.call.path], arguments)
+        return [value.copy() if value.ndim else value for value in results]
     except Exception as error:
         raise fault_of(wiring, error) from error
 

@@ -121,7 +121,10 @@ class Interpreter:
         return self._routine("settled")(None, None, None)
 
     def guards(self, t: float, t_mid: float, x: Vector) -> Vector:
-        return self._run("guard", t, t_mid, x)
+        guards = self._run("guard", t, t_mid, x)
+        if np.isnan(guards).any():
+            self._find_fault("guard", t, t_mid, x)
+        return guards
 
     def reset(self, t: float, t_mid: float, x: Vector, fired: Any) -> Vector:
         """Apply the resets of the blocks whose guards fired, and give the new continuous state."""
@@ -134,18 +137,19 @@ class Interpreter:
             own = self.layout.read(mask, f"{wiring.call.path}.guard")
             if own.any():
                 self.values[f"{wiring.call.path}.fired"] = own
-                results.append((wiring, [value.copy() for value in self.invoke(wiring)]))
+                results.append((wiring, self.invoke(wiring)))
         for wiring, values in results:
             check_finite(wiring, values)
             self._store(wiring, values)
         return self.memory[self.layout.x].copy()
 
     def keep(self, t: float, t_mid: float, x: Vector) -> None:
-        """Keep the state that a sub-step ended in, once constrained."""
+        """Keep the state at a jump, an event or the end of a step, once constrained."""
         self.memory[self.layout.x] = x
         if constraints := self.equations.of("constrain"):
             self._run("constrain", t, t_mid, x)
             for wiring, values in [(wiring, self.invoke(wiring)) for wiring in constraints]:
+                check_finite(wiring, values)
                 self._store(wiring, values)
 
     def finish_step(self, t: float, t_mid: float) -> None:
@@ -159,12 +163,19 @@ class Interpreter:
 
     def find_fault(self, t: float, t_mid: float, x: Vector) -> Vector:
         """The rates, raising at the first call that gives a value which is not finite."""
-        self._run("states", t, t_mid, x)
-        for wiring in [*self.schedule.before("derivative"), *self.equations.of("derivative")]:
-            check_finite(wiring, results := self.invoke(wiring))
-            if wiring.call.method != "derivative":
-                self.values.update(zip(wiring.targets, results, strict=True))
+        self._find_fault("derivative", t, t_mid, x)
         return self.settled_rates()
+
+    def _find_fault(self, method: str, t: float, t_mid: float, x: Vector) -> None:
+        self._run("states", t, t_mid, x)
+        for wiring in self.schedule.before(method):
+            check_finite(wiring, results := self.invoke(wiring))
+            self.values.update(zip(wiring.targets, results, strict=True))
+        for wiring in self.equations.of(method):
+            results = self.invoke(wiring)
+            # An infinite guard only says that its event is far off.
+            if method != "guard" or np.isnan(results[0]).any():
+                check_finite(wiring, results)
 
     def _routine(self, name: str) -> Callable[..., Any]:
         if name not in self._routines:

@@ -105,11 +105,13 @@ class Routine:
         if wiring.call.path in self._layout.periods:
             yield f"at = None; tick(wirings[{index}])"
             return
-        if wiring.sources or runs_user_code(self._layout.model.blocks[wiring.call.path]):
-            yield from self._call(index, wiring)
-            yield from (self._assign(name, f"y{i}") for i, name in enumerate(wiring.targets))
-        else:
+        foreign = runs_user_code(self._layout.model.blocks[wiring.call.path])
+        if not (wiring.sources or foreign):
             self._unchanging.append(wiring)
+            return
+        yield from self._call(index, wiring)
+        for i, (name, shape) in enumerate(zip(wiring.targets, wiring.shapes, strict=True)):
+            yield self._assign(name, f"y{i}.copy()" if foreign and shape else f"y{i}")
 
     def _gather(self, first: int, wirings: Sequence[Wiring]) -> Iterator[str]:
         region = self._layout.guards if wirings[0].call.method == "guard" else self._layout.x

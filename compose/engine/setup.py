@@ -123,7 +123,7 @@ class Case:
         layout = self.prepared.layout
         size = layout.size + scratch.size
         buffers = []
-        for name, lag, history in self._delays():
+        for name, lag, history in self.delays():
             if not lag >= clock.dt * (1 - SAME_INSTANT) or not math.isfinite(lag):
                 raise DiagramError(
                     f"{name.rpartition('.')[0]}: a delay of {lag:g} is shorter than one step "
@@ -178,7 +178,7 @@ class Case:
                     stacklevel=2,
                 )
         own = np.concatenate([[0.0], *times]).astype(float)
-        return clock.inside_steps(np.concatenate([own, *(own + d[1] for d in self._delays())]))
+        return clock.inside_steps(np.concatenate([own, *(own + d[1] for d in self.delays())]))
 
     def check_inputs(self) -> None:
         """Refuse a diagram whose exposed inputs have no values."""
@@ -193,7 +193,8 @@ class Case:
         if missing:
             raise DiagramError(*missing.values())
 
-    def _delays(self) -> Iterable[tuple[str, float, Any]]:
+    def delays(self) -> Iterable[tuple[str, float, Any]]:
+        """Each delayed signal, with its time and its history."""
         for name in self.prepared.layout.delays:
             path, _, local = name.rpartition(".")
             block = self.blocks[path]

@@ -131,7 +131,8 @@ class Stepper:
                     continue
             self._last_fired[fired] = start
             self._events += [(start, path) for path in self._owners(fired)]
-            x = interpreter.reset(start, middle, x, fired)
+            interpreter.keep(start, middle, x)
+            x = interpreter.reset(start, middle, interpreter.memory[self._layout.x].copy(), fired)
             rearmed = min(start + REARM * self._dt, stop)
             start, x = rearmed, self._step(start, rearmed, middle, x)
         raise BlockFault(

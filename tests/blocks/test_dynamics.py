@@ -5,18 +5,21 @@ from scipy.integrate import solve_ivp
 
 from loopwright.blocks import (
     ODE,
+    Clock,
     Constant,
     Delay,
     Derivative,
     DifferenceEquation,
     Integrator,
     Pulse,
+    RateLimit,
+    Relay,
     ResetIntegrator,
     Step,
     UnitDelay,
     ZeroOrderHold,
 )
-from loopwright.compose import linearize
+from loopwright.compose import Diagram, linearize, simulate
 
 
 def test_an_integrator_takes_the_shape_of_its_input_but_not_its_unit(drive):
@@ -93,3 +96,20 @@ def test_a_jump_between_instants_into_a_delay_gives_a_warning(drive, recwarn):
     assert not recwarn
     with pytest.warns(RuntimeWarning, match="u jumps between instants"):
         drive(Delay(0.3), u=Pulse(0.01, 0.05))
+
+
+@pytest.mark.parametrize("solver", ["heun", "rk4", "implicit"])
+def test_limits_hold_across_an_event(engine, solver):
+    d = Diagram()
+    d.connect(d.add("t", Clock()).y, d.add("relay", Relay(-1, 0.57, off=1, on=-1)).u)
+    d.connect("relay.y", d.add("full", Integrator(0.2, upper=0.2)).u)
+    d.connect("relay.y", d.add("slow", RateLimit(1, x0=1)).u)
+    result = simulate(d, 1, 0.1, engine=engine, solver=solver)
+    assert_allclose([result["full.y"][-1], result["slow.y"][-1]], [0.2 - 0.43, 1 - 0.43], atol=1e-9)
+
+
+def test_the_implicit_solver_reaches_a_limit_anywhere_in_a_step(rig):
+    d = rig(Integrator(upper=1), u=1.0)
+    for upper in np.linspace(0.5, 0.6, 11):
+        result = simulate(d, 1, 0.1, solver="implicit", params={"b.upper": upper})
+        assert_allclose(result["b.y"], np.minimum(result.t, upper), atol=1e-9)
