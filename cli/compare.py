@@ -45,7 +45,9 @@ def compare(
     from loopwright.cli.lineup import HEADINGS, Lineup
     from loopwright.systems.traffic import MFDPlant, evaluate
 
-    chosen = any(change.partition("=")[0].strip() == "noise" for change in sets or ())
+    chosen = any(
+        change.partition("=")[0].strip() in ("noise", "study.noise") for change in sets or ()
+    )
     if isinstance(subject.plant, MFDPlant) and not (subject.noise or subject.disturbance or chosen):
         note(f"Demand noise is {DEFAULT_NOISE:.0%}. Change it with --set noise=...")
         subject = replace(subject, noise=DEFAULT_NOISE)
@@ -71,5 +73,11 @@ def compare(
         )
     else:
         print_table(rows, corner="controller")
+    lineup.note_violations(results)
     if out is not None:
-        lineup.write(out, results, rows, f"{numbers[0]} to {numbers[-1]}; the plots show the first")
+        lineup.write(
+            out,
+            results,
+            rows,
+            f"{numbers[0]} to {numbers[-1]}; the plots and properties are of the first",
+        )

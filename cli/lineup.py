@@ -13,7 +13,8 @@ from loopwright.cli.terminal import Rows, note, progress
 from loopwright.compose import DiagramError, Result
 from loopwright.systems.traffic import Design, Scenario
 from loopwright.systems.traffic.outcomes import write_csv
-from loopwright.systems.traffic.plots import figures, save_plots
+from loopwright.systems.traffic.plots import MOST_PANELS, figures, save_plots
+from loopwright.systems.traffic.properties import property_margins
 from loopwright.systems.traffic.scenario import Controller
 
 HEADINGS = {
@@ -24,7 +25,6 @@ HEADINGS = {
     "teleports": "teleports",
     "seconds_per_decision": "s per decision",
 }
-MOST_PANELS_IN_REPORT = 4
 
 
 class Lineup:
@@ -52,10 +52,21 @@ class Lineup:
                 f"--policy has no effect on {', '.join(names)}. Add --controller tpc, or drop it."
             )
 
+    def properties(self, results: Mapping[str, Result]) -> dict[str, tuple[str, float]]:
+        """Each run's properties, with their specifications and robustness."""
+        return {
+            f"{name}: {title}": outcome
+            for name, result in results.items()
+            for title, outcome in property_margins(self.scenario, result).items()
+        }
+
+    def note_violations(self, results: Mapping[str, Result]) -> None:
+        for name, (spec, robustness) in self.properties(results).items():
+            if not robustness >= 0:
+                note(f"violated by {-robustness:.3g}  {name}: {spec}")
+
     def write(self, out: Path, results: Mapping[str, Result], rows: Rows, seed: int | str) -> None:
         """Write a CSV file for each controller, the plots and the report."""
-        from loopwright.systems.traffic.properties import property_margins
-
         report = Report(self.scenario.name, seed=seed)
         if self.scenario.description:
             report.text(self.scenario.description)
@@ -66,9 +77,14 @@ class Lineup:
             title=f"Diagram, with the controller “{first}”",
         )
         for _, panels in figures(results):
-            for panel in panels[:MOST_PANELS_IN_REPORT]:
-                lines, dashed = panel.lines | panel.dashed, list(panel.dashed)
+            for panel in panels:
+                lines = panel.lines | panel.dashed
+                dashed = {name: name.removesuffix(" reference") for name in panel.dashed}
                 report.plot(panel.label, lines, y_label=panel.unit, steps=panel.held, dashed=dashed)
+        if self.scenario.network.size**2 > MOST_PANELS:
+            report.text(
+                f"At most {MOST_PANELS} plots of each kind are shown. The CSV files have all."
+            )
         curves = {
             name: (np.arange(len(policy.report.residuals)) + 1, policy.report.residuals)
             for name, policy in self.policies.items()
@@ -77,13 +93,7 @@ class Lineup:
         if curves:
             axes = {"x_label": "iteration", "y_label": "Bellman residual"}
             report.plot("Learning curve", curves, log=True, **axes)  # type: ignore[arg-type]
-        report.properties(
-            {
-                f"{name}: {title}": outcome
-                for name, result in results.items()
-                for title, outcome in property_margins(self.scenario, result).items()
-            }
-        )
+        report.properties(self.properties(results))
         for name, result in results.items():
             write_csv(result, out / f"{name}.csv")
         save_plots(results, out)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from loopwright.cli.terminal import note
 from loopwright.compose.errors import DataError, DiagramError
 from loopwright.compose.files import ModelFile
 from loopwright.compose.files.document import parse_value, read_document
@@ -28,9 +29,11 @@ def resolve(
     if root is not None and "study" not in root and "regions" not in root:
         return with_overrides(model_from(root, types), changes)
     from loopwright.systems.traffic import load_scenario
-    from loopwright.systems.traffic.study import check_loop, study_from
+    from loopwright.systems.traffic.study import check_loop, study_from, with_changes
 
-    scenario = load_scenario(target) if root is None else study_from(root, types)
+    if root is not None:
+        return study_from(with_changes(root, changes), types)
+    scenario = load_scenario(target)
     if changes:
         fields = [(_scenario_field(path), value) for path, value in changes.items()]
         scenario = with_fields(scenario, fields, target)
@@ -38,6 +41,8 @@ def resolve(
             check_loop(scenario)
         except (AttributeError, TypeError) as error:
             raise DiagramError(f"--set gave {target} the wrong kind of value: {error}") from error
+        if scenario.reference and {"plant", "demand", "limits"} & {keys[0] for keys, _ in fields}:
+            note(f"The reference stays the one that was made for {target} without these changes.")
     return scenario
 
 

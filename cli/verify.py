@@ -36,8 +36,9 @@ def verify(
 ) -> None:
     """Search for a case that breaks a property. Exits with 1 if it finds one.
 
-    A scenario is tried from any start and under any demand up to twice its peak, and a model file
-    over its ranges. --out saves and plots each counterexample.
+    A file's own properties are tried over its ranges. A scenario's standard ones are tried from
+    any start, and under any demand up to twice its peak.
+    --out saves and plots each counterexample.
     """
     from loopwright.compose.verify import search
 
@@ -89,4 +90,9 @@ def _scenario_claims(
     for name, controller in Lineup(scenario, controllers, seed, policy).controllers.items():
         diagram = scenario.diagram(controller)
         for title, spec in loop_properties(scenario, diagram.signals()).items():
-            yield f"{name}: {title}", diagram, spec, search_options(scenario) | {"seed": seed}
+            yield (
+                f"{name}: {title}",
+                diagram,
+                spec,
+                search_options(scenario, title) | {"seed": seed},
+            )

@@ -50,6 +50,8 @@ class Model:
 
     def source(self, name: str) -> str:
         """The output or state behind a signal's name, which may be an input or an exposed port."""
+        if not isinstance(name, str):
+            raise DiagramError(f"a signal is named like 'plant.y', not {name!r}.")
         signal = self.aliases.get(name, name)
         if signal not in self.types:
             known = [*self.types, *self.aliases]

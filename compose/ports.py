@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from loopwright.compose.errors import DiagramError
 
 Signal: TypeAlias = Any
@@ -22,6 +24,16 @@ class SignalType:
     unit: str | None = None
     labels: tuple[str, ...] | None = None
     bounds: tuple[Any, Any] | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SignalType) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        edges = () if self.bounds is None else self.bounds
+        return self.shape, self.unit, self.labels, *(tuple(np.ravel(edge)) for edge in edges)
 
     def __str__(self) -> str:
         size = "×".join(map(str, self.shape))

@@ -23,6 +23,11 @@ SETTLED = {
     "acceptable_compl_inf_tol": 1e-3,
     "acceptable_tol": 1.0,
 }
+CAUSES = {
+    "Invalid_Number_Detected": "; look for an infinite slope, as of sqrt(h) at 0, and write "
+    "sqrt(h + 1e-9)",
+    "Diverging_Iterates": "; bound the input, or raise substeps",
+}
 
 
 class PlanningError(LoopwrightError, RuntimeError):
@@ -140,7 +145,8 @@ class Optimiser:
         )
         status = solver.stats()
         if not status["success"]:
-            raise PlanningError(f"IPOPT stopped with {status['return_status']}")
+            why = status["return_status"]
+            raise PlanningError(f"IPOPT stopped with {why}{CAUSES.get(why, '')}")
         u, x = np.hsplit(solution["x"].full().reshape(horizon, -1), [prediction.size])
         self._previous = u
         return Plan(

@@ -71,6 +71,26 @@ class Prediction:
         self.known = Packing(known)
         self.step = self._traced(self._step, (), self.x0.size, self.size, self.known.size)
         self.final = self._traced(self._final, (), self.x0.size, self.known.size)
+        if dynamics.period is None:
+            self._check_stability()
+
+    def _check_stability(self) -> None:
+        """Refuse substeps that make a mode grow which, in the plant as it starts, decays."""
+        dynamics = self._dynamics
+        rates = self._traced(
+            lambda x: dynamics.advance(0.0, x, np.zeros(dynamics.inputs.size)), self.x0.size
+        )
+        slopes = rates.jacobian(self.x0)
+        if not np.isfinite(slopes).all():
+            return
+        modes = np.linalg.eigvals(slopes) * self.period
+        decaying = modes[modes.real <= 0]
+        z = decaying / self._substeps
+        if (abs(1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24) > 1.01).any():
+            raise DiagramError(
+                f"the MPC's plant is too fast for {self._substeps} substeps a period, so its "
+                f"prediction would diverge. Give substeps={int(np.ceil(abs(decaying).max()))}."
+            )
 
     def _traced(self, function: Callable[..., Any], *shapes: Any) -> Traced:
         try:
@@ -78,7 +98,7 @@ class Prediction:
         except Untraceable as error:
             raise DiagramError(
                 f"the MPC's plant or cost cannot be traced: {error}. "
-                "Write it in NumPy, with np.where in place of `if`."
+                "Write it in plain NumPy, and let the cost return a number."
             ) from error
 
     def _named(self, t: Any, x: Any, known: Any) -> dict[str, Any]:

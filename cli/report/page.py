@@ -6,7 +6,7 @@ import base64
 import hashlib
 import json
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from importlib.resources import files
 
@@ -21,6 +21,7 @@ from loopwright.compose.atomic import atomic_path
 
 MOST_SIGNALS = 24
 MOST_LINES = 16
+LONGEST_UNBROKEN = 24
 ZOOM_HINT = "Drag across a plot to zoom, double-click to zoom out, click a name to hide its line."
 
 
@@ -73,12 +74,21 @@ class Report:
         y_label: str = "",
         log: bool = False,
         steps: bool = False,
-        dashed: Collection[str] = (),
+        dashed: Mapping[str, str] | None = None,
     ) -> None:
-        """Add lines, each given as (x, y). Plots with the same `x_label` zoom together."""
+        """Add lines, each given as (x, y). Plots with the same `x_label` zoom together.
+
+        `dashed` names, for each dashed line, the line whose colour it takes.
+        """
         if not self._plots:
             self._sections.append(f'<h2>Plots</h2><p class="aside">{ZOOM_HINT}</p>')
-        lines = [{"name": n, "dashed": n in dashed} | points(*xy) for n, xy in series.items()]
+        order = {name: index for index, name in enumerate(series)}
+        dashed = dashed or {}
+        lines = [
+            {"name": n, "dashed": n in dashed, "hue": order.get(dashed.get(n, n), order[n])}
+            | points(*xy)
+            for n, xy in series.items()
+        ]
         caption = escape(f"{title} ({y_label})" if y_label else title)
         if any(np.size(x) > MOST_POINTS for x, _ in series.values()):
             caption += f' <span class="aside">thinned to {MOST_POINTS} points, peaks kept</span>'
@@ -136,4 +146,5 @@ class Report:
 
 def _cell(text: str) -> str:
     mark = f' class="{text}"' if text in ("holds", "violated") else ""
+    mark = ' class="long"' if len(text) > LONGEST_UNBROKEN else mark
     return f"<td{mark}>{escape(text)}</td>"

@@ -44,7 +44,7 @@ class Plot {
     this.whole = extent(this.lines.flatMap((line) => line.x));
     const legend = figure.appendChild(document.createElement("div"));
     legend.className = "legend";
-    this.lines.forEach((line, index) => this.addToLegend(legend, line, index));
+    this.lines.forEach((line) => this.addToLegend(legend, line));
     this.svg = shape(figure, "svg", { height: HEIGHT, width: "100%", role: "img" });
     this.svg.setAttribute("aria-label", figure.firstChild.textContent);
     this.svg.onpointerdown = (event) => {
@@ -57,8 +57,8 @@ class Plot {
     this.svg.ondblclick = () => this.zoom(undefined);
   }
 
-  addToLegend(legend, line, index) {
-    line.colour = COLOURS[index % COLOURS.length];
+  addToLegend(legend, line) {
+    line.colour = COLOURS[line.hue % COLOURS.length];
     line.shown = true;
     line.heights = this.log ? line.y.map((y) => (y > 0 ? Math.log10(y) : null)) : line.y;
     const button = legend.appendChild(document.createElement("button"));

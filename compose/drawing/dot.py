@@ -41,7 +41,7 @@ def _table(box: Box) -> str:
     rows += [
         f'<td port="i{row}" align="left">{_text(left)}</td>'
         f'<td port="o{row}" align="right">{_text(right)}</td>'
-        for row, (left, right) in enumerate(zip_longest(box.inputs, box.outputs, fillvalue=""))
+        for row, (left, right) in enumerate(zip_longest(box.input_texts, box.outputs, fillvalue=""))
     ]
     cells = "".join(f"<tr>{row}</tr>" for row in rows)
     return f'<table border="1" cellborder="0" cellspacing="0" style="rounded">{cells}</table>'

@@ -33,7 +33,9 @@ class Place:
         if self.box is None:
             return 0
         box = self.box
-        ports = sum(max(map(text_width, side), default=0) for side in (box.inputs, box.outputs))
+        ports = sum(
+            max(map(text_width, side), default=0) for side in (box.input_texts, box.outputs)
+        )
         return max(56, 1.25 * text_width(box.name) + 20, text_width(box.kind) + 20, ports + 28)
 
     @property

@@ -12,6 +12,8 @@ from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.ports import Input, Output, SignalType, State
 
+SIGNS = str.maketrans("-*/", "−×÷")
+
 
 @dataclass(eq=False)
 class Box:
@@ -23,6 +25,12 @@ class Box:
     outputs: list[str]
     has_dynamics: bool = False
     notes: dict[str, str] = field(default_factory=dict)
+    signs: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def input_texts(self) -> list[str]:
+        """Each input with its sign, as their order in a picture is not the block's own."""
+        return [f"{self.signs.get(port, '')} {port}".strip() for port in self.inputs]
 
 
 @dataclass(eq=False)
@@ -76,12 +84,17 @@ def _box(name: str, block: Block | Diagram) -> Box:
         dynamic = any(_box(*part).has_dynamics for part in block.blocks.items())
         return Box(name, "subsystem", list(block.inputs), list(block.outputs), dynamic)
     declared = block.declare()
+    inputs = [port for port, kind in declared.items() if isinstance(kind, Input)]
+    signs = getattr(block, "signs", None), getattr(block, "operations", None)
+    shown = next((text for text in signs if isinstance(text, str)), "").translate(SIGNS)
     return Box(
         name,
-        f"{type(block).__name__} {getattr(block, 'signs', '')}".strip(),
-        [port for port, kind in declared.items() if isinstance(kind, Input)],
+        type(block).__name__,
+        inputs,
         [port for port, kind in declared.items() if isinstance(kind, Output)],
-        any(isinstance(kind, State) for kind in declared.values()) or hasattr(block, "start"),
+        any(isinstance(kind, State) for kind in declared.values())
+        or callable(getattr(block, "start", None)),
+        signs=dict(zip(inputs, shown, strict=False)),
     )
 
 

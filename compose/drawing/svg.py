@@ -63,8 +63,8 @@ def _block(item: Place, box: Box) -> Iterator[str]:
     top = item.y + (26 if exposed else 17)
     yield _text(box.name, middle, top, "middle", 'font-size="13" font-weight="bold"')
     yield _text(box.kind, middle, top + 14, "middle", f'fill="{FAINT}"')
-    for port in box.inputs:
-        yield _text(port, item.x + 6, item.y + item.offset(port, output=False) + 3, "start")
+    for port, text in zip(box.inputs, box.input_texts, strict=True):
+        yield _text(text, item.x + 6, item.y + item.offset(port, output=False) + 3, "start")
     for port in box.outputs:
         y = item.y + item.offset(port, output=True)
         yield _text(port, right - 6, y + 3, "end")

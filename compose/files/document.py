@@ -150,7 +150,10 @@ def _definitions(lines: list[str]) -> Iterator[tuple[int, tuple[str | int, ...]]
 def read_document(path: str | os.PathLike[str]) -> Entry:
     """The top table of a file whose version this release can read."""
     file = Path(path)
-    text = _read_text(file)
+    return parse_document(file, _read_text(file))
+
+
+def parse_document(file: Path, text: str) -> Entry:
     too_deep = FileError(f"{file} nests more than {MOST_DEPTH} levels deep. Flatten it.")
     if _LONG_KEY.search(text):
         raise too_deep

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.files.document import Entry
 from loopwright.compose.files.model_file import RUN_SETTINGS, ModelFile
 from loopwright.compose.files.reading import check_settings
 
@@ -32,3 +33,18 @@ def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
     changed = dataclasses.replace(model, diagram=diagram, ranges=ranges, **settings)
     check_settings(changed)
     return changed
+
+
+def edited(entry: Entry, keys: Sequence[str], value: Any) -> Entry:
+    """The entry with another value at these keys. A list's keys count its items from 0."""
+    if not keys:
+        return dataclasses.replace(entry, value=value)
+    key, *rest = keys
+    if isinstance(entry.expect(dict, list), dict):
+        inner = edited(entry.get(key, {}), rest, value).value
+        return dataclasses.replace(entry, value=entry.value | {key: inner})
+    items = [*entry.value]
+    if key not in map(str, range(len(items))):
+        entry.fail(f"there is no item {key!r}. Count its {len(items)} from 0.")
+    items[int(key)] = edited(entry.elements()[int(key)], rest, value).value
+    return dataclasses.replace(entry, value=items)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import hashlib
 import numbers
 import os
 import re
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,7 @@ import numpy as np
 from loopwright.compose.atomic import atomic_path
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DataError
-from loopwright.compose.files.document import MOST_BYTES, VERSION, Entry
+from loopwright.compose.files.document import MOST_BYTES, VERSION, Entry, parse_document
 from loopwright.compose.files.model_file import ModelFile
 from loopwright.compose.files.reading import ARROW, SUBSYSTEM, check_settings, claims_from
 from loopwright.compose.files.registry import Importable, known_types
@@ -59,14 +61,16 @@ def save_values(values: Mapping[str, Any], path: str | os.PathLike[str]) -> None
 
 
 def _write(document: dict[str, Any], encoder: _Encoder, target: Path) -> None:
-    text = "".join(_table_lines({"version": VERSION} | document, ())).encode()
-    if len(text) > MOST_BYTES:
+    text = "".join(_table_lines({"version": VERSION} | document, ()))
+    if len(text.encode()) > MOST_BYTES:
         raise DataError(f"{target} would be over {MOST_BYTES >> 20} MiB. Keep it in Python.")
-    for name, write in encoder.attachments.items():
+    try:
+        parse_document(target, text)
+    except DataError as error:
+        raise DataError(f"nothing was saved, as it would not load: {error}") from None
+    for name, content in [*encoder.attachments.items(), (target.name, text.encode())]:
         with atomic_path(target.parent / name) as scratch:
-            write(scratch)
-    with atomic_path(target) as scratch:
-        scratch.write_bytes(text)
+            scratch.write_bytes(content)
 
 
 class _Encoder:
@@ -75,7 +79,7 @@ class _Encoder:
     def __init__(self, target: Path, types: Mapping[str, type]) -> None:
         self._target = target
         self._names = {kind: name for name, kind in types.items()}
-        self.attachments: dict[str, Callable[[Path], object]] = {}
+        self.attachments: dict[str, bytes] = {}
 
     def diagram(self, diagram: Diagram, prefix: str) -> dict[str, Any]:
         ports = {
@@ -131,9 +135,13 @@ class _Encoder:
         return table
 
     def _attach(self, where: str, suffix: str, write: Callable[[Path], object]) -> dict[str, str]:
-        stem = re.sub(r"[^\w.-]", "_", where)[:80]
-        name = f"{self._target.stem}.data/{len(self.attachments) + 1}-{stem}{suffix}"
-        self.attachments[name] = write
+        """Name a file by its content, so that no other model's data is ever replaced."""
+        with tempfile.TemporaryDirectory() as folder:
+            write(scratch := Path(folder, f"part{suffix}"))
+            content = scratch.read_bytes()
+        stem, digest = re.sub(r"[^\w.-]", "_", where)[:80], hashlib.sha256(content).hexdigest()
+        name = f"{self._target.stem}.data/{stem}-{digest[:16]}{suffix}"
+        self.attachments[name] = content
         return {"file": name}
 
 

@@ -96,6 +96,8 @@ class Environment(gymnasium.Env[Vector, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Vector, dict[str, Any]]:
         super().reset(seed=seed)
+        for name in (key for key in options or () if "." in key):
+            raise DiagramError(f"give a parameter as options={{'params': {{{name!r}: ...}}}}.")
         self.close()
         drawn = {name: self.np_random.uniform(*edges) for name, edges in self._ranges.items()}
         idle = self._inputs(np.zeros(self._low.size))

@@ -40,7 +40,9 @@ def drive(diagram: Diagram, name: str, within: Range | None) -> tuple[Diagram, s
     kind = next((types[end] for end in ends if types[end].bounds), types[ends[0]])
     limits = range_of(kind, within, name)
     source = name if name in diagram.blocks else f"input_{name.replace('.', '_')}"
-    copy._blocks[source] = Waveform(*limits)
+    own = types.get(f"{name}.y", kind)
+    labels = own.labels if own.shape == kind.shape else None
+    copy._blocks[source] = Waveform(*limits, unit=own.unit, labels=labels)
     copy._inputs.pop(name, None)
     copy._wires = [wire for wire in copy._wires if wire[1] not in targets]
     copy._wires += [(f"{source}.y", end) for end in targets]

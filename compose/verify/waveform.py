@@ -30,6 +30,8 @@ class Waveform(Block):
     pulse_at: float = 0.0
     pulse_for: float = 0.0
     noise: Any = 0.0
+    unit: str | None = None
+    labels: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         # At their full shape from the start, or setting them would change the block's structure.
@@ -39,7 +41,8 @@ class Waveform(Block):
 
     def declare(self) -> dict[str, Any]:
         shape = np.broadcast(self.lower, self.upper).shape
-        return {"y": Output(shape), "w": Random(shape, uniform=True)}
+        y = Output(shape, unit=self.unit, labels=self.labels)
+        return {"y": y, "w": Random(shape, uniform=True)}
 
     def output(self, t: Signal, t_mid: Signal, dt: Signal, w: Signal) -> Signal:
         pulsing = (t_mid >= self.pulse_at) & (t_mid < self.pulse_at + self.pulse_for)

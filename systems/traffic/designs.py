@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.blocks.checks import as_floats
 from loopwright.compose import DiagramError
 from loopwright.compose.tracing.traced import trace
 from loopwright.systems.traffic.controllers import BangBang, FixedGates, Greedy, LQIGating, PIGating
@@ -32,11 +33,11 @@ def greedy(design: Design) -> Greedy:
 
 
 def bang_bang(design: Design) -> BangBang:
-    return BangBang(_set_point(design.scenario), **gate_options(design.scenario))
+    return BangBang(set_point_of(design.scenario), **gate_options(design.scenario))
 
 
 def pi(design: Design) -> PIGating:
-    target = _set_point(design.scenario)
+    target = set_point_of(design.scenario)
     return PIGating(
         target, PROPORTIONAL / target, INTEGRAL / target, **gate_options(design.scenario)
     )
@@ -47,7 +48,7 @@ def lqi(design: Design) -> LQIGating:
     import control
 
     scenario = design.scenario
-    model, target = scenario.nominal, _set_point(scenario)
+    model, target = scenario.nominal, set_point_of(scenario)
     size = model.network.size
     point = _operating_point(scenario, target)
     rates = trace(lambda n: model.drift(n, 0.0) + model.input_matrix(n) @ point.u, size * size)
@@ -76,13 +77,14 @@ def _operating_point(scenario: Scenario, target: Any) -> Equilibrium:
     raise DiagramError(f"lqi needs an equilibrium to linearise at, but {refusals[0]}")
 
 
-def _set_point(scenario: Scenario) -> Any:
+def set_point_of(scenario: Scenario) -> Any:
     size = scenario.network.size
     if scenario.set_point is None:
         return np.array([mfd.critical for mfd in scenario.nominal.mfds])
-    if np.shape(scenario.set_point) not in ((), (size,)) or not np.min(scenario.set_point) > 0:
+    target = as_floats(scenario.set_point)
+    if target.shape not in ((), (size,)) or not target.min() > 0:
         raise DiagramError(f"set_point must be one positive accumulation, or {size}.")
-    return np.ones(size) * scenario.set_point
+    return np.ones(size) * target
 
 
 def gate_options(scenario: Scenario) -> dict[str, Any]:

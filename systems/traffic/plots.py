@@ -74,5 +74,7 @@ def save_plots(results: Mapping[str, Result], folder: Path) -> None:
             unit = f" ({panel.unit})" if panel.unit else ""
             axes.set(xlabel="t (h)", ylabel=panel.label + unit)
             axes.grid(alpha=0.3)
+        if len(panels) == MOST_PANELS:
+            figure.supxlabel(f"At most {MOST_PANELS} are shown. The CSV files have all.", size=10)
         figure.legend(legend.values(), legend, loc="outside upper center", ncols=6, frameon=False)
         saved(figure, folder / f"{name}.png")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Container
 from typing import Any
 
-from loopwright.compose import Result
+from loopwright.compose import DiagramError, Result
 from loopwright.compose.verify import check, conserves, non_negative, within_bounds
 from loopwright.systems.traffic.plant import MFDPlant
 from loopwright.systems.traffic.scenario import Scenario
@@ -27,6 +27,8 @@ def loop_properties(scenario: Scenario, signals: Container[str]) -> dict[str, st
         properties["vehicles conserved"] = conserves(
             stocks, "arrivals.y", "plant.completed", cumulative=True, tolerance=ROUNDING
         )
+    for name in properties.keys() & scenario.properties.keys():
+        raise DiagramError(f"{name!r} is a standard property. Give yours another name.")
     return properties | dict(scenario.properties)
 
 
@@ -35,13 +37,16 @@ def property_margins(scenario: Scenario, result: Result) -> dict[str, tuple[str,
     return {name: (spec, check(result, spec).robustness) for name, spec in specs.items()}
 
 
-def search_options(scenario: Scenario) -> dict[str, Any]:
-    """Arguments for `search`: any start from empty to jammed, and up to twice the peak demand.
+def search_options(scenario: Scenario, title: str) -> dict[str, Any]:
+    """Arguments for `search`. The scenario's own properties are tried over its `ranges`.
 
-    A vehicle-level plant takes too long to search, so it is checked on the scenario as it is.
+    A standard one is tried from any start and under up to twice the peak demand, except on a
+    vehicle-level plant, which takes too long to search.
     """
     options: dict[str, Any] = {"t_end": scenario.t_end, "dt": scenario.dt}
-    if isinstance(scenario.plant, MFDPlant):
+    if title in scenario.properties:
+        options["params"] = scenario.ranges
+    elif isinstance(scenario.plant, MFDPlant):
         peak = scenario.nominal_demand().max(axis=0)
         options |= {"params": {"plant.x0": None}, "inputs": {"demand": (0.0, 2 * peak)}}
     return options

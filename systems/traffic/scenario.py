@@ -26,7 +26,9 @@ KINDS: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(["t_end", "dt", "period", "noise"], (Real, "a number")),
     **dict.fromkeys(["plant", "demand"], (Block | Diagram, "a block")),
     **dict.fromkeys(["reference", "disturbance"], (Block | Diagram | None, "a block")),
-    **dict.fromkeys(["controllers", "properties", "published"], (Mapping, "a dictionary by name")),
+    **dict.fromkeys(
+        ["controllers", "properties", "ranges", "published"], (Mapping, "a dictionary")
+    ),
     "model": (MFDPlant | None, "an MFDPlant"),
     "defaults": (tuple | list, "a list of controllers' names"),
 }
@@ -57,7 +59,8 @@ class Scenario:
     each `period`. `model` is what controllers believe; by default it is the plant. `reference`
     gives `n_d` and `u_s`, and `disturbance` gives the plant's `capacity` as `y`. `controllers`
     adds to, or replaces, the standard ones; `defaults` names those that run unless others are.
-    `properties` names specifications that its loops must keep, beside the standard ones.
+    `properties` names specifications that its loops must keep, beside the standard ones, while
+    their parameters stay within `ranges`.
     """
 
     name: str
@@ -76,6 +79,7 @@ class Scenario:
     controllers: Mapping[str, Callable[[Design], Controller]] = field(default_factory=dict)
     defaults: tuple[str, ...] = ("open", "greedy", "pi")
     properties: Mapping[str, str] = field(default_factory=dict)
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     published: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     description: str = ""
 

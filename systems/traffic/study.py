@@ -12,11 +12,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from loopwright.blocks import Constant, Table
-from loopwright.compose import Block
+from loopwright.compose import Block, DiagramError
 from loopwright.compose.errors import suggest
 from loopwright.compose.files import ModelFile
 from loopwright.compose.files.document import Entry, read_document
-from loopwright.compose.files.reading import block_from, check_settings, claims_from
+from loopwright.compose.files.overrides import edited
+from loopwright.compose.files.reading import SUBSYSTEM, block_from, check_settings, claims_from
 from loopwright.compose.files.registry import Importable, known_types
 from loopwright.compose.files.values import build, init_fields, value_of
 from loopwright.systems.traffic.data import read_demand
@@ -24,13 +25,13 @@ from loopwright.systems.traffic.equilibria import SetPointSchedule
 from loopwright.systems.traffic.mfd import MFD
 from loopwright.systems.traffic.network import Network
 from loopwright.systems.traffic.plant import MFDPlant
+from loopwright.systems.traffic.properties import loop_properties
 from loopwright.systems.traffic.registry import CONTROLLERS
 from loopwright.systems.traffic.scenario import Controller, Design, Scenario
 
 MOST_REGIONS = 30
 SECTIONS = ("study", "regions", "network", "demand", "set_points")
-ADDITIONS = ("disturbance", "controllers", "properties")
-INHERITED = ("network", "period", "limits")
+ADDITIONS = ("disturbance", "controllers", "properties", "ranges")
 NUMBERS = ("dt", "period", "noise")
 
 
@@ -56,7 +57,8 @@ def study_from(root: Entry, types: Mapping[str, type]) -> Scenario:
     elif own:
         options["defaults"] = ("open", *(name for name in own if name != "open"))
     if "disturbance" in root:
-        options["disturbance"] = _disturbance(root["disturbance"], plant.network.size, types)
+        entry = _filled(root["disturbance"], {"regions": plant.network.size}, types)
+        options["disturbance"] = build(entry, types)
     demand = _demand(root["demand"], plant.network, types)
     with study.blamed():
         scenario = Scenario(
@@ -72,9 +74,22 @@ def study_from(root: Entry, types: Mapping[str, type]) -> Scenario:
     for name, entry in root.get("controllers", {}).items():
         with entry.blamed():
             check_loop(scenario, name)
-    properties = claims_from(root, scenario.diagram("open"))["properties"]
-    scenario = dataclasses.replace(scenario, properties=properties)
+    scenario = dataclasses.replace(scenario, **claims_from(root, scenario.diagram("open")))
+    with root.get("properties", {}).blamed():
+        loop_properties(scenario, ["controller.mu"])
     return _with_set_points(scenario, root["set_points"]) if "set_points" in root else scenario
+
+
+def with_changes(root: Entry, changes: Mapping[str, Any]) -> Entry:
+    """A study file as if edited at these dotted paths. The keys of [study] need no prefix."""
+    for path, value in changes.items():
+        keys = path.split(".")
+        in_section = keys[1:] and keys[0] in (*SECTIONS, *ADDITIONS)
+        if keys[1:] and not in_section:
+            advice = suggest(keys[0], (*SECTIONS, *ADDITIONS))
+            raise DiagramError(f"{path} must name a key of the file, like regions.0.x0. {advice}")
+        root = edited(root, keys if in_section else ["study", *keys], value)
+    return root
 
 
 def check_loop(scenario: Scenario, controller: str = "open") -> None:
@@ -102,21 +117,39 @@ def _factory(entry: Entry, types: Mapping[str, type]) -> Callable[[Design], Cont
     """A controller from the file. It takes the study's values for those that it leaves out."""
     if not re.fullmatch(r"\w[\w .+-]{0,63}", str(entry.keys[-1])):
         entry.fail("a controller's name also names its CSV file. Use letters, digits, - and _.")
-    controller = block_from(entry, types)
-    fields = init_fields(type(controller)) if isinstance(controller, Block) else {}
-    inherited = [name for name in INHERITED if name in fields and name not in entry]
 
     def make(design: Design) -> Controller:
-        values = {name: getattr(design.scenario, name) for name in inherited}
-        return dataclasses.replace(controller, **values) if values else controller
+        scenario = design.scenario
+        network = {"type": "Network"} | {
+            name: _as_lists(value)
+            for name in init_fields(Network)
+            if (value := getattr(scenario.network, name)) is not None
+        }
+        shared = {"network": network, "period": scenario.period, "limits": [*scenario.limits]}
+        return block_from(_filled(entry, shared, types), types)
 
     return make
 
 
-def _disturbance(entry: Entry, regions: int, types: Mapping[str, type]) -> Block:
-    block = build(entry, types)
-    inherits = "regions" in init_fields(type(block)) and "regions" not in entry
-    return dataclasses.replace(block, regions=regions) if inherits else block
+def _as_lists(value: Any) -> Any:
+    return [*map(_as_lists, value)] if isinstance(value, tuple) else value
+
+
+def _filled(
+    entry: Entry, shared: Mapping[str, Any], types: Mapping[str, type], inner: bool = False
+) -> Entry:
+    """A block's entry with the `shared` values for the fields that it leaves out.
+
+    Inside a subsystem, only perimeter controllers take them.
+    """
+    name = entry["type"].expect(str)
+    if name == SUBSYSTEM:
+        parts = {key: _filled(e, shared, types, True).value for key, e in entry["blocks"].items()}
+        return dataclasses.replace(entry, value=entry.value | {"blocks": parts})
+    fields = init_fields(types[name]) if name in types else {}
+    takes = not inner or "network" in fields
+    given = {key: value for key, value in shared.items() if takes and key in fields}
+    return dataclasses.replace(entry, value=given | entry.value)
 
 
 def _names(entry: Entry, known: list[str]) -> tuple[str, ...]:

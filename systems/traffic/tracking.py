@@ -10,6 +10,7 @@ import numpy as np
 from loopwright.blocks import Sum, adp
 from loopwright.blocks.tracking import IntegralAction, LimitedSum
 from loopwright.compose import Block, Diagram, DiagramError, simulate
+from loopwright.systems.traffic.designs import set_point_of
 from loopwright.systems.traffic.equilibria import SetPointSchedule
 from loopwright.systems.traffic.network import Network
 from loopwright.systems.traffic.scenario import Design, Scenario, input_names
@@ -99,9 +100,7 @@ def tpc_integral(design: Design) -> Diagram:
 def spc(design: Design) -> Diagram:
     """Learned feedback around one set point, with the equilibrium of the current demand."""
     scenario = design.scenario
-    model, target = scenario.nominal, scenario.set_point
-    if target is None:
-        target = [mfd.critical for mfd in model.mfds]
+    model, target = scenario.nominal, set_point_of(scenario)
     d = Diagram()
     d.add("demand", scenario.demand)
     run = simulate(d, scenario.t_end, scenario.period, engine="python", record=["demand.y"])

@@ -8,8 +8,9 @@ import pytest
 
 from loopwright import blocks as b
 from loopwright import compose as c
-from loopwright.blocks import adp
+from loopwright.blocks import adp, mpc
 from loopwright.compose import files, verify
+from loopwright.systems import DCMotor
 from loopwright.systems import traffic as t
 
 PLANT = t.MFDPlant([t.CubicMFD()] * 2, [500] * 4)
@@ -110,6 +111,9 @@ MISTAKES = {
     "std must be 0 or more": lambda: t.CapacityNoise(-1),
     "of equal length": lambda: t.TabulatedMFD([], []),
     "anti_windup must be True or False": lambda: b.PID(1, anti_windup="no"),
+    "Give substeps=10": lambda: mpc.MPC(DCMotor(), lambda x: x @ x, 5, 1.0),
+    "would not load": lambda: files.save_model(files.ModelFile(lag(), 1, 1, seed=2**63), "m.toml"),
+    "a signal is named like": lambda: c.simulate(alone(Decay()), 1, 1, record=[3]),
     "theta must be a function": lambda: b.CommandGenerator(3, 0),
 }
 

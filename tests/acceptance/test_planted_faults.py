@@ -43,7 +43,7 @@ def city(broken, title):
         plant = (broken if faulty else MFDPlant)([CubicMFD()] * 2, [2000] * 4)
         scenario = replace(load_scenario("twin-peak"), plant=plant)
         d = scenario.diagram("open")
-        return d, loop_properties(scenario, d.signals())[title], search_options(scenario)
+        return d, loop_properties(scenario, d.signals())[title], search_options(scenario, title)
 
     return case
 

@@ -79,7 +79,7 @@ def test_the_traffic_starter_takes_set(command):
     command("init", "--traffic", "study.toml")
     arguments = ["run", "study.toml", "--controller", "open", "--json", "--set", "t_end=600"]
     usual = json.loads(command(*arguments).out)
-    slower = json.loads(command(*arguments, "--set", "plant.mfds.0.scale=0.5").out)
+    slower = json.loads(command(*arguments, "--set", "regions.0.mfd.scale=0.85").out)
     assert slower["open"]["ctc"] < usual["open"]["ctc"]
 
 

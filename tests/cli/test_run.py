@@ -48,7 +48,7 @@ def test_set_takes_the_keys_of_a_study_file(capsys):
     ("command", "message"),
     [
         ("run twin-peak --set defaults=3", "a list of controllers' names"),
-        ("run twin-peak --set published=1", "a dictionary by name"),
+        ("run twin-peak --set published=1", "must be a dictionary"),
         ("check city-peak --set controllers=tpc-i", "[[set_points]]"),
         ("check example1 --set set_point=9500", "infeasible"),
         ("run twin-peak --policy POLICY", "--policy has no effect on open"),

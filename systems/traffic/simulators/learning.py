@@ -103,7 +103,12 @@ def explore(
 
 
 def learn_gating(
-    scenario: Scenario, runs: Iterable[Result], set_point: float, *, region: int = 2
+    scenario: Scenario,
+    runs: Iterable[Result],
+    set_point: float,
+    *,
+    region: int = 2,
+    discount: float = DISCOUNT,
 ) -> LearnedGating:
     """Learn from `runs`, as `explore` records them, to hold `region` at `set_point` vehicles."""
     low, high = scenario.limits
@@ -125,7 +130,7 @@ def learn_gating(
         critic=adp.Polynomial(2),
         actor=adp.Polynomial(1),
         bound=(high - low) / 2,
-        discount=DISCOUNT,
+        discount=discount,
         # No model gives the gate value that balances the region, so the policy learns that too.
         anchored=False,
     )

@@ -131,7 +131,9 @@ class UXsimPlant(SimulatorPlant):
                 "world must be a function from a seed to a new uxsim.World, "
                 "since a world can run only once."
             )
-        self._adopt(uxsim_driver.survey(self.world(0), region_indices(self.regions)))
+        if not hasattr(world := self.world(0), "NODES"):
+            raise DiagramError(f"world must return a uxsim.World, not {type(world).__name__}.")
+        self._adopt(uxsim_driver.survey(world, region_indices(self.regions)))
 
     def _open(self, seed: int) -> AbstractContextManager[Driver]:
         return nullcontext(uxsim_driver.UXsimDriver(self.world(seed), self.roads))

@@ -32,7 +32,7 @@ def texts(diagram):
 def test_a_loop_reads_left_to_right_with_ports_and_units(loop):
     x = {text.text: float(text.get("x")) for text in texts(loop)}
     assert x["r"] < x["e"] < x["k"] < x["plant"]
-    assert {"u1", "u2", "m", "Integrator"} <= set(x)
+    assert {"+ u1", "− u2", "m", "Integrator"} <= set(x)
     assert [(w.source.name, w.target.name) for w in sketch(loop)[1] if w.feedback] == [
         ("plant", "e")
     ]

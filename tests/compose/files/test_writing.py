@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from loopwright import blocks
-from loopwright.blocks import adp
+from loopwright.blocks import Constant, adp
 from loopwright.compose import DataError, Diagram
 from loopwright.compose.files import ModelFile, load_model, save_model
 from loopwright.systems.traffic import CubicMFD, MFDPlant, TrapezoidalMFD
@@ -80,7 +80,7 @@ def test_a_policy_is_stored_beside_the_model(tmp_path):
     d.add("actor", adp.Actor(policy))
     d.connect("b0.y", "actor.e")
     assert_round_trip(d, tmp_path)
-    assert '"model.data/1-actor.policy.json"' in (tmp_path / "moved" / "model.toml").read_text()
+    assert '"model.data/actor.policy-' in (tmp_path / "moved" / "model.toml").read_text()
 
 
 def test_a_block_that_cannot_be_saved_is_named_and_nothing_is_written(tmp_path):
@@ -105,3 +105,16 @@ def test_any_name_and_number_survive(tmp_path, name, value):
     save_model(ModelFile(d, 1, 1), tmp_path / "model.toml")
     loaded = load_model(tmp_path / "model.toml").diagram
     assert (loaded.wires, loaded.blocks[name].value) == (d.wires, value)
+
+
+def test_saving_again_leaves_a_copy_of_the_old_model_whole(tmp_path):
+    def save(level):
+        d = Diagram()
+        d.add("c", Constant(np.full(1500, level)))
+        save_model(ModelFile(d, 0, 1), tmp_path / "a.toml")
+
+    save(1.0)
+    (tmp_path / "backup.toml").write_bytes((tmp_path / "a.toml").read_bytes())
+    save(2.0)
+    runs = [load_model(tmp_path / name).run() for name in ("backup.toml", "a.toml")]
+    assert [run["c.y"].mean() for run in runs] == [1, 2]

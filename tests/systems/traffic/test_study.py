@@ -96,10 +96,55 @@ def test_a_wrong_value_gives_only_our_errors(load, span, value):
 
 def test_a_study_states_properties_of_its_own(tmp_path, capsys):
     path = tmp_path / "study.toml"
-    path.write_text(STUDY + '[properties]\nlight = "always(plant.total < 9000)"\n')
-    assert main(["verify", str(path), "--controller", "open", "--cases", "20", "--json"]) == 1
+    stated = STUDY + '[properties]\nlight = "always(plant.total < 3500)"\n'
+    verify = ["verify", str(path), "--controller", "open", "--cases", "20", "--json"]
+    path.write_text(stated)
+    assert main(verify) == 0
+    capsys.readouterr()
+    path.write_text(stated + '[ranges]\n"plant.mfds.1.scale" = [0.2, 1]\n')
+    assert main(verify) == 1
     rows = json.loads(capsys.readouterr().out)
     assert [name for name, row in rows.items() if not row["holds"]] == ["open: light"]
+    assert main(["run", str(path), "--set", "properties.light='always(plant.total < 9)'"]) == 0
+    assert "open: light" in capsys.readouterr().err
+
+
+def test_a_standard_property_cannot_be_replaced(load):
+    with pytest.raises(LoopwrightError, match="is a standard property"):
+        load(STUDY + '[properties]\n"gate limits" = "always(t >= 0)"\n')
+
+
+def test_set_is_the_same_as_editing_the_file(tmp_path, capsys):
+    def run(text, *changes):
+        (tmp_path / "s.toml").write_text(text)
+        options = ["--json", "--set", "controllers=['feedforward', 'mine']", *changes]
+        assert main(["run", str(tmp_path / "s.toml"), *options]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    edited = run(STUDY.replace("[1.5,", "[1.1,").replace("opening = 1.0", "opening = 0.4"))
+    changes = ["--set", "demand.values.0=1.1", "--set", "controllers.mine.opening=0.4"]
+    assert run(STUDY, *changes) == edited != run(STUDY)
+
+
+def test_controllers_take_the_studys_network_period_and_limits(load):
+    regions = '[[regions]]\nmfd = { type = "CubicMFD" }\nx0 = [900, 900, 900]\n' * 3
+    pi = '{ type = "PIGating", set_point = [1000, 2000, 3000] }'
+    study = load(
+        f"""version = 1
+        study = {{ t_end = 600, period = 120, limits = [0.2, 0.7] }}
+        demand.values = {[0.5] * 9}
+        network = {{ borders = [[1, 2], [2, 3]], capacity = 2 }}
+        controllers.alone = {pi}
+        {regions}
+        [controllers.inside]
+        type = "Diagram"
+        inputs.n = ["pi.n"]
+        outputs.u = "pi.u"
+        blocks.pi = {pi}"""
+    )
+    alone, inside = (study.run(name)["plant.u"] for name in ("alone", "inside"))
+    np.testing.assert_array_equal(alone, inside)
+    assert (alone.shape, alone.min(), alone.max()) == ((6, 4), 0.2, 0.7)
 
 
 def test_a_disturbance_takes_the_number_of_regions(load):
