@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections.abc import Mapping
 from typing import Any
 
-from loopwright.compose import DiagramError, Result
+from loopwright.compose import DiagramError, Result, SignalType
 from loopwright.compose.verify import check, conserves, non_negative, within_bounds
 from loopwright.systems.traffic.plant import MFDPlant
 from loopwright.systems.traffic.scenario import Scenario
@@ -13,13 +13,13 @@ from loopwright.systems.traffic.scenario import Scenario
 ROUNDING = 1e-9
 
 
-def loop_properties(scenario: Scenario, signals: Container[str]) -> dict[str, str]:
+def loop_properties(scenario: Scenario, signals: Mapping[str, SignalType]) -> dict[str, str]:
     """Specifications by name, for a loop of this scenario that has these signals."""
     properties = {
         "gate limits": within_bounds("controller.u", *scenario.limits),
         "no negative accumulation": non_negative("plant.n", tolerance=ROUNDING),
     }
-    if "controller.mu" in signals:
+    if signals.get("controller.mu", SignalType()).bounds:
         properties["bounded feedback"] = within_bounds("controller.mu")
     if isinstance(scenario.plant, MFDPlant):
         stocks = ["plant.n", "plant.queue"]
@@ -33,7 +33,7 @@ def loop_properties(scenario: Scenario, signals: Container[str]) -> dict[str, st
 
 
 def property_margins(scenario: Scenario, result: Result) -> dict[str, tuple[str, float]]:
-    specs = loop_properties(scenario, result)
+    specs = loop_properties(scenario, result.types)
     return {name: (spec, check(result, spec).robustness) for name, spec in specs.items()}
 
 

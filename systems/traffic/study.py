@@ -76,7 +76,7 @@ def study_from(root: Entry, types: Mapping[str, type]) -> Scenario:
             check_loop(scenario, name)
     scenario = dataclasses.replace(scenario, **claims_from(root, scenario.diagram("open")))
     with root.get("properties", {}).blamed():
-        loop_properties(scenario, ["controller.mu"])
+        loop_properties(scenario, {})
     return _with_set_points(scenario, root["set_points"]) if "set_points" in root else scenario
 
 

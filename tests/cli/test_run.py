@@ -57,3 +57,21 @@ def test_set_takes_the_keys_of_a_study_file(capsys):
 def test_what_cannot_work_is_refused(command, message, capsys):
     assert main([str(POLICY) if word == "POLICY" else word for word in command.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_policy_with_no_bound_runs(tmp_path, capsys):
+    stored = json.loads(POLICY.read_text())
+    linear = {"type": "polynomial", "degree": 1, "projection": None}
+    stored |= {"states": 4, "critic": linear | {"degree": 2}, "actor": linear, "reference": None}
+    stored |= {"critic_weights": [0] * 10, "actor_weights": [[0, 0]] * 4, "anchored": True}
+    stored |= {"bound": None, "reference_range": None}
+    (tmp_path / "zero.json").write_text(json.dumps(stored))
+    chosen = [
+        "--set",
+        "controllers=['tpc', 'feedforward']",
+        "--policy",
+        str(tmp_path / "zero.json"),
+    ]
+    assert main(["run", "example1", "--json", *chosen]) == 0
+    rows = json.loads(capsys.readouterr().out)
+    assert rows["tpc"] == rows["feedforward"]
