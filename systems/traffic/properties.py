@@ -37,7 +37,7 @@ def property_margins(scenario: Scenario, result: Result) -> dict[str, tuple[str,
     return {name: (spec, check(result, spec).robustness) for name, spec in specs.items()}
 
 
-def search_options(scenario: Scenario, title: str) -> dict[str, Any]:
+def search_options(scenario: Scenario, title: str = "") -> dict[str, Any]:
     """Arguments for `search`. The scenario's own properties are tried over its `ranges`.
 
     A standard one is tried from any start and under up to twice the peak demand, except on a

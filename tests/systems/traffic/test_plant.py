@@ -112,7 +112,7 @@ def test_vehicles_are_conserved_from_any_start(name, disturbance):
     scenario = replace(load_scenario(name), disturbance=disturbance, t_end=1800)
     d = scenario.diagram("pi")
     spec = " and ".join(loop_properties(scenario, d.signals()).values())
-    verify.assert_holds(d, spec, cases=40, **search_options(scenario, "vehicles conserved"))
+    verify.assert_holds(d, spec, cases=40, **search_options(scenario))
 
 
 def test_hysteresis_runs_clockwise():
