@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from loopwright.compose.verify.formula import COMPARISONS, Formula, SpecError, p
 Array = NDArray[np.float64]
 # A comparison that is exactly on its edge gets this margin, with the sign of its truth.
 EDGE = math.ulp(0.0)
+SHORT_AXIS = 8
 ELEMENTWISE: dict[str, Any] = {
     "+": np.add,
     "-": np.subtract,
@@ -130,13 +132,13 @@ class Monitor:
         if kind in ("lower", "upper"):
             return self._bound(node.parts[0], upper=kind == "upper")
         if kind in COMPARISONS:
-            return self._gaps(node).min(axis=2, keepdims=True)
+            return _over_elements(np.minimum, self._gaps(node))
         x, *others = self._operands(node)
         if kind in ELEMENTWISE:
             return ELEMENTWISE[kind](x, *others)
         steps = np.diff(t[: x.shape[1]])[:, None]
         if kind == "sum":
-            return x.sum(axis=2, keepdims=True)
+            return _over_elements(np.add, x)
         if kind == "initial":
             return np.broadcast_to(x[:, :1], x.shape)
         if kind in ("change", "rate"):
@@ -190,6 +192,13 @@ class Monitor:
         if (first > last).any():
             raise SpecError(f"no recorded row falls in [{start:g}, {end:g}]. Widen the window.")
         return first, last
+
+
+def _over_elements(combine: np.ufunc, x: Array) -> Array:
+    """Reduce the last axis. NumPy's own reduction is slow when that axis is short."""
+    if not 0 < x.shape[2] <= SHORT_AXIS:
+        return combine.reduce(x, axis=2, keepdims=True)
+    return functools.reduce(combine, np.split(x, x.shape[2], axis=2))
 
 
 def _least(x: Array, first: Any, last: Any) -> Array:
