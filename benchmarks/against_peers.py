@@ -69,8 +69,10 @@ def measure(peers: str, out: Path) -> Costs:
                     raise SystemExit(f"{peer} differs from loopwright on {workload} by {gap:.2g}")
                 cost = 1e6 * theirs["seconds"] / theirs["steps"] / theirs["members"]
             costs.setdefault(NAMES.get(peer, peer), {})[workload] = float(cost)
-    for workload, (run, steps) in own_runs("python").items():
-        costs["loopwright, Python engine"][workload] = 1e6 * best(run, PYTHON_REPEATS) / steps
+            if peer == "pathsim":  # next to its rival, so that both meet the same load
+                slow, count = own_runs("python")[workload]
+                cost = 1e6 * best(slow, PYTHON_REPEATS) / count
+                costs["loopwright, Python engine"][workload] = cost
     return costs
 
 

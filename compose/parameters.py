@@ -33,6 +33,8 @@ def as_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
     """Numbers become floats and read-only float arrays, unless the field asks for integers."""
     if type(value) is float or isinstance(value, bool) or _wants_integers(field):
         return value
+    if type(value) is tuple and value and is_record(value[0]):
+        return value
     if isinstance(value, numbers.Real):
         return float(value)
     if isinstance(value, list | tuple | range | np.ndarray):

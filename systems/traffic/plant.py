@@ -102,24 +102,25 @@ class MFDPlant(Block):
     def derivative(
         self, x: Signal, waiting: Signal, u: Signal, q: Signal, capacity: Signal
     ) -> Signal:
-        n, queues, demand, size = x.tolist(), waiting.tolist(), q.tolist(), len(self.mfds)
+        n, queues, change, size = x.tolist(), waiting.tolist(), q.tolist(), len(self.mfds)
         rates, totals = self._leaving(n, capacity)
-        admitted, change, queueing = [], [], []
+        admitted, queueing = [1.0] * size, [0.0] * len(n)
         completion = present = 0.0
         for i in range(size):
             jam, first = self.mfds[i].jam, i * size  # type: ignore[attr-defined]
-            share = clipped((jam - totals[i]) * (1 / (THROTTLE_BAND * jam)), 0.0, 1.0)
+            room = (jam - totals[i]) * (1 / (THROTTLE_BAND * jam))
             queued = sum(queues[first : first + size])
-            release = 1 / clipped(queued * (REFILL_TIME / jam), QUEUE_TIME)
-            for k in range(first, first + size):
-                entering = share * (demand[k] + release * queues[k])
-                change.append(entering)
-                queueing.append(demand[k] - entering)
+            # On plain numbers, skip what changes nothing in a region that admits all its demand.
+            if not (type(room) is type(queued) is float and room >= 1 and queued == 0):
+                admitted[i] = share = clipped(room, 0.0, 1.0)
+                release = 1 / clipped(queued * (REFILL_TIME / jam), QUEUE_TIME)
+                for k in range(first, first + size):
+                    entering = share * (change[k] + release * queues[k])
+                    change[k], queueing[k] = entering, change[k] - entering
             ending = n[first + i] * rates[i]
             change[first + i] -= ending
             completion += ending
             present += totals[i] + queued
-            admitted.append(share)
         self._cross(change, n, rates, u.tolist(), admitted)
         return np.array(change), np.array(queueing), completion, present
 
