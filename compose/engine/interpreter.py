@@ -34,7 +34,7 @@ class Schedule:
         return equations.needed_for(name for w in equations.of(method) for name in w.sources)
 
     def routine(self, name: str) -> Routine:
-        """That of an "instant", of the "settled" rates, or of what `before` takes."""
+        """For an "instant", the "settled" rates, what `before` takes, or only the "states"."""
         if name not in self._routines:
             layout, equations = self._layout, self._layout.equations
             if name == "instant":
