@@ -121,7 +121,9 @@ def test_bad_input_gives_a_message_and_status_2(command, arguments, message):
 
 
 def test_ctrl_c_leaves_no_traceback(command):
-    Path("stop.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
+    # A shell's background job inherits an ignored SIGINT, which a terminal's does not.
+    listen = "signal.signal(signal.SIGINT, signal.default_int_handler)"
+    Path("stop.py").write_text(f"import signal\n{listen}\nsignal.raise_signal(signal.SIGINT)")
     launcher = "from loopwright.cli import main; raise SystemExit(main())"
     arguments = [sys.executable, "-c", launcher, "check", "model.toml", "--import", "stop.py"]
     stopped = subprocess.run(arguments, capture_output=True, text=True, check=False)
