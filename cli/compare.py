@@ -73,11 +73,5 @@ def compare(
         )
     else:
         print_table(rows, corner="controller")
-    lineup.note_violations(results)
-    if out is not None:
-        lineup.write(
-            out,
-            results,
-            rows,
-            f"{numbers[0]} to {numbers[-1]}; the plots and properties are of the first",
-        )
+    span = f"{numbers[0]} to {numbers[-1]}; the plots and properties are of the first"
+    lineup.finish(results, rows, span, out)

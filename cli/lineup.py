@@ -52,20 +52,29 @@ class Lineup:
                 f"--policy has no effect on {', '.join(names)}. Add --controller tpc, or drop it."
             )
 
-    def properties(self, results: Mapping[str, Result]) -> dict[str, tuple[str, float]]:
-        """Each run's properties, with their specifications and robustness."""
-        return {
+    def finish(
+        self, results: Mapping[str, Result], rows: Rows, seed: int | str, out: Path | None
+    ) -> None:
+        """Tell of each violated property, and write the files if a folder is given."""
+        properties = {
             f"{name}: {title}": outcome
             for name, result in results.items()
             for title, outcome in property_margins(self.scenario, result).items()
         }
-
-    def note_violations(self, results: Mapping[str, Result]) -> None:
-        for name, (spec, robustness) in self.properties(results).items():
+        for name, (spec, robustness) in properties.items():
             if not robustness >= 0:
                 note(f"violated by {-robustness:.3g}  {name}: {spec}")
+        if out is not None:
+            self._write(out, results, rows, seed, properties)
 
-    def write(self, out: Path, results: Mapping[str, Result], rows: Rows, seed: int | str) -> None:
+    def _write(
+        self,
+        out: Path,
+        results: Mapping[str, Result],
+        rows: Rows,
+        seed: int | str,
+        properties: Mapping[str, tuple[str, float]],
+    ) -> None:
         """Write a CSV file for each controller, the plots and the report."""
         report = Report(self.scenario.name, seed=seed)
         if self.scenario.description:
@@ -78,8 +87,7 @@ class Lineup:
         )
         for _, panels in figures(results):
             for panel in panels:
-                lines = panel.lines | panel.dashed
-                dashed = {name: name.removesuffix(" reference") for name in panel.dashed}
+                lines, dashed = panel.lines | panel.dashed, panel.follows
                 report.plot(panel.label, lines, y_label=panel.unit, steps=panel.held, dashed=dashed)
         if self.scenario.network.size**2 > MOST_PANELS:
             report.text(
@@ -93,7 +101,7 @@ class Lineup:
         if curves:
             axes = {"x_label": "iteration", "y_label": "Bellman residual"}
             report.plot("Learning curve", curves, log=True, **axes)  # type: ignore[arg-type]
-        report.properties(self.properties(results))
+        report.properties(properties)
         for name, result in results.items():
             write_csv(result, out / f"{name}.csv")
         save_plots(results, out)

@@ -62,9 +62,7 @@ def run(
             print(f"\ntpc against spc: {_change(found)}{paper}")
         if subject.description:
             print(f"\n{printable(subject.description)}")
-    lineup.note_violations(results)
-    if out is not None:
-        lineup.write(out, results, rows, seed or 0)
+    lineup.finish(results, rows, seed or 0, out)
 
 
 def refuse_traffic_options(target: str, controllers: Any, policy: Any) -> None:

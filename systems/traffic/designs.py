@@ -11,6 +11,7 @@ from loopwright.compose import DiagramError
 from loopwright.compose.tracing.traced import trace
 from loopwright.systems.traffic.controllers import BangBang, FixedGates, Greedy, LQIGating, PIGating
 from loopwright.systems.traffic.equilibria import Equilibrium, equilibrium
+from loopwright.systems.traffic.network import totals_matrix
 from loopwright.systems.traffic.scenario import Design, Scenario
 
 # The default PI gains, and the LQI weights, are relative to the set point.
@@ -54,7 +55,7 @@ def lqi(design: Design) -> LQIGating:
     rates = trace(lambda n: model.drift(n, 0.0) + model.input_matrix(n) @ point.u, size * size)
     linear = control.ss(rates.jacobian(point.n), model.input_matrix(point.n), np.eye(size**2), 0)
     sampled = control.sample_system(linear, scenario.period)
-    totals = np.kron(np.eye(size), np.ones(size))
+    totals = totals_matrix(size)
     a = np.block([[sampled.A, np.zeros((size**2, size))], [totals @ sampled.A, np.eye(size)]])
     b = np.vstack([sampled.B, totals @ sampled.B])
     weights = np.concatenate([np.repeat(target**-2, size), INTEGRAL_WEIGHT * target**-2])

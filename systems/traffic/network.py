@@ -140,3 +140,8 @@ def gate_limits(limits: Any) -> tuple[float, float]:
 def regional(pairs: Any) -> Any:
     """Totals by region, from a last axis by region and destination."""
     return pairs.reshape(*pairs.shape[:-1], math.isqrt(pairs.shape[-1]), -1).sum(axis=-1)
+
+
+def totals_matrix(regions: int) -> Any:
+    """`regional` as a matrix, with a row for each region."""
+    return np.kron(np.eye(regions), np.ones(regions))

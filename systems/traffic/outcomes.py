@@ -18,7 +18,7 @@ def indices(result: Result) -> dict[str, float]:
     found = {
         "tts": float(result["plant.time_spent"][-1]),
         "ctc": float(result["plant.completed"][-1]),
-        "queue": float(result["plant.queue"].reshape(len(result.t), -1).sum(axis=1).max()),
+        "queue": float(_total_queue(result).max()),
     }
     if "controller.n_d" in result:
         error = regional(result["plant.n"] - result["controller.n_d"])
@@ -46,7 +46,7 @@ def series(result: Result) -> dict[str, Mapping[str, Any]]:
         "q": labelled("plant.q"),
         "total": totals("plant.n"),
         "index": {"tts": result["plant.time_spent"], "ctc": result["plant.completed"]},
-        "queue": {"queue": result["plant.queue"].reshape(len(result.t), -1).sum(axis=1)},
+        "queue": {"queue": _total_queue(result)},
         "n_ref": labelled("controller.n_d", "plant.n") if tracks else {},
         "total_ref": totals("controller.n_d"),
         "q_nominal": labelled("demand.y", "plant.q") if "noise.y" in result else {},
@@ -61,3 +61,7 @@ def write_csv(result: Result, path: str | os.PathLike[str]) -> None:
         for label, values in group.items()
     }
     Result(result.t, columns, dict.fromkeys(columns, SignalType())).to_csv(path)
+
+
+def _total_queue(result: Result) -> Any:
+    return result["plant.queue"].reshape(len(result.t), -1).sum(axis=1)

@@ -8,18 +8,14 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks import Table
-from loopwright.blocks.adp import Policy
 from loopwright.blocks.mpc import MPC, Plan
 from loopwright.compose import Block, Diagram, Signal, State
 from loopwright.systems.traffic.network import regional
 from loopwright.systems.traffic.plant import THROTTLE_BAND, MFDPlant
 from loopwright.systems.traffic.scenario import Design, Scenario
 from loopwright.systems.traffic.tracking import (
-    fitting_policy,
-    operating_points,
-    tracking_controller,
+    learned_tracking,
 )
-from loopwright.systems.traffic.tracking_training import learn_policy, record_episodes
 
 # Shorter horizons do not see a jam coming in time.
 HORIZON = 40
@@ -97,13 +93,5 @@ def planned_reference(plan: Plan) -> Diagram:
 
 def planned_tpc(design: Design) -> Diagram:
     """The tracking controller on the best plan, with its feedback learned along that plan."""
-    scenario = design.scenario
-    reference = planned_reference(best_plan(scenario))
-    timing: dict[str, Any] = {"period": scenario.period, "limits": scenario.limits}
-
-    def learn() -> Policy:
-        points = operating_points(scenario, reference)
-        episodes = record_episodes(scenario.nominal, *points, seed=design.seed, **timing)
-        return learn_policy(episodes, discount=DISCOUNT, progress=design.progress)
-
-    return tracking_controller(reference, fitting_policy(design, learn), **timing)
+    reference = planned_reference(best_plan(design.scenario))
+    return learned_tracking(design, reference, discount=DISCOUNT)

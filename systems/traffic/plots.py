@@ -34,6 +34,11 @@ class Panel:
     dashed: dict[str, tuple[Any, Any]]
     held: bool
 
+    @property
+    def follows(self) -> dict[str, str]:
+        """For each dashed line, the name of the solid one that it belongs to, if that is drawn."""
+        return {name: name.removesuffix(" reference") for name in self.dashed}
+
 
 def figures(results: Mapping[str, Result]) -> Iterator[tuple[str, list[Panel]]]:
     runs = {name: (result.t, series(result)) for name, result in results.items()}
@@ -69,7 +74,7 @@ def save_plots(results: Mapping[str, Result], folder: Path) -> None:
                 style = "steps-post" if panel.held else "default"
                 (legend[line],) = axes.plot(t / 3600, values, colours[line], drawstyle=style)
             for line, (t, values) in panel.dashed.items():
-                colour = colours.get(line.removesuffix(" reference"), "k")
+                colour = colours.get(panel.follows[line], "k")
                 (legend[line],) = axes.plot(t / 3600, values, "--", color=colour, linewidth=1)
             unit = f" ({panel.unit})" if panel.unit else ""
             axes.set(xlabel="t (h)", ylabel=panel.label + unit)

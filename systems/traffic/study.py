@@ -30,8 +30,17 @@ from loopwright.systems.traffic.registry import CONTROLLERS
 from loopwright.systems.traffic.scenario import Controller, Design, Scenario
 
 MOST_REGIONS = 30
-SECTIONS = ("study", "regions", "network", "demand", "set_points")
-ADDITIONS = ("disturbance", "controllers", "properties", "ranges")
+SECTIONS = (
+    "study",
+    "regions",
+    "network",
+    "demand",
+    "set_points",
+    "disturbance",
+    "controllers",
+    "properties",
+    "ranges",
+)
 NUMBERS = ("dt", "period", "noise")
 
 
@@ -41,7 +50,7 @@ def load_study(path: str | os.PathLike[str], *, imports: Iterable[Importable] = 
 
 
 def study_from(root: Entry, types: Mapping[str, type]) -> Scenario:
-    root.allow(["version", *SECTIONS, *ADDITIONS])
+    root.allow(["version", *SECTIONS])
     study = root["study"]
     study.allow(["t_end", *NUMBERS, "limits", "set_point", "controllers", "description"])
     plant = _plant(root, types)
@@ -84,9 +93,9 @@ def with_changes(root: Entry, changes: Mapping[str, Any]) -> Entry:
     """A study file as if edited at these dotted paths. The keys of [study] need no prefix."""
     for path, value in changes.items():
         keys = path.split(".")
-        in_section = keys[1:] and keys[0] in (*SECTIONS, *ADDITIONS)
+        in_section = keys[1:] and keys[0] in SECTIONS
         if keys[1:] and not in_section:
-            advice = suggest(keys[0], (*SECTIONS, *ADDITIONS))
+            advice = suggest(keys[0], SECTIONS)
             raise DiagramError(f"{path} must name a key of the file, like regions.0.x0. {advice}")
         root = edited(root, keys if in_section else ["study", *keys], value)
     return root
@@ -229,10 +238,11 @@ def _with_set_points(scenario: Scenario, entry: Entry) -> Scenario:
         entry.fail("the times of the set points must start at 0, rise, and come before t_end.")
     targets = [_numbers(phase["n"], size, "vehicles in each region") for phase in phases]
     with entry.blamed():
+        nominal = None if all("demand" in p for p in phases) else scenario.nominal_demand()
         demands = [
             _numbers(phase["demand"], size**2, "veh/s by origin and destination")
             if "demand" in phase
-            else _mean_demand(scenario, start, end)
+            else _mean_demand(nominal, scenario.dt, start, end)
             for phase, start, end in zip(phases, times, [*times[1:], scenario.t_end], strict=True)
         ]
         schedule = SetPointSchedule(
@@ -242,6 +252,6 @@ def _with_set_points(scenario: Scenario, entry: Entry) -> Scenario:
     return dataclasses.replace(scenario, reference=schedule, set_point=set_point)
 
 
-def _mean_demand(scenario: Scenario, start: float, end: float) -> Any:
-    first, last = (int(time / scenario.dt) for time in (start, end))
-    return scenario.nominal_demand()[first : max(first + 1, last)].mean(axis=0)
+def _mean_demand(rows: Any, dt: float, start: float, end: float) -> Any:
+    first, last = int(start / dt), int(end / dt)
+    return rows[first : max(first + 1, last)].mean(axis=0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,9 @@ from loopwright.blocks.tracking import IntegralAction, LimitedSum
 from loopwright.compose import Block, Diagram, DiagramError, simulate
 from loopwright.systems.traffic.designs import set_point_of
 from loopwright.systems.traffic.equilibria import SetPointSchedule
-from loopwright.systems.traffic.network import Network
-from loopwright.systems.traffic.scenario import Design, Scenario, input_names
-from loopwright.systems.traffic.tracking_training import learn_policy, record_episodes
+from loopwright.systems.traffic.network import Network, totals_matrix
+from loopwright.systems.traffic.scenario import Design, Scenario, input_names, run_settings
+from loopwright.systems.traffic.tracking_training import DISCOUNT, learn_policy, record_episodes
 
 # Gate opening per second, for each vehicle by which a region is over its reference.
 INTEGRAL_RATE = 3e-7
@@ -68,8 +67,7 @@ def regional_integral_gain(network: Network, rate: float = INTEGRAL_RATE) -> Any
 
     At rest, a region's total depends on those gates alone: the flows into it are the demand's.
     """
-    totals = np.kron(np.eye(network.size), np.ones(network.size))
-    return rate * totals[[origin for origin, _ in network.gates]]
+    return rate * totals_matrix(network.size)[[origin for origin, _ in network.gates]]
 
 
 def operating_points(scenario: Scenario, reference: Block | Diagram) -> tuple[Any, Any, Any]:
@@ -80,8 +78,7 @@ def operating_points(scenario: Scenario, reference: Block | Diagram) -> tuple[An
     if "q" in input_names(reference):
         d.connect("demand.y", "reference.q")
     names = ["reference.n_d", "reference.u_s", "demand.y"]
-    every = max(1, round(scenario.period / scenario.dt))
-    run = simulate(d, scenario.t_end, scenario.dt, record=names, every=every)
+    run = simulate(d, **run_settings(scenario, d) | {"record": names})
     n_d, u_s, q = (run[name] for name in names)
     return n_d, u_s, q
 
@@ -130,23 +127,29 @@ def _reference(scenario: Scenario) -> Block | Diagram:
 
 
 def _learned(design: Design, reference: Block | Diagram, integral: Any = None) -> Diagram:
+    return learned_tracking(design, reference, integral=integral, noise=design.scenario.noise)
+
+
+def learned_tracking(
+    design: Design,
+    reference: Block | Diagram,
+    *,
+    integral: Any = None,
+    noise: float = 0.0,
+    discount: float = DISCOUNT,
+) -> Diagram:
+    """`tracking_controller` with the design's policy, or one learned along the reference."""
     scenario = design.scenario
     timing: dict[str, Any] = {"period": scenario.period, "limits": scenario.limits}
 
     def learn() -> adp.Policy:
         points = operating_points(scenario, reference)
         episodes = record_episodes(
-            scenario.nominal, *points, seed=design.seed, noise=scenario.noise, **timing
+            scenario.nominal, *points, seed=design.seed, noise=noise, **timing
         )
-        return learn_policy(episodes, progress=design.progress)
+        return learn_policy(episodes, discount=discount, progress=design.progress)
 
-    policy = fitting_policy(design, learn)
-    return tracking_controller(reference, policy, integral=integral, **timing)
-
-
-def fitting_policy(design: Design, learn: Callable[[], adp.Policy]) -> adp.Policy:
-    """`Design.policy_or`, refusing a policy that was learned for another network."""
-    policy, scenario = design.policy_or(learn), design.scenario
+    policy = design.policy_or(learn)
     network = scenario.network
     if (policy.states, policy.inputs) != (network.size**2, len(network.gates)):
         raise DiagramError(
@@ -154,4 +157,4 @@ def fitting_policy(design: Design, learn: Callable[[], adp.Policy]) -> adp.Polic
             f"{scenario.name} has {network.size**2} and {len(network.gates)}. "
             "Learn one for it with `loopwright learn`."
         )
-    return policy
+    return tracking_controller(reference, policy, integral=integral, **timing)

@@ -11,6 +11,7 @@ import numpy as np
 from loopwright.blocks import Constant, MultiplicativeNoise, UniformNoise, adp
 from loopwright.blocks.tracking import LimitedSum
 from loopwright.compose import Block, Diagram
+from loopwright.systems.traffic.network import totals_matrix
 
 BOUND = 0.3
 ERROR_SCALE = 1000.0
@@ -66,7 +67,7 @@ def _summary(states: int) -> Any:
     regions = math.isqrt(states)
     if regions <= 2 or regions**2 != states:
         return None
-    totals = np.kron(np.eye(regions), np.ones(regions))
+    totals = totals_matrix(regions)
     staying = totals * np.eye(regions).ravel()
     return totals if regions > MOST_REGIONS_SPLIT else np.vstack([staying, totals - staying])
 
