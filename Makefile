@@ -2,10 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest
-
-# A strict editable install links each file, so the stamp's name changes with the list of files.
-FILES := $(shell find compose blocks systems cli -type f ! -name '*.pyc' | sort | cksum | cut -d' ' -f1)
-STAMP := $(VENV)/installed-$(FILES)
+STAMP := $(VENV)/installed
+LINKS := $(VENV)/links/loopwright
 
 .PHONY: demo test test-slow test-sumo test-wheel lint bench
 
@@ -24,11 +22,11 @@ test-sumo: $(STAMP)-dev $(STAMP)-sumo
 test-wheel: $(STAMP)-dev
 	$(PYTEST) -m wheel
 
-lint: $(STAMP)-dev
+lint: $(STAMP)-dev $(LINKS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports
+	MYPYPATH=$(VENV)/links $(BIN)/mypy
+	PYTHONPATH=$(VENV)/links $(BIN)/lint-imports
 
 bench: $(STAMP)-base .venv-peers/installed
 	$(BIN)/python benchmarks/against_peers.py --peers .venv-peers/bin/python --out out/bench
@@ -38,10 +36,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(STAMP)-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
-		--config-settings editable_mode=strict -e ".$(if $(filter base,$*),,[$*])"
-	rm -f $(VENV)/installed-*-$*
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".$(if $(filter base,$*),,[$*])"
 	touch $@
+
+# The four folders under their import names, for mypy, import-linter and editors.
+$(LINKS): | $(BIN)/python
+	mkdir -p $@
+	for top in compose blocks systems cli; do ln -sfn "$(CURDIR)/$$top" $@/$$top; done
 
 .venv-peers/installed: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers

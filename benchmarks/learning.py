@@ -5,11 +5,11 @@ import time
 import tracemalloc
 
 from loopwright.systems.traffic import learn_policy, load_scenario, record_episodes
-from loopwright.systems.traffic.tracking import operating_points
-from loopwright.systems.traffic.tracking_training import EPISODES
+from loopwright.systems.traffic.controllers.tracking import operating_points
+from loopwright.systems.traffic.controllers.tracking_training import EPISODES
 
-MOST_SECONDS = 5.0
-MOST_GROWTH = 15.0
+MAX_SECONDS = 5.0
+MAX_GROWTH = 15.0
 
 
 def measure(episodes: int) -> tuple[float, float, float]:
@@ -34,7 +34,7 @@ def main() -> int:
     print(f"{'':10}{'record (s)':>12}{'learn (s)':>12}{'peak (MB)':>12}")
     for name, row in (("usual", usual), ("ten times", tenfold), ("ratio", growth)):
         print(f"{name:10}" + "".join(f"{value:12.2f}" for value in row))
-    return int(usual[0] + usual[1] > MOST_SECONDS or max(growth) > MOST_GROWTH)
+    return int(usual[0] + usual[1] > MAX_SECONDS or max(growth) > MAX_GROWTH)
 
 
 if __name__ == "__main__":

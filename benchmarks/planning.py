@@ -3,7 +3,7 @@
 import dataclasses
 
 from loopwright.systems.traffic import evaluate, indices, load_scenario, tracking_controller
-from loopwright.systems.traffic.planning import best_plan, planned_reference
+from loopwright.systems.traffic.controllers.planning import best_plan, planned_reference
 
 NOISE, SEEDS = 0.1, range(20)
 

@@ -16,7 +16,7 @@ from timing import at_least, at_most, best
 from loopwright.blocks import Function
 from loopwright.compose import Diagram, simulate, verify
 from loopwright.systems.traffic import load_scenario
-from loopwright.systems.traffic.properties import loop_properties, search_options
+from loopwright.systems.traffic.studies.properties import loop_properties, search_options
 
 
 def first_run(build: Callable[[], Diagram], record: list[str]) -> float:

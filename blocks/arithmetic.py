@@ -12,7 +12,7 @@ import numpy as np
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, Typed, numbered, required_arguments, specialized
 from loopwright.compose import Block, DiagramError, Input, Output, Signal, SignalType
-from loopwright.compose.units import convert, unit_mismatch
+from loopwright.compose.support.units import convert, unit_mismatch
 
 
 class SameUnit(Block):

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from loopwright.compose import Block, DiagramError
+from loopwright.compose.core.parameters import is_parameter
 from loopwright.compose.errors import suggest
-from loopwright.compose.parameters import is_parameter
 
 
 def refuse(block: Block, text: str) -> NoReturn:

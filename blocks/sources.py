@@ -11,7 +11,7 @@ from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, Typed
 from loopwright.compose import Signal
 
-MOST_PULSES = 10_000_000
+MAX_PULSES = 10_000_000
 
 
 class Constant(Typed):
@@ -154,7 +154,7 @@ class Pulse(Typed):
         if self.repeat is None:
             return self.start, self.start + self.width
         pulses = (t_end - self.start) // self.repeat + 2
-        if pulses > MOST_PULSES:
-            checks.refuse(self, f"the run has over {MOST_PULSES:,} pulses. Use a longer repeat.")
+        if pulses > MAX_PULSES:
+            checks.refuse(self, f"the run has over {MAX_PULSES:,} pulses. Use a longer repeat.")
         starts = self.start + self.repeat * np.arange(pulses)
         return np.concatenate([starts, starts + self.width])

@@ -15,13 +15,13 @@ from loopwright.blocks.base import Numbers, Typed
 from loopwright.compose import Input, Signal
 
 # Compiled code visits every entry, and the time to compile it grows faster than the table.
-MOST_COMPILED_ENTRIES = 256
+MAX_COMPILED_ENTRIES = 256
 
 
 class _Tabulated(Typed):
     @property
     def traceable(self) -> bool:  # type: ignore[override]
-        return np.size(vars(self)["values"]) <= MOST_COMPILED_ENTRIES
+        return np.size(vars(self)["values"]) <= MAX_COMPILED_ENTRIES
 
     def _check_grids(self, *names: str, least: int) -> None:
         for name in names:

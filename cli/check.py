@@ -17,7 +17,7 @@ def check(target: Target, sets: Sets = None, imports: Imports = None) -> None:
             "properties": ", ".join(subject.properties) or "none",
         }
     else:
-        from loopwright.systems.traffic.study import check_controllers
+        from loopwright.systems.traffic.studies.reading import check_controllers
 
         check_controllers(subject)
         facts = {"regions": subject.network.size, "controllers": ", ".join(subject.defaults)}

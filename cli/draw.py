@@ -12,8 +12,8 @@ from loopwright.cli.options import Imports, Sets, Target
 from loopwright.cli.targets import resolve
 from loopwright.cli.terminal import note
 from loopwright.compose import DataError, Diagram
-from loopwright.compose.atomic import atomic_path
 from loopwright.compose.files import ModelFile
+from loopwright.compose.support.atomic import atomic_path
 
 FORMATS = {".svg": Diagram.to_svg, ".dot": Diagram.to_dot, ".gv": Diagram.to_dot}
 

@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from loopwright.compose.atomic import atomic_path
 from loopwright.compose.errors import DataError
+from loopwright.compose.support.atomic import atomic_path
 
 
 def init(

@@ -12,10 +12,10 @@ from loopwright.cli.report.page import Report
 from loopwright.cli.terminal import Rows, note, progress
 from loopwright.compose import DiagramError, Result
 from loopwright.systems.traffic import Design, Scenario
-from loopwright.systems.traffic.outcomes import write_csv
-from loopwright.systems.traffic.plots import MOST_PANELS, figures, save_plots
-from loopwright.systems.traffic.properties import property_margins
-from loopwright.systems.traffic.scenario import Controller
+from loopwright.systems.traffic.controllers.design import Controller
+from loopwright.systems.traffic.studies.outcomes import write_csv
+from loopwright.systems.traffic.studies.plots import MAX_PANELS, figures, save_plots
+from loopwright.systems.traffic.studies.properties import property_margins
 
 HEADINGS = {
     "tts": "TTS (veh·s)",
@@ -89,9 +89,9 @@ class Lineup:
             for panel in panels:
                 lines, dashed = panel.lines | panel.dashed, panel.follows
                 report.plot(panel.label, lines, y_label=panel.unit, steps=panel.held, dashed=dashed)
-        if self.scenario.network.size**2 > MOST_PANELS:
+        if self.scenario.network.size**2 > MAX_PANELS:
             report.text(
-                f"At most {MOST_PANELS} plots of each kind are shown. The CSV files have all."
+                f"At most {MAX_PANELS} plots of each kind are shown. The CSV files have all."
             )
         curves = {
             name: (np.arange(len(policy.report.residuals)) + 1, policy.report.residuals)

@@ -43,7 +43,7 @@ def compare_model(
     out: Path | None,
     as_json: bool,
 ) -> None:
-    from loopwright.systems.traffic.comparison import Estimate
+    from loopwright.systems.traffic.studies.comparison import Estimate
 
     start = model.seed if seed is None else seed
     samples: dict[str, list[float]] = {}

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from loopwright.cli.terminal import note
+from loopwright.compose.core.parameters import with_fields
 from loopwright.compose.errors import DataError, DiagramError
 from loopwright.compose.files import ModelFile
 from loopwright.compose.files.document import parse_value, read_document
 from loopwright.compose.files.overrides import with_overrides
 from loopwright.compose.files.reading import model_from
 from loopwright.compose.files.registry import known_types
-from loopwright.compose.parameters import with_fields
 
 if TYPE_CHECKING:
     from loopwright.systems.traffic import Scenario
@@ -29,7 +29,7 @@ def resolve(
     if root is not None and "study" not in root and "regions" not in root:
         return with_overrides(model_from(root, types), changes)
     from loopwright.systems.traffic import load_scenario
-    from loopwright.systems.traffic.study import check_loop, study_from, with_changes
+    from loopwright.systems.traffic.studies.reading import check_loop, study_from, with_changes
 
     if root is not None:
         return study_from(with_changes(root, changes), types)

@@ -85,7 +85,7 @@ def _scenario_claims(
     scenario: Scenario, controllers: Sequence[str] | None, seed: int, policy: Path | None
 ) -> Iterator[Claim]:
     from loopwright.cli.lineup import Lineup
-    from loopwright.systems.traffic.properties import loop_properties, search_options
+    from loopwright.systems.traffic.studies.properties import loop_properties, search_options
 
     for name, controller in Lineup(scenario, controllers, seed, policy).controllers.items():
         diagram = scenario.diagram(controller)

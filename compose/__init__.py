@@ -3,20 +3,9 @@
 from loopwright.compose.analysis.conversion import to_iosystem
 from loopwright.compose.analysis.equilibrium import OperatingPoint, trim
 from loopwright.compose.analysis.linear import LoopTransfers, linearize, open_loop
-from loopwright.compose.batch.result import BatchResult
-from loopwright.compose.batch.simulation import simulate_batch
-from loopwright.compose.block import Block
-from loopwright.compose.diagram import Diagram
-from loopwright.compose.errors import (
-    DataError,
-    DiagramError,
-    LoopwrightError,
-    MissingExtraError,
-    SimulationError,
-)
-from loopwright.compose.interchange.gym import to_gym
-from loopwright.compose.parameters import setting
-from loopwright.compose.ports import (
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import setting
+from loopwright.compose.core.ports import (
     Delayed,
     Input,
     Output,
@@ -27,8 +16,19 @@ from loopwright.compose.ports import (
     SignalType,
     State,
 )
-from loopwright.compose.result import Result
-from loopwright.compose.simulation import Simulation, simulate
+from loopwright.compose.diagram import Diagram
+from loopwright.compose.errors import (
+    DataError,
+    DiagramError,
+    LoopwrightError,
+    MissingExtraError,
+    SimulationError,
+)
+from loopwright.compose.interchange.gym import to_gym
+from loopwright.compose.results.batch import BatchResult
+from loopwright.compose.results.result import Result
+from loopwright.compose.simulation.batch import simulate_batch
+from loopwright.compose.simulation.single import Simulation, simulate
 
 __all__ = [
     "BatchResult",

@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from loopwright.compose.block import Block
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import parameters_of, with_fields
+from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError, by_name, suggest
-from loopwright.compose.parameters import parameters_of, with_fields
-from loopwright.compose.ports import SignalType
-
-if TYPE_CHECKING:
-    from loopwright.compose.model import Model
+from loopwright.compose.model.flat import Model
 
 
 @dataclass(frozen=True)
@@ -208,8 +206,6 @@ class Diagram:
 
 def model_of(diagram: Diagram) -> Model:
     """The validated model of a diagram, kept until the diagram changes."""
-    from loopwright.compose.model import Model
-
     if not isinstance(diagram, Diagram):
         remedy = "Pass its `diagram`." if hasattr(diagram, "diagram") else "Add it to one."
         raise DiagramError(f"expected a Diagram, not {type(diagram).__name__}. {remedy}")

@@ -9,7 +9,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from loopwright.compose.result import Result
+    from loopwright.compose.results.result import Result
 
 
 class LoopwrightError(Exception):

@@ -12,7 +12,7 @@ import loopwright.blocks
 import loopwright.systems
 from loopwright.blocks import adp, mpc
 from loopwright.compose import Block
-from loopwright.compose.atomic import atomic_path
+from loopwright.compose.support.atomic import atomic_path
 from loopwright.systems import traffic
 from loopwright.systems.traffic import simulators
 
@@ -35,10 +35,10 @@ SECTIONS = {
     "Functional Mock-up Units": "blocks.fmu",
     "Learning": "blocks.adp",
     "Predictive control": "blocks.mpc",
-    "Traffic plant": "systems.traffic.plant",
-    "Traffic references": "systems.traffic.equilibria",
-    "Perimeter controllers": "systems.traffic.controllers",
-    "Traffic disturbances": "systems.traffic.disturbances",
+    "Traffic plant": "systems.traffic.plants.accumulation",
+    "Traffic references": "systems.traffic.plants.equilibria",
+    "Perimeter controllers": "systems.traffic.controllers.gating",
+    "Traffic disturbances": "systems.traffic.plants.disturbances",
     "Traffic simulators": "systems.traffic.simulators",
 }
 PACKAGES = (adp, mpc, traffic, simulators)

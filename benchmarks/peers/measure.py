@@ -24,7 +24,7 @@ PEERS = {
     "bdsim": ("with_bdsim", {}, {"mfd": 1000, "chain": 100}),
     "python-control": ("with_control", {}, {"mfd": 600, "chain": FULL["chain"]}),
 }
-REPEAT_SECONDS, MOST_REPEATS = 1.0, 30
+REPEAT_SECONDS, MAX_REPEATS = 1.0, 30
 
 
 def cpu_time() -> float:
@@ -41,7 +41,7 @@ def measure(peer: str, workload: str) -> dict[str, object]:
     states = run()
     first = cpu_time() - start
     times: list[float] = []
-    while sum(times) < REPEAT_SECONDS and len(times) < MOST_REPEATS:
+    while sum(times) < REPEAT_SECONDS and len(times) < MAX_REPEATS:
         start = cpu_time()
         run()
         times.append(cpu_time() - start)

@@ -19,7 +19,7 @@ from loopwright.compose import Signal, setting
 Array: TypeAlias = NDArray[np.float64]
 Basis: TypeAlias = Callable[[Any], Any]
 
-MOST_WEIGHTS = 4000
+MAX_WEIGHTS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +57,10 @@ class Polynomial:
 def _recipe(size: int, degree: int) -> list[tuple[NDArray[np.intp], NDArray[np.intp]]]:
     """For each degree above 1: which monomial of the degree below times which variable."""
     count = math.comb(size + degree, degree) - 1
-    if count > MOST_WEIGHTS:
+    if count > MAX_WEIGHTS:
         raise LearningError(
             f"Polynomial({degree}) of {size} variables has {count} terms; the limit is "
-            f"{MOST_WEIGHTS}. Lower the degree, or learn on fewer variables."
+            f"{MAX_WEIGHTS}. Lower the degree, or learn on fewer variables."
         )
     steps = []
     last = np.arange(size)

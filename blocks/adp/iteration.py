@@ -15,15 +15,15 @@ from loopwright.blocks.adp.report import LearningReport
 
 Progress: TypeAlias = Callable[[float], object]
 
-MOST_ITERATIONS = 40
-MOST_STAGES = 80
+MAX_ITERATIONS = 40
+MAX_STAGES = 80
 FINAL_TOLERANCE = 1e-5
 # An early stage only has to give the next one a policy that it can evaluate.
 STAGE_TOLERANCE = 0.01
 STAGE_RATIO = 3.0
 PLANNED_STAGES = 5
-SMALLEST_STEP = 0.005
-MOST_NEGATIVE_VALUE = 0.02
+MIN_STEP = 0.005
+MAX_NEGATIVE_VALUE = 0.02
 PROBES = 2000
 
 
@@ -67,14 +67,14 @@ class PolicyIteration:
         close_enough = discount + 8 * rate / STAGE_RATIO**PLANNED_STAGES
         reached = None
         stages = 0
-        for _ in range(MOST_STAGES):
+        for _ in range(MAX_STAGES):
             try:
                 history += self._stage(actor, trial, final=trial == discount)
             except _StageFailed as failure:
                 reason = str(failure)
                 if reached is None and staged and trial < discount + 200 * rate:
                     trial *= STAGE_RATIO
-                elif reached is not None and reached - trial > SMALLEST_STEP * max(
+                elif reached is not None and reached - trial > MIN_STEP * max(
                     reached, close_enough
                 ):
                     trial = (reached + trial) / 2
@@ -95,7 +95,7 @@ class PolicyIteration:
 
     def _stage(self, actor: Array, discount: float, *, final: bool) -> list[Iterate]:
         iterates = []
-        for _ in range(MOST_ITERATIONS):
+        for _ in range(MAX_ITERATIONS):
             try:
                 with np.errstate(over="raise", invalid="raise", divide="raise"):
                     iterate = self.improve(actor, discount)
@@ -108,12 +108,12 @@ class PolicyIteration:
             actor = iterate.actor
             if rms(after - before) <= (FINAL_TOLERANCE if final else STAGE_TOLERANCE) * rms(after):
                 return iterates
-        raise _StageFailed(f"the policy still changed after {MOST_ITERATIONS} iterations")
+        raise _StageFailed(f"the policy still changed after {MAX_ITERATIONS} iterations")
 
     def _check_value(self, iterate: Iterate) -> None:
         """A cost is never negative. Such a value solves the equations for an unstable loop."""
         values = self._values @ iterate.critic
-        negative = -values[values < 0].sum() > MOST_NEGATIVE_VALUE * np.abs(values).sum()
+        negative = -values[values < 0].sum() > MAX_NEGATIVE_VALUE * np.abs(values).sum()
         slack = np.clip(iterate.residual, 1e-6, 0.5)
         if (negative and self.problem.features.anchored) or (
             self.problem.least_curvature(iterate.critic) < -slack

@@ -18,10 +18,10 @@ from loopwright.blocks.adp.problem import Problem, column_scales, condition, rms
 from loopwright.blocks.adp.report import LearningReport
 
 WORST_CONDITION = 1e7
-LEAST_EXPLORATION = 1e-3
-MOST_UNCERTAINTY = 0.5
+MIN_EXPLORATION = 1e-3
+MAX_UNCERTAINTY = 0.5
 QUIET_RESIDUAL = 0.03
-MOST_PLAIN_RESIDUAL = 0.3
+MAX_PLAIN_RESIDUAL = 0.3
 HELD_OUT_SHARE = 5
 HELD_OUT_RUNS = 40
 
@@ -74,10 +74,10 @@ def learn(
         residual = outcome.residuals[-1]
     except LearningError as error:
         outcome, residual = error, np.inf
-    if residual < MOST_PLAIN_RESIDUAL or isinstance(outcome, LearningError):
+    if residual < MAX_PLAIN_RESIDUAL or isinstance(outcome, LearningError):
         with suppress(LearningError):
             plain = solve(False, None)
-            if plain.residuals[-1] < np.clip(residual / 2, QUIET_RESIDUAL, MOST_PLAIN_RESIDUAL):
+            if plain.residuals[-1] < np.clip(residual / 2, QUIET_RESIDUAL, MAX_PLAIN_RESIDUAL):
                 outcome = plain
     if isinstance(outcome, LearningError):
         raise outcome
@@ -142,7 +142,7 @@ class _BellmanEquations:
         known /= column_scales(known)
         unexplained = self.u - known @ np.linalg.lstsq(known, self.u, rcond=None)[0]
         exploration = rms(unexplained, axis=0) / column_scales(self.u)
-        if exploration.min() < LEAST_EXPLORATION:
+        if exploration.min() < MIN_EXPLORATION:
             raise LearningError(
                 f"too little excitation: input {int(exploration.argmin())} is constant or a "
                 "function of the state, so its effect cannot be told from the plant's own motion. "
@@ -187,7 +187,7 @@ class _BellmanEquations:
         gram = terms.T @ terms
         variance = sum(np.sum(gram * (rows @ rows.T)) for rows in by_input)
         uncertainty = float(np.sqrt(variance / (np.sum((terms @ last.actor) ** 2) + 1e-300)))
-        if uncertainty > MOST_UNCERTAINTY or held_out > max(0.5, 5 * last.residual):
+        if uncertainty > MAX_UNCERTAINTY or held_out > max(0.5, 5 * last.residual):
             raise LearningError(
                 f"the data do not support the policy: its standard error is {uncertainty:.0%} of "
                 f"its size, and the Bellman residual is {last.residual:.2g} on fitted data and "

@@ -14,12 +14,12 @@ from loopwright.blocks.adp.bases import Basis, Features, Polynomial, Radial, pro
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.report import LearningReport
 from loopwright.compose import DataError, Signal, setting
-from loopwright.compose.atomic import atomic_path
 from loopwright.compose.errors import suggest
+from loopwright.compose.support.atomic import atomic_path
 
 FORMAT = "loopwright-policy"
 VERSION = 1
-LARGEST_FILE = 20_000_000
+MAX_FILE = 20_000_000
 BASES: dict[str, Any] = {"polynomial": Polynomial, "radial": Radial}
 ROLES = ("critic", "actor", "reference")
 ARRAYS = ("critic_weights", "actor_weights", "bound", "reference_range")
@@ -189,8 +189,8 @@ def _build(description: Any, role: str, own: Basis | None) -> Any:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        if path.stat().st_size > LARGEST_FILE:
-            raise DataError(f"{path} is over {LARGEST_FILE // 10**6} MB, too large for a policy.")
+        if path.stat().st_size > MAX_FILE:
+            raise DataError(f"{path} is over {MAX_FILE // 10**6} MB, too large for a policy.")
         content = path.read_bytes()
     except OSError as error:
         raise DataError(f"cannot read {path}: {error.strerror}. Check the path.") from None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.blocks.adp.bases import MOST_WEIGHTS, Array, Features, products
+from loopwright.blocks.adp.bases import MAX_WEIGHTS, Array, Features, products
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.policy import Policy, saturate
 from loopwright.blocks.adp.report import LearningReport
@@ -53,9 +53,9 @@ class Problem:
         self.critic_size = self.critic_terms(error[:1], reference[:1]).shape[1]
         self.actor_size = self.actor_terms(error[:1], reference[:1]).shape[1]
         self.size = self.critic_size + inputs * self.actor_size
-        if self.size > MOST_WEIGHTS:
+        if self.size > MAX_WEIGHTS:
             raise LearningError(
-                f"the bases have {self.size} weights; the limit is {MOST_WEIGHTS}. "
+                f"the bases have {self.size} weights; the limit is {MAX_WEIGHTS}. "
                 "Use smaller bases, or learn on fewer variables."
             )
         typical = self.state_cost(error).mean()

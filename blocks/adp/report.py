@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from loopwright.blocks.adp.bases import Array
-from loopwright.compose.atomic import saved
+from loopwright.compose.support.atomic import saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,14 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopwright.cli import invocation
-from loopwright.cli.report.series import MOST_POINTS, points
+from loopwright.cli.report.series import MAX_POINTS, points
 from loopwright.cli.terminal import Rows, as_grid
 from loopwright.compose import Diagram, Result
-from loopwright.compose.atomic import atomic_path
+from loopwright.compose.support.atomic import atomic_path
 
-MOST_SIGNALS = 24
-MOST_LINES = 16
-LONGEST_UNBROKEN = 24
+MAX_SIGNALS = 24
+MAX_LINES = 16
+MAX_UNBROKEN = 24
 ZOOM_HINT = "Drag across a plot to zoom, double-click to zoom out, click a name to hide its line."
 
 
@@ -90,26 +90,26 @@ class Report:
             for n, xy in series.items()
         ]
         caption = escape(f"{title} ({y_label})" if y_label else title)
-        if any(np.size(x) > MOST_POINTS for x, _ in series.values()):
-            caption += f' <span class="aside">thinned to {MOST_POINTS} points, peaks kept</span>'
+        if any(np.size(x) > MAX_POINTS for x, _ in series.values()):
+            caption += f' <span class="aside">thinned to {MAX_POINTS} points, peaks kept</span>'
         self._sections.append(f"<figure><figcaption>{caption}</figcaption></figure>")
         self._plots.append({"xLabel": x_label, "log": log, "steps": steps, "lines": lines})
 
     def signals(self, result: Result, names: Sequence[str] | None = None) -> None:
         """Add a plot for each of these signals, by default all that were recorded."""
         names = result.names if names is None else names
-        for name in names[:MOST_SIGNALS]:
+        for name in names[:MAX_SIGNALS]:
             columns = list(result.columns(name).items())
             self.plot(
-                name if len(columns) <= MOST_LINES else f"{name}, first {MOST_LINES} elements",
+                name if len(columns) <= MAX_LINES else f"{name}, first {MAX_LINES} elements",
                 {
                     heading[len(name) + 1 : -1] or name: (result.t, values)
-                    for heading, values in columns[:MOST_LINES]
+                    for heading, values in columns[:MAX_LINES]
                 },
                 y_label=result.types[name].unit or "",
             )
-        if len(names) > MOST_SIGNALS:
-            self.text(f"{len(names) - MOST_SIGNALS} more signals were recorded, but not plotted.")
+        if len(names) > MAX_SIGNALS:
+            self.text(f"{len(names) - MAX_SIGNALS} more signals were recorded, but not plotted.")
 
     def write(self, path: str | os.PathLike[str]) -> None:
         with atomic_path(path) as scratch:
@@ -146,5 +146,5 @@ class Report:
 
 def _cell(text: str) -> str:
     mark = f' class="{text}"' if text in ("holds", "violated") else ""
-    mark = ' class="long"' if len(text) > LONGEST_UNBROKEN else mark
+    mark = ' class="long"' if len(text) > MAX_UNBROKEN else mark
     return f"<td{mark}>{escape(text)}</td>"

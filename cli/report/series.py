@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-MOST_POINTS = 4000
+MAX_POINTS = 4000
 
 
 def kept_rows(y: NDArray[np.float64]) -> NDArray[np.intp]:
     """Every row of a short series. Of a long one, the ends and each stretch's two extremes."""
-    if len(y) <= MOST_POINTS:
+    if len(y) <= MAX_POINTS:
         return np.arange(len(y))
-    width = -(-len(y) // (MOST_POINTS // 2 - 1))
+    width = -(-len(y) // (MAX_POINTS // 2 - 1))
     stretches = np.pad(y, (0, -len(y) % width), mode="edge").reshape(-1, width)
     starts = np.arange(len(stretches)) * width
     missing = np.isnan(stretches)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.analysis.probe import Probe
-from loopwright.compose.equations import Values
+from loopwright.compose.model.equations import Values
 
 
 class Dynamics:

@@ -12,8 +12,8 @@ from loopwright.compose.analysis.packing import as_names, as_signal
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.tangents import Jacobians, Tangents
 from loopwright.compose.diagram import Diagram
-from loopwright.compose.equations import Values
 from loopwright.compose.errors import DiagramError, by_name, suggest
+from loopwright.compose.model.equations import Values
 
 
 @dataclass(frozen=True, eq=False)

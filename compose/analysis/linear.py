@@ -13,8 +13,8 @@ from loopwright.compose.analysis.packing import as_names, as_signal
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.tangents import Jacobians, Tangents
 from loopwright.compose.diagram import Diagram
-from loopwright.compose.equations import Values
 from loopwright.compose.errors import by_name
+from loopwright.compose.model.equations import Values
 
 if TYPE_CHECKING:
     from control import StateSpace

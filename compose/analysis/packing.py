@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError
-from loopwright.compose.ports import SignalType
 
 
 class Packing:

@@ -9,10 +9,10 @@ import numpy as np
 
 from loopwright.compose.analysis.packing import Packing
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.equations import Equations, Values, Wiring
 from loopwright.compose.errors import DiagramError, suggest
-from loopwright.compose.model import exposed_inputs
-from loopwright.compose.node import field_value
+from loopwright.compose.model.equations import BoundCall, Equations, Values
+from loopwright.compose.model.flat import exposed_inputs
+from loopwright.compose.model.node import field_value
 from loopwright.compose.tracing.symbols import as_value
 
 
@@ -134,10 +134,10 @@ class Probe:
                     "LTI(control.tf(*control.pade(time, order))), or with UnitDelay blocks."
                 )
 
-    def calls(self, method: str, paths: Iterable[str]) -> list[Wiring]:
+    def calls(self, method: str, paths: Iterable[str]) -> list[BoundCall]:
         paths = set(paths)
-        wirings = self.equations.outputs if method == "output" else self.equations.of(method)
-        return [wiring for wiring in wirings if wiring.call.path in paths]
+        bound_calls = self.equations.outputs if method == "output" else self.equations.of(method)
+        return [bound for bound in bound_calls if bound.call.path in paths]
 
     def evaluate(
         self, paths: list[str], t: Any, given: Values, dt: float | None, t_mid: Any = None
@@ -160,34 +160,34 @@ class Probe:
                 shape = model.types[f"{path}.{name}"].shape
                 values[f"{path}.{name}"] = np.full(shape, value, dtype=float)[()]
         values |= {port: as_value(value) for port, value in given.items()}
-        for wiring in self.calls("output", paths):
-            for target, value in self._invoke(wiring, values).items():
+        for bound in self.calls("output", paths):
+            for target, value in self._invoke(bound, values).items():
                 values.setdefault(target, value)
         return values
 
     def apply(self, method: str, paths: list[str], values: Values) -> Values:
         """What `derivative`, `update` or `constrain` gives for these blocks, by state."""
         results: Values = {}
-        for wiring in self.calls(method, paths):
-            results |= self._invoke(wiring, values)
+        for bound in self.calls(method, paths):
+            results |= self._invoke(bound, values)
         return results
 
     def read(self, values: Values, name: str) -> Any:
         port = self.ports(name)[0]
         return values[port] if port in values else values[self.model.drivers[port]]
 
-    def arguments(self, wiring: Wiring, values: Values) -> list[Any]:
+    def arguments(self, bound: BoundCall, values: Values) -> list[Any]:
         return [
             values[own] if own in values else values[source]
-            for own, source in zip(own_names(wiring), wiring.sources, strict=True)
+            for own, source in zip(own_names(bound), bound.sources, strict=True)
         ]
 
-    def _invoke(self, wiring: Wiring, values: Values) -> Values:
-        block = self.model.blocks[wiring.call.path]
-        results = wiring.apply(block, self.arguments(wiring, values))
-        return dict(zip(wiring.targets, results, strict=True))
+    def _invoke(self, bound: BoundCall, values: Values) -> Values:
+        block = self.model.blocks[bound.call.path]
+        results = bound.apply(block, self.arguments(bound, values))
+        return dict(zip(bound.targets, results, strict=True))
 
 
-def own_names(wiring: Wiring) -> list[str]:
+def own_names(bound: BoundCall) -> list[str]:
     """A call's arguments as the block's own ports, not as the outputs that drive them."""
-    return [f"{wiring.call.path}.{name}" for name in wiring.call.reads]
+    return [f"{bound.call.path}.{name}" for name in bound.call.reads]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.analysis.probe import Probe, own_names
-from loopwright.compose.equations import Values, Wiring
+from loopwright.compose.model.equations import BoundCall, Values
 from loopwright.compose.tracing.symbols import Untraceable
 from loopwright.compose.tracing.traced import Traced, trace
 
@@ -23,18 +23,18 @@ class Jacobians:
 
     def __init__(self, probe: Probe) -> None:
         self.probe = probe
-        self._traces: dict[Wiring, Traced | None] = {}
+        self._traces: dict[BoundCall, Traced | None] = {}
 
-    def of(self, wiring: Wiring, arguments: list[Any], columns: np.ndarray) -> np.ndarray:
+    def of(self, bound: BoundCall, arguments: list[Any], columns: np.ndarray) -> np.ndarray:
         """The derivatives of a call's results by these elements of its arguments."""
-        block = self.probe.model.blocks[wiring.call.path]
+        block = self.probe.model.blocks[bound.call.path]
         shapes = [np.shape(argument) for argument in arguments]
-        if wiring not in self._traces:
-            self._traces[wiring] = None
+        if bound not in self._traces:
+            self._traces[bound] = None
             if block.traceable:
                 with contextlib.suppress(Untraceable):
-                    self._traces[wiring] = trace(lambda *a: (*wiring.apply(block, [*a]),), *shapes)
-        if traced := self._traces[wiring]:
+                    self._traces[bound] = trace(lambda *a: (*bound.apply(block, [*a]),), *shapes)
+        if traced := self._traces[bound]:
             return np.asarray(traced.jacobian(*arguments))[:, columns]
 
         point = np.concatenate([np.ravel(argument) for argument in arguments])
@@ -42,7 +42,7 @@ class Jacobians:
 
         def results(vector: np.ndarray) -> np.ndarray:
             parts = zip(np.split(vector, ends), shapes, strict=True)
-            values = wiring.apply(block, [part.reshape(shape)[()] for part, shape in parts])
+            values = bound.apply(block, [part.reshape(shape)[()] for part, shape in parts])
             return np.concatenate([np.ravel(value) for value in values])
 
         slopes = []
@@ -73,8 +73,8 @@ class Tangents:
         self._paths, self._values, self._width = list(paths), values, width
         self._added, self._opened = added, opened
         self._computed: dict[str, np.ndarray] = {}
-        for wiring in self._probe.calls("output", self._paths):
-            self._computed |= self._chain(wiring)
+        for bound in self._probe.calls("output", self._paths):
+            self._computed |= self._chain(bound)
 
     def arriving(self, port: str) -> np.ndarray:
         drivers = self._probe.model.drivers
@@ -93,25 +93,25 @@ class Tangents:
     def of(self, method: str) -> dict[str, np.ndarray]:
         """The derivatives of what `derivative` or `update` gives, by state."""
         results: dict[str, np.ndarray] = {}
-        for wiring in self._probe.calls(method, self._paths):
-            results |= self._chain(wiring)
+        for bound in self._probe.calls(method, self._paths):
+            results |= self._chain(bound)
         return results
 
     def stack(self, rows: Iterable[np.ndarray]) -> np.ndarray:
         return np.vstack([np.zeros((0, self._width)), *rows])
 
-    def _chain(self, wiring: Wiring) -> dict[str, np.ndarray]:
-        inner = self.stack(map(self.at, own_names(wiring)))
-        sizes = [math.prod(shape) for shape in wiring.shapes]
+    def _chain(self, bound: BoundCall) -> dict[str, np.ndarray]:
+        inner = self.stack(map(self.at, own_names(bound)))
+        sizes = [math.prod(shape) for shape in bound.shapes]
         moving = np.flatnonzero(inner.any(axis=1))
         outer = np.zeros((sum(sizes), 0))
         if moving.size:
-            arguments = self._probe.arguments(wiring, self._values)
-            outer = self._jacobians.of(wiring, arguments, moving)
+            arguments = self._probe.arguments(bound, self._values)
+            outer = self._jacobians.of(bound, arguments, moving)
         if not np.isfinite(outer).all():
             raise self._probe.refuse(
-                f"`{wiring.call.method}` of {wiring.call.path} has no finite slope at this point. "
+                f"`{bound.call.method}` of {bound.call.path} has no finite slope at this point. "
                 "Choose other values for the states or inputs."
             )
         parts = np.split(outer @ inner[moving], np.cumsum(sizes)[:-1])
-        return dict(zip(wiring.targets, parts, strict=True))
+        return dict(zip(bound.targets, parts, strict=True))

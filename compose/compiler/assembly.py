@@ -9,7 +9,7 @@ from contextlib import contextmanager
 Index = int | str
 
 
-class Assembler:
+class IRBuilder:
     """Builds the text of a module. Nothing that a user wrote, not even a name, goes into it."""
 
     def __init__(self, lanes: int) -> None:
@@ -62,13 +62,13 @@ class Assembler:
 
     @contextmanager
     def forever(self) -> Iterator[str]:
-        """A loop. It gives the label to `leave` for."""
+        """A loop. It gives the label to `break_if` for."""
         top, after = self.fresh(), self.fresh()
         self.do(f"br label %{top}\n{top}:")
         yield after
         self.do(f"br label %{top}\n{after}:")
 
-    def leave(self, condition: str, label: str) -> None:
+    def break_if(self, condition: str, label: str) -> None:
         onward = self.fresh()
         self.do(f"br i1 {condition}, label %{label}, label %{onward}\n{onward}:")
 
@@ -77,7 +77,7 @@ class Assembler:
         counter = self.variable("i64", start)
         with self.forever() as after:
             index = self.let(f"load i64, ptr {counter}")
-            self.leave(self.let(f"icmp sge i64 {index}, {stop}"), after)
+            self.break_if(self.let(f"icmp sge i64 {index}, {stop}"), after)
             yield index
             self.do(f"store i64 {self.offset(index, 1)}, ptr {counter}")
 
@@ -120,7 +120,7 @@ class Assembler:
     def whole(self, value: int) -> str:
         return str(value) if self.lanes == 1 else f"splat (i64 {value})"
 
-    def spread(self, value: str) -> str:
+    def splat(self, value: str) -> str:
         """A scalar in every lane."""
         if self.lanes == 1:
             return value

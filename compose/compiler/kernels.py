@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from loopwright.compose.compiler.assembly import Assembler
+from loopwright.compose.compiler.assembly import IRBuilder
 from loopwright.compose.compiler.lowering import Lowering, Section
 from loopwright.compose.compiler.operations import emit
-from loopwright.compose.compiler.rolling import SHORTEST_RUN, Roller, groups_of
+from loopwright.compose.compiler.rolling import MIN_RUN, Roller, groups_of
 from loopwright.compose.tracing.graph import Graph
 
 # Sections with more operations than this become loops; kernels with fewer than that are inlined.
-LARGEST_UNROLLED = 400
-LARGEST_INLINED = 150
+MAX_UNROLLED = 400
+MAX_INLINED = 150
 # What a call-back returns when it succeeds. An interrupted one returns something else.
 CALLBACK_OK = 0x5AFE
 KERNEL_ARGUMENTS = "ptr noalias %m, i64 %k, ptr %python"
 
 
-def emit_kernels(a: Assembler, lowering: Lowering) -> dict[int, float]:
+def emit_kernels(a: IRBuilder, lowering: Lowering) -> dict[int, float]:
     """Write the kernels, which return false if a call-back failed. Gives the constant slots."""
     graph = lowering.graph
     roller = Roller(a, graph, lowering.reserve)
@@ -25,7 +25,7 @@ def emit_kernels(a: Assembler, lowering: Lowering) -> dict[int, float]:
     for name, sections in lowering.kernels.items():
         needs = [graph.needed(node for _, node in section.stores) for section in sections]
         sizes = [sum((len(graph.operands(index)) + 1) // 2 for index in need) for need in needs]
-        inline = sum(sizes) < LARGEST_INLINED and a.lanes == 1
+        inline = sum(sizes) < MAX_INLINED and a.lanes == 1
         linkage = "" if name == "rates" else "internal "
         with a.function(
             f"{linkage}i1 @{name}({arguments})", "alwaysinline" if inline else "noinline"
@@ -44,12 +44,12 @@ def emit_kernels(a: Assembler, lowering: Lowering) -> dict[int, float]:
 def _worth_rolling(graph: Graph, section: Section, needed: list[int], size: int) -> bool:
     """Whether a section is too large to unroll, or so regular that vector loops are faster."""
     size += len(section.stores) // 2
-    if size < LARGEST_INLINED or size > LARGEST_UNROLLED:
-        return size > LARGEST_UNROLLED
-    return size > SHORTEST_RUN * len(groups_of(graph, needed))
+    if size < MAX_INLINED or size > MAX_UNROLLED:
+        return size > MAX_UNROLLED
+    return size > MIN_RUN * len(groups_of(graph, needed))
 
 
-def _unrolled(a: Assembler, lowering: Lowering, section: Section, needed: list[int]) -> None:
+def _unrolled(a: IRBuilder, lowering: Lowering, section: Section, needed: list[int]) -> None:
     graph = lowering.graph
     values: dict[int, str] = {}
 
@@ -69,7 +69,7 @@ def _unrolled(a: Assembler, lowering: Lowering, section: Section, needed: list[i
         a.store(slot, result)
 
 
-def _effects(a: Assembler, section: Section) -> None:
+def _effects(a: IRBuilder, section: Section) -> None:
     if section.callback is not None:
         status = a.let(f"call i64 %python(i64 {section.callback})")
         with a.when(a.let(f"icmp ne i64 {status}, {CALLBACK_OK}")):

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from enum import IntEnum
 
-from loopwright.compose.compiler.assembly import Assembler, Index, scalar
+from loopwright.compose.compiler.assembly import Index, IRBuilder, scalar
 from loopwright.compose.compiler.lowering import Lowering
-from loopwright.compose.engine.layout import RESUME, T_MID, T
-from loopwright.compose.engine.solvers import EXPLICIT
+from loopwright.compose.runtime.layout import RESUME, T_MID, T
+from loopwright.compose.runtime.solvers import EXPLICIT
 
 
 class Stop(IntEnum):
@@ -23,14 +23,14 @@ class Stop(IntEnum):
 SIGNATURE = (
     "i64 @run(ptr {memory}%m, ptr noalias %table, ptr %noise, ptr %jumps, ptr noalias %counts, "
     "ptr %python, i64 %end, i64 %last, i64 %every, i64 %members, i64 %stride, "
-    "double %over, double %under)"
+    "double %numerator, double %denominator)"
 )
 
 
 class Loop:
     """With several lanes it never stops: a lane that fails gets NaN in the slot `failed`."""
 
-    def __init__(self, a: Assembler, lowering: Lowering, solver: str) -> None:
+    def __init__(self, a: IRBuilder, lowering: Lowering, solver: str) -> None:
         self._a, self._lowering, self._solver = a, lowering, solver
         self._layout = lowering.layout
         self._start = lowering.reserve(lowering.states)
@@ -69,8 +69,8 @@ class Loop:
 
     def _time(self, step: Index) -> str:
         a = self._a
-        scaled = a.let(f"fmul double {a.let(f'sitofp i64 {step} to double')}, %over")
-        return a.let(f"fdiv double {scaled}, %under")
+        scaled = a.let(f"fmul double {a.let(f'sitofp i64 {step} to double')}, %numerator")
+        return a.let(f"fdiv double {scaled}, %denominator")
 
     def _sub_step(self, start: str, end: str) -> tuple[str, str]:
         """Where the sub-step from `start` stops, and its middle."""
@@ -81,8 +81,8 @@ class Loop:
         return stop, a.let(f"fmul double {a.let(f'fadd double {start}, {stop}')}, 0.5")
 
     def _set_times(self, t: str, middle: str) -> None:
-        self._a.store(T, self._a.spread(t))
-        self._a.store(T_MID, self._a.spread(middle))
+        self._a.store(T, self._a.splat(t))
+        self._a.store(T_MID, self._a.splat(middle))
 
     def _stop_if(self, condition: str, why: Stop, restore: bool = False) -> None:
         a = self._a
@@ -126,7 +126,7 @@ class Loop:
 
     def _integrate(self, first: str, end: str) -> None:
         a, lowering = self._a, self._lowering
-        a.store(RESUME, a.spread(first))
+        a.store(RESUME, a.splat(first))
         if self._solver not in EXPLICIT and lowering.states:
             return self._stop_if("true", Stop.STEP)
         now = a.variable("double", first)
@@ -138,15 +138,15 @@ class Loop:
             self._guards(self._layout.guards.start, self._before, restore=False)
             if lowering.states:
                 self._stages(start, stop)
-            a.store(T, a.spread(stop))
+            a.store(T, a.splat(stop))
             self._guards(self._before, self._layout.guards.start, restore=True)
             if lowering.kernels["constrain"]:
                 self._kernel("constrain", Stop.STEP)
                 self._require(lowering.finite, Stop.STEP)
-            a.leave(a.let(f"fcmp oeq double {stop}, {end}"), done)
+            a.break_if(a.let(f"fcmp oeq double {stop}, {end}"), done)
             a.store(0, a.offset(a.load(0, self._jump, "i64"), 1), self._jump, "i64")
             a.store(0, stop, now, "double")
-            a.store(RESUME, a.spread(stop))
+            a.store(RESUME, a.splat(stop))
             self._set_times(stop, self._sub_step(stop, end)[1])
             self._kernel("rates", Stop.STEP)
         self._kernel("tail", Stop.STEP)
@@ -173,7 +173,7 @@ class Loop:
         for number, (_, weight) in enumerate(stages):
             last = number + 1 == len(stages)
             reach = h if last else a.let(f"fmul double {h}, {scalar(stages[number + 1][0])}")
-            span = a.spread(reach)
+            span = a.splat(reach)
             for i in a.each(lowering.states):
                 slope = a.load(a.offset(lowering.rates, i))
                 total = a.arithmetic("fmul", a.number(weight), slope)
@@ -192,7 +192,7 @@ class Loop:
                 else:
                     a.store(a.offset(self._total, i), total)
             if not last:
-                a.store(T, a.spread(a.let(f"fadd double {start}, {reach}")))
+                a.store(T, a.splat(a.let(f"fadd double {start}, {reach}")))
                 self._kernel("rates", Stop.STEP)
         failed = a.let(f"icmp ne {a.integer} {a.load(0, bad, a.integer)}, {a.whole(0)}")
         self._fail_if(failed, Stop.STEP)

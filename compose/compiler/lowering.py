@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.block import Block
-from loopwright.compose.collector import collector_paused
 from loopwright.compose.compiler.purity import check_against_python, snapshot
-from loopwright.compose.engine import delays
-from loopwright.compose.engine.layout import Layout
-from loopwright.compose.equations import Wiring
-from loopwright.compose.parameters import (
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import (
     map_parameters,
     parameters_of,
     runs_user_code,
     same_structure,
 )
-from loopwright.compose.ports import Shape
+from loopwright.compose.core.ports import Shape
+from loopwright.compose.model.equations import BoundCall
+from loopwright.compose.runtime import delays
+from loopwright.compose.runtime.layout import Layout
+from loopwright.compose.support.collector import collector_paused
 from loopwright.compose.tracing.graph import Graph
 from loopwright.compose.tracing.symbols import (
     Symbol,
@@ -53,7 +53,7 @@ class Section:
 class Callback:
     """A method that runs in Python: the (slot, shape) or resource name of each argument."""
 
-    wiring: Wiring
+    bound: BoundCall
     arguments: list[tuple[int, Shape] | str] = field(default_factory=list)
     results: list[int] = field(default_factory=list)
 
@@ -79,8 +79,8 @@ class Lowering:
         self._memory = symbols(self.graph, 0, (layout.size,))
         self._values = {n: layout.read(self._memory, n) for n in layout.slots if ":" not in n}
         self._symbolic: dict[str, Block] = {}
-        self._watched: list[tuple[Wiring, Block, list[Any], list[int]]] = []
-        self._sections: dict[Wiring, list[Section]] = {}
+        self._watched: list[tuple[BoundCall, Block, list[Any], list[int]]] = []
+        self._sections: dict[BoundCall, list[Section]] = {}
         self.states = layout.x.stop - layout.x.start
         self.rates = self.reserve(self.states)
         self.guards = self.reserve(layout.guards.stop - layout.guards.start)
@@ -106,8 +106,8 @@ class Lowering:
         try:
             with np.errstate(all="ignore"):
                 return all(
-                    self._nodes(wiring.apply(block, arguments)) == nodes
-                    for wiring, block, arguments, nodes in self._watched
+                    self._nodes(bound.apply(block, arguments)) == nodes
+                    for bound, block, arguments, nodes in self._watched
                 )
         except Exception:
             return False
@@ -118,25 +118,25 @@ class Lowering:
             self._values[name] = delays.delayed(
                 layout, self._memory, name, lambda i: Symbol(graph, graph.node("at", i.node))
             )
-        for wiring in layout.equations.outputs:
-            sections, results = self._call(wiring)
-            if wiring.call.path in self._periods:
-                sections.append(Section(self._assign(wiring, results), self._period(wiring)))
+        for bound in layout.equations.outputs:
+            sections, results = self._call(bound)
+            if bound.call.path in self._periods:
+                sections.append(Section(self._assign(bound, results), self._period(bound)))
             else:
-                self._values.update(zip(wiring.targets, results, strict=True))
-            self._sections[wiring] = sections
+                self._values.update(zip(bound.targets, results, strict=True))
+            self._sections[bound] = sections
 
     def _kernels(self, row: list[tuple[int, int]]) -> dict[str, list[Section]]:
         equations = self.layout.equations
         outputs = self._nodes(self._values[t] for w in equations.outputs for t in w.targets)
         main = [(self.finite, self._all_finite(outputs)), *row]
         main.append((self.satisfied, self.graph.constant(1.0)))
-        instant = [s for wiring in equations.outputs for s in self._sections[wiring]]
+        instant = [s for bound in equations.outputs for s in self._sections[bound]]
         instant.append(Section(main))
-        for wiring in equations.of("require"):
-            sections, (holds,) = self._call(wiring)
+        for bound in equations.of("require"):
+            sections, (holds,) = self._call(bound)
             both = symbols(self.graph, self.satisfied, ()) * holds
-            instant += [*sections, Section([(self.satisfied, both.node)], self._period(wiring))]
+            instant += [*sections, Section([(self.satisfied, both.node)], self._period(bound))]
         kernels = {
             "instant": instant,
             "update": self._keep_delayed(end=False) + self._updates(),
@@ -157,24 +157,24 @@ class Lowering:
             return []
         sections: list[Section] = []
         stores: dict[int, list[tuple[int, int]]] = {}
-        for wiring in self.layout.equations.of("update"):
-            calls, results = self._call(wiring)
+        for bound in self.layout.equations.of("update"):
+            calls, results = self._call(bound)
             sections += calls
-            stores.setdefault(self._period(wiring), []).extend(self._assign(wiring, results))
+            stores.setdefault(self._period(bound), []).extend(self._assign(bound, results))
         # Blocks with no period go last, as their outputs follow their states at once.
         sections += [Section(stores[period], period) for period in sorted(stores, reverse=True)]
         states = nodes_of(self.graph, self._memory[self.layout.z])
         return [*sections, Section([(self.finite, self._all_finite(states))])]
 
     def _between_ticks(self, method: str, start: int | None) -> list[Section]:
-        wirings = self.layout.equations.of(method)
-        sections = self._needed(source for wiring in wirings for source in wiring.sources)
+        bound_calls = self.layout.equations.of(method)
+        sections = self._needed(source for bound in bound_calls for source in bound.sources)
         stores: list[tuple[int, int]] = []
-        for wiring in wirings:
-            calls, results = self._call(wiring)
+        for bound in bound_calls:
+            calls, results = self._call(bound)
             sections += calls
             if start is None:
-                stores += self._assign(wiring, results)
+                stores += self._assign(bound, results)
             else:
                 stores += enumerate(self._nodes(results), start + len(stores))
         if stores and start is None:
@@ -194,14 +194,14 @@ class Lowering:
             sections.append(Section(list(enumerate(nodes, slot)), scatter=(slot, value.size)))
         return sections
 
-    def _period(self, wiring: Wiring) -> int:
-        between = wiring.call.method in ("derivative", "guard", "constrain")
-        return 1 if between else self._periods.get(wiring.call.path, 1)
+    def _period(self, bound: BoundCall) -> int:
+        between = bound.call.method in ("derivative", "guard", "constrain")
+        return 1 if between else self._periods.get(bound.call.path, 1)
 
-    def _assign(self, wiring: Wiring, results: list[Any]) -> list[tuple[int, int]]:
+    def _assign(self, bound: BoundCall, results: list[Any]) -> list[tuple[int, int]]:
         return [
             store
-            for target, value in zip(wiring.targets, results, strict=True)
+            for target, value in zip(bound.targets, results, strict=True)
             for store in enumerate(nodes_of(self.graph, value), self.layout.slots[target][0])
         ]
 
@@ -223,17 +223,17 @@ class Lowering:
             return graph.constant(1.0)
         return graph.node("equal", graph.node("dot", *factors[::-1]), graph.constant(0.0))
 
-    def _call(self, wiring: Wiring) -> tuple[list[Section], list[Any]]:
+    def _call(self, bound: BoundCall) -> tuple[list[Section], list[Any]]:
         """The results of a method, and the call-back that gives them if it cannot be traced."""
-        path = wiring.call.path
+        path = bound.call.path
         try:
             if self.layout.model.nodes[path].opaque:
                 raise Untraceable("it is declared untraceable, or holds a resource")
-            return [], self._trace(wiring)
+            return [], self._trace(bound)
         except Exception as error:
             self.reasons.setdefault(path, str(error.__cause__ or error))
-        callback, stores = Callback(wiring), []
-        for source in wiring.sources:
+        callback, stores = Callback(bound), []
+        for source in bound.sources:
             if source not in self._values:
                 callback.arguments.append(source)
                 continue
@@ -241,35 +241,35 @@ class Lowering:
             slot = self.reserve(len(nodes))
             stores += list(enumerate(nodes, slot))
             callback.arguments.append((slot, self._values[source].shape))
-        shapes = wiring.shapes or [()]
+        shapes = bound.shapes or [()]
         callback.results = [self.reserve(math.prod(shape)) for shape in shapes]
         self.callbacks.append(callback)
         results = [symbols(self.graph, *at) for at in zip(callback.results, shapes, strict=True)]
-        return [Section(stores, self._period(wiring), len(self.callbacks) - 1)], results
+        return [Section(stores, self._period(bound), len(self.callbacks) - 1)], results
 
-    def _trace(self, wiring: Wiring) -> list[Any]:
-        path = wiring.call.path
+    def _trace(self, bound: BoundCall) -> list[Any]:
+        path = bound.call.path
         concrete = self._blocks[path]
         if path not in self._symbolic:
             self._symbolic[path] = map_parameters(
                 concrete, lambda name, _: self.layout.read(self._memory, f"{path}:{name}")
             )
         block = self._symbolic[path]
-        arguments = [self._values[source] for source in wiring.sources]
+        arguments = [self._values[source] for source in bound.sources]
         foreign = runs_user_code(concrete)
         before = snapshot(concrete) if foreign else None
         try:
-            results = wiring.apply(block, arguments)
+            results = bound.apply(block, arguments)
         except Exception:
             if not parameters_of(concrete):
                 raise
             # It may need only its parameters as numbers.
-            results = wiring.apply(concrete, arguments)
+            results = bound.apply(concrete, arguments)
             block = self.frozen[path] = concrete
         if foreign:
             nodes = self._nodes(results)
-            if self._nodes(wiring.apply(block, arguments)) != nodes or snapshot(concrete) != before:
+            if self._nodes(bound.apply(block, arguments)) != nodes or snapshot(concrete) != before:
                 raise Untraceable("it has hidden state: calling it changes something")
-            check_against_python(wiring, concrete, [argument.shape for argument in arguments])
-            self._watched.append((wiring, block, arguments, nodes))
+            check_against_python(bound, concrete, [argument.shape for argument in arguments])
+            self._watched.append((bound, block, arguments, nodes))
         return [as_value(result) for result in results]

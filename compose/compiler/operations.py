@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from loopwright.compose.compiler.assembly import Assembler
+from loopwright.compose.compiler.assembly import IRBuilder
 from loopwright.compose.compiler.elementary import VECTOR_FUNCTIONS
 
 ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
@@ -12,7 +12,7 @@ RELATIONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 INTRINSICS = {"absolute": "fabs"} | {n: n for n in ("sqrt", "floor", "ceil", "trunc", "rint")}
 
 
-def emit(a: Assembler, operation: str, operands: Sequence[str]) -> str:
+def emit(a: IRBuilder, operation: str, operands: Sequence[str]) -> str:
     x = operands[0]
     if operation == "copy":
         return x
@@ -45,7 +45,7 @@ def emit(a: Assembler, operation: str, operands: Sequence[str]) -> str:
     return a.library("pow" if operation == "power" else operation.replace("arc", "a"), *operands)
 
 
-def _dot(a: Assembler, factors: Sequence[str]) -> str:
+def _dot(a: IRBuilder, factors: Sequence[str]) -> str:
     """Four running sums, so that the additions overlap."""
     sums: list[str] = []
     for index, pair in enumerate(zip(factors[::2], factors[1::2], strict=True)):

@@ -10,21 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.block import Block
-from loopwright.compose.collector import collector_paused
-from loopwright.compose.compiler.assembly import Assembler
+from loopwright.compose.compiler.assembly import IRBuilder
 from loopwright.compose.compiler.kernels import CALLBACK_OK, emit_kernels
 from loopwright.compose.compiler.loop import Loop, Stop
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.compiler.machine import PythonCall, machine_code
-from loopwright.compose.engine.clock import Clock
-from loopwright.compose.engine.faults import guarded
-from loopwright.compose.engine.layout import T_MID, T
-from loopwright.compose.engine.recording import Recording
-from loopwright.compose.engine.setup import Case
-from loopwright.compose.engine.solvers import Rates, Vector
+from loopwright.compose.core.block import Block
+from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.config import RunConfig
+from loopwright.compose.runtime.faults import guarded
+from loopwright.compose.runtime.layout import T_MID, T
+from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.solvers import Rates, Vector
+from loopwright.compose.support.collector import collector_paused
 
-MOST_KEPT_PER_DIAGRAM = 8
+MAX_KEPT_PER_DIAGRAM = 8
 
 
 class Program:
@@ -33,7 +33,7 @@ class Program:
     @collector_paused()
     def __init__(self, lowering: Lowering, solver: str, lanes: int) -> None:
         self._lowering = lowering = copy.copy(lowering)
-        assembler = Assembler(lanes)
+        assembler = IRBuilder(lanes)
         constants = emit_kernels(assembler, lowering)
         self.failed = Loop(assembler, lowering, solver).failed
         self._code = machine_code(assembler.text())
@@ -106,8 +106,8 @@ class Program:
         def call(index: int) -> int:
             try:
                 callback = self._lowering.callbacks[index]
-                results = previewed.pop(callback.wiring, None) or guarded(
-                    callback.wiring, blocks, list(map(argument, callback.arguments))
+                results = previewed.pop(callback.bound, None) or guarded(
+                    callback.bound, blocks, list(map(argument, callback.arguments))
                 )
                 for slot, value in zip(callback.results, results, strict=True):
                     memory[slot : slot + value.size] = value.ravel()
@@ -129,15 +129,15 @@ class Compilation:
         self.reason = f"called back in Python: {called}" if called else "every block was traced"
 
     @staticmethod
-    def of(case: Case, clock: Clock, recording: Recording) -> Compilation:
-        kept = case.prepared.compilations
+    def of(config: RunConfig, clock: Clock, recording: Recording) -> Compilation:
+        kept = config.cache.compilations
         key = (tuple(clock.periods.values()), tuple(recording.sources))
         found = kept.pop(key, None)
-        if found is None or not found.lowering.still_holds(case.blocks):
-            layout = case.prepared.layout
-            found = Compilation(Lowering(layout, case.blocks, clock.periods, recording.sources))
+        if found is None or not found.lowering.still_holds(config.blocks):
+            layout = config.cache.layout
+            found = Compilation(Lowering(layout, config.blocks, clock.periods, recording.sources))
         kept[key] = found
-        for old in list(kept)[:-MOST_KEPT_PER_DIAGRAM]:
+        for old in list(kept)[:-MAX_KEPT_PER_DIAGRAM]:
             kept.pop(old, None)
         return found
 

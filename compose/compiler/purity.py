@@ -11,27 +11,27 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.block import Block
-from loopwright.compose.equations import Wiring
-from loopwright.compose.inference import TRIAL
-from loopwright.compose.parameters import is_record
-from loopwright.compose.ports import Shape
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import is_record
+from loopwright.compose.core.ports import Shape
+from loopwright.compose.model.equations import BoundCall
+from loopwright.compose.model.inference import TRIAL
 from loopwright.compose.tracing.symbols import Untraceable
 from loopwright.compose.tracing.traced import trace
 
 TRIAL_LEVELS = (TRIAL, -1.3, 7.1)
 DEPTH = 5
-MOST_ITEMS = 256
+MAX_ITEMS = 256
 LIBRARIES = ("loopwright", "numpy", "scipy", "control", "builtins", "typing", "functools")
 
 
-def check_against_python(wiring: Wiring, block: Block, shapes: list[Shape]) -> None:
+def check_against_python(bound: BoundCall, block: Block, shapes: list[Shape]) -> None:
     """Refuse a method that takes another path on symbols, through `except` or `isinstance`."""
-    traced = trace(lambda *arguments: tuple(wiring.apply(block, list(arguments))), *shapes)
+    traced = trace(lambda *arguments: tuple(bound.apply(block, list(arguments))), *shapes)
     for level in TRIAL_LEVELS:
         trial = [np.full(shape, level + 0.01 * i)[()] for i, shape in enumerate(shapes)]
         try:
-            direct = [item for value in wiring.apply(block, trial) for item in np.ravel(value)]
+            direct = [item for value in bound.apply(block, trial) for item in np.ravel(value)]
         except Exception:  # the trial values are outside its domain
             continue
         if np.isfinite(direct).all() and not np.allclose(traced.evaluate(trial), direct):
@@ -59,7 +59,7 @@ def _summary(value: Any, depth: int, seen: set[int]) -> Any:
     if isinstance(value, random.Random):
         return hash(value.getstate())
     parts = _parts(value)
-    return len(parts), [_summary(part, depth - 1, seen) for part in parts[-MOST_ITEMS:]]
+    return len(parts), [_summary(part, depth - 1, seen) for part in parts[-MAX_ITEMS:]]
 
 
 def _parts(value: Any) -> list[Any]:

@@ -9,18 +9,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from loopwright.compose.compiler.assembly import Assembler, Index
+from loopwright.compose.compiler.assembly import Index, IRBuilder
 from loopwright.compose.compiler.operations import emit
 from loopwright.compose.tracing.graph import Graph
 
 # An evenly spaced run is worth its own loop from this length; others go through index tables.
-SHORTEST_RUN = 24
+MIN_RUN = 24
 
 
 class Roller:
     """`constants` maps the slots that must be filled before a run to their values."""
 
-    def __init__(self, a: Assembler, graph: Graph, reserve: Callable[[int], int]) -> None:
+    def __init__(self, a: IRBuilder, graph: Graph, reserve: Callable[[int], int]) -> None:
         self._a, self._graph, self._reserve = a, graph, reserve
         self._constant_slots: dict[int, int] = {}
         self.constants: dict[int, float] = {}
@@ -106,12 +106,12 @@ def groups_of(graph: Graph, needed: list[int]) -> list[tuple[str, list[int]]]:
 
 def _runs(rows: np.ndarray) -> list[np.ndarray]:
     """The long, evenly spaced runs of rows, and then all the other rows together."""
-    if len(rows) < SHORTEST_RUN:
+    if len(rows) < MIN_RUN:
         return [rows]
     bends = np.flatnonzero(np.diff(rows, 2, axis=0).any(axis=1)) + 2
     runs, rest, start = [], [], 0
     for stop in [*bends.tolist(), len(rows)]:
-        if stop - start >= SHORTEST_RUN:
+        if stop - start >= MIN_RUN:
             runs.append(rows[start:stop])
             start = stop
         elif stop - 1 > start:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from itertools import zip_longest
+from typing import TYPE_CHECKING
 
-from loopwright.compose.diagram import Diagram
 from loopwright.compose.drawing.sketch import Box, as_text, sketch
 from loopwright.compose.drawing.svg import FEEDBACK
+
+if TYPE_CHECKING:
+    from loopwright.compose.diagram import Diagram
 
 
 def to_dot(diagram: Diagram) -> str:

@@ -6,11 +6,14 @@ import html
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-from loopwright.compose.block import Block
-from loopwright.compose.diagram import Diagram
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.ports import Input, Output, SignalType, State
 from loopwright.compose.errors import DiagramError
-from loopwright.compose.ports import Input, Output, SignalType, State
+
+if TYPE_CHECKING:
+    from loopwright.compose.diagram import Diagram
 
 SIGNS = str.maketrans("-*/", "−×÷")
 
@@ -80,7 +83,7 @@ def sketch(diagram: Diagram) -> tuple[list[Box], list[Wire]]:
 
 
 def _box(name: str, block: Block | Diagram) -> Box:
-    if isinstance(block, Diagram):
+    if not isinstance(block, Block):
         dynamic = any(_box(*part).has_dynamics for part in block.blocks.items())
         return Box(name, "subsystem", list(block.inputs), list(block.outputs), dynamic)
     declared = block.declare()

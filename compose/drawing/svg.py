@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-from loopwright.compose.diagram import Diagram
 from loopwright.compose.drawing.placement import Place, place, text_width
 from loopwright.compose.drawing.routing import Stroke, route
 from loopwright.compose.drawing.sketch import Box, as_text, sketch
+
+if TYPE_CHECKING:
+    from loopwright.compose.diagram import Diagram
 
 INK, FAINT, FEEDBACK = "#1c2430", "#5d6878", "#c2410c"
 FILLS = {"subsystem": "#f1ecfa", "input": "#fff", "output": "#fff"}

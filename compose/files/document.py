@@ -15,14 +15,14 @@ from loopwright.compose.errors import DataError, LoopwrightError, suggest
 from loopwright.compose.tables.rows import encoding_of, first_bytes
 
 VERSION = 1
-MOST_BYTES = 2 * 2**20
-MOST_DEPTH = 32
+MAX_BYTES = 2 * 2**20
+MAX_DEPTH = 32
 
 _PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _KEY = rf"{_PART}(?:[ \t]*+\.[ \t]*+{_PART})*+"
 _LINE_START = re.compile(rf"[ \t]*+(?:(\[\[?)[ \t]*+({_KEY})[ \t]*+\][\]\s]*+(?:#|$)|({_KEY})\s*=)")
 # The parser's time and memory grow with the square of a dotted key's length.
-_LONG_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_PART}[ \t]*+\.[ \t]*+){{{MOST_DEPTH}}}", re.M)
+_LONG_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_PART}[ \t]*+\.[ \t]*+){{{MAX_DEPTH}}}", re.M)
 _KINDS = {
     dict: "a table",
     list: "a list",
@@ -154,7 +154,7 @@ def read_document(path: str | os.PathLike[str]) -> Entry:
 
 
 def parse_document(file: Path, text: str) -> Entry:
-    too_deep = FileError(f"{file} nests more than {MOST_DEPTH} levels deep. Flatten it.")
+    too_deep = FileError(f"{file} nests more than {MAX_DEPTH} levels deep. Flatten it.")
     if _LONG_KEY.search(text):
         raise too_deep
     try:
@@ -164,7 +164,7 @@ def parse_document(file: Path, text: str) -> Entry:
     except ValueError as error:
         raise FileError(_syntax_fault(file, text, str(error))) from None
     level = [root.value]
-    for _ in range(MOST_DEPTH):
+    for _ in range(MAX_DEPTH):
         nested = (v.values() if type(v) is dict else v for v in level if type(v) in (dict, list))
         level = [value for values in nested for value in values]
         if any(type(value) is int and abs(value) >= 2**63 for value in level):
@@ -179,9 +179,9 @@ def parse_document(file: Path, text: str) -> Entry:
 
 
 def _read_text(path: Path) -> str:
-    data = first_bytes(path, MOST_BYTES + 1)
-    if len(data) > MOST_BYTES:
-        raise FileError(f"{path} is over {MOST_BYTES >> 20} MiB. Move its tables to data files.")
+    data = first_bytes(path, MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise FileError(f"{path} is over {MAX_BYTES >> 20} MiB. Move its tables to data files.")
     try:
         return re.sub(r"\r\n?", "\n", data.decode(encoding_of(data)))
     except UnicodeDecodeError as error:

@@ -8,8 +8,8 @@ from typing import Any
 
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import by_name
-from loopwright.compose.result import Result
-from loopwright.compose.simulation import simulate
+from loopwright.compose.results.result import Result
+from loopwright.compose.simulation.single import simulate
 
 RUN_SETTINGS = ("t_end", "dt", "solver", "seed", "record", "every")
 

@@ -9,17 +9,17 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.engine.clock import Clock
-from loopwright.compose.engine.recording import Recording
-from loopwright.compose.engine.setup import check_choices
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.files.document import Entry, read_document
 from loopwright.compose.files.model_file import RUN_SETTINGS, ModelFile
 from loopwright.compose.files.registry import Importable, known_types
 from loopwright.compose.files.values import build
+from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.config import check_choices
+from loopwright.compose.runtime.recording import Recording
 
-MOST_BLOCKS = 10_000
-MOST_PROBLEMS = 20
+MAX_BLOCKS = 10_000
+MAX_PROBLEMS = 20
 SUBSYSTEM = "Diagram"
 ARROW = "->"
 DIAGRAM_KEYS = ("wires", "inputs", "outputs", "blocks")
@@ -37,15 +37,15 @@ def model_from(root: Entry, types: Mapping[str, type]) -> ModelFile:
     if "study" in root:
         root["study"].fail("this is a study, not a diagram. Read it with load_study.")
     root.allow(["version", "run", *DIAGRAM_KEYS, "properties", "ranges"])
-    if _count_blocks(root) > MOST_BLOCKS:
-        root.fail(f"it has more than {MOST_BLOCKS} blocks. Build such a diagram in Python.")
+    if _count_blocks(root) > MAX_BLOCKS:
+        root.fail(f"it has more than {MAX_BLOCKS} blocks. Build such a diagram in Python.")
     run = root["run"]
     run.allow(RUN_SETTINGS)
     diagram = diagram_from(root, types)
     with root.blamed():
         problems = _problems(diagram)
     if problems:
-        shown = [_culprit(root, problem).describe(problem) for problem in problems[:MOST_PROBLEMS]]
+        shown = [_culprit(root, problem).describe(problem) for problem in problems[:MAX_PROBLEMS]]
         raise DiagramError(*shown)
     model = ModelFile(
         diagram,

@@ -15,16 +15,16 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.atomic import atomic_path
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DataError
-from loopwright.compose.files.document import MOST_BYTES, VERSION, Entry, parse_document
+from loopwright.compose.files.document import MAX_BYTES, VERSION, Entry, parse_document
 from loopwright.compose.files.model_file import ModelFile
 from loopwright.compose.files.reading import ARROW, SUBSYSTEM, check_settings, claims_from
 from loopwright.compose.files.registry import Importable, known_types
 from loopwright.compose.files.values import NONE, default_of, init_fields, is_stored_apart
+from loopwright.compose.support.atomic import atomic_path
 
-MOST_INLINE_NUMBERS = 1000
+MAX_INLINE_NUMBERS = 1000
 LINE_LENGTH = 100
 
 
@@ -62,8 +62,8 @@ def save_values(values: Mapping[str, Any], path: str | os.PathLike[str]) -> None
 
 def _write(document: dict[str, Any], encoder: _Encoder, target: Path) -> None:
     text = "".join(_table_lines({"version": VERSION} | document, ()))
-    if len(text.encode()) > MOST_BYTES:
-        raise DataError(f"{target} would be over {MOST_BYTES >> 20} MiB. Keep it in Python.")
+    if len(text.encode()) > MAX_BYTES:
+        raise DataError(f"{target} would be over {MAX_BYTES >> 20} MiB. Keep it in Python.")
     try:
         parse_document(target, text)
     except DataError as error:
@@ -91,7 +91,7 @@ class _Encoder:
         return _without_empty(ports) | {"blocks": blocks}
 
     def value(self, value: Any, where: str) -> Any:
-        if isinstance(value, np.ndarray) and value.size > MOST_INLINE_NUMBERS:
+        if isinstance(value, np.ndarray) and value.size > MAX_INLINE_NUMBERS:
             return self._attach(where, ".npy", functools.partial(np.save, arr=value))
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.engine.clock import Clock
 from loopwright.compose.errors import DiagramError, SimulationError, by_name, suggest
-from loopwright.compose.model import Model
-from loopwright.compose.result import Result
-from loopwright.compose.simulation import Simulation
+from loopwright.compose.model.flat import Model
+from loopwright.compose.results.result import Result
+from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.simulation.single import Simulation
 from loopwright.compose.verify.strategies import parameter_range
 
 Vector = NDArray[np.float64]

@@ -16,7 +16,7 @@ from loopwright.compose.errors import DataError
 from loopwright.compose.tables.rows import GZIP, encoding_of, first_bytes
 
 # The parser's time grows with the square of a tag's or a comment's length.
-LONGEST_TAG = 10_000_000
+MAX_TAG = 10_000_000
 CHARACTERS_AT_ONCE = 2**18
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
@@ -56,9 +56,9 @@ def elements(path: Path) -> Iterator[Element]:
             while text:
                 parser.Parse(text)
                 waiting = 0 if found else waiting + len(text)
-                if waiting > LONGEST_TAG:
+                if waiting > MAX_TAG:
                     raise DataError(
-                        f"{path} has a tag or comment of over {LONGEST_TAG} characters. "
+                        f"{path} has a tag or comment of over {MAX_TAG} characters. "
                         "Close it, or shorten it."
                     )
                 yield from found

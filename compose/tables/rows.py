@@ -15,7 +15,7 @@ from loopwright.compose.errors import DataError, LoopwrightError, import_extra
 from loopwright.compose.tables.cells import Share
 
 SEPARATORS = (",", ";", "\t", "|", " ")
-LONGEST_LINE = 100_000
+MAX_LINE = 100_000
 GZIP = b"\x1f\x8b"
 # A quoted or escaped % is only a label, and does not scale the number.
 _PERCENT_FORMAT = re.compile(r"[0#?] ?%")
@@ -91,9 +91,9 @@ def _value(cell: Any) -> Any:
 
 
 def _lines(path: Path, file: IO[str]) -> Iterator[str]:
-    while line := file.readline(LONGEST_LINE + 1):
-        if len(line) > LONGEST_LINE:
-            raise DataError(f"{path} has a line of over {LONGEST_LINE} characters. Is it a table?")
+    while line := file.readline(MAX_LINE + 1):
+        if len(line) > MAX_LINE:
+            raise DataError(f"{path} has a line of over {MAX_LINE} characters. Is it a table?")
         yield line.rstrip("\x1a")
 
 

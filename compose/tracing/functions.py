@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.tracing.symbols import (
+    FUNCTIONS,
     Symbol,
     Untraceable,
     lift,
@@ -143,7 +144,8 @@ def _logical(ufunc: np.ufunc) -> Callable[..., Any]:
     return reduce
 
 
-FUNCTIONS: dict[Any, Callable[..., Any]] = {
+FUNCTIONS |= {
+    np.matmul: matmul,
     np.where: _where,
     np.clip: _clip,
     np.select: _select,

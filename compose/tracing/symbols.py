@@ -11,6 +11,9 @@ import numpy as np
 
 from loopwright.compose.tracing.graph import OPERATIONS, Graph
 
+# The traced forms of NumPy's functions. `functions` fills it when the package is imported.
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+
 
 class Untraceable(TypeError):
     """Code needed the number behind a symbolic value."""
@@ -252,15 +255,13 @@ RULES |= {
 
 
 def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    from loopwright.compose.tracing.functions import matmul
-
     name = ufunc.__name__
     rule = RULES.get(name)
     out = options.pop("out", None)
     if np.dtype(options.pop("dtype", None)).kind not in "fbO" or method == "at":
         raise Untraceable(f"it uses np.{name} in a way that cannot be traced")
     if name == "matmul":
-        result = matmul(*inputs)
+        result = FUNCTIONS[np.matmul](*inputs)
     elif rule is None or options.pop("where", True) is not True:
         raise Untraceable(f"it uses np.{name}, which has no traced form")
     elif method == "__call__" and all(isinstance(i, Symbol | numbers.Real) for i in inputs):
@@ -282,8 +283,6 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
 
 
 def _function(function: Any, args: Any, options: Any) -> Any:
-    from loopwright.compose.tracing.functions import FUNCTIONS
-
     if function in FUNCTIONS:
         return FUNCTIONS[function](*args, **options)
     args = [lift(argument) if type(argument) is Symbol else argument for argument in args]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.ports import Shape, as_shape
+from loopwright.compose.core.ports import Shape, as_shape
 from loopwright.compose.tracing.derivatives import differentiate
 from loopwright.compose.tracing.graph import OPERATIONS, Graph
 from loopwright.compose.tracing.symbols import (

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.analysis.probe import Probe
-from loopwright.compose.block import Block
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.ports import SignalType, as_shape
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, SimulationError, by_name, suggest
-from loopwright.compose.node import Node
-from loopwright.compose.ports import SignalType, as_shape
-from loopwright.compose.result import Result
-from loopwright.compose.simulation import simulate
+from loopwright.compose.model.node import Node
+from loopwright.compose.results.result import Result
+from loopwright.compose.simulation.single import simulate
 from loopwright.compose.verify.monitor import check
 from loopwright.compose.verify.properties import within_bounds
 from loopwright.compose.verify.space import Space

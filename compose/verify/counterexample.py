@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from loopwright.compose.atomic import atomic_path, saved
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DataError, DiagramError
-from loopwright.compose.result import Result
+from loopwright.compose.results.result import Result
+from loopwright.compose.support.atomic import atomic_path, saved
 from loopwright.compose.verify.formula import SpecError
 from loopwright.compose.verify.trial import Trial, drive
 from loopwright.compose.verify.waveform import Waveform
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT, VERSION = "loopwright-counterexample", 1
-LARGEST_FILE = 10_000_000
+MAX_FILE = 10_000_000
 SETTINGS = ("t_end", "dt", "solver", "engine", "seed", "every")
 
 
@@ -66,9 +66,9 @@ class Counterexample:
         """Run a saved case on a diagram. If that has been mended, `robustness` is 0 or more."""
         try:
             with Path(path).open("rb") as file:
-                data = file.read(LARGEST_FILE + 1)
-            if len(data) > LARGEST_FILE:
-                raise ValueError(f"it is over {LARGEST_FILE // 10**6} MB")
+                data = file.read(MAX_FILE + 1)
+            if len(data) > MAX_FILE:
+                raise ValueError(f"it is over {MAX_FILE // 10**6} MB")
             content = json.loads(data, parse_int=_whole)
             if not isinstance(content, dict) or content.get("format") != FORMAT:
                 raise ValueError("its format is another")

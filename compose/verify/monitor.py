@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.compose.errors import suggest
-from loopwright.compose.result import Result, Signals
+from loopwright.compose.results.result import Result, Signals
 from loopwright.compose.verify.formula import COMPARISONS, Formula, SpecError, parse
 
 Array = NDArray[np.float64]

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from loopwright.compose.core.ports import SignalType
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.engine.setup import Case
 from loopwright.compose.errors import DiagramError
-from loopwright.compose.ports import SignalType
+from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.verify.waveform import Waveform, waveform_ranges
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def parameter_range(diagram: Diagram, name: str, given: Range | None) -> Range:
         for local, state in model.nodes[path].states.items() if path in model.nodes else ():
             if isinstance(state.initial, str) and state.initial == field:
                 kind = SignalType(kind.shape, bounds=model.types[f"{path}.{local}"].bounds)
-    elif targets := Case(model, {name: 0.0}).values:
+    elif targets := RunConfig(model, {name: 0.0}).values:
         kind = model.types[next(iter(targets))]
     else:
         kind = SignalType()

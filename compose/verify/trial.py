@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.batch.simulation import simulate_batch
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, SimulationError, suggest
-from loopwright.compose.result import Result, Signals
-from loopwright.compose.simulation import simulate
+from loopwright.compose.results.result import Result, Signals
+from loopwright.compose.simulation.batch import simulate_batch
+from loopwright.compose.simulation.single import simulate
 from loopwright.compose.verify.formula import parse
 from loopwright.compose.verify.monitor import Array, Monitor, Outcome, check
 from loopwright.compose.verify.properties import OTHER

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.block import Block
-from loopwright.compose.ports import Output, Random, Signal
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.ports import Output, Random, Signal
 
 
 class Waveform(Block):

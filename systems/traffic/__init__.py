@@ -1,15 +1,32 @@
 """Perimeter control of city traffic on macroscopic fundamental diagrams."""
 
-from loopwright.systems.traffic.comparison import Estimate, evaluate
-from loopwright.systems.traffic.controllers import BangBang, FixedGates, Greedy, LQIGating, PIGating
-from loopwright.systems.traffic.disturbances import (
+from loopwright.systems.traffic.controllers.design import Design
+from loopwright.systems.traffic.controllers.gating import (
+    BangBang,
+    FixedGates,
+    Greedy,
+    LQIGating,
+    PIGating,
+)
+from loopwright.systems.traffic.controllers.planning import (
+    best_plan,
+    planned_reference,
+    planned_tpc,
+)
+from loopwright.systems.traffic.controllers.tracking import (
+    regional_integral_gain,
+    tracking_controller,
+)
+from loopwright.systems.traffic.controllers.tracking_training import learn_policy, record_episodes
+from loopwright.systems.traffic.plants.accumulation import MFDPlant
+from loopwright.systems.traffic.plants.disturbances import (
     CapacityChange,
     CapacityNoise,
     Hysteresis,
     ScaledDemand,
 )
-from loopwright.systems.traffic.equilibria import Equilibrium, SetPointSchedule, equilibrium
-from loopwright.systems.traffic.mfd import (
+from loopwright.systems.traffic.plants.equilibria import Equilibrium, SetPointSchedule, equilibrium
+from loopwright.systems.traffic.plants.mfd import (
     MFD,
     CubicMFD,
     FunctionMFD,
@@ -17,15 +34,12 @@ from loopwright.systems.traffic.mfd import (
     TabulatedMFD,
     TrapezoidalMFD,
 )
-from loopwright.systems.traffic.network import Network
-from loopwright.systems.traffic.outcomes import indices
-from loopwright.systems.traffic.planning import best_plan, planned_reference, planned_tpc
-from loopwright.systems.traffic.plant import MFDPlant
-from loopwright.systems.traffic.registry import load_scenario
-from loopwright.systems.traffic.scenario import Design, Scenario
-from loopwright.systems.traffic.study import load_study
-from loopwright.systems.traffic.tracking import regional_integral_gain, tracking_controller
-from loopwright.systems.traffic.tracking_training import learn_policy, record_episodes
+from loopwright.systems.traffic.plants.network import Network
+from loopwright.systems.traffic.scenario import Scenario
+from loopwright.systems.traffic.scenarios.catalogue import load_scenario
+from loopwright.systems.traffic.studies.comparison import Estimate, evaluate
+from loopwright.systems.traffic.studies.outcomes import indices
+from loopwright.systems.traffic.studies.reading import load_study
 
 __all__ = [
     "MFD",

@@ -10,17 +10,21 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks import Integrator, Noise, Table
-from loopwright.blocks.adp import Policy
-from loopwright.compose import Block, Diagram, DiagramError, Input, Result, simulate
+from loopwright.compose import Block, Diagram, DiagramError, Result, simulate
 from loopwright.compose.errors import suggest
-from loopwright.systems.traffic.disturbances import ScaledDemand
-from loopwright.systems.traffic.network import Network, gate_limits
-from loopwright.systems.traffic.plant import MFDPlant
-
-Controller = Block | Diagram
+from loopwright.systems.traffic.controllers.catalogue import CONTROLLERS
+from loopwright.systems.traffic.controllers.design import (
+    Controller,
+    Design,
+    input_names,
+    run_settings,
+)
+from loopwright.systems.traffic.plants.accumulation import MFDPlant
+from loopwright.systems.traffic.plants.disturbances import ScaledDemand
+from loopwright.systems.traffic.plants.network import Network, gate_limits
 
 # In time constants: the Runge-Kutta method diverges beyond it.
-LONGEST_STABLE_STEP = 2.78
+MAX_STABLE_STEP = 2.78
 KINDS: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(["name", "description"], (str, "text")),
     **dict.fromkeys(["t_end", "dt", "period", "noise"], (Real, "a number")),
@@ -32,23 +36,6 @@ KINDS: dict[str, tuple[Any, str]] = {
     "model": (MFDPlant | None, "an MFDPlant"),
     "defaults": (tuple | list, "a list of controllers' names"),
 }
-
-
-@dataclass(eq=False)
-class Design:
-    """What a controller is built from. `policy` replaces learning, and `progress` is told the
-    share of the learning that is done. Afterwards, `used_policy` is the controller's, if any."""
-
-    scenario: Scenario
-    seed: int = 0
-    policy: Policy | None = None
-    progress: Callable[[float], object] | None = None
-    used_policy: Policy | None = field(default=None, init=False)
-
-    def policy_or(self, learn: Callable[[], Policy]) -> Policy:
-        """For a factory: the policy that was given, or else one that is learned now."""
-        self.used_policy = learn() if self.policy is None else self.policy
-        return self.used_policy
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +89,7 @@ class Scenario:
                 "Count its times from 0, or write them in its file like 07:30."
             )
         for region, mfd in enumerate(getattr(self.plant, "mfds", ()), 1):
-            if mfd.rate(0.0) * self.dt > LONGEST_STABLE_STEP:
+            if mfd.rate(0.0) * self.dt > MAX_STABLE_STEP:
                 raise DiagramError(
                     f"a trip in region {region} takes {1 / mfd.rate(0.0):.2g} s, too short for "
                     f"dt = {self.dt:g} s. Check that its MFD is in veh/s, or use a smaller dt."
@@ -128,8 +115,6 @@ class Scenario:
 
     def factory(self, name: str) -> Callable[[Design], Controller]:
         """The function that builds a controller."""
-        from loopwright.systems.traffic.registry import CONTROLLERS, load
-
         if not isinstance(name, str):
             raise DiagramError(f"a controller's name is text, not {name!r}.")
         if name in self.controllers:
@@ -137,7 +122,7 @@ class Scenario:
         if name not in CONTROLLERS:
             known = dict.fromkeys([*self.controllers, *CONTROLLERS])
             raise DiagramError(f"there is no controller {name!r}. {suggest(name, known)}")
-        return load(CONTROLLERS[name])
+        return CONTROLLERS[name]
 
     def controller(self, name: str, design: Design | None = None) -> Controller:
         """Build a controller by name. One that learns does so now."""
@@ -178,19 +163,3 @@ class Scenario:
             controller = self.controller(controller, Design(self, seed))
         loop = self.diagram(controller)
         return simulate(loop, seed=seed, **run_settings(self, loop) | options)
-
-
-def run_settings(scenario: Scenario, loop: Diagram) -> dict[str, Any]:
-    """The arguments of `simulate` that record a loop's own ports at each control instant."""
-    return {
-        "t_end": scenario.t_end,
-        "dt": scenario.dt,
-        "every": max(1, round(scenario.period / scenario.dt)) if scenario.dt > 0 else 1,
-        "record": [name for name in loop.signals() if name.count(".") == 1],
-    }
-
-
-def input_names(block: Controller | None) -> list[str]:
-    if block is None or isinstance(block, Diagram):
-        return list(block.inputs) if block else []
-    return [name for name, port in block.declare().items() if isinstance(port, Input)]

@@ -17,12 +17,12 @@ from loopwright.systems.traffic import (
     load_scenario,
     record_episodes,
 )
-from loopwright.systems.traffic.example1 import DEMANDS, SET_POINTS
-from loopwright.systems.traffic.tracking_training import DISCOUNT, error_cost
+from loopwright.systems.traffic.controllers.tracking_training import DISCOUNT, error_cost
+from loopwright.systems.traffic.scenarios.example1 import DEMANDS, SET_POINTS
 
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))]
 # By direct optimisation of 300 held inputs with IPOPT, for each transition of Example 1.
-LEAST_COSTS = np.array([255.9, 791.6, 1100.7])
+MIN_COSTS = np.array([255.9, 791.6, 1100.7])
 
 
 def learned_policy(scenario, seed):
@@ -95,7 +95,7 @@ def test_example_1_tracking_beats_a_fixed_set_point(example1, seed):
 
 
 def test_feedforward_alone_costs_what_an_independent_model_gives(example1):
-    ratios = transition_costs(example1, None, "feedforward") / LEAST_COSTS
+    ratios = transition_costs(example1, None, "feedforward") / MIN_COSTS
     assert_allclose(ratios, [2.20, 1.79, 1.31], atol=0.01)
 
 
@@ -103,7 +103,7 @@ def test_feedforward_alone_costs_what_an_independent_model_gives(example1):
 @pytest.mark.parametrize(("noise", "allowed"), [(0.0, 1.02), (0.1, 1.05)])
 def test_each_transition_costs_nearly_the_least_possible(example1, seed, noise, allowed):
     policy = learned_policy(replace(example1, noise=noise), seed)
-    ratios = transition_costs(example1, policy) / LEAST_COSTS
+    ratios = transition_costs(example1, policy) / MIN_COSTS
     assert np.all((ratios > 0.999) & (ratios < allowed))
 
 

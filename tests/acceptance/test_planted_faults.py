@@ -9,7 +9,7 @@ import pytest
 from loopwright.blocks import Constant, Function, Gain, Integrator, RateLimit, Saturation, Sum
 from loopwright.compose import Block, Diagram, Input, Output, State, verify
 from loopwright.systems.traffic import CubicMFD, MFDPlant, load_scenario
-from loopwright.systems.traffic.properties import loop_properties, search_options
+from loopwright.systems.traffic.studies.properties import loop_properties, search_options
 
 SEEDS = range(10)
 RUN = {"t_end": 30.0, "dt": 0.1}

@@ -15,7 +15,7 @@ from loopwright.systems.traffic import (
     load_scenario,
     tracking_controller,
 )
-from loopwright.systems.traffic.properties import property_margins
+from loopwright.systems.traffic.studies.properties import property_margins
 
 LIMITS, JAM = (0.25, 0.7), 10000.0
 SHARES = st.sampled_from([0.0, 1.0]) | st.floats(0, 1)

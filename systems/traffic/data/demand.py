@@ -12,13 +12,13 @@ from loopwright.compose.errors import DataError
 from loopwright.compose.tables.cells import DAY, YEAR, clock_seconds
 from loopwright.compose.tables.table import TableFile
 from loopwright.systems.traffic.data.units import flow_factor, seconds_in
-from loopwright.systems.traffic.network import Network
+from loopwright.systems.traffic.plants.network import Network
 
 TIME_COLUMNS = ("t", "time", "clock", "timestamp", "datetime", "start", "begin")
 # With no unit, a larger flow is far more likely to be in veh/h than in veh/s.
-MOST_PLAUSIBLE_VEH_PER_S = 50.0
+MAX_PLAUSIBLE_VEH_PER_S = 50.0
 # With no unit, times that span no more than this are hours, or a spreadsheet's days.
-LEAST_PLAUSIBLE_SPAN = 24.0
+MIN_PLAUSIBLE_SPAN = 24.0
 
 
 def read_demand(
@@ -56,7 +56,7 @@ def read_demand(
         ),
         "a demand is negative. Make it 0 or more": (flows < 0).any(axis=1),
         'this is too much for veh/s. State the unit, as in "q11 (veh/h)"': (
-            (flows > MOST_PLAUSIBLE_VEH_PER_S).any(axis=1) & (not stated and unit is None)
+            (flows > MAX_PLAUSIBLE_VEH_PER_S).any(axis=1) & (not stated and unit is None)
         ),
     }
     for problem, rows in faults.items():
@@ -74,7 +74,7 @@ def _seconds(table: TableFile, time: str, times: Any) -> Any:
         undated = times[0] < YEAR
         return times - times[0] + DAY * np.cumsum(past_midnight & undated & (times < DAY))
     like_0715 = times[0] >= 100 and times[-1] <= 2400 and (times % 100 < 60).all()
-    if unit is None and (0 < np.ptp(times) <= LEAST_PLAUSIBLE_SPAN or times[0] > YEAR or like_0715):
+    if unit is None and (0 < np.ptp(times) <= MIN_PLAUSIBLE_SPAN or times[0] > YEAR or like_0715):
         raise DataError(
             f"{column} runs from {times[0]:.10g} to {times[-1]:.10g}, unlike the seconds of a run. "
             'Write times like 07:30 or 2024-03-31 07:30, or state the unit, as in "t (h)".'

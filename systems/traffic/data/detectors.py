@@ -13,7 +13,7 @@ from loopwright.systems.traffic.data.scatter import Lengths, Scatter, bad_values
 
 FIELD_VEHICLE_LENGTH = 6.3
 SUMO_VEHICLE_LENGTH = 5.0
-MOST_LANE_FLOW = 1.0
+MAX_LANE_FLOW = 1.0
 # A few values above 1 are faults. More than this share shows percentages.
 PERCENT_SHARE = 0.2
 # Fewer show the queues of their own lanes more than the state of a region.
@@ -61,7 +61,7 @@ def detector_scatter(
             [detector not in alive for detector in rows.detector]
         )
         faults["an occupancy over 100%"] = occupancy > 1
-        faults["a flow over 3600 veh/h a lane"] = rows.flow > MOST_LANE_FLOW
+        faults["a flow over 3600 veh/h a lane"] = rows.flow > MAX_LANE_FLOW
         good = scatter.screen(rows.lines, faults)
         columns = occupancy[good].tolist(), rows.flow[good].tolist()
         for index, share, flow in zip(np.flatnonzero(good), *columns, strict=True):

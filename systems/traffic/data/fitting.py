@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from loopwright.compose.atomic import saved
 from loopwright.compose.errors import DataError, suggest
 from loopwright.compose.files.writing import save_values
+from loopwright.compose.support.atomic import saved
 from loopwright.systems.traffic.data.shapes import SHAPES, Shape
-from loopwright.systems.traffic.mfd import MFD
+from loopwright.systems.traffic.plants.mfd import MFD
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FEWEST_POINTS = 8
+MIN_POINTS = 8
 RESAMPLES = 200
 # A peak is seen only if this share of the points, and at least three, lie well beyond it.
 SHARE_BEYOND = 0.02
@@ -105,9 +105,9 @@ def _checked(accumulation: ArrayLike, outflow: ArrayLike) -> tuple[Any, Any]:
         raise DataError(f"give two lists of equal length, not the shapes {n.shape}, {flow.shape}.")
     if not (np.isfinite([n, flow]).all() and (n >= 0).all() and (flow >= 0).all()):
         raise DataError("accumulations and outflows must be finite, and 0 or more.")
-    if (count := len(np.unique(n[(n > 0) & (flow > 0)]))) < FEWEST_POINTS:
+    if (count := len(np.unique(n[(n > 0) & (flow > 0)]))) < MIN_POINTS:
         raise DataError(
-            f"a fit needs moving traffic at {FEWEST_POINTS} or more different accumulations, "
+            f"a fit needs moving traffic at {MIN_POINTS} or more different accumulations, "
             f"and there are {count}. Measure for longer, or in shorter periods."
         )
     # Sorted, so that the order of a file's rows does not change the intervals.

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from loopwright.compose.errors import DataError
 
-MOST_POINTS = 5000
+MAX_POINTS = 5000
 LINES_SHOWN = 5
 
 
@@ -41,7 +41,7 @@ class Scatter:
     def add(self, accumulation: Any, outflow: Any) -> None:
         self.count += len(accumulation)
         tickets = np.r_[self._tickets, self._random.random(len(accumulation))]
-        kept = np.sort(np.argsort(tickets)[:MOST_POINTS])
+        kept = np.sort(np.argsort(tickets)[:MAX_POINTS])
         self._tickets = tickets[kept]
         self.accumulation = np.r_[self.accumulation, accumulation][kept]
         self.outflow = np.r_[self.outflow, outflow][kept]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.systems.traffic.mfd import MFD, CubicMFD, ParabolicMFD, TrapezoidalMFD
+from loopwright.systems.traffic.plants.mfd import MFD, CubicMFD, ParabolicMFD, TrapezoidalMFD
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from loopwright.systems.traffic.data.detectors import (
 from loopwright.systems.traffic.data.scatter import Lengths, Scatter, bad_values
 
 # Over a shorter time, the count of arrivals is mostly rounding.
-SHORTEST_PERIOD = 60.0
+MIN_PERIOD = 60.0
 
 
 def _number(element: Element, name: str) -> float:
@@ -65,7 +65,7 @@ def _summary(path: Path, inside: Iterator[Element]) -> Scatter:
             first, area = now, 0.0
         else:
             area += (time - last[0]) * (running + last[1]) / 2
-            if (period := time - first[0]) >= SHORTEST_PERIOD:
+            if (period := time - first[0]) >= MIN_PERIOD:
                 points.append((area / period, (arrived - first[2]) / period))
                 first, area = now, 0.0
         last = now

@@ -10,9 +10,9 @@ import numpy as np
 
 from loopwright.blocks import adp, checks
 from loopwright.compose import DiagramError, Input, Random, Result, Signal
-from loopwright.systems.traffic.controllers import GateController
-from loopwright.systems.traffic.designs import gate_options
-from loopwright.systems.traffic.network import regional
+from loopwright.systems.traffic.controllers.design import gate_options
+from loopwright.systems.traffic.controllers.gating import GateController
+from loopwright.systems.traffic.plants.network import regional
 from loopwright.systems.traffic.scenario import Scenario
 
 # As shares of the set point: the error that costs as much as a unit of gate, and the range that

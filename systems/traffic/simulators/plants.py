@@ -21,8 +21,8 @@ from loopwright.compose import (
     Signal,
     setting,
 )
-from loopwright.systems.traffic.network import Network
-from loopwright.systems.traffic.plant import POSITIVE, city_ports
+from loopwright.systems.traffic.plants.accumulation import POSITIVE, city_ports
+from loopwright.systems.traffic.plants.network import Network
 from loopwright.systems.traffic.simulators import sumo_driver, uxsim_driver
 from loopwright.systems.traffic.simulators.driver import Driver, Roads
 from loopwright.systems.traffic.simulators.regions import RegionMap, region_indices

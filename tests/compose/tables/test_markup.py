@@ -33,7 +33,7 @@ def test_xml_as_people_save_it(tmp_path, content, line, name):
         (XML.format("ANSI", "x").encode(), "unknown encoding"),
         (b"<a>\n<b id=1/></a>", "line 2.*not valid XML"),
         (gzip.compress(b"<a/>")[:-9], "cut short"),
-        (b"<a><!--" + b"x" * 2 * markup.LONGEST_TAG, "tag or comment of over"),
+        (b"<a><!--" + b"x" * 2 * markup.MAX_TAG, "tag or comment of over"),
     ],
     ids=["encoding", "syntax", "gzip", "limit"],
 )

@@ -4,7 +4,7 @@ import pytest
 
 from loopwright.blocks import Constant
 from loopwright.compose import LoopwrightError, verify
-from loopwright.compose.verify.counterexample import LARGEST_FILE
+from loopwright.compose.verify.counterexample import MAX_FILE
 
 SAVED = Path(__file__).parent / "counterexample-1.json"
 
@@ -16,7 +16,7 @@ SAVED = Path(__file__).parent / "counterexample-1.json"
         ("< 1.5", "<", "spec: column"),
         ('"spec"', '"note"', "lacks 'spec'"),
         ("0.05", "1" + "0" * 400, "dt must be"),
-        ('"spec"', " " * LARGEST_FILE + '"spec"', "over 10 MB"),
+        ('"spec"', " " * MAX_FILE + '"spec"', "over 10 MB"),
     ],
     ids=["setting", "spec", "key", "overflow", "size"],
 )

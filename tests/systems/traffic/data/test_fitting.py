@@ -7,7 +7,7 @@ from loopwright.cli import main
 from loopwright.compose import DataError
 from loopwright.systems.traffic import CubicMFD, ParabolicMFD, TrapezoidalMFD
 from loopwright.systems.traffic.data import fit_mfd, fitting
-from loopwright.systems.traffic.study import load_study
+from loopwright.systems.traffic.studies.reading import load_study
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 
 from loopwright.blocks import adp
 from loopwright.compose import Result
-from loopwright.compose.ports import SignalType
+from loopwright.compose.core.ports import SignalType
 from loopwright.systems.traffic import Design, load_scenario
 from loopwright.systems.traffic.simulators import learn_gating
 

@@ -1,0 +1,1 @@
+"""What a block is: its base class, its ports and its parameters."""

@@ -1,0 +1,112 @@
+"""The base class of every block."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, dataclass_transform
+
+import numpy as np
+
+from loopwright.compose.core.parameters import as_parameter, tunable_fields
+from loopwright.compose.core.ports import Declaration, Input, SignalType
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+class Block:
+    """An immutable value with typed ports: its fields are parameters and its methods are pure.
+
+    A subclass declares `Input`, `Output`, `State` and `SampledState` attributes, and writes the
+    methods that it needs. Each takes, by name, the inputs and states that it reads, and also
+    `t`, `dt` or `t_mid`:
+
+    - `output` or `output_<port>`: the outputs. Only the inputs that it takes feed through.
+    - `derivative`: the rates of the continuous states.
+    - `update`: the next sampled states. A block with a `period` runs at that period.
+    - `guard` and `reset`: an event when the guard falls to zero, and the states after it.
+    - `constrain`: the continuous states, corrected after each step.
+    - `require`: a condition that stops the run when it is false.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    traceable: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        validate = getattr(cls, "__post_init__", None)
+
+        def __post_init__(self: Block, *arguments: Any) -> None:
+            _coerce_parameters(self)
+            if validate is not None:
+                validate(self, *arguments)
+                _coerce_parameters(self)
+
+        if "__post_init__" in vars(cls) or validate is None:
+            cls.__post_init__ = __post_init__  # type: ignore[attr-defined]
+        for name in inspect.get_annotations(cls):
+            if isinstance(default := vars(cls).get(name), list | np.ndarray):
+                # Dataclasses refuse such a default, but it becomes read-only in each block.
+                setattr(cls, name, dataclasses.field(default_factory=default.copy))
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        cls.__setattr__ = _refuse_change  # type: ignore[method-assign, assignment]
+
+    def declare(self) -> dict[str, Any]:
+        """The ports and states by name. Override it when they depend on fields."""
+        kind: type = type(self)
+        return dict(_class_declarations(kind))
+
+    def reads(self, method: str) -> tuple[str, ...]:
+        """The names of the values that a method is called with, in order."""
+        names: list[str] = []
+        for name, variadic in _signature(getattr(type(self), method)):
+            if variadic:
+                declared = self.declare().items()
+                names += [n for n, d in declared if isinstance(d, Input) and n not in names]
+            else:
+                names.append(name)
+        return tuple(names)
+
+    def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
+        """The block to run, once the types of its input wires are known."""
+        return self
+
+    def jumps(self, t_end: float) -> Iterable[float]:
+        """The times at which an output jumps or kinks. The engine splits its steps there."""
+        return ()
+
+    def violation(self) -> str:
+        """What to tell the user when `require` is false."""
+        return "its required condition is false"
+
+
+def _refuse_change(block: Block, name: str, value: Any) -> None:
+    raise dataclasses.FrozenInstanceError(
+        f"cannot set {name}: a {type(block).__name__} never changes. Declare a parameter as an "
+        f"annotated field (`{name}: float`) with no __init__, and what changes as a State."
+    )
+
+
+def _coerce_parameters(block: Block) -> None:
+    kind: type = type(block)
+    values = vars(block)
+    for field in tunable_fields(kind):
+        if field.name in values:
+            values[field.name] = as_parameter(field, values[field.name])
+
+
+@functools.lru_cache(maxsize=1024)
+def _class_declarations(kind: type) -> dict[str, Declaration]:
+    members = {name: member for base in kind.__mro__[::-1] for name, member in vars(base).items()}
+    return {name: member for name, member in members.items() if isinstance(member, Declaration)}
+
+
+@functools.lru_cache(maxsize=1024)
+def _signature(method: Callable[..., Any]) -> tuple[tuple[str, bool], ...]:
+    arguments = list(inspect.signature(method).parameters.values())[1:]
+    return tuple(
+        (argument.name, argument.kind is argument.VAR_POSITIONAL)
+        for argument in arguments
+        if argument.kind not in (argument.VAR_KEYWORD, argument.KEYWORD_ONLY)
+    )

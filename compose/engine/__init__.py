@@ -1,1 +1,0 @@
-"""Running a model: the clock, the memory of a run, the solvers and the two engines."""

@@ -1,0 +1,1 @@
+"""A diagram made ready to run: flat, typed and scheduled."""

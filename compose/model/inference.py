@@ -1,0 +1,265 @@
+"""Finding the type of every signal, by calling the blocks' methods on trial values."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.ports import Delayed, Output, Random, Shape, SignalType, as_shape
+from loopwright.compose.errors import DiagramError
+from loopwright.compose.model.node import Call, Node, field_value
+from loopwright.compose.support.units import unit_mismatch
+
+# A trial value that is inside the domain of most functions.
+TRIAL = 0.5
+_DECLARATION = re.compile("'(Input|Output|State|SampledState|Random|Delayed)'")
+
+
+def fits(given: Shape, wanted: Shape) -> bool:
+    """Whether a value of one shape can stand for another. A scalar and a 1-vector can."""
+    return given == wanted or {given, wanted} == {(), (1,)}
+
+
+def shape_fault(call: Call, name: str, given: Shape, wanted: Shape) -> DiagramError:
+    return DiagramError(
+        f"{call.path}: `{call.method}` gives {SignalType(given)} for {name}, which is "
+        f"{SignalType(wanted)}. Make the two agree."
+    )
+
+
+class TypeInference:
+    """Types flow along wires until nothing changes, since generic blocks may stand in a loop."""
+
+    def __init__(
+        self,
+        nodes: Mapping[str, Node],
+        order: list[Call],
+        drivers: Mapping[str, str],
+        open_inputs: Mapping[str, str],
+    ) -> None:
+        self._nodes = nodes
+        self._drivers = drivers
+        self._open = open_inputs
+        self.types: dict[str, SignalType] = {}
+        self.blocks: dict[str, Block] = {path: node.block for path, node in nodes.items()}
+        self.guard_shapes: dict[str, Shape] = {}
+        self._faults: dict[Any, str] = {}
+        self._seen: dict[Call, Any] = {}
+        self._unsure: set[str] = set()
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self._settle(order)
+            for node in nodes.values():
+                self._check_inputs(node)
+                for call in node.calls.values():
+                    self._check_call(node, call)
+        self.problems = list(self._faults.values())
+
+    def _settle(self, order: list[Call]) -> None:
+        for _ in range(len(self._nodes) + 3):
+            before = self._summary()
+            for call in order:
+                self._infer_outputs(self._nodes[call.path], call)
+            for node in self._nodes.values():
+                self._infer_locals(node)
+            if before == self._summary():
+                return
+            if any(math.prod(kind.shape) > 1e7 for kind in self.types.values() if kind.shape):
+                break
+        growing = [name for name, kind in self._summary().items() if before.get(name) != kind]
+        self._faults["growth"] = (
+            f"the shape of {', '.join(growing[:4])} grows each time round its loop. "
+            "Give a state in the loop an initial value of the right shape."
+        )
+
+    def _summary(self) -> dict[str, Any]:
+        return {n: (k.shape, k.unit, k.labels, n in self._unsure) for n, k in self.types.items()}
+
+    def _infer_locals(self, node: Node) -> None:
+        """Type the inputs from their wires, and then what takes its type from them."""
+        path = node.path
+        for name, port in node.inputs.items():
+            signal = f"{path}.{name}"
+            source = self._drivers.get(signal)
+            wire = self.types.get(source or "")
+            known = wire is not None and source not in self._unsure
+            free = source is None and (port.default is not None or signal in self._open)
+            self._mark(signal, unsure=not (known or free or port.shape is not None))
+            if wire is None:
+                like = self.types.get(f"{path}.{port.like}") if free else None
+                wire = like or SignalType(np.shape(port.default))
+            shape = wire.shape if port.shape is None else as_shape(port.shape)
+            self.types[signal] = _typed(port, shape, wire)
+        if type(node.block).specialize is not Block.specialize:
+            self._specialize(node)
+        for name, item in (node.states | node.sampled | node.randoms | node.delays).items():
+            signal = f"{path}.{name}"
+            model = f"{path}.{item.source if isinstance(item, Delayed) else item.like}"
+            like = self.types.get(model, SignalType())
+            if isinstance(item, Random):
+                own = as_shape(item.shape)
+            else:
+                start = item.history if isinstance(item, Delayed) else item.initial
+                own = np.shape(getattr(node.block, start, 0) if isinstance(start, str) else start)
+            self._faults.pop(signal, None)
+            try:
+                own = np.broadcast_shapes(own, like.shape) if own != like.shape else own
+            except ValueError:
+                self._faults[signal] = (
+                    f"{signal} starts as {SignalType(own)}, but {model} is "
+                    f"{SignalType(like.shape)}. Give one initial value, or one for each element."
+                )
+            self.types[signal] = _typed(item, own, like)
+
+    def _specialize(self, node: Node) -> None:
+        inputs = {name: self.types[f"{node.path}.{name}"] for name in node.inputs}
+        self._faults.pop(node.path, None)
+        try:
+            block = self.blocks[node.path] = node.block.specialize(inputs)
+        except (ValueError, LookupError) as error:
+            if not any(f"{node.path}.{name}" in self._unsure for name in inputs):
+                self._faults[node.path] = f"{node.path}: {error}"
+            return
+        special = Node(node.path, block)
+        node.outputs, node.states, node.sampled = special.outputs, special.states, special.sampled
+        node.randoms, node.delays = special.randoms, special.delays
+
+    def _mark(self, signal: str, unsure: bool) -> None:
+        (self._unsure.add if unsure else self._unsure.discard)(signal)
+
+    def _infer_outputs(self, node: Node, call: Call) -> None:
+        self._infer_locals(node)
+        path = node.path
+        unsure = path in self._faults or any(f"{path}.{n}" in self._unsure for n in call.reads)
+        key = (self._shapes(call), unsure, id(self.blocks[path]))
+        if call not in self._seen or self._seen[call][0] != key:
+            declared = all(node.outputs[name].shape is not None for name in call.gives)
+            skip = node.resources or (node.opaque and declared)
+            self._seen[call] = key, None if skip else self._try(node, call, unsure)
+        shapes = self._seen[call][1]
+        for index, name in enumerate(call.gives):
+            port: Output = node.outputs[name]
+            like = self.types.get(f"{path}.{port.like}", SignalType())
+            shape = shapes[index] if shapes else like.shape
+            if port.shape is not None:
+                if shapes and not unsure and not fits(shape, as_shape(port.shape)):
+                    self._faults[call] = str(shape_fault(call, name, shape, as_shape(port.shape)))
+                shape = as_shape(port.shape)
+            elif shapes is None and call not in self._faults and port.like is None:
+                shape = self._guess(call)
+            self._mark(f"{path}.{name}", port.shape is None and (unsure or call in self._faults))
+            self.types[f"{path}.{name}"] = kind = _typed(port, shape, like)
+            if port.labels is not None and kind.labels is None and not unsure:
+                self._faults[call] = (
+                    f"{path}.{name} is {SignalType(shape)} but has {len(port.labels)} labels. "
+                    "Give one label for each element."
+                )
+
+    def _guess(self, call: Call) -> Shape:
+        """The shape of an output whose method rejects every trial value: that of its arguments."""
+        return max(self._shapes(call), key=len, default=())
+
+    def _shapes(self, call: Call) -> tuple[Shape, ...]:
+        return tuple(self.types.get(f"{call.path}.{n}", SignalType()).shape for n in call.reads)
+
+    def _try(self, node: Node, call: Call, unsure: bool) -> list[Shape] | None:
+        """The shapes that a method gives, or `None` if it raises."""
+        block = self.blocks[node.path]
+        self._faults.pop(call, None)
+        shapes = self._shapes(call)
+        failure: Exception | None = None
+        for trial in (TRIAL, 0.0, 2.0):
+            arguments = []
+            for name, shape in zip(call.reads, shapes, strict=True):
+                state = node.states.get(name) or node.sampled.get(name)
+                if name == "fired":
+                    shape = self.guard_shapes.get(node.path, ())
+                # Unequal elements, so that a matrix made of them is not singular.
+                uneven = 1 + 0.1 * np.sin(np.arange(math.prod(shape)) ** 2.0) if shape else 1.0
+                value = 0.0 if name == "t" else trial * np.reshape(uneven, shape)
+                try:
+                    value = value if state is None else field_value(block, state.initial)
+                    arguments.append(np.full(shape, value, dtype=float)[()])
+                except (ValueError, TypeError, AttributeError):
+                    arguments.append(np.full(shape, trial)[()])
+            try:
+                values = call.split(getattr(block, call.method)(*arguments))
+                if call.method == "guard" and np.asarray(values[0]).dtype == bool:
+                    raise DiagramError(
+                        f"{node.path}: `guard` gives true or false. Give a number that falls to "
+                        "zero at the event: x - 0.3 in place of x < 0.3."
+                    )
+                return [np.asarray(value, dtype=float).shape for value in values]
+            except Exception as error:
+                failure = failure or error
+        if isinstance(failure, TypeError | AttributeError) and _DECLARATION.search(str(failure)):
+            failure = DiagramError(
+                f"{node.path}: `{call.method}` reads a port or state from `self`. "
+                f"Take it as an argument instead, as in `def {call.method}(self, x, u)`."
+            )
+        # Other failures depend on the values, so the run reports them, with their time.
+        if not unsure and not node.problems and _is_structural(failure):
+            given = "; ".join(
+                f"{n}: {SignalType(s)}" for n, s in zip(call.reads, shapes, strict=True)
+            )
+            self._faults[call] = (
+                str(failure)
+                if isinstance(failure, DiagramError) and str(failure).startswith(node.path)
+                else f"{node.path}: `{call.method}` cannot run on ({given}): {failure}. "
+                "Check the shapes of its wires and parameters."
+            )
+        return None
+
+    def _check_call(self, node: Node, call: Call) -> None:
+        path = node.path
+        if node.opaque and call.method != "guard":
+            return
+        unsure = any(f"{path}.{name}" in self._unsure for name in node.declared)
+        shapes = self._try(node, call, unsure or path in self._faults)
+        if call.method == "guard":
+            self.guard_shapes[path] = shapes[0] if shapes else ()
+        elif shapes and not unsure and call.method != "require":
+            for name, shape in zip(call.gives, shapes, strict=True):
+                wanted = self.types[f"{path}.{name}"].shape
+                if not fits(shape, wanted):
+                    self._faults[call] = str(shape_fault(call, f"the state {name}", shape, wanted))
+
+    def _check_inputs(self, node: Node) -> None:
+        for name, port in node.inputs.items():
+            target = f"{node.path}.{name}"
+            source = self._drivers.get(target)
+            if source not in self.types:
+                continue
+            given, wanted = self.types[source], self.types[target]
+            if port.unit is None and port.like is not None:
+                like = self.types.get(f"{node.path}.{port.like}", SignalType())
+                wanted = dataclasses.replace(wanted, unit=like.unit)
+            where = f"cannot connect {source} ({given}) to {target} ({wanted})"
+            if source not in self._unsure and not fits(given.shape, wanted.shape):
+                self._faults[target, "shape"] = (
+                    f"{where}: the shapes differ. Change one, or put Mux or Select between them."
+                )
+            if remedy := unit_mismatch(given.unit, wanted.unit):
+                self._faults[target, "unit"] = f"{where}: the units differ.\n{remedy}"
+
+
+def _is_structural(error: Exception | None) -> bool:
+    if isinstance(error, DiagramError | IndexError):
+        return True
+    words = ("shape", "dimension", "unpack", "sequence", "size", "convert", "iterable", "unsized")
+    return isinstance(error, ValueError | TypeError) and any(word in str(error) for word in words)
+
+
+def _typed(declared: Any, shape: Shape, inherited: SignalType) -> SignalType:
+    labels = inherited.labels if declared.labels is None else tuple(declared.labels)
+    if labels is not None and len(labels) != math.prod(shape):
+        labels = None
+    unit = inherited.unit if declared.unit is None else declared.unit
+    return SignalType(tuple(shape), unit, labels, declared.bounds)

@@ -1,0 +1,140 @@
+"""A block at its place in a flat diagram, with what each of its methods reads and gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.ports import (
+    Delayed,
+    Input,
+    Output,
+    Random,
+    Resource,
+    SampledState,
+    State,
+)
+from loopwright.compose.errors import DiagramError, suggest
+
+TIMES = ("t", "dt", "t_mid")
+METHODS = ("derivative", "update", "guard", "reset", "constrain", "require")
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One method of one block: the local names that it `reads`, and those it `gives` values for."""
+
+    path: str
+    method: str
+    reads: tuple[str, ...]
+    gives: tuple[str, ...]
+
+    def split(self, value: Any) -> tuple[Any, ...]:
+        """What the method returned, as one value for each name in `gives`."""
+        if value is None:
+            raise DiagramError(f"{self.path}: `{self.method}` returned None. Add a `return`.")
+        if len(self.gives) == 1:
+            return (value,)
+        if not isinstance(value, tuple | list) or len(value) != len(self.gives):
+            raise DiagramError(
+                f"{self.path}: `{self.method}` must return a tuple of ({', '.join(self.gives)})."
+            )
+        return tuple(value)
+
+
+class Node:
+    """A block, its declarations by kind, and its calls. `problems` lists what is wrong with it."""
+
+    def __init__(self, path: str, block: Block) -> None:
+        self.path = path
+        self.block = block
+        self.period = getattr(block, "period", None)
+        try:
+            self.declared = block.declare()
+        except DiagramError as error:
+            raise DiagramError(f"{path}: {error}") from error
+        self.inputs = self._of_kind(Input)
+        self.outputs = self._of_kind(Output)
+        self.states = self._of_kind(State)
+        self.sampled = self._of_kind(SampledState)
+        self.randoms = self._of_kind(Random)
+        self.delays = self._of_kind(Delayed)
+        self.resources = self._of_kind(Resource)
+        self.problems: list[str] = []
+        self.output_calls = self._output_calls()
+        gives = {
+            "derivative": (*self.states,),
+            "update": (*self.sampled,),
+            "reset": (*self.states, *self.sampled),
+            "constrain": (*self.states,),
+            "guard": ("guard",),
+            "require": ("require",),
+        }
+        self.calls = {
+            method: self._call(method, gives[method])
+            for method in METHODS
+            if gives[method] and callable(getattr(block, method, None))
+        }
+        self._check_methods()
+
+    @property
+    def opaque(self) -> bool:
+        """Whether the block must run as Python, and only when the run calls for it."""
+        return bool(self.resources) or not self.block.traceable
+
+    def _of_kind(self, kind: type) -> dict[str, Any]:
+        return {name: item for name, item in self.declared.items() if isinstance(item, kind)}
+
+    def _fault(self, text: str) -> None:
+        self.problems.append(f"{self.path} ({type(self.block).__name__}): {text}")
+
+    def _output_calls(self) -> list[Call]:
+        own = [name for name in self.outputs if hasattr(self.block, f"output_{name}")]
+        calls = [self._call(f"output_{name}", (name,)) for name in own]
+        rest = tuple(name for name in self.outputs if name not in own)
+        if rest and callable(getattr(self.block, "output", None)):
+            calls.append(self._call("output", rest))
+        elif rest:
+            self._fault(f"nothing computes {', '.join(rest)}. Write a method `output`.")
+        return calls
+
+    def _call(self, method: str, gives: tuple[str, ...]) -> Call:
+        known = [*self.declared, *TIMES]
+        if method.startswith("output"):
+            known = [name for name in known if name not in self.outputs]
+        elif method == "reset":
+            known.append("fired")
+        reads = tuple(self.block.reads(method))
+        for name in reads:
+            if name not in known:
+                self._fault(f"`{method}` cannot read {name!r}. {suggest(name, known)}")
+        return Call(self.path, method, reads, gives)
+
+    def _check_methods(self) -> None:
+        if self.states and "derivative" not in self.calls:
+            self._fault(f"the state {', '.join(self.states)} needs a method `derivative`.")
+        if self.sampled and not {"update", "reset"} & set(self.calls):
+            self._fault(f"the sampled state {', '.join(self.sampled)} needs a method `update`.")
+        if self.resources and not hasattr(self.block, "start"):
+            self._fault("a Resource needs a context manager `start(self, seed)`.")
+        if "reset" in self.calls and "guard" not in self.calls:
+            self._fault("`reset` needs a method `guard` that says when it happens.")
+        for name, item in self.declared.items():
+            if name in TIMES:
+                self._fault(f"{name!r} is kept for time. Choose another name.")
+            source = item.source if isinstance(item, Delayed) else getattr(item, "like", None)
+            if source is not None and source not in self.declared:
+                self._fault(f"{name} refers to {source!r}. {suggest(source, self.declared)}")
+            initial = getattr(item, "initial", None)
+            if isinstance(initial, str) and not hasattr(self.block, initial):
+                self._fault(f"{name} starts from the field {initial!r}, which does not exist.")
+        if self.resources:
+            for name, port in self.outputs.items():
+                if port.shape is None and port.like is None:
+                    self._fault(f"a block with a Resource must state the shape of {name}.")
+
+
+def field_value(block: Block, value: Any) -> Any:
+    """A declared value, which may be given as the name of a field."""
+    return getattr(block, value) if isinstance(value, str) else value

@@ -1,0 +1,1 @@
+"""What a run or a batch recorded, and its archive."""

@@ -1,0 +1,1 @@
+"""What both engines share: settings, clock, memory layout, delays, noise and recording."""

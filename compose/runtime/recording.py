@@ -1,0 +1,89 @@
+"""Which signals a run keeps, and where."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.core.ports import SignalType
+from loopwright.compose.errors import DiagramError
+from loopwright.compose.model.flat import Model
+from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.solvers import Vector
+from loopwright.compose.support.memory import memory_budget
+
+MAX_KEPT = 16
+
+
+class Recording:
+    """Which signals are kept, and their columns in the table of rows."""
+
+    def __init__(
+        self, model: Model, clock: Clock, record: Any, every: int, members: int = 1
+    ) -> None:
+        if not isinstance(every, int | np.integer) or every < 1:
+            raise DiagramError(f"every must be a whole number of steps, 1 or more, not {every!r}.")
+        names = (record,) if isinstance(record, str) else None if record is None else tuple(record)
+        if names not in model.recordings:
+            if len(model.recordings) >= MAX_KEPT:
+                model.recordings.clear()
+            model.recordings[names] = _columns(model, names)
+        self.types, self.columns, self.sources, self.width = model.recordings[names]
+        self.every = int(every)
+        self.rows = -(-clock.steps // self.every) + 1
+        self._clock = clock
+        needed = 8 * self.rows * (self.width * members + 1)
+        if needed > 1e8 and needed > memory_budget():
+            raise DiagramError(
+                f"the recording needs {needed / 1e9:.3g} GB, more than this machine has free. "
+                "Keep fewer signals with record=[...], or fewer rows with every=."
+            )
+
+    def times(self, rows: int) -> Vector:
+        times = np.arange(rows, dtype=float)
+        times *= self.every
+        np.minimum(times, self._clock.steps, out=times)
+        times *= self._clock.numerator
+        times /= self._clock.denominator
+        return times
+
+    def signals(self, table: Vector) -> Mapping[str, Vector]:
+        return TableViews(table, self.columns, self.types)
+
+
+class TableViews(Mapping[str, Vector]):
+    """The signals in a table whose last axis holds the columns. Views are made on demand."""
+
+    def __init__(
+        self, table: Vector, columns: Mapping[str, slice], types: Mapping[str, SignalType]
+    ) -> None:
+        self._table, self._columns, self._types = table, columns, types
+
+    def __getitem__(self, name: str) -> Vector:
+        view = self._table[..., self._columns[name]]
+        return view.reshape(view.shape[:-1] + self._types[name].shape)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+
+def _columns(
+    model: Model, names: Sequence[str] | None
+) -> tuple[dict[str, SignalType], dict[str, slice], dict[str, slice], int]:
+    """The type and columns of each name, the columns of each signal behind them, and the width."""
+    types, columns, sources, width = {}, {}, dict[str, slice](), 0
+    for name in [*model.outputs(), *model.aliases] if names is None else names:
+        source = model.source(name)
+        kind = model.types.get(name, model.types[source])
+        types[name] = kind if kind.shape == model.types[source].shape else model.types[source]
+        if source not in sources:
+            sources[source] = slice(width, width + math.prod(types[name].shape))
+            width = sources[source].stop
+        columns[name] = sources[source]
+    return types, columns, sources, width

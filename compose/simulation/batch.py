@@ -1,0 +1,106 @@
+"""Running a batch: its arguments, its progress and its result."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.diagram import Diagram
+from loopwright.compose.errors import DiagramError, by_name
+from loopwright.compose.results.batch import BatchResult
+from loopwright.compose.runtime.config import check_choices
+from loopwright.compose.simulation.members import Job, Members
+from loopwright.compose.simulation.remote import run_remotely
+
+QUIET_SECONDS = 1.0
+
+
+def simulate_batch(
+    diagram: Diagram,
+    t_end: float,
+    dt: float,
+    *,
+    solver: str = "rk4",
+    engine: str = "auto",
+    seed: int | Sequence[int] = 0,
+    params: Mapping[str, Any] | None = None,
+    record: Sequence[str] | None = None,
+    every: int = 1,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> BatchResult:
+    """Run a diagram many times with one compilation. See `simulate` for the common arguments.
+
+    Each value of `params`, and each result, has a leading member axis. `seed` is one seed for
+    all members, or one for each. `threads` defaults to every core. `executor` takes a
+    `concurrent.futures` executor or a Dask client. By default a batch that lasts over a second
+    shows its progress, if stderr is a terminal. A member that fails is listed in `failures`.
+    """
+    params = by_name("params", params, '{"k.gain": [1.0, 2.0]}')
+    seeds = _seeds(seed, params)
+    for each in set(seeds):
+        check_choices(solver, engine, each)
+    if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
+        raise DiagramError(f"threads must be a whole number, 1 or more, not {threads!r}.")
+    members = Members(Job(diagram, t_end, dt, solver, engine, seeds, params, record, every))
+    with _progress(members.size, progress) as finished:
+        if executor is None:
+            members.run(threads, finished)
+        else:
+            run_remotely(members, executor, threads, finished)
+    recording = members.recording
+    return BatchResult(
+        recording.times(recording.rows),
+        recording.signals(members.table),
+        recording.types,
+        engine=members.engine,
+        engine_reason=members.reason,
+        seeds=seeds,
+        failures=members.failures,
+        events=members.events,
+    )
+
+
+def _seeds(seed: Any, params: Mapping[str, Any]) -> list[Any]:
+    """One seed for each member, once all arguments agree on how many there are."""
+    sizes = {}
+    for name, values in (params if np.ndim(seed) == 0 else {**params, "seed": seed}).items():
+        if not isinstance(values, list | tuple | range) and np.ndim(values) == 0:
+            raise DiagramError(
+                f"params: {name} needs one value for each member, not {values!r}. "
+                "For a value that all share, use diagram.with_params(...)."
+            )
+        sizes[name] = len(values)
+    counts = set(sizes.values()) or {1}
+    if len(counts) > 1 or 0 in counts:
+        listed = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise DiagramError(f"give the same number of members, at least one, for each: {listed}.")
+    return [seed] * counts.pop() if np.ndim(seed) == 0 else np.asarray(seed).tolist()
+
+
+@contextmanager
+def _progress(total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
+    show = sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted
+    show_from = time.monotonic() + (0 if wanted else QUIET_SECONDS)
+    bar, done = None, 0
+    with ExitStack() as stack:
+
+        def finished(count: int) -> None:
+            nonlocal bar, done
+            done += count
+            if show and bar is None and time.monotonic() >= show_from:
+                from rich.console import Console
+                from rich.progress import Progress
+
+                bar = stack.enter_context(Progress(console=Console(stderr=True)))
+                bar.add_task(f"{total} runs", total=total)
+            if bar is not None:
+                bar.update(bar.task_ids[0], completed=done)
+
+        yield finished

@@ -1,0 +1,65 @@
+"""Running the parts of a batch on an executor or a Dask cluster."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Future, as_completed
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.errors import DiagramError, SimulationError
+from loopwright.compose.simulation.members import LANES, Job, Members
+
+MAX_PARTS = 64
+
+
+def run_remotely(
+    members: Members, executor: Any, threads: int | None, finished: Callable[[int], None]
+) -> None:
+    """Dask runs a part again if its worker is lost, so every member arrives."""
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise DiagramError("executor must be a concurrent.futures executor or a Dask client.")
+    # Whole groups of lanes, so that the results do not depend on where they ran.
+    group = LANES if members.vectorised else 1
+    size = group * -(-members.size // (group * MAX_PARTS))
+    starts: dict[Future[Any], int] = {}
+    try:
+        for start in range(0, members.size, size):
+            part = members.job.part(slice(start, start + size))
+            starts[executor.submit(_run_part, part, threads or 1)] = start
+        for future in as_completed(list(starts)):
+            start = starts.pop(future)
+            table, failures, events = future.result()
+            members.table[start : start + size] = table
+            members.failures |= {start + i: error for i, error in failures.items()}
+            members.events |= {start + i: found for i, found in events.items()}
+            finished(min(size, members.size - start))
+    except BrokenExecutor as error:
+        raise SimulationError(
+            f"a worker was lost ({error}). A Dask client runs its members again; a pool cannot."
+        ) from error
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        if "pickle" not in str(error).lower():
+            raise
+        raise DiagramError(
+            f"the diagram cannot be sent to another process ({error}). Define its blocks and "
+            "functions at the top level of a module, or use threads= or a Dask client."
+        ) from error
+    finally:
+        for future in starts:
+            future.cancel()
+
+
+def _run_part(job: Job, threads: int) -> tuple[Any, dict[int, SimulationError], dict[int, Any]]:
+    try:
+        members = Members(job)
+    except DiagramError as error:
+        # The batch as a whole was accepted, so only these members' own values are at fault.
+        failure = SimulationError(f"this member cannot run: {error}")
+        return np.nan, dict.fromkeys(range(len(job.seeds)), failure), {}
+    members.run(threads, lambda count: None)
+    return members.table, members.failures, members.events

@@ -1,0 +1,1 @@
+"""Atomic writes, units and memory, which every layer may use."""

@@ -1,0 +1,1 @@
+"""Perimeter controllers, and how each is designed for a scenario."""

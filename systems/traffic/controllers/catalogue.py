@@ -1,0 +1,21 @@
+"""The controllers that have names."""
+
+from collections.abc import Callable
+
+from loopwright.systems.traffic.controllers import planning, standard, tracking
+from loopwright.systems.traffic.controllers.design import Controller, Design
+
+CONTROLLERS: dict[str, Callable[[Design], Controller]] = {
+    "open": standard.open_gates,
+    "fixed": standard.fixed,
+    "greedy": standard.greedy,
+    "bang-bang": standard.bang_bang,
+    "pi": standard.pi,
+    "lqi": standard.lqi,
+    "mpc": planning.mpc,
+    "tpc": tracking.tpc,
+    "tpc-i": tracking.tpc_integral,
+    "tpc-plan": planning.planned_tpc,
+    "spc": tracking.spc,
+    "feedforward": tracking.feedforward,
+}

@@ -1,0 +1,65 @@
+"""What a controller is built from, and what all designs ask of a scenario."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from loopwright.blocks.adp import Policy
+from loopwright.blocks.checks import as_floats
+from loopwright.compose import Block, Diagram, DiagramError, Input
+
+if TYPE_CHECKING:
+    from loopwright.systems.traffic.scenario import Scenario
+
+Controller = Block | Diagram
+
+
+@dataclass(eq=False)
+class Design:
+    """What a controller is built from. `policy` replaces learning, and `progress` is told the
+    share of the learning that is done. Afterwards, `used_policy` is the controller's, if any."""
+
+    scenario: Scenario
+    seed: int = 0
+    policy: Policy | None = None
+    progress: Callable[[float], object] | None = None
+    used_policy: Policy | None = field(default=None, init=False)
+
+    def policy_or(self, learn: Callable[[], Policy]) -> Policy:
+        """For a factory: the policy that was given, or else one that is learned now."""
+        self.used_policy = learn() if self.policy is None else self.policy
+        return self.used_policy
+
+
+def set_point_of(scenario: Scenario) -> Any:
+    size = scenario.network.size
+    if scenario.set_point is None:
+        return np.array([mfd.critical for mfd in scenario.nominal.mfds])
+    target = as_floats(scenario.set_point)
+    if target.shape not in ((), (size,)) or not target.min() > 0:
+        raise DiagramError(f"set_point must be one positive accumulation, or {size}.")
+    return np.ones(size) * target
+
+
+def gate_options(scenario: Scenario) -> dict[str, Any]:
+    return {"network": scenario.network, "period": scenario.period, "limits": scenario.limits}
+
+
+def run_settings(scenario: Scenario, loop: Diagram) -> dict[str, Any]:
+    """The arguments of `simulate` that record a loop's own ports at each control instant."""
+    return {
+        "t_end": scenario.t_end,
+        "dt": scenario.dt,
+        "every": max(1, round(scenario.period / scenario.dt)) if scenario.dt > 0 else 1,
+        "record": [name for name in loop.signals() if name.count(".") == 1],
+    }
+
+
+def input_names(block: Controller | None) -> list[str]:
+    if block is None or isinstance(block, Diagram):
+        return list(block.inputs) if block else []
+    return [name for name, port in block.declare().items() if isinstance(port, Input)]

@@ -1,0 +1,100 @@
+"""Perimeter control by optimisation: MPC, and tracking of a reference that is planned once."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from loopwright.blocks import Table
+from loopwright.blocks.mpc import MPC, Plan
+from loopwright.compose import Block, Diagram, Signal, State
+from loopwright.systems.traffic.controllers.design import Design
+from loopwright.systems.traffic.controllers.tracking import (
+    learned_tracking,
+)
+from loopwright.systems.traffic.plants.accumulation import THROTTLE_BAND, MFDPlant
+from loopwright.systems.traffic.plants.network import regional
+
+if TYPE_CHECKING:
+    from loopwright.systems.traffic.scenario import Scenario
+
+# Shorter horizons do not see a jam coming in time.
+HORIZON = 40
+# In seconds, and well under the time that a trip takes.
+MAX_STEP = 60.0
+# A plan keeps regions congested and gates at their limits, where no feedback can undo every
+# error. The value is finite there only if it looks a short way ahead.
+DISCOUNT = 0.01
+
+
+class _Accumulations(Block):
+    """The plant's input-affine model, which has no queues and so fewer states to optimise."""
+
+    plant: MFDPlant
+
+    def declare(self) -> dict[str, Any]:
+        ports = self.plant.declare()
+        return {"u": ports["u"], "q": ports["q"], "n": State(self.plant.x0, unit="veh")}
+
+    def derivative(self, n: Signal, u: Signal, q: Signal) -> Signal:
+        return self.plant.drift(n, q) + self.plant.input_matrix(n) @ u
+
+
+def least_time_spent(scenario: Scenario, horizon: int) -> MPC:
+    """The MPC that minimises the time spent, with the nominal demand as its forecast.
+
+    If a solve fails, it holds the last gates.
+    """
+    plant = scenario.nominal
+    model = Diagram()
+    model.add("demand", scenario.demand)
+    model.add("regions", _Accumulations(plant))
+    model.connect("demand.y", "regions.q")
+    model.expose_input("u", "regions.u")
+    jams = plant.jams
+
+    def vehicles(x: Signal) -> Signal:
+        totals = regional(x)
+        # The model holds only below the band where entries are throttled, so keep out of it.
+        beyond = np.maximum(totals - (1 - THROTTLE_BAND) * jams, 0.0)
+        return (totals + beyond**2 / (THROTTLE_BAND * jams)) / (jams.sum() * scenario.period)
+
+    lower, upper = scenario.limits
+    substeps = math.ceil(scenario.period / MAX_STEP)
+    return MPC(
+        model, vehicles, horizon, scenario.period, lower=lower, upper=upper, substeps=substeps
+    )
+
+
+def mpc(design: Design, horizon: int = HORIZON) -> Diagram:
+    """`least_time_spent` with a perimeter controller's ports, and the output `failures`."""
+    d = Diagram()
+    d.add("mpc", least_time_spent(design.scenario, horizon))
+    d.expose_input("n", "mpc.x")
+    d.expose_output("u", "mpc.u")
+    d.expose_output("failures", "mpc.failures")
+    return d
+
+
+def best_plan(scenario: Scenario) -> Plan:
+    """The gates that give the least time spent over the whole run, under the nominal demand."""
+    periods = math.ceil(scenario.t_end / scenario.period)
+    return least_time_spent(scenario, periods).plan()
+
+
+def planned_reference(plan: Plan) -> Diagram:
+    """A plan as a reference, with the outputs `n_d` and `u_s`."""
+    d = Diagram()
+    d.add("accumulations", Table(plan.t, plan.x, "linear", unit="veh"))
+    d.add("gates", Table(plan.t[:-1], plan.u))
+    d.expose_output("n_d", "accumulations.y")
+    d.expose_output("u_s", "gates.y")
+    return d
+
+
+def planned_tpc(design: Design) -> Diagram:
+    """The tracking controller on the best plan, with its feedback learned along that plan."""
+    reference = planned_reference(best_plan(design.scenario))
+    return learned_tracking(design, reference, discount=DISCOUNT)

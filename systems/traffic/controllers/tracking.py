@@ -1,0 +1,171 @@
+"""The tracking perimeter controller of Chen et al., for any reference and number of regions."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from loopwright.blocks import Sum, adp
+from loopwright.blocks.tracking import IntegralAction, LimitedSum
+from loopwright.compose import Block, Diagram, DiagramError, simulate
+from loopwright.systems.traffic.controllers.design import (
+    Design,
+    input_names,
+    run_settings,
+    set_point_of,
+)
+from loopwright.systems.traffic.controllers.tracking_training import (
+    DISCOUNT,
+    learn_policy,
+    record_episodes,
+)
+from loopwright.systems.traffic.plants.equilibria import SetPointSchedule
+from loopwright.systems.traffic.plants.network import Network, totals_matrix
+
+if TYPE_CHECKING:
+    from loopwright.systems.traffic.scenario import Scenario
+
+# Gate opening per second, for each vehicle by which a region is over its reference.
+INTEGRAL_RATE = 3e-7
+
+
+def tracking_controller(
+    reference: Block | Diagram,
+    policy: adp.Policy | None,
+    *,
+    period: float = 60.0,
+    limits: Any = (0.0, 1.0),
+    integral: Any = None,
+) -> Diagram:
+    """u = u_s + μ(n - n_d, n_d), limited and held for `period`.
+
+    `reference` has outputs `n_d` and `u_s`; its inputs become the controller's, beside `n`.
+    With no `policy`, the feedforward acts alone. `integral` is a gain matrix from the error to
+    the gates' rates of change, such as `regional_integral_gain` gives.
+    """
+    d = Diagram()
+    d.add("reference", reference)
+    d.add("error", Sum("+-"))
+    d.add("limits", LimitedSum(*limits, period=period))
+    d.expose_input("n", "error.u1")
+    for name in input_names(reference):
+        d.expose_input(name, f"reference.{name}")
+    d.connect("reference.n_d", "error.u2")
+    d.connect("reference.u_s", "limits.feedforward")
+    d.expose_output("u", "limits.y")
+    d.expose_output("n_d", "reference.n_d")
+    d.expose_output("u_s", "reference.u_s")
+    if policy is not None:
+        for name, kind in (("actor", adp.Actor), ("critic", adp.Critic)):
+            d.add(name, kind(policy, period=period))
+            d.connect("error.y", f"{name}.e")
+            if policy.references:
+                d.connect("reference.n_d", f"{name}.reference")
+        d.connect("actor.mu", "limits.feedback")
+        d.expose_output("mu", "actor.mu")
+        d.expose_output("value", "critic.value")
+    if integral is not None:
+        d.add("integral", IntegralAction(integral, period))
+        d.connect("error.y", "integral.e")
+        d.connect("limits.excess", "integral.excess")
+        d.connect("integral.y", "limits.trim")
+    return d
+
+
+def regional_integral_gain(network: Network, rate: float = INTEGRAL_RATE) -> Any:
+    """Open the gates out of a region while its total is over its reference.
+
+    At rest, a region's total depends on those gates alone: the flows into it are the demand's.
+    """
+    return rate * totals_matrix(network.size)[[origin for origin, _ in network.gates]]
+
+
+def operating_points(scenario: Scenario, reference: Block | Diagram) -> tuple[Any, Any, Any]:
+    """n_d, u_s and the nominal demand at each control instant."""
+    d = Diagram()
+    d.add("demand", scenario.demand)
+    d.add("reference", reference)
+    if "q" in input_names(reference):
+        d.connect("demand.y", "reference.q")
+    names = ["reference.n_d", "reference.u_s", "demand.y"]
+    run = simulate(d, **run_settings(scenario, d) | {"record": names})
+    n_d, u_s, q = (run[name] for name in names)
+    return n_d, u_s, q
+
+
+def tpc(design: Design) -> Diagram:
+    """Learned feedback around the scenario's reference."""
+    return _learned(design, _reference(design.scenario))
+
+
+def tpc_integral(design: Design) -> Diagram:
+    """`tpc` with integral action on the regional totals."""
+    gain = regional_integral_gain(design.scenario.network)
+    return _learned(design, _reference(design.scenario), gain)
+
+
+def spc(design: Design) -> Diagram:
+    """Learned feedback around one set point, with the equilibrium of the current demand."""
+    scenario = design.scenario
+    model, target = scenario.nominal, set_point_of(scenario)
+    d = Diagram()
+    d.add("demand", scenario.demand)
+    run = simulate(d, scenario.t_end, scenario.period, engine="python", record=["demand.y"])
+    changes = np.r_[True, np.diff(run["demand.y"], axis=0).any(axis=1)]
+    times, demands = run.t[changes], run["demand.y"][changes]
+    schedule = SetPointSchedule(
+        model, times, [target] * len(times), demands, limits=scenario.limits
+    )
+    return _learned(design, schedule)
+
+
+def feedforward(design: Design) -> Diagram:
+    """The reference's own gates, with no feedback."""
+    scenario = design.scenario
+    return tracking_controller(
+        _reference(scenario), None, period=scenario.period, limits=scenario.limits
+    )
+
+
+def _reference(scenario: Scenario) -> Block | Diagram:
+    if scenario.reference is None:
+        raise DiagramError(
+            f"{scenario.name} has no reference to track. Give it [[set_points]] in a study "
+            "file or a SetPointSchedule in Python, or choose another controller."
+        )
+    return scenario.reference
+
+
+def _learned(design: Design, reference: Block | Diagram, integral: Any = None) -> Diagram:
+    return learned_tracking(design, reference, integral=integral, noise=design.scenario.noise)
+
+
+def learned_tracking(
+    design: Design,
+    reference: Block | Diagram,
+    *,
+    integral: Any = None,
+    noise: float = 0.0,
+    discount: float = DISCOUNT,
+) -> Diagram:
+    """`tracking_controller` with the design's policy, or one learned along the reference."""
+    scenario = design.scenario
+    timing: dict[str, Any] = {"period": scenario.period, "limits": scenario.limits}
+
+    def learn() -> adp.Policy:
+        points = operating_points(scenario, reference)
+        episodes = record_episodes(
+            scenario.nominal, *points, seed=design.seed, noise=noise, **timing
+        )
+        return learn_policy(episodes, discount=discount, progress=design.progress)
+
+    policy = design.policy_or(learn)
+    network = scenario.network
+    if (policy.states, policy.inputs) != (network.size**2, len(network.gates)):
+        raise DiagramError(
+            f"the policy has {policy.states} states and {policy.inputs} inputs, but "
+            f"{scenario.name} has {network.size**2} and {len(network.gates)}. "
+            "Learn one for it with `loopwright learn`."
+        )
+    return tracking_controller(reference, policy, integral=integral, **timing)

@@ -1,0 +1,1 @@
+"""Regions, their MFDs, and the accumulation model of a city."""

@@ -1,0 +1,138 @@
+"""Steady states of an MFD plant, and a schedule of them as a reference."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from loopwright.blocks import checks
+from loopwright.compose import Block, DiagramError, Output, Signal
+from loopwright.systems.traffic.plants.accumulation import THROTTLE_BAND, MFDPlant
+from loopwright.systems.traffic.plants.network import gate_limits
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """The accumulations `n` and gates `u` at which nothing changes."""
+
+    n: NDArray[np.float64]
+    u: NDArray[np.float64]
+
+
+def equilibrium(
+    plant: MFDPlant,
+    set_point: ArrayLike,
+    demand: ArrayLike,
+    *,
+    limits: tuple[float, float] = (0, 1),
+) -> Equilibrium:
+    """The steady state with these regional totals. All gates out of a region are equally open."""
+    if not isinstance(plant, MFDPlant):
+        raise DiagramError(f"an equilibrium needs an MFDPlant, not {type(plant).__name__}.")
+    size, net, limits = len(plant.mfds), plant.network, gate_limits(limits)
+    try:
+        totals = np.broadcast_to(np.asarray(set_point, dtype=float), size)
+        q = np.broadcast_to(np.ravel(demand).astype(float), size * size).reshape(size, size)
+    except (ValueError, TypeError):
+        raise DiagramError(f"give {size} set points and {size * size} demands.") from None
+
+    def refuse(region: int, reason: str) -> DiagramError:
+        return DiagramError(
+            f"the set point {totals[region]:g} of region {region + 1} is infeasible: {reason}."
+        )
+
+    if not (q >= 0).all():
+        raise DiagramError("a demand must not be negative.")
+    for i, jam in enumerate(plant.jams):
+        if not 0 < totals[i] <= (1 - THROTTLE_BAND) * jam:
+            raise refuse(i, f"it must lie between 0 and 90% of jam, {0.9 * jam:g}")
+    # At rest, the flow out of each (region, destination) is fixed by the demand and the routes.
+    onward = np.zeros((size, size, size))
+    for (i, h), routes in zip(net.gates, net.routes, strict=True):
+        for j, share in routes:
+            onward[j, h, i] = share
+    flows = np.column_stack(
+        [np.linalg.solve(np.eye(size) - onward[j], q[:, j]) for j in range(size)]
+    )
+    n, opening = np.zeros((size, size)), np.zeros(size)
+    for i, mfd in enumerate(plant.mfds):
+        outflow, leaving = float(mfd(totals[i])), flows[i].sum() - flows[i, i]
+        if flows[i].sum() > outflow and flows[i].sum() > mfd.capacity * (1 + 1e-9):
+            raise refuse(
+                i,
+                f"the demand needs an outflow of {flows[i].sum():.4g} veh/s, and the region's "
+                f"capacity is {mfd.capacity:.4g}. No set point can hold that demand",
+            )
+        if flows[i].sum() > outflow * (1 + 1e-12):
+            raise refuse(
+                i,
+                f"its outflow there is {outflow:.4g} veh/s, and the demand needs "
+                f"{flows[i].sum():.4g}. Move it toward the critical {mfd.critical:.0f}",
+            )
+        if not leaving:
+            raise refuse(i, "no vehicle leaves it, so its gates cannot hold a set point")
+        opening[i] = leaving / (outflow - flows[i, i])
+        if not limits[0] - 1e-9 <= opening[i] <= limits[1] + 1e-9:
+            raise refuse(i, f"its gates would need {opening[i]:.3g}, outside {limits}")
+        n[i] = flows[i] / opening[i] * totals[i] / outflow
+        n[i, i] *= opening[i]
+    u = np.array([opening[i] for i, _ in net.gates])
+    for gate, (i, h) in enumerate(net.gates if net.capacity else ()):
+        crossing = onward[:, h, i] @ flows[i]
+        if crossing > net.capacity[gate] * limits[1]:
+            raise refuse(i, f"{crossing:.3g} veh/s must cross to region {h + 1}, over the capacity")
+        u[gate] = max(u[gate], crossing / net.capacity[gate])
+    return Equilibrium(n.ravel(), u)
+
+
+class SetPointSchedule(Block):
+    """A reference that holds one set point after another, each under its own demand.
+
+    (n_d, u_s) = equilibrium(plant, set_points[k], demands[k])   from times[k] on
+    """
+
+    plant: MFDPlant
+    times: Any
+    set_points: Any
+    demands: Any
+    _: KW_ONLY
+    limits: Any = (0.0, 1.0)
+    states: Any = field(init=False, repr=False)
+    gates: Any = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        times = np.atleast_1d(checks.as_floats(self.times))
+        if times.ndim > 1 or not times.size or times[0] != 0 or not (np.diff(times) > 0).all():
+            raise DiagramError("the times of a schedule must start at 0 and rise.")
+        rows = (self.set_points, self.demands)
+        if any(not isinstance(row, tuple | np.ndarray) or len(row) != len(times) for row in rows):
+            raise DiagramError("a schedule needs a set point and a demand for each of its times.")
+        points = []
+        for time, target, demand in zip(times, self.set_points, self.demands, strict=True):
+            try:
+                points.append(equilibrium(self.plant, target, demand, limits=self.limits))
+            except DiagramError as error:
+                raise DiagramError(f"from t = {time:g} s, {error}") from None
+        object.__setattr__(self, "times", times)
+        object.__setattr__(self, "states", np.array([point.n for point in points]))
+        object.__setattr__(self, "gates", np.array([point.u for point in points]))
+
+    def declare(self) -> dict[str, Any]:
+        net = self.plant.network
+        return {
+            "n_d": Output(net.size**2, unit="veh", labels=net.pair_labels("n")),
+            "u_s": Output(len(net.gates), labels=net.gate_labels()),
+        }
+
+    def output(self, t_mid: Signal) -> Signal:
+        n, u = self.states[0], self.gates[0]
+        for phase in range(1, len(self.times)):
+            begun = t_mid >= self.times[phase]
+            n, u = np.where(begun, self.states[phase], n), np.where(begun, self.gates[phase], u)
+        return n, u
+
+    def jumps(self, t_end: float) -> Any:
+        return self.times

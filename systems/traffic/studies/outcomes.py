@@ -1,0 +1,67 @@
+"""What a run of a scenario achieved: its indices and its table of series."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose import Result, SignalType
+from loopwright.systems.traffic.plants.network import regional
+
+
+def indices(result: Result) -> dict[str, float]:
+    """`tts` (veh·s, queues included), `ctc` (veh), the longest total origin `queue` (veh), and
+    for a controller with a reference the `rms_error` of the regional totals (veh)."""
+    found = {
+        "tts": float(result["plant.time_spent"][-1]),
+        "ctc": float(result["plant.completed"][-1]),
+        "queue": float(_total_queue(result).max()),
+    }
+    if "controller.n_d" in result:
+        error = regional(result["plant.n"] - result["controller.n_d"])
+        found["rms_error"] = float(np.sqrt(np.mean(error**2)))
+    if "plant.teleports" in result:
+        found["teleports"] = float(result["plant.teleports"][-1])
+    return found
+
+
+def series(result: Result) -> dict[str, Mapping[str, Any]]:
+    """The series of a run by kind, then by label such as "n12"."""
+
+    def labelled(name: str, like: str = "") -> dict[str, Any]:
+        labels = result.types[like or name].labels or ()
+        return dict(zip(labels, result[name].T, strict=True)) if name in result else {}
+
+    def totals(name: str) -> dict[str, Any]:
+        columns = regional(result[name]).T if name in result else ()
+        return {f"n{i + 1}": column for i, column in enumerate(columns)}
+
+    tracks = "controller.n_d" in result
+    return {
+        "n": labelled("plant.n"),
+        "u": labelled("plant.u"),
+        "q": labelled("plant.q"),
+        "total": totals("plant.n"),
+        "index": {"tts": result["plant.time_spent"], "ctc": result["plant.completed"]},
+        "queue": {"queue": _total_queue(result)},
+        "n_ref": labelled("controller.n_d", "plant.n") if tracks else {},
+        "total_ref": totals("controller.n_d"),
+        "q_nominal": labelled("demand.y", "plant.q") if "noise.y" in result else {},
+    }
+
+
+def write_csv(result: Result, path: str | os.PathLike[str]) -> None:
+    """A row for each control instant: t, n11, ..., u12, ..., q11, ..., totals and references."""
+    columns = {
+        "_".join([label, *kind.split("_")[1:]]): values
+        for kind, group in series(result).items()
+        for label, values in group.items()
+    }
+    Result(result.t, columns, dict.fromkeys(columns, SignalType())).to_csv(path)
+
+
+def _total_queue(result: Result) -> Any:
+    return result["plant.queue"].reshape(len(result.t), -1).sum(axis=1)

@@ -1,0 +1,179 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import expm
+
+from loopwright.compose import Block, Diagram, Output, SampledState, State, simulate, simulate_batch
+from loopwright.compose.compiler import kernels
+from loopwright.compose.compiler.machine import machine_code
+
+FUNCTIONS = [
+    np.tanh,
+    np.sin,
+    lambda u: np.clip(u, -0.3, 0.4),
+    lambda u: np.exp(-u * u),
+    lambda u: u / (1 + abs(u)),
+    lambda u: np.cos(u.sum()) * np.array([1.0, -0.5]),
+    lambda u: math.atan(np.sum(u)),
+]
+
+
+@settings(max_examples=60)
+@given(data=st.data(), solver=st.sampled_from(["euler", "heun", "rk4", "implicit"]))
+def test_the_engines_agree_on_random_diagrams(kit, monkeypatch, data, solver):
+    # Also through the loops that only large diagrams would get.
+    monkeypatch.setattr(kernels, "MAX_UNROLLED", data.draw(st.sampled_from([400, 0])))
+    number, period = st.floats(-1, 1), st.sampled_from([0.05, 0.1, 0.15])
+    sources = st.one_of(
+        st.builds(kit.Source, number | st.tuples(number, number)),
+        st.builds(kit.Jump, st.floats(0, 1)),
+        st.builds(kit.Hiss, period),
+    )
+    dynamic = st.builds(kit.Lag, st.floats(0, 3), number) | st.builds(
+        kit.Memory, period | st.none()
+    )
+    static = st.builds(kit.Apply, st.sampled_from(FUNCTIONS)) | st.builds(kit.Blend, number)
+    blocks = [
+        *data.draw(st.lists(sources, min_size=1, max_size=3)),
+        *data.draw(st.lists(dynamic, min_size=1, max_size=4)),
+        *data.draw(st.lists(static, max_size=5)),
+    ]
+    d = Diagram()
+    for index, block in enumerate(blocks):
+        d.add(f"b{index}", block)
+        # Only blocks with no feedthrough may read what comes after them.
+        reach = len(blocks) if isinstance(block, kit.Lag | kit.Memory) else index
+        for port in sorted({"a", "b", "u"} & set(block.declare())):
+            d.connect(f"b{data.draw(st.integers(0, reach - 1))}.y", f"b{index}.{port}")
+    python, compiled = (
+        simulate(d, 1, 0.05, solver=solver, engine=e) for e in ("python", "compiled")
+    )
+    assert (python.engine, compiled.engine) == ("python", "compiled")
+    for name in python:
+        np.testing.assert_allclose(compiled[name], python[name], rtol=1e-9, atol=1e-11)
+
+
+def test_an_untraceable_block_is_called_back_and_named(kit):
+    d = kit.series(r=kit.Source(), f=kit.Apply(lambda u: 2 * u if u > 0 else 0.0), lag=kit.Lag())
+    result = simulate(d, 1, 0.01)
+    assert "f (it uses `if`" in result.engine_reason
+    assert result["lag.y"][-1] == pytest.approx(2 - 2 / np.e)
+
+
+def forgiving_root(u):
+    try:
+        return math.sqrt(u - 1)
+    except Exception:
+        return 0.0
+
+
+@pytest.mark.parametrize("fn", [forgiving_root, lambda u: 2.0 if isinstance(u, float) else u])
+def test_code_that_takes_another_path_on_symbols_is_called_back(kit, fn):
+    assert simulate(kit.series(r=kit.Source(5.0), f=kit.Apply(fn)), 0, 1)["f.y"][0] == 2
+
+
+def test_a_changed_global_is_not_frozen(kit):
+    outside = {"gain": 2.0}
+    d = kit.series(r=kit.Source(), f=kit.Apply(lambda u: outside["gain"] * u))
+    assert simulate(d, 1, 1)["f.y"][-1] == 2
+    outside["gain"] = 3.0
+    assert simulate(d, 1, 1)["f.y"][-1] == 3
+
+
+def test_hidden_state_is_not_frozen(kit):
+    counter, generator = itertools.count(), np.random.default_rng(0)
+    np.random.seed(0)
+    for fn in (
+        lambda u: u * (next(counter) > 50),
+        lambda u: u * (generator.random() < 0.05),
+        lambda u: u * (np.random.rand() < 0.05),
+    ):
+        result = simulate(kit.series(r=kit.Source(), f=kit.Apply(fn)), 500, 1)
+        assert "hidden state" in result.engine_reason
+        assert set(result["f.y"]) == {0, 1}
+
+
+def test_a_parameter_in_an_if_compiles_again_when_it_changes(kit):
+    class Signed(kit.Source):
+        def output(self):
+            return 1.0 if self.value > 0 else -1.0
+
+    d = kit.series(s=Signed())
+    for value in (2.0, -2.0):
+        result = simulate(d, 1, 1, params={"s.value": value})
+        assert (result["s.y"][0], result.engine_reason) == (value / 2, "every block was traced")
+
+
+def test_new_parameters_do_not_compile_again(kit):
+    d = kit.series(r=kit.Source(), lag=kit.Lag())
+    simulate(d, 1, 0.1)
+    before = machine_code.cache_info()
+    result = simulate(d, 1, 0.01, params={"lag.rate": 2, "lag.x0": 3})
+    assert machine_code.cache_info() == before
+    assert result["lag.y"][-1] == pytest.approx(1 + 2 * np.exp(-2))
+
+
+def test_a_dense_system_compiles_to_loops_and_matches_the_matrix_exponential(kit):
+    class Dense(Block):
+        A: np.ndarray
+        y = Output()
+        rows = Output()
+        x = State(np.ones(120))
+
+        def output(self, x):
+            return x[::-1] * 2
+
+        def output_rows(self, x):
+            return np.vstack([self.A[5:7], self.A[:2]]) @ x
+
+        def derivative(self, x):
+            return self.A @ x
+
+    matrices = np.random.default_rng(0).normal(size=(4, 120, 120)) / 20
+    d = kit.series(p=Dense(matrices[0]))
+    exact = np.array([2 * expm(matrix).sum(axis=1)[::-1] for matrix in matrices])
+    np.testing.assert_allclose(simulate(d, 1, 0.01)["p.y"][-1], exact[0], atol=1e-8)
+    np.testing.assert_allclose(simulate(d, 0, 1)["p.rows"][0], matrices[0, [5, 6, 0, 1]].sum(1))
+    batch = simulate_batch(d, 1, 0.01, params={"p.A": matrices})
+    np.testing.assert_allclose(batch["p.y"][:, -1], exact, atol=1e-8)
+
+
+def test_a_long_shift_register_reads_before_it_writes(kit):
+    class Shuffle(Block):
+        y = Output()
+        z = SampledState(np.arange(1000.0))
+
+        def output(self, z):
+            return z
+
+        def update(self, z):
+            return np.roll(z, 1)
+
+    result = simulate(kit.series(p=Shuffle()), 5, 1)
+    np.testing.assert_array_equal(result["p.y"][-1], np.roll(np.arange(1000), 5))
+
+
+def test_a_long_chain_matches_the_gamma_distribution(kit):
+    from scipy.stats import gamma
+
+    d = kit.series(r=kit.Source(), **{f"lag{i}": kit.Lag(5.0) for i in range(300)})
+    result = simulate(d, 60, 0.01, every=100)
+    np.testing.assert_allclose(result["lag299.y"], gamma.cdf(result.t, 300, scale=0.2), atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["tanh", "exp", "expm1", "log", "sin", "cos", "arctan"])
+def test_vector_functions_are_within_four_ulp(kit, name):
+    function, generator = getattr(np, name), np.random.default_rng(0)
+    x = generator.normal(size=4000) * 10.0 ** generator.uniform(-8, 7, 4000)
+    x = np.append(x, [0.0, 1e-310, 1.0, 709.7, -745.0, np.pi, 1e300])
+    with np.errstate(all="ignore"):
+        exact = function(x)
+    keep = np.isfinite(exact)
+    x, exact = np.resize(x[keep], (64, 64)), np.resize(exact[keep], (64, 64))
+    d = kit.series(x=kit.Source(x[0]), f=kit.Apply(function))
+    values = simulate_batch(d, 0, 1, params={"x.value": x})["f.y"][:, 0]
+    assert (np.abs(values - exact) <= 4 * np.spacing(np.abs(exact))).all()
