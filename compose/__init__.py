@@ -18,6 +18,7 @@ from loopwright.compose.core.ports import (
 )
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import (
+    AccuracyWarning,
     DataError,
     DiagramError,
     LoopwrightError,
@@ -31,6 +32,7 @@ from loopwright.compose.simulation.batch import simulate_batch
 from loopwright.compose.simulation.single import Simulation, simulate
 
 __all__ = [
+    "AccuracyWarning",
     "BatchResult",
     "Block",
     "DataError",

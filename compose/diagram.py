@@ -27,14 +27,27 @@ class Handle:
 
 
 class Diagram:
-    """Named blocks and their wires. With exposed ports, a diagram is itself a block."""
+    """Named blocks and their wires. With exposed ports, a diagram is itself a block.
 
-    def __init__(self) -> None:
+    Parameters
+    ----------
+    solve_loops : bool
+        Whether algebraic loops are solved by Newton's method. By default they are refused.
+        If a subsystem asks for it, it holds for the whole diagram.
+    """
+
+    def __init__(self, solve_loops: bool = False) -> None:
+        self._solve_loops = bool(solve_loops)
         self._blocks: dict[str, Block | Diagram] = {}
         self._wires: list[tuple[str, str]] = []
         self._inputs: dict[str, tuple[str, ...]] = {}
         self._outputs: dict[str, str] = {}
         self._model: Model | None = None
+
+    @property
+    def solve_loops(self) -> bool:
+        """Whether algebraic loops are solved, not refused."""
+        return self._solve_loops
 
     @property
     def blocks(self) -> Mapping[str, Block | Diagram]:
@@ -92,7 +105,7 @@ class Diagram:
 
     def copy(self) -> Diagram:
         """A diagram that can be changed without changing this one."""
-        twin = Diagram()
+        twin = Diagram(self._solve_loops)
         twin._blocks = {name: _member(name, block) for name, block in self._blocks.items()}
         twin._wires = list(self._wires)
         twin._inputs = dict(self._inputs)
@@ -125,8 +138,8 @@ class Diagram:
 
     def flattened(self) -> Diagram:
         """The same diagram with no subsystems: their blocks have dotted names."""
-        flat = Diagram()
         parts = {n: b.flattened() for n, b in self._blocks.items() if isinstance(b, Diagram)}
+        flat = Diagram(self._solve_loops or any(part.solve_loops for part in parts.values()))
         for name, block in self._blocks.items():
             if name in parts:
                 flat._blocks |= {f"{name}.{n}": b for n, b in parts[name]._blocks.items()}

@@ -53,6 +53,10 @@ class MissingExtraError(LoopwrightError, ImportError):
     """An optional dependency is not installed."""
 
 
+class AccuracyWarning(UserWarning):
+    """The step is too long for this model, so the run's numbers cannot be trusted."""
+
+
 def suggest(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists the choices."""
     by_lowercase = {choice.lower(): choice for choice in known}

@@ -9,14 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.compiler.purity import check_against_python, snapshot
+from loopwright.compose.compiler.methods import MethodTracer
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.parameters import (
-    map_parameters,
-    parameters_of,
-    runs_user_code,
-    same_structure,
-)
 from loopwright.compose.core.ports import Shape
 from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.runtime import delays
@@ -26,7 +20,6 @@ from loopwright.compose.tracing.graph import Graph
 from loopwright.compose.tracing.symbols import (
     Symbol,
     Untraceable,
-    as_value,
     nodes_of,
     plain,
     symbols,
@@ -74,12 +67,10 @@ class Lowering:
         self.size = layout.size
         self.callbacks: list[Callback] = []
         self.reasons: dict[str, str] = {}
-        self.frozen: dict[str, Block] = {}
-        self._blocks, self._periods = blocks, periods
+        self._periods = periods
         self._memory = symbols(self.graph, 0, (layout.size,))
         self._values = {n: layout.read(self._memory, n) for n in layout.slots if ":" not in n}
-        self._symbolic: dict[str, Block] = {}
-        self._watched: list[tuple[BoundCall, Block, list[Any], list[int]]] = []
+        self.methods = MethodTracer(self.graph, blocks, lambda n: layout.read(self._memory, n))
         self._sections: dict[BoundCall, list[Section]] = {}
         self.states = layout.x.stop - layout.x.start
         self.rates = self.reserve(self.states)
@@ -94,23 +85,6 @@ class Lowering:
     def reserve(self, count: int) -> int:
         self.size += count
         return self.size - count
-
-    def fits(self, blocks: Mapping[str, Block]) -> bool:
-        """Whether these blocks have the parameter values that were compiled in as numbers."""
-        return all(same_structure(b, blocks[p], tunable=False) for p, b in self.frozen.items())
-
-    def still_holds(self, blocks: Mapping[str, Block]) -> bool:
-        """Whether tracing again gives the same graph. A global may have changed since."""
-        if not self.fits(blocks):
-            return False
-        try:
-            with np.errstate(all="ignore"):
-                return all(
-                    self._nodes(bound.apply(block, arguments)) == nodes
-                    for bound, block, arguments, nodes in self._watched
-                )
-        except Exception:
-            return False
 
     def _trace_outputs(self) -> None:
         layout, graph = self.layout, self.graph
@@ -229,7 +203,7 @@ class Lowering:
         try:
             if self.layout.model.nodes[path].opaque:
                 raise Untraceable("it is declared untraceable, or holds a resource")
-            return [], self._trace(bound)
+            return [], self.methods.trace(bound, [self._values[s] for s in bound.sources])
         except Exception as error:
             self.reasons.setdefault(path, str(error.__cause__ or error))
         callback, stores = Callback(bound), []
@@ -246,30 +220,3 @@ class Lowering:
         self.callbacks.append(callback)
         results = [symbols(self.graph, *at) for at in zip(callback.results, shapes, strict=True)]
         return [Section(stores, self._period(bound), len(self.callbacks) - 1)], results
-
-    def _trace(self, bound: BoundCall) -> list[Any]:
-        path = bound.call.path
-        concrete = self._blocks[path]
-        if path not in self._symbolic:
-            self._symbolic[path] = map_parameters(
-                concrete, lambda name, _: self.layout.read(self._memory, f"{path}:{name}")
-            )
-        block = self._symbolic[path]
-        arguments = [self._values[source] for source in bound.sources]
-        foreign = runs_user_code(concrete)
-        before = snapshot(concrete) if foreign else None
-        try:
-            results = bound.apply(block, arguments)
-        except Exception:
-            if not parameters_of(concrete):
-                raise
-            # It may need only its parameters as numbers.
-            results = bound.apply(concrete, arguments)
-            block = self.frozen[path] = concrete
-        if foreign:
-            nodes = self._nodes(results)
-            if self._nodes(bound.apply(block, arguments)) != nodes or snapshot(concrete) != before:
-                raise Untraceable("it has hidden state: calling it changes something")
-            check_against_python(bound, concrete, [argument.shape for argument in arguments])
-            self._watched.append((bound, block, arguments, nodes))
-        return [as_value(result) for result in results]

@@ -37,7 +37,7 @@ class Program:
         constants = emit_kernels(assembler, lowering)
         self.failed = Loop(assembler, lowering, solver).failed
         self._code = machine_code(assembler.text())
-        self.frozen = lowering.frozen
+        self.frozen = lowering.methods.frozen
         self.scratch = np.zeros(lowering.size - lowering.layout.size)
         for slot, value in constants.items():
             self.scratch[slot - lowering.layout.size] = value
@@ -133,7 +133,7 @@ class Compilation:
         kept = config.cache.compilations
         key = (tuple(clock.periods.values()), tuple(recording.sources))
         found = kept.pop(key, None)
-        if found is None or not found.lowering.still_holds(config.blocks):
+        if found is None or not found.lowering.methods.still_holds(config.blocks):
             layout = config.cache.layout
             found = Compilation(Lowering(layout, config.blocks, clock.periods, recording.sources))
         kept[key] = found

@@ -127,7 +127,9 @@ class Members:
         for lane, member in enumerate(group):
             try:
                 config = RunConfig(model, self.job.params_of(member))
-                if config.model is not model or not self._compilation.lowering.fits(config.blocks):
+                if config.model is not model or not self._compilation.lowering.methods.fits(
+                    config.blocks
+                ):
                     continue
                 own = config.jumps(clock)
                 jumps = own if jumps is None else jumps
