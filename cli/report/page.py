@@ -44,10 +44,15 @@ class Report:
         self._title = title
         self._seed = seed
         self._sections: list[str] = []
+        self._warnings: list[str] = []
         self._plots: list[dict[str, object]] = []
 
     def text(self, sentence: str) -> None:
         self._sections.append(f"<p>{escape(sentence)}</p>")
+
+    def warn(self, *sentences: str) -> None:
+        """Put these at the top of the page, each once."""
+        self._warnings += [text for text in dict.fromkeys(sentences) if text not in self._warnings]
 
     def table(self, title: str, rows: Rows, *, corner: str = "") -> None:
         headings, *body = as_grid(rows, corner)
@@ -98,6 +103,9 @@ class Report:
     def signals(self, result: Result, names: Sequence[str] | None = None) -> None:
         """Add a plot for each of these signals, by default all that were recorded."""
         names = result.names if names is None else names
+        self.warn(*result.warnings)
+        if result.stopped:
+            self.text(f"{result.stopped} ended the run at t = {result.t[-1]:g} s.")
         for name in names[:MAX_SIGNALS]:
             columns = list(result.columns(name).items())
             self.plot(
@@ -136,6 +144,7 @@ class Report:
                 '<meta name="viewport" content="width=device-width, initial-scale=1">',
                 f"<title>{escape(self._title)}</title>\n<style>{style}</style>",
                 f"<main>\n<h1>{escape(self._title)}</h1>",
+                *(f'<p class="warning" role="alert">{escape(text)}</p>' for text in self._warnings),
                 *self._sections,
                 f"<h2>To repeat this run</h2><dl>{repeat}</dl>\n</main>",
                 f'<script type="application/json" id="plots">{plots}</script>',

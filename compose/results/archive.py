@@ -29,6 +29,9 @@ def save_result(result: Result, path: str | os.PathLike[str]) -> None:
         "engine_reason": result.engine_reason,
         "seed": int(result.seed),
         "events": result.events,
+        "warnings": result.warnings,
+        "substeps": int(result.substeps),
+        "stopped": result.stopped,
         "signals": {name: _described(result.types[name]) for name in result},
     }
     arrays: dict[str, Any] = {_key(name): result[name] for name in result}
@@ -85,6 +88,10 @@ def _read(archive: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
         "engine_reason": header["engine_reason"],
         "seed": header["seed"],
         "events": [(float(time), block) for time, block in header["events"]],
+        # Optional, so that the archives of every release open in every other.
+        "warnings": [str(text) for text in header.get("warnings", ())],
+        "substeps": int(header.get("substeps", 1)),
+        "stopped": header.get("stopped"),
     }
 
 

@@ -26,6 +26,9 @@ class BatchResult(Signals):
         seeds: Sequence[int],
         failures: Mapping[int, SimulationError],
         events: Mapping[int, Sequence[tuple[float, str]]],
+        warnings: Mapping[int, Sequence[str]] | None = None,
+        substeps: int = 1,
+        stopped: Mapping[int, str] | None = None,
     ) -> None:
         super().__init__(t, signals, types)
         self.engine = engine
@@ -34,6 +37,9 @@ class BatchResult(Signals):
         self.size = len(self.seeds)
         self.failures = dict(sorted(failures.items()))
         self._events = dict(events)
+        self.warnings = {index: list(texts) for index, texts in sorted((warnings or {}).items())}
+        self.substeps = substeps
+        self.stopped = dict(sorted((stopped or {}).items()))
 
     def member(self, index: int) -> Result:
         """One member, as `simulate` gives it."""
@@ -46,6 +52,9 @@ class BatchResult(Signals):
             engine_reason=self.engine_reason,
             seed=self.seeds[index],
             events=self._events.get(index, ()),
+            warnings=self.warnings.get(index, ()),
+            substeps=self.substeps,
+            stopped=self.stopped.get(index),
         )
 
     def __repr__(self) -> str:

@@ -85,12 +85,18 @@ class Result(Signals):
         engine_reason: str = "",
         seed: int = 0,
         events: Sequence[tuple[float, str]] = (),
+        warnings: Sequence[str] = (),
+        substeps: int = 1,
+        stopped: str | None = None,
     ) -> None:
         super().__init__(t, signals, types)
         self.engine = engine
         self.engine_reason = engine_reason
         self.seed = seed
         self.events = list(events)
+        self.warnings = list(warnings)
+        self.substeps = substeps
+        self.stopped = stopped
 
     def columns(self, *names: str) -> dict[str, NDArray[np.float64]]:
         """One series for each element of these signals (by default all): "plant.y[speed]"."""

@@ -43,6 +43,14 @@ def test_version_1_still_loads():
     assert loaded.events == [(pytest.approx(0.75), "relay")]
 
 
+def test_warnings_substeps_and_the_stop_are_kept(result, tmp_path):
+    result.warnings, result.substeps, result.stopped = ["dt is too long"], 4, "done"
+    result.save(tmp_path / "run.npz")
+    new, old = Result.load(tmp_path / "run.npz"), Result.load(VERSION_1)
+    assert (new.warnings, new.substeps, new.stopped) == (["dt is too long"], 4, "done")
+    assert (old.warnings, old.substeps, old.stopped) == ([], 1, None)
+
+
 def rewritten(path, **changes):
     with np.load(VERSION_1) as archive:
         np.savez(path, **dict(archive) | changes)
