@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import importlib
+import inspect
+import re
 import sys
+import traceback
 from collections.abc import Sequence
 from importlib.metadata import version
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from loopwright.cli import invocation
-from loopwright.cli.terminal import note
+from loopwright.cli import guards, invocation
+from loopwright.cli.terminal import any_encoding, note
 from loopwright.compose.errors import LoopwrightError
+from loopwright.compose.support.inputs import protecting_inputs
 
-# Each is a module of this package with a function of the same name.
-COMMANDS = ("run", "compare", "verify", "learn", "fit_mfd", "check", "draw", "blocks", "init")
+# The help lists these first, and any others after them.
+ORDER = ("run", "compare", "verify", "advise", "learn", "tune", "fit", "fit_mfd", "check", "draw")
 BAD_INPUT = 2
+OWN_FAULT = 3
 INTERRUPTED = 130
 
 
@@ -35,7 +41,24 @@ def _root(
     """Run, compare, verify and draw control loops. Try: loopwright run example1"""
 
 
-def build_app() -> typer.Typer:
+def commands() -> list[str]:
+    """The modules of this package that define a function of their own name. None is imported."""
+    found = sorted(
+        path.stem
+        for path in Path(__file__).parent.glob("[a-z]*.py")
+        if f"\ndef {path.stem}(" in path.read_text(encoding="utf-8")
+    )
+    return sorted(found, key=lambda name: (*ORDER, name).index(name))
+
+
+def build_app(wanted: str | None = None) -> typer.Typer:
+    """The command line's parser.
+
+    Parameters
+    ----------
+    wanted : str, optional
+        The first argument. If it is a command, no other is imported.
+    """
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,
@@ -44,22 +67,52 @@ def build_app() -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for name in COMMANDS:
+    names = commands()
+    for name in [name for name in names if name.replace("_", "-") == wanted] or names:
         module = importlib.import_module(f"loopwright.cli.{name}")
-        app.command(name.replace("_", "-"))(getattr(module, name))
+        command = getattr(module, name)
+        # The options explain themselves, so the docstring's sections are left out of the help.
+        summary = re.split(r"\n\w+\n-{3,}\n", inspect.getdoc(command) or "")[0]
+        app.command(name.replace("_", "-"), help=summary)(command)
     return app
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command line and give its exit status."""
-    invocation.arguments[:] = sys.argv[1:] if arguments is None else arguments
-    try:
-        build_app()(list(invocation.arguments), prog_name="loopwright")
-    except SystemExit as stop:
-        return int(stop.code or 0)
-    except LoopwrightError as error:
+    """Run the command line and give its exit status.
+
+    Parameters
+    ----------
+    arguments : sequence of str, optional
+        The words after `loopwright`. By default those of this process.
+
+    Examples
+    --------
+    >>> main(["--version"])  # doctest: +ELLIPSIS
+    loopwright ...
+    0
+    """
+    invocation.arguments[:] = words = list(sys.argv[1:] if arguments is None else arguments)
+    with any_encoding(), guards.plain_warnings(), protecting_inputs():
+        try:
+            with guards.watching_memory(BAD_INPUT):
+                build_app(words[0] if words else None)(words, prog_name="loopwright")
+        except SystemExit as stop:
+            return int(stop.code or 0)
+        except KeyboardInterrupt:
+            return INTERRUPTED
+        except Exception as error:
+            return _failed(error)
+    return 0
+
+
+def _failed(error: Exception) -> int:
+    """Tell of an error. Python's own status for one is 1, which here means a violation."""
+    if guards.lacks_memory(error):
+        traceback.clear_frames(error.__traceback__)
+        guards.note_no_memory()
+        return BAD_INPUT
+    if isinstance(error, LoopwrightError):
         note(f"error: {error}")
         return BAD_INPUT
-    except KeyboardInterrupt:
-        return INTERRUPTED
-    return 0
+    traceback.print_exception(error)
+    return OWN_FAULT

@@ -42,10 +42,11 @@ def draw(
         raise DataError(f"--controller is for traffic scenarios, and {target} is a block diagram.")
     else:
         diagram = subject.diagram
-    picture = FORMATS[suffix](diagram.flattened() if flat else diagram).encode()
+    picture = FORMATS[suffix](diagram.flattened() if flat else diagram)
     if out is None:
-        sys.stdout.buffer.write(picture)
+        # ASCII passes through any console's encoding, and any shell's redirection.
+        sys.stdout.write(picture.encode("ascii", "xmlcharrefreplace").decode())
         return
     with atomic_path(out) as scratch:
-        scratch.write_bytes(picture)
+        scratch.write_bytes(picture.encode())
     note(f"Wrote {out}")

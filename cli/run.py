@@ -13,6 +13,14 @@ from loopwright.cli.targets import resolve
 from loopwright.cli.terminal import print_json, print_table, printable, progress
 from loopwright.compose import DiagramError
 from loopwright.compose.files import ModelFile
+from loopwright.compose.support.inputs import mark_input
+
+
+def _read(path: Path | None) -> Path | None:
+    if path is not None:
+        mark_input(path)
+    return path
+
 
 Controllers = Annotated[
     list[str] | None,
@@ -20,7 +28,12 @@ Controllers = Annotated[
 ]
 PolicyFile = Annotated[
     Path | None,
-    typer.Option("--policy", metavar="FILE", help="Use this saved policy instead of learning."),
+    typer.Option(
+        "--policy",
+        metavar="FILE",
+        callback=_read,
+        help="Use this saved policy instead of learning.",
+    ),
 ]
 
 
@@ -37,10 +50,10 @@ def run(
     """Simulate a scenario or a model file, and print its indices."""
     subject = resolve(target, sets, imports)
     if isinstance(subject, ModelFile):
-        from loopwright.cli.run_model import run_model
+        from loopwright.cli.run_model import run_diagram
 
         refuse_traffic_options(target, controllers, policy)
-        return run_model(subject, target, seed=seed, out=out, as_json=as_json)
+        return run_diagram(subject, target, seed=seed, out=out, as_json=as_json)
     from loopwright.cli.lineup import HEADINGS, Lineup
     from loopwright.systems.traffic import indices
 

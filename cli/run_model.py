@@ -8,11 +8,13 @@ from loopwright.cli.report.page import Report, property_rows
 from loopwright.cli.terminal import note, print_json, print_table, progress
 from loopwright.compose import Result
 from loopwright.compose.files import ModelFile
+from loopwright.compose.support.inputs import check_outputs
 
 
-def run_model(
+def run_diagram(
     model: ModelFile, target: str, *, seed: int | None, out: Path | None, as_json: bool
 ) -> None:
+    _check_folder(out)
     with progress("Simulating"):
         result, robustness = _run(model, seed)
     rows = {
@@ -45,6 +47,7 @@ def compare_model(
 ) -> None:
     from loopwright.systems.traffic.studies.comparison import Estimate
 
+    _check_folder(out)
     start = model.seed if seed is None else seed
     samples: dict[str, list[float]] = {}
     violations = dict.fromkeys(model.properties, 0)
@@ -86,6 +89,11 @@ def _run(model: ModelFile, seed: int | None) -> tuple[Result, dict[str, float]]:
     if model.properties and (model.every != 1 or any(name not in result for name in needed)):
         judged = model.run(seed=seed, record=needed, every=1)
     return result, {name: check(judged, spec).robustness for name, spec in model.properties.items()}
+
+
+def _check_folder(out: Path | None) -> None:
+    if out is not None:
+        check_outputs(out / "signals.csv", out / "report.html")
 
 
 def _write(report: Report, model: ModelFile, result: Result, out: Path) -> None:

@@ -2,45 +2,130 @@
 
 from __future__ import annotations
 
+import codecs
+import io
 import json
 import math
 import re
 import sys
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 Rows = Mapping[str, Mapping[str, Any]]
 
+SPELLED = "loopwright.spelled"
+_SPELLINGS = dict(zip("−–—‘’“”·×⁄′", "---''\"\"*x/'", strict=True))
+_SPELLINGS |= {"≤": "<=", "≥": ">=", "≠": "!=", "≈": "~", "±": "+/-", "→": "->", "←": "<-"}
+_SPELLINGS |= {"∞": "inf", "√": "sqrt", "∫": "integral ", "∑": "sum ", "∂": "d", "°": "deg"}
+_SPELLINGS |= {"‖": "||", "∈": "in", "\u0307": "'", "\u0308": "", "\u0302": "^", "ß": "ss"}
+
+
+def _spelled(character: str) -> str:
+    """A character in ASCII: its usual spelling, or else its escape."""
+    if character.isascii() or character in _SPELLINGS:
+        return _SPELLINGS.get(character, character)
+    name = unicodedata.name(character, "")
+    if (parts := unicodedata.normalize("NFKD", character)) != character:
+        raised = "^" if unicodedata.decomposition(character).startswith("<super>") else ""
+        return raised + "".join(map(_spelled, parts))
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
+        letter = greek[2].replace("LAMDA", "LAMBDA")
+        return letter.lower() if greek[1] == "SMALL" else letter.title()
+    return "" if unicodedata.combining(character) else ascii(character)[1:-1]
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    spelled = "".join(map(_spelled, error.object[error.start : error.end]))
+    return re.sub(r"(\^[-\d])((?:\^\d)+)", lambda m: m[1] + m[2][1::2], spelled), error.end
+
+
+codecs.register_error(SPELLED, _spell_out)
+
+
+@contextmanager
+def any_encoding() -> Iterator[None]:
+    """Spell out in ASCII whatever the encodings of stdout and stderr lack."""
+    streams = {s: s.errors for s in (sys.stdout, sys.stderr) if isinstance(s, io.TextIOWrapper)}
+    for stream in streams:
+        stream.reconfigure(errors=SPELLED)
+    try:
+        yield
+    finally:
+        for stream, errors in streams.items():
+            with suppress(OSError, ValueError):  # the reader of a pipe may have left
+                stream.reconfigure(errors=errors)
+
 
 def printable(text: str) -> str:
-    """Text from a file must not steer the terminal."""
+    """Text from a file must not steer the terminal.
+
+    Parameters
+    ----------
+    text : str
+        Any text. Its control characters become question marks.
+    """
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text)
 
 
 def note(text: str) -> None:
-    print(printable(text), file=sys.stderr)
+    """Print a message on stderr.
+
+    Parameters
+    ----------
+    text : str
+        The message.
+    """
+    print(printable(text), file=sys.stderr, flush=True)
 
 
 def cell(value: Any) -> str:
-    """A table's entry as text, with five significant digits for a number."""
+    """A table's entry as text, with five significant digits for a number.
+
+    Parameters
+    ----------
+    value : object
+        The entry. `None` is an empty cell.
+    """
     if isinstance(value, float | np.floating):
         return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e6 else f"{value:.5g}"
     return "" if value is None else str(value)
 
 
 def as_grid(rows: Rows, corner: str) -> list[list[str]]:
-    """The cells of a table, headings first."""
+    """The cells of a table, headings first.
+
+    Parameters
+    ----------
+    rows : mapping
+        Each row's name, and its entries by column.
+    corner : str
+        The heading of the rows' names.
+    """
     columns = list(dict.fromkeys(column for row in rows.values() for column in row))
     body = [[name, *(cell(row.get(column)) for column in columns)] for name, row in rows.items()]
     return [[corner, *columns], *body]
 
 
 def print_table(rows: Rows, corner: str = "") -> None:
-    """Print aligned columns. No cell is cut short, however narrow the terminal."""
-    grid = as_grid(rows, corner)
+    """Print aligned columns. No cell is cut short, however narrow the terminal.
+
+    Parameters
+    ----------
+    rows : mapping
+        Each row's name, and its entries by column.
+    corner : str
+        The heading of the rows' names.
+    """
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    grid = [
+        [text.encode(encoding, SPELLED).decode(encoding) for text in row]
+        for row in as_grid(rows, corner)
+    ]
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
     for name, *cells in grid:
         padded = (text.rjust(width) for text, width in zip(cells, widths[1:], strict=True))
@@ -48,7 +133,13 @@ def print_table(rows: Rows, corner: str = "") -> None:
 
 
 def print_json(value: Any) -> None:
-    """Print strict JSON: a number that is not finite becomes null."""
+    """Print strict JSON: a number that is not finite becomes null.
+
+    Parameters
+    ----------
+    value : object
+        Mappings, lists, arrays, numbers and text.
+    """
     print(json.dumps(_plain(value), indent=2, allow_nan=False))
 
 
@@ -64,7 +155,15 @@ def _plain(value: Any) -> Any:
 
 @contextmanager
 def progress(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Show a bar on stderr, if that is a terminal. Gives the function that advances it."""
+    """Show a bar on stderr, if that is a terminal. Gives the function that advances it.
+
+    Parameters
+    ----------
+    label : str
+        What is being done.
+    total : int, optional
+        The number of steps, if it is known.
+    """
     if not sys.stderr.isatty():
         yield lambda steps=1: None
         return

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from loopwright.compose.errors import DataError, LoopwrightError, suggest
+from loopwright.compose.support.inputs import mark_input
 from loopwright.compose.tables.rows import encoding_of, first_bytes
 
 VERSION = 1
@@ -91,6 +92,7 @@ class Entry:
         path = self.path.parent / self.expect(str).replace("\\", "/")
         if not os.path.isfile(path):
             self.fail(f"there is no file {path}. Paths start from the model file's folder.")
+        mark_input(path)
         return path
 
     def fail(self, problem: str) -> NoReturn:

@@ -16,6 +16,7 @@ from types import ModuleType
 from typing import TypeAlias
 
 from loopwright.compose.errors import DataError
+from loopwright.compose.support.inputs import mark_input
 
 GROUP = "loopwright.blocks"
 
@@ -68,6 +69,7 @@ def _import(source: str | os.PathLike[str]) -> ModuleType:
     path = Path(name if name.endswith(".py") else f"{name}.py")
     try:
         if name.endswith(".py") or path.is_file():
+            mark_input(path)
             return _run_file(path.resolve(), path.stat().st_mtime_ns)
         return importlib.import_module(name)
     except Exception as error:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from loopwright.compose.errors import DataError, LoopwrightError, import_extra
+from loopwright.compose.support.inputs import mark_input
 from loopwright.compose.tables.cells import Share
 
 SEPARATORS = (",", ";", "\t", "|", " ")
@@ -38,6 +39,7 @@ def encoding_of(start: bytes) -> str:
 def first_bytes(path: Path, count: int) -> bytes:
     if not os.path.isfile(path):
         raise DataError(f"there is no file {path}.")
+    mark_input(path)
     try:
         with path.open("rb") as file:
             return file.read(count)
