@@ -19,6 +19,7 @@ from loopwright.systems.traffic.controllers.tracking import (
 )
 from loopwright.systems.traffic.controllers.tracking_training import learn_policy, record_episodes
 from loopwright.systems.traffic.plants.accumulation import MFDPlant
+from loopwright.systems.traffic.plants.days import UncertainDays
 from loopwright.systems.traffic.plants.disturbances import (
     CapacityChange,
     CapacityNoise,
@@ -64,6 +65,7 @@ __all__ = [
     "SetPointSchedule",
     "TabulatedMFD",
     "TrapezoidalMFD",
+    "UncertainDays",
     "best_plan",
     "equilibrium",
     "evaluate",

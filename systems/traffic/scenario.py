@@ -9,18 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.blocks import Integrator, Noise, Table
+from loopwright.blocks import Table
 from loopwright.compose import Block, Diagram, DiagramError, Result, simulate
 from loopwright.compose.errors import suggest
 from loopwright.systems.traffic.controllers.catalogue import CONTROLLERS
-from loopwright.systems.traffic.controllers.design import (
-    Controller,
-    Design,
-    input_names,
-    run_settings,
-)
+from loopwright.systems.traffic.controllers.design import Controller, Design, run_settings
+from loopwright.systems.traffic.controllers.loop import closed_loop
 from loopwright.systems.traffic.plants.accumulation import MFDPlant
-from loopwright.systems.traffic.plants.disturbances import ScaledDemand
+from loopwright.systems.traffic.plants.days import UncertainDays
 from loopwright.systems.traffic.plants.network import Network, gate_limits
 
 # In time constants: the Runge-Kutta method diverges beyond it.
@@ -29,11 +25,12 @@ KINDS: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(["name", "description"], (str, "text")),
     **dict.fromkeys(["t_end", "dt", "period", "noise"], (Real, "a number")),
     **dict.fromkeys(["plant", "demand"], (Block | Diagram, "a block")),
-    **dict.fromkeys(["reference", "disturbance"], (Block | Diagram | None, "a block")),
+    **dict.fromkeys(["model", "reference", "disturbance"], (Block | Diagram | None, "a block")),
     **dict.fromkeys(
         ["controllers", "properties", "ranges", "published"], (Mapping, "a dictionary")
     ),
-    "model": (MFDPlant | None, "an MFDPlant"),
+    "days": (UncertainDays | None, "UncertainDays(...)"),
+    "sensors": (Block | Diagram | Mapping | None, "a block, or a dictionary of them by output"),
     "defaults": (tuple | list, "a list of controllers' names"),
 }
 
@@ -42,12 +39,56 @@ KINDS: dict[str, tuple[Any, str]] = {
 class Scenario:
     """A perimeter control study.
 
-    `demand` gives the nominal demand as `y`. The plant gets it times 1 + `noise` N(0, 1), drawn
-    each `period`. `model` is what controllers believe; by default it is the plant. `reference`
-    gives `n_d` and `u_s`, and `disturbance` gives the plant's `capacity` as `y`. `controllers`
-    adds to, or replaces, the standard ones; `defaults` names those that run unless others are.
-    `properties` names specifications that its loops must keep, beside the standard ones, while
-    their parameters stay within `ranges`.
+    Parameters
+    ----------
+    name : str
+        What reports call it.
+    plant : Block
+        The city, with the ports of `MFDPlant`.
+    demand : Block
+        Gives the nominal demand as `y`, in veh/s for each origin and destination.
+    t_end, dt : float
+        The length of a run and its step, in seconds.
+    period : float
+        The seconds between a controller's decisions.
+    limits : (float, float)
+        The least and the most that a gate may open.
+    noise : float
+        The plant gets the demand times 1 + `noise` N(0, 1), drawn each period for each pair.
+    model : Block, optional
+        What controllers believe; by default the plant. `trained` takes any block with the
+        plant's ports, and the others need an `MFDPlant`.
+    reference : Block or Diagram, optional
+        Gives `n_d` and `u_s` for the tracking controllers.
+    disturbance : Block, optional
+        Gives the plant's `capacity` as `y`.
+    set_point : float or array, optional
+        The accumulation to hold in each region; by default the critical one.
+    controllers : dict, optional
+        Functions from a `Design` to a controller. They add to, or replace, the standard ones.
+    defaults : tuple of str
+        The controllers that run unless others are named.
+    properties : dict, optional
+        Specifications that its loops must keep, beside the standard ones.
+    ranges : dict, optional
+        The (low, high) of each parameter over which `properties` must hold.
+    published : dict, optional
+        A paper's indices for each controller, to print beside ours.
+    description : str
+        A line for reports.
+    days : UncertainDays, optional
+        How the day of each seed differs from the nominal one.
+    sensors : Block or dict, optional
+        What stands between the plant's `n` and the controller: a block from `u` to `y`. A
+        dictionary gives one for each output that it names.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import Constant
+    >>> from loopwright.systems.traffic import CubicMFD
+    >>> plant = MFDPlant([CubicMFD()] * 2, [900] * 4)
+    >>> Scenario("mine", plant, Constant([1.0] * 4), 600.0).run("greedy")["plant.n"].shape
+    (11, 4)
     """
 
     name: str
@@ -59,7 +100,7 @@ class Scenario:
     period: float = 60.0
     limits: tuple[float, float] = (0.0, 1.0)
     noise: float = 0.0
-    model: MFDPlant | None = None
+    model: Block | None = None
     reference: Block | Diagram | None = None
     disturbance: Block | None = None
     set_point: Any = None
@@ -69,6 +110,8 @@ class Scenario:
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     published: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     description: str = ""
+    days: UncertainDays | None = None
+    sensors: Block | Diagram | Mapping[str, Block | Diagram] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.defaults, str):
@@ -94,6 +137,8 @@ class Scenario:
                     f"a trip in region {region} takes {1 / mfd.rate(0.0):.2g} s, too short for "
                     f"dt = {self.dt:g} s. Check that its MFD is in veh/s, or use a smaller dt."
                 )
+        if hasattr(self.plant, "at_period"):  # a simulator counts its vehicles once a period
+            object.__setattr__(self, "plant", self.plant.at_period(self.period))
 
     @property
     def nominal(self) -> MFDPlant:
@@ -105,7 +150,9 @@ class Scenario:
 
     @property
     def network(self) -> Network:
-        return getattr(self.plant, "network", None) or self.nominal.network
+        """The regions and their borders."""
+        own = getattr(self.plant, "network", None) or getattr(self.model, "network", None)
+        return own or self.nominal.network
 
     def nominal_demand(self) -> Any:
         """The nominal demand, with a row for each step."""
@@ -114,7 +161,13 @@ class Scenario:
         return simulate(d, self.t_end, self.dt)["demand.y"]
 
     def factory(self, name: str) -> Callable[[Design], Controller]:
-        """The function that builds a controller."""
+        """The function that builds a controller.
+
+        Parameters
+        ----------
+        name : str
+            A standard controller, or one of the scenario's own.
+        """
         if not isinstance(name, str):
             raise DiagramError(f"a controller's name is text, not {name!r}.")
         if name in self.controllers:
@@ -125,37 +178,28 @@ class Scenario:
         return CONTROLLERS[name]
 
     def controller(self, name: str, design: Design | None = None) -> Controller:
-        """Build a controller by name. One that learns does so now."""
+        """Build a controller by name. One that learns does so now.
+
+        Parameters
+        ----------
+        name : str
+            A standard controller, or one of the scenario's own.
+        design : Design, optional
+            Gives the seed of the learning, or a policy to use instead.
+        """
         return self.factory(name)(design or Design(self))
 
     def diagram(self, controller: str | Controller) -> Diagram:
-        """The closed loop. A controller gives `u` from `n`, and may read the nominal demand `q`."""
+        """The closed loop.
+
+        Parameters
+        ----------
+        controller : str, Block or Diagram
+            It gives `u`. Its input `q` gets the nominal demand, and an input that is named like
+            an output of the plant, such as `n`, gets that through the sensors.
+        """
         block = self.controller(controller) if isinstance(controller, str) else controller
-        d = Diagram()
-        d.add("demand", self.demand)
-        d.add("controller", block)
-        if self.noise:
-            pairs = self.network.size**2
-            d.add("factor", Noise([self.noise] * pairs, self.period, mean=1.0))
-            d.add("noise", ScaledDemand())
-            d.connect("demand.y", "noise.u")
-            d.connect("factor.y", "noise.factor")
-        d.add("plant", self.plant)
-        actual = "noise.y" if self.noise else "demand.y"
-        d.connect(actual, "plant.q")
-        if isinstance(self.plant, MFDPlant):
-            # Counted apart from the plant, so that conservation can be checked against it.
-            d.connect(actual, d.add("arrivals", Integrator(unit="veh")).u)
-        d.connect("controller.u", "plant.u")
-        if self.disturbance is not None:
-            d.add("disturbance", self.disturbance)
-            d.connect("disturbance.y", "plant.capacity")
-        sources = {"n": "plant.n", "q": "demand.y"}
-        for name, reader in (("controller", block), ("disturbance", self.disturbance)):
-            for port in input_names(reader):
-                if port in sources:
-                    d.connect(sources[port], f"{name}.{port}")
-        return d
+        return closed_loop(self, block)
 
     def run(self, controller: str | Controller, *, seed: int = 0, **options: Any) -> Result:
         """Simulate the loop, with a row at each control instant. `options` go to `simulate`."""

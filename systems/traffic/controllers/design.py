@@ -10,7 +10,7 @@ import numpy as np
 
 from loopwright.blocks.adp import Policy
 from loopwright.blocks.checks import as_floats
-from loopwright.compose import Block, Diagram, DiagramError, Input
+from loopwright.compose import Block, Diagram, DiagramError, Input, Output
 
 if TYPE_CHECKING:
     from loopwright.systems.traffic.scenario import Scenario
@@ -63,3 +63,9 @@ def input_names(block: Controller | None) -> list[str]:
     if block is None or isinstance(block, Diagram):
         return list(block.inputs) if block else []
     return [name for name, port in block.declare().items() if isinstance(port, Input)]
+
+
+def output_names(block: Controller) -> list[str]:
+    if isinstance(block, Diagram):
+        return list(block.outputs)
+    return [name for name, port in block.declare().items() if isinstance(port, Output)]
