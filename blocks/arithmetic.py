@@ -12,7 +12,7 @@ import numpy as np
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, Typed, numbered, required_arguments, specialized
 from loopwright.compose import Block, DiagramError, Input, Output, Signal, SignalType
-from loopwright.compose.support.units import convert, unit_mismatch
+from loopwright.compose.support import units
 
 
 class SameUnit(Block):
@@ -36,7 +36,7 @@ class SameUnit(Block):
         if inputs[names[0]].unit is None:
             wanted = inputs[names[model]].unit
             for name in names:
-                if remedy := unit_mismatch(inputs[name].unit, wanted):
+                if remedy := units.unit_mismatch(inputs[name].unit, wanted, beside=True):
                     raise DiagramError(
                         f"{name} is in {inputs[name].unit} and {names[model]} is in {wanted}: "
                         f"the units differ.\n{remedy}"
@@ -57,16 +57,41 @@ def _check_symbols(block: Block, name: str, symbols: str) -> None:
 class Sum(SameUnit):
     """Adds or subtracts its inputs, with one of `signs` for each.
 
-    y = ± u1 ± u2 ± ...
+        y = ± u1 ± u2 ± ...
+
+    The inputs share a unit. A temperature less a temperature is a difference, such as
+    `delta_degC`, and a difference may be added to a temperature.
+
+    Parameters
+    ----------
+    signs : str
+        One "+" or "-" for each input.
+
+    Examples
+    --------
+    >>> Sum("+-").output(5.0, 3.0)
+    2.0
     """
 
     signs: str = "++"
+    temperature_unit: str | None = field(init=False, default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_symbols(self, "signs", "+-")
 
     def _operands(self) -> list[str]:
         return numbered("u", len(self.signs))
+
+    def declare(self) -> dict[str, Any]:
+        ports = super().declare()
+        if self.temperature_unit is not None:
+            ports["y"] = Output(like=ports["y"].like, unit=self.temperature_unit)
+        return ports
+
+    def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
+        block = super().specialize(inputs)
+        unit = units.unit_of_sum(self.signs, (inputs[name].unit for name in self._operands()))
+        return block if unit is None else specialized(block, temperature_unit=unit)
 
     def output(self, *u: Signal) -> Signal:
         signs = self.signs
@@ -85,6 +110,20 @@ class Gain(Typed):
 
     A gain may change the unit, so `y` has none unless `unit` is given. A number or a vector
     keeps the labels of a vector `u`.
+
+    Parameters
+    ----------
+    gain : float or array_like
+        A number, a vector or a matrix.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`.
+
+    Examples
+    --------
+    >>> Gain([[1, 2], [3, 4]]).output(np.array([1.0, 1.0]))
+    array([3., 7.])
     """
 
     gain: Numbers
@@ -115,6 +154,15 @@ class Product(Typed):
     """Multiplies (`*`) or divides (`/`) by each input, element by element.
 
     y = u1 · u2 / u3   for the operations "**/"
+
+    Parameters
+    ----------
+    operations : str
+        One "*" or "/" for each input.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`.
     """
 
     operations: str = "**"
@@ -146,6 +194,11 @@ class Min(_Extremum):
     """The least of its inputs, element by element. With one input, its least element.
 
     y = min(u1, u2, ...)
+
+    Parameters
+    ----------
+    inputs : int
+        The number of inputs.
     """
 
     def output(self, *u: Signal) -> Signal:
@@ -156,6 +209,11 @@ class Max(_Extremum):
     """The greatest of its inputs, element by element. With one input, its greatest element.
 
     y = max(u1, u2, ...)
+
+    Parameters
+    ----------
+    inputs : int
+        The number of inputs.
     """
 
     def output(self, *u: Signal) -> Signal:
@@ -168,6 +226,19 @@ class Function(Typed):
         y = fn(u)   or   y = fn(u1, u2, ...)
 
     Plain NumPy is compiled. Other code is called back from the compiled loop.
+
+    Parameters
+    ----------
+    fn : callable
+        The function. It gets each input as a number or an array.
+    inputs : int, optional
+        The number of inputs, for a function whose signature does not tell.
+    period : float, optional
+        Makes the block sampled.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`.
     """
 
     fn: Callable[..., Any]
@@ -190,29 +261,75 @@ class Function(Typed):
 
 
 class Convert(Block):
-    """Converts from the unit `source` to the unit `target`, as pint reads them.
+    """Converts from the unit `source` to the unit `target`, in pint's or Modelica's spelling.
 
         y = scale · u + shift
 
-    Beside a unit of angle, a hertz is one turn a second: 1 Hz is 2π rad/s, or 60 rpm.
+    Beside a unit of angle, a hertz is one turn a second: 1 Hz/V is 2π rad/s/V. Beside a plain
+    rate, turns are counted: 60 rpm is 1/s. A difference of temperatures is not shifted, whether
+    one of the units says so (`delta_degC`) or a `Sum` made it.
+
+    Parameters
+    ----------
+    source : str
+        The unit of `u`.
+    target : str
+        The unit of `y`.
+
+    Examples
+    --------
+    >>> round(Convert("m3/s", "L/min").output(0.001), 9)
+    60.0
+    >>> Convert("degC", "K").output(20.0), Convert("delta_degC", "K").output(20.0)
+    (293.15, 20.0)
     """
 
     source: str
     target: str
     scale: float = field(init=False, repr=False)
     shift: float = field(init=False, repr=False)
+    difference: bool = field(init=False, default=False, repr=False)
+    unit_doubt: str | None = field(init=False, default=None, repr=False)
 
     def __post_init__(self) -> None:
         try:
-            zero, one, two = convert(np.arange(3.0), self.source, self.target)
+            scale, shift = units.conversion(self.source, self.target)
+        except units.NotLinearError as error:
+            checks.refuse(self, f"{error}. Use a Function.")
         except Exception as error:  # pint's parser raises many kinds
             checks.refuse(self, f"{self.source!r} does not convert to {self.target!r}: {error}")
-        if not np.isclose(two - one, one - zero, rtol=1e-6, atol=0):
-            checks.refuse(self, f"{self.source} to {self.target} is not linear. Use a Function.")
-        checks.store(self, scale=one - zero, shift=zero)
+        difference = units.is_difference(self.source) or units.is_difference(self.target)
+        checks.store(self, scale=scale, shift=shift, difference=difference)
 
     def declare(self) -> dict[str, Any]:
-        return {"u": Input(unit=self.source), "y": Output(unit=self.target, like="u")}
+        # A temperature's port takes the unit of its wire, which tells if it is a difference.
+        source = None if units.is_temperature(self.source) else self.source
+        target = units.difference_of(self.target) if self.difference else self.target
+        return {"u": Input(unit=source), "y": Output(unit=target, like="u")}
+
+    def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
+        wire = inputs["u"].unit
+        if not wire or not units.is_temperature(self.source):
+            return self
+        if remedy := units.unit_mismatch(wire, self.source, beside=True):
+            raise DiagramError(f"u is in {wire}, not {self.source}: the units differ.\n{remedy}")
+        if not self.shift:
+            return specialized(self, difference=self.difference or units.is_difference(wire))
+        source, target = map(units.difference_of, (self.source, self.target))
+        stated = f'Convert("{source}", "{target}")'
+        if units.is_difference(wire):
+            doubt = (
+                f"its input is a difference of temperatures, so it adds no offset. {stated} says "
+                "so. If one term of a Sum before it is the difference, give that a delta_ unit."
+            )
+            return specialized(self, shift=0.0, difference=True, unit_doubt=doubt)
+        if isinstance(wire, units.MaybeDifference):
+            doubt = (
+                "it converts its input as a temperature, but a Sum may have made that a "
+                f"difference. If so, use {stated}. If not, give the Sum's other terms delta_ units."
+            )
+            return specialized(self, unit_doubt=doubt)
+        return self
 
     def output(self, u: Signal) -> Signal:
         return self.scale * u + self.shift

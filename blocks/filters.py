@@ -17,6 +17,7 @@ from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, specialized
 from loopwright.blocks.realisation import realise
 from loopwright.compose import Block, Input, Output, SampledState, Signal, SignalType, State
+from loopwright.compose.support.units import difference_of, is_temperature
 
 
 class _Filter(Block):
@@ -102,6 +103,17 @@ class LowPass(_Butterworth):
     """A Butterworth low-pass filter. Order 1 is a lag with the time constant 1 / (2π · cutoff).
 
     |H(f)|² = 1 / (1 + (f / cutoff)^(2 · order))
+
+    Parameters
+    ----------
+    cutoff : float
+        The frequency of half power, in hertz.
+    order : int
+        The number of poles, from 1 to 12.
+    u0 : float or array_like
+        The input before the start.
+    period : float, optional
+        Makes the filter sampled.
     """
 
     def __post_init__(self) -> None:
@@ -112,17 +124,51 @@ class HighPass(_Butterworth):
     """A Butterworth high-pass filter.
 
     |H(f)|² = 1 / (1 + (cutoff / f)^(2 · order))
+
+    Parameters
+    ----------
+    cutoff : float
+        The frequency of half power, in hertz.
+    order : int
+        The number of poles, from 1 to 12.
+    u0 : float or array_like
+        The input before the start.
+    period : float, optional
+        Makes the filter sampled.
     """
+
+    temperature_unit: str | None = field(init=False, default=None, repr=False)
 
     def __post_init__(self) -> None:
         denominator = self._denominator()
         self._design("cutoff", np.eye(1, len(denominator)), denominator)
+
+    def declare(self) -> dict[str, Any]:
+        return super().declare() | {"y": Output(like="u", unit=self.temperature_unit)}
+
+    def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
+        # With its level gone, a temperature is a difference.
+        block, unit = super().specialize(inputs), inputs["u"].unit
+        if unit and is_temperature(unit):
+            return specialized(block, temperature_unit=difference_of(unit))
+        return block
 
 
 class Notch(_Analogue):
     """Removes one frequency. The band that it halves in power is `frequency / quality` wide.
 
     H(s) = (s² + ω²) / (s² + s · ω / quality + ω²),   ω = 2π · frequency
+
+    Parameters
+    ----------
+    frequency : float
+        The frequency to remove, in hertz.
+    quality : float
+        The frequency over the width of the notch.
+    u0 : float or array_like
+        The input before the start.
+    period : float, optional
+        Makes the filter sampled.
     """
 
     frequency: float
@@ -138,6 +184,15 @@ class MovingAverage(_Filter):
     """The mean of the last `length` samples.
 
     y[k] = (u[k] + u[k−1] + ... + u[k−length+1]) / length
+
+    Parameters
+    ----------
+    length : int
+        The number of samples, 2 or more.
+    period : float
+        The time between samples.
+    u0 : float or array_like
+        The input before the start.
     """
 
     length: int
