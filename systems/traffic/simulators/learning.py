@@ -41,13 +41,17 @@ class _InwardGates(GateController):
 
 
 class _RandomGates(_InwardGates):
+    narrowest: float
     widest: float
+    fill_to: float
 
     def declare(self) -> dict[str, Any]:
         return super().declare() | {"draw": Random(uniform=True)}
 
-    def output(self, draw: Signal) -> Signal:
-        return self._gates(self.limits[0] + (self.widest - self.limits[0]) * draw)
+    def output(self, n: Signal, draw: Signal) -> Signal:
+        drawn = self.narrowest + (self.widest - self.narrowest) * draw
+        filling = regional(n)[self.region - 1] < self.fill_to
+        return self._gates(np.where(filling, self.limits[1], drawn))
 
 
 class LearnedGating(_InwardGates):
@@ -90,9 +94,38 @@ def explore(
     t_end: float | None = None,
     widest: float = 0.7,
     progress: Callable[[float], object] | None = None,
+    narrowest: float | None = None,
+    fill_to: float = 0.0,
 ) -> list[Result]:
-    """A run for each seed, with the gates into `region` drawn each period up to `widest`."""
-    gates = _RandomGates(widest, region=region, **gate_options(scenario))
+    """A run for each seed, with the gates into `region` drawn anew each period.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        The city to run.
+    seeds : sequence of int
+        One for each run.
+    region : int
+        The protected region, counted from 1. Gates into other regions stay open.
+    t_end : float, optional
+        Ends the runs early.
+    widest, narrowest : float
+        The range of the uniform draws, cut to the scenario's limits. `narrowest` is the lower
+        limit by default. With both at 1 the gates are fully open.
+    progress : callable, optional
+        Called with the share of the runs that is done.
+    fill_to : float
+        The gates are fully open while the region holds fewer vehicles than this. Set it near
+        the critical accumulation to reach the congested branch, which narrow gates may never do.
+    """
+    low, high = scenario.limits
+    narrowest = low if narrowest is None else narrowest
+    if not narrowest <= widest:
+        raise DiagramError(f"widest is {widest:g}, under the narrowest gate of {narrowest:g}.")
+    if not fill_to >= 0:
+        raise DiagramError(f"fill_to must be a number of vehicles, not {fill_to!r}.")
+    drawn = np.clip([narrowest, widest], low, high).tolist()
+    gates = _RandomGates(*drawn, fill_to, region=region, **gate_options(scenario))
     shortened = scenario if t_end is None else replace(scenario, t_end=t_end)
     runs = []
     for seed in seeds:
