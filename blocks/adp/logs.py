@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,11 +13,10 @@ from loopwright.blocks.adp.episodes import Episode, as_rows
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.compose import DataError
 from loopwright.compose.tables.table import TableFile
+from loopwright.compose.tables.times import read_times, time_column
 
 GAP_OVER_USUAL_STEP = 1.5
 JUMP_OVER_USUAL_CHANGE = 10.0
-# A spreadsheet numbers the days of 1982 to 2064 like this.
-SERIAL_DAYS = (30_000, 60_000)
 
 
 def read_log(
@@ -30,10 +30,39 @@ def read_log(
     longest_step: float | None = None,
     breaks: Any = (),
     decimal: str | None = None,
+    sheet: str | None = None,
 ) -> list[Episode]:
     """Episodes from the named columns of a CSV or xlsx file, cut as `split_log` does.
 
-    An empty cell is a gap. The `feedforward` columns are subtracted from the inputs.
+    An empty cell is a gap. Times keep the log's unit, with a warning if that is not seconds.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+    state, input : str or sequence of str
+        The columns of the states, and of the inputs that were applied.
+    time : str
+        The column of times. By default `t`, `time` or the like. Clock times become seconds.
+    reference : str or sequence of str
+        A column for each state, or none.
+    feedforward : str or sequence of str
+        A column to subtract from each input, or none.
+    longest_step, breaks
+        As for `split_log`.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file that leaves it open.
+    sheet : str, optional
+        A workbook's sheet. By default the one that has the columns.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "log.csv")
+    ...     _ = path.write_text("t,x,u\\n0,1,0\\n1,2,0\\n2,,0\\n3,4,0\\n4,5,0\\n")
+    ...     [episode.t.tolist() for episode in read_log(path, state="x", input="u")]
+    [[0.0, 1.0], [3.0, 4.0]]
     """
     states, inputs, references, steady = (
         [names] if isinstance(names, str) else list(names)
@@ -46,18 +75,24 @@ def read_log(
             "name a reference column for each state, or none, "
             "and a feedforward column for each input, or none."
         )
-    names = list(dict.fromkeys([time, *states, *inputs, *references, *steady]))
-    file = TableFile(path, names, decimal=decimal)
-    table = file.read(names, times=[time], missing=True)[1]
+    names = list(dict.fromkeys([*states, *inputs, *references, *steady]))
+    file = TableFile(path, [time, *names], decimal=decimal, sheet=sheet)
+    time = time_column(file, time)
+    times, length = read_times(file, time, missing=True)
+    table = file.read(names, missing=True)[1]
     for name in names:
         if not np.isfinite(table[name]).any():
             raise DataError(f"{path} has no values under {name}. Fill them in, or name another.")
-    times = table[time][np.isfinite(table[time])]
-    unitless = not (file.has_clock_times or file.unit(time))
-    if unitless and SERIAL_DAYS[0] < times[0] < SERIAL_DAYS[1] and 0 < np.ptp(times) < 1:
-        raise DataError(
-            f"{path}: {time} starts at {times[0]:.10g}, like a spreadsheet's count of days. "
-            f'Write times like 2024-03-31 07:30:00, or state the unit, as in "{time} (s)".'
+        if name != time and file.heading(name) == file.heading(time):
+            raise DataError(
+                f"{path}: the column {file.heading(name)} would be both {name!r} and the time. "
+                "Give each a column of its own."
+            )
+    if length not in (None, 1.0):
+        warnings.warn(
+            f"{path}: the times stay in {file.unit(time) or time}, so a discount, longest_step, "
+            "breaks and the learned value are in that unit too, and not in seconds.",
+            stacklevel=2,
         )
 
     def columns(names: list[str]) -> Any:
@@ -65,7 +100,7 @@ def read_log(
 
     try:
         return split_log(
-            table[time],
+            times,
             columns(states),
             columns(inputs) - (columns(steady) if steady else 0.0),
             columns(references) if references else None,
@@ -90,6 +125,17 @@ def split_log(
     Those are intervals with a missing value, where time runs backwards or more than
     `longest_step` passes (default: 1.5 usual steps), where the reference jumps, or that reach
     one of the times in `breaks`, at which something outside the log changed.
+
+    Parameters
+    ----------
+    t, x, u : array_like
+        Times, states and applied inputs, with one row for each instant. NaN is a gap.
+    reference : array_like, optional
+        The reference of the states.
+    longest_step : float, optional
+        The longest time between two rows of one episode.
+    breaks : array_like
+        Times at which to cut.
     """
     given = {"t": t, "x": x, "u": u} | ({} if reference is None else {"reference": reference})
     columns = {name: as_rows(values, name, "the log") for name, values in given.items()}

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 from loopwright.compose.errors import DataError, LoopwrightError, suggest
 from loopwright.compose.support.inputs import mark_input
-from loopwright.compose.tables.rows import encoding_of, first_bytes
+from loopwright.compose.tables.formats import encoding_of, first_bytes
 
 VERSION = 1
 MAX_BYTES = 2 * 2**20

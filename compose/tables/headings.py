@@ -7,17 +7,48 @@ from collections.abc import Callable, Sequence
 
 from loopwright.compose.tables.cells import tidy
 
-_WITH_UNIT = re.compile(r"(.+?)(?:[(\[](.*)[)\]]|[ _]((?:veh\w*[/_ ])?(?:s|sec|min|h|hr)|veh))")
+TIME_UNIT = r"(?:milli|micro|nano)?sec(?:ond)?s?|msec|[mμun]?s|min(?:ute)?s?|h(?:ou)?rs?|h|days?"
+_AMOUNT = r"[^\W\d_][^\W_]{0,8}(?:[·*. -][km]{1,2})?"
+_RATE = rf"{_AMOUNT}(?: ?/ ?| per )\d* ?(?:{TIME_UNIT})(?:\^?2|/\w+)?"
+_UNIT = rf"{_RATE}|1/\d* ?\w+|{TIME_UNIT}|vp[hs]|[km]ph|kmh|k?m|veh|vehicles|%|percent|rpm|°\w?"
+_SUFFIX = rf"veh[a-z]*_(?:per_)?\d*(?:{TIME_UNIT})|km_h|{_UNIT}|hhmm"
+_WITH_UNIT = re.compile(
+    rf"(.+?)(?: ?[(\[](.*)[)\]]|(?:[ _]in[ _]|, ?| ?/ ?|[ _])({_SUFFIX}))", re.I
+)
+
+
+def is_unit(text: str) -> bool:
+    """Whether text is one of the units that are common in tables.
+
+    Parameters
+    ----------
+    text : str
+        Such as "veh/h" or "minutes".
+    """
+    pattern = rf"{_UNIT}|hh:?mm.*|mm:ss"
+    return len(text) < 40 and re.fullmatch(pattern, text, re.I) is not None
 
 
 def split_unit(heading: str) -> tuple[str, str | None]:
-    """The parts of "flow (veh/h)", "flow [veh/h]" or "flow_veh_h"."""
-    match = _WITH_UNIT.fullmatch(tidy(heading).casefold()[:200])
-    return (match[1], match[2] or match[3]) if match else (heading, None)
+    """A heading's name and its unit, both as they are written.
+
+    Parameters
+    ----------
+    heading : str
+        Such as "flow (veh/h)", "flow [veh/h]", "flow_veh_h" or "time in min".
+    """
+    match = _WITH_UNIT.fullmatch(" ".join(tidy(heading)[:200].split()))
+    return (match[1], (match[2] or match[3] or "").strip() or None) if match else (heading, None)
 
 
 def from_words(words: Sequence[str]) -> list[str]:
-    """The headings in a line split at its spaces, where a unit or NumPy's "#" is no column."""
+    """The headings in a line split at its spaces, where a unit or NumPy's "#" is no column.
+
+    Parameters
+    ----------
+    words : sequence of str
+        The words of the line.
+    """
     headings: list[str] = []
     for word in words[1:] if words[0] in ("#", "%") else words:
         if headings and word.startswith(("(", "[")):
@@ -31,15 +62,41 @@ def _squashed(name: str) -> str:
     return re.sub(r"[\W_]", "", tidy(name).casefold())
 
 
-def positions(headings: Sequence[str], name: str) -> list[int]:
-    """The columns with this name, by the strictest comparison that finds any."""
-    forms: list[tuple[Callable[[str], str], str]] = [
-        (tidy, name),
-        (lambda heading: tidy(split_unit(heading)[0]).casefold(), name.casefold()),
-        (_squashed, _squashed(name)),
-        (lambda heading: _squashed(split_unit(heading)[0]), _squashed(name)),
-    ]
-    for form, wanted in forms:
-        if wanted and (found := [i for i, text in enumerate(headings) if form(text) == wanted]):
-            return found
-    return []
+def _bare(heading: str) -> str:
+    return tidy(split_unit(heading)[0])
+
+
+class Headings:
+    """A row of headings, in which a name is found by the strictest comparison that finds any.
+
+    Parameters
+    ----------
+    texts : sequence of str
+        The row.
+    """
+
+    def __init__(self, texts: Sequence[str]) -> None:
+        whole, bare = list(map(tidy, texts)), list(map(_bare, texts))
+        forms: list[tuple[Callable[[str], str], list[str]]] = [
+            (tidy, whole),
+            (tidy, bare),
+            (lambda text: tidy(text).casefold(), bare),
+            (_squashed, whole),
+            (_squashed, bare),
+        ]
+        self._forms: list[tuple[Callable[[str], str], dict[str, list[int]]]] = []
+        for form, names in forms:
+            self._forms.append((form, {}))
+            for index, name in enumerate(names):
+                self._forms[-1][1].setdefault(form(name), []).append(index)
+
+    def positions(self, name: str) -> list[int]:
+        """The columns that have a name.
+
+        Parameters
+        ----------
+        name : str
+            The name, with or without its unit.
+        """
+        found = (known.get(key) for form, known in self._forms if (key := form(name)))
+        return next(filter(None, found), [])

@@ -13,7 +13,7 @@ from typing import IO, NamedTuple, NoReturn
 from xml.parsers import expat
 
 from loopwright.compose.errors import DataError
-from loopwright.compose.tables.rows import GZIP, encoding_of, first_bytes
+from loopwright.compose.tables.formats import GZIP, encoding_of, first_bytes
 
 # The parser's time grows with the square of a tag's or a comment's length.
 MAX_TAG = 10_000_000
@@ -22,23 +22,44 @@ _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
 class Element(NamedTuple):
+    """An opening `tag` with its `attributes`, and the `path` and `line` where it stands."""
+
     path: Path
     line: int
     tag: str
     attributes: dict[str, str]
 
     def refuse(self, problem: str) -> NoReturn:
+        """Raise a `DataError` that says where the element is.
+
+        Parameters
+        ----------
+        problem : str
+            The fault and its remedy.
+        """
         raise DataError(f"{self.path}, line {self.line}: {problem}.") from None
 
 
 def is_markup(path: Path) -> bool:
-    """Whether the file holds XML, plain or gzipped, whatever its name."""
+    """Whether the file holds XML, plain or gzipped, whatever its name.
+
+    Parameters
+    ----------
+    path : Path
+        The file.
+    """
     with _opened(path) as file:
         return file.read(256).lstrip().startswith("<")
 
 
 def elements(path: Path) -> Iterator[Element]:
-    """Each opening tag. A byte that the encoding lacks becomes U+FFFD, harmless in a comment."""
+    """Each opening tag. A byte that the encoding lacks becomes U+FFFD, harmless in a comment.
+
+    Parameters
+    ----------
+    path : Path
+        The file, plain or gzipped.
+    """
     parser, found = expat.ParserCreate("utf-8"), []
 
     def start(tag: str, attributes: dict[str, str]) -> None:

@@ -6,7 +6,8 @@ import math
 import os
 import re
 import sys
-from collections.abc import Collection, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -16,18 +17,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.compose.errors import DataError, suggest
-from loopwright.compose.tables import cells
-from loopwright.compose.tables.headings import from_words, positions, split_unit
-from loopwright.compose.tables.rows import Row, is_workbook, layouts, rows
+from loopwright.compose.tables import cells, titles
+from loopwright.compose.tables.dates import UnclearOrder, clock_seconds, date_order
+from loopwright.compose.tables.formats import is_undecoded, is_workbook
+from loopwright.compose.tables.headings import Headings, is_unit, split_unit
+from loopwright.compose.tables.layout import find_layouts, label
+from loopwright.compose.tables.rows import Row, rows
+from loopwright.compose.tables.totals import Totals
 
-HEADINGS_WITHIN = 50
 ROWS_AT_ONCE = 20_000
-SUMMARIES = {"total", "totals", "sum", "mean", "average", "grand total", "subtotal"}
-UNIT_OR_RULE = re.compile(
-    r"[(\[].*[)\]]|[-:]*|(1|[a-z]+)/\d* ?[a-z/]+|vph|m?s|sec|min|h|m|km|veh|%|hh:mm.*|mm:ss"
-)
 PERCENT = ("%", "percent")
 PADDING = " \t\0\ufeff\u200b"
+INDEX = "the first column"
+"""The name of a first column with no heading, as pandas writes its index."""
 
 Columns = dict[str, NDArray[Any]]
 
@@ -40,21 +42,62 @@ def read_table(
     times: Collection[str] = (),
     missing: bool = False,
     decimal: str | None = None,
+    sheet: str | None = None,
 ) -> Columns:
-    """Read named columns of a CSV or xlsx file as arrays of numbers.
+    """Read named columns of a CSV or xlsx file as arrays of numbers, each in its own unit.
 
-    Those also named in `text` stay text, and those in `times` may be clock times. With `missing`,
-    an empty cell is NaN and not an error. `decimal` is "." or ",", for a file that leaves it open.
+    Parameters
+    ----------
+    path : path
+        The file.
+    columns : sequence of str
+        The columns, by their headings in any case, with or without a unit.
+    text : collection of str
+        Those of them that stay text.
+    times : collection of str
+        Those that may be clock times or dates. These become seconds from midnight, or from 1970.
+    missing : bool
+        An empty cell is NaN and not an error.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file that leaves it open.
+    sheet : str, optional
+        A workbook's sheet. By default the one that has the columns.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "log.csv")
+    ...     _ = path.write_text("Time;Flow (veh/h)\\n07:00;1,5\\n")
+    ...     read_table(path, ["time", "flow"], times=["time"])
+    {'time': array([25200.]), 'flow': array([1.5])}
     """
-    table = TableFile(path, columns, decimal=decimal)
+    table = TableFile(path, columns, decimal=decimal, sheet=sheet)
     return table.read(columns, text=text, times=times, missing=missing)[1]
 
 
 class TableFile:
-    """A table whose headings are in the row that has the most of the `expected` names."""
+    """A table in a file.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+    expected : collection of str
+        Names of columns. The headings are in the row that has the most of them.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file that leaves it open.
+    sheet : str, optional
+        A workbook's sheet.
+    """
 
     def __init__(
-        self, path: str | os.PathLike[str], expected: Collection[str], *, decimal: str | None = None
+        self,
+        path: str | os.PathLike[str],
+        expected: Collection[str],
+        *,
+        decimal: str | None = None,
+        sheet: str | None = None,
     ) -> None:
         if decimal not in (None, ".", ","):
             raise DataError(f'the decimal mark is "." or ",", not {decimal!r}.')
@@ -62,21 +105,120 @@ class TableFile:
         self.has_clock_times = False
         self._decimal = decimal
         self._is_workbook = is_workbook(self.path)
-        self._layout, self._start, self.headings = self._find_headings(expected)
-        self._units = [split_unit(heading)[1] for heading in self.headings]
-        self._take_units()
+        found, *self._other_sheets = find_layouts(self.path, expected, sheet)
+        self._found, self._layout, self._start = found, found.name, found.line
+        self.headings = found.headings
+        self._lookup = Headings(self.headings)
+        self._orders: dict[int, str | None] = {}
+        self.mentions = list(titles.mentions(found.titles))
+        self._units = self._column_units(found.above)
 
     def find(self, *names: str) -> str | None:
-        """The first of these names that is a column."""
-        return next((name for name in names if positions(self.headings, name)), None)
+        """The first name that is a column.
 
-    def unit(self, name: str) -> str | None:
-        """The unit in a column's heading, or in the row below it, in lower case."""
-        return self._units[self._position(name)]
+        Parameters
+        ----------
+        *names : str
+            The names to try.
+        """
+        return next((name for name in names if self._positions(name)), None)
 
-    def read(self, columns: Sequence[str], **options: Any) -> tuple[NDArray[np.int_], Columns]:
-        """All that `pieces` gives, joined."""
-        lines, pieces = zip(*self.pieces(columns, **options), strict=True)
+    def heading(self, name: str) -> str:
+        """A column's heading, as it is written.
+
+        Parameters
+        ----------
+        name : str
+            The column.
+        """
+        return self.headings[self._position(name)]
+
+    def unit(
+        self,
+        name: str,
+        fits: Callable[[str], object] | None = None,
+        subjects: Collection[str] = (),
+    ) -> str | None:
+        """A column's unit in lower case.
+
+        Parameters
+        ----------
+        name, fits, subjects
+            As for `written_unit`.
+        """
+        return (self.written_unit(name, fits, subjects) or "").casefold() or None
+
+    def written_unit(
+        self,
+        name: str,
+        fits: Callable[[str], object] | None = None,
+        subjects: Collection[str] = (),
+    ) -> str | None:
+        """The unit in a column's heading, or else below it, above it or in a title.
+
+        Parameters
+        ----------
+        name : str
+            The column. A title may speak of it, as in "speed in km/h".
+        fits : callable, optional
+            Whether a unit is of this column's kind. With it, "Counts in veh/h" counts too.
+        subjects : collection of str
+            Other words for the column. With these, a title counts only if it uses one.
+        """
+        if own := self._units[self._position(name)]:
+            return own
+        words = {split_unit(self.heading(name))[0].casefold(), *subjects}
+        fitting = [mention for mention in self.mentions if (fits or is_unit)(mention.unit)]
+        named = [m for m in fitting if {m.subject, m.subject.removesuffix("s")} & words]
+        if not named and fits and not subjects:
+            named = [mention for mention in fitting if not self.find(mention.subject)]
+        if len({mention.unit.casefold() for mention in named}) > 1:
+            raise DataError(
+                f"{self.path}: the title speaks of {' and '.join(m.unit for m in named)}. "
+                f'State the unit in each heading, as in "{name} ({named[0].unit})".'
+            )
+        return named[0].unit if named else None
+
+    def cells(self, name: str) -> Iterator[tuple[int, Any]]:
+        """Each line of data, and its cell in one column.
+
+        Parameters
+        ----------
+        name : str
+            The column.
+        """
+        index = self._position(name)
+        return ((line, row[index]) for line, row in self._rows())
+
+    def settle_dates(self, name: str) -> None:
+        """Accept a column's dates also if their order is unclear, but the time between them is not.
+
+        Parameters
+        ----------
+        name : str
+            The column.
+        """
+        if any(re.search(r"\d[-/.] ?\d+[-/.]", str(c)) for _, c in islice(self.cells(name), 100)):
+            column = (cell for _, cell in self.cells(name))
+            self._orders[self._position(name)] = date_order(column, relative=True)
+
+    def read(
+        self,
+        columns: Sequence[str],
+        *,
+        text: Collection[str] = (),
+        times: Collection[str] = (),
+        missing: bool = False,
+    ) -> tuple[NDArray[np.int_], Columns]:
+        """The line numbers, and whole columns.
+
+        Parameters
+        ----------
+        columns, text, times, missing
+            As for `read_table`.
+        """
+        found = self.pieces(columns, text=text, times=times, missing=missing)
+        lines, pieces = zip(*found, strict=True)
         return np.concatenate(lines), {n: np.concatenate([p[n] for p in pieces]) for n in columns}
 
     def pieces(
@@ -87,67 +229,77 @@ class TableFile:
         times: Collection[str] = (),
         missing: bool = False,
     ) -> Iterator[tuple[NDArray[np.int_], Columns]]:
-        """Line numbers and columns, some rows at a time, so that any length fits in memory."""
+        """Line numbers and columns, some rows at a time, so that any length fits in memory.
+
+        Parameters
+        ----------
+        columns, text, times, missing
+            As for `read_table`.
+        """
         where = {name: self._position(name) for name in columns}
+        self._check_sheet([name for name in columns if name not in times])
         source = self._rows()
         piece = list(islice(source, ROWS_AT_ONCE))
         if not piece:
             raise DataError(f"{self.path} has headings, but no rows below them. Add the data.")
         mark = self._mark(piece, [i for name, i in where.items() if name not in text])
+        totals = Totals(self.headings, [i for name, i in where.items() if name in text])
         while piece:
-            yield (
-                np.array([line for line, _ in piece]),
-                {
-                    name: self._texts(piece, index)
-                    if name in text
-                    else self._numbers(piece, index, mark, name in times, missing)
-                    for name, index in where.items()
-                },
-            )
-            piece = list(islice(source, ROWS_AT_ONCE))
+            if summary := totals.labelled(piece):
+                self._refuse(
+                    summary[0], f"{summary[1]!r} is a summary, not a row of data. Delete it"
+                )
+            found = {
+                name: self._texts(piece, index)
+                if name in text
+                else self._numbers(piece, index, mark, name in times, missing)
+                for name, index in where.items()
+            }
+            totals.add({where[name]: found[name] for name in where if name not in text})
+            lines, piece = [line for line, _ in piece], list(islice(source, ROWS_AT_ONCE))
+            if not piece and (last := totals.final()):
+                self._refuse(
+                    last,
+                    "this is a summary of the rows above. Delete it, or move it up if it is data",
+                )
+            yield np.array(lines), found
 
-    def _find_headings(self, expected: Collection[str]) -> tuple[str, int, list[str]]:
-        candidates, fault = [], DataError(f"{self.path} is empty. Save or export it again.")
-        for layout in layouts(self.path):
-            try:
-                for line, row in islice(rows(self.path, layout), HEADINGS_WITHIN):
-                    texts = [cells.tidy(cell) for cell in row]
-                    while texts and not texts[-1]:
-                        texts.pop()
-                    if texts and layout == " " and not self._is_workbook:
-                        texts = from_words(texts)
-                    words = [text for text in texts if any(map(str.isalpha, text))]
-                    found = sum(bool(positions(words, name)) for name in expected) if words else 0
-                    # A title splits into words at its spaces, and these are no headings.
-                    if texts and (layout != " " or found == len(texts) or found > 1):
-                        score = found - (layout == " ") / 2
-                        candidates.append((score, len(words), layout, line, texts))
-            except DataError as error:
-                fault = error
-        if not candidates:
-            raise fault
-        best = max(candidates, key=lambda candidate: candidate[:2])
-        sheets = {c[2] for c in candidates if c[0] == best[0] > 0} if self._is_workbook else ()
-        if len(sheets) > 1:
-            raise DataError(f"{self.path}: the sheets {sorted(sheets)} all fit. Keep one.")
-        return best[2:]
+    def _check_sheet(self, columns: Sequence[str]) -> None:
+        """The best match is no proof of which sheet was meant, if another would serve too."""
+        for other in self._other_sheets if columns else ():
+            if all(map(Headings(other.headings).positions, columns)):
+                names = sorted([self._layout, other.name])
+                raise DataError(f"{self.path}: the sheets {names} all fit. Keep one.")
+            if len(other.matches) > 1 and not other.matches <= self._found.matches:
+                warnings.warn(
+                    f"{self.path}: the sheet {self._layout!r} is read, and {other.name!r} is not.",
+                    stacklevel=2,
+                )
 
-    def _take_units(self) -> None:
-        """Skip a row of units, or a rule, if that is what follows the headings."""
+    def _column_units(self, above: Sequence[str]) -> list[str | None]:
+        """Each column's unit. A row of units below the headings, or a rule, is skipped."""
+        width = len(self.headings)
+        below = None
         for line, row in islice(self._rows(), 1):
-            texts = [cells.tidy(cell).casefold() for cell in row[: len(self.headings)]]
-            if all(map(UNIT_OR_RULE.fullmatch, texts)):
+            if below := titles.units_in_row(list(map(label, row[:width]))):
                 self._start = line
-                below = [text.strip("()[]-:") or None for text in texts]
-                self._units = [own or unit for own, unit in zip(self._units, below, strict=True)]
+        own = [split_unit(heading)[1] for heading in self.headings]
+        places = zip(own, below or own, titles.units_above(above, width), strict=True)
+        return [next(filter(None, units), None) for units in places]
+
+    def _positions(self, name: str) -> list[int]:
+        return [0] if name == INDEX and not self.headings[0] else self._lookup.positions(name)
 
     def _position(self, name: str) -> int:
-        found = positions(self.headings, name)
+        found = self._positions(name)
         if len(found) > 1:
             raise DataError(f"{self.path} has {len(found)} columns named {name!r}. Keep one.")
         if not found:
             known = [heading[:40] for heading in self.headings if heading]
-            raise DataError(f"{self.path} has no column {name!r}. {suggest(name, known)}")
+            advice = suggest(name, known)
+            if self._found.undecoded and not name.isascii():
+                advice = "Its headings are not UTF-8. Save the file as UTF-8."
+            raise DataError(f"{self.path} has no column {name!r}. {advice}")
         return found[0]
 
     def _rows(self) -> Iterator[Row]:
@@ -158,7 +310,7 @@ class TableFile:
                 continue
             first = str(row[0]).strip()
             if not first[:1].isdigit():
-                texts = [cells.tidy(cell) for cell in row]
+                texts = list(map(label, row))
                 comment = first.startswith(("# ", "```")) or (first[:1] == "#" and len(row) < width)
                 if (
                     comment
@@ -167,8 +319,6 @@ class TableFile:
                     or texts[:width] == self.headings
                 ):
                     continue
-                if first.casefold().rstrip(":") in SUMMARIES:
-                    self._refuse(line, f"{first!r} is a summary, not a row of data. Delete it")
             if len(row) > width and any(map(cells.tidy, row[width:])):
                 self._refuse(
                     line,
@@ -193,8 +343,12 @@ class TableFile:
 
     def _texts(self, piece: list[Row], index: int) -> NDArray[Any]:
         texts = [sys.intern(str(row[index]).strip().strip(PADDING)) for _, row in piece]
-        for (line, _), text in zip(piece, texts, strict=True):
-            if not text.isascii() and any("\udc80" <= c <= "\udcff" for c in text):
+        for (line, row), text in zip(piece, texts, strict=True):
+            if isinstance(row[index], cells.Uncalculated):
+                self._refuse(
+                    line, f"{text[:40]!r} is a formula with no stored result. Write its value"
+                )
+            if is_undecoded(text):
                 self._refuse(line, "this is not UTF-8. Save the file as UTF-8")
         return np.array(texts, dtype=object)
 
@@ -206,11 +360,12 @@ class TableFile:
                 plain = np.array([float(row[index] or "nan") for _, row in piece])
                 if missing or np.isfinite(plain).all():
                     return plain
-        values, clocks, dated, unit = [], set(), set(), self._units[index]
-        in_percent = unit in PERCENT
+        values, clocks, dated, unit = [], set(), set(), (self._units[index] or "").casefold()
+        name = self.headings[index] or INDEX
+        in_percent = unit in PERCENT or (not unit and self.unit(name) in PERCENT)
         for line, row in piece:
             try:
-                seconds = cells.clock_seconds(row[index], unit) if is_time else None
+                seconds = self._clock(row[index], index, unit) if is_time else None
                 if seconds is None:
                     value = cells.number(row[index], mark, in_percent=in_percent)
                 else:
@@ -225,10 +380,19 @@ class TableFile:
                 if len(dated) > 1:
                     raise ValueError("mixes times with and without a date. Give each its date")
             except ValueError as error:
-                self._refuse(line, f"{str(row[index])[:40]!r} under {self.headings[index]} {error}")
+                self._refuse(line, f"{str(row[index])[:40]!r} under {name} {error}")
             values.append(value)
         self.has_clock_times |= True in clocks
         return np.array(values)
+
+    def _clock(self, cell: Any, index: int, unit: str) -> float | None:
+        try:
+            return clock_seconds(cell, unit, self._orders.get(index))
+        except UnclearOrder:
+            if index in self._orders:
+                raise
+        self._orders[index] = date_order(row[index] for _, row in self._rows())
+        return self._clock(cell, index, unit)
 
     def _refuse(self, line: int, problem: str) -> NoReturn:
         raise DataError(f"{self.path}, line {line}: {problem}.")

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import os
+import warnings
 from typing import Any
 
 import numpy as np
 
 from loopwright.blocks import Table
 from loopwright.compose.errors import DataError
-from loopwright.compose.tables.cells import DAY, YEAR, clock_seconds
 from loopwright.compose.tables.table import TableFile
-from loopwright.systems.traffic.data.units import flow_factor, seconds_in
+from loopwright.compose.tables.times import TIME_COLUMNS, in_seconds, read_times, time_column
+from loopwright.systems.traffic.data.units import flow_factor, is_flow
 from loopwright.systems.traffic.plants.network import Network
 
-TIME_COLUMNS = ("t", "time", "clock", "timestamp", "datetime", "start", "begin")
 # With no unit, a larger flow is far more likely to be in veh/h than in veh/s.
 MAX_PLAUSIBLE_VEH_PER_S = 50.0
 # With no unit, times that span no more than this are hours, or a spreadsheet's days.
 MIN_PLAUSIBLE_SPAN = 24.0
+# Minutes that are read as seconds cover a sixtieth of the run.
+MIN_SHARE_OF_RUN = 1 / 20
+MINUTES_IN_A_DAY = 1440
 
 
 def read_demand(
@@ -28,14 +31,41 @@ def read_demand(
     unit: str | None = None,
     interpolation: str = "hold",
     decimal: str | None = None,
+    t_end: float | None = None,
+    sheet: str | None = None,
 ) -> Table:
     """A block that gives the demand in veh/s, from the columns t, q11, q12, ... of a table.
 
-    Clock times count from the first row. `unit` is for flows whose headings give none.
+    Parameters
+    ----------
+    path : path
+        A CSV or xlsx file. Clock times and dates count from its first row.
+    network : Network, optional
+        The regions. By default two.
+    unit : str, optional
+        The unit of flows for which the file states none, such as "veh/h". By default veh/s.
+    interpolation : {"hold", "linear"}
+        What happens between the rows.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file that leaves it open.
+    t_end : float, optional
+        The length of the run in seconds. Times with no unit are refused if they cover under a
+        twentieth of it, as minutes would.
+    sheet : str, optional
+        A workbook's sheet. By default the one that has the columns.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "demand.csv")
+    ...     _ = path.write_text("time (min),q11,q12,q21,q22\\n0,1,1,1,1\\n15,2,2,2,2\\n")
+    ...     read_demand(path).times
+    array([  0., 900.])
     """
     network = network or Network()
     labels = network.pair_labels("q")
-    table = TableFile(path, [*TIME_COLUMNS, *labels], decimal=decimal)
+    table = TableFile(path, [*TIME_COLUMNS, *labels], decimal=decimal, sheet=sheet)
     beyond = network.size + 1
     pairs = [(i, beyond) for i in range(1, beyond + 1)] + [(beyond, j) for j in range(1, beyond)]
     if extra := table.find(*(f"q{i}{mark}{j}" for i, j in pairs for mark in ("", "_"))):
@@ -43,10 +73,13 @@ def read_demand(
             f"{path} has the column {extra}, but there are {network.size} regions. "
             "Add the others to the study, or pass their Network to read_demand."
         )
-    time = table.find(*TIME_COLUMNS) or "time"
-    lines, columns = table.read([time, *labels], times=[time])
-    times = _seconds(table, time, columns[time])
-    stated = {table.unit(label) for label in labels} - {None}
+    time = time_column(table)
+    raw, length = read_times(table, time)
+    lines, columns = table.read(labels)
+    if length is None:
+        _check_bare_times(f"{path}: {time}", raw, t_end)
+    times = in_seconds(table, time, raw, length)
+    stated = {table.unit(label, is_flow) for label in labels} - {None}
     flows = np.column_stack(
         [columns[label] * _factor(table, label, unit, bool(stated)) for label in labels]
     )
@@ -65,42 +98,27 @@ def read_demand(
     return Table(times, flows, interpolation, unit="veh/s", labels=labels)
 
 
-def _seconds(table: TableFile, time: str, times: Any) -> Any:
-    column, unit = f"{table.path}: {time}", table.unit(time)
-    if table.has_clock_times:
-        if times[0] < YEAR and table.find("date"):
-            times = times + _midnights(table)
-        past_midnight = np.diff(times, prepend=times[0]) < -DAY / 2
-        undated = times[0] < YEAR
-        return times - times[0] + DAY * np.cumsum(past_midnight & undated & (times < DAY))
-    like_0715 = times[0] >= 100 and times[-1] <= 2400 and (times % 100 < 60).all()
-    if unit is None and (0 < np.ptp(times) <= MIN_PLAUSIBLE_SPAN or times[0] > YEAR or like_0715):
-        raise DataError(
-            f"{column} runs from {times[0]:.10g} to {times[-1]:.10g}, unlike the seconds of a run. "
-            'Write times like 07:30 or 2024-03-31 07:30, or state the unit, as in "t (h)".'
-        )
-    return times * seconds_in(unit or "s", column)
-
-
-def _midnights(table: TableFile) -> Any:
-    """The start of each row's day. A date that never changes may be written in any way."""
-    lines, columns = table.read(["date"], text=["date"])
-    if len(set(columns["date"]) - {""}) < 2:
-        return 0.0
-    starts = []
-    for line, date in zip(lines, columns["date"], strict=True):
-        try:
-            start = clock_seconds(date)
-        except ValueError:
-            start = None
-        if start is None:
-            raise DataError(f"{table.path}, line {line}: write the date {date!r} like 2024-03-31.")
-        starts.append(start - start % DAY)
-    return np.array(starts)
+def _check_bare_times(column: str, times: Any, t_end: float | None) -> None:
+    """Refuse times with no unit that are unlike seconds, and tell of those that may not be."""
+    span, step = np.ptp(times), np.median(np.diff(times)) if len(times) > 1 else 0
+    facts = f"{column} runs from {times[0]:.10g} to {times[-1]:.10g}"
+    remedy = 'Write times like 07:30, or state the unit, as in "t (s)" or "t (min)".'
+    could_be_clock = times[-1] <= 2400 and (times % 100 < 60).all()
+    if (
+        0 < span <= MIN_PLAUSIBLE_SPAN
+        or (could_be_clock and times[0] >= 100)
+        or (t_end and len(times) > 2 and 0 < times.max() < MIN_SHARE_OF_RUN * t_end)
+    ):
+        run = f" of {t_end:g} s" if t_end else ""
+        raise DataError(f"{facts}, unlike the seconds of a run{run}. {remedy}")
+    like_minutes = 0 < span < 300 or (0 < step <= 60 and span <= MINUTES_IN_A_DAY)
+    like_minutes |= step in (5, 15) or (could_be_clock and step == 100 and times[-1] >= 2300)
+    if like_minutes and not (t_end and times.max() >= t_end / 2):
+        warnings.warn(f"{facts} with no unit, and is read as seconds. {remedy}", stacklevel=3)
 
 
 def _factor(table: TableFile, label: str, unit: str | None, others_have_one: bool) -> float:
-    column, own = f"{table.path}: {label}", table.unit(label)
+    column, own = f"{table.path}: {label}", table.unit(label, is_flow)
     factors = {flow_factor(text, column) for text in (own, unit) if text}
     if len(factors) > 1:
         raise DataError(f"{column} is in {own}, but the unit given is {unit}. Remove one.")

@@ -5,20 +5,55 @@ from __future__ import annotations
 import re
 
 from loopwright.compose.errors import DataError
+from loopwright.compose.tables.units import length_of
 
-SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600}
-SECONDS |= {"hour": 3600, "vph": 3600, "vps": 1}
+_VEHICLES = re.compile(
+    r"(?:veh[a-z]*|trips?|cars?|kfz|fz|1)(?: ?/ ?| per |_per_|[_ ])(.*)|vp([hs])"
+)
 
 
 def seconds_in(unit: str, column: str) -> float:
-    """The length of a time unit such as "min" or "15 min"."""
-    match = re.fullmatch(r"([1-9]\d*)? ?([a-z]+?)s?", unit.strip().casefold())
-    if not match or match[2] not in SECONDS:
+    """The length of a unit of time.
+
+    Parameters
+    ----------
+    unit : str
+        Such as "min" or "15 min".
+    column : str
+        The file and column, for the message of an error.
+    """
+    if (length := length_of(unit)) is None:
         raise DataError(f"{column} has the unit {unit!r}. Use s, min or h, or veh/s or veh/h.")
-    return int(match[1] or 1) * SECONDS[match[2]]
+    return length
+
+
+def is_flow(unit: str) -> bool:
+    """Whether a unit counts things in a time, and so may be that of a flow.
+
+    Parameters
+    ----------
+    unit : str
+        Such as "veh/h", but not "km/h".
+    """
+    return (
+        re.match(r"(veh|trip|car|count|pc[ue]|kfz|fz)[a-z]*( ?/| per )|vp[hs]$", unit, re.I)
+        is not None
+    )
 
 
 def flow_factor(unit: str, column: str) -> float:
-    """The factor to veh/s from a unit such as "veh/h" or "vehicles per 5 min"."""
-    period = re.sub(r"^(veh\w*?|trips|1)(?: ?/ ?| per |_per_|[_ ])", "", unit.strip().casefold())
-    return 1 / seconds_in(period, column)
+    """The factor from a unit of flow to veh/s.
+
+    Parameters
+    ----------
+    unit : str
+        Such as "veh/h" or "vehicles per 5 min".
+    column : str
+        The file and column, for the message of an error.
+    """
+    match = _VEHICLES.fullmatch(unit.strip().casefold())
+    if (length := length_of(match[match.lastindex or 0] if match else unit)) is None:
+        raise DataError(
+            f"{column} has the unit {unit!r}. Use veh/s or veh/h, or one like veh/15min."
+        )
+    return 1 / length

@@ -1,0 +1,287 @@
+"""A table's column of times, in seconds. Times whose unit is in doubt are refused."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopwright.compose.errors import DataError
+from loopwright.compose.tables import cells
+from loopwright.compose.tables.cells import DAY, YEAR
+from loopwright.compose.tables.dates import WEEKDAYS, UnclearOrder, clock_seconds, date_order
+from loopwright.compose.tables.headings import split_unit
+from loopwright.compose.tables.table import INDEX, TableFile
+from loopwright.compose.tables.units import length_of
+
+_NAMED_BY_UNIT = ("seconds", "minutes", "hours", "second", "minute", "hour")
+TIME_COLUMNS: tuple[str, ...] = ("t", "time", "clock", "timestamp", "datetime", "start", "begin")
+TIME_COLUMNS += ("start time", "time of day", "elapsed", "elapsed time", "zeit", "uhrzeit")
+TIME_COLUMNS += _NAMED_BY_UNIT
+DAY_COLUMNS = ("date", "day", "datum", "weekday", "day of week")
+# A spreadsheet numbers the days of 1982 to 2064 like this.
+SERIAL_DAYS = (30_000, 60_000)
+
+Floats = NDArray[np.float64]
+
+
+def time_column(table: TableFile, name: str | None = None) -> str:
+    """The name of the column of times.
+
+    Parameters
+    ----------
+    table : TableFile
+        The table.
+    name : str, optional
+        The column. By default, or for "t", one of `TIME_COLUMNS`, or else a column of dates. `T`
+        may be a temperature, so it counts only if there is no other and it mostly rises.
+    """
+    if name not in (None, "t"):
+        return name
+    found = [name for name in TIME_COLUMNS if table.find(name)]
+    capital = found[:1] == ["t"] and split_unit(table.heading("t"))[0].strip("#% ") == "T"
+    if found[capital:]:
+        return found[capital]
+    for other in (*DAY_COLUMNS, INDEX):
+        if table.find(other) and ":" in str(next(table.cells(other), (0, ""))[1]):
+            return other
+    if capital:
+        times = table.read(["t"], times=["t"], missing=True)[1]["t"]
+        steps, unit = np.diff(times[np.isfinite(times)]), table.unit("t")
+        timed = table.has_clock_times or not unit or length_of(unit) or unit == "hhmm"
+        if not timed or (steps <= 0).sum() > max(1, len(steps) / 10):
+            raise DataError(
+                f"{table.path} has no column of times: {table.heading('t')} does not look like "
+                'one. Head that column "t" or "time".'
+            )
+    return "t" if capital else name or "time"
+
+
+def read_times(
+    table: TableFile, name: str | None = None, *, missing: bool = False
+) -> tuple[Floats, float | None]:
+    """A column of times as it stands, and the seconds in its unit, or `None` if it states none.
+
+    Clock times and dates are in seconds, with any column of days added, and go on past midnight.
+
+    Parameters
+    ----------
+    table : TableFile
+        The table.
+    name : str, optional
+        The column, as for `time_column`.
+    missing : bool
+        An empty cell is NaN and not an error.
+    """
+    name = time_column(table, name)
+    if (durations := _durations(table, name)) is not None:
+        return durations, 1.0
+    table.has_clock_times = False
+    table.settle_dates(name)
+    times = table.read([name], times=[name], missing=missing)[1][name]
+    known = np.isfinite(times)
+    if not known.any():
+        raise DataError(f"{table.path} has no values under {name}. Fill them in, or name another.")
+    unit = None if table.has_clock_times else _stated_unit(table, name)
+    if unit in ("hhmm", "hmm"):
+        if (times[known] % 100 >= 60).any():
+            _refuse(table, name, "is headed (hhmm), but has over 59 minutes")
+        times, table.has_clock_times = times // 100 * 3600 + times % 100 * 60, True
+    if table.has_clock_times:
+        if times[known][0] < YEAR:
+            times[known] = _over_days(times[known], _midnights(table, name), known)
+        return times, 1.0
+    if unit is None:
+        _check_bare(table, name, times[known])
+        return times, None
+    if (length := length_of(unit)) is None:
+        raise DataError(f"{table.path}: {name} has the unit {unit!r}. Use ms, s, min, h or d.")
+    return times, length
+
+
+def read_seconds(
+    table: TableFile, name: str | None = None, *, missing: bool = False, t_end: float | None = None
+) -> Floats:
+    """The time of each row in seconds. Clock times, dates and Unix times count from the first.
+
+    Parameters
+    ----------
+    table : TableFile
+        The table, opened with `TIME_COLUMNS` among the expected names.
+    name : str, optional
+        The column, as for `time_column`.
+    missing : bool
+        An empty cell is NaN and not an error.
+    t_end : float, optional
+        The length of the run. A warning tells of times with no unit that fit it only as minutes
+        or hours.
+    """
+    name = time_column(table, name)
+    return in_seconds(table, name, *read_times(table, name, missing=missing), t_end=t_end)
+
+
+def in_seconds(
+    table: TableFile, name: str, times: Floats, length: float | None, *, t_end: float | None = None
+) -> Floats:
+    """The second half of `read_seconds`, for a reader that first judges the times itself.
+
+    Parameters
+    ----------
+    table, name, t_end
+        As for `read_seconds`.
+    times, length
+        What `read_times` gave.
+    """
+    known = np.isfinite(times)
+    first, span = times[known][0], np.ptp(times[known])
+    if length is None and first > YEAR:
+        _refuse(table, name, f"runs from {first:.10g}, unlike the seconds of a run")
+    if length is None and t_end and t_end >= 600 and known.sum() > 2:
+        for word, factor in (("minutes", 60), ("hours", 3600)):
+            if 0.5 < span * factor / t_end < 2:
+                warnings.warn(
+                    f"{table.path}: {name} has no unit and is read as seconds, but fits the run "
+                    f'of {t_end:g} s as {word}. State the unit, as in "{name} (s)".',
+                    stacklevel=2,
+                )
+    if table.has_clock_times or first * (length or 1.0) > YEAR:
+        return (times - first) * (length or 1.0)
+    seconds = times * (length or 1.0)
+    if seconds[known].max() <= DAY and (days := _midnights(table, name)) is not None:
+        return seconds + days - days[0]
+    return seconds
+
+
+def moments(texts: Iterable[Any]) -> list[Hashable]:
+    """Keys that are equal for all spellings of one time, such as 7:00 and 07:00:00, or 0 and 0.0.
+
+    Parameters
+    ----------
+    texts : iterable
+        Cells that name times, days or periods.
+
+    Examples
+    --------
+    >>> len(set(moments(["7:00", "07:00:00", "7:00 AM"]))), len(set(moments(["0", "0.0", "1"])))
+    (1, 2)
+    """
+    column = list(texts)
+    keys = {text: _moment(text) for text in set(column)}
+    return [keys[text] for text in column]
+
+
+def _moment(text: Any) -> Hashable:
+    # Each reading that a date has is part of its key, so that no order needs to be chosen.
+    readings = []
+    for order in ("dmy", "mdy"):
+        with suppress(ValueError):
+            readings.append(clock_seconds(text, None, order))
+    if readings and readings[0] is not None:
+        return readings[0] if len(set(readings)) == 1 else tuple(readings)
+    with suppress(ValueError):
+        if np.isfinite(value := cells.number(text, cells.decimal_mark(text) or ".")):
+            return value
+    return cells.tidy(text).casefold()
+
+
+def _refuse(table: TableFile, name: str, problem: str) -> NoReturn:
+    raise DataError(
+        f"{table.path}: {name} {problem}. Write times like 07:30 or 2024-03-31 07:30, or state "
+        f'the unit, as in "{name} (s)": ms, s, min, h, d or hhmm.'
+    )
+
+
+def _stated_unit(table: TableFile, name: str) -> str | None:
+    def is_time(unit: str) -> bool:
+        return unit.casefold() == "hhmm" or bool(length_of(unit) and not unit[0].isdigit())
+
+    if unit := table.unit(name, is_time, subjects=("time", "t", "zeit", "elapsed time")):
+        return unit
+    if (own := name.casefold()) in _NAMED_BY_UNIT:
+        if len([other for other in _NAMED_BY_UNIT if table.find(other)]) > 1:
+            _refuse(table, name, "holds only a part of the time")
+        return own
+    # "Travel time in minutes" may or may not speak of this column.
+    for mention in table.mentions:
+        if is_time(mention.unit) and length_of(mention.unit) not in (1, DAY):
+            _refuse(table, name, f"has no unit, and the title speaks of {mention.unit!r}")
+    return None
+
+
+def _check_bare(table: TableFile, name: str, times: Floats) -> None:
+    """Refuse numbers with no unit that are more like a spreadsheet's days or a clock's 0715."""
+    steps = np.diff(times)
+    if SERIAL_DAYS[0] < times[0] < SERIAL_DAYS[1] and 0 < np.ptp(times) < 400:
+        in_seconds = np.median(steps) * DAY
+        # A step that is round in seconds of the day, and not as it stands, is one of days.
+        if np.ptp(times) < 1 or (
+            abs(in_seconds / 60 - round(in_seconds / 60)) < 0.02
+            and abs(np.median(steps) * 1000 - round(np.median(steps) * 1000)) > 0.01
+        ):
+            _refuse(table, name, f"starts at {times[0]:.10g}, like a spreadsheet's count of days")
+    if len(steps) and (times % 1 == 0).all() and (times % 100 < 60).all() and times.max() <= 2400:
+        texts = [cells.tidy(cell) for _, cell in table.cells(name)]
+        padded = all(len(text) == 4 for text in texts) and any(text[0] == "0" for text in texts)
+        minutes = np.diff(times // 100 * 60 + times % 100) % 1440
+        if padded or (len(steps) > 2 and np.ptp(minutes) == 0 and np.ptp(steps[steps > 0]) > 0):
+            _refuse(table, name, f"runs from {times[0]:g} to {times[-1]:g}, like a clock's hhmm")
+
+
+def _durations(table: TableFile, name: str) -> Floats | None:
+    """Times that each carry a unit, as MATLAB writes them: 0.5 sec."""
+    seconds = []
+    for _, cell in table.cells(name):
+        match = re.fullmatch(r"(-?\d+(?:\.\d+)?(?:e[+-]?\d+)?) ?([^\W\d]+)", cells.tidy(cell))
+        if not match or not (length := length_of(match[2])):
+            return None
+        seconds.append(float(match[1]) * length)
+    return np.array(seconds) if seconds else None
+
+
+def _over_days(times: Floats, midnights: Floats | None, known: NDArray[np.bool_]) -> Floats:
+    if midnights is not None:
+        return times + midnights[known] - midnights[0]
+    past_midnight = (np.diff(times, prepend=times[0]) < -DAY / 2) & (times < DAY)
+    return times + DAY * np.cumsum(past_midnight)
+
+
+def _midnights(table: TableFile, time: str) -> Floats | None:
+    """The start of each row's day, if a column of days has more than one."""
+    name = table.find(*DAY_COLUMNS)
+    if name is None or table.heading(name) == table.heading(time):
+        return None
+    column = [(line, cells.tidy(cell).casefold()) for line, cell in table.cells(name)]
+    texts = [text for _, text in column if text]
+    if len(set(moments(texts))) < 2:
+        return None
+    order, starts = date_order(texts, relative=True), list[float]()
+    for line, text in column:
+        try:
+            # Merged cells leave a day only in its first row.
+            starts.append(starts[-1] if starts and not text else _day(text, order, starts))
+        except ValueError as error:
+            problem = error if isinstance(error, UnclearOrder) else "is no day. Write the date"
+            remedy = (
+                "" if isinstance(error, UnclearOrder) else " like 2024-03-31, or number the days"
+            )
+            raise DataError(
+                f"{table.path}, line {line}: {text[:40]!r} under {name} {problem}{remedy}."
+            ) from None
+    return np.array(starts)
+
+
+def _day(text: str, order: str | None, earlier: list[float]) -> float:
+    if (weekday := WEEKDAYS.get(text.rstrip("."))) is not None:
+        last = earlier[-1] if earlier else 0.0
+        return last + (weekday * DAY - last) % (7 * DAY)
+    text = re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text)
+    if count := re.fullmatch(r"(?:day|tag|d)? ?(\d{1,6})(?:[.,]0+)?", text):
+        return int(count[1]) * DAY
+    if (start := clock_seconds(text, None, order)) is None or start < YEAR:
+        raise ValueError(text)
+    return start - start % DAY

@@ -1,0 +1,94 @@
+"""The units that a table states outside its headings: in a row of their own, or in a title."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from loopwright.compose.tables.cells import MISSING
+from loopwright.compose.tables.headings import is_unit, split_unit
+
+MAX_TITLE = 500
+_BRACKETED = re.compile(r"[(\[](.*)[)\]]")
+_RULE = re.compile(r"[-:=]*")
+_MENTION = re.compile(
+    r"[(\[](?:in )?(?P<bracketed>[^()\[\]]{1,30})[)\]]"
+    r"|\b(?P<period>\d+[- ]?min)(?:ute)?s? (?:vehicle |traffic |trip )?(?:count|volume|total)"
+    r"|(?P<rate>\b[^\W\d_]+(?:[·*-]k?m)?(?: ?/ ?| per )(?:\d+[- ]?)?[^\W\d_][\w^/]*|\bvph\b)"
+    r"|(?:\b(?:in|en) |[:=] ?)(?P<word>[^\W\d_]+|%|°\w)(?![\w·*-]| ?/| per )",
+    re.I,
+)
+_FILLERS = {"all", "the", "is", "are", "given", "measured", "in", "en", "unit", "units", "column"}
+
+
+class Mention(NamedTuple):
+    """Something in a title that may be a `unit`, and the words before it, its `subject`."""
+
+    subject: str
+    unit: str
+
+
+def units_in_row(row: Sequence[str]) -> list[str | None] | None:
+    """The units in the row below the headings, or `None` if it is a row of data.
+
+    Parameters
+    ----------
+    row : sequence of str
+        Its cells.
+    """
+    words = [text for text in row if not _RULE.fullmatch(text)]
+    plain = [bool(is_unit(text) or _BRACKETED.fullmatch(text)) for text in words]
+    if any(
+        text.casefold() in MISSING or re.match(r"[(+-]?[.,]?\d(?!/[a-z])", text) for text in words
+    ):
+        return None
+    if words and not any(plain):
+        return None
+    return [None if _RULE.fullmatch(text) else text.strip("()[]-") or None for text in row]
+
+
+def units_above(row: Sequence[str], width: int) -> list[str | None]:
+    """The unit that each column takes from the row above the headings.
+
+    A label such as "Flow (veh/h)" reaches over the empty cells to its right, as when merged.
+
+    Parameters
+    ----------
+    row : sequence of str
+        Its cells.
+    width : int
+        The number of columns.
+    """
+    if any(row[1:width]) and (units := units_in_row(row)) and not any(" " in c for c in row):
+        return [*units, *[None] * width][:width]
+    found: list[str | None] = []
+    for text in [*row, *[""] * width][:width] if any(row[1:width]) else [""] * width:
+        unit = text if is_unit(text) else split_unit(text)[1]
+        found.append((unit if unit and is_unit(unit) else None) if text or not found else found[-1])
+    return found
+
+
+def mentions(lines: Iterable[str]) -> Iterator[Mention]:
+    """All that may be a unit in the lines above a table. "1800 veh/h" is a quantity, not one.
+
+    Parameters
+    ----------
+    lines : iterable of str
+        The lines.
+    """
+    for line in lines:
+        for clause in re.split(r"[,;]|\. | and | - ", line[:MAX_TITLE]):
+            start = 0
+            for match in _MENTION.finditer(clause):
+                before, start = clause[start : match.start()], match.end()
+                quantity = re.search(r"\d ?$", before) and not re.search(
+                    r"\b20\d\d ?$|[a-z]\d+ $", before
+                )
+                if not (match["rate"] and quantity):
+                    unit = match[match.lastgroup or 0].strip()
+                    words = re.findall(r"\w+", before.casefold())
+                    yield Mention(
+                        " ".join(word for word in words if word not in _FILLERS),
+                        re.sub(r"(?<=\d)-", " ", f"veh/{unit}" if match["period"] else unit),
+                    )
