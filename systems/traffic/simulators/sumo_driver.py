@@ -1,154 +1,113 @@
-"""Runs SUMO in this process, and gates the signals that let traffic cross between regions."""
+"""Runs SUMO in this process, and accounts for each of its vehicles."""
 
 from __future__ import annotations
 
+import copy
+import os
+import sys
+import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
-from xml.sax import SAXException
+from typing import Any, NamedTuple
 
-from loopwright.compose.errors import DataError, SimulationError, import_extra
-from loopwright.systems.traffic.simulators.driver import (
-    Census,
-    Pair,
-    Roads,
-    check_period,
-    shortened,
-)
-from loopwright.systems.traffic.simulators.regions import check_covered, check_names
-
-YELLOW = 3.0
-"""Seconds of yellow after a green that a gate has cut short."""
+from loopwright.compose.errors import SimulationError, import_extra
+from loopwright.systems.traffic.simulators.driver import Census, Pair, Roads, Shares, check_period
+from loopwright.systems.traffic.simulators.sumo_files import timetables, without_outputs
+from loopwright.systems.traffic.simulators.sumo_options import as_arguments, file_list, is_on
+from loopwright.systems.traffic.simulators.sumo_signals import gated_signals
 
 # libsumo holds one simulation a process, and a second start silently resets the first.
 _RUNNING = threading.Lock()
 
 
-def survey(network: Path, regions: Mapping[str, int]) -> Roads:
-    """The roads of a `.net.xml`. An edge not in the map is in the region of its first junction."""
-    import networkx as nx
-
-    net = _read_network(network)
-    edges = net.getEdges()
-    region = {
-        e.getID(): regions.get(e.getID(), regions.get(e.getFromNode().getID())) for e in edges
-    }
-    check_names(regions, [*region, *(node.getID() for node in net.getNodes())], "edge or junction")
-    check_covered([name for name, found in region.items() if found is None], "edges")
-    graph = nx.DiGraph()
-    graph.add_nodes_from(edge.getID() for edge in edges if edge.allows("passenger"))
-    signalled: dict[Pair, dict[str, None]] = {}
-    unsignalled: dict[str, None] = {}
-    for edge in edges:
-        for onward, connections in edge.getAllowedOutgoing("passenger").items():
-            graph.add_edge(
-                edge.getID(), onward.getID(), time=onward.getLength() / onward.getSpeed()
-            )
-            pair: Any = region[edge.getID()], region[onward.getID()]
-            if pair[0] != pair[1]:
-                if any(connection.getTLSID() for connection in connections):
-                    signalled.setdefault(pair, {})[edge.getID()] = None
-                else:
-                    unsignalled[edge.getToNode().getID()] = None
-    if unsignalled:
-        warnings.warn(
-            f"{network}: traffic crosses between regions ungated at {len(unsignalled)} junctions "
-            f"with no signal ({', '.join([*unsignalled][:5])}). Add signals with netconvert "
-            "--tls.set, or move the boundary.",
-            stacklevel=2,
-        )
-    gates = {pair: tuple(names) for pair, names in signalled.items()}
-    return Roads(graph, {name: index for name, index in region.items() if index is not None}, gates)
-
-
-def _read_network(path: Path) -> Any:
-    sumolib = import_extra("sumolib", "sumo")
-    if not path.is_file():
-        raise DataError(f"{path}: there is no such SUMO network file.")
-    try:
-        net = sumolib.net.readNet(str(path), lxml=False)
-    except (SAXException, KeyError, ValueError) as error:
-        raise DataError(f"{path} is not a SUMO network ({error}). Give a .net.xml.") from error
-    if not net.getEdges():
-        raise DataError(f"{path} has no edges. Give a .net.xml, as netconvert writes it.")
-    return net
-
-
 @contextmanager
-def running(arguments: Sequence[str], roads: Roads) -> Iterator[SumoDriver]:
-    """Start SUMO with these command-line arguments, and close it whatever happens."""
+def started(options: Mapping[str, str], *, outputs: bool) -> Iterator[Any]:
+    """libsumo, started with these options and closed whatever happens.
+
+    Without `outputs`, the detectors and probes in its input files write nothing.
+    """
     sumo = import_extra("libsumo", "sumo")
     if sumo.isLoaded() or not _RUNNING.acquire(blocking=False):
         raise SimulationError(
             "SUMO is already running in this process, which can hold only one simulation. "
             "Close the other run, or use a process for each."
         )
-    try:
-        sumo.start(["sumo", *arguments])
-        yield SumoDriver(sumo, roads)
-    finally:
+    with ExitStack() as stack:
+        stack.callback(_RUNNING.release)
+        if not outputs:
+            scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="loopwright-"))
+            options = without_outputs(options, Path(scratch))
+        stack.callback(sumo.close)
+        _start(sumo, as_arguments({"no-warnings": "true", **options}))
+        yield sumo
+
+
+def _start(sumo: Any, arguments: Sequence[str]) -> None:
+    """SUMO prints why it cannot start, and raises only "Process Error". Put the two together."""
+    with tempfile.TemporaryFile() as log:
+        sys.stderr.flush()
+        stderr = os.dup(2)
+        os.dup2(log.fileno(), 2)
         try:
-            sumo.close()
+            sumo.start(["sumo", *arguments])
+            failure = None
+        except (sumo.TraCIException, sumo.FatalTraCIError) as error:
+            failure = error
         finally:
-            _RUNNING.release()
+            os.dup2(stderr, 2)
+            os.close(stderr)
+        log.seek(0)
+        printed = log.read().decode(errors="replace")
+    if failure is not None:
+        said = " ".join(f"{printed} {failure}".replace("Process Error", "").split())
+        raise SimulationError(f"SUMO says: {said[:600]}") from failure
+    sys.stderr.write(printed)
 
 
-class GatedSignal:
-    """A traffic light that repeats its program's cycle, with the boundary greens cut short."""
-
-    def __init__(self, lights: Any, name: str, pairs: Mapping[int, Pair], now: float, step: float):
-        program = lights.getProgram(name)
-        logic = next(x for x in lights.getAllProgramLogics(name) if x.programID == program)
-        lengths = [max(1, round(phase.duration / step)) for phase in logic.phases]
-        self.name = name
-        self._pairs = pairs
-        self._yellow = round(YELLOW / step)
-        self._plan = [p.state for p, n in zip(logic.phases, lengths, strict=True) for _ in range(n)]
-        self._states = self._plan
-        left = round((lights.getNextSwitch(name) - now) / step)
-        self._position = sum(lengths[: lights.getPhase(name) + 1]) - left
-
-    def gate(self, gates: Mapping[Pair, float]) -> None:
-        columns = ["".join(column) for column in zip(*self._plan, strict=True)]
-        for index, pair in self._pairs.items():
-            columns[index] = gated_colours(columns[index], gates[pair], self._yellow)
-        self._states = ["".join(row) for row in zip(*columns, strict=True)]
-
-    def next_state(self) -> str:
-        self._position += 1
-        return self._states[(self._position - 1) % len(self._states)]
+@contextmanager
+def running(options: Mapping[str, str], roads: Roads, *, outputs: bool) -> Iterator[SumoDriver]:
+    """A driver for one run. At its end, it warns of vehicles that did not drive their trips."""
+    # A vehicle that has arrived can then still say where it was.
+    with started({"keep-after-arrival": "2", **options}, outputs=outputs) as sumo:
+        driver = SumoDriver(sumo, roads, options)
+        yield driver
+    for warning in driver.warnings():
+        warnings.warn(warning, stacklevel=2)
 
 
-def gated_colours(colours: str, share: float, yellow: int) -> str:
-    """One movement's colours over a cycle, when it keeps only `share` of its green."""
-    green = [colour in "Gg" for colour in colours]
-    kept = shortened(green, share)
-    if kept == green:
-        return colours
-    clearing = [any(kept[(i - k - 1) % len(kept)] for k in range(yellow)) for i in range(len(kept))]
-    return "".join(
-        colour if keep or colour not in "Ggy" else "y" if clear else "r"
-        for colour, keep, clear in zip(colours, kept, clearing, strict=True)
-    )
+class Place(NamedTuple):
+    """How far a vehicle has come: its route's edge, metres along that, and metres in all."""
+
+    edge: int
+    position: float
+    odometer: float
 
 
 class SumoDriver:
     """libsumo during one run."""
 
-    def __init__(self, sumo: Any, roads: Roads) -> None:
-        self._sumo = sumo
-        self._region = roads.region
-        self._size = max(roads.region.values()) + 1
+    def __init__(self, sumo: Any, roads: Roads, options: Mapping[str, str]) -> None:
+        self._sumo, self._roads = sumo, roads
         self._begin = sumo.simulation.getTime()
         self._step = sumo.simulation.getDeltaT()
-        self._signals = list(self._boundary_signals(roads))
-        self._shown: dict[str, str] = {}
-        self._destination: dict[str, int] = {}
-        self._totals = Census.empty(self._size)
-        self._trips = 0
+        plans = timetables(file_list(options.get("additional-files", "")))
+        self._signals = list(gated_signals(sumo, roads, plans))
+        self._removes_stuck = is_on(options, "time-to-teleport.remove")
+        self._removes_crashed = options.get("collision.action") == "remove"
+        self._thinned = sumo.simulation.getScale() < 1
+        self._lengths = {edge: sumo.lane.getLength(f"{edge}_0") for edge in roads.region}
+        self._totals = Census(roads.size)
+        self._trips = self._jumped = 0
+        # Vehicles that are loaded and not yet due, that wait to enter, and that have entered.
+        self._loaded: dict[str, Pair] = {}
+        self._waiting: dict[str, Pair] = {}
+        self._arrived: set[str] = set()
+        self._places = {name: self._place(name) for name in self._on_the_road()}
+        self._note_loaded(set(sumo.vehicle.getLoadedIDList()) - self._places.keys())
 
     def add_trip(self, route: Sequence[str], departure: float) -> None:
         name = f"loopwright.{self._trips}"
@@ -157,44 +116,136 @@ class SumoDriver:
         self._sumo.vehicle.add(
             name, name, depart=f"{self._begin + departure:.3f}", departLane="best"
         )
+        self._loaded[name] = self._ends(route)
 
-    def advance(self, duration: float, gates: Mapping[Pair, float]) -> None:
+    def advance(self, duration: float, shares: Shares) -> None:
         check_period(duration, self._step)
-        sumo = self._sumo
+        simulation = self._sumo.simulation
+        shut = {edge for (_, edge), share in shares.items() if share <= 0}
         for signal in self._signals:
-            signal.gate(gates)
+            signal.gate(shares)
         for _ in range(round(duration / self._step)):
+            now = simulation.getTime()
             for signal in self._signals:
-                if (state := signal.next_state()) != self._shown.get(signal.name):
-                    sumo.trafficlight.setRedYellowGreenState(signal.name, state)
-                    self._shown[signal.name] = state
-            sumo.simulationStep()
-            for name in sumo.simulation.getDepartedIDList():
-                self._destination[name] = self._region[sumo.vehicle.getRoute(name)[-1]]
-            for name in sumo.simulation.getArrivedIDList():
-                self._totals.completed[self._destination.pop(name)] += 1
-            self._totals.teleports += sumo.simulation.getStartingTeleportNumber()
+                signal.show(now)
+            self._sumo.simulationStep()
+            self._note_step(shut)
 
     def census(self) -> Census:
-        vehicles, census = self._sumo.vehicle, Census.empty(self._size)
-        census.completed, census.teleports = self._totals.completed.copy(), self._totals.teleports
-        # The route also places a vehicle that is inside a junction or is being teleported.
-        for name, destination in self._destination.items():
-            edge = vehicles.getRoute(name)[vehicles.getRouteIndex(name)]
-            census.driving[self._region[edge], destination] += 1
-        for name in self._sumo.simulation.getPendingVehicles():
-            route = vehicles.getRoute(name)
-            census.waiting[self._region[route[0]], self._region[route[-1]]] += 1
+        vehicles, simulation = self._sumo.vehicle, self._sumo.simulation
+        for name in simulation.getPendingVehicles():
+            if name not in self._waiting:
+                self._waiting[name] = self._generate(name, self._ends(vehicles.getRoute(name)))
+        known = set(vehicles.getLoadedIDList())
+        for name in self._loaded.keys() - known:
+            self._waiting[name] = self._generate(name, self._loaded[name])
+        for name in self._waiting.keys() - known:
+            del self._waiting[name]
+            self._totals.discarded += 1
+        routes = {name: self._follow(name) for name in self._on_the_road()}
+        census = copy.deepcopy(self._totals)
+        for pair in self._waiting.values():
+            census.waiting[pair] += 1
+        for name, route in routes.items():
+            if vehicles.isStoppedParking(name):
+                census.parked += 1
+            else:
+                # The route also places a vehicle that is inside a junction or is being teleported.
+                census.driving[self._ends(route[self._places[name].edge :])] += 1
+        halting = self._sumo.edge.getLastStepHaltingNumber
+        census.queues = {edge: halting(edge) for edge in self._roads.approaches}
         return census
 
-    def _boundary_signals(self, roads: Roads) -> Iterator[GatedSignal]:
-        lights, edge_of = self._sumo.trafficlight, self._sumo.lane.getEdgeID
-        for name in lights.getIDList():
-            pairs: dict[int, Any] = {}
-            for index, movements in enumerate(lights.getControlledLinks(name)):
-                for before, after, _ in movements:
-                    pair = self._region.get(edge_of(before)), self._region.get(edge_of(after))
-                    if pair in roads.gates:
-                        pairs[index] = pair
-            if pairs:
-                yield GatedSignal(lights, name, pairs, self._begin, self._step)
+    def warnings(self) -> Iterator[str]:
+        if self._totals.discarded:
+            yield (
+                "SUMO discarded vehicles that could not enter, as --max-depart-delay makes it. "
+                "The port `discarded` counts them and `time_spent` stops counting them, which "
+                "flatters a shut gate. Drop that option."
+            )
+        if self._totals.removed:
+            yield (
+                "SUMO removed vehicles before their trips ended. The port `removed` counts them, "
+                "and `completed` and `time_spent` do not."
+            )
+        if self._jumped:
+            yield "SUMO teleported vehicles past a shut gate. Set --time-to-teleport -1."
+
+    def _note_step(self, shut: set[str]) -> None:
+        vehicles, simulation = self._sumo.vehicle, self._sumo.simulation
+        self._note_loaded(simulation.getLoadedIDList())
+        for name in simulation.getDepartedIDList():
+            if self._waiting.pop(name, None) is None:
+                self._generate(name, self._ends(vehicles.getRoute(name)))
+            self._places[name] = self._place(name)
+            self._arrived.discard(name)
+        teleported = simulation.getStartingTeleportIDList()
+        self._totals.teleports += len(teleported)
+        arrived = simulation.getArrivedIDList()
+        self._arrived.update(arrived)
+        removed = set(teleported if self._removes_stuck else ())
+        if self._removes_crashed:
+            removed.update(simulation.getCollidingVehiclesIDList())
+        for name in teleported if shut and not self._removes_stuck else ():
+            passed = vehicles.getRoute(name)[self._places[name].edge : vehicles.getRouteIndex(name)]
+            self._jumped += not shut.isdisjoint(passed)
+        for name in arrived:
+            route = self._follow(name)
+            if self._places.pop(name).edge < len(route) - 1 or name in removed:
+                self._totals.removed += 1
+            else:
+                self._totals.completed[self._ends(route)[1]] += 1
+
+    def _note_loaded(self, names: Any) -> None:
+        for name in names:
+            try:
+                self._loaded[name] = self._ends(self._sumo.vehicle.getRoute(name))
+            except self._sumo.TraCIException:
+                # It is gone already. What --scale leaves out was never part of the demand.
+                if not self._thinned:
+                    self._loaded[name] = 0, 0
+
+    def _generate(self, name: str, pair: Pair) -> Pair:
+        self._loaded.pop(name, None)
+        self._totals.generated[pair] += 1
+        return pair
+
+    def _on_the_road(self) -> list[str]:
+        vehicles = self._sumo.vehicle
+        listed = dict.fromkeys([*vehicles.getIDList(), *vehicles.getTeleportingIDList()])
+        # SUMO lists an arrived vehicle for as long as it keeps it.
+        self._arrived &= listed.keys()
+        return [name for name in listed if name not in self._arrived]
+
+    def _ends(self, route: Sequence[str]) -> Pair:
+        """The regions of a route's ends. A trip between zones has none until it is routed."""
+        region = self._roads.region
+        return region.get(route[0], 0), region.get(route[-1], 0)
+
+    def _place(self, name: str) -> Place:
+        vehicles = self._sumo.vehicle
+        position, odometer = vehicles.getLanePosition(name), vehicles.getDistance(name)
+        if vehicles.getRoadID(name).startswith(":"):
+            position = float("inf")
+        return Place(max(vehicles.getRouteIndex(name), 0), max(position, 0.0), max(odometer, 0.0))
+
+    def _follow(self, name: str) -> Sequence[str]:
+        """Add a vehicle's way since it was last seen to the totals, and give its route."""
+        route, now = self._sumo.vehicle.getRoute(name), self._place(name)
+        before, self._places[name] = self._places.get(name, now), now
+        edges = [e for e in route[before.edge : now.edge + 1] if e in self._lengths]
+        regions = [self._roads.region[edge] for edge in edges]
+        driven = max(now.odometer - before.odometer, 0.0)
+        if len(set(regions)) == 1:
+            self._totals.distance[regions[0]] += driven
+        elif regions:
+            parts = [self._lengths[edge] for edge in edges]
+            parts[0] = max(parts[0] - before.position, 0.0)
+            # A vehicle that has left the road has no position on it, but its odometer tells.
+            parts[-1] = min(now.position or max(driven - sum(parts[:-1]), 0.0), parts[-1])
+            scale = driven / max(sum(parts), 1e-9)
+            for region, part in zip(regions, parts, strict=True):
+                self._totals.distance[region] += part * scale
+            for pair in pairwise(regions):
+                self._totals.crossed[pair] += pair[0] != pair[1]
+        return route

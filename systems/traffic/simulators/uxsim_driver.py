@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+import copy
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 from loopwright.compose.errors import DiagramError
 from loopwright.systems.traffic.simulators.driver import (
+    METER_CYCLE,
     Census,
     Pair,
     Roads,
+    Shares,
     check_period,
     shortened,
 )
 from loopwright.systems.traffic.simulators.regions import check_covered, check_names
-
-METER_CYCLE = 60.0
-"""The cycle, in seconds, of the meter that gates a boundary node with no signal."""
 
 
 def survey(world: Any, regions: Mapping[str, int]) -> Roads:
@@ -36,7 +37,7 @@ def survey(world: Any, regions: Mapping[str, int]) -> Roads:
             graph.add_edge(start, end, time=time, link=link.name)
         if (pair := (regions[start], regions[end]))[0] != pair[1]:
             gates[pair] = (*gates.get(pair, ()), link.name)
-    return Roads(graph, regions, gates)
+    return Roads(graph, regions, gates, {link.name: link.number_of_lanes for link in world.LINKS})
 
 
 class UXsimDriver:
@@ -47,7 +48,12 @@ class UXsimDriver:
             raise DiagramError("the UXsim world has already run. Build a new one at each call.")
         self._world = world
         self._roads = roads
-        self._size = max(roads.region.values()) + 1
+        self._home = {link.name: roads.region[link.start_node.name] for link in world.LINKS}
+        self._totals = Census(roads.size)
+        self._ended_on: Counter[str] = Counter()
+        self._known = 0
+        self._at_home: list[Any] = []
+        self._under_way: list[tuple[Any, int, int]] = []
         self._gated = {pair: [*map(world.get_link, names)] for pair, names in roads.gates.items()}
         self._green: dict[str, list[bool]] = {}
         self._platoons: dict[Pair, int] = {}
@@ -63,11 +69,12 @@ class UXsimDriver:
         pair = region[route[0]], region[route[-1]]
         self._platoons[pair] = self._platoons.get(pair, 0) + 1
         if self._platoons[pair] % world.DELTAN == 0:
+            route = self._entering(route, self._platoons[pair] // world.DELTAN)
             step = int(departure / world.DELTAT)
             vehicle = world.addVehicle(route[0], route[-1], step, departure_time_is_time_step=1)
             vehicle.enforce_route([graph[start][end]["link"] for start, end in pairwise(route)])
 
-    def advance(self, duration: float, gates: Mapping[Pair, float]) -> None:
+    def advance(self, duration: float, shares: Shares) -> None:
         world = self._world
         check_period(duration, world.DELTAT)
         if duration + world.T * world.DELTAT > world.TMAX:
@@ -76,23 +83,71 @@ class UXsimDriver:
             )
         for pair, links in self._gated.items():
             for link in links:
-                link.signal_group = _indices(shortened(self._green[link.name], gates[pair]))
+                kept = shortened(self._green[link.name], shares[pair, link.name])
+                link.signal_group = _indices(kept)
         # `duration_t` would run one step too many. The half step guards against rounding down.
         world.exec_simulation(duration_t2=duration + world.DELTAT / 2)
 
     def census(self) -> Census:
-        census, region = Census.empty(self._size), self._roads.region
-        platoon = self._world.DELTAN
-        for vehicle in self._world.VEHICLES.values():
-            state = vehicle.state
-            if state == "run":
-                here = region[vehicle.link.start_node.name]
-                census.driving[here, region[vehicle.dest.name]] += platoon
-            elif state == "wait":
-                census.waiting[region[vehicle.orig.name], region[vehicle.dest.name]] += platoon
-            elif state == "end":
-                census.completed[region[vehicle.dest.name]] += platoon
+        self._note_departures()
+        platoon, region = self._world.DELTAN, self._roads.region
+        running, waiting, present = [], [], []
+        for trip in self._under_way:
+            state = trip[0].state
+            if state in ("run", "wait"):
+                (running if state == "run" else waiting).append(trip)
+                present.append(trip)
+            else:
+                self._note_end(trip[0], state)
+        self._under_way = present
+        census = copy.deepcopy(self._totals)
+        for _, origin, destination in waiting:
+            census.waiting[origin, destination] += platoon
+        for vehicle, _, destination in running:
+            here = self._home[vehicle.link.name]
+            census.driving[here, destination] += platoon
+            census.distance[here] += platoon * vehicle.x
+        for link in self._world.LINKS if self._world.T else ():
+            here, ahead = self._home[link.name], region[link.end_node.name]
+            left = link.cum_departure[self._world.T - 1]
+            census.distance[here] += left * link.length
+            if here != ahead:
+                census.crossed[here, ahead] += left - self._ended_on[link.name]
+                census.queues[link.name] = link.num_vehicles_queue
         return census
+
+    def _note_departures(self) -> None:
+        vehicles, region = self._world.VEHICLES, self._roads.region
+        candidates = [*self._at_home, *islice(vehicles.values(), self._known, None)]
+        self._known, self._at_home = len(vehicles), []
+        for vehicle in candidates:
+            if vehicle.state == "home":
+                self._at_home.append(vehicle)
+            else:
+                pair = region[vehicle.orig.name], region[vehicle.dest.name]
+                self._totals.generated[pair] += self._world.DELTAN
+                self._under_way.append((vehicle, *pair))
+
+    def _note_end(self, vehicle: Any, state: str) -> None:
+        """A trip ends on its last link, short of the signal: so it ends in that link's region."""
+        platoon, origin, end = self._world.DELTAN, vehicle.orig.name, vehicle.dest.name
+        if state == "abort":
+            self._totals.removed += platoon
+            return
+        # The Python engine notes no choice for a trip of one link.
+        chosen = getattr(vehicle, "route_next_link", None)
+        last = chosen.name if chosen else self._roads.graph[origin].get(end, {}).get("link")
+        self._ended_on[last] += platoon
+        self._totals.completed[self._home.get(last, self._roads.region[end])] += platoon
+
+    def _entering(self, route: Sequence[str], turn: int) -> Sequence[str]:
+        """A route that only reaches its region's boundary, taken through the gate for one link."""
+        region, end = self._roads.region, route[-1]
+        onward = [node for node in self._roads.graph[end] if node not in route]
+        if region[route[-2]] == region[end] or not onward:
+            return route
+        choices = [node for node in onward if region[node] == region[end]] or onward
+        return [*route, choices[turn % len(choices)]]
 
     def _split_phases(self, node: Any) -> None:
         """Rewrite a signal as phases of one step each, so that a link can lose any of them."""

@@ -102,3 +102,45 @@ def test_misuse_names_its_remedy(held):
         simulate(reused, 60, 60)
     with pytest.raises(SimulationError, match="step, 5 s"):
         simulate(held(UXsimPlant(corridor(deltan=5), REGIONS, period=12), [1.0, 1.0]), 24, 12)
+
+
+@pytest.mark.parametrize("options", [{}, {"deltan": 5}, {"cpp": False}])
+def test_outflow_and_production_count_traffic_that_drives_on(held, options):
+    result = simulate(held(UXsimPlant(corridor(flow=0.5, **options), REGIONS), [1, 1]), 720, 60)
+    trips = result["plant.completed"][-1]
+    assert trips == result["plant.generated", "d12"][-1] == pytest.approx(300, abs=5)
+    assert 60 * result["plant.outflow"].sum(axis=0) == pytest.approx([trips, trips])
+    assert 60 * result["plant.crossing"].sum(axis=0) == pytest.approx([trips, 0])
+    assert 60 * result["plant.production"].sum(axis=0) == pytest.approx([400 * trips] * 2)
+
+
+@pytest.mark.parametrize("cpp", [True, False])
+def test_an_own_trip_to_a_boundary_node_ends_outside(held, cpp):
+    def world(seed):
+        built = corridor(flow=0.0, cpp=cpp)(seed)
+        built.adddemand("a", "b", 0, 100, 0.5)
+        return built
+
+    result = simulate(held(UXsimPlant(world, REGIONS), [0.0, 1.0]), 180, 60)
+    assert 60 * result["plant.completion"].sum(axis=0) == pytest.approx([50, 0], abs=1)
+    assert not result["plant.crossing"].any()
+
+
+def test_no_trip_into_a_region_ends_short_of_its_gate(held):
+    plant = UXsimPlant(lambda seed: SMALL.uxsim_world(seed, 600), SMALL.regions)
+    result = simulate(held(plant, [0.0, 1.0], [0, 0.3, 0, 0]), 300, 60)
+    assert result["plant.completed"][-1] == 0 < result["plant.approach_queue", "A1B1"][-1]
+
+
+def test_balancing_gives_the_green_to_the_approach_with_the_queue(held):
+    def world(seed):
+        built = corridor()(seed)
+        built.addNode("idle", 1, 1)
+        built.addLink("side", "idle", "b", 400)
+        return built
+
+    def flow(balance):
+        plant = UXsimPlant(world, REGIONS | {"idle": 1}, balance=balance)
+        return simulate(held(plant, [0.3, 1.0]), 600, 60)["plant.crossing", "c12"][3:].mean()
+
+    assert flow(True) == pytest.approx(2 * flow(False), rel=0.1)
