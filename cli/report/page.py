@@ -115,6 +115,7 @@ class Report:
                     for heading, values in columns[:MAX_LINES]
                 },
                 y_label=result.types[name].unit or "",
+                steps=all(result._is_held(name, values) for _, values in columns[:MAX_LINES]),
             )
         if len(names) > MAX_SIGNALS:
             self.text(f"{len(names) - MAX_SIGNALS} more signals were recorded, but not plotted.")

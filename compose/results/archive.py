@@ -12,6 +12,7 @@ import numpy as np
 
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DataError
+from loopwright.compose.results.origin import Timing
 from loopwright.compose.support.atomic import atomic_path
 from loopwright.compose.support.memory import memory_budget
 
@@ -22,6 +23,7 @@ FORMAT, VERSION = "loopwright-result", 1
 
 
 def save_result(result: Result, path: str | os.PathLike[str]) -> None:
+    timing = result._timing
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -32,6 +34,9 @@ def save_result(result: Result, path: str | os.PathLike[str]) -> None:
         "warnings": result.warnings,
         "substeps": int(result.substeps),
         "stopped": result.stopped,
+        "held": [name for name in result if name in timing.held],
+        "direct": [name for name in result if name in timing.direct],
+        "jumps": timing.jumps,
         "signals": {name: _described(result.types[name]) for name in result},
     }
     arrays: dict[str, Any] = {_key(name): result[name] for name in result}
@@ -80,6 +85,7 @@ def _read(archive: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
             labels and tuple(labels),
             bounds and tuple(np.array(edge, dtype=float)[()] for edge in bounds),
         )
+    jumps = header.get("jumps", ())
     return {
         "t": t,
         "signals": signals,
@@ -92,6 +98,11 @@ def _read(archive: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
         "warnings": [str(text) for text in header.get("warnings", ())],
         "substeps": int(header.get("substeps", 1)),
         "stopped": header.get("stopped"),
+        "origin": Timing(
+            frozenset(header.get("held", ())),
+            frozenset(header.get("direct", ())),
+            None if jumps is None else tuple(map(float, jumps)),
+        ),
     }
 
 

@@ -1,0 +1,70 @@
+"""What the diagram behind a result says about its signals, beyond their values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+MAX_JUMPS = 100
+
+
+@dataclass(frozen=True)
+class Timing:
+    """When signals change.
+
+    Those in `held` keep their value from row to row, and those in `direct` jump with a source.
+    `jumps` has the first times at which a source jumps, or is `None` if members differ in them.
+    """
+
+    held: Collection[str] = ()
+    direct: Collection[str] = ()
+    jumps: tuple[float, ...] | None = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """A run's model and blocks, and the parameters that vary in its batch. It is read on demand."""
+
+    model: Any
+    blocks: Mapping[str, Any]
+    varied: Collection[str] = ()
+
+    def timing(self, t_end: float) -> Timing:
+        model = self.model
+        times = {path: _first_jumps(block, t_end) for path, block in self.blocks.items()}
+        sources = {path for path in times if times[path]}
+        held, direct = set(), set()
+        for path, node in model.nodes.items():
+            steady = [*node.sampled, *node.randoms, "dt", "t_mid"]
+            steady += [name for name in node.inputs if f"{path}.{name}" not in model.drivers]
+            held |= {f"{path}.{name}" for name in steady}
+        calls = [(node, call) for node in model.nodes.values() for call in node.output_calls]
+        while True:
+            known = len(held) + len(direct)
+            for node, call in calls:
+                reads = [model.drivers.get(n, n) for n in (f"{node.path}.{r}" for r in call.reads)]
+                gives = [f"{node.path}.{name}" for name in call.gives]
+                if node.period is not None or held.issuperset(reads):
+                    held.update(gives)
+                if node.path in sources or not direct.isdisjoint(reads):
+                    direct.update(gives)
+            if len(held) + len(direct) == known:
+                break
+        for names in (held, direct):
+            names |= {n for n, end in (model.drivers | model.aliases).items() if end in names}
+        jumps = tuple(sorted({time for own in times.values() for time in own})[:MAX_JUMPS])
+        moved = any(
+            name.rpartition(".")[0] in sources and name.endswith((".time", ".start", ".times"))
+            for name in self.varied
+        )
+        return Timing(frozenset(held), frozenset(direct), None if moved else jumps)
+
+
+def _first_jumps(block: Any, t_end: float) -> list[float]:
+    times = block.jumps(t_end)
+    times = np.unique(times if isinstance(times, np.ndarray) else list(times))
+    return [time for time in times[:MAX_JUMPS].astype(float).tolist() if math.isfinite(time)]
