@@ -81,7 +81,7 @@ class PID(Typed):
 
     def declare(self) -> dict[str, Any]:
         *others, last = self._inputs()
-        ports: dict[str, Any] = {last: Input()} | {name: Input(like=last) for name in others}
+        ports: dict[str, Any] = {name: Input(like=last) for name in others} | {last: Input()}
         kind = State if self.period is None else SampledState
         starts = {"integral": self.integral0, "filtered": self.filter0}
         for name in self.states:

@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
 from loopwright.compose.core.block import Block
+from loopwright.compose.core.names import Handle, name_of, split_element
 from loopwright.compose.core.parameters import parameters_of, with_fields
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError, by_name, suggest
+from loopwright.compose.model import matching
+from loopwright.compose.model.elements import ElementWiring
 from loopwright.compose.model.flat import Model
 
-
-@dataclass(frozen=True)
-class Handle:
-    """A block's place in a diagram. Each attribute is the name of a port: `plant.y`."""
-
-    _name: str
-
-    def __getattr__(self, port: str) -> str:
-        if port.startswith("_"):
-            raise AttributeError(port)
-        return f"{self._name}.{port}"
+MAX_PAIRINGS = 120
 
 
 class Diagram:
@@ -34,6 +28,17 @@ class Diagram:
     solve_loops : bool
         Whether algebraic loops are solved by Newton's method. By default they are refused.
         If a subsystem asks for it, it holds for the whole diagram.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import Gain, Integrator, Step, Sum
+    >>> d = Diagram()
+    >>> r, e, k, plant = d.series(
+    ...     {"r": Step(1.0), "e": Sum("+-"), "k": Gain(2.0), "plant": Integrator()}
+    ... )
+    >>> d.connect(plant, e.u2)
+    >>> d
+    <Diagram of 4 blocks and 4 wires>
     """
 
     def __init__(self, solve_loops: bool = False) -> None:
@@ -70,37 +75,156 @@ class Diagram:
         return MappingProxyType(self._outputs)
 
     def add(self, name: str, block: Block | Diagram) -> Handle:
-        """Add a block, or a copy of a diagram as a subsystem."""
+        """Add a block, or a copy of a diagram as a subsystem.
+
+        Parameters
+        ----------
+        name : str
+            The block's name, which starts the names of its ports and parameters.
+        block : Block or Diagram
+            What to add.
+
+        Returns
+        -------
+        Handle
+            Its attributes name the ports, as `plant.y`, and `plant.y["speed"]` names an element.
+        """
+        name = name_of(name)
         _check_name(name, "block", self._blocks)
         if any(name[:i] in self._blocks for i, letter in enumerate(name) if letter == "."):
             raise DiagramError(f"{name!r} lies inside another block. Choose a name with no dot.")
         self._blocks[name] = _member(name, block)
         self._model = None
-        return Handle(name)
+        return self._handle(name)
 
-    def connect(self, source: str, target: str) -> None:
-        """Wire an output to an input. Faults are reported together, when it is validated."""
-        self._wires.append((_port(source), _port(target)))
+    def connect(
+        self,
+        source: str | Handle,
+        target: str | Handle | Sequence[str | Handle],
+        *others: str | Handle,
+    ) -> None:
+        """Wire an output to one or more inputs. Faults are reported together, when it is validated.
+
+        Parameters
+        ----------
+        source : str or Handle
+            An output, one element of it, or a block that has one output.
+        target : str or Handle, or a list of them
+            An input, one element of it, or a block that has one input still in need of a wire.
+        *others : str or Handle
+            More targets.
+
+        Examples
+        --------
+        >>> from loopwright.blocks import Constant, Gain, Sum
+        >>> d = Diagram()
+        >>> pair = d.add("pair", Constant([1.0, 2.0], labels=["left", "right"]))
+        >>> k, total = d.add("k", Gain(3.0)), d.add("total", Sum())
+        >>> d.connect(pair.y["left"], k, total.u1)
+        >>> d.connect(k, total)
+        >>> d.wires
+        [('pair.y[left]', 'k.u'), ('pair.y[left]', 'total.u1'), ('k.y', 'total.u2')]
+        """
+        start = self._output(source)
+        ends = [*(target if isinstance(target, list | tuple) else [target]), *others]
+        if not ends:
+            raise DiagramError(f"{start} is connected to an empty list. Name an input.")
+        self._wires += [(start, self._input(end)) for end in ends]
         self._model = None
 
-    def disconnect(self, target: str) -> None:
-        """Remove the wire into an input."""
-        driven = [end for _, end in self._wires]
-        if target not in driven:
+    def series(self, *parts: str | Handle | Mapping[str, Block | Diagram]) -> tuple[Handle, ...]:
+        """Wire blocks one after another, each into the first input that still needs a wire.
+
+        Parameters
+        ----------
+        *parts : str, Handle or dict
+            A block of this diagram, or new blocks by name, which are added. A port in a block's
+            place says by which input the series enters it, or by which output it leaves.
+
+        Returns
+        -------
+        tuple of Handle
+            One for each block, in order.
+
+        Examples
+        --------
+        >>> from loopwright.blocks import PID, Integrator, Step
+        >>> d = Diagram()
+        >>> _ = d.series({"r": Step(1.0), "pid": PID(2.0), "plant": Integrator()}, "pid")
+        >>> d.wires
+        [('r.y', 'pid.reference'), ('pid.y', 'plant.u'), ('plant.y', 'pid.measurement')]
+        """
+        # Built on a copy, so that a refusal leaves nothing half done.
+        twin = self.copy()
+        stops: list[tuple[str, str, str]] = []
+        for part in parts:
+            if isinstance(part, Mapping):
+                stops += [twin._stop(twin.add(name, block)) for name, block in part.items()]
+            else:
+                stops.append(twin._stop(part))
+        for (_, _, way_out), (_, way_in, _) in itertools.pairwise(stops):
+            twin._wires.append((twin._output(way_out), twin._input(way_in, first=True)))
+        self._blocks |= {n: block for n, block in twin._blocks.items() if n not in self._blocks}
+        self._wires, self._model = twin._wires, None
+        return tuple(self._handle(name) for name, _, _ in stops)
+
+    def disconnect(self, target: str | Handle) -> None:
+        """Remove the wire into an input.
+
+        Parameters
+        ----------
+        target : str or Handle
+            The input, or a block with one wired input.
+        """
+        target, driven = _port(target), [end for _, end in self._wires]
+        if target in self._blocks:
+            wired = {end for end in driven if end.startswith(f"{target}.")}
+            target = wired.pop() if len(wired) == 1 else target
+        kept = [w for w in self._wires if split_element(w[1], target.__eq__)[0] != target]
+        if len(kept) == len(driven):
             raise DiagramError(f"no wire ends at {target!r}. {suggest(target, driven)}")
-        self._wires = [wire for wire in self._wires if wire[1] != target]
+        self._wires, self._model = kept, None
+
+    def remove(self, name: str | Handle) -> None:
+        """Take a block out of this diagram, with its wires and the ports that only it serves.
+
+        Parameters
+        ----------
+        name : str or Handle
+            The block, or its dotted path inside subsystems.
+        """
+        path = _port(name)
+        owner, local = self._find_block(path)
+        for diagram, prefix in list(self._around(path)):
+            diagram._rename(lambda port, own=f"{prefix}.": None if port.startswith(own) else port)  # type: ignore[misc]
+        del owner._blocks[local]
+
+    def expose_input(self, name: str, *targets: str | Handle) -> None:
+        """Give the diagram an input.
+
+        Parameters
+        ----------
+        name : str
+            The new port's name.
+        *targets : str or Handle
+            The inputs that it drives, named as in `connect`.
+        """
+        _check_name(name, "port", self._inputs | self._outputs)
+        self._inputs[str(name)] = tuple(map(self._input, targets))
         self._model = None
 
-    def expose_input(self, name: str, *targets: str) -> None:
-        """Give the diagram an input that drives these ports."""
-        _check_name(name, "port", self._inputs | self._outputs)
-        self._inputs[name] = tuple(map(_port, targets))
-        self._model = None
+    def expose_output(self, name: str, source: str | Handle) -> None:
+        """Give the diagram an output.
 
-    def expose_output(self, name: str, source: str) -> None:
-        """Give the diagram an output that this port drives."""
+        Parameters
+        ----------
+        name : str
+            The new port's name.
+        source : str or Handle
+            The output that drives it, named as in `connect`.
+        """
         _check_name(name, "port", self._inputs | self._outputs)
-        self._outputs[name] = _port(source)
+        self._outputs[str(name)] = self._output(source)
         self._model = None
 
     def copy(self) -> Diagram:
@@ -112,22 +236,83 @@ class Diagram:
         twin._outputs = dict(self._outputs)
         return twin
 
-    def replace(self, name: str, block: Block | Diagram) -> Diagram:
-        """A new, validated diagram with the same wires and another block at this name or path."""
-        twin = self.copy()
-        owner, local, rest = twin._locate(name)
-        if rest:
-            raise DiagramError(f"{name!r} is not a block. Did you mean {local!r}?")
-        owner._blocks[local] = _member(name, block)
-        twin.validate()
-        return twin
+    __copy__ = copy
+
+    def replace(
+        self,
+        name: str | Handle,
+        block: Block | Diagram,
+        ports: Mapping[str, str | None] | None = None,
+    ) -> Diagram:
+        """A new, validated diagram with the same wires and another block.
+
+        A wire stays on the port of the same name. The others go to the new block's remaining
+        ports, if there is only one way to do that which is valid.
+
+        Parameters
+        ----------
+        name : str or Handle
+            The block, or its dotted path inside subsystems.
+        block : Block or Diagram
+            What takes its place.
+        ports : dict, optional
+            The new port, or element of one, for each old port. `None` drops that port's wires.
+
+        Examples
+        --------
+        >>> from loopwright.blocks import Constant, Integrator
+        >>> from loopwright.systems import DCMotor
+        >>> d = Diagram()
+        >>> _ = d.series({"v": Constant(1.0), "plant": Integrator(), "angle": Integrator()})
+        >>> d.replace("plant", DCMotor(), {"y": "speed"}).wires
+        [('v.y', 'plant.u'), ('plant.speed', 'angle.u')]
+        """
+        path = _port(name)
+        owner, local = self._find_block(path)
+        old, new = owner._blocks[local], _member(path, block)
+        given = _checked_map(path, old, new, by_name("ports", ports, '{"y": "speed"}'))
+        ends = [end for d, prefix in self._around(path) for end in d._ends_on(prefix)]
+        used = {split_element(end, set(matching.ports_of(old)).__contains__)[0] for end in ends}
+        sides = []
+        for of in (matching.inputs_of, matching.outputs_of):
+            wired = [port for port in of(old) if port in used and port not in given]
+            spare = [port for port in of(new) if port not in (*wired, *given.values())]
+            sides.append(([port for port in wired if port not in of(new)], spare))
+        ways = list(itertools.islice(matching.pairings(*sides), MAX_PAIRINGS + 1))
+        valid, refusals = [], []
+        for way in ways if len(ways) <= MAX_PAIRINGS else ():
+            try:
+                valid.append(self._replaced(path, new, given | way))
+            except DiagramError as refusal:
+                if len(ways) == 1:
+                    raise
+                refusals.append(refusal)
+            if len(valid) > 1:
+                break
+        if len(valid) == 1:
+            return valid[0]
+        lost = [port for unmatched, _ in sides for port in unmatched]
+        example = ways[0] if ways else dict.fromkeys(lost)
+        raise DiagramError(
+            f"{path}: the new block has no port {' or '.join(map(repr, lost))}, and there is "
+            f"{'no' if len(refusals) == len(ways) else 'more than one'} way to move those wires to "
+            f"its own ({', '.join(matching.ports_of(new)) or 'it has none'}). "
+            f"Say where each goes, as in ports={example}.",
+            *(() if valid or not refusals else refusals[0].problems),
+        )
 
     def with_params(self, params: Mapping[str, Any]) -> Diagram:
-        """A new diagram whose blocks have these field values, such as `{"k.gain": 3.0}`."""
+        """A new diagram whose blocks have other field values.
+
+        Parameters
+        ----------
+        params : dict
+            The values by dotted name, such as `{"k.gain": 3.0}`.
+        """
         twin = self.copy()
         changes: dict[tuple[Diagram, str, str], list[tuple[list[str], Any]]] = {}
         for name, value in by_name("params", params, '{"k.gain": 3.0}').items():
-            owner, local, rest = twin._locate(name)
+            owner, local, rest = twin._locate(name := str(name))
             if not rest:
                 raise DiagramError(f"{name!r} is a block. Name its parameter: '{name}.<field>'.")
             path = name[: -len(rest) - 1]
@@ -147,22 +332,34 @@ class Diagram:
             else:
                 flat._blocks[name] = block
 
-        def source(port: str) -> str:
+        def resolved(port: str, side: str) -> list[str]:
+            """The ports behind a subsystem's exposed port, or else the port itself."""
             name, _, rest = port.partition(".")
-            inner = parts[name]._outputs.get(rest) if name in parts else None
-            return f"{name}.{inner}" if inner else port
+            exposed = getattr(parts[name], side) if name in parts else {}
+            rest, element = split_element(rest, exposed.__contains__)
+            if rest not in exposed:
+                return [port]
+            ends = [exposed[rest]] if side == "outputs" else exposed[rest]
+            return [f"{name}.{end}" + ("" if element is None else f"[{element}]") for end in ends]
+
+        elements = ElementWiring(flat._blocks, flat._wires)
+
+        def source(port: str) -> str:
+            return elements.source(resolved(port, "outputs")[0])
 
         def targets(port: str) -> list[str]:
-            name, _, rest = port.partition(".")
-            inner = parts[name]._inputs.get(rest) if name in parts else None
-            return [port] if inner is None else [f"{name}.{end}" for end in inner]
+            return [elements.target(end) for end in resolved(port, "inputs")]
 
-        flat._wires += [(source(a), end) for a, b in self._wires for end in targets(b)]
+        flat._wires.extend([(source(a), end) for a, b in self._wires for end in targets(b)])
         flat._outputs = {name: source(port) for name, port in self._outputs.items()}
         flat._inputs = {
             name: tuple(end for port in ports for end in targets(port))
             for name, ports in self._inputs.items()
         }
+        # An `Enable` or a `Trigger` rewrites the blocks that stand beside it.
+        for name, block in self._blocks.items():
+            if govern := getattr(type(block), "_govern", None):
+                govern(block, name, flat._blocks, flat._wires, flat._outputs)
         return flat
 
     def validate(self) -> None:
@@ -204,6 +401,83 @@ class Diagram:
     def __getstate__(self) -> dict[str, Any]:
         # Machine code does not travel between processes.
         return vars(self) | {"_model": None}
+
+    def _handle(self, name: str) -> Handle:
+        return Handle(name, partial(matching.ports_of, self._blocks[name]))
+
+    def _output(self, source: str | Handle) -> str:
+        block = self._block_named(source)
+        return _port(source) if block is None else matching.only_output(_port(source), block)
+
+    def _input(self, target: str | Handle, first: bool = False) -> str:
+        if (block := self._block_named(target)) is None:
+            return _port(target)
+        return matching.only_input(_port(target), block, self._driven, first)
+
+    def _driven(self) -> list[str]:
+        return [*(end for _, end in self._wires), *itertools.chain(*self._inputs.values())]
+
+    def _block_named(self, end: str | Handle) -> Block | Diagram | None:
+        """The block, if this end of a wire names one and no port."""
+        name = _port(end)
+        if name not in self._blocks and isinstance(end, Handle):
+            raise DiagramError(f"there is no block {name!r}. {suggest(name, self._blocks)}")
+        return self._blocks.get(name)
+
+    def _stop(self, part: str | Handle) -> tuple[str, str, str]:
+        """A block of a series, with the names by which it is entered and left."""
+        if isinstance(part, Block | Diagram):
+            raise DiagramError(f'a new block needs a name: {{"name": {type(part).__name__}(...)}}.')
+        if self._block_named(part) is not None:
+            return (_port(part),) * 3
+        text = _port(part)
+        name = next((n for n in self._blocks if text.startswith(f"{n}.")), text.partition(".")[0])
+        block: Any = self._block_named(Handle(name))
+        ports = matching.ports_of(block)
+        port = split_element(text[len(name) + 1 :], ports.__contains__)[0]
+        if port not in ports:
+            raise DiagramError(f"{name} has no port {port!r}. {suggest(port, ports)}")
+        return (name, text, name) if port in matching.inputs_of(block) else (name, name, text)
+
+    def _replaced(self, path: str, block: Block | Diagram, ports: Mapping[str, Any]) -> Diagram:
+        twin = self.copy()
+        owner, local = twin._find_block(path)
+        for diagram, prefix in twin._around(path):
+            moves = {f"{prefix}.{old}": new and f"{prefix}.{new}" for old, new in ports.items()}
+            diagram._rename(partial(_moved, moves))
+        owner._blocks[local] = block
+        twin.validate()
+        return twin
+
+    def _rename(self, rename: Callable[[str], str | None]) -> None:
+        """Move the ends of wires and of exposed ports. What is moved to `None` is dropped."""
+        wires = ((rename(source), rename(target)) for source, target in self._wires)
+        self._wires = [(source, target) for source, target in wires if source and target]
+        self._inputs = {
+            name: kept
+            for name, ends in self._inputs.items()
+            if (kept := tuple(filter(None, map(rename, ends)))) or not ends
+        }
+        self._outputs = {n: end for n, port in self._outputs.items() if (end := rename(port))}
+        self._model = None
+
+    def _ends_on(self, name: str) -> list[str]:
+        """The ports of a block that are wired or exposed here."""
+        ends = [*(source for source, _ in self._wires), *self._outputs.values(), *self._driven()]
+        return [end[len(name) + 1 :] for end in ends if end.startswith(f"{name}.")]
+
+    def _around(self, path: str) -> Iterator[tuple[Diagram, str]]:
+        """Each diagram that encloses a block, with the block's path from there."""
+        yield self, path
+        for name, block in self._blocks.items():
+            if isinstance(block, Diagram) and path.startswith(f"{name}."):
+                yield from block._around(path[len(name) + 1 :])
+
+    def _find_block(self, path: str) -> tuple[Diagram, str]:
+        owner, local, rest = self._locate(path)
+        if rest:
+            raise DiagramError(f"{path!r} is not a block. Did you mean {local!r}?")
+        return owner, local
 
     def _locate(self, path: str) -> tuple[Diagram, str, str]:
         """The diagram that holds the block on this path, its name there, and the path's rest."""
@@ -247,9 +521,34 @@ def _check_name(name: str, kind: str, taken: Mapping[str, Any]) -> None:
         raise DiagramError(f"there is already a {kind} named {name!r}. Choose another name.")
 
 
-def _port(port: str) -> str:
-    if isinstance(port, Handle):
-        raise DiagramError(f"{port._name!r} is a block. Name its port, as in {port._name}.y.")
-    if not isinstance(port, str):
+def _port(port: str | Handle) -> str:
+    name = name_of(port)
+    if not isinstance(name, str):
         raise DiagramError(f"a port is named like 'plant.y', not {port!r}.")
-    return port
+    return name
+
+
+def _moved(moves: Mapping[str, str | None], end: str) -> str | None:
+    port, element = split_element(end, moves.__contains__)
+    new = moves.get(port, end)
+    return new if new is None or element is None else f"{new}[{element}]"
+
+
+def _checked_map(
+    path: str, old: Block | Diagram, new: Block | Diagram, ports: Mapping[str, Any]
+) -> dict[str, str | None]:
+    """The `ports` of `replace`, each named without its block."""
+    checked = {}
+    olds, news = matching.ports_of(old), matching.ports_of(new)
+    for before, after in ports.items():
+        before = before.removeprefix(f"{path}.")
+        if before not in olds:
+            raise DiagramError(f"ports: {path} has no port {before!r}. {suggest(before, olds)}")
+        if after is not None:
+            after = _port(after).removeprefix(f"{path}.")
+            if split_element(after, news.__contains__)[0] not in news:
+                raise DiagramError(
+                    f"ports: the new block has no port {after!r}. {suggest(after, news)}"
+                )
+        checked[before] = after
+    return checked

@@ -1,0 +1,76 @@
+"""Choosing a port when the user names only its block, or swaps the block for another."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.names import split_element
+from loopwright.compose.core.ports import Input, Output
+from loopwright.compose.errors import DiagramError
+
+if TYPE_CHECKING:
+    from loopwright.compose.diagram import Diagram
+
+
+def inputs_of(block: Block | Diagram) -> list[str]:
+    if not isinstance(block, Block):
+        return list(block.inputs)
+    return [name for name, port in block.declare().items() if isinstance(port, Input)]
+
+
+def outputs_of(block: Block | Diagram) -> list[str]:
+    if not isinstance(block, Block):
+        return list(block.outputs)
+    return [name for name, port in block.declare().items() if isinstance(port, Output)]
+
+
+def ports_of(block: Block | Diagram) -> list[str]:
+    return inputs_of(block) + outputs_of(block)
+
+
+def needs_wire(block: Block | Diagram, port: str) -> bool:
+    """Whether an input has no default."""
+    if isinstance(block, Block):
+        return getattr(block.declare().get(port), "default", None) is None
+    ends = [end.rpartition(".") for end in block.inputs.get(port, ())]
+    return any(n not in block.blocks or needs_wire(block.blocks[n], p) for n, _, p in ends)
+
+
+def only_output(name: str, block: Block | Diagram) -> str:
+    return _only(name, "output", outputs_of(block), outputs_of(block))
+
+
+def only_input(
+    name: str, block: Block | Diagram, driven: Callable[[], Iterable[str]], first: bool
+) -> str:
+    """The one input that still needs a wire or, if `first`, the first of those."""
+    inputs = inputs_of(block)
+    free = [port for port in inputs if needs_wire(block, port)] or inputs
+    if len(free) > 1:
+        own = {f"{name}.{port}" for port in free}
+        taken = {split_element(end, own.__contains__)[0] for end in driven()}
+        free = [port for port in free if f"{name}.{port}" not in taken] or free
+    return _only(name, "input", free[:1] if first else free, inputs)
+
+
+def _only(name: str, kind: str, choices: Sequence[str], ports: Sequence[str]) -> str:
+    if not ports:
+        raise DiagramError(f"{name!r} has no {kind}. A wire runs from an output to an input.")
+    if len(choices) > 1:
+        listed = ", ".join(f"{name}.{port}" for port in ports)
+        raise DiagramError(f"{name!r} is a block with several {kind}s. Name its port: {listed}.")
+    return f"{name}.{choices[0]}"
+
+
+def pairings(
+    inputs: tuple[Sequence[str], Sequence[str]], outputs: tuple[Sequence[str], Sequence[str]]
+) -> Iterator[dict[str, str]]:
+    """Each way to give every old port a new one of its own. The arguments are (old, new)."""
+    if any(len(old) > len(new) for old, new in (inputs, outputs)):
+        return
+    for entries in itertools.permutations(inputs[1], len(inputs[0])):
+        for exits in itertools.permutations(outputs[1], len(outputs[0])):
+            yield dict(zip([*inputs[0], *outputs[0]], entries + exits, strict=True))
