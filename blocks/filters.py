@@ -15,7 +15,7 @@ import numpy as np
 
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, specialized
-from loopwright.blocks.realisation import realise
+from loopwright.blocks.realisation import Ratio
 from loopwright.compose import Block, Input, Output, SampledState, Signal, SignalType, State
 from loopwright.compose.support.units import difference_of, is_temperature
 
@@ -57,7 +57,7 @@ class _Analogue(_Filter):
         checks.numbers(self, "u0")
         checks.period(self, optional=True)
         frequency = getattr(self, name)
-        A, B, C, D = realise(numerator, denominator)
+        (A, B, C, D), _ = Ratio(numerator, denominator).realise()
         rest = np.linalg.solve(-A, B)
         if self.period is None:
             A, B = math.tau * frequency * A, math.tau * frequency * B

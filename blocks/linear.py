@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from loopwright.blocks import checks
 from loopwright.blocks.arithmetic import Gain
 from loopwright.blocks.base import Numbers, vector_shape
-from loopwright.blocks.realisation import Matrices, realise, realise_matrix
+from loopwright.blocks.minimal import realise_matrix
+from loopwright.blocks.realisation import Matrices, Ratio
 from loopwright.compose import Block, DiagramError, Input, Output, SampledState, Signal, State
 
 Labels = Sequence[str] | None
@@ -21,6 +23,9 @@ class _Linear(Block):
     """The equations, for subclasses that have the fields `A`, `B`, `C`, `D`, `x0` and `period`."""
 
     feedthrough: bool = field(init=False, repr=False)
+
+    # The field that holds the initial state.
+    _start: ClassVar[str] = "x0"
 
     def _keep(self, matrices: Matrices) -> None:
         A, B, C, D = matrices
@@ -44,7 +49,7 @@ class _Linear(Block):
         }
         if fields["A"].size:
             kind = State if fields["period"] is None else SampledState
-            ports["x"] = kind("x0", labels=state_labels)
+            ports["x"] = kind(self._start, labels=state_labels)
         return ports
 
     def reads(self, method: str) -> tuple[str, ...]:
@@ -69,6 +74,18 @@ class _Realised(_Linear):
     B: Numbers = field(init=False, repr=False)
     C: Numbers = field(init=False, repr=False)
     D: Numbers = field(init=False, repr=False)
+    first_state: Numbers = field(init=False, repr=False)
+
+    _start: ClassVar[str] = "first_state"
+
+    def _realise(self: Any, ratio: Ratio) -> None:
+        if type(self.x0) is float and not self.x0:
+            checks.store(self, x0=np.zeros(ratio.order))
+        elif not (type(self.x0) is np.ndarray and self.x0.tolist() == [0.0] * ratio.order):
+            checks.initial_state(self, ratio.order)
+        (A, B, C, D), start = ratio.realise(self.x0)
+        feedthrough = ratio.top[0] != 0 or not ratio.order
+        checks.store(self, A=A, B=B, C=C, D=D, first_state=start, feedthrough=feedthrough)
 
 
 class StateSpace(_Linear):
@@ -78,6 +95,24 @@ class StateSpace(_Linear):
         y = C x + D u
 
     Without `C`, the output is the state.
+
+    Parameters
+    ----------
+    A, B : array_like
+        The state and input matrices. A flat list stands for one row or one column.
+    C, D : array_like, optional
+        The output and feedthrough matrices.
+    x0 : array_like
+        The initial state, or 0.
+    period : float, optional
+        Makes the system discrete.
+    input_labels, output_labels, state_labels : sequence of str, optional
+        A name for each element.
+
+    Examples
+    --------
+    >>> StateSpace([[0, 1], [-2, -3]], [0, 1], [1, 0]).B.shape
+    (2, 1)
     """
 
     A: Numbers
@@ -110,6 +145,22 @@ class TransferFunction(_Realised):
         y = numerator(s) / denominator(s) · u
 
     `x0` is (y, y', y'', ...) of the response with no input, or its first samples if discrete.
+    So is the state `x`, unless poles and zeros decades apart call for the observer form. `params`
+    changes `numerator` and `denominator`, also named `num` and `den`, without compiling again.
+
+    Parameters
+    ----------
+    numerator, denominator : array_like
+        The coefficients. The numerator's degree is at most the denominator's.
+    x0 : array_like
+        The start of the free response, or 0.
+    period : float, optional
+        Makes the system discrete.
+
+    Examples
+    --------
+    >>> TransferFunction([1], [1, 2, 1]).A.tolist()
+    [[0.0, 1.0], [-1.0, -2.0]]
     """
 
     numerator: Numbers
@@ -120,10 +171,18 @@ class TransferFunction(_Realised):
 
     def __post_init__(self) -> None:
         for name in ("numerator", "denominator"):
-            checks.numbers(self, name)
-            if np.ndim(getattr(self, name)) > 1:
-                checks.refuse(self, f"{name} must be one list. For several channels, use LTI.")
-        self._keep(realise(self.numerator, self.denominator))
+            value = getattr(self, name)
+            flat = type(value) is np.ndarray and value.dtype == float and value.ndim == 1
+            if not (flat and value.size and math.isfinite(sum(value.tolist()))):
+                checks.numbers(self, name)
+                if np.ndim(value) > 1:
+                    checks.refuse(self, f"{name} must be one list. For several channels, use LTI.")
+        checks.period(self, optional=True)
+        self._realise(Ratio(self.numerator, self.denominator, self.period is not None))
+
+    def output(self, *values: Signal) -> Signal:
+        # The first state is y, but for the feedthrough.
+        return super().output(*values) if self.feedthrough else values[0][0]
 
 
 class LTI(_Realised):
@@ -133,8 +192,17 @@ class LTI(_Realised):
         y = C x + D u
 
     For a transfer function with one input and one output, `x0` is (y, y', y'', ...) of the
-    response with no input. One with several starts at rest. `period` is for a system whose `dt`
-    is `True`.
+    response with no input. One with several starts at rest. A pole that its channels share is
+    one state.
+
+    Parameters
+    ----------
+    system : control.StateSpace or control.TransferFunction
+        The system.
+    x0 : array_like
+        The initial state, or 0.
+    period : float, optional
+        The period of a system whose `dt` is `True`.
     """
 
     system: Any
@@ -143,9 +211,18 @@ class LTI(_Realised):
     period: float | None = None
 
     def __post_init__(self) -> None:
-        self._keep(_matrices_of(self.system, "LTI"))
-        checks.store(self, period=period_of(self.system, self.period, "LTI"))
-        if self.x0.any() and not hasattr(self.system, "A") and not self.system.issiso():
+        system = _checked_system(self.system, "LTI")
+        checks.period(self, optional=True)
+        checks.store(self, period=period_of(system, self.period, "LTI"))
+        sampled = self.period is not None
+        if hasattr(system, "A"):
+            self._keep((system.A, system.B, system.C, system.D))
+        elif system.issiso():
+            return self._realise(Ratio(system.num[0][0], system.den[0][0], sampled))
+        else:
+            self._keep(realise_matrix(system.num, system.den, sampled))
+        checks.store(self, first_state=self.x0)
+        if self.x0.any() and not hasattr(system, "A"):
             checks.refuse(
                 self,
                 "a matrix of transfer functions has no states of its own, so x0 has no meaning. "
@@ -176,15 +253,11 @@ def _checked_matrices(block: Any) -> Matrices:
     return A, B, C, checks.matrix(block, "D", len(C), B.shape[1])
 
 
-def _matrices_of(system: Any, user: str) -> Matrices:
+def _checked_system(system: Any, user: str) -> Any:
     import control
 
-    if isinstance(system, control.StateSpace):
-        return system.A, system.B, system.C, system.D
-    if isinstance(system, control.TransferFunction):
-        if system.issiso():
-            return realise(system.num[0][0], system.den[0][0])
-        return realise_matrix(system.num, system.den)
+    if isinstance(system, control.StateSpace | control.TransferFunction):
+        return system
     nonlinear = isinstance(system, control.NonlinearIOSystem)
     raise DiagramError(
         f"{user} takes a control.StateSpace or control.TransferFunction, not "
@@ -230,8 +303,7 @@ def as_model(system: Any, user: str) -> StateSpace:
     if isinstance(system, StateSpace):
         return system
     if not isinstance(system, _Linear):
-        _matrices_of(system, user)
-        system = LTI(system)
+        system = LTI(_checked_system(system, user))
     if not system.A.size:
         raise DiagramError(f"{user}: the system has no states.")
     inputs, outputs, states = system._labels()
@@ -240,7 +312,7 @@ def as_model(system: Any, user: str) -> StateSpace:
         system.B,
         system.C,
         system.D,
-        system.x0,
+        getattr(system, system._start),
         period=system.period,
         input_labels=inputs,
         output_labels=outputs,

@@ -1,7 +1,13 @@
-"""State-space matrices for transfer functions."""
+"""State-space matrices for one transfer function, checked against its frequency response.
+
+A batch builds a block for each member, so low orders take a path with few calls to NumPy.
+"""
 
 from __future__ import annotations
 
+import itertools
+import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -11,58 +17,164 @@ from loopwright.compose import DiagramError
 
 Matrices: TypeAlias = tuple[Any, Any, Any, Any]
 
-# A direction smaller than this share of the matrix that made it is rounding error.
-RANK_TOLERANCE = 1e-11
+LOW_ORDER = 3
+# How much rounding may be magnified to keep y and its derivatives as the states.
+MAX_CANCELLATION = 1e6
+MAX_CANCELLATION_AT_LOW_ORDER = 1e10
+# The relative error of a frequency response above which the user is told.
+MAX_ERROR = 1e-2
+# Test points lie this many radians from the real axis: off the poles of undamped modes.
+TEST_ANGLE = 1.47
+# In radians a sample. Any double integrator's response is lost in rounding far below it.
+MIN_SAMPLED_FREQUENCY = 1e-4
 
 
-def realise(numerator: Any, denominator: Any) -> Matrices:
-    """The observability form: with no input, the state is y and its derivatives or next samples."""
-    top, bottom = (np.trim_zeros(np.ravel(p).astype(float), "f") for p in (numerator, denominator))
-    if not bottom.size:
-        raise DiagramError("a transfer function's denominator cannot be zero.")
-    if top.size > bottom.size:
-        raise DiagramError(
-            "a transfer function with more zeros than poles cannot be simulated. "
-            "Add a filter pole, as in s / (0.01 s + 1)."
-        )
-    order = bottom.size - 1
-    top, bottom = np.pad(top, (bottom.size - top.size, 0)) / bottom[0], bottom / bottom[0]
-    markov = np.zeros(order + 1)
-    for i in range(order + 1):
-        markov[i] = top[i] - bottom[i:0:-1] @ markov[:i]
-    A = np.eye(order, k=1)
-    A[order - 1 :] = -bottom[:0:-1]
-    return A, markov[1:, None], np.eye(1, order), markov[:1, None]
+class Ratio:
+    """A proper ratio of polynomials in s, or in z if `sampled`, whose denominator is monic.
+
+    `top` is padded to the length of `bottom`.
+    """
+
+    def __init__(self, numerator: Any, denominator: Any, sampled: bool = False) -> None:
+        top, bottom = _coefficients(numerator), _coefficients(denominator)
+        if not bottom:
+            raise DiagramError("a transfer function's denominator cannot be zero.")
+        if len(top) > len(bottom):
+            raise DiagramError(
+                "a transfer function with more zeros than poles cannot be simulated. "
+                "Add a filter pole, as in s / (0.01 s + 1)."
+            )
+        self.order, self.sampled = len(bottom) - 1, sampled
+        self.top = [0.0] * (len(bottom) - len(top)) + [c / bottom[0] for c in top]
+        self.bottom = [c / bottom[0] for c in bottom]
+        if not math.isfinite(sum(self.top) + sum(self.bottom)):
+            raise DiagramError("a transfer function's coefficients must be finite.")
+
+    def __call__(self, points: Any) -> Any:
+        return np.polyval(self.top, points) / np.polyval(self.bottom, points)
+
+    def realise(self, x0: Any = None) -> tuple[Matrices, Any]:
+        """Matrices whose first state is y − D u, and the state for `x0` = (y, y', ...).
+
+        The states are y and its derivatives, unless poles and zeros far apart would make that
+        form lose the response in rounding. Then it is the observer form.
+        """
+        order, bottom = self.order, self.bottom
+        markov: list[float] = []
+        sizes: list[float] = []
+        for i, coefficient in enumerate(self.top):
+            terms = [bottom[i - j] * h for j, h in enumerate(markov)]
+            markov.append(coefficient - sum(terms))
+            sizes.append(sum(map(abs, terms)))
+        if self._cancels(sizes):
+            matrices, scales = self.observer_form()
+            if x0 is not None:
+                x0 = np.convolve(bottom, x0)[:order] / scales
+        else:
+            rows = [[float(j == i + 1) for j in range(order)] for i in range(order - 1)]
+            rows.append([-c for c in bottom[:0:-1]])
+            matrices = _matrices(rows, markov)
+        near_one = self.sampled and abs(sum(bottom)) < 1e-10 * sum(map(abs, bottom))
+        if order > 2 * LOW_ORDER or (near_one and order > 2):
+            self._check(matrices)
+        return matrices, x0
+
+    def observer_form(self) -> tuple[Matrices, list[float]]:
+        """Matrices that hold the coefficients themselves, and the scale of each state.
+
+        The scales are powers of two, so they add no rounding and stay put under small changes.
+        """
+        order, bottom, direct = self.order, self.bottom, self.top[0]
+        # The factor keeps round numbers off the edge between two powers.
+        scales = [2.0 ** (math.frexp(1.2345 * size)[1] - 1) for size in _envelope(bottom)[:order]]
+        rows = [[0.0] * order for _ in range(order)]
+        for i, row in enumerate(rows):
+            row[0] = -bottom[i + 1] / scales[i]
+            if i + 1 < order:
+                row[i + 1] = scales[i + 1] / scales[i]
+        gains = [(self.top[i + 1] - direct * bottom[i + 1]) / s for i, s in enumerate(scales)]
+        return _matrices(rows, [direct, *gains]), scales
+
+    def _cancels(self, sizes: list[float]) -> bool:
+        """Whether terms of these sizes, cancelling to the numerator, would drown it."""
+        limit = MAX_CANCELLATION if self.order > LOW_ORDER else MAX_CANCELLATION_AT_LOW_ORDER
+        # Any form has to take D times the denominator from the numerator.
+        kept = [abs(b) + abs(self.top[0] * a) for a, b in zip(self.bottom, self.top, strict=True)]
+        if all(size <= limit * own for size, own in zip(sizes, kept, strict=True)):
+            return False
+        corners = [1.0] if self.sampled else _corners(self.bottom) + _corners(self.top)
+        return not all(_horner(sizes, w) <= limit * _horner(kept, w) for w in corners)
+
+    def _check(self, matrices: Matrices) -> None:
+        with np.errstate(all="ignore"):
+            points = probe_points(np.roots(self.bottom), self.sampled)
+            exact = self(points)
+            # Rounding the denominator is as bad as the realisation, and a run does it each step.
+            spread = np.polyval(np.abs(self.bottom), abs(points)) / np.polyval(self.bottom, points)
+            error = abs(response(matrices, points)[:, 0, 0] - exact)
+            error += np.finfo(float).eps / 2 * abs(spread * exact)
+            worst = np.nan_to_num(error / np.maximum(abs(exact), 1e-6 * abs(exact).max())).max()
+        if worst > MAX_ERROR:
+            warnings.warn(
+                f"the coefficients of this transfer function of order {self.order} cannot hold its "
+                f"response: rounding may change it by {min(worst, 1):.0%}. Put factors of order 1 "
+                "or 2 in series, or give a StateSpace.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
-def realise_matrix(numerators: Sequence[Any], denominators: Sequence[Any]) -> Matrices:
-    """A minimal form, since a spare copy of an unstable pole is one that no loop can stabilise."""
-    from scipy.linalg import block_diag, matrix_balance
-
-    outputs, inputs = len(numerators), len(numerators[0])
-    places = list(np.ndindex(outputs, inputs))
-    parts = [realise(numerators[i][j], denominators[i][j]) for i, j in places]
-    A = block_diag(*(part[0] for part in parts))
-    B = np.vstack([p[1] * np.eye(inputs)[j] for p, (_, j) in zip(parts, places, strict=True)])
-    C = np.hstack([p[2] * np.eye(outputs)[:, [i]] for p, (i, _) in zip(parts, places, strict=True)])
-    D = np.reshape([part[3] for part in parts], (outputs, inputs))
-    if not A.size:
-        return A, B, C, D
-    A, (scale, _) = matrix_balance(A, permute=False, separate=True)
-    A, B, C = _reachable(A, B / scale[:, None], C * scale)
-    A, C, B = (matrix.T for matrix in _reachable(A.T, C.T, B.T))
-    return A, B, C, D
+def response(matrices: Matrices, points: Any) -> Any:
+    """C (s I − A)⁻¹ B + D at each point."""
+    A, B, C, D = matrices
+    return C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None]) + D
 
 
-def _reachable(A: Any, B: Any, C: Any) -> tuple[Any, Any, Any]:
-    """The part of a system that its inputs can move, by the staircase method."""
-    basis = np.zeros((len(A), 0))
-    lengths = np.linalg.norm(B, axis=0)
-    fresh, size = B / np.where(lengths > 0, lengths, 1.0), 1.0
-    while fresh.size and basis.shape[1] < len(A):
-        for _ in range(2):  # once leaves rounding error along the basis
-            fresh = fresh - basis @ (basis.T @ fresh)
-        directions, strengths, _ = np.linalg.svd(fresh, full_matrices=False)
-        found = directions[:, strengths > RANK_TOLERANCE * size]
-        basis, fresh, size = np.hstack([basis, found]), A @ found, float(np.linalg.norm(A))
-    return basis.T @ A @ basis, basis.T @ B, C @ basis
+def probe_points(roots: Any, sampled: bool) -> Any:
+    """Values of s or z at the frequency of each root, and beyond the slowest and the fastest."""
+    speeds = abs(np.log(roots[roots != 0] + 0j) if sampled else roots)
+    speeds = speeds[speeds > 0] if speeds.any() else np.ones(1)
+    speeds = np.append(speeds, [speeds.min() / 10, speeds.max() * 10])
+    if sampled:
+        speeds = np.clip(speeds, MIN_SAMPLED_FREQUENCY, 3.0)
+    points = np.unique(speeds) * np.exp(1j * TEST_ANGLE)
+    return np.exp(points) if sampled else points
+
+
+def _matrices(rows: list[list[float]], gains: list[float]) -> Matrices:
+    order = len(gains) - 1
+    column = np.array(gains)[:, None]
+    C = np.zeros((1, order))
+    C[:, :1] = 1.0
+    return np.array(rows).reshape(order, order), column[1:], C, column[:1]
+
+
+def _coefficients(polynomial: Any) -> list[float]:
+    listed = np.asarray(polynomial, dtype=float).ravel().tolist()
+    return list(itertools.dropwhile(lambda c: c == 0, listed))
+
+
+def _horner(coefficients: Sequence[float], x: float) -> float:
+    total = 0.0
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
+
+
+def _corners(coefficients: Sequence[float]) -> list[float]:
+    """Roughly the size of each root that is not zero, largest first, from Newton's polygon."""
+    terms = [(i, math.log(abs(c))) for i, c in enumerate(coefficients) if c]
+    found: list[float] = []
+    while len(terms) > 1:
+        (start, height), rest = terms[0], terms[1:]
+        slope, end = max(((h - height) / (i - start), i) for i, h in rest)
+        found += [math.exp(slope)] * (end - start)
+        terms = [term for term in rest if term[0] >= end]
+    return found
+
+
+def _envelope(monic: Sequence[float]) -> list[float]:
+    """The size that each coefficient would have with no cancellation between the roots."""
+    corners = _corners(monic) or [1.0]
+    corners += corners[-1:] * (len(monic) - len(corners))
+    return list(itertools.accumulate(corners, lambda a, b: a * b, initial=1.0))
