@@ -10,9 +10,11 @@ arguments: list[str] = []
 
 
 def command_line() -> str:
+    """The command that is running, as a shell would take it."""
     return shlex.join(["loopwright", *arguments])
 
 
 def versions() -> dict[str, str]:
+    """The versions of Python and of the packages that affect results."""
     python = f"{platform.python_version()} on {platform.system()} {platform.machine()}"
     return {name: version(name) for name in PACKAGES} | {"Python": python}

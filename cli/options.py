@@ -27,4 +27,8 @@ Out = Annotated[
     Path | None,
     typer.Option("--out", metavar="DIR", file_okay=False, help="Write the results here."),
 ]
+Rtol = Annotated[
+    float | None,
+    typer.Option("--rtol", metavar="X", help="Cut each step until this tolerance is met."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on stdout.")]

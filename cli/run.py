@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from loopwright.cli.options import Imports, Json, Out, Seed, Sets, Target
-from loopwright.cli.targets import resolve
+from loopwright.cli.options import Imports, Json, Out, Rtol, Seed, Sets, Target
+from loopwright.cli.targets import resolve_with_rtol
 from loopwright.cli.terminal import print_json, print_table, printable, progress
 from loopwright.compose import DiagramError
 from loopwright.compose.files import ModelFile
@@ -46,12 +46,31 @@ def run(
     policy: PolicyFile = None,
     sets: Sets = None,
     imports: Imports = None,
+    rtol: Rtol = None,
 ) -> None:
-    """Simulate a scenario or a model file, and print its indices."""
-    subject = resolve(target, sets, imports)
-    if isinstance(subject, ModelFile):
-        from loopwright.cli.run_model import run_diagram
+    """Simulate a scenario or a model file, and print its indices.
 
+    Parameters
+    ----------
+    target, sets, imports
+        As for `resolve`.
+    controllers : list of str, optional
+        A scenario's controllers, in place of its usual ones.
+    seed : int, optional
+        In place of the file's, or 0.
+    out : Path, optional
+        A folder for the results.
+    as_json : bool
+        Print JSON instead of tables.
+    policy : Path, optional
+        A saved policy, in place of learning.
+    rtol : float, optional
+        As for `simulate`.
+    """
+    from loopwright.cli.run_model import note_substeps, run_diagram
+
+    subject, accuracy = resolve_with_rtol(target, sets, imports, rtol)
+    if isinstance(subject, ModelFile):
         refuse_traffic_options(target, controllers, policy)
         return run_diagram(subject, target, seed=seed, out=out, as_json=as_json)
     from loopwright.cli.lineup import HEADINGS, Lineup
@@ -60,7 +79,9 @@ def run(
     lineup, results = Lineup(subject, controllers, seed or 0, policy), {}
     for name, controller in lineup.controllers.items():
         with progress(f"Simulating {name}"):
-            results[name] = subject.run(controller, seed=seed or 0)
+            results[name] = subject.run(controller, seed=seed or 0, **accuracy)
+        if accuracy:
+            note_substeps(accuracy["rtol"], subject.dt, results[name].substeps, f"{name}: ")
     found = {name: indices(result) for name, result in results.items()}
     rows = {name: {HEADINGS[k]: v for k, v in row.items()} for name, row in found.items()}
     for name, row in subject.published.items():
@@ -79,6 +100,15 @@ def run(
 
 
 def refuse_traffic_options(target: str, controllers: Any, policy: Any) -> None:
+    """Refuse the options that a block diagram has no use for.
+
+    Parameters
+    ----------
+    target : str
+        The model file.
+    controllers, policy
+        The values of those options.
+    """
     if controllers or policy:
         raise DiagramError(
             f"{target} is a block diagram; --controller and --policy are for traffic scenarios. "

@@ -14,6 +14,21 @@ from loopwright.compose.support.inputs import check_outputs
 def run_diagram(
     model: ModelFile, target: str, *, seed: int | None, out: Path | None, as_json: bool
 ) -> None:
+    """Simulate a model once, and print its signals and properties.
+
+    Parameters
+    ----------
+    model : ModelFile
+        The model.
+    target : str
+        Its path, for the title of the report.
+    seed : int or None
+        In place of the file's.
+    out : Path or None
+        A folder for signals.csv and report.html.
+    as_json : bool
+        Print JSON instead of tables.
+    """
     _check_folder(out)
     with progress("Simulating"):
         result, robustness = _run(model, seed)
@@ -22,8 +37,11 @@ def run_diagram(
         for name, values in result.columns().items()
     }
     properties = {name: (model.properties[name], value) for name, value in robustness.items()}
+    if model.rtol is not None:
+        note_substeps(model.rtol, model.dt, result.substeps)
     if as_json:
-        print_json({"signals": rows, "properties": property_rows(properties)})
+        accuracy = {"warnings": result.warnings, "substeps": result.substeps}
+        print_json({"signals": rows, "properties": property_rows(properties)} | accuracy)
     else:
         print_table(rows, corner="signal")
         if properties:
@@ -45,12 +63,29 @@ def compare_model(
     out: Path | None,
     as_json: bool,
 ) -> None:
+    """Simulate a model for several seeds, and print means with their intervals.
+
+    Parameters
+    ----------
+    model : ModelFile
+        The model.
+    target : str
+        Its path, for the title of the report.
+    seeds : int
+        How many, counted up from the first.
+    seed : int or None
+        In place of the file's.
+    out : Path or None
+        A folder for signals.csv and report.html.
+    as_json : bool
+        Print JSON instead of tables.
+    """
     from loopwright.systems.traffic.studies.comparison import Estimate
 
     _check_folder(out)
     start = model.seed if seed is None else seed
     samples: dict[str, list[float]] = {}
-    violations = dict.fromkeys(model.properties, 0)
+    violations, substeps = dict.fromkeys(model.properties, 0), 1
     with progress("Simulating", total=seeds) as advance:
         # Last to first, so that the result left for the plots is the first seed's.
         for number in reversed(range(start, start + seeds)):
@@ -60,7 +95,10 @@ def compare_model(
             for name, value in robustness.items():
                 samples.setdefault(f"robustness of {name}", []).append(value)
                 violations[name] += not value >= 0
+            substeps = max(substeps, result.substeps)
             advance()
+    if model.rtol is not None:
+        note_substeps(model.rtol, model.dt, substeps)
     rows: dict[str, dict[str, float]] = {}
     for name, sample in samples.items():
         estimate = Estimate.of(sample)
@@ -77,6 +115,24 @@ def compare_model(
         report = Report(Path(target).stem, seed=numbers)
         report.table(f"Over {seeds} seeds", rows, corner="quantity")
         _write(report, model, result, out)
+
+
+def note_substeps(rtol: float, dt: float, substeps: int, prefix: str = "") -> None:
+    """Say how finely a run was cut.
+
+    Parameters
+    ----------
+    rtol, dt : float
+        The run's tolerance and step.
+    substeps : int
+        The parts of each step.
+    prefix : str
+        Which run it is, if there are several.
+    """
+    steps = f"whole steps of {dt:g} s"
+    if substeps > 1:
+        steps = f"each step cut into {substeps} parts of {dt / substeps:.4g} s"
+    note(f"{prefix}rtol = {rtol:g} is met with {steps}.")
 
 
 def _run(model: ModelFile, seed: int | None) -> tuple[Result, dict[str, float]]:

@@ -11,22 +11,37 @@ from loopwright.compose.core.parameters import with_fields
 from loopwright.compose.errors import DataError, DiagramError
 from loopwright.compose.files import ModelFile
 from loopwright.compose.files.document import parse_value, read_document
-from loopwright.compose.files.overrides import with_overrides
-from loopwright.compose.files.reading import model_from
+from loopwright.compose.files.overrides import edited, with_overrides
+from loopwright.compose.files.reading import check_rtol, model_from
 from loopwright.compose.files.registry import known_types
 
 if TYPE_CHECKING:
     from loopwright.systems.traffic import Scenario
 
+RTOL_PATHS = ("rtol", "study.rtol")
+
 
 def resolve(
     target: str, sets: Sequence[str] | None = None, imports: Sequence[str] | None = None
 ) -> Scenario | ModelFile:
-    """A built-in scenario, a traffic study or a model file, with each `--set` applied."""
+    """A built-in scenario, a traffic study or a model file, with each `--set` applied.
+
+    Parameters
+    ----------
+    target : str
+        A scenario's name, or a path.
+    sets : sequence of str, optional
+        Changes, each as PATH=VALUE.
+    imports : sequence of str, optional
+        Modules or .py files with blocks.
+    """
     changes = dict(map(_change, sets or ()))
     types = known_types(imports or ())
     root = read_document(target) if _is_path(target) else None
     if root is not None and "study" not in root and "regions" not in root:
+        # A diagram with an algebraic loop does not load without this.
+        if "solve_loops" in changes:
+            root = edited(root, ["solve_loops"], changes.pop("solve_loops"))
         return with_overrides(model_from(root, types), changes)
     from loopwright.systems.traffic import load_scenario
     from loopwright.systems.traffic.studies.reading import check_loop, study_from, with_changes
@@ -46,9 +61,44 @@ def resolve(
     return scenario
 
 
+def resolve_with_rtol(
+    target: str, sets: Sequence[str] | None, imports: Sequence[str] | None, rtol: float | None
+) -> tuple[Scenario | ModelFile, dict[str, Any]]:
+    """As `resolve`, with the option for a scenario's `run` that `--rtol` or `--set rtol=` gives.
+
+    Parameters
+    ----------
+    target, sets, imports
+        As for `resolve`.
+    rtol : float or None
+        The value of `--rtol`. A model file gets it as its own setting.
+    """
+    changes = [(text, *_change(text)) for text in sets or ()]
+    given = [value for _, path, value in changes if path in RTOL_PATHS] if rtol is None else [rtol]
+    accuracy = {"rtol": given[-1]} if given else {}
+    subject = resolve(
+        target, [text for text, path, _ in changes if path not in RTOL_PATHS], imports
+    )
+    if isinstance(subject, ModelFile):
+        return with_overrides(subject, accuracy) if accuracy else subject, {}
+    check_rtol(accuracy.get("rtol"))
+    return subject, accuracy
+
+
 def resolve_scenario(
     target: str, sets: Sequence[str] | None = None, imports: Sequence[str] | None = None
 ) -> Scenario:
+    """As `resolve`, for a command that needs a scenario or a study.
+
+    Parameters
+    ----------
+    target : str
+        A scenario's name, or a path.
+    sets : sequence of str, optional
+        Changes, each as PATH=VALUE.
+    imports : sequence of str, optional
+        Modules or .py files with blocks.
+    """
     subject = resolve(target, sets, imports)
     if isinstance(subject, ModelFile):
         raise DataError(

@@ -7,13 +7,19 @@ import re
 import tomllib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
 from loopwright.compose.errors import DataError, LoopwrightError, suggest
 from loopwright.compose.support.inputs import mark_input
-from loopwright.compose.tables.formats import encoding_of, first_bytes
+from loopwright.compose.tables.formats import (
+    ZIP,
+    encoding_of,
+    first_bytes,
+    foreign_format,
+    is_undecoded,
+)
 
 VERSION = 1
 MAX_BYTES = 2 * 2**20
@@ -40,12 +46,27 @@ class FileError(DataError):
 
 @dataclass(frozen=True)
 class Entry:
-    """A value in a file, with the keys that lead to it."""
+    """A value in a file, with the keys that lead to it.
+
+    Parameters
+    ----------
+    path : Path
+        The file.
+    text : str
+        Its content.
+    value : object
+        The value, as `tomllib` gives it.
+    keys : tuple
+        The keys and list positions that lead to it.
+    parent : Entry, optional
+        The table or list that holds it.
+    """
 
     path: Path
     text: str
     value: Any
     keys: tuple[str | int, ...] = ()
+    parent: Entry | None = field(default=None, repr=False, compare=False)
 
     def __contains__(self, key: str) -> bool:
         return key in self.expect(dict)
@@ -56,16 +77,33 @@ class Entry:
         return self._child(key, self.value[key])
 
     def get(self, key: str, default: Any) -> Entry:
+        """The entry at a key of this table, which may be absent.
+
+        Parameters
+        ----------
+        key : str
+            The key.
+        default : object
+            The value if it is absent.
+        """
         return self[key] if key in self else self._child(key, default)
 
     def items(self) -> list[tuple[str, Entry]]:
+        """The keys and entries of this table."""
         return [(key, self[key]) for key in self.expect(dict)]
 
     def elements(self) -> list[Entry]:
+        """The entries of this list."""
         return [self._child(*item) for item in enumerate(self.expect(list))]
 
     def expect(self, *kinds: type) -> Any:
-        """The value, which must be of one of these kinds. A whole number is also a float."""
+        """The value, which must be of one of these kinds. A whole number is also a float.
+
+        Parameters
+        ----------
+        *kinds : type
+            Any of dict, list, str, int, float and bool.
+        """
         if type(self.value) is int and int not in kinds and float in kinds:
             return float(self.value)
         if type(self.value) not in kinds:
@@ -80,25 +118,48 @@ class Entry:
         return [element.expect(str) for element in self.elements()]
 
     def allow(self, keys: Collection[str]) -> None:
-        """Refuse any other key, so that a misspelt one is never ignored."""
+        """Refuse any other key, so that a misspelt one is never ignored.
+
+        Parameters
+        ----------
+        keys : collection of str
+            The keys that this table may have.
+        """
         for key, entry in self.items():
-            if key == "wires" and key not in keys and self.keys:
+            if key in ("wires", "solve_loops") and key not in keys and self.keys:
                 entry.fail("in TOML this belongs to the [table] above it. Move it above them all.")
             if key not in keys:
                 entry.fail(f"there is no key {key!r} here. {suggest(key, keys)}")
 
     def file(self) -> Path:
         """The file that this value names, from the folder of the file that holds it."""
-        path = self.path.parent / self.expect(str).replace("\\", "/")
+        name = self.expect(str).replace("\\", "/")
+        path = self.path.parent / name
+        if os.path.islink(self.path) and not os.path.isfile(path):
+            path = self.path.resolve().parent / name
         if not os.path.isfile(path):
             self.fail(f"there is no file {path}. Paths start from the model file's folder.")
         mark_input(path)
         return path
 
     def fail(self, problem: str) -> NoReturn:
+        """Raise a `FileError` about this entry.
+
+        Parameters
+        ----------
+        problem : str
+            The fault and its remedy.
+        """
         raise FileError(self.describe(problem))
 
     def describe(self, problem: str) -> str:
+        """A message that starts with the file, the line and the keys.
+
+        Parameters
+        ----------
+        problem : str
+            The rest of it.
+        """
         line = self._line()
         name = "".join(f"[{k}]" if isinstance(k, int) else f".{k}" for k in self.keys)[1:]
         place = [str(self.path), *([f"line {line}"] if line else []), *([name] if name else [])]
@@ -109,7 +170,7 @@ class Entry:
         """Report whatever goes wrong as a fault of this entry: any value can reach a block."""
         try:
             yield
-        except FileError:
+        except (FileError, MemoryError):
             raise
         except Exception as error:
             own = isinstance(error, LoopwrightError)
@@ -117,7 +178,7 @@ class Entry:
             raise FileError(self.describe(problem)) from error
 
     def _child(self, key: str | int, value: Any) -> Entry:
-        return Entry(self.path, self.text, value, (*self.keys, key))
+        return Entry(self.path, self.text, value, (*self.keys, key), self)
 
     def _line(self) -> int | None:
         """The line that defines the most of this entry's keys."""
@@ -150,12 +211,27 @@ def _definitions(lines: list[str]) -> Iterator[tuple[int, tuple[str | int, ...]]
 
 
 def read_document(path: str | os.PathLike[str]) -> Entry:
-    """The top table of a file whose version this release can read."""
+    """The top table of a file whose version this release can read.
+
+    Parameters
+    ----------
+    path : path
+        A TOML file.
+    """
     file = Path(path)
     return parse_document(file, _read_text(file))
 
 
 def parse_document(file: Path, text: str) -> Entry:
+    """The top table of a text, checked as by `read_document`.
+
+    Parameters
+    ----------
+    file : Path
+        The name for messages.
+    text : str
+        The TOML.
+    """
     too_deep = FileError(f"{file} nests more than {MAX_DEPTH} levels deep. Flatten it.")
     if _LONG_KEY.search(text):
         raise too_deep
@@ -167,6 +243,7 @@ def parse_document(file: Path, text: str) -> Entry:
         raise FileError(_syntax_fault(file, text, str(error))) from None
     level = [root.value]
     for _ in range(MAX_DEPTH):
+        _check_decoded(file, text, level)
         nested = (v.values() if type(v) is dict else v for v in level if type(v) in (dict, list))
         level = [value for values in nested for value in values]
         if any(type(value) is int and abs(value) >= 2**63 for value in level):
@@ -180,12 +257,26 @@ def parse_document(file: Path, text: str) -> Entry:
     return root
 
 
+def _check_decoded(file: Path, text: str, values: list[Any]) -> None:
+    """Bytes that are not UTF-8 do no harm in a comment, but a name or a value needs its letters."""
+    for value in values:
+        for word in [value] if type(value) is str else value if type(value) is dict else ():
+            if is_undecoded(word):
+                line = text.count("\n", 0, max(0, text.find(word))) + 1
+                raise FileError(f"{file}, line {line}: this is not UTF-8. Save it as UTF-8.")
+
+
 def _read_text(path: Path) -> str:
     data = first_bytes(path, MAX_BYTES + 1)
+    if (found := foreign_format(path)) or data.startswith(ZIP):
+        raise FileError(
+            f"{path} is {found[0] if found else 'a workbook'}, not a model file. "
+            "For one to start from, run: loopwright init"
+        )
     if len(data) > MAX_BYTES:
         raise FileError(f"{path} is over {MAX_BYTES >> 20} MiB. Move its tables to data files.")
     try:
-        return re.sub(r"\r\n?", "\n", data.decode(encoding_of(data)))
+        return re.sub(r"\r\n?", "\n", data.decode(encoding_of(data), "surrogateescape"))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise FileError(f"{path}, line {line}: this is not UTF-8. Save it as UTF-8.") from None
@@ -196,7 +287,10 @@ def _syntax_fault(path: Path, text: str, message: str) -> str:
     if not match:
         return f"{path}: this is not TOML: {message}."
     line = text.split("\n")[int(match[2]) - 1].strip()[:100]
+    if path.suffix.lower() in (".csv", ".tsv", ".json", ".xml", ".sumocfg", ".py", ".yaml"):
+        return f"{path} is not a model file, which is TOML. For one to start from: loopwright init"
     hints = {
+        "^[^#]*[\udc80-\udcff]": "It is not UTF-8. Save it as UTF-8.",
         "[“”‘’]": 'Use straight quotes: ".',
         "[\u00a0\u200b\u202f\ufeff]": "It has an invisible character: type its spaces again.",
         r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
@@ -205,11 +299,18 @@ def _syntax_fault(path: Path, text: str, message: str) -> str:
         r"=\s*[A-Za-z]": "Text goes in quotes, and true and false are in lower case.",
     }
     hint = next((f" {hint}" for sign, hint in hints.items() if re.search(sign, line)), "")
+    line = line.encode(errors="replace").decode()
     return f"{path}, line {match[2]}, column {match[3]}: not TOML ({match[1]}).{hint}\n  {line}"
 
 
 def parse_value(text: str) -> Any:
-    """A value as TOML writes it. Anything else is a number as Python writes it, or else text."""
+    """A value as TOML writes it. Anything else is a number as Python writes it, or else text.
+
+    Parameters
+    ----------
+    text : str
+        What follows the = of `--set`.
+    """
     with suppress(ValueError, RecursionError):
         return tomllib.loads(f"value = {text}")["value"]
     with suppress(ValueError):

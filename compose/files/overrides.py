@@ -16,6 +16,13 @@ def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
     """A model with other run settings ("t_end", "run.t_end") or fields of blocks ("k.gain").
 
     A field that is set no longer varies over its range.
+
+    Parameters
+    ----------
+    model : ModelFile
+        The model as it is.
+    changes : mapping
+        New values by their paths.
     """
     settings: dict[str, Any] = {}
     params = {}
@@ -26,7 +33,7 @@ def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
         elif "." in name or name in model.diagram.blocks:
             params[name] = value
         else:
-            known = [*RUN_SETTINGS, *model.diagram.parameters()]
+            known = [*RUN_SETTINGS, "solve_loops", *model.diagram.parameters()]
             raise DiagramError(f"there is no setting {name!r}. {suggest(name, known)}")
     diagram = model.diagram.with_params(params) if params else model.diagram
     ranges = {name: ends for name, ends in model.ranges.items() if name not in params}
@@ -36,7 +43,17 @@ def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
 
 
 def edited(entry: Entry, keys: Sequence[str], value: Any) -> Entry:
-    """The entry with another value at these keys. A list's keys count its items from 0."""
+    """The entry with another value at these keys. A list's keys count its items from 0.
+
+    Parameters
+    ----------
+    entry : Entry
+        A table or a list.
+    keys : sequence of str
+        The path within it.
+    value : object
+        The new value.
+    """
     if not keys:
         return dataclasses.replace(entry, value=value)
     key, *rest = keys

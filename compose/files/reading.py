@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -10,30 +11,50 @@ from typing import Any
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.files.columns import check_column_units
 from loopwright.compose.files.document import Entry, read_document
 from loopwright.compose.files.model_file import RUN_SETTINGS, ModelFile
 from loopwright.compose.files.registry import Importable, known_types
-from loopwright.compose.files.values import build
+from loopwright.compose.files.values import ARROW, DIAGRAM_KEYS, SUBSYSTEM, diagram_from
+from loopwright.compose.files.values import block_from as block_from
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import check_choices
 from loopwright.compose.runtime.recording import Recording
 
 MAX_BLOCKS = 10_000
 MAX_PROBLEMS = 20
-SUBSYSTEM = "Diagram"
-ARROW = "->"
-DIAGRAM_KEYS = ("wires", "inputs", "outputs", "blocks")
 
 
 def load_model(path: str | os.PathLike[str], *, imports: Iterable[Importable] = ()) -> ModelFile:
     """Read and validate a model file. It runs no code but that of `imports`.
 
-    Each of `imports` is a module, its name, a .py file or a class, whose blocks the file may use.
+    Parameters
+    ----------
+    path : path
+        A TOML file.
+    imports : iterable
+        Modules, their names, .py files or classes, whose blocks the file may use.
+
+    Examples
+    --------
+    >>> from importlib.resources import files
+    >>> model = load_model(files("loopwright.cli") / "starters" / "loop.toml")
+    >>> model.run(params={"k.gain": 18.0})["plant.y"][-1].round(2)
+    np.float64(0.9)
     """
     return model_from(read_document(path), known_types(imports))
 
 
 def model_from(root: Entry, types: Mapping[str, type]) -> ModelFile:
+    """The validated model that a file describes.
+
+    Parameters
+    ----------
+    root : Entry
+        Its top table.
+    types : mapping
+        The classes that the file may name.
+    """
     if "study" in root:
         root["study"].fail("this is a study, not a diagram. Read it with load_study.")
     root.allow(["version", "run", *DIAGRAM_KEYS, "properties", "ranges"])
@@ -55,15 +76,25 @@ def model_from(root: Entry, types: Mapping[str, type]) -> ModelFile:
         seed=run.get("seed", ModelFile.seed).expect(int),
         record=_recorded(run["record"], diagram) if "record" in run else None,
         every=run.get("every", ModelFile.every).expect(int),
+        rtol=run["rtol"].expect(float) if "rtol" in run else None,
         **claims_from(root, diagram),
     )
     with run.blamed():
         check_settings(model)
+    check_column_units(root, diagram)
     return model
 
 
 def claims_from(root: Entry, diagram: Diagram) -> dict[str, Any]:
-    """The `properties` and `ranges` of a file, which must name what the diagram has."""
+    """The `properties` and `ranges` of a file, which must name what the diagram has.
+
+    Parameters
+    ----------
+    root : Entry
+        Its top table.
+    diagram : Diagram
+        Its diagram.
+    """
     properties, ranges = (root.get(key, {}).items() for key in ("properties", "ranges"))
     return {
         "properties": {name: _specification(entry, diagram) for name, entry in properties},
@@ -72,40 +103,30 @@ def claims_from(root: Entry, diagram: Diagram) -> dict[str, Any]:
 
 
 def check_settings(model: ModelFile) -> None:
-    """Refuse settings that a run would refuse, without starting one."""
+    """Refuse settings that a run would refuse, without starting one.
+
+    Parameters
+    ----------
+    model : ModelFile
+        The diagram and its settings.
+    """
     check_choices(model.solver, "auto", model.seed)
+    check_rtol(model.rtol)
     flat = model_of(model.diagram)
     periods = {path: node.period for path, node in flat.nodes.items() if node.period is not None}
     Recording(flat, Clock(model.t_end, model.dt, periods), model.record, model.every)
 
 
-def diagram_from(table: Entry, types: Mapping[str, type]) -> Diagram:
-    diagram = Diagram()
-    for name, entry in table["blocks"].items():
-        block = block_from(entry, types)
-        with entry.blamed():
-            diagram.add(name, block)
-    for wire in table.get("wires", []).elements():
-        ends = wire.texts()
-        if isinstance(wire.value, str):
-            ends = [end.strip() for end in wire.value.split(ARROW)]
-        if len(ends) != 2:
-            wire.fail(f'a wire is written like "plant.y {ARROW} error.u2".')
-        diagram.connect(*ends)
-    for name, entry in table.get("inputs", {}).items():
-        with entry.blamed():
-            diagram.expose_input(name, *entry.texts())
-    for name, entry in table.get("outputs", {}).items():
-        with entry.blamed():
-            diagram.expose_output(name, entry.expect(str))
-    return diagram
+def check_rtol(rtol: Any) -> None:
+    """Refuse what is no relative tolerance.
 
-
-def block_from(entry: Entry, types: Mapping[str, type]) -> Any:
-    if entry["type"].value != SUBSYSTEM:
-        return build(entry, types)
-    entry.allow(["type", *DIAGRAM_KEYS])
-    return diagram_from(entry, types)
+    Parameters
+    ----------
+    rtol : object
+        A number, or `None` for whole steps.
+    """
+    if rtol is not None and not (isinstance(rtol, numbers.Real) and 0 < float(rtol) < 1):
+        raise DiagramError(f"rtol must be between 0 and 1, such as 1e-6, not {rtol!r}.")
 
 
 def _specification(entry: Entry, diagram: Diagram) -> str:
@@ -124,7 +145,10 @@ def _problems(diagram: Diagram) -> tuple[str, ...]:
     try:
         diagram.validate()
     except DiagramError as error:
-        return error.problems
+        in_a_file = "solve_loops = true at the top of the file"
+        return tuple(
+            re.sub(r"`?Diagram\(solve_loops=True\)`?", in_a_file, p) for p in error.problems
+        )
     return ()
 
 

@@ -7,14 +7,17 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
+from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import suggest
+from loopwright.compose.files.columns import numbers_from_file
 from loopwright.compose.files.document import Entry
-from loopwright.compose.tables import read_table
 
-# TOML has no null.
+# TOML has no null, and its keys are text.
 NONE = {"type": "None"}
+MAPPING = "Mapping"
+SUBSYSTEM = "Diagram"
+ARROW = "->"
+DIAGRAM_KEYS = ("solve_loops", "wires", "inputs", "outputs", "blocks")
 
 _KINDS_BY_ANNOTATION = {
     "float": (float,),
@@ -26,22 +29,96 @@ _KINDS_BY_ANNOTATION = {
 
 
 def init_fields(kind: type) -> dict[str, dataclasses.Field[Any]]:
+    """The fields that a constructor takes, by name.
+
+    Parameters
+    ----------
+    kind : type
+        A dataclass.
+    """
     return {field.name: field for field in dataclasses.fields(kind) if field.init}
 
 
 def default_of(field: dataclasses.Field[Any]) -> Any:
-    """A field's default value, or `dataclasses.MISSING`."""
+    """A field's default value, or `dataclasses.MISSING`.
+
+    Parameters
+    ----------
+    field : dataclasses.Field
+        The field.
+    """
     factory = field.default_factory
     return field.default if factory is dataclasses.MISSING else factory()
 
 
 def is_stored_apart(kind: type) -> bool:
-    """Whether a type, such as a policy, has a file format of its own."""
+    """Whether a type, such as a policy, has a file format of its own.
+
+    Parameters
+    ----------
+    kind : type
+        The type.
+    """
     return all(hasattr(kind, name) for name in ("save", "load", "suffix"))
 
 
+def diagram_from(table: Entry, types: Mapping[str, type]) -> Diagram:
+    """The diagram, not yet validated, that a table describes.
+
+    Parameters
+    ----------
+    table : Entry
+        A table with `blocks`.
+    types : mapping
+        The classes that the file may name.
+    """
+    diagram = Diagram(solve_loops=table.get("solve_loops", False).expect(bool))
+    for name, entry in table["blocks"].items():
+        block = block_from(entry, types)
+        with entry.blamed():
+            diagram.add(name, block)
+    for wire in table.get("wires", []).elements():
+        ends = wire.texts()
+        if isinstance(wire.value, str):
+            ends = [end.strip() for end in wire.value.split(ARROW)]
+        if len(ends) != 2:
+            wire.fail(f'a wire is written like "plant.y {ARROW} error.u2".')
+        diagram.connect(*ends)
+    for name, entry in table.get("inputs", {}).items():
+        with entry.blamed():
+            diagram.expose_input(name, *entry.texts())
+    for name, entry in table.get("outputs", {}).items():
+        with entry.blamed():
+            diagram.expose_output(name, entry.expect(str))
+    return diagram
+
+
+def block_from(entry: Entry, types: Mapping[str, type]) -> Any:
+    """A subsystem, or else what `build` gives.
+
+    Parameters
+    ----------
+    entry : Entry
+        A table with a `type`.
+    types : mapping
+        The classes that the file may name.
+    """
+    if entry["type"].value != SUBSYSTEM:
+        return build(entry, types)
+    entry.allow(["type", *DIAGRAM_KEYS])
+    return diagram_from(entry, types)
+
+
 def build(entry: Entry, types: Mapping[str, type]) -> Any:
-    """The object that a table with a `type` describes."""
+    """The object that a table with a `type` describes.
+
+    Parameters
+    ----------
+    entry : Entry
+        The table.
+    types : mapping
+        The classes that the file may name.
+    """
     name = entry["type"].expect(str)
     if name not in types:
         entry["type"].fail(
@@ -65,6 +142,17 @@ def build(entry: Entry, types: Mapping[str, type]) -> Any:
 
 
 def field_value(entry: Entry, field: dataclasses.Field[Any], types: Mapping[str, type]) -> Any:
+    """The value for a field, which must be of the kind that it declares.
+
+    Parameters
+    ----------
+    entry : Entry
+        What the file gives.
+    field : dataclasses.Field
+        The field.
+    types : mapping
+        The classes that the file may name.
+    """
     annotation = field.type.__name__ if isinstance(field.type, type) else str(field.type)
     plain = re.sub(r" \| None$", "", annotation)
     if plain == "Path":
@@ -78,6 +166,15 @@ def field_value(entry: Entry, field: dataclasses.Field[Any], types: Mapping[str,
 
 
 def value_of(entry: Entry, types: Mapping[str, type]) -> Any:
+    """The number, text, tuple, mapping, array or object that an entry describes.
+
+    Parameters
+    ----------
+    entry : Entry
+        What the file gives.
+    types : mapping
+        The classes that the file may name.
+    """
     value = entry.expect(int, float, str, bool, list, dict)
     if isinstance(value, list):
         if all(type(element) in (int, float) for element in value):
@@ -87,23 +184,18 @@ def value_of(entry: Entry, types: Mapping[str, type]) -> Any:
         return value
     if value == NONE:
         return None
+    if value.get("type") == MAPPING and MAPPING not in types:
+        entry.allow(["type", "items"])
+        with entry.blamed():
+            return dict(_pair(item, types) for item in entry["items"].elements())
     if "type" in entry:
-        return build(entry, types)
+        return block_from(entry, types)
     if "file" in entry:
-        return _numbers_from_file(entry)
+        return numbers_from_file(entry)
     return {key: value_of(item, types) for key, item in entry.items()}
 
 
-def _numbers_from_file(entry: Entry) -> Any:
-    """A whole .npy array, one column of a table, or several of its columns side by side."""
-    path = entry["file"].file()
-    with entry.blamed():
-        if path.suffix == ".npy":
-            entry.allow(["file"])
-            # Mapping it first refuses a header that claims more than the file holds.
-            return np.array(np.lib.format.open_memmap(path, mode="r"))
-        entry.allow(["file", "column", "decimal"])
-        names = entry["column"].texts()
-        table = read_table(path, names, decimal=entry.get("decimal", None).value)
-        columns = [table[name] for name in names]
-        return columns[0] if isinstance(entry["column"].value, str) else np.column_stack(columns)
+def _pair(entry: Entry, types: Mapping[str, type]) -> tuple[Any, Any]:
+    if len(parts := entry.elements()) != 2:
+        entry.fail("an item of a mapping is [key, value].")
+    return value_of(parts[0], types), value_of(parts[1], types)

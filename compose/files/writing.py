@@ -19,10 +19,18 @@ from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DataError
 from loopwright.compose.files.document import MAX_BYTES, VERSION, Entry, parse_document
 from loopwright.compose.files.model_file import ModelFile
-from loopwright.compose.files.reading import ARROW, SUBSYSTEM, check_settings, claims_from
+from loopwright.compose.files.reading import check_settings, claims_from
 from loopwright.compose.files.registry import Importable, known_types
-from loopwright.compose.files.values import NONE, default_of, init_fields, is_stored_apart
-from loopwright.compose.support.atomic import atomic_path
+from loopwright.compose.files.values import (
+    ARROW,
+    MAPPING,
+    NONE,
+    SUBSYSTEM,
+    default_of,
+    init_fields,
+    is_stored_apart,
+)
+from loopwright.compose.support.atomic import OPEN_STREAMS, atomic_path
 
 MAX_INLINE_NUMBERS = 1000
 LINE_LENGTH = 100
@@ -33,11 +41,30 @@ def save_model(
 ) -> None:
     """Write a model file. Policies and long arrays go to the folder `<name>.data` beside it.
 
-    A block of your own needs its module or class in `imports`, here and in `load_model`.
+    Parameters
+    ----------
+    model : ModelFile
+        The diagram and its settings.
+    path : path
+        The TOML file.
+    imports : iterable
+        The modules or classes of your own blocks. `load_model` needs them too.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from loopwright.blocks import Constant
+    >>> from loopwright.compose.files import load_model
+    >>> d = Diagram()
+    >>> _ = d.add("c", Constant(2.0))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_model(ModelFile(d, t_end=1.0, dt=0.5), path := pathlib.Path(folder, "m.toml"))
+    ...     load_model(path).diagram.parameters()
+    {'c.value': 2.0}
     """
     if not isinstance(model, ModelFile):
         raise DataError("save_model takes a ModelFile: ModelFile(diagram, t_end, dt).")
-    target = Path(path)
+    target = _behind_link(path)
     encoder = _Encoder(target, known_types(imports))
     run = {
         name: encoder.value(value, name)
@@ -53,11 +80,36 @@ def save_model(
 
 
 def save_values(values: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
-    """Write registered objects by name, for another file to refer to."""
-    encoder = _Encoder(Path(path), known_types())
-    _write(
-        {name: encoder.value(value, name) for name, value in values.items()}, encoder, Path(path)
-    )
+    """Write registered objects by name, for another file to refer to.
+
+    Parameters
+    ----------
+    values : mapping
+        The objects.
+    path : path
+        The TOML file.
+    """
+    encoder = _Encoder(target := _behind_link(path), known_types())
+    _write({name: encoder.value(value, name) for name, value in values.items()}, encoder, target)
+
+
+def _behind_link(path: str | os.PathLike[str]) -> Path:
+    """A file's data belongs beside the file itself, and not beside a link to it."""
+    linked = os.path.islink(path) and not os.fspath(path).startswith(OPEN_STREAMS)
+    return Path(os.path.realpath(path) if linked else path)
+
+
+def _relative(path: Path, folder: Path) -> str:
+    try:
+        # Going up from a linked folder leads to the parent of its target.
+        real = Path(os.path.realpath(path.parent), path.name)
+        plain = os.path.relpath(path, folder)
+        arrives = os.path.realpath(folder / plain) == os.path.realpath(path)
+        return Path(
+            plain if arrives else os.path.relpath(real, os.path.realpath(folder))
+        ).as_posix()
+    except ValueError:  # on another drive
+        return path.absolute().as_posix()
 
 
 def _write(document: dict[str, Any], encoder: _Encoder, target: Path) -> None:
@@ -83,6 +135,7 @@ class _Encoder:
 
     def diagram(self, diagram: Diagram, prefix: str) -> dict[str, Any]:
         ports = {
+            "solve_loops": diagram.solve_loops,
             "wires": [_wire(*ends) for ends in diagram.wires],
             "inputs": {name: list(targets) for name, targets in diagram.inputs.items()},
             "outputs": dict(diagram.outputs),
@@ -102,15 +155,17 @@ class _Encoder:
         if isinstance(value, numbers.Real):
             return float(value)
         if isinstance(value, Path):
-            return Path(os.path.relpath(value, self._target.parent)).as_posix()
+            return _relative(value, self._target.parent)
         if isinstance(value, list | tuple | range):
             return [self.value(item, f"{where}.{index}") for index, item in enumerate(value)]
         if isinstance(value, Diagram):
             return {"type": SUBSYSTEM} | self.diagram(value, f"{where}.")
-        if isinstance(value, Mapping) and all(
-            isinstance(key, str) and key not in ("type", "file") for key in value
-        ):
-            return {key: self.value(item, f"{where}.{key}") for key, item in value.items()}
+        if isinstance(value, Mapping) and type(value) not in self._names:
+            items = {key: self.value(item, f"{where}.{key}") for key, item in value.items()}
+            if all(isinstance(key, str) and key not in ("type", "file") for key in items):
+                return items
+            pairs = [[self.value(key, where), item] for key, item in items.items()]
+            return {"type": MAPPING, "items": pairs}
         # A block around a python-control object has a twin made of plain numbers.
         twin = getattr(value, "as_state_space", None)
         return self._record(twin() if twin else value, where)
@@ -159,7 +214,8 @@ def _table_lines(table: Mapping[str, Any], keys: tuple[str, ...]) -> Iterator[st
     sections = {
         key: value
         for key, value in table.items()
-        if isinstance(value, dict) and (not keys or keys[-1] == "blocks" or key == "blocks")
+        if isinstance(value, dict)
+        and (not keys or "blocks" in (keys[-1], key) or value.get("type") == SUBSYSTEM)
     }
     if keys and (not table or len(sections) < len(table)):
         yield f"\n[{'.'.join(map(_key, keys))}]\n"

@@ -153,7 +153,13 @@ def in_seconds(
         return (times - first) * (length or 1.0)
     seconds = times * (length or 1.0)
     if seconds[known].max() <= DAY and (days := _midnights(table, name)) is not None:
-        return seconds + days - days[0]
+        if (np.diff(seconds[known]) <= 0).any():
+            return seconds + days - days[0]
+        warnings.warn(
+            f"{table.path}: {name} is read as the time from the start, and the column "
+            f"{table.find(*DAY_COLUMNS)} is ignored. For times of the day, write them like 07:30.",
+            stacklevel=2,
+        )
     return seconds
 
 

@@ -87,6 +87,20 @@ def in_unit(table: TableFile, name: str, values: Any, wanted: str | None) -> Any
     return values if result is None else result
 
 
+def needs_converting(stated: str, wanted: str | None) -> bool:
+    """Whether two units are of one kind, but not the same.
+
+    Parameters
+    ----------
+    stated : str
+        A column's unit.
+    wanted : str or None
+        A port's unit.
+    """
+    one = _converted(1.0, stated, wanted) if wanted else None
+    return one is not None and abs(one - 1) > 1e-12
+
+
 def _converted(values: Any, stated: str, wanted: str) -> Any:
     if stated == wanted:
         return values
