@@ -381,19 +381,32 @@ class Diagram:
             if block.__dataclass_fields__[name.partition(".")[0]].init
         }
 
-    def to_svg(self) -> str:
-        """A picture of the diagram, left to right."""
+    def to_svg(self, opened: bool | str | Sequence[str] = False) -> str:
+        """A picture of the diagram, left to right. A notebook shows it unasked.
+
+        Parameters
+        ----------
+        opened : bool, str or list of str
+            The subsystems whose blocks are drawn, inside an outline: all, none, or those named.
+        """
         from loopwright.compose.drawing.svg import to_svg
 
-        return to_svg(self)
+        return to_svg(self, opened)
 
-    def to_dot(self) -> str:
-        """The diagram in Graphviz's DOT language."""
+    def to_dot(self, opened: bool | str | Sequence[str] = False) -> str:
+        """The diagram in Graphviz's DOT language.
+
+        Parameters
+        ----------
+        opened : bool, str or list of str
+            As in `to_svg`.
+        """
         from loopwright.compose.drawing.dot import to_dot
 
-        return to_dot(self)
+        return to_dot(self, opened)
 
-    _repr_svg_ = to_svg
+    def _repr_svg_(self) -> str:
+        return self.to_svg()
 
     def __repr__(self) -> str:
         return f"<Diagram of {len(self._blocks)} blocks and {len(self._wires)} wires>"

@@ -21,6 +21,7 @@ from loopwright.compose.support.atomic import atomic_path
 
 MAX_SIGNALS = 24
 MAX_LINES = 16
+MAX_OPENED_BLOCKS = 60
 MAX_UNBROKEN = 24
 ZOOM_HINT = "Drag across a plot to zoom, double-click to zoom out, click a name to hide its line."
 
@@ -68,7 +69,9 @@ class Report:
             self.table("Properties", property_rows(properties), corner="property")
 
     def diagram(self, diagram: Diagram, *, title: str = "Diagram") -> None:
-        self._section(title, diagram.to_svg())
+        """Add its picture, with the subsystems opened unless that would be too much to read."""
+        opened = len(diagram.flattened().blocks) <= MAX_OPENED_BLOCKS
+        self._section(title, diagram.to_svg(opened))
 
     def plot(
         self,
@@ -104,6 +107,8 @@ class Report:
         """Add a plot for each of these signals, by default all that were recorded."""
         names = result.names if names is None else names
         self.warn(*result.warnings)
+        if result.substeps > 1:
+            self.text(f"To meet the tolerance, each step was cut into {result.substeps} parts.")
         if result.stopped:
             self.text(f"{result.stopped} ended the run at t = {result.t[-1]:g} s.")
         for name in names[:MAX_SIGNALS]:

@@ -2,35 +2,63 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import zip_longest
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from loopwright.compose.drawing.sketch import Box, as_text, sketch
+from loopwright.compose.drawing.captions import RULE
+from loopwright.compose.drawing.sketch import Box, Wire, as_text, sketch
 from loopwright.compose.drawing.svg import FEEDBACK
 
 if TYPE_CHECKING:
     from loopwright.compose.diagram import Diagram
 
+SHAPES = {"sum": "circle", "gain": "triangle, orientation=-90"}
 
-def to_dot(diagram: Diagram) -> str:
-    """The diagram as Graphviz source, with a cell for each port."""
-    boxes, wires = sketch(diagram)
-    ids = {box: f"b{index}" for index, box in enumerate(boxes)}
+
+def to_dot(diagram: Diagram, opened: Any = False) -> str:
+    """The diagram as Graphviz source, with a cell for each port and a cluster for each outline."""
     lines = [
         "rankdir=LR",
         'node [shape=plain, fontname="Helvetica", fontsize=11]',
         'edge [fontname="Helvetica", fontsize=10]',
-        *(f"{ids[box]} [label=<{_table(box)}>]" for box in boxes),
+        *_level(*sketch(diagram, opened), {}),
     ]
+    return "digraph {\n" + "".join(f"  {line};\n" for line in lines) + "}\n"
+
+
+def _level(boxes: list[Box], wires: list[Wire], ids: dict[Box, str]) -> Iterator[str]:
+    for box in boxes:
+        ids[box] = name = f"b{len(ids)}"
+        if box.inside:
+            inside = "; ".join(_level(*box.inside, ids))
+            yield f"subgraph cluster_{name} {{ label=<{_text(box.name)}>; style=dashed; {inside} }}"
+        elif box.shape in SHAPES:
+            label = _text(box.lines[0]) if box.shape == "gain" else "Σ"
+            yield f"{name} [shape={SHAPES[box.shape]}, label=<{label}>, xlabel=<{_text(box.name)}>]"
+        else:
+            yield f"{name} [label=<{_table(box)}>]"
     for wire in wires:
-        start = f"{ids[wire.source]}:o{wire.source.outputs.index(wire.output)}:e"
-        end = f"{ids[wire.target]}:i{wire.target.inputs.index(wire.input)}:w"
+        start, end = (
+            _end(wire.source, wire.output, True, ids),
+            _end(wire.target, wire.input, False, ids),
+        )
         note = wire.source.notes.get(wire.output)
         options = [f"label=<{_text(note)}>"] if note else []
+        if wire.target.shape == "sum":
+            options.append(f"headlabel=<{wire.target.signs[wire.input]}>")
         if wire.feedback:
             options += ["constraint=false", f'color="{FEEDBACK}"']
-        lines.append(f"{start} -> {end} [{', '.join(options)}]")
-    return "digraph {\n" + "".join(f"  {line};\n" for line in lines) + "}\n"
+        yield f"{start} -> {end} [{', '.join(options)}]"
+
+
+def _end(box: Box, port: str, output: bool, ids: dict[Box, str]) -> str:
+    if box.inside:
+        return next(ids[b] for b in box.inside[0] if b.shape == "edge" and b.name == port)
+    if box.shape in SHAPES:
+        return ids[box]
+    cell = f"o{box.outputs.index(port)}:e" if output else f"i{box.inputs.index(port)}:w"
+    return f"{ids[box]}:{cell}"
 
 
 def _text(name: str) -> str:
@@ -39,8 +67,8 @@ def _text(name: str) -> str:
 
 
 def _table(box: Box) -> str:
-    headings = f"<b>{_text(box.name)}</b>", _text(box.kind)
-    rows = [f'<td colspan="2">{text}</td>' for text in headings]
+    lines = ["―" * 6 if line == RULE else _text(line) for line in box.lines]
+    rows = [f'<td colspan="2">{text}</td>' for text in (f"<b>{_text(box.name)}</b>", *lines)]
     rows += [
         f'<td port="i{row}" align="left">{_text(left)}</td>'
         f'<td port="o{row}" align="right">{_text(right)}</td>'

@@ -6,11 +6,10 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from statistics import median_low
 
+from loopwright.compose.drawing.shapes import Shape
 from loopwright.compose.drawing.sketch import Box, Wire
 
-PORT_PITCH = 20
-HEADER = 36
-SPACING = 20
+SPACING = 16
 SWEEPS = 3
 
 Net = tuple[Box, str]
@@ -23,35 +22,34 @@ class Place:
 
     box: Box | None
     column: int
+    shape: Shape = field(default_factory=Shape)
     x: float = 0
     y: float = 0
     before: list[Link] = field(default_factory=list)
     after: list[Link] = field(default_factory=list)
+    fed_back: set[str] = field(default_factory=set)
+    is_lowest: bool = False
 
     @property
     def width(self) -> float:
-        if self.box is None:
-            return 0
-        box = self.box
-        ports = sum(
-            max(map(text_width, side), default=0) for side in (box.input_texts, box.outputs)
-        )
-        return max(56, 1.25 * text_width(box.name) + 20, text_width(box.kind) + 20, ports + 28)
+        return self.shape.width
 
     @property
     def height(self) -> float:
-        if self.box is None:
-            return 0
-        return HEADER + PORT_PITCH * max(len(self.box.inputs), len(self.box.outputs))
+        return self.shape.height
 
     def offset(self, port: str, *, output: bool) -> float:
         """How far below the top a port is."""
-        if self.box is None:
-            return 0
-        if not port:
-            return self.height / 2
-        ports = self.box.outputs if output else self.box.inputs
-        return HEADER + PORT_PITCH * (ports.index(port) + 0.5)
+        return (self.shape.outputs if output else self.shape.inputs).get(port, 0)
+
+    def is_fed_back(self, port: str) -> bool:
+        return port in self.fed_back
+
+    def is_entered_from_below(self, port: str) -> bool:
+        """Whether feedback can rise straight into this input of a sum."""
+        box = self.box
+        last = box is not None and box.shape == "sum" and box.inputs[1:][-1:] == [port]
+        return last and self.is_lowest and port in self.fed_back
 
 
 @dataclass(eq=False)
@@ -69,14 +67,12 @@ class Link:
         return self.left.y + self.left_offset - self.right.y - self.right_offset
 
 
-def text_width(text: str) -> int:
-    """A generous width at 11 px, as the font is the viewer's."""
-    return sum(12 if c > "\u2e7f" else 9 if c.isupper() or c in "mw" else 7 for c in text)
-
-
-def place(boxes: list[Box], wires: list[Wire]) -> list[list[Place]]:
+def place(shapes: dict[Box, Shape], wires: list[Wire]) -> list[list[Place]]:
     forward = [wire for wire in wires if not wire.feedback]
-    places = {box: Place(box, column) for box, column in _columns(boxes, forward).items()}
+    places = {box: Place(box, at, shapes[box]) for box, at in _columns([*shapes], forward).items()}
+    for wire in wires:
+        if wire.feedback:
+            places[wire.target].fed_back.add(wire.input)
     passing: dict[tuple[Net, int], Place] = {}
     for wire in forward:
         net, left, target = (wire.source, wire.output), places[wire.source], places[wire.target]
@@ -95,12 +91,14 @@ def place(boxes: list[Box], wires: list[Wire]) -> list[list[Place]]:
     by_column = defaultdict(list)
     for item in [*places.values(), *passing.values()]:
         by_column[item.column].append(item)
-    columns = [by_column[index] for index in range(len(by_column))]
+    columns = [by_column[index] for index in sorted(by_column)]
     for _ in range(SWEEPS):
         for column in columns:
             _stack(column, {item: [link.rise for link in item.before] for item in column})
         for column in columns[::-1]:
             _stack(column, {item: [-link.rise for link in item.after] for item in column})
+    for column in columns:
+        column[-1].is_lowest = True
     return columns
 
 
@@ -117,7 +115,13 @@ def _columns(boxes: list[Box], forward: list[Wire]) -> dict[Box, int]:
     # A source stands next to its reader, not at the far left.
     for box in reversed(order):
         column[box] = min((column[target] - 1 for target in graph.succ[box]), default=column[box])
-    return column
+    # The ports of an outline have its first and last columns to themselves.
+    inner = [column[box] for box in boxes if box.shape != "edge"] or [0]
+    for box in boxes:
+        if box.shape == "edge":
+            column[box] = min(inner) - 1 if box.outputs else max(inner) + 1
+    used = {at: index for index, at in enumerate(sorted(set(column.values())))}
+    return {box: used[at] for box, at in column.items()}
 
 
 def _stack(column: list[Place], pulls: dict[Place, list[float]]) -> None:

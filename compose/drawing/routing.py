@@ -6,7 +6,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 
-from loopwright.compose.drawing.placement import Net, Place, text_width
+from loopwright.compose.drawing.placement import Net, Place
+from loopwright.compose.drawing.shapes import text_width
 from loopwright.compose.drawing.sketch import Wire
 
 TRACK_PITCH = 12
@@ -51,15 +52,21 @@ def route(columns: list[list[Place]], wires: list[Wire]) -> tuple[list[Stroke], 
         track.start = link.left, link.left_offset
         track.ends.append((link.right, link.right_offset))
     returning: dict[Net, list[_Track]] = defaultdict(list)
+    rising: dict[Place, _Track] = {}
     for wire in (wire for wire in wires if wire.feedback):
         net, source, target = (wire.source, wire.output), places[wire.source], places[wire.target]
         down = gaps[source.column + 1].setdefault(net, _Track(net))
         down.start = source, source.offset(wire.output, output=True)
-        up = gaps[target.column].setdefault(net, _Track(net))
-        up.ends.append((target, target.offset(wire.input, output=False)))
+        if target.is_entered_from_below(wire.input) and target not in rising:
+            up = rising[target] = _Track(net)
+        else:
+            up = gaps[target.column].setdefault(net, _Track(net))
+            up.ends.append((target, target.offset(wire.input, output=False)))
         down.returns = up.returns = True
         returning[net] += [track for track in (down, up) if track not in returning[net]]
     _spread(columns, gaps)
+    for item, track in rising.items():
+        track.x = item.x + item.width / 2
 
     strokes: list[Stroke] = []
     branches: list[Point] = []
@@ -68,6 +75,9 @@ def route(columns: list[list[Place]], wires: list[Wire]) -> tuple[list[Stroke], 
         xs = sorted(track.x for track in tracks)
         strokes.append(Stroke(net, [(xs[0], lanes[net]), (xs[-1], lanes[net])], feedback=True))
         branches += [(x, lanes[net]) for x in xs[1:-1]]
+    for item, track in rising.items():
+        ends = [(track.x, lanes[track.net]), (track.x, item.y + item.height)]
+        strokes.append(Stroke(track.net, ends, feedback=True))
     for track in (track for gap in gaps for track in gap.values()):
         drawn, joints = _strokes(track, lanes[track.net] if track.returns else None)
         strokes += drawn
@@ -87,10 +97,10 @@ def _spread(columns: list[list[Place]], gaps: list[dict[Net, _Track]]) -> None:
         x += TRACK_PITCH + ARROW_ROOM
         for item in column:
             item.x = x
-        x += max((item.width + _note_width(item) for item in column), default=0)
+        x += max((item.width + note_width(item) for item in column), default=0)
 
 
-def _note_width(item: Place) -> float:
+def note_width(item: Place) -> float:
     return max(map(text_width, item.box.notes.values()), default=0) if item.box else 0
 
 
@@ -143,7 +153,7 @@ def _strokes(track: _Track, lane: float | None) -> tuple[list[Stroke], list[floa
     net, x, joints = track.net, track.x, track.heights()
     feedback = track.start is None
     strokes = [
-        Stroke(net, [(x, y), (item.x, y)], feedback, arrow=item.box is not None)
+        Stroke(net, [(x, y), (item.x, y)], feedback, arrow=_takes_arrow(item))
         for (item, _), y in zip(track.ends, joints, strict=True)
     ]
     if track.start:
@@ -155,3 +165,8 @@ def _strokes(track: _Track, lane: float | None) -> tuple[list[Stroke], list[floa
         strokes.append(Stroke(net, [(x, max(joints)), (x, lane)], feedback=True))
         joints.append(lane)
     return strokes, joints
+
+
+def _takes_arrow(item: Place) -> bool:
+    """A wire goes on into a sum or an outline, and its arrow is drawn where it ends."""
+    return item.box is not None and item.box.shape not in ("sum", "edge") and not item.box.inside
