@@ -8,18 +8,75 @@ from typing import Annotated
 
 import typer
 
+from loopwright.cli.terminal import note, printable, progress
 from loopwright.compose.errors import DataError
 from loopwright.compose.support.atomic import atomic_path
 
+# Above this share of the crossing trips, gates are a weak hold on a region.
+LEAKY = 0.2
+
 
 def init(
-    path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("model.toml"),
+    path: Annotated[Path | None, typer.Argument(metavar="[FILE]")] = None,
     traffic: Annotated[bool, typer.Option("--traffic", help="Write a traffic study.")] = False,
+    city: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="CITY.sumocfg", help="Write a study of this SUMO city."),
+    ] = None,
+    regions: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With --from: your own region map.")
+    ] = None,
+    scale: Annotated[
+        float | None, typer.Option(metavar="X", help="With --from: multiply the demand.")
+    ] = None,
 ) -> None:
-    """Write a starter file: a feedback loop, or a traffic study."""
+    """Write a starter file: a feedback loop, a traffic study, or a study of your SUMO city.
+
+    --from runs the city once, proposes a region to protect, and draws it on a map.
+
+    Parameters
+    ----------
+    path : Path, optional
+        The file to write: model.toml, or study.toml with `city`.
+    traffic : bool
+        Write a study of two regions with MFDs.
+    city : Path, optional
+        A SUMO configuration.
+    regions : Path, optional
+        A table of id and region, or a TAZ file, to use in place of the proposal.
+    scale : float, optional
+        SUMO's factor on the demand.
+    """
+    path = path or Path("study.toml" if city else "model.toml")
     if os.path.lexists(path):
         raise DataError(f"{path} already exists. Give another name.")
+    if city is not None:
+        return _from_city(path, city, regions, scale)
+    if regions is not None or scale is not None:
+        raise DataError("--regions and --scale belong to a SUMO city. Add --from CITY.sumocfg.")
     starter = files(__package__) / "starters" / ("study.toml" if traffic else "loop.toml")
     with atomic_path(path) as scratch:
         scratch.write_bytes(starter.read_bytes())
     print(f"Wrote {path}. Next: loopwright run {shlex.quote(str(path))} --out results")
+
+
+def _from_city(path: Path, city: Path, regions: Path | None, scale: float | None) -> None:
+    from loopwright.systems.traffic.studies.city_study import write_city_study
+
+    if scale is not None and not 0 < scale <= 100:
+        raise DataError(f"--scale must be above 0 and at most 100, not {scale:g}.")
+    options = [] if scale is None else ["--scale", f"{scale:g}"]
+    with progress("Running the city with no gates"):
+        study = write_city_study(path, city, regions, options)
+    run, boundary = study.run, study.boundary
+    print(f"A plain run: {run.trips} trips in {run.duration:g} s, with {run.teleports} teleports.")
+    for number, (length, delay) in enumerate(zip(boundary.length, boundary.delay, strict=True), 1):
+        print(f"Region {number} has {length:.0%} of the lanes and {delay:.0%} of the time lost.")
+    print(
+        f"Trips cross between regions {boundary.crossings} times. {boundary.ungated:.0%} of that "
+        "crossing flow meets no signal, so no gate can hold it."
+    )
+    if boundary.ungated > LEAKY:
+        note("warning: much traffic passes no gate. Move the boundary onto signals, or add some.")
+    print(printable(f"Wrote {', '.join(map(str, study.files))}."))
+    print(printable(f"Next: loopwright advise {shlex.quote(str(path))} --out advice"))

@@ -29,7 +29,7 @@ UNPROTECTED = 10_000.0
 def grid() -> Scenario:
     streets = StreetGrid()
     plant = UXsimPlant(streets.uxsim_world, streets.regions)
-    return _rush("grid", "UXsim", plant, inbound=4.0, inner=2.9, set_point=600.0)
+    return _rush("grid", "UXsim", plant, inbound=3.4, inner=2.9, set_point=600.0)
 
 
 def grid_sumo() -> Scenario:

@@ -1,0 +1,100 @@
+"""Logging a plant: first with open gates, then under dithered gating around its critical point."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopwright.blocks.base import Numbers
+from loopwright.compose import Random, Result, Signal
+from loopwright.systems.traffic.controllers.design import gate_options
+from loopwright.systems.traffic.controllers.gating import FixedGates, GateController
+from loopwright.systems.traffic.plants.network import Network, regional
+from loopwright.systems.traffic.studies.advice.runs import Runner
+
+# The set points of the gated runs, as shares of the accumulation at which open gates give most.
+SET_POINTS = (0.5, 1.15)
+GAIN, DITHER = 1.5, 0.25
+# How often a gate that protects nothing is partly shut, so that its effect is seen too.
+DIP_CHANCE = 0.12
+SMOOTHING = 5
+
+
+class DitheredGating(GateController):
+    """Proportional gating with noise. The gates not in `active` only dip now and then."""
+
+    set_point: Numbers
+    active: Numbers
+
+    def declare(self) -> dict[str, Any]:
+        return super().declare() | {"draw": Random(len(self.network.gates), uniform=True)}
+
+    def output(self, n: Signal, draw: Signal) -> Signal:
+        low, high = self.limits
+        error = self._ends(1 - regional(n) / self.set_point)[1]
+        opening = np.where(
+            np.asarray(self.active) > 0,
+            0.5 + GAIN * error + DITHER * (2 * draw - 1),
+            draw / DIP_CHANCE,
+        )
+        return low + (high - low) * np.clip(opening, 0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Logs:
+    """Runs of a plant. The first `open_count` have open gates."""
+
+    runs: Sequence[Result]
+    open_count: int
+    network: Network
+
+    def scatter(self, region: int) -> tuple[Any, Any]:
+        """A region's mean accumulation and its outflow, in each period of each run."""
+        points = [_points(run, region) for run in self.runs]
+        return np.concatenate([n for n, _ in points]), np.concatenate([g for _, g in points])
+
+    @property
+    def protecting(self) -> Any:
+        """For each gate, whether it leads into a region that slows down more than its own."""
+        delay = np.zeros(self.network.size)
+        for run in self.runs[: self.open_count]:
+            for region in range(self.network.size):
+                n, outflow = map(_smoothed, _points(run, region))
+                busy = n > max(0.02 * n.max(), 0.5)
+                if busy.any() and (free := np.quantile(outflow[busy] / n[busy], 0.95)) > 0:
+                    delay[region] += np.sum(1 - np.minimum(outflow[busy] / n[busy] / free, 1))
+        return np.array([delay[to] >= delay[start] for start, to in self.network.gates])
+
+    def busiest(self, region: int) -> float:
+        """The accumulation at which a region's outflow was greatest, with open gates."""
+        curves = [tuple(map(_smoothed, _points(r, region))) for r in self.runs[: self.open_count]]
+        return max(float(np.mean([n[outflow.argmax()] for n, outflow in curves])), 1.0)
+
+
+def log_plant(runner: Runner, seeds: Sequence[int]) -> Logs:
+    """A run for each seed, about a sixth of them with open gates."""
+    options, network = gate_options(runner.scenario), runner.scenario.network
+    count = max(1, round(len(seeds) / 6))
+    runs = runner.run([("log", FixedGates(**options), seed) for seed in seeds[:count]])
+    first = Logs(runs, count, network)
+    busiest = np.array([first.busiest(region) for region in range(network.size)])
+    shares = np.linspace(*SET_POINTS, len(seeds) - count)
+    jobs = [
+        ("log", DitheredGating(share * busiest, 1.0 * first.protecting, **options), seed)
+        for share, seed in zip(shares, seeds[count:], strict=True)
+    ]
+    return Logs(runs + runner.run(jobs), count, network)
+
+
+def _points(run: Result, region: int) -> tuple[Any, Any]:
+    n = regional(run["plant.n"])[:, region]
+    outflow = run["plant.outflow" if "plant.outflow" in run else "plant.completion"][1:, region]
+    return (n[:-1] + n[1:]) / 2, outflow
+
+
+def _smoothed(values: Any) -> Any:
+    width = min(SMOOTHING, len(values))
+    return np.convolve(values, np.ones(width) / width, "valid")
