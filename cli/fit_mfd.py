@@ -19,7 +19,10 @@ def _metres(meaning: str) -> Any:
 def fit_mfd(
     file: Annotated[Path, typer.Argument(metavar="FILE")],
     shape: Annotated[
-        str, typer.Option(metavar="NAME", help="cubic, parabolic, triangular or trapezoidal.")
+        str,
+        typer.Option(
+            metavar="NAME", help="auto, cubic, parabolic, triangular, trapezoidal or exponential."
+        ),
     ] = "cubic",
     trip_length: Annotated[float | None, _metres("The mean trip in the region.")] = None,
     network_length: Annotated[float | None, _metres("The length of all its lanes.")] = None,
@@ -29,10 +32,29 @@ def fit_mfd(
     seed: Seed = None,
     out: Out = None,
     as_json: Json = False,
+    region: Annotated[
+        str | None, typer.Option(metavar="NAME", help="One of a saved run's, or of edge data.")
+    ] = None,
+    detectors: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Their lengths and lanes, as weights.")
+    ] = None,
 ) -> None:
     """Fit an MFD to a table, to detector data or to SUMO's output.
 
     --out writes the plot mfd.png, and mfd.toml for a study file.
+
+    Parameters
+    ----------
+    file : Path
+        The measurements.
+    shape, seed
+        As for `fit_mfd` in Python.
+    trip_length, network_length, vehicle_length, city, decimal, region, detectors
+        As for `read_scatter`.
+    out : Path, optional
+        The folder to write to.
+    as_json : bool
+        Print JSON.
     """
     from loopwright.systems.traffic import data
 
@@ -44,6 +66,8 @@ def fit_mfd(
             vehicle_length=vehicle_length,
             city=city,
             decimal=decimal,
+            region=region,
+            detectors=detectors,
         )
     for text in scatter.notes:
         note(text)
@@ -58,12 +82,18 @@ def fit_mfd(
     used = len(scatter.accumulation)
     if as_json:
         names = ("critical", "capacity", "jam", "critical_interval", "capacity_interval")
-        facts = {"shape": shape, "points": used, "warnings": fit.warnings, "notes": scatter.notes}
+        facts = {
+            "shape": fit.shape,
+            "points": used,
+            "warnings": fit.warnings,
+            "notes": scatter.notes,
+        }
         dropped = {reason: vars(rows) for reason, rows in scatter.dropped.items()}
         print_json({name: getattr(fit, name) for name in names} | facts | {"dropped": dropped})
     else:
         sample = f", a random sample of {scatter.count}" if scatter.count > used else ""
-        print(f"A {shape} MFD from {used} points{sample}\n")
+        article = "An" if fit.shape[0] in "aeiou" else "A"
+        print(f"{article} {fit.shape} MFD from {used} points{sample}\n")
         table = {
             "critical (veh)": (fit.critical, *fit.critical_interval),
             "capacity (veh/s)": (fit.capacity, *fit.capacity_interval),

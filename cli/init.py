@@ -69,9 +69,14 @@ def _from_city(path: Path, city: Path, regions: Path | None, scale: float | None
     with progress("Running the city with no gates"):
         study = write_city_study(path, city, regions, options)
     run, boundary = study.run, study.boundary
-    print(f"A plain run: {run.trips} trips in {run.duration:g} s, with {run.teleports} teleports.")
-    for number, (length, delay) in enumerate(zip(boundary.length, boundary.delay, strict=True), 1):
-        print(f"Region {number} has {length:.0%} of the lanes and {delay:.0%} of the time lost.")
+    trips = sum(run.starts.values())
+    print(f"A plain run: {trips} trips in {run.duration:g} s, with {run.teleports} teleports.")
+    shares = zip(boundary.length, boundary.delay, boundary.held, strict=True)
+    for number, (length, delay, held) in enumerate(shares, 1):
+        print(
+            f"Region {number} has {length:.0%} of the lanes and {delay:.0%} of the time lost. "
+            f"{held:.0%} of its traffic enters through a gate."
+        )
     print(
         f"Trips cross between regions {boundary.crossings} times. {boundary.ungated:.0%} of that "
         "crossing flow meets no signal, so no gate can hold it."

@@ -22,7 +22,10 @@ FEW_DETECTORS = 10
 
 @dataclass(frozen=True)
 class Readings:
-    """Some rows of detector data. `flow` is in veh/s a lane, and `period` identifies the time."""
+    """Some rows of detector data. `flow` is in veh/s a lane, and `period` identifies the time.
+
+    `weight` is the metres of lane that each row stands for, or in proportion to them.
+    """
 
     lines: Any
     period: Any
@@ -30,6 +33,7 @@ class Readings:
     flow: Any
     occupancy: Any
     flagged: Any = False
+    weight: Any = 1.0
 
 
 def detector_scatter(
@@ -39,43 +43,51 @@ def detector_scatter(
     *,
     percent: bool | None,
     vehicle_length: float,
+    density: bool = False,
 ) -> Scatter:
     """Average the detectors in each period, and scale the averages to the whole network.
 
-    `read` is called twice, so that memory grows with the periods and not with the rows.
+    `read` is called twice, so that memory grows with the periods and not with the rows. With
+    `density`, the readings' `occupancy` is a density in veh/m a lane.
     """
     network, trip = lengths.required(source, "network_length", "trip_length")
-    vehicle = lengths.vehicle_length or vehicle_length
+    vehicle = 1.0 if density else lengths.vehicle_length or vehicle_length
     alive, looks_like_percent = _survey(read())
     percent = looks_like_percent if percent is None else percent
     scatter = Scatter(source)
-    scatter.notes.append(
-        f"Occupancy was read as a {'percentage' if percent else 'fraction'}, "
-        f"for vehicles of {vehicle:g} m (--vehicle-length)."
-    )
-    sums: dict[Any, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
+    if not density:
+        scatter.notes.append(
+            f"Occupancy was read as a {'percentage' if percent else 'fraction'}, "
+            f"for vehicles of {vehicle:g} m (--vehicle-length)."
+        )
+    sums: dict[Any, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0, 0.0])
     for rows in read():
         occupancy = rows.occupancy / (100 if percent else 1)
         faults = {"an error flag": rows.flagged} | bad_values(rows.flow, occupancy)
         faults["a detector that never counts a vehicle"] = np.array(
             [detector not in alive for detector in rows.detector]
         )
-        faults["an occupancy over 100%"] = occupancy > 1
+        faults["a density over 1000 veh/km" if density else "an occupancy over 100%"] = (
+            occupancy > 1
+        )
+        weight = np.broadcast_to(rows.weight, occupancy.shape)
+        faults["no positive length or lanes"] = ~(np.isfinite(weight) & (weight > 0))
         faults["a flow over 3600 veh/h a lane"] = rows.flow > MAX_LANE_FLOW
         good = scatter.screen(rows.lines, faults)
-        columns = occupancy[good].tolist(), rows.flow[good].tolist()
-        for index, share, flow in zip(np.flatnonzero(good), *columns, strict=True):
+        columns = occupancy[good].tolist(), rows.flow[good].tolist(), weight[good].tolist()
+        for index, share, flow, metres in zip(np.flatnonzero(good), *columns, strict=True):
             total = sums[rows.period[index]]
             total[0] += 1
-            total[1] += share
-            total[2] += flow
-    count, shares, flows = np.array(list(sums.values())).reshape(-1, 3).T
+            total[1] += metres * share
+            total[2] += metres * flow
+            total[3] += metres
+    count, shares, flows, weights = np.array(list(sums.values())).reshape(-1, 4).T
     if count.size and (usual := np.median(count)) < FEW_DETECTORS:
         scatter.notes.append(
             f"Detectors in a typical period: only {usual:g}. The points describe their lanes "
             "and may not describe the region. Use more detectors, spread over it."
         )
-    scatter.add(shares / count / vehicle * network, flows / count * network / trip)
+    scatter.add(shares / weights / vehicle * network, flows / weights * network / trip)
     return scatter
 
 

@@ -26,11 +26,31 @@ WELL_BEYOND = 1.1
 # Cauchy's loss at this many deviations is 95% efficient on normal noise.
 LOSS_SCALE = 2.385
 POOR_FIT = 0.2
+# A shape is wrong if, in one of these bins, the points lie to one side by this share of the
+# capacity, and by this many standard errors.
+BINS, MISFIT, SIGNIFICANT = 10, 0.03, 4.0
+CAPACITY_AND_CRITICAL = 1e-3, 20.0
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A fitted `mfd`. The intervals are 95%, and `warnings` says what the data do not show."""
+    """A fitted MFD.
+
+    Attributes
+    ----------
+    mfd : MFD
+        The curve.
+    critical, capacity, jam : float
+        Its peak's accumulation (veh) and outflow (veh/s), and its greatest accumulation.
+    critical_interval, capacity_interval : (float, float)
+        95% bootstrap intervals.
+    warnings : tuple of str
+        What the data do not show, and where the shape does not fit them.
+    accumulation, outflow : ndarray
+        The points.
+    shape : str
+        The shape's name, which "auto" chooses.
+    """
 
     mfd: MFD
     critical: float
@@ -41,21 +61,35 @@ class Fit:
     warnings: tuple[str, ...]
     accumulation: Any
     outflow: Any
+    shape: str = "cubic"
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the MFD for a study file to name: `mfd = { file = "mfd.toml" }`."""
+        """Write the MFD for a study file to name: `mfd = { file = "mfd.toml" }`.
+
+        Parameters
+        ----------
+        path : path
+            The TOML file.
+        """
         save_values({"mfd": self.mfd}, path)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
-        """Draw the points and the curve, which is dashed beyond them."""
+        """Draw the points and the curve, which is dashed beyond them.
+
+        Parameters
+        ----------
+        path : path, optional
+            A .png, .svg or .pdf file to write.
+        """
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(7, 4.5), layout="constrained")
         axes = figure.subplots()
-        n = np.linspace(0, self.jam, 400)
+        reach = max(2 * self.accumulation.max(), 1.5 * self.critical)
+        n = np.linspace(0, min(self.jam, reach), 400)
         flows, seen = np.array([self.mfd(x) for x in n]), n <= self.accumulation.max()
         axes.plot(self.accumulation, self.outflow, ".", color="0.4", alpha=0.5, label="measured")
-        axes.plot(n[seen], flows[seen], color="C0", label="fitted")
+        axes.plot(n[seen], flows[seen], color="C0", label=f"fitted, {self.shape}")
         if not seen.all():
             axes.plot(n[~seen], flows[~seen], "--", color="C0", label="extrapolated")
         peak = f"peak: {self.capacity:.3g} veh/s at {self.critical:.0f} veh"
@@ -70,14 +104,51 @@ class Fit:
 def fit_mfd(
     accumulation: ArrayLike, outflow: ArrayLike, *, shape: str = "cubic", seed: int = 0
 ) -> Fit:
-    """Fit a "cubic", "parabolic", "triangular" or "trapezoidal" MFD. Outliers count for little."""
-    if shape not in SHAPES:
-        raise DataError(f"there is no shape {shape!r}. {suggest(shape, SHAPES)}")
+    """Fit an MFD to measured points. Outliers count for little.
+
+    Parameters
+    ----------
+    accumulation : array
+        The vehicles in the region.
+    outflow : array
+        The veh/s that leave it: trips that end there, and vehicles that drive on.
+    shape : str
+        "cubic", "parabolic", "triangular", "trapezoidal" or "exponential", which has a long
+        tail. "auto" takes the one that fits best for its number of parameters.
+    seed : int
+        The seed of the bootstrap.
+
+    Examples
+    --------
+    >>> n = np.linspace(50, 3000, 60)
+    >>> fit = fit_mfd(n, n * np.exp(-n / 800) / 100, shape="auto")
+    >>> fit.shape, round(fit.critical)
+    ('exponential', 800)
+    """
+    if shape not in (known := [*SHAPES, "auto"]):
+        raise DataError(f"there is no shape {shape!r}. {suggest(shape, known)}")
     n, flow = _checked(accumulation, outflow)
     moving = (n > 0) & (flow > 0)
     units = np.quantile(flow[moving], 0.9), np.quantile(n[moving], 0.9)
-    form, x, y = SHAPES[shape], n / units[1], flow / units[0]
-    # Gridlocked and empty periods lie on any curve, so they say nothing about the noise.
+    x, y = n / units[1], flow / units[0]
+    names = [*SHAPES] if shape == "auto" else [shape]
+    solutions = {name: _best(SHAPES[name], x, y, moving) for name in names}
+    least = min(spread for _, spread in solutions.values())
+    shape = min(names, key=lambda name: _information(solutions[name][0], least))
+    form, (best, spread) = SHAPES[shape], solutions[shape]
+    draws = np.random.default_rng(seed).integers(len(n), size=(RESAMPLES, len(n)))
+    peaks = [_solve(form, x[rows], y[rows], best.x, spread).x[:2] * units for rows in draws]
+    capacities, criticals = np.quantile(peaks, [0.025, 0.975], axis=0).T.tolist()
+    capacity, critical = (best.x[:2] * units).tolist()
+    mfd: Any = form.mfd(capacity, critical, *best.x[2:].tolist())
+    warnings = _warnings(n, critical, mfd.jam, spread / best.x[0])
+    warnings += _shape_warnings(shape, best, n, moving, chosen=len(names) > 1)
+    intervals = tuple(criticals), tuple(capacities)
+    return Fit(mfd, critical, capacity, mfd.jam, *intervals, warnings, n, flow, shape)
+
+
+def _best(form: Shape, x: Any, y: Any, moving: Any) -> tuple[Any, float]:
+    """A shape's best solution, and the spread of the points around it."""
     spread = 0.1
     starts = [
         np.array([1.0, critical, *rest])
@@ -86,17 +157,40 @@ def fit_mfd(
     ]
     best = min((_solve(form, x, y, start, spread) for start in starts), key=lambda s: s.cost)
     for _ in range(3):
+        # Gridlocked and empty periods lie on any curve, so they say nothing about the noise.
         spread = max(1.4826 * float(np.median(np.abs(best.fun[moving]))), 1e-4)
         best = _solve(form, x, y, best.x, spread)
-    draws = np.random.default_rng(seed).integers(len(n), size=(RESAMPLES, len(n)))
-    peaks = [_solve(form, x[rows], y[rows], best.x, spread).x[:2] * units for rows in draws]
-    capacities, criticals = np.quantile(peaks, [0.025, 0.975], axis=0).T.tolist()
-    capacity, critical = (best.x[:2] * units).tolist()
-    mfd: Any = form.mfd(capacity, critical, *best.x[2:].tolist())
-    warnings = _warnings(n, critical, mfd.jam, spread / best.x[0])
-    return Fit(
-        mfd, critical, capacity, mfd.jam, tuple(criticals), tuple(capacities), warnings, n, flow
-    )
+    return best, spread
+
+
+def _information(solution: Any, spread: float) -> float:
+    """Schwarz's criterion, with the loss of the fit in place of the likelihood."""
+    loss = LOSS_SCALE**2 * np.log1p((solution.fun / (LOSS_SCALE * spread)) ** 2).sum()
+    return float(loss + len(solution.x) * np.log(len(solution.fun)))
+
+
+def _shape_warnings(shape: str, best: Any, n: Any, moving: Any, chosen: bool) -> tuple[str, ...]:
+    form, found = SHAPES[shape], []
+    remedy = "Look at the plot." if chosen else "Try --shape auto."
+    names = ("capacity", "critical point", *form.names)
+    for name, value, *ends in zip(names, best.x, *_bounds(form), strict=True):
+        if any(abs(value - end) <= 2e-3 * max(abs(end), 0.1) for end in ends):
+            found.append(f"The {shape} shape's {name} sits on its bound. {remedy}")
+    rows = np.flatnonzero(moving)
+    offsets = []
+    for part in np.array_split(rows, max(1, min(BINS, len(rows) // 8))):
+        residuals = best.fun[part] / best.x[0]
+        offset = float(np.median(residuals))
+        error = 1.2533 * 1.4826 * np.median(np.abs(residuals - offset)) / np.sqrt(len(part))
+        if abs(offset) > max(MISFIT, SIGNIFICANT * error):
+            offsets.append((abs(offset), "above" if offset > 0 else "below", np.median(n[part])))
+    if offsets:
+        size, side, where = max(offsets)
+        found.append(
+            f"The {shape} shape does not fit: near {where:.0f} veh it runs {size:.0%} of the "
+            f"capacity {side} the points, so the intervals may miss. {remedy}"
+        )
+    return tuple(found)
 
 
 def _checked(accumulation: ArrayLike, outflow: ArrayLike) -> tuple[Any, Any]:
@@ -115,13 +209,18 @@ def _checked(accumulation: ArrayLike, outflow: ArrayLike) -> tuple[Any, Any]:
     return n[order], flow[order]
 
 
+def _bounds(form: Shape) -> tuple[list[float], list[float]]:
+    least, most = CAPACITY_AND_CRITICAL
+    return [least, least, *form.lower], [most, most, *form.upper]
+
+
 def _solve(form: Shape, x: Any, y: Any, start: Any, spread: float) -> Any:
     from scipy.optimize import least_squares
 
     return least_squares(
         lambda parameters: form.curve(x, *parameters) - y,
         start,
-        bounds=([1e-3, 1e-3, *form.lower], [20.0, 20.0, *form.upper]),
+        bounds=_bounds(form),
         loss="cauchy",
         f_scale=LOSS_SCALE * spread,
         ftol=1e-6,

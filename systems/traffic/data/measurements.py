@@ -5,24 +5,37 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from loopwright.compose import Result
 from loopwright.compose.errors import DataError, suggest
 from loopwright.compose.tables.cells import tidy
 from loopwright.compose.tables.markup import is_markup
 from loopwright.compose.tables.table import PERCENT, TableFile
-from loopwright.systems.traffic.data import detectors
+from loopwright.compose.tables.times import moments
+from loopwright.systems.traffic.data import sumo_output
+from loopwright.systems.traffic.data.detectors import (
+    FIELD_VEHICLE_LENGTH,
+    SUMO_VEHICLE_LENGTH,
+    Readings,
+    detector_scatter,
+)
 from loopwright.systems.traffic.data.scatter import Lengths, Scatter, bad_values
-from loopwright.systems.traffic.data.sumo_output import read_sumo
-from loopwright.systems.traffic.data.units import flow_factor
+from loopwright.systems.traffic.data.units import flow_factor, is_flow
 
 NAMES = {
     "accumulation": ("accumulation", "n", "vehicles"),
-    "outflow": ("outflow", "trip completion", "completion", "trip completion rate", "G"),
+    "outflow": ("outflow", "G"),
     "production": ("production",),
-    "flow": ("flow", "interval_flow"),
+    "completion": ("trip completion", "completion", "trip completion rate"),
+    "density": ("density", "k"),
+    "length": ("length",),
+    "lanes": ("lanes",),
+    "flow": ("flow", "interval_flow", "q"),
     "occupancy": ("occ", "occupancy", "interval_occupancy"),
     "detector": ("detid", "detector", "interval_id", "id"),
     "period": ("interval", "interval_begin", "begin", "time", "t", "timestamp"),
@@ -30,7 +43,14 @@ NAMES = {
     "error": ("error",),
     "city": ("city",),
 }
+MEASURES = ("flow", "occupancy", "density", "error", "length", "lanes")
 PRODUCTION_UNITS = {"vehm/s": 1.0, "vehkm/h": 1 / 3.6}
+METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344, "mile": 1609.344, "ft": 0.3048}
+TRIPS_ENDED = (
+    "These are trips ended. Vehicles that drive on out of the region are outflow too: if there "
+    "are any, the capacity comes out too low. Give a column outflow that counts both."
+)
+PER_LANE = re.compile(r"(\s*(/|per|a)\s*|[ ·*-])(lane|ln)\b")
 
 
 def read_scatter(
@@ -41,16 +61,46 @@ def read_scatter(
     vehicle_length: float | None = None,
     city: str | None = None,
     decimal: str | None = None,
+    region: str | int | None = None,
+    detectors: str | os.PathLike[str] | None = None,
 ) -> Scatter:
-    """MFD points from a table of accumulation and outflow, a detector table, or SUMO's output.
+    """MFD points from a table, from detectors, from SUMO's output or from a saved run.
 
-    Lengths are in metres, and `network_length` counts every lane.
+    Parameters
+    ----------
+    path : path
+        The file. Its kind is told from its content.
+    trip_length : float, optional
+        The mean metres that a vehicle drives in the region. It turns production into outflow.
+    network_length : float, optional
+        The metres of all the region's lanes. It scales densities and detectors' averages.
+    vehicle_length : float, optional
+        The metres of a vehicle, as a detector sees it.
+    city : str, optional
+        One of the cities in a detector table.
+    decimal : str, optional
+        "." or ",", for a table that leaves it open.
+    region : str or int, optional
+        A region's number in a saved run, or the id of one set of SUMO's edge data.
+    detectors : path, optional
+        A table of each detector's `length` and `lanes`, by which to weight them.
+
+    Returns
+    -------
+    Scatter
+        With `accumulation`, `outflow`, `notes`, and the rows that were `dropped`.
     """
-    file = Path(path)
+    file, part = Path(path), None if region is None else str(region)
     lengths = Lengths(
         trip_length=trip_length, network_length=network_length, vehicle_length=vehicle_length
     )
-    scatter = read_sumo(file, lengths) if is_markup(file) else _table(file, lengths, city, decimal)
+    weigh = _equal if detectors is None else _weights(Path(detectors), decimal)
+    if file.suffix.lower() == ".npz":
+        scatter = _saved_run(file, part)
+    elif is_markup(file):
+        scatter = sumo_output.read_sumo(file, lengths, part, weigh)
+    else:
+        scatter = _table(file, lengths, city, decimal, part, weigh)
     if scatter.dropped and not scatter.count:
         reasons = ", ".join(
             f"{why} (line {rows.lines[0]})" for why, rows in scatter.dropped.items()
@@ -59,33 +109,137 @@ def read_scatter(
     return scatter
 
 
-def _table(file: Path, lengths: Lengths, city: str | None, decimal: str | None) -> Scatter:
-    table = TableFile(file, [name for names in NAMES.values() for name in names], decimal=decimal)
+def _saved_run(file: Path, region: str | None) -> Scatter:
+    run, scatter = Result.load(file), Scatter(str(file))
+    if "plant.outflow" not in run or "plant.total" not in run:
+        raise DataError(f"{file} has no plant.total and plant.outflow. Save a simulator's run.")
+    numbers = [str(number + 1) for number in range(run["plant.total"].shape[1])]
+    if region not in numbers:
+        raise DataError(f"{file} has the regions {', '.join(numbers)}. Choose one with --region.")
+    n, outflow = (run[f"plant.{port}"][:, int(region) - 1] for port in ("total", "outflow"))
+    scatter.add((n[:-1] + n[1:]) / 2, outflow[1:])
+    return scatter
+
+
+def _table(
+    file: Path,
+    lengths: Lengths,
+    city: str | None,
+    decimal: str | None,
+    region: str | None,
+    weigh: sumo_output.Weigh,
+) -> Scatter:
+    expected = [
+        name for names in (*NAMES.values(), *sumo_output.COLUMNS.values()) for name in names
+    ]
+    table = TableFile(file, expected, decimal=decimal)
+    if scatter := sumo_output.read_sumo_table(table, lengths, region):
+        return scatter
     found = {role: name for role, names in NAMES.items() if (name := table.find(*names))}
-    if "accumulation" in found and found.keys() & {"outflow", "production"}:
+    if "accumulation" in found and found.keys() & {"outflow", "production", "completion"}:
         return _points(table, found, lengths)
-    if found.keys() >= {"flow", "occupancy", "detector", "period"}:
-        sumo = found["flow"] == "interval_flow"
-        unit = "%" if sumo else table.unit(found["occupancy"])
-        return detectors.detector_scatter(
-            str(file),
-            lambda: _readings(table, found, city),
-            lengths,
-            percent=unit in PERCENT if unit in (*PERCENT, "fraction") else None,
-            vehicle_length=detectors.SUMO_VEHICLE_LENGTH
-            if sumo
-            else detectors.FIELD_VEHICLE_LENGTH,
-        )
+    if found.keys() >= {"flow", "detector", "period"} and found.keys() & {"occupancy", "density"}:
+        return _detector_table(table, found, lengths, city, weigh)
+    if found.keys() >= {"flow", "density"}:
+        return _densities(table, found, lengths)
     raise DataError(
-        f"{file} needs the columns accumulation and outflow (or production), or else a "
-        f"detector's interval, detid, flow and occ. It has: {', '.join(table.headings)[:200]}"
+        f"{file} needs the columns accumulation and outflow (or production), or density and "
+        "flow, or else a detector's interval, detid, flow and occ. "
+        f"It has: {', '.join(table.headings)[:200]}"
     )
+
+
+def _detector_table(
+    table: TableFile,
+    found: dict[str, str],
+    lengths: Lengths,
+    city: str | None,
+    weigh: sumo_output.Weigh,
+) -> Scatter:
+    sumo, density = found["flow"] == "interval_flow", "occupancy" not in found
+    unit = "fraction" if density else "%" if sumo else table.unit(found["occupancy"])
+    # A loop of SUMO's gives its vehicles' length, which is no weight.
+    unused = {"density"} if not density else set()
+    unused |= {"length", "lanes"} if weigh is not _equal or table.find("nVehContrib") else set()
+    used = {role: name for role, name in found.items() if role not in unused}
+    scatter = detector_scatter(
+        str(table.path),
+        lambda: _readings(table, used, city, weigh),
+        lengths,
+        percent=unit in PERCENT if unit in (*PERCENT, "fraction") else None,
+        vehicle_length=SUMO_VEHICLE_LENGTH if sumo else FIELD_VEHICLE_LENGTH,
+        density=density,
+    )
+    if weights := [role for role in ("length", "lanes") if role in used]:
+        scatter.notes.append(
+            f"Detectors were weighted by their {' and '.join(weights)}, with flows per lane."
+        )
+    return scatter
+
+
+def _densities(table: TableFile, found: dict[str, str], lengths: Lengths) -> Scatter:
+    """A row for each period, with the region's mean density and flow on a lane."""
+    scatter, x, y = Scatter(str(table.path)), found["density"], found["flow"]
+    if lengths.network_length is None and lengths.trip_length is None:
+        lengths = replace(lengths, network_length=1000.0, trip_length=1000.0)
+        scatter.notes.append(
+            "With no --network-length and --trip-length, this is the MFD of one km of lane: read "
+            "its accumulations as veh/km, and its outflows as a lane's flow."
+        )
+    network, trip = lengths.required(scatter.source, "network_length", "trip_length")
+    for name, unit, assumed in (x, table.unit(x), "veh/km"), (y, table.unit(y, is_flow), "veh/h"):
+        if unit is None:
+            scatter.notes.append(f"{name} has no unit in its heading, and was read as {assumed}.")
+    vehicles, rate = _density_factor(table, x) * network, _flow_factor(table, y) * network / trip
+    for lines, columns in table.pieces([x, y], missing=True):
+        good = scatter.screen(lines, bad_values(columns[x], columns[y]))
+        scatter.add(columns[x][good] * vehicles, columns[y][good] * rate)
+    return scatter
+
+
+def _flow_factor(table: TableFile, name: str) -> float:
+    unit = table.unit(name, is_flow) or "veh/h"
+    return flow_factor(PER_LANE.sub("", unit), f"{table.path}: {name}")
+
+
+def _density_factor(table: TableFile, name: str) -> float:
+    """The factor to veh/m."""
+    unit = PER_LANE.sub("", table.unit(name) or "veh/km")
+    match = re.fullmatch(r"(?:veh\w*|1)? ?(?:/|per) ?([a-z]+)", unit)
+    if not match or match[1] not in METRES:
+        raise DataError(f"{table.path}: {name} is in {unit}. Use veh/km, veh/m or veh/mi.")
+    return 1 / METRES[match[1]]
+
+
+def _equal(names: Any) -> float:
+    return 1.0
+
+
+def _weights(file: Path, decimal: str | None) -> sumo_output.Weigh:
+    table = TableFile(file, [*NAMES["detector"], "length", "lanes"], decimal=decimal)
+    name, sizes = table.find(*NAMES["detector"]), [x for x in ("length", "lanes") if table.find(x)]
+    if name is None or not sizes:
+        raise DataError(f"{file} needs the column detid, and length or lanes or both.")
+    lines, columns = table.read([name, *sizes], text=[name], missing=True)
+    weights: dict[str, float] = {}
+    products = np.prod([columns[size] for size in sizes], axis=0)
+    for line, detector, weight in zip(lines, columns[name], products.tolist(), strict=True):
+        if weights.setdefault(detector, weight) != weight and weight > 0:
+            raise DataError(f"{file}, line {line}: {detector!r} is listed twice. Keep one row.")
+    return lambda names: np.array([weights.get(name, np.nan) for name in names])
 
 
 def _points(table: TableFile, found: dict[str, str], lengths: Lengths) -> Scatter:
     scatter, x = Scatter(str(table.path)), found["accumulation"]
+    if (
+        "outflow" not in found
+        and "completion" in found
+        and not ("production" in found and lengths.trip_length)
+    ):
+        found = found | {"outflow": found["completion"]}
+        scatter.notes.append(TRIPS_ENDED)
     y = found.get("outflow") or found["production"]
-    unit = table.unit(y)
+    unit = table.unit(y, is_flow) if "outflow" in found else table.unit(y)
     if table.unit(x) not in (None, "veh", "vehs", "vehicles", "-"):
         raise DataError(f"{table.path}: {x} is in {table.unit(x)}. Give it in vehicles (veh).")
     if "outflow" in found:
@@ -106,12 +260,12 @@ def _points(table: TableFile, found: dict[str, str], lengths: Lengths) -> Scatte
 
 
 def _readings(
-    table: TableFile, found: dict[str, str], city: str | None
-) -> Iterator[detectors.Readings]:
+    table: TableFile, found: dict[str, str], city: str | None, weigh: sumo_output.Weigh
+) -> Iterator[Readings]:
     text = [found[role] for role in ("detector", "period", "day", "city") if role in found]
-    numbers = [found[role] for role in ("flow", "occupancy", "error") if role in found]
-    unit = (table.unit(found["flow"]) or "veh/h").removesuffix("/lane").removesuffix("/ln")
-    factor = flow_factor(unit, f"{table.path}: flow")
+    numbers = [found[role] for role in MEASURES if role in found]
+    factor = _flow_factor(table, found["flow"])
+    per_metre = _density_factor(table, found["density"]) if "density" in found else 1.0
     cities: set[str] = set()
     wanted = tidy(city or "").casefold()
     for lines, columns in table.pieces(text + numbers, text=text, missing=True):
@@ -133,13 +287,16 @@ def _readings(
         if not chosen.any():
             continue
         rows = {role: columns[name][chosen] for role, name in found.items() if name in columns}
-        yield detectors.Readings(
+        yield Readings(
             lines[chosen],
-            list(zip(rows.get("day", rows["period"]), rows["period"], strict=True)),
+            list(
+                zip(moments(rows.get("day", rows["period"])), moments(rows["period"]), strict=True)
+            ),
             rows["detector"],
             rows["flow"] * factor,
-            rows["occupancy"],
+            rows["occupancy"] if "occupancy" in rows else rows["density"] * per_metre,
             rows.get("error", 0) > 0,
+            weigh(rows["detector"]) * rows.get("length", 1.0) * rows.get("lanes", 1.0),
         )
     if city is not None and wanted not in cities:
         raise DataError(f"{table.path} has no city {city!r}. {suggest(city, cities)}")

@@ -8,18 +8,23 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.systems.traffic.plants.exponential_mfd import ExponentialMFD
 from loopwright.systems.traffic.plants.mfd import MFD, CubicMFD, ParabolicMFD, TrapezoidalMFD
+
+# A curve that never falls to zero is jammed at this share of its capacity.
+JAMMED = 0.02
 
 
 @dataclass(frozen=True)
 class Shape:
-    """`curve(n, capacity, critical, *rest)`, the equal MFD, and the rest's starts and range."""
+    """`curve(n, capacity, critical, *rest)`, the equal MFD, and the rest's starts and ranges."""
 
     curve: Callable[..., Any]
     mfd: Callable[..., MFD]
     starts: tuple[tuple[float, ...], ...] = ((),)
     lower: tuple[float, ...] = ()
     upper: tuple[float, ...] = ()
+    names: tuple[str, ...] = ()
 
 
 def _cubic_jam(skew: float) -> float:
@@ -52,16 +57,36 @@ def _trapezoid_mfd(capacity: float, critical: float, fall: float, top: float = 0
     return TrapezoidalMFD(capacity, critical, critical * (1 + top + fall), critical * (1 + top))
 
 
+def _exponential(n: Any, capacity: float, critical: float, power: float) -> Any:
+    x = n / critical
+    return capacity * x * np.exp((1 - x**power) / power)
+
+
+def _exponential_mfd(capacity: float, critical: float, power: float) -> MFD:
+    from scipy.special import lambertw
+
+    jam = (-lambertw(-(JAMMED**power) / np.e, -1).real) ** (1 / power)
+    return ExponentialMFD(capacity, critical, critical * float(jam), power)
+
+
 SHAPES = {
     # With more skew, a cubic would keep over 30% of its capacity at jam.
-    "cubic": Shape(_cubic, _cubic_mfd, ((0.2,),), (-0.9,), (0.37,)),
+    "cubic": Shape(_cubic, _cubic_mfd, ((0.2,),), (-0.9,), (0.37,), ("skew",)),
     "parabolic": Shape(
         lambda n, capacity, critical: _cubic(n, capacity, critical, 0.0),
         lambda capacity, critical: ParabolicMFD(capacity, 2 * critical),
     ),
     # From a short falling branch alone, a fit takes a long one for outliers.
-    "triangular": Shape(_trapezoid, _trapezoid_mfd, ((2.0,), (8.0,)), (0.1,), (20.0,)),
+    "triangular": Shape(_trapezoid, _trapezoid_mfd, ((2.0,), (8.0,)), (0.1,), (20.0,), ("fall",)),
     "trapezoidal": Shape(
-        _trapezoid, _trapezoid_mfd, ((2.0, 0.5), (8.0, 2.0)), (0.1, 0.0), (20.0, 10.0)
+        _trapezoid,
+        _trapezoid_mfd,
+        ((2.0, 0.5), (8.0, 2.0)),
+        (0.1, 0.0),
+        (20.0, 10.0),
+        ("fall", "top"),
+    ),
+    "exponential": Shape(
+        _exponential, _exponential_mfd, ((1.0,), (3.0,)), (0.3,), (8.0,), ("power",)
     ),
 }

@@ -31,11 +31,13 @@ class Boundary:
 
     `crossings` counts the trips over any border, and `ungated` is the share of them that meets
     no signal. `delay` and `length` are each region's shares of the lost time and of the lanes.
+    `held` is the share of each one's traffic that comes through a gate: the rest starts inside
+    it, or crosses with no signal.
     """
 
     crossings: int
     ungated: float
-    inward: int
+    held: tuple[float, ...]
     delay: tuple[float, ...]
     length: tuple[float, ...]
 
@@ -50,6 +52,7 @@ class Streets:
             (a.getID(), b.getID(), run.turns.get((a.getID(), b.getID()), 0), held)
             for a, b, held in turns(net)
         ]
+        self.starts = run.starts
         self.graph = nx.Graph()
         busy = max(np.quantile([flow for *_, flow, _ in self.turns] or [0], 0.9), 1)
         for a, b, flow, held in self.turns:
@@ -64,13 +67,18 @@ class Streets:
         crossing = [turn for turn in self.turns if region[turn[0]] != region[turn[1]]]
         total = sum(flow for *_, flow, _ in crossing)
         ungated = sum(flow for *_, flow, held in crossing if not held)
-        inward = sum(flow for _, b, flow, held in crossing if held and region[b] > 0)
+        entries = np.zeros((2, max(region.values()) + 1))
+        for _, edge, flow, held in crossing:
+            entries[int(held), region[edge]] += flow
+        for edge, flow in self.starts.items():
+            entries[0, region.get(edge, 0)] += flow
+        gated = tuple(entries[1] / np.maximum(entries.sum(axis=0), 1))
         delay, length = (
             np.bincount([region[edge] for edge in values], list(values.values()))
             / max(sum(values.values()), 1e-9)
             for values in (self.delay, self.length)
         )
-        return Boundary(total, ungated / max(total, 1), inward, tuple(delay), tuple(length))
+        return Boundary(total, ungated / max(total, 1), gated, tuple(delay), tuple(length))
 
     def propose(self) -> dict[str, int]:
         """Each edge's region: 1 for the core, and 0 for the rest."""
@@ -93,11 +101,11 @@ class Streets:
         return best
 
     def _score(self, region: Mapping[str, int]) -> float:
-        """Much of the delay on little of the network, with no way in past the gates."""
+        """Much of the delay on little of the network, with its traffic coming through gates."""
         found = self.boundary(region)
-        if not found.inward or found.length[1] > MAX_CORE:
+        if not found.held[1] or found.length[1] > MAX_CORE:
             return -np.inf
-        return found.delay[1] - 0.75 * found.length[1] - 2 * found.ungated
+        return found.delay[1] - 0.75 * found.length[1] + 0.5 * found.held[1] - 2 * found.ungated
 
     def _cuts(self, graph: nx.Graph) -> Iterator[set[str]]:
         """Minimum cuts between the edges near a centre of delay and those far from it."""

@@ -35,19 +35,22 @@ def traffic_options(config: Path) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class PlainRun:
-    """A run with no gates: its seconds, the veh·s lost on each edge, and the trips by each turn."""
+    """A run with no gates: its seconds, the veh·s lost on each edge, and the trips by each turn
+    and by the edge that they start on.
+    """
 
     duration: float
     delay: Mapping[str, float]
     turns: Mapping[tuple[str, str], int]
-    trips: int
+    starts: Mapping[str, int]
     teleports: int
 
 
 def run_plainly(options: Mapping[str, str]) -> PlainRun:
     delay: dict[str, float] = {}
     turns: Counter[tuple[str, str]] = Counter()
-    trips = teleports = steps = 0
+    starts: Counter[str] = Counter()
+    teleports = steps = 0
     with started({"seed": "0", **options}, outputs=False) as sumo:
         simulation, vehicles = sumo.simulation, sumo.vehicle
         begin = now = moved = simulation.getTime()
@@ -60,8 +63,8 @@ def run_plainly(options: Mapping[str, str]) -> PlainRun:
                 raise SimulationError(f"SUMO stopped at t = {now:g}: {error}") from error
             now, steps = simulation.getTime(), steps + 1
             for name in simulation.getDepartedIDList():
-                turns.update(pairwise(vehicles.getRoute(name)))
-                trips, moved = trips + 1, now
+                turns.update(pairwise(route := vehicles.getRoute(name)))
+                starts[route[0]], moved = starts[route[0]] + 1, now
             teleports += simulation.getStartingTeleportNumber()
             if simulation.getArrivedNumber() or not vehicles.getIDCount():
                 moved = now
@@ -74,4 +77,4 @@ def run_plainly(options: Mapping[str, str]) -> PlainRun:
             done = not simulation.getMinExpectedNumber() or now - moved > STUCK_TIME
             if done and end == math.inf:
                 break
-    return PlainRun(now - begin, delay, turns, trips, teleports)
+    return PlainRun(now - begin, delay, turns, starts, teleports)

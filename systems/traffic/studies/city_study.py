@@ -66,7 +66,7 @@ def write_city_study(
     net = read_network(Path(values["net-file"]))
     region = edge_regions(net, region_indices(regions)) if regions else None
     run = run_plainly(values)
-    if not run.trips:
+    if not run.starts:
         raise DataError(f"no vehicle departs in {config}. Check its route files, begin and end.")
     streets = Streets(net, run)
     if region is None:

@@ -84,3 +84,30 @@ def test_a_long_congested_branch_is_not_taken_for_outliers(quick):
         6.6 10  7 10  8 12  9.9 9  34.4 10  36 1  37.5 8  59.6 8  62.6 13  88.3 4  92.4 1  93.8 1"""
     n, flow = np.array(rows.split() + [100, 0] * 9, dtype=float).reshape(-1, 2).T
     assert fit_mfd(n, flow, shape="trapezoidal").jam == pytest.approx(100, rel=0.1)
+
+
+def long_tail():
+    n = np.linspace(50, 3300, 300)
+    return n, 0.01 * n * np.exp(-n / 1000) * np.random.default_rng(0).normal(1, 0.05, 300)
+
+
+def test_a_shape_that_does_not_fit_is_told(quick):
+    warnings = " ".join(fit_mfd(*long_tail()).warnings)
+    assert "cubic shape does not fit" in warnings and "skew sits on its bound" in warnings
+
+
+def test_the_long_tail_is_found_and_saved(quick, tmp_path):
+    fit = fit_mfd(*long_tail(), shape="auto")
+    assert (fit.shape, fit.critical) == ("exponential", pytest.approx(1000, rel=0.02))
+    assert fit.capacity == pytest.approx(10 / np.e, rel=0.02)
+    assert fit.mfd(fit.jam) == pytest.approx(0.02 * fit.capacity)
+    assert not any("shape" in warning for warning in fit.warnings)
+    fit.save(tmp_path / "mfd.toml")
+
+
+@pytest.mark.parametrize(
+    ("shape", "truth"),
+    [("parabolic", ParabolicMFD(2, 900)), ("trapezoidal", TrapezoidalMFD(3, 500, 2500, 1000))],
+)
+def test_auto_takes_the_simplest_shape_that_fits(quick, shape, truth):
+    assert fit_mfd(*measure(truth, truth.jam), shape="auto").shape == shape

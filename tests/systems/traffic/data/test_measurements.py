@@ -128,3 +128,78 @@ def test_a_city_is_found_however_its_accents_are_stored(read):
 def test_few_detectors_are_noted(read, count, noted):
     text = "interval,detid,flow,occ\n" + "".join(f"0,d{i},360,0.1\n" for i in range(count))
     assert any(f"only {count}" in note for note in read(text, **LENGTHS).notes) == noted
+
+
+def scatter_of(tmp_path, content, **options):
+    (tmp_path / "data").write_text(content, encoding="utf-8")
+    scatter = read_scatter(tmp_path / "data", **options)
+    return [*zip(scatter.accumulation, scatter.outflow, strict=True)], " ".join(scatter.notes)
+
+
+def test_outflow_is_preferred_and_trips_ended_are_noted(tmp_path):
+    assert scatter_of(tmp_path, "n,completion,outflow\n9,1,3\n")[0] == [(9, 3)]
+    assert "trips ended" in scatter_of(tmp_path, "n,completion\n9,1\n")[1]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "density,flow\n20,900\n",
+        "Density (veh/km/lane);Flow (veh/h/lane)\n20,0;900\n",
+        "k (veh/m),q (veh/s)\n0.02,0.25\n",
+        "interval,detid,density,flow\n0,a,10,600\n0,b,30,1200\n",
+    ],
+)
+def test_density_and_flow(tmp_path, table):
+    points, _ = scatter_of(tmp_path, table, network_length=5000, trip_length=500)
+    assert points == [pytest.approx((100, 2.5))]
+
+
+def test_density_and_flow_with_no_lengths_are_of_one_km(tmp_path):
+    points, notes = scatter_of(tmp_path, "density,flow\n20,900\n")
+    assert points == [pytest.approx((20, 0.25))] and "one km" in notes
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_detectors_are_weighted_by_length_and_lanes(tmp_path, apart):
+    table = "interval,detid,flow,occ,length,lanes\n0,a,360,0.1,100,1\n0,b,720,0.5,150,2\n"
+    options = {"network_length": 1000, "trip_length": 1000, "vehicle_length": 5}
+    if apart:
+        table = "interval,detid,flow,occ\n0,a,360,0.1\n0,b,720,0.5\n0,unlisted,9,0.9\n"
+        options["detectors"] = tmp_path / "sizes.csv"
+        options["detectors"].write_text("detid,length,lanes\na,0.1,1\nb,0.15,2\n")
+    assert scatter_of(tmp_path, table, **options)[0] == [pytest.approx((80, 0.175))]
+
+
+def test_sumo_summary_as_csv(tmp_path):
+    table = "step_time;step_running;step_arrived\n0.00;10;0\n30.00;20;3\n60.00;30;12\n"
+    assert scatter_of(tmp_path, table)[0] == [pytest.approx((20, 0.2))]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "interval_begin;interval_end;interval_id;edge_id;edge_sampledSeconds;edge_speed\n"
+        "0.00;60.00;in;a;120;5\n0.00;60.00;in;b;60;10\n0.00;60.00;in;c;;\n0.00;60.00;out;d;6;1\n",
+        '<meandata><interval begin="0" end="60" id="in"><edge sampledSeconds="120" speed="5"/>'
+        '<edge sampledSeconds="60" speed="10"/></interval><interval begin="0" end="60" id="out">'
+        '<edge sampledSeconds="6" speed="1"/></interval></meandata>',
+    ],
+)
+def test_sets_of_edge_data_are_kept_apart(tmp_path, content):
+    with pytest.raises(DataError, match=r"in, out.*--region"):
+        scatter_of(tmp_path, content, trip_length=100)
+    points, _ = scatter_of(tmp_path, content, trip_length=100, region="in")
+    assert points == [pytest.approx((3, 0.2))]
+
+
+def test_a_saved_run_gives_a_region_s_outflow(tmp_path):
+    from loopwright.compose import Result, SignalType
+
+    signals = {"plant.total": np.array([[0, 10.0], [0, 30]]), "plant.outflow": np.eye(2)}
+    types = dict.fromkeys(signals, SignalType((2,)))
+    Result(np.array([0, 60.0]), signals, types).save(tmp_path / "run.npz")
+    scatter = read_scatter(tmp_path / "run.npz", region=2)
+    assert (scatter.accumulation.tolist(), scatter.outflow.tolist()) == ([20], [1])
+    with pytest.raises(DataError, match="--region"):
+        read_scatter(tmp_path / "run.npz")
