@@ -51,7 +51,7 @@ def verify(
     rows = {}
     for name, diagram, spec, options in claims:
         with progress(f"Checking {name}"):
-            verdict = search(diagram, spec, cases=cases, **options)
+            verdict = search(diagram, spec, **{"cases": cases} | options)
         found = verdict.counterexample
         rows[name] = {
             "holds": verdict.holds,

@@ -1,10 +1,11 @@
 """Stating what a loop must do, and searching for a case in which it does not."""
 
+from loopwright.compose.verify.chance import Probability, probability
 from loopwright.compose.verify.contract import check_block
 from loopwright.compose.verify.counterexample import Counterexample
-from loopwright.compose.verify.falsification import Verdict, assert_holds, falsify, search
+from loopwright.compose.verify.falsification import assert_holds, falsify, search
 from loopwright.compose.verify.formula import SpecError
-from loopwright.compose.verify.monitor import Outcome, check
+from loopwright.compose.verify.outcome import Outcome, Outcomes, check
 from loopwright.compose.verify.properties import (
     agree,
     conserves,
@@ -14,11 +15,17 @@ from loopwright.compose.verify.properties import (
     settles,
     within_bounds,
 )
+from loopwright.compose.verify.ranges import Pieces, Simplex
 from loopwright.compose.verify.strategies import parameters, values, waveforms
+from loopwright.compose.verify.verdict import Verdict
 
 __all__ = [
     "Counterexample",
     "Outcome",
+    "Outcomes",
+    "Pieces",
+    "Probability",
+    "Simplex",
     "SpecError",
     "Verdict",
     "agree",
@@ -30,6 +37,7 @@ __all__ = [
     "falsify",
     "non_negative",
     "parameters",
+    "probability",
     "rate_limited",
     "search",
     "settles",

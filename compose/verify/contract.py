@@ -15,10 +15,10 @@ from loopwright.compose.errors import DiagramError, SimulationError, by_name, su
 from loopwright.compose.model.node import Node
 from loopwright.compose.results.result import Result
 from loopwright.compose.simulation.single import simulate
-from loopwright.compose.verify.monitor import check
+from loopwright.compose.verify.outcome import check
 from loopwright.compose.verify.properties import within_bounds
-from loopwright.compose.verify.space import Space
-from loopwright.compose.verify.strategies import Range, range_of
+from loopwright.compose.verify.ranges import Range, range_of
+from loopwright.compose.verify.space import Axes, Space
 from loopwright.compose.verify.waveform import Waveform, waveform_ranges
 
 STEPS = 12
@@ -33,11 +33,28 @@ def check_block(
     cases: int = 12,
     seed: int = 0,
 ) -> None:
-    """Raise `AssertionError` unless a block is deterministic, leaves its arguments alone, keeps
-    its declared shapes and bounds, stays finite, and means the same on both engines.
+    """Raise `AssertionError` unless a block keeps the rules that the engines rely on.
 
-    Its inputs are driven within their bounds, or ±10. `inputs` gives other ranges, whose shape
-    is also that of a generic port. States with declared bounds start anywhere within them.
+    It must be deterministic, leave its arguments alone, keep its declared shapes and bounds, stay
+    finite, and mean the same on both engines. States start anywhere within their declared bounds.
+
+    Parameters
+    ----------
+    block : Block
+    inputs : mapping, optional
+        `(low, high)` for input ports, whose shape is also that of a generic port. By default each
+        is driven within its bounds, or ±10.
+    dt : float, optional
+        By default the block's period, or 0.01.
+    cases : int
+        The number of short runs.
+    seed : int
+        Seeds the inputs and the starts.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import Saturation
+    >>> check_block(Saturation(-1.0, 1.0), cases=2)
     """
     __tracebackhide__ = True
     d, ranges = Diagram(), dict[str, Range]()
@@ -53,7 +70,7 @@ def check_block(
             shape = free if port.shape is None else as_shape(port.shape)
             limits = range_of(SignalType(shape, bounds=port.bounds), given, name)
             d.connect(d.add(f"input_{name}", Waveform(*limits)).y, f"block.{name}")
-            shapes = waveform_ranges(*limits, STEPS * dt)
+            shapes = waveform_ranges(*limits, STEPS * dt, dt)
             ranges |= {f"input_{name}.{part}": edges for part, edges in shapes.items()}
     params: dict[str, Any] = {}
     try:
@@ -61,7 +78,7 @@ def check_block(
         for name in node.states | node.sampled:
             if types[f"block.{name}"].bounds:
                 ranges[f"block.{name}"] = range_of(types[f"block.{name}"])
-        space = Space(ranges)
+        space = Space([Axes(ranges)])
         record = [name for name in types if name.startswith("block.")]
         for point in space.spread(cases if ranges else 1, np.random.default_rng(seed)):
             params = space.params(point)

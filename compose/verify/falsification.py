@@ -1,59 +1,29 @@
-"""Searching parameters, initial states and inputs for a case that breaks a specification."""
+"""Searching parameters, initial states, inputs and noise for a case that breaks a specification."""
 
 from __future__ import annotations
 
-import contextlib
+import numbers
 import sys
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, by_name
+from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.config import check_choices
 from loopwright.compose.verify.counterexample import Counterexample
 from loopwright.compose.verify.formula import parse
-from loopwright.compose.verify.monitor import Array
+from loopwright.compose.verify.logic import warn_of_parts_at_start
+from loopwright.compose.verify.outcome import AMBIGUOUS_VECTOR
 from loopwright.compose.verify.properties import Agreement
-from loopwright.compose.verify.space import Space
-from loopwright.compose.verify.strategies import Range, between, parameter_range
-from loopwright.compose.verify.trial import Trial, drive
-from loopwright.compose.verify.waveform import waveform_ranges
+from loopwright.compose.verify.ranges import Pieces, Range, Simplex, parameter_range
+from loopwright.compose.verify.searching import Search
+from loopwright.compose.verify.space import Axes, PiecesAxes, SimplexAxes, Space, WaveformAxes
+from loopwright.compose.verify.trial import Trial
+from loopwright.compose.verify.verdict import Verdict
 
-# The budget goes to an even spread, then to closing in on the least margins, then to hypothesis.
-SPREAD_SHARE, CLOSING_SHARE = 0.5, 0.05
-RADII = (0.3, 0.15, 0.08, 0.04, 0.02, 0.01, 0.005, 0.002)
-CASES_AT_ONCE = 128
-BEST_KEPT = 2
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """How many `cases` ran, their least `robustness`, and the `counterexample` if one was found.
-
-    It is true if the specification `holds` in every case.
-    """
-
-    cases: int
-    robustness: float
-    counterexample: Counterexample | None
-
-    @property
-    def holds(self) -> bool:
-        return self.counterexample is None
-
-    def __bool__(self) -> bool:
-        return self.holds
-
-    def __str__(self) -> str:
-        if self.counterexample is not None:
-            return str(self.counterexample)
-        return (
-            f"no violation in {self.cases} case{'s' * (self.cases != 1)}; the least margin was "
-            f"{self.robustness:.3g}. This is evidence, not a proof."
-        )
+Inputs = Mapping[str, Range | Pieces | None]
 
 
 def search(
@@ -64,42 +34,58 @@ def search(
     t_end: float,
     dt: float,
     seed: int = 0,
-    inputs: Mapping[str, Range | None] | None = None,
+    inputs: Inputs | None = None,
     cases: int = 500,
     solver: str = "rk4",
     engine: str = "auto",
     every: int = 1,
 ) -> Verdict:
-    """Look for a violation among about `cases` runs, with one compilation.
+    """Look for a case that breaks a specification.
 
-    `params` maps parameters and initial states to `(low, high)`, to `None` for a state's own
-    bounds, or to a hypothesis strategy. `inputs` maps exposed inputs, input ports or source blocks
-    to the range of the steps, ramps, pulses and noise that drive them. A run that fails, with a
-    NaN for example, is a violation. A case that a block's constructor refuses is skipped.
+    A run that fails, with a NaN for example, is a violation. A violation, and the closest passes,
+    are run again at finer steps, so that the solver's faults are not taken for the loop's.
+
+    Parameters
+    ----------
+    diagram : Diagram
+    spec : str or the result of `agree`
+    params : mapping, optional
+        Parameters and initial states, each with `(low, high)`, a `Simplex`, `None` for a state's
+        declared bounds, or a hypothesis strategy. A case that a block refuses is counted apart.
+    t_end, dt : float
+        As in `simulate`.
+    seed : int
+        Seeds the search. If the diagram has noise, its cases get seeds of their own.
+    inputs : mapping, optional
+        Source blocks, exposed inputs or input ports. Each takes `Pieces`, or the `(low, high)` of
+        the steps, ramps, pulses, waves and noise that drive it, or `None` for the port's bounds.
+    cases : int
+        The most runs to make, apart from those at finer steps and those that shrink a violation.
+    solver, engine, every
+        As in `simulate`.
+
+    Returns
+    -------
+    Verdict
+
+    Examples
+    --------
+    >>> from loopwright.blocks import Constant, Integrator
+    >>> from loopwright.compose import Diagram, verify
+    >>> d = Diagram()
+    >>> d.connect(d.add("flow", Constant(0.0)).y, d.add("tank", Integrator()).u)
+    >>> ranges = {"flow.value": (0, 3)}
+    >>> print(verify.search(d, "always(tank.y < 9)", params=ranges, t_end=5.0, dt=0.5))
+    always(tank.y < 9) is violated: tank.y breaks it at t = 4.5 (robustness -1).
+      flow.value = 2.0
     """
-    if not isinstance(cases, int) or cases < 1:
-        raise DiagramError(f"cases must be a whole number, 1 or more, not {cases!r}.")
-    params = by_name("params", params, '{"k.gain": (1, 10)}')
-    inputs = by_name("inputs", inputs, '{"plant.u": (-1, 1)}')
-    other, text = (spec.other, spec.spec) if isinstance(spec, Agreement) else (None, spec)
-    drawn = {name: given for name, given in params.items() if hasattr(given, "flatmap")}
-    ranges: dict[str, Range] = {}
-    driven: dict[str, Range] = {}
-    for name, within in inputs.items():
-        diagram, source, driven[name] = drive(diagram, name, within)
-        other = other and drive(other, name, driven[name])[0]
-        ranges |= {f"{source}.{n}": r for n, r in waveform_ranges(*driven[name], t_end).items()}
-    for name, given in params.items():
-        if name not in drawn:
-            ranges[name] = parameter_range(diagram, name, given)
-    if t_end and not parse(text).looks_past_start:
-        warnings.warn(
-            f"{text!r} is judged at t = 0 alone. For the whole run, write always({text}).",
-            stacklevel=2,
-        )
-    settings = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine}
-    trial = Trial(diagram, text, settings | {"seed": seed, "every": every}, driven, other)
-    return _Search(trial, Space(ranges), drawn).run(cases, seed)
+    settings = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine, "every": every}
+    trial = checked_trial(diagram, spec, settings, inputs, cases, seed)
+    searching = search_of(trial, params, cases, seed)
+    verdict = searching.run()
+    if searching.coverage.ambiguous and not verdict:
+        warnings.warn(AMBIGUOUS_VECTOR, stacklevel=2)
+    return verdict
 
 
 def falsify(
@@ -110,113 +96,110 @@ def falsify(
     t_end: float,
     dt: float,
     seed: int = 0,
-    **options: Any,
+    inputs: Inputs | None = None,
+    cases: int = 500,
+    solver: str = "rk4",
+    engine: str = "auto",
+    every: int = 1,
 ) -> Counterexample | None:
-    """The shrunk counterexample that `search` finds. With none, it says on stderr what it tried."""
-    verdict = search(diagram, spec, params=params, t_end=t_end, dt=dt, seed=seed, **options)
+    """The shrunk counterexample that `search` finds. With none, it prints the verdict on stderr.
+
+    Parameters
+    ----------
+    diagram, spec, params, t_end, dt, seed, inputs, cases, solver, engine, every
+        As in `search`.
+
+    Returns
+    -------
+    Counterexample or None
+    """
+    run: dict[str, Any] = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine}
+    verdict = search(
+        diagram, spec, params=params, seed=seed, inputs=inputs, cases=cases, every=every, **run
+    )
     if verdict.counterexample is None:
         print(verdict, file=sys.stderr)
     return verdict.counterexample
 
 
-def assert_holds(diagram: Diagram, spec: str | Agreement, **options: Any) -> Verdict:
-    """For a test: raise `AssertionError` with the counterexample if `search` finds one."""
+def assert_holds(
+    diagram: Diagram,
+    spec: str | Agreement,
+    *,
+    params: Mapping[str, Any] | None = None,
+    t_end: float,
+    dt: float,
+    seed: int = 0,
+    inputs: Inputs | None = None,
+    cases: int = 500,
+    solver: str = "rk4",
+    engine: str = "auto",
+    every: int = 1,
+) -> Verdict:
+    """For a test: raise `AssertionError` with the counterexample if `search` finds one.
+
+    A test shows no verdict when it passes, so the verdict's notes are given as warnings.
+
+    Parameters
+    ----------
+    diagram, spec, params, t_end, dt, seed, inputs, cases, solver, engine, every
+        As in `search`.
+
+    Returns
+    -------
+    Verdict
+    """
     __tracebackhide__ = True
-    verdict = search(diagram, spec, **options)
+    run: dict[str, Any] = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine}
+    verdict = search(
+        diagram, spec, params=params, seed=seed, inputs=inputs, cases=cases, every=every, **run
+    )
     if verdict.counterexample is not None:
         raise AssertionError(str(verdict))
+    for note in verdict.notes:
+        warnings.warn(note, stacklevel=2)
     return verdict
 
 
-class _Violated(Exception):
-    pass
+def checked_trial(
+    diagram: Diagram,
+    spec: str | Agreement,
+    settings: Mapping[str, Any],
+    inputs: Inputs | None,
+    cases: int,
+    seed: int,
+) -> Trial:
+    """The trial for a user's arguments, once they are known to be sound."""
+    for name, count in (("cases", cases), ("every", settings["every"])):
+        if not isinstance(count, numbers.Integral) or count < 1:
+            raise DiagramError(f"{name} must be a whole number, 1 or more, not {count!r}.")
+    check_choices(settings["solver"], settings["engine"], seed)
+    Clock(settings["t_end"], settings["dt"], {})
+    inputs = by_name("inputs", inputs, '{"plant.u": (-1, 1)}')
+    trial = Trial.of(diagram, spec, settings, inputs, float(settings["dt"]))
+    formula = parse(trial.spec)
+    if settings["t_end"]:
+        warn_of_parts_at_start(formula, stacklevel=3)
+    return trial
 
 
-class _Search:
-    def __init__(self, trial: Trial, space: Space, drawn: Mapping[str, Any]) -> None:
-        self._trial, self._space, self._drawn = trial, space, drawn
-        self._points = np.empty((0, len(space.low)))
-        self._margins = np.empty(0)
-        self._refusal: DiagramError | None = None
-        self._found: tuple[Array, dict[str, Any]] | None = None
-
-    def run(self, cases: int, seed: int) -> Verdict:
-        space, random = self._space, np.random.default_rng(seed)
-        if not self._drawn:
-            cases = cases if space.low.size else 1
-            self._sweep(space.spread(max(1, int(SPREAD_SHARE * cases)), random))
-            for radius in RADII:
-                best = self._points[np.argsort(self._margins)[:BEST_KEPT]]
-                self._sweep(space.near(best, radius, int(CLOSING_SHARE * cases), random))
-        if self._found is None and cases > len(self._margins):
-            self._hypothesise(cases - len(self._margins), seed)
-        margins = self._margins[~np.isnan(self._margins)]
-        if not margins.size:
-            raise self._refusal or DiagramError("the blocks refused every case. Check the ranges.")
-        if self._found is None:
-            return Verdict(len(margins), float(margins.min()), None)
-        point, rest = self._found
-        point = space.shrink(point, lambda trial: self._margin(trial, rest) < 0)
-        found = Counterexample(self._trial, space.params(point) | rest)
-        return Verdict(len(margins), float(margins.min()), found)
-
-    def _sweep(self, points: Array) -> None:
-        for start in range(0, len(points), CASES_AT_ONCE):
-            if self._found is not None:
-                return
-            part = points[start : start + CASES_AT_ONCE]
-            margins = self._trial.margins(self._space.params(part), len(part))
-            self._points = np.vstack([self._points, part])
-            self._margins = np.append(self._margins, margins)
-            for index in np.flatnonzero(margins < 0):
-                # Lanes may round differently, and a counterexample must replay alone.
-                if self._margin(part[index], {}) < 0:
-                    self._found = part[index], {}
-                    return
-
-    def _margin(self, point: Array, rest: dict[str, Any]) -> float:
-        try:
-            return self._trial.judge(self._space.params(point) | rest)[0].robustness
-        except DiagramError as error:
-            self._refusal = error
-            return np.nan
-
-    def _hypothesise(self, cases: int, seed: int) -> None:
-        """Hypothesis tries awkward values, climbs toward low margins, and shrinks what it finds."""
-        import hypothesis
-        from hypothesis import strategies as st
-
-        @hypothesis.seed(seed)
-        @_quiet_settings(cases)
-        @hypothesis.given(
-            between(self._space.low, self._space.high), st.fixed_dictionaries(dict(self._drawn))
-        )
-        def attempt(point: Array, rest: dict[str, Any]) -> None:
-            margin = self._margin(point, rest)
-            if self._found is None:
-                self._margins = np.append(self._margins, margin)
-            if margin < 0:
-                self._found = point, rest
-                raise _Violated
-            if np.isfinite(margin):
-                hypothesis.target(-margin)
-
-        # A diagram with hidden state makes hypothesis report its failure as flaky.
-        with contextlib.suppress(_Violated, hypothesis.errors.Flaky):
-            attempt()
+def search_of(trial: Trial, params: Mapping[str, Any] | None, cases: int, seed: int) -> Search:
+    """A search of the trial's inputs, and of these parameters."""
+    params = by_name("params", params, '{"k.gain": (1, 10)}')
+    drawn = {name: given for name, given in params.items() if hasattr(given, "flatmap")}
+    ranged = {name: given for name, given in params.items() if name not in drawn}
+    return Search(trial, Space(axes_of(trial, ranged)), drawn, int(cases), int(seed))
 
 
-def _quiet_settings(examples: int) -> Any:
-    import hypothesis
-
-    phase = hypothesis.Phase
-    return hypothesis.settings(
-        max_examples=examples,
-        database=None,
-        deadline=None,
-        derandomize=False,
-        phases=(phase.generate, phase.target, phase.shrink),
-        suppress_health_check=list(hypothesis.HealthCheck),
-        report_multiple_bugs=False,
-        verbosity=hypothesis.Verbosity.quiet,
-    )
+def axes_of(trial: Trial, params: Mapping[str, Any]) -> list[Axes]:
+    """The axes of a trial's inputs, and of parameters with ranges."""
+    t_end, dt = trial.settings["t_end"], trial.settings["dt"]
+    groups: list[Axes] = [
+        PiecesAxes(each) if each.pieces else WaveformAxes(each, t_end, dt)
+        for each in trial.inputs.values()
+    ]
+    boxes = {name: parameter_range(trial.diagram, name, given) for name, given in params.items()}
+    for name, given in params.items():
+        if isinstance(given, Simplex):
+            groups.append(SimplexAxes(name, boxes.pop(name), given))
+    return [*groups, Axes(boxes)]

@@ -11,21 +11,36 @@ from typing import Any, NoReturn
 
 from loopwright.compose.errors import LoopwrightError, suggest
 
-LONGEST = 10_000
-DEEPEST = 40
-COMPARISONS = ("<", "<=", ">", ">=")
+MAX_LENGTH = 10_000
+MAX_NESTING = 40
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 LOGIC = ("not", "and", "or", "implies", "always", "eventually", "until")
+QUANTIFIERS = ("all", "any")
+# "release", the negation of "until", appears only in the normal form.
+TEMPORAL = ("always", "eventually", "until", "release")
+CONNECTIVES = frozenset([*LOGIC, *QUANTIFIERS, *TEMPORAL])
 FUNCTIONS = {
     **dict.fromkeys(["abs", "sqrt", "sum", "initial", "change", "rate", "integral"], 1),
-    **dict.fromkeys(["lower", "upper"], 1),
+    **dict.fromkeys(["lower", "upper", *QUANTIFIERS], 1),
     **dict.fromkeys(["min", "max"], 2),
 }
 SYNONYMS = {"&&": "and", "&": "and", "||": "or", "|": "or", "!": "not", "->": "implies"}
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*(?:\.\w+)*|`[^`]+`)"
-    r"|(?P<sign><=|>=|->|&&|\|\||\S)"
+    r"|(?P<sign><=|>=|==|!=|->|&&|\|\||\S)"
 )
+# How tightly each operator binds, for printing.
+_BINDING = {
+    word: level
+    for level, words in enumerate(
+        [
+            *(["implies"], ["or"], ["and"], ["until", "release"], ["not"]),
+            *(COMPARISONS, ["+", "-"], ["*", "/"], ["negative"]),
+        ]
+    )
+    for word in words
+}
 
 
 class SpecError(LoopwrightError, ValueError):
@@ -43,11 +58,11 @@ class Formula:
 
     @property
     def is_condition(self) -> bool:
-        return self.kind in COMPARISONS or self.kind in LOGIC
+        return self.kind in COMPARISONS or self.kind in CONNECTIVES
 
     @property
     def looks_past_start(self) -> bool:
-        return any(node.kind in ("always", "eventually", "until") for node in self.walk())
+        return any(node.kind in TEMPORAL for node in self.walk())
 
     def walk(self) -> Iterator[Formula]:
         yield self
@@ -57,20 +72,56 @@ class Formula:
     def signals(self) -> list[str]:
         return list(dict.fromkeys(n.value[0] for n in self.walk() if n.kind == "signal"))
 
+    def __str__(self) -> str:
+        kind = self.kind
+        if kind == "number":
+            return f"{self.value:.15g}"
+        if kind == "signal":
+            name, element = self.value
+            return quoted(name) + ("" if element is None else f"[{element}]")
+        bounded = kind in TEMPORAL and self.value != (0.0, math.inf)
+        word = "{}[{:g}, {:g}]".format(kind, *self.value) if bounded else kind
+        if kind not in _BINDING:
+            return f"{word}({', '.join(map(str, self.parts))})" if self.parts else word
+        texts = []
+        for index, part in enumerate(self.parts):
+            tighter = _BINDING[kind] + (index > 0 or kind == "implies")
+            texts.append(f"({part})" if _BINDING.get(part.kind, math.inf) < tighter else str(part))
+        if len(texts) == 2:
+            return f" {word} ".join(texts)
+        return ("-" if kind == "negative" else "not ") + texts[0]
+
+
+def quoted(name: str) -> str:
+    """A signal's name as a specification writes it."""
+    return name if re.fullmatch(r"[^\W\d]\w*(\.\w+)*(\[\w+\])?", name) else f"`{name}`"
+
 
 def parse(text: str) -> Formula:
-    if not isinstance(text, str) or len(text) > LONGEST:
-        raise SpecError(f"a specification is text of at most {LONGEST} characters.")
-    return _parsed(text)
+    """The syntax tree of a condition."""
+    return _parsed(_checked(text), True)
+
+
+def parse_number(text: str) -> Formula:
+    """The syntax tree of a number, such as a cost."""
+    return _parsed(_checked(text), False)
+
+
+def _checked(text: str) -> str:
+    if not isinstance(text, str) or len(text) > MAX_LENGTH:
+        raise SpecError(f"a specification is text of at most {MAX_LENGTH} characters.")
+    return text
 
 
 @functools.lru_cache(maxsize=128)
-def _parsed(text: str) -> Formula:
+def _parsed(text: str, condition: bool) -> Formula:
     parser = _Parser(text)
     formula = parser.implication()
     parser.expect("")
-    if not formula.is_condition:
+    if condition and not formula.is_condition:
         parser.fail("this is a number, not a condition. Compare it with <, <=, > or >=", 0)
+    if formula.is_condition and not condition:
+        parser.fail("this is a condition, not a number. Leave out the comparison", 0)
     return formula
 
 
@@ -96,7 +147,7 @@ class _Parser:
     def expect(self, word: str) -> None:
         if self._word != word:
             wanted, found = (repr(w) if w else "the end" for w in (word, self._word))
-            hint = ". To test equality, write abs(a - b) <= tolerance" if self._word == "=" else ""
+            hint = ". Write == for a mode, or abs(a - b) <= tolerance" if self._word == "=" else ""
             self.fail(f"expected {wanted}, found {found}{hint}")
         self._take()
 
@@ -118,18 +169,19 @@ class _Parser:
 
     def _nested(self, rule: Callable[[], Formula]) -> Formula:
         self._nesting += 1
-        if self._nesting > DEEPEST:
-            self.fail(f"it is nested more than {DEEPEST} deep")
+        if self._nesting > MAX_NESTING:
+            self.fail(f"it is nested more than {MAX_NESTING} deep")
         formula = rule()
         self._nesting -= 1
         return formula
 
     def _node(self, kind: str, column: int, *parts: Formula, value: Any = None) -> Formula:
-        if any(part.is_condition != (kind in LOGIC) for part in parts):
-            self.fail(f"{kind!r} needs {'conditions' if kind in LOGIC else 'numbers'}", column)
+        logical = kind in CONNECTIVES
+        if any(part.is_condition != logical for part in parts):
+            self.fail(f"{kind!r} needs {'conditions' if logical else 'numbers'}", column)
         depth = 1 + max(part.depth for part in parts)
-        if depth > 5 * DEEPEST:
-            self.fail(f"it chains more than {5 * DEEPEST} operators. Split it", column)
+        if depth > 5 * MAX_NESTING:
+            self.fail(f"it chains more than {5 * MAX_NESTING} operators. Split it", column)
         return Formula(kind, parts, value, depth)
 
     def _chain(self, words: tuple[str, ...], operand: Callable[[], Formula]) -> Formula:

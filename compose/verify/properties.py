@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from loopwright.compose.diagram import Diagram
+from loopwright.compose.verify.formula import quoted
 
 OTHER = "other."
 
 
 def within_bounds(signal: str, lower: float | None = None, upper: float | None = None) -> str:
-    """The signal stays within these limits or, if neither is given, its port's bounds."""
-    name = _quoted(signal)
+    """The signal stays within these limits or, if neither is given, its port's bounds.
+
+    Parameters
+    ----------
+    signal : str
+        A name such as "plant.n" or "plant.n[n12]".
+    lower, upper : float, optional
+
+    Examples
+    --------
+    >>> within_bounds("gate.y", 0, 1)
+    'always(gate.y >= 0.0 and gate.y <= 1.0)'
+    """
+    name = quoted(signal)
     if lower is None and upper is None:
         return f"always({name} >= lower({name}) and {name} <= upper({name}))"
     sides = [(">=", lower), ("<=", upper)]
@@ -21,23 +33,57 @@ def within_bounds(signal: str, lower: float | None = None, upper: float | None =
 
 
 def non_negative(signal: str, *, tolerance: float = 0.0) -> str:
+    """The signal never falls below 0.
+
+    Parameters
+    ----------
+    signal : str
+        A name such as "plant.n" or "plant.n[n12]".
+    tolerance : float
+        How far below it may go, for rounding.
+    """
     return within_bounds(signal, 0.0 - tolerance)
 
 
 def rate_limited(signal: str, limit: float) -> str:
-    """From each row to the next, the signal changes by at most `limit` a second."""
-    return f"always(abs(rate({_quoted(signal)})) <= {float(limit)})"
+    """From each row to the next, the signal changes by at most `limit` a second.
+
+    Parameters
+    ----------
+    signal : str
+        A name such as "plant.n" or "plant.n[n12]".
+    limit : float
+    """
+    return f"always(abs(rate({quoted(signal)})) <= {float(limit)})"
 
 
 def settles(signal: str, target: float | str, *, band: float, by: float) -> str:
-    """From the time `by` on, the signal is within `band` of a number or another signal."""
-    goal = _quoted(target) if isinstance(target, str) else float(target)
-    return f"always[{float(by)}, inf](abs({_quoted(signal)} - {goal}) <= {float(band)})"
+    """From the time `by` on, the signal is within `band` of a number or another signal.
+
+    Parameters
+    ----------
+    signal : str
+        A name such as "plant.n" or "plant.n[n12]".
+    target : float or str
+    band : float
+        The greatest distance from the target.
+    by : float
+        The settling time.
+    """
+    goal = quoted(target) if isinstance(target, str) else float(target)
+    return f"always[{float(by)}, inf](abs({quoted(signal)} - {goal}) <= {float(band)})"
 
 
 def does_not_increase(signal: str, *, tolerance: float = 0.0) -> str:
-    """No row exceeds the one before by more than `tolerance`, as for a Lyapunov function."""
-    return f"always(change({_quoted(signal)}) <= {float(tolerance)})"
+    """No row exceeds the one before by more than `tolerance`, as for a Lyapunov function.
+
+    Parameters
+    ----------
+    signal : str
+        A name such as "plant.n" or "plant.n[n12]".
+    tolerance : float
+    """
+    return f"always(change({quoted(signal)}) <= {float(tolerance)})"
 
 
 def conserves(
@@ -50,8 +96,15 @@ def conserves(
 ) -> str:
     """What was there plus what came in equals what is there plus what went out.
 
-    Flows are rates, integrated over the rows by trapezoids. With `cumulative` they are totals
-    that the diagram integrates, which is exact. `tolerance` is relative to what has been there.
+    Parameters
+    ----------
+    stocks, inflows, outflows : str or sequence of str
+        Signals, whose elements are all added up.
+    cumulative : bool
+        Whether the flows are totals that the diagram integrates, which is exact. By default they
+        are rates, integrated over the rows by trapezoids.
+    tolerance : float
+        The error allowed, as a share of what has been there.
     """
     stock, gained, lost = map(_total, (stocks, inflows, outflows))
     gained, lost = (
@@ -71,8 +124,17 @@ class Agreement:
 
 
 def agree(other: Diagram, signals: str | Sequence[str], *, tolerance: float = 1e-9) -> Agreement:
-    """These signals are the same in `other`, given the same parameters, inputs and noise."""
-    gaps = (f"abs({_quoted(name)} - {_quoted(OTHER + name)})" for name in _listed(signals))
+    """These signals are the same in `other`, given the same parameters, inputs and noise.
+
+    Parameters
+    ----------
+    other : Diagram
+        Often one that `replace` gave.
+    signals : str or sequence of str
+    tolerance : float
+        The greatest difference allowed.
+    """
+    gaps = (f"abs({quoted(name)} - {quoted(OTHER + name)})" for name in _listed(signals))
     return Agreement(other, f"always({' and '.join(f'{g} <= {float(tolerance)}' for g in gaps)})")
 
 
@@ -81,8 +143,4 @@ def _listed(signals: str | Sequence[str]) -> Sequence[str]:
 
 
 def _total(signals: str | Sequence[str]) -> str:
-    return " + ".join(f"sum({_quoted(name)})" for name in _listed(signals)) or "0"
-
-
-def _quoted(name: str) -> str:
-    return name if re.fullmatch(r"[^\W\d]\w*(\.\w+)*(\[\w+\])?", name) else f"`{name}`"
+    return " + ".join(f"sum({quoted(name)})" for name in _listed(signals)) or "0"

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from loopwright.compose import DiagramError, Result, SignalType
-from loopwright.compose.verify import check, conserves, non_negative, within_bounds
+from loopwright.compose.verify import Simplex, check, conserves, non_negative, within_bounds
 from loopwright.systems.traffic.plants.accumulation import MFDPlant
 from loopwright.systems.traffic.scenario import Scenario
 
@@ -14,7 +14,14 @@ ROUNDING = 1e-9
 
 
 def loop_properties(scenario: Scenario, signals: Mapping[str, SignalType]) -> dict[str, str]:
-    """Specifications by name, for a loop of this scenario that has these signals."""
+    """The standard specifications and the scenario's own, by name.
+
+    Parameters
+    ----------
+    scenario : Scenario
+    signals : mapping
+        The types of the loop's signals, which say what it has to check.
+    """
     properties = {
         "gate limits": within_bounds("controller.u", *scenario.limits),
         "no negative accumulation": non_negative("plant.n", tolerance=ROUNDING),
@@ -27,12 +34,19 @@ def loop_properties(scenario: Scenario, signals: Mapping[str, SignalType]) -> di
         properties["vehicles conserved"] = conserves(
             stocks, "arrivals.y", "plant.completed", cumulative=True, tolerance=ROUNDING
         )
+    elif "plant.generated" in signals:
+        stocks = ["plant.n", "plant.queue", "plant.parked"]
+        gone = ["plant.completed", "plant.removed", "plant.discarded"]
+        properties["vehicles conserved"] = conserves(
+            stocks, "plant.generated", gone, cumulative=True, tolerance=ROUNDING
+        )
     for name in properties.keys() & scenario.properties.keys():
         raise DiagramError(f"{name!r} is a standard property. Give yours another name.")
     return properties | dict(scenario.properties)
 
 
 def property_margins(scenario: Scenario, result: Result) -> dict[str, tuple[str, float]]:
+    """Each property's specification, and its robustness on one run of the scenario."""
     specs = loop_properties(scenario, result.types)
     return {name: (spec, check(result, spec).robustness) for name, spec in specs.items()}
 
@@ -40,13 +54,16 @@ def property_margins(scenario: Scenario, result: Result) -> dict[str, tuple[str,
 def search_options(scenario: Scenario, title: str = "") -> dict[str, Any]:
     """Arguments for `search`. The scenario's own properties are tried over its `ranges`.
 
-    A standard one is tried from any start and under up to twice the peak demand, except on a
-    vehicle-level plant, which takes too long to search.
+    A standard one is tried from any legal start and under up to twice the peak demand. A
+    vehicle-level plant takes too long for that, and gets one run.
     """
     options: dict[str, Any] = {"t_end": scenario.t_end, "dt": scenario.dt}
     if title in scenario.properties:
         options["params"] = scenario.ranges
     elif isinstance(scenario.plant, MFDPlant):
         peak = scenario.nominal_demand().max(axis=0)
-        options |= {"params": {"plant.x0": None}, "inputs": {"demand": (0.0, 2 * peak)}}
+        starts = Simplex(scenario.plant.jams)
+        options |= {"params": {"plant.x0": starts}, "inputs": {"demand": (0.0, 2 * peak)}}
+    else:
+        options["cases"] = 1
     return options

@@ -56,7 +56,7 @@ def test_the_first_violation_is_named():
     "spec, text",
     [
         ("always(a.y < )", r"column 14.*\n.*\n {15}\^"),
-        ("always(a.y == 1)", "column 12.*equality"),
+        ("always(a.y = 1)", "column 12.*Write =="),
         ("alwys(a.y < 1)", "Did you mean 'always'"),
         ("always(a.y)", "needs conditions"),
         ("always[0,11](a.y < 2)", "longer than"),
