@@ -169,6 +169,8 @@ class TransferFunction(_Realised):
     _: KW_ONLY
     period: float | None = None
 
+    field_aliases: ClassVar[dict[str, str]] = {"num": "numerator", "den": "denominator"}
+
     def __post_init__(self) -> None:
         for name in ("numerator", "denominator"):
             value = getattr(self, name)

@@ -29,7 +29,31 @@ def to_iosystem(
 ) -> NonlinearIOSystem:
     """The blocks that `outputs` depend on, as a system whose inputs take the place of `inputs`.
 
-    Both default to the exposed ports. The system's `x0` is the diagram's initial state.
+    Parameters
+    ----------
+    diagram : Diagram
+        All continuous, or all sampled at one period.
+    inputs, outputs : str or iterable of str, optional
+        Names of signals. By default, the exposed ports.
+    dt : float, optional
+        The period of blocks that advance at each step.
+    name : str, optional
+        The system's name.
+
+    Returns
+    -------
+    control.NonlinearIOSystem
+        Its `x0` is the diagram's initial state. With no state and no period it has no time base,
+        so it can join continuous and discrete systems alike.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import Gain
+    >>> d = Diagram()
+    >>> k = d.add("k", Gain(3.0))
+    >>> d.expose_input("u", "k.u")
+    >>> float(to_iosystem(d, "u", "k.y")(2.0))
+    6.0
     """
     import control
 
@@ -60,7 +84,7 @@ def to_iosystem(
         inputs=dynamics.inputs.labels(),
         outputs=readings.labels(),
         states=dynamics.states.labels() or None,
-        dt=dynamics.period or 0,
+        dt=dynamics.period or (0 if dynamics.states.size else None),
         name=name,
     )
     system.x0 = dynamics.x0

@@ -2,29 +2,37 @@
 
 from __future__ import annotations
 
+import contextlib
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from loopwright.compose.analysis.equilibrium import OperatingPoint
-from loopwright.compose.analysis.packing import as_names, as_signal
+from loopwright.compose.analysis.packing import as_names
 from loopwright.compose.analysis.probe import Probe
-from loopwright.compose.analysis.tangents import Jacobians, Tangents
+from loopwright.compose.analysis.route import Point, Route
+from loopwright.compose.analysis.tangents import Doubts, Tangents
 from loopwright.compose.diagram import Diagram
-from loopwright.compose.errors import by_name
+from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.equations import Values
 
 if TYPE_CHECKING:
     from control import StateSpace
 
-Point = OperatingPoint | Mapping[str, Any] | None
+ELSEWHERE = "For another point, give at=, such as at=trim(diagram)."
 
 
 @dataclass(frozen=True, eq=False)
 class LoopTransfers:
-    """The loop gain `L`, signed for negative feedback, `S` = (I + L)⁻¹ and `T` = I - S."""
+    """The loop gain `L`, signed for negative feedback, `S` = (I + L)⁻¹ and `T` = I - S.
+
+    Attributes
+    ----------
+    L, S, T : control.StateSpace
+        The loop gain, the sensitivity and the complementary sensitivity.
+    """
 
     L: StateSpace
     S: StateSpace
@@ -43,13 +51,47 @@ def linearize(
 ) -> StateSpace:
     """The linear model from small signals added at `inputs` to the changes in `outputs`.
 
-    Loops stay closed, but for the wires in `opened`. `at` is a point from `trim`, or values of
-    states and signals by name; the rest come from the initial states at time `t`. Only the blocks
-    between the inputs and the outputs give states. The model is discrete if one of them is
-    sampled or `dt` is given.
+    Loops stay closed. A slope that is taken at a kink, at an active limit or through a quantiser
+    gives a warning.
+
+    Parameters
+    ----------
+    diagram : Diagram
+        The loop or the plant.
+    inputs, outputs : str or iterable of str
+        Names of signals.
+    at : OperatingPoint or mapping, optional
+        A point from `trim`, or values of states and signals by name. The rest come from the
+        initial states.
+    opened : str or iterable of str
+        Wires that pass no change.
+    t : float, optional
+        The time at which sources are read. By default that of the point, or 0.
+    dt : float, optional
+        Gives a discrete model. Blocks that advance at each step need it.
+
+    Returns
+    -------
+    control.StateSpace
+        It has the states of the blocks between the inputs and the outputs, and is discrete if
+        one of them is sampled.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import ODE
+    >>> d = Diagram()
+    >>> plant = d.add("plant", ODE(lambda x, u: u - x**2, 3.0))
+    >>> d.expose_input("u", "plant.u")
+    >>> linearize(d, "u", "plant.y").A.tolist()
+    [[-6.0]]
     """
     probe = Probe(diagram, "linearize")
-    return _linear_model(probe, as_names(inputs), as_names(outputs), as_names(opened), at, t, dt)
+    route = Route(probe, as_names(inputs), as_names(outputs), as_names(opened))
+    probe.refuse_delays(route.paths)
+    period = probe.period(route.paths, dt)
+    system, doubts = _linear_model(route, route.values_at(at, t, period), period)
+    doubts.warn(ELSEWHERE)
+    return system
 
 
 def open_loop(
@@ -63,13 +105,53 @@ def open_loop(
 ) -> LoopTransfers:
     """L, S and T of the loop through a wire, which is named by its output or by one input.
 
-    The options are those of `linearize`.
+    Parameters
+    ----------
+    diagram : Diagram
+        The closed loop.
+    wire : str
+        Where to cut it.
+    at : OperatingPoint or mapping, optional
+        A point from `trim`, or values of states and signals by name. The rest come from the
+        initial states. If there is none and a limit is active at the start, the loop is trimmed.
+    opened : str or iterable of str
+        Wires that pass no change.
+    t : float, optional
+        The time at which sources are read. By default that of the point, or 0.
+    dt : float, optional
+        Gives a discrete model. Blocks that advance at each step need it.
+
+    Returns
+    -------
+    LoopTransfers
+
+    See Also
+    --------
+    margins : Trims first, and takes dead time and several rates.
     """
     import control
 
     probe = Probe(diagram, f"open the loop at {wire}")
     (wire,) = as_names([wire])
-    returned = _linear_model(probe, [wire], [wire], [wire, *as_names(opened)], at, t, dt, True)
+    route = Route(probe, [wire], [wire], [wire, *as_names(opened)], returning=True)
+    probe.refuse_delays(route.paths)
+    period = probe.period(route.paths, dt)
+    returned, doubts = _linear_model(route, route.values_at(at, t, period), period)
+    if at is None and doubts.blocked:
+        with contextlib.suppress(DiagramError):
+            for values in route.resting_values(t, dt):
+                at_rest, remaining = _linear_model(route, values, period)
+                if not remaining.blocked:
+                    break
+            if not remaining.blocked:
+                warnings.warn(
+                    f"at the start, {' '.join(doubts.sentences())} So the loop was opened at its "
+                    "resting point. Give at=trim(diagram) to say so.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+                returned, doubts = at_rest, remaining
+    doubts.warn(ELSEWHERE)
     identity = control.ss([], [], [], np.eye(returned.ninputs), returned.dt)
     gain = -returned
     systems = {"L": gain, "S": identity.feedback(gain), "T": gain.feedback(identity)}
@@ -82,40 +164,18 @@ def open_loop(
     )
 
 
-def _linear_model(
-    probe: Probe,
-    inputs: list[str],
-    outputs: list[str],
-    opened: list[str],
-    at: Point,
-    t: float | None,
-    dt: float | None,
-    returning: bool = False,
-) -> StateSpace:
-    """With `returning`, the outputs are what comes back to the opened wires."""
+def _linear_model(route: Route, values: Values, period: float | None) -> tuple[StateSpace, Doubts]:
     import control
 
-    if not inputs or not outputs:
-        raise probe.refuse("name at least one input and one output.")
-    cut = set(probe.wires(opened))
-    ends = [probe.ports(name)[0] for name in outputs]
-    reached = probe.downstream(probe.wires(inputs), cut)
-    sources = probe.upstream(ends, cut - set(ends) if returning else cut)
-    paths = [path for path in sources if path in reached]
-    if returning and not paths:
-        raise probe.refuse("no loop passes through it. Name a wire inside the feedback loop.")
-    probe.refuse_delays(paths)
-    period = probe.period(paths, dt)
-    values = _values_at(probe, paths, at, t, period)
-
+    probe, paths, cut = route.probe, route.paths, route.cut
     continuous, sampled = probe.states(paths)
-    x, u = probe.packing(continuous + sampled), probe.packing(inputs)
+    x, u = probe.packing(continuous + sampled), probe.packing(route.inputs)
     width = x.size + u.size
     added = x.selectors(0, width)
     for name, selector in u.selectors(x.size, width).items():
         added |= {port: added.get(port, 0.0) + selector for port in probe.ports(name)}
-    jacobians = Jacobians(probe)
-    tangents = Tangents(jacobians, paths, values, width, added, cut)
+    doubts = Doubts(probe, paths, route.ends)
+    tangents = Tangents(probe, paths, values, width, added, cut, doubts=doubts)
     if period is None:
         dynamics = tangents.stack(tangents.of("derivative").values())
     else:
@@ -126,55 +186,42 @@ def _linear_model(
             if probe.model.nodes[path].period is not None
             for port in (f"{path}.{name}" for name in probe.model.nodes[path].outputs)
         }
-        flow = _flow(jacobians, paths, values, added, held | updated, cut, period)
+        flow = _flow(route, values, added, held | updated, period, doubts)
         dynamics = tangents.stack([flow, *updated.values()])
-    readings = tangents.stack(map(tangents.arriving if returning else tangents.at, ends))
-    return control.ss(
+    readings = tangents.stack(
+        map(tangents.arriving if route.returning else tangents.at, route.ends)
+    )
+    system = control.ss(
         *np.hsplit(dynamics, [x.size]),
         *np.hsplit(readings, [x.size]),
         period or 0,
         states=x.labels(),
         inputs=u.labels(),
-        outputs=probe.packing(outputs).labels(),
+        outputs=probe.packing(route.outputs).labels(),
         remove_useless_states=False,
     )
+    return system, doubts
 
 
 def _flow(
-    jacobians: Jacobians,
-    paths: list[str],
+    route: Route,
     values: Values,
     added: Mapping[str, np.ndarray],
     held: Mapping[str, np.ndarray],
-    cut: set[str],
     period: float,
+    doubts: Doubts,
 ) -> np.ndarray:
     """The continuous states one period after a tick, by the states and inputs at that tick."""
     from scipy.linalg import expm
 
-    x = jacobians.probe.packing(jacobians.probe.states(paths)[0])
+    probe, paths = route.probe, route.paths
+    x = probe.packing(probe.states(paths)[0])
     width = next(iter(added.values())).shape[1]
     # Between ticks the continuous states are new variables, and all else is constant.
     constant = {p: np.pad(rows, [(0, 0), (x.size, 0)]) for p, rows in {**added, **held}.items()}
     total = x.size + width
-    between = Tangents(
-        jacobians, paths, values, total, constant | x.selectors(0, total), cut | set(held)
-    )
+    variables, opened = constant | x.selectors(0, total), route.cut | set(held)
+    between = Tangents(probe, paths, values, total, variables, opened, doubts=doubts)
     rates = between.stack(between.of("derivative").values())
     transition = expm(period * np.pad(rates, [(0, width), (0, 0)]))[: x.size]
     return transition[:, : x.size] @ np.eye(x.size, width) + transition[:, x.size :]
-
-
-def _values_at(
-    probe: Probe, paths: list[str], at: Point, t: float | None, period: float | None
-) -> Values:
-    if isinstance(at, OperatingPoint):
-        t = at.t if t is None else t
-        delayed = [f"{p}.{n}" for p, node in probe.model.nodes.items() for n in node.delays]
-        at = {**at.states, **at.inputs, **{n: at[n] for n in delayed if n in at.signals}}
-    at = by_name("at", at, '{"plant.x": 1.0}, or a point from trim')
-    types = probe.packing(at).types
-    given = probe.by_port({name: as_signal(name, at[name], types[name]) for name in at})
-    read = [f"{path}.{name}" for path in paths for name in probe.model.nodes[path].inputs]
-    needed = [*dict.fromkeys([*paths, *probe.upstream(read, given)])]
-    return probe.evaluate(needed, t or 0.0, given, period)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from loopwright.compose.analysis.packing import Packing
+from loopwright.compose.analysis.slopes import Method
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.model.equations import BoundCall, Equations, Values
@@ -28,6 +31,25 @@ class Probe:
         self.equations = Equations(self.model)
         self.action = action
         self._exposed = dict(exposed_inputs(diagram))
+        self._methods: dict[BoundCall, Method] = {}
+        self._left_out: str | None = None
+
+    @contextmanager
+    def without(self, what: str | None) -> Iterator[None]:
+        """For a while, leave out the blocks' "quantisers", or those and their "limits" too."""
+        before, self._left_out = self._left_out, what
+        try:
+            yield
+        finally:
+            self._left_out = before
+
+    def method(self, bound: BoundCall, arguments: list[Any]) -> Method:
+        if bound not in self._methods:
+            self._methods[bound] = Method(bound, self.model.blocks[bound.call.path], arguments)
+        method = self._methods[bound]
+        if self._left_out == "limits":
+            return method.unlimited
+        return method.unrounded if self._left_out and method.quantises else method
 
     def refuse(self, reason: str) -> DiagramError:
         return DiagramError(f"cannot {self.action}: {reason}")
@@ -121,17 +143,22 @@ class Probe:
             rates = ", ".join(f"{path} {period:g} s" for period, path in periods.items())
             raise self.refuse(f"it has several periods ({rates}). Give them all the same one.")
         for node in nodes:
-            stepped = "update" in node.calls or any("dt" in c.reads for c in node.output_calls)
-            if stepped and node.period is None and dt is None:
+            if self.stepped(node.path) and node.period is None and dt is None:
                 raise self.refuse(f"{node.path} advances at each step. Give that step as dt=.")
         return next(iter(periods), None)
+
+    def stepped(self, path: str) -> bool:
+        """Whether a block changes from one tick or step to the next."""
+        node = self.model.nodes[path]
+        return "update" in node.calls or any("dt" in call.reads for call in node.output_calls)
 
     def refuse_delays(self, paths: Iterable[str]) -> None:
         for path in paths:
             if self.model.nodes[path].delays:
                 raise self.refuse(
                     f"{path} is a transport delay, which has no finite state. Replace it with "
-                    "LTI(control.tf(*control.pade(time, order))), or with UnitDelay blocks."
+                    "LTI(control.tf(*control.pade(time, order))), or with UnitDelay blocks. "
+                    "`margins` takes it as it is."
                 )
 
     def calls(self, method: str, paths: Iterable[str]) -> list[BoundCall]:
@@ -172,6 +199,43 @@ class Probe:
             results |= self._invoke(bound, values)
         return results
 
+    def stopped(self, paths: list[str], values: Values) -> dict[str, np.ndarray]:
+        """For the states of blocks with `constrain`, which elements are pushed against a limit."""
+        bounded = [bound.call.path for bound in self.calls("constrain", paths)]
+        if not bounded:
+            return {}
+        rates = self.apply("derivative", bounded, values)
+        ahead = {
+            name: values[name] + np.sign(rate) * (1e-9 * abs(values[name]) + 1e-30)
+            for name, rate in rates.items()
+        }
+        now, then = (self.apply("constrain", bounded, v) for v in (values, values | ahead))
+        return {name: np.asarray((now[name] == then[name]) & (rates[name] != 0)) for name in now}
+
+    def delays(self, paths: Iterable[str]) -> dict[str, str]:
+        """The delayed signals of these blocks, each with the input that it delays."""
+        return {
+            f"{path}.{name}": f"{path}.{delay.source}"
+            for path in paths
+            for name, delay in self.model.nodes[path].delays.items()
+        }
+
+    def histories(self, paths: Iterable[str]) -> dict[str, str]:
+        """For each delayed signal whose history is a parameter, the name of that parameter."""
+        return {
+            f"{path}.{name}": f"{path}.{delay.history}"
+            for path in paths
+            for name, delay in self.model.nodes[path].delays.items()
+            if isinstance(delay.history, str)
+            and getattr(self.model.blocks[path].__dataclass_fields__.get(delay.history), "init", 0)
+        }
+
+    def named_by_delay(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """These values, with each history under the name of its delayed signal."""
+        histories = self.histories(self.model.nodes)
+        renamed = {name: values[field] for name, field in histories.items() if field in values}
+        return {n: value for n, value in values.items() if n not in histories.values()} | renamed
+
     def read(self, values: Values, name: str) -> Any:
         port = self.ports(name)[0]
         return values[port] if port in values else values[self.model.drivers[port]]
@@ -183,8 +247,13 @@ class Probe:
         ]
 
     def _invoke(self, bound: BoundCall, values: Values) -> Values:
-        block = self.model.blocks[bound.call.path]
-        results = bound.apply(block, self.arguments(bound, values))
+        arguments = self.arguments(bound, values)
+        if self._left_out and arguments:
+            flat = self.method(bound, arguments)(np.concatenate([*map(np.ravel, arguments)]))
+            parts = np.split(flat, np.cumsum([*map(math.prod, bound.shapes)])[:-1])
+            results = [p.reshape(shape)[()] for p, shape in zip(parts, bound.shapes, strict=True)]
+        else:
+            results = bound.apply(self.model.blocks[bound.call.path], arguments)
         return dict(zip(bound.targets, results, strict=True))
 
 

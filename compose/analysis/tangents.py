@@ -2,79 +2,71 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
+import warnings
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from loopwright.compose.analysis.probe import Probe, own_names
+from loopwright.compose.analysis.slopes import Doubt
 from loopwright.compose.model.equations import BoundCall, Values
-from loopwright.compose.tracing.symbols import Untraceable
-from loopwright.compose.tracing.traced import Traced, trace
-
-# The step that balances truncation against rounding in a central difference.
-RELATIVE_STEP = np.finfo(float).eps ** (1 / 3)
 
 
-class Jacobians:
-    """The Jacobians of a diagram's methods: exact from a trace, or else by differences."""
+class Doubts:
+    """What is wrong with the slopes of each block. Of the outputs, only those `used` count."""
 
-    def __init__(self, probe: Probe) -> None:
-        self.probe = probe
-        self._traces: dict[BoundCall, Traced | None] = {}
+    def __init__(self, probe: Probe, paths: Iterable[str], ends: Iterable[str]) -> None:
+        drivers, paths = probe.model.drivers, set(paths)
+        self.used = {drivers.get(end, end) for end in ends} | {
+            source for target, source in drivers.items() if target.rpartition(".")[0] in paths
+        }
+        self.by_block: dict[str, Doubt] = {}
 
-    def of(self, bound: BoundCall, arguments: list[Any], columns: np.ndarray) -> np.ndarray:
-        """The derivatives of a call's results by these elements of its arguments."""
-        block = self.probe.model.blocks[bound.call.path]
-        shapes = [np.shape(argument) for argument in arguments]
-        if bound not in self._traces:
-            self._traces[bound] = None
-            if block.traceable:
-                with contextlib.suppress(Untraceable):
-                    self._traces[bound] = trace(lambda *a: (*bound.apply(block, [*a]),), *shapes)
-        if traced := self._traces[bound]:
-            return np.asarray(traced.jacobian(*arguments))[:, columns]
+    @property
+    def blocked(self) -> bool:
+        return any(doubt.blocked for doubt in self.by_block.values())
 
-        point = np.concatenate([np.ravel(argument) for argument in arguments])
-        ends = np.cumsum([np.size(argument) for argument in arguments])[:-1]
+    def sentences(self) -> list[str]:
+        return [f"{path} {doubt.text}." for path, doubt in self.by_block.items()]
 
-        def results(vector: np.ndarray) -> np.ndarray:
-            parts = zip(np.split(vector, ends), shapes, strict=True)
-            values = bound.apply(block, [part.reshape(shape)[()] for part, shape in parts])
-            return np.concatenate([np.ravel(value) for value in values])
-
-        slopes = []
-        for column in columns:
-            step = np.zeros_like(point)
-            step[column] = RELATIVE_STEP * max(1.0, abs(point[column]))
-            slopes.append((results(point + step) - results(point - step)) / (2 * step[column]))
-        return np.column_stack(slopes)
+    def warn(self, remedy: str) -> None:
+        """Warn the caller of the public function that calls this."""
+        if self.by_block:
+            text = " ".join(self.sentences()[:6] + [remedy] * self.blocked)
+            warnings.warn(f"in the linear model, {text}", RuntimeWarning, stacklevel=3)
 
 
 class Tangents:
     """The derivative of each signal at `values` by one vector of `width` variables.
 
-    `added` holds the derivatives put in at states and ports. At a port that is `opened`,
-    what arrives along the wire goes no further, and is kept in `arriving`.
+    `added` holds the derivatives put in at states and ports. At a port that is `opened`, what
+    arrives along the wire goes no further, and is kept in `arriving`; a mapping opens only the
+    elements in its masks. The outputs in `held` have those derivatives in place of their own.
+    With `doubts`, each slope is judged.
     """
 
     def __init__(
         self,
-        jacobians: Jacobians,
+        probe: Probe,
         paths: Iterable[str],
         values: Values,
         width: int,
         added: Mapping[str, np.ndarray],
         opened: Collection[str],
+        *,
+        held: Mapping[str, np.ndarray] | None = None,
+        doubts: Doubts | None = None,
     ) -> None:
-        self._jacobians, self._probe = jacobians, jacobians.probe
+        self._probe, self._doubts = probe, doubts
         self._paths, self._values, self._width = list(paths), values, width
-        self._added, self._opened = added, opened
-        self._computed: dict[str, np.ndarray] = {}
-        for bound in self._probe.calls("output", self._paths):
-            self._computed |= self._chain(bound)
+        self._added = added
+        self._opened = opened if isinstance(opened, Mapping) else dict.fromkeys(opened, True)
+        self._computed = dict(held or {})
+        for bound in probe.calls("output", self._paths):
+            if not all(target in self._computed for target in bound.targets):
+                self._computed |= self._chain(bound)
 
     def arriving(self, port: str) -> np.ndarray:
         drivers = self._probe.model.drivers
@@ -86,8 +78,9 @@ class Tangents:
         return np.zeros((math.prod(kind.shape) if kind else 1, self._width))
 
     def at(self, port: str) -> np.ndarray:
-        arriving = self.arriving(port)
-        kept = np.zeros_like(arriving) if port in self._opened else arriving
+        kept = self.arriving(port)
+        if port in self._opened:
+            kept = np.where(np.reshape(self._opened[port], (-1, 1)), 0.0, kept)
         return kept + self._added.get(port, 0.0)
 
     def of(self, method: str) -> dict[str, np.ndarray]:
@@ -95,6 +88,12 @@ class Tangents:
         results: dict[str, np.ndarray] = {}
         for bound in self._probe.calls(method, self._paths):
             results |= self._chain(bound)
+        if method == "derivative":
+            for name, stopped in self._probe.stopped(self._paths, self._values).items():
+                results[name] = np.where(np.reshape(stopped, (-1, 1)), 0.0, results[name])
+                if self._doubts is not None and stopped.any():
+                    path, _, state = name.rpartition(".")
+                    self._doubts.by_block[path] = Doubt(f"has {state} held at a limit", True)
         return results
 
     def stack(self, rows: Iterable[np.ndarray]) -> np.ndarray:
@@ -106,8 +105,8 @@ class Tangents:
         moving = np.flatnonzero(inner.any(axis=1))
         outer = np.zeros((sum(sizes), 0))
         if moving.size:
-            arguments = self._probe.arguments(bound, self._values)
-            outer = self._jacobians.of(bound, arguments, moving)
+            with np.errstate(all="ignore"):
+                outer = self._slopes(bound, moving, sizes)
         if not np.isfinite(outer).all():
             raise self._probe.refuse(
                 f"`{bound.call.method}` of {bound.call.path} has no finite slope at this point. "
@@ -115,3 +114,20 @@ class Tangents:
             )
         parts = np.split(outer @ inner[moving], np.cumsum(sizes)[:-1])
         return dict(zip(bound.targets, parts, strict=True))
+
+    def _slopes(self, bound: BoundCall, moving: np.ndarray, sizes: list[int]) -> Any:
+        arguments = self._probe.arguments(bound, self._values)
+        method = self._probe.method(bound, arguments)
+        point = np.concatenate([np.ravel(argument) for argument in arguments])
+        if self._doubts is None:
+            return method.slopes(point, moving)
+        node = self._probe.model.nodes[bound.call.path]
+        used = [
+            name not in node.outputs or target in self._doubts.used
+            for name, target in zip(bound.call.gives, bound.targets, strict=True)
+        ]
+        inputs = np.repeat([n in node.inputs for n in bound.call.reads], [*map(np.size, arguments)])
+        slopes, doubt = method.judged(point, moving, np.repeat(used, sizes), inputs[moving])
+        if doubt is not None:
+            self._doubts.by_block.setdefault(node.path, doubt)
+        return slopes
