@@ -55,6 +55,11 @@ def limited(value: Signal, lower: Signal, upper: Signal) -> Signal:
     return value if upper is None else np.minimum(value, upper)
 
 
+def bounds_of(lower: Numbers, upper: Numbers) -> tuple[Numbers, Numbers]:
+    """The bounds that an output declares if it is kept within these limits."""
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper
+
+
 def is_first_sample(t: Signal, t_mid: Signal) -> Signal:
     """Whether a run is starting. Analysis takes no step, so it sees the law of later samples."""
     return (t == 0) & (t_mid > t)

@@ -17,7 +17,16 @@ class Monitor(Block):
 
     lower <= u <= upper   and   condition(u)
 
-    The `SimulationError` holds the rows up to that instant.
+    The `SimulationError` holds the rows up to that instant. To end a run with no error, use `Stop`.
+
+    Parameters
+    ----------
+    condition : callable, optional
+        A function of `u` that must be true.
+    lower, upper : float or array, optional
+        The limits that `u` must keep.
+    message : str
+        What the error says.
     """
 
     condition: Callable[[Signal], Signal] | None = None

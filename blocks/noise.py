@@ -44,6 +44,17 @@ class Noise(Typed):
     """White Gaussian noise. Its two-sided spectral density at low frequency is std² · period.
 
     y[k] = mean + std · w[k],   w ~ N(0, 1)
+
+    Parameters
+    ----------
+    std : float or array
+        The standard deviation.
+    period : float
+        How long each value is held.
+    mean : float or array
+        The mean.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     std: Numbers
@@ -64,6 +75,15 @@ class UniformNoise(Typed):
     """White noise that stays within bounds.
 
     y[k] = lower + (upper − lower) · w[k],   w ~ U[0, 1)
+
+    Parameters
+    ----------
+    lower, upper : float or array
+        The bounds.
+    period : float
+        How long each value is held.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     lower: Numbers
@@ -88,6 +108,19 @@ class ColouredNoise(Typed):
 
     y[k] = mean + std · x[k],   x[0] = w[0],   w ~ N(0, 1)
     x[k] = a · x[k−1] + √(1 − a²) · w[k],   a = exp(−period / time_constant)
+
+    Parameters
+    ----------
+    std : float or array
+        The standard deviation.
+    period : float
+        How long each value is held.
+    time_constant : float or array
+        The time over which its correlation falls to 1/e.
+    mean : float or array
+        The mean.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     std: Numbers
@@ -117,6 +150,19 @@ class PRBS(Typed):
     """A pseudo-random binary sequence from a shift register. The seed does not change it.
 
     y[k] = offset ± amplitude,   repeating after 2^order − 1 periods
+
+    Parameters
+    ----------
+    period : float
+        How long each value is held.
+    amplitude : float or array
+        Half its swing.
+    offset : float or array
+        The middle of its two values.
+    order : int
+        The register's length, from 2 to 16.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     period: float
@@ -160,6 +206,13 @@ class AdditiveNoise(_Corruption):
         y[k] = u[k] + std · w[k],   w ~ N(0, 1)
 
     To disturb a signal without sampling it, use `Sum` and `Noise`.
+
+    Parameters
+    ----------
+    std : float or array
+        The standard deviation, in the input's unit.
+    period : float
+        How long each value is held.
     """
 
     def output(self, u: Signal, w: Signal) -> Signal:
@@ -172,6 +225,15 @@ class MultiplicativeNoise(_Corruption):
         y[k] = u[k] · max(1 + std · w[k], lower),   w ~ N(0, 1)
 
     To disturb a signal without sampling it, use `Product` and `Noise` with `mean=1`.
+
+    Parameters
+    ----------
+    std : float or array
+        The standard deviation of the factor.
+    period : float
+        How long each value is held.
+    lower : float or array, optional
+        The least factor.
     """
 
     lower: Numbers = None

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from loopwright.blocks import checks
-from loopwright.blocks.base import Numbers, Typed, limited, widened
+from loopwright.blocks.base import Numbers, Typed, bounds_of, limited, widened
 from loopwright.compose import Block, Input, Output, SampledState, Signal, State
 
 
@@ -22,6 +22,11 @@ class Saturation(_Shaping):
     """Keeps its input within limits. Either may be `None`.
 
     y = min(max(u, lower), upper)
+
+    Parameters
+    ----------
+    lower, upper : float or array or None
+        The limits.
     """
 
     lower: Numbers
@@ -31,9 +36,8 @@ class Saturation(_Shaping):
         checks.limits(self)
 
     def declare(self) -> dict[str, Any]:
-        lower = -np.inf if self.lower is None else self.lower
-        upper = np.inf if self.upper is None else self.upper
-        return super().declare() | {"y": Output(like="u", bounds=(lower, upper))}
+        y = Output(like="u", bounds=bounds_of(self.lower, self.upper))
+        return super().declare() | {"y": y}
 
     def output(self, u: Signal) -> Signal:
         return limited(u, self.lower, self.upper)
@@ -43,6 +47,11 @@ class DeadZone(_Shaping):
     """Zero inside a band, and the distance past its edge outside.
 
     y = u − min(max(u, lower), upper)
+
+    Parameters
+    ----------
+    lower, upper : float or array or None
+        The edges of the band.
     """
 
     lower: Numbers
@@ -59,6 +68,11 @@ class Quantizer(_Shaping):
     """Rounds to the nearest multiple of `step`. A tie goes to the even multiple.
 
     y = step · round(u / step)
+
+    Parameters
+    ----------
+    step : float or array
+        The distance between levels.
     """
 
     step: Numbers
@@ -74,6 +88,13 @@ class Backlash(_Shaping):
     """Play of total `width`: the output stays where it is until the input pushes it.
 
     y = min(max(x, u − width / 2), u + width / 2),   x = y at the last instant
+
+    Parameters
+    ----------
+    width : float or array
+        The play.
+    x0 : float or array
+        The output at the start, if the input allows it.
     """
 
     width: Numbers
@@ -99,6 +120,15 @@ class RateLimit(_Shaping):
 
     With a `period` the block is sampled, and each tick, the first too, moves by at most
     rate · period.
+
+    Parameters
+    ----------
+    rising, falling : float or array
+        The fastest rates up and down, each 0 or more.
+    x0 : float or array
+        The output at the start.
+    period : float, optional
+        Makes it sampled.
     """
 
     rising: Numbers
@@ -106,6 +136,8 @@ class RateLimit(_Shaping):
     x0: Numbers = 0.0
     _: KW_ONLY
     period: float | None = None
+
+    time_stamps: ClassVar[tuple[str, ...]] = ("since",)
 
     def __post_init__(self) -> None:
         rates = ["rising"] if self.falling is None else ["rising", "falling"]
@@ -148,6 +180,19 @@ class Relay(Typed):
     Each switch is an event, located inside the step, and there is no feedthrough. So when `u`
     jumps at an instant, or starts past a threshold, that instant's row has the value from before
     the switch. With a `period`, the relay instead reads `u` and switches at its ticks.
+
+    Parameters
+    ----------
+    lower, upper : float or array
+        The thresholds.
+    off, on : float or array
+        The two outputs.
+    starts_on : bool
+        Its position at the start.
+    period : float, optional
+        Makes it sampled.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     lower: Numbers

@@ -22,6 +22,13 @@ class Mux(Typed):
     """Joins its inputs into one vector. It keeps their labels, and a unit that they all share.
 
     y = (u1, u2, ...)
+
+    Parameters
+    ----------
+    inputs : int
+        How many inputs it has.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     inputs: int = 2
@@ -78,6 +85,11 @@ class Demux(_Picker):
     """Splits a vector into `sizes` scalars, or into parts of the listed sizes.
 
     (y1, y2, ...) = u
+
+    Parameters
+    ----------
+    sizes : int or list of int
+        The number of scalars, or the size of each part.
     """
 
     sizes: int | Sequence[int] = 2
@@ -108,6 +120,11 @@ class Select(_Picker):
     """Picks elements by label or by index from 0. One gives a scalar, and a list gives a vector.
 
     y = u[elements]
+
+    Parameters
+    ----------
+    elements : str, int or a list of them
+        What it picks. A wire can pick one element itself, as `plant.y["speed"]`.
     """
 
     elements: str | int | Sequence[str | int] = setting()
@@ -139,10 +156,15 @@ def _index(element: str | int, wire: SignalType) -> int:
 
 
 class Switch(SameUnit):
-    """Chooses by its input `condition`. Unlike a `Relay`, it does not locate the change in time.
+    """Chooses by its input `condition`. A `Compare` before that locates the change in time.
 
     y = u1   if condition > threshold
     y = u2   otherwise
+
+    Parameters
+    ----------
+    threshold : float or array
+        The level above which `condition` chooses `u1`.
     """
 
     threshold: Numbers = 0.5

@@ -18,6 +18,13 @@ class Constant(Typed):
     """A value that never changes.
 
     y = value
+
+    Parameters
+    ----------
+    value : float or array
+        The output.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     value: Numbers
@@ -33,6 +40,11 @@ class Clock(Typed):
     """The time.
 
     y = t
+
+    Parameters
+    ----------
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     def output(self, t: Signal) -> Signal:
@@ -44,6 +56,15 @@ class Step(Typed):
 
     y = before   for t < time
     y = after    for t ≥ time
+
+    Parameters
+    ----------
+    time : float or array
+        When it jumps.
+    before, after : float or array
+        The two values.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     time: Numbers
@@ -64,6 +85,17 @@ class Ramp(Typed):
     """A steady rise.
 
     y = offset + slope · max(t − start, 0)
+
+    Parameters
+    ----------
+    slope : float or array
+        The rise in a second.
+    start : float or array
+        When it begins.
+    offset : float or array
+        The value until then.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     slope: Numbers = 1.0
@@ -84,6 +116,19 @@ class Sine(Typed):
     """A sine wave, with `frequency` in hertz and `phase` in radians.
 
     y = offset + amplitude · sin(2π · frequency · t + phase)
+
+    Parameters
+    ----------
+    amplitude : float or array
+        Half its swing.
+    frequency : float or array
+        In hertz.
+    phase : float or array
+        In radians.
+    offset : float or array
+        Its mean.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     amplitude: Numbers = 1.0
@@ -103,6 +148,17 @@ class Chirp(Typed):
 
     y = amplitude · sin(2π ∫f dt)
     f = f0 + (f1 − f0) · min(t / duration, 1)
+
+    Parameters
+    ----------
+    f0, f1 : float or array
+        The first and the last frequency.
+    duration : float or array
+        How long the sweep takes.
+    amplitude : float or array
+        Half its swing.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     f0: Numbers
@@ -128,6 +184,19 @@ class Pulse(Typed):
 
     y = offset + amplitude   for start ≤ t − k · repeat < start + width, k = 0, 1, ...
     y = offset               otherwise
+
+    Parameters
+    ----------
+    start, width : float
+        When the first pulse begins, and how long each lasts.
+    amplitude : float or array
+        Its height.
+    offset : float or array
+        The value between pulses.
+    repeat : float, optional
+        The time from one start to the next.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
     """
 
     start: float

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks import checks
-from loopwright.blocks.base import Numbers, limited
+from loopwright.blocks.base import Numbers, bounds_of, limited
 from loopwright.compose import (
     Block,
     Input,
@@ -28,6 +28,15 @@ class CommandGenerator(Block):
     """A reference `y` that starts at `x0`, and its `rate`.
 
     y' = theta(y),   rate = y'
+
+    Parameters
+    ----------
+    theta : callable
+        The reference's rate, as a function of the reference.
+    x0 : float or array
+        Where it starts.
+    unit : str, optional
+        The unit of `y`.
     """
 
     theta: Callable[[Signal], Signal]
@@ -66,6 +75,15 @@ class Feedforward(Block):
 
     It inverts gain(reference), or takes the pseudo-inverse. An input that has no effect there
     takes the value `fallback`. `rate` and `load` may stay unconnected.
+
+    Parameters
+    ----------
+    drift, gain : callable
+        The model's two terms, as functions of the state.
+    fallback : float or array
+        The value of an input that has no effect.
+    period : float, optional
+        Makes it sampled.
     """
 
     drift: Callable[[Signal], Signal]
@@ -98,6 +116,13 @@ class LimitedSum(Block):
 
     `applied` is the part of `y` beyond the feedforward, which is what a learner must see.
     `excess` is what the limits cut off, for anti-windup.
+
+    Parameters
+    ----------
+    lower, upper : float or array, optional
+        The limits, which `y` declares as its bounds.
+    period : float, optional
+        Makes it sampled.
     """
 
     lower: Numbers = None
@@ -116,6 +141,10 @@ class LimitedSum(Block):
         checks.limits(self)
         checks.period(self, optional=True)
 
+    def declare(self) -> dict[str, Any]:
+        y = Output(like="feedforward", bounds=bounds_of(self.lower, self.upper))
+        return super().declare() | {"y": y}
+
     def output(self, feedforward: Signal, feedback: Signal, trim: Signal) -> tuple[Signal, ...]:
         wanted = feedforward + feedback + trim
         y = limited(wanted, self.lower, self.upper)
@@ -129,6 +158,13 @@ class IntegralAction(Block):
 
     Wire `excess` from a `LimitedSum`: an element stops growing while that would only push
     further into a limit.
+
+    Parameters
+    ----------
+    gain : float or matrix
+        From the error to the rate of `y`.
+    period : float
+        The time between ticks.
     """
 
     gain: Numbers

@@ -4,6 +4,7 @@ The second paragraph of each docstring holds its equations, unless it quotes a n
 """
 
 import inspect
+import re
 import sys
 import textwrap
 from pathlib import Path
@@ -27,6 +28,10 @@ SECTIONS = {
     "Nonlinear systems": "blocks.iosystem",
     "Filters": "blocks.filters",
     "Nonlinearities": "blocks.nonlinear",
+    "Friction": "blocks.friction",
+    "Logic": "blocks.logic",
+    "State machines": "blocks.machine",
+    "Conditional subsystems": "blocks.conditional",
     "PID control": "blocks.pid",
     "State feedback": "blocks.feedback",
     "Estimation": "blocks.estimation",
@@ -41,6 +46,7 @@ SECTIONS = {
     "Traffic disturbances": "systems.traffic.plants.disturbances",
     "Traffic simulators": "systems.traffic.simulators",
 }
+HEADING = re.compile(r"^([A-Z][\w ]+)\n-{3,}\n", re.MULTILINE)
 PACKAGES = (adp, mpc, traffic, simulators)
 
 INTRODUCTION = """\
@@ -83,13 +89,27 @@ and ADP on one plant through `replace`."""
 
 
 def entry(item):
-    summary, *notes = inspect.getdoc(item).split("\n\n")
+    text, *rest = HEADING.split(inspect.getdoc(item))
+    summary, *notes = text.strip().split("\n\n")
+    fields = dict(zip(rest[::2], rest[1::2], strict=True)).get("Parameters", "")
     call = item.__name__ + str(without_annotations(item))
     parts = [wrapped(call.replace("network=<factory>", "network=Network()"))]
     if notes and "`" not in notes[0]:
         parts.append(textwrap.dedent(notes.pop(0)))
     code = "```text\n" + "\n\n".join(parts) + "\n```"
-    return "\n\n".join([f"### {item.__name__}", summary, code, *notes])
+    return "\n\n".join(
+        filter(None, [f"### {item.__name__}", summary, code, *notes, listed(fields)])
+    )
+
+
+def listed(fields):
+    """A NumPy-style list of parameters, in Markdown. The introduction covers unit and labels."""
+    found = re.findall(r"^(\S.*?)(?: : .*)?\n((?: +.*\n?)+)", fields, re.MULTILINE)
+    return "\n".join(
+        f"- `{names}`: {' '.join(meaning.split())}"
+        for names, meaning in found
+        if names not in ("unit", "labels", "unit, labels")
+    )
 
 
 def without_annotations(item):
@@ -111,14 +131,17 @@ def sections():
         for item in map(vars(package).get, package.__all__):
             if inspect.isclass(item) and issubclass(item, Block):
                 exported[item] = f"Import from `{package.__name__}`. "
-    for title, name in SECTIONS.items():
-        module = sys.modules[f"loopwright.{name}"]
-        items = [
-            item
-            for item in vars(module).values()
-            if callable(item) and item in exported and item.__module__.startswith(module.__name__)
-        ]
-        yield title, exported[items[0]] + inspect.getdoc(module), items
+    homes = {title: f"loopwright.{name}" for title, name in SECTIONS.items()}
+    for home in dict.fromkeys(item.__module__ for item in exported):
+        # A module that has no title of its own is listed under its name.
+        if not f"{home}.".startswith(tuple(f"{known}." for known in homes.values())):
+            homes[home.rpartition(".")[2].replace("_", " ").capitalize()] = home
+    for title, home in homes.items():
+        own = [item for item in exported if f"{item.__module__}.".startswith(f"{home}.")]
+        if items := sorted(
+            own, key=lambda item: (item.__module__, inspect.getsourcelines(item)[1])
+        ):
+            yield title, exported[items[0]] + inspect.getdoc(sys.modules[home]), items
     yield "Plants", PLANTS, [getattr(loopwright.systems, n) for n in loopwright.systems.__all__]
 
 

@@ -44,7 +44,7 @@ class Handle:
     _name: str
     _ports: Callable[[], Any] = field(default=tuple, compare=False, repr=False)
 
-    def __getattr__(self, port: str) -> Port:
+    def __getattr__(self, port: str) -> Any:
         if port.startswith("_"):
             raise AttributeError(port)
         return Port(f"{self._name}.{port}")

@@ -51,7 +51,8 @@ def number(value: Any) -> str:
 
 
 def _law(block: Any) -> list[str]:
-    name, system = type(block).__name__, getattr(block, "system", None)
+    name = type(block).__name__
+    system: Any = getattr(block, "system", None)
     if is_a(block, "TransferFunction"):
         return _ratio(block.numerator, block.denominator, block.period)
     if is_a(block, "LTI") and hasattr(system, "den") and system.ninputs == system.noutputs == 1:

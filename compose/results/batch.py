@@ -141,7 +141,7 @@ class BatchResult(Signals):
             rows.append((heading(name, label), self.types[name].unit, *spread))
         title = f"{self.size} members, at t = {self.t[-1]:g} s"
         warnings = [(index, text) for index, own in self.warnings.items() for text in own]
-        tables = [
+        tables: Any = [
             ("Warnings", ("member", "warning"), warnings),
             (title, ("signal", "unit", "min", "median", "max"), rows),
             ("Failures", ("member", "cause"), list(self.failures.items())),

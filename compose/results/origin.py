@@ -37,7 +37,7 @@ class Origin:
         model = self.model
         times = {path: _first_jumps(block, t_end) for path, block in self.blocks.items()}
         sources = {path for path in times if times[path]}
-        held, direct = set(), set()
+        held, direct = set[str](), set[str]()
         for path, node in model.nodes.items():
             steady = [*node.sampled, *node.randoms, "dt", "t_mid"]
             steady += [name for name in node.inputs if f"{path}.{name}" not in model.drivers]

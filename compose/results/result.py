@@ -290,7 +290,7 @@ class Result(Signals):
         ]
         title = f"{len(self.t)} rows to t = {self.t[-1]:g} s"
         title += f", stopped by {self.stopped}" if self.stopped else ""
-        tables = [
+        tables: Any = [
             ("Warnings", (), [[text] for text in self.warnings]),
             (title, ("signal", "unit", "first", "last", "min", "max"), rows),
             ("Events", ("t", "event"), self.events),

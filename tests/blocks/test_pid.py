@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from loopwright.blocks import PID, Noise, Step
+from loopwright.blocks import PID, Noise, Pulse, Step
 from loopwright.compose import linearize, simulate_batch
 
 s = control.tf("s")
@@ -69,3 +69,36 @@ def test_each_element_has_its_own_gains(drive):
         assert_allclose(
             both[:, column], drive(PID(*gains, period=0.1, on_error=True), u=noise)["b.y"]
         )
+
+
+@pytest.mark.parametrize("tracking_time", [0.001, 0.04, 0.07, 0.1])
+def test_a_short_tracking_time_does_not_throw_the_output_between_its_limits(drive, tracking_time):
+    pid = PID(2, 2, lower=-0.2, upper=0.2, tracking_time=tracking_time, on_error=True, period=0.1)
+    assert_allclose(drive(pid, u=1)["b.y"], 0.2)
+
+
+@pytest.mark.parametrize(("period", "since"), [(None, 0.55), (0.1, 0.6)])
+def test_the_return_from_manual_has_no_bump(drive, period, since):
+    pid = PID(5, 2, manual=True, on_error=True, period=period)
+    result = drive(pid, u=1.5, manual=Step(0.55, 1, 0), manual_value=7)
+    assert_allclose(result["b.y"], 7 + 2 * 1.5 * np.maximum(result.t - since, 0))
+
+
+def test_tracking_follows_what_was_applied(drive):
+    pid = PID(1, 0, tracking=True, tracking_time=0.5, on_error=True)
+    result = drive(pid, 1, 0.01, u=1, track=4)
+    assert_allclose(result["b.y"], 4 - 3 * np.exp(-2 * result.t))
+
+
+@pytest.mark.parametrize(("period", "since"), [(None, 0.57), (0.1, 0.6)])
+def test_a_reset_holds_the_integral_at_its_start(drive, period, since):
+    pid = PID(0, 1, integral0=3, resettable=True, on_error=True, period=period)
+    result = drive(pid, u=1, reset=Pulse(0.45, 0.12))
+    t = result.t
+    assert_allclose(result["b.y"], 3 + np.where(t < 0.45, t, np.maximum(t - since, 0)))
+
+
+def test_gains_can_be_inputs(drive):
+    pid = PID(3, gain_inputs=["kp", "ki"], on_error=True)
+    result = drive(pid, u=2, ki=lambda t: t, params={"b.kp": 4})
+    assert_allclose(result["b.y"], 8 + result.t**2)
