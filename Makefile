@@ -5,10 +5,17 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest
 STAMP := $(VENV)/installed
 LINKS := $(VENV)/links/loopwright
 
-.PHONY: demo test test-slow test-sumo test-wheel lint bench
+.PHONY: demo demo-floors test test-slow test-sumo test-wheel lint bench
 
 demo: $(STAMP)-base
 	$(BIN)/loopwright run example1 --out out/example1
+
+# The lowest versions have wheels for Python 3.11 and 3.12.
+demo-floors: .venv-floors/installed
+	.venv-floors/bin/loopwright run example1 --out out/floors/example1
+	.venv-floors/bin/loopwright run examples/servo.toml --out out/floors/servo
+	.venv-floors/bin/loopwright verify examples/cruise.toml --cases 20
+	.venv-floors/bin/loopwright run --help
 
 test: $(STAMP)-dev
 	$(PYTEST) -n auto
@@ -43,6 +50,13 @@ $(STAMP)-%: pyproject.toml | $(BIN)/python
 $(LINKS): | $(BIN)/python
 	mkdir -p $@
 	for top in compose blocks systems cli; do ln -sfn "$(CURDIR)/$$top" $@/$$top; done
+
+.venv-floors/installed: pyproject.toml .ci/floors.py
+	$(PYTHON) -m venv --clear .venv-floors
+	.venv-floors/bin/python .ci/floors.py > .venv-floors/floors.txt
+	.venv-floors/bin/python -m pip install --quiet --disable-pip-version-check --only-binary :all: \
+		-c .venv-floors/floors.txt -e .
+	touch $@
 
 .venv-peers/installed: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers

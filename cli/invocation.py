@@ -1,7 +1,9 @@
 """What someone needs in order to repeat this run."""
 
+import os
 import platform
 import shlex
+import subprocess
 from importlib.metadata import version
 
 PACKAGES = ("loopwright", "numpy", "scipy", "llvmlite", "control")
@@ -11,7 +13,8 @@ arguments: list[str] = []
 
 def command_line() -> str:
     """The command that is running, as a shell would take it."""
-    return shlex.join(["loopwright", *arguments])
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return join(["loopwright", *arguments])
 
 
 def versions() -> dict[str, str]:

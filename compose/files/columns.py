@@ -39,7 +39,7 @@ def numbers_from_file(entry: Entry) -> Any:
         if single and entry.keys[-1] == "times" and "to" not in entry:
             return read_seconds(table, names[0], t_end=_t_end(entry))
         found = table.read(names)[1]
-        columns = [in_unit(table, name, found[name], wanted) for name in names]
+        columns = [in_unit(table, name, found[name], wanted, must="to" in entry) for name in names]
         return columns[0] if single else np.column_stack(columns)
 
 
@@ -73,7 +73,7 @@ def check_column_units(root: Entry, diagram: Diagram) -> None:
 def _misfits(diagram: Diagram, path: str, unit: str) -> bool:
     """Whether the diagram would ask for a conversion if this block stated its unit."""
     try:
-        diagram.with_params({f"{path}.unit": unit})
+        diagram.with_params({f"{path}.unit": unit}).validate()
     except DiagramError as error:
         return "Convert(" in str(error)
     return False

@@ -284,7 +284,7 @@ class TableFile:
             if below := titles.units_in_row(list(map(label, row[:width]))):
                 self._start = line
         own = [split_unit(heading)[1] for heading in self.headings]
-        places = zip(own, below or own, titles.units_above(above, width), strict=True)
+        places = zip(own, below or own, titles.units_above(above, self.headings), strict=True)
         return [next(filter(None, units), None) for units in places]
 
     def _positions(self, name: str) -> list[int]:

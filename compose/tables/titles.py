@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from loopwright.compose.tables.cells import MISSING
-from loopwright.compose.tables.headings import is_unit, split_unit
+from loopwright.compose.tables.headings import Headings, is_unit, split_unit
+from loopwright.compose.tables.units import length_of
 
 MAX_TITLE = 500
 _BRACKETED = re.compile(r"[(\[](.*)[)\]]")
@@ -48,8 +49,8 @@ def units_in_row(row: Sequence[str]) -> list[str | None] | None:
     return [None if _RULE.fullmatch(text) else text.strip("()[]-") or None for text in row]
 
 
-def units_above(row: Sequence[str], width: int) -> list[str | None]:
-    """The unit that each column takes from the row above the headings.
+def units_above(row: Sequence[str], headings: Sequence[str]) -> list[str | None]:
+    """The unit that each column takes from the row above the headings, unless that is a title.
 
     A label such as "Flow (veh/h)" reaches over the empty cells to its right, as when merged.
 
@@ -57,15 +58,29 @@ def units_above(row: Sequence[str], width: int) -> list[str | None]:
     ----------
     row : sequence of str
         Its cells.
-    width : int
-        The number of columns.
+    headings : sequence of str
+        The headings.
     """
-    if any(row[1:width]) and (units := units_in_row(row)) and not any(" " in c for c in row):
-        return [*units, *[None] * width][:width]
+    width, lookup = len(headings), Headings(headings)
+    row = [*row, *[""] * width][:width]
+    first = next((index for index, heading in enumerate(headings) if heading), 0)
+    bare = units_in_row(row) if not any(" " in text and not is_unit(text) for text in row) else None
+    if not any(row[first + 1 :]):
+        alone = bare if bare and length_of(bare[first] or "") else None
+        return alone or [None] * width
+    if bare and all(row[first + 1 :]):
+        return bare
     found: list[str | None] = []
-    for text in [*row, *[""] * width][:width] if any(row[1:width]) else [""] * width:
-        unit = text if is_unit(text) else split_unit(text)[1]
-        found.append((unit if unit and is_unit(unit) else None) if text or not found else found[-1])
+    for index, text in enumerate(row):
+        name, unit = split_unit(text)
+        if is_unit(text.strip("()[]")):
+            found.append(text.strip("()[]"))
+        elif " in " in text or lookup.positions(name) not in ([], [index]):
+            return [None] * width  # a sentence that was split at its commas
+        elif text or not found or length_of(found[-1] or ""):
+            found.append(unit if unit and is_unit(unit) else None)
+        else:
+            found.append(found[-1])
     return found
 
 

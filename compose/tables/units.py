@@ -6,6 +6,7 @@ import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
+from loopwright.compose.errors import DataError
 from loopwright.compose.support.units import convert
 
 if TYPE_CHECKING:
@@ -57,7 +58,9 @@ def spelled_for_pint(unit: str) -> str:
     return re.sub(r"(?<=[a-z])([23])\b", r"^\1", unit)  # m/s² has lost its raised digit
 
 
-def in_unit(table: TableFile, name: str, values: Any, wanted: str | None) -> Any:
+def in_unit(
+    table: TableFile, name: str, values: Any, wanted: str | None, *, must: bool = False
+) -> Any:
     """A column's values in another unit. They stay as they are if either unit is not stated.
 
     They also stay, with a warning, if the two do not convert, as in "speed (measured)".
@@ -72,13 +75,19 @@ def in_unit(table: TableFile, name: str, values: Any, wanted: str | None) -> Any
         Its numbers.
     wanted : str or None
         The unit to give them in.
+    must : bool
+        Refuse a column that cannot be converted.
     """
     if wanted is None:
         return values
     stated = table.written_unit(name, lambda unit: _converted(1.0, unit, wanted) is not None)
-    if stated is None:
-        return values
-    if (result := _converted(values, stated, wanted)) is None:
+    result = None if stated is None else _converted(values, stated, wanted)
+    if result is None and must:
+        raise DataError(
+            f"{table.path}: {name} has {f'the unit {stated!r}' if stated else 'no unit'}, which "
+            f"does not convert to {wanted}. State its unit in its heading."
+        )
+    if result is None and stated:
         warnings.warn(
             f"{table.path}: {name} is headed {stated!r}, which does not convert to {wanted}, so "
             f'its numbers are taken as they are. If that is right, head it "{name} ({wanted})".',

@@ -3,9 +3,11 @@
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[2]
 
@@ -31,3 +33,28 @@ def test_example1_runs_from_a_fresh_install(source, tmp_path):
     indices = json.loads(run(tools / "loopwright", *command, cwd=tmp_path, env=bare))
     assert -0.215 < indices["tpc"]["tts"] / indices["spc"]["tts"] - 1 < -0.185
     assert (tmp_path / "out" / "report.html").exists()
+
+
+def requirements():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    return list(map(Requirement, project["dependencies"]))
+
+
+def test_each_dependency_has_a_floor_that_it_allows():
+    floors = dict(
+        line.split("==") for line in run(sys.executable, ".ci/floors.py", cwd=ROOT).split()
+    )
+    assert all(floors[needed.name] in needed.specifier for needed in requirements())
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "allowed"),
+    [("darwin", "x86_64", False), ("darwin", "arm64", True), ("linux", "x86_64", True)],
+)
+def test_only_intel_macs_are_held_to_the_last_llvmlite_with_a_wheel(system, machine, allowed):
+    platform = {"sys_platform": system, "platform_machine": machine}
+    llvmlite = [needed for needed in requirements() if needed.name == "llvmlite"]
+    active = [
+        needed for needed in llvmlite if not needed.marker or needed.marker.evaluate(platform)
+    ]
+    assert all("0.46.0" in needed.specifier for needed in active) == allowed

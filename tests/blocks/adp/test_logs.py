@@ -23,3 +23,24 @@ def test_a_fault_names_the_file(tmp_path, rows, message):
     (tmp_path / "log.csv").write_text(f"t,x,u\n{rows}")
     with pytest.raises(LoopwrightError, match=f"log.csv.*{message}"):
         adp.read_log(tmp_path / "log.csv", state="x", input="u")
+
+
+def test_a_capital_t_is_not_the_time(tmp_path):
+    (tmp_path / "log.csv").write_text("time,T,u\n0,20,1\n1,21,0\n")
+    (episode,) = adp.read_log(tmp_path / "log.csv", state="T", input="u")
+    assert (episode.t.tolist(), episode.x.tolist()) == ([0, 1], [[20], [21]])
+    (tmp_path / "log.csv").write_text("T,u\n20,1\n21,0\n")
+    with pytest.raises(LoopwrightError, match="both 'T' and the time"):
+        adp.read_log(tmp_path / "log.csv", state="T", input="u")
+
+
+def test_a_log_keeps_its_unit_of_time_and_says_so(tmp_path):
+    (tmp_path / "log.csv").write_text("t (ms),x,u\n0,1,1\n10,2,0\n")
+    with pytest.warns(UserWarning, match="stay in ms"):
+        assert adp.read_log(tmp_path / "log.csv", state="x", input="u")[0].t[1] == 10
+
+
+def test_a_log_goes_on_past_midnight(tmp_path):
+    (tmp_path / "log.csv").write_text("t,x,u\n23:59:59,1,1\n00:00:00,2,0\n00:00:01,3,0\n")
+    (episode,) = adp.read_log(tmp_path / "log.csv", state="x", input="u")
+    assert np.diff(episode.t).tolist() == [1, 1]

@@ -137,3 +137,14 @@ def test_any_value_in_any_field_gives_only_our_errors(write, data):
     with contextlib.suppress(LoopwrightError):
         model = load_model(write("\n".join(lines + [f"{k} = {v}" for k, v in fields.items()])))
         assert type(model.diagram.blocks["b"]) is kind
+
+
+def test_a_code_page_is_harmless_only_in_a_comment(sample, write):
+    assert load_model(write("# für Zürich\n".encode("cp1252") + sample.encode())).t_end > 0
+    with pytest.raises(LoopwrightError, match="line 2: this is not UTF-8"):
+        load_model(write('version = 1\nblocks."Süd".type = "Step"'.encode("cp1252")))
+
+
+def test_a_file_of_another_kind_is_named(write):
+    with pytest.raises(LoopwrightError, match=r"MATLAB \.mat file, not a model"):
+        load_model(write(b"MATLAB 5.0 MAT-file", "plant.mat"))

@@ -1,4 +1,6 @@
+import os
 import shutil
+from typing import Any
 
 import control
 import numpy as np
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 
 from loopwright import blocks
 from loopwright.blocks import Constant, adp
-from loopwright.compose import DataError, Diagram
+from loopwright.compose import Block, DataError, Diagram, Output, setting
 from loopwright.compose.files import ModelFile, load_model, save_model
 from loopwright.systems.traffic import CubicMFD, MFDPlant, TrapezoidalMFD
 
@@ -118,3 +120,64 @@ def test_saving_again_leaves_a_copy_of_the_old_model_whole(tmp_path):
     save(2.0)
     runs = [load_model(tmp_path / name).run() for name in ("backup.toml", "a.toml")]
     assert [run["c.y"].mean() for run in runs] == [1, 2]
+
+
+class Holder(Block):
+    """Keeps what it is given."""
+
+    held: Any = setting()
+    y = Output()
+
+    def output(self):
+        return 1.0
+
+
+def saved_and_loaded(held, path):
+    save_model(ModelFile(chain(Holder(held)), 1.0, 0.5), path, imports=[Holder])
+    return load_model(path, imports=[Holder]).diagram.blocks["b0"].held
+
+
+@pytest.mark.parametrize(
+    "mapping",
+    [{}, {"mass": 1.0, "a.b": {"c": (1.0, 2.0)}}, {"type": "x", "file": None}, {1: "a", (2, 3): 4}],
+)
+def test_a_mapping(mapping, tmp_path):
+    assert saved_and_loaded(mapping, tmp_path / "m.toml") == mapping
+
+
+def test_a_diagram_in_a_field(tmp_path):
+    inner = Diagram(solve_loops=True)
+    inner.expose_output("y", inner.add("c", Constant(3.0)).y)
+    loaded = saved_and_loaded(inner, tmp_path / "m.toml")
+    assert (loaded.solve_loops, loaded.parameters()) == (True, {"c.value": 3.0})
+    assert "[blocks.b0.held.blocks.c]" in (tmp_path / "m.toml").read_text()
+
+
+def test_rtol_and_solve_loops(tmp_path):
+    d = Diagram(solve_loops=True)
+    d.add("c", Constant(1.0))
+    save_model(ModelFile(d, 1.0, 0.5, rtol=1e-7), tmp_path / "m.toml")
+    loaded = load_model(tmp_path / "m.toml")
+    assert (loaded.settings["rtol"], loaded.diagram.solve_loops) == (1e-7, True)
+    assert "rtol" not in ModelFile(d, 1.0, 0.5).settings
+
+
+def test_a_path_on_another_drive_is_saved_whole(tmp_path, monkeypatch):
+    def across_drives(*_):
+        raise ValueError("path is on mount 'D:', start on mount 'C:'")
+
+    monkeypatch.setattr(os.path, "relpath", across_drives)
+    assert (
+        saved_and_loaded(tmp_path / "a.fmu", tmp_path / "m.toml") == (tmp_path / "a.fmu").as_posix()
+    )
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs links")
+def test_saving_through_links(tmp_path):
+    (tmp_path / "deep" / "real").mkdir(parents=True)
+    (tmp_path / "folder").symlink_to(tmp_path / "deep" / "real")
+    assert saved_and_loaded(tmp_path / "a.fmu", tmp_path / "folder" / "m.toml") == "../../a.fmu"
+    (tmp_path / "link.toml").symlink_to(tmp_path / "deep" / "model.toml")
+    assert len(saved_and_loaded(np.arange(2000.0), tmp_path / "link.toml")) == 2000
+    assert (tmp_path / "link.toml").is_symlink()
+    load_model(tmp_path / "deep" / "model.toml", imports=[Holder])

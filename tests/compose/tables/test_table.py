@@ -144,3 +144,62 @@ def test_clock_times_in_other_forms(read, tmp_path):
     book.active["A3"].number_format = "h:mm"
     book.save(tmp_path / "day.xlsx")
     assert read((tmp_path / "day.xlsx").read_bytes(), ["t"], times=["t"]) == {"t": [82800, 86400]}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "n,g,note\n1,5,\n2,7,\n3,12,TOTAL:\n",
+        ",when,n,g\n0,07:00,1,5\n1,07:05,2,7\n2,Gesamt,3,12\n",
+        "day,n,g\nMon,1,5\nMon,2,7\nMon Total,3,12\nTue,1,1\n",
+        "site,when,n,g\na,07:00,1,5\na,07:05,2,7\na,Mittelwert,1.5,6\n",
+        "n,g,note\n1,5,\n2,7,\n1.5,6,average\n",
+        "when,n,g\n07:00,1,5\n07:05,2,7\n,3,12\n",
+        "when,n,g\n07:00,1,5\n07:05,2,7\nkokku,3,12\n",
+        "n,g\n1,5\n2,7\n10,12\n13,24\n",
+    ],
+)
+def test_a_summary_is_never_data(read, monkeypatch, content):
+    for rows_at_once in (2, 100):
+        monkeypatch.setattr(table, "ROWS_AT_ONCE", rows_at_once)
+        with pytest.raises(DataError, match=r"line [45]: .*summary"):
+            read(content, ["n", "g"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "n,g\n1,1\n2,2\n3,3\n",
+        "n,g\n0,0\n1,1\n2,2\n3,3\n",
+        "t,n,g\n0,1,1\n1,1,1\n2,1,1\n3,3,3\n",
+        "class,n,g\nTotal,1,5\nTotal,2,7\n",
+        "n,g,weather\n1,5,good\n2,7,average\n4,8,total closure\n",
+    ],
+)
+def test_data_that_is_like_a_summary(read, content):
+    assert len(read(content, ["n", "g"])["n"]) == content.count("\n") - 1
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"MATLAB 7.3 MAT-file\0\0", "MATLAB.*writetable"),
+        (b"PAR1\x15\x04", "Parquet"),
+        (b"\x89HDF\r\n", "HDF5"),
+        (b"\x93NUMPY\x01", "NumPy"),
+        (b"\xd0\xcf\x11\xe0", r"\.xls workbook"),
+        (b"\x1f\x8b\x08", "compressed"),
+        (b'[{"a": 0, "b": 1}]', "JSON"),
+        (b"0,1.5e-3\n1,2\n", "no headings"),
+        (b"0 1.5\n1 2\n", "no headings"),
+    ],
+)
+def test_another_format_is_named(read, content, message):
+    with pytest.raises(DataError, match=message):
+        read(content)
+
+
+def test_headings_in_a_code_page(read):
+    assert read("t,Öffnung (°)\n0,1".encode("cp1252"), ["öffnung"]) == {"öffnung": [1]}
+    with pytest.raises(DataError, match="not UTF-8"):
+        read("t,поток\n0,1".encode("cp1251"), ["поток"])

@@ -73,3 +73,38 @@ def test_a_table_that_would_be_read_as_something_else_is_refused(tmp_path, text,
     (tmp_path / "demand.csv").write_text(text)
     with pytest.raises(DataError, match=message):
         read_demand(tmp_path / "demand.csv")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "above",
+    [
+        "Demand in vehicles per minute, time in minutes",
+        "Morning peak 2024 (veh/min)\nTimes in min",
+        "# flows: veh/min; t: min; free speed 50 km/h; capacity 1800 veh/h",
+        "1-minute counts\ntime [min]",
+        "min,veh/min,veh/min,veh/min,veh/min",
+        "Time (min),Flow (veh/min),,,",
+        "(min),veh/min,,,",
+    ],
+)
+def test_units_above_the_headings(read, above):
+    demand = read(f"{above}\n{PLAIN}0,30,6,6,6\n15,30,6,6,12\n")
+    assert demand.times.tolist() == [0, 900]
+    assert demand.values[1] == pytest.approx([0.5, 0.1, 0.1, 0.2])
+
+
+def test_a_title_with_two_units_of_flow(read):
+    with pytest.raises(DataError, match="veh/h and veh/min"):
+        read(f"Cars in veh/h, buses in veh/min\n{PLAIN}0,1,1,1,1")
+
+
+@pytest.mark.filterwarnings("error")
+def test_bare_times_that_may_be_minutes(read):
+    text = PLAIN + "".join(f"{t},1,1,1,1\n" for t in (0, 25, 60, 180))
+    with pytest.raises(DataError, match="unlike the seconds of a run of 10800 s"):
+        read(text, t_end=10800)
+    with pytest.warns(UserWarning, match="read as seconds"):
+        read(text)
+    assert read(text, t_end=200).times[-1] == 180
+    assert read(text.replace("t,", "t (s),"), t_end=10800).times[-1] == 180
