@@ -29,11 +29,11 @@ test-sumo: $(STAMP)-dev $(STAMP)-sumo
 test-wheel: $(STAMP)-dev
 	$(PYTEST) -m wheel
 
-lint: $(STAMP)-dev $(LINKS)
+lint: $(STAMP)-dev $(LINKS)/__init__.py
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	MYPYPATH=$(VENV)/links $(BIN)/mypy
-	PYTHONPATH=$(VENV)/links $(BIN)/lint-imports
+	cd $(VENV)/links && ../bin/lint-imports "$(CURDIR)/pyproject.toml"
 
 bench: $(STAMP)-base .venv-peers/installed
 	$(BIN)/python benchmarks/against_peers.py --peers .venv-peers/bin/python --out out/bench
@@ -47,9 +47,10 @@ $(STAMP)-%: pyproject.toml | $(BIN)/python
 	touch $@
 
 # The four folders under their import names, for mypy, import-linter and editors.
-$(LINKS): | $(BIN)/python
-	mkdir -p $@
-	for top in compose blocks systems cli; do ln -sfn "$(CURDIR)/$$top" $@/$$top; done
+$(LINKS)/__init__.py: | $(BIN)/python
+	mkdir -p $(LINKS)
+	for top in compose blocks systems cli; do ln -sfn "$(CURDIR)/$$top" $(LINKS)/$$top; done
+	ln -sfn "$(CURDIR)/loopwright/__init__.py" $@
 
 .venv-floors/installed: pyproject.toml .ci/floors.py
 	$(PYTHON) -m venv --clear .venv-floors
