@@ -54,7 +54,7 @@ def draw(
         raise DataError(f"--controller is for traffic scenarios, and {target} is a block diagram.")
     else:
         diagram = subject.diagram
-    picture = FORMATS[suffix](diagram.flattened() if flat else diagram)
+    picture = FORMATS[suffix](diagram, opened=flat)
     if out is None:
         # ASCII passes through any console's encoding, and any shell's redirection.
         sys.stdout.write(picture.encode("ascii", "xmlcharrefreplace").decode())
