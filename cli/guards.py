@@ -42,7 +42,7 @@ def plain_warnings() -> Iterator[None]:
             note(f"warning: {text}")
 
     with warnings.catch_warnings():
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         yield
 
 

@@ -58,8 +58,8 @@ def check_outputs(*paths: str | os.PathLike[str] | None) -> None:
         The files that will be written.
     """
     files = _files.get() or {}
-    for path in filter(None, paths):
-        if source := files.get(_identity(path)):
+    for path in paths:
+        if path is not None and (source := files.get(_identity(path))):
             raise DataError(
                 f"writing {path} would overwrite the input {source}. "
                 "Write somewhere else, or rename the input."
