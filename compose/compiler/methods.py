@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,13 +19,46 @@ from loopwright.compose.core.parameters import (
 )
 from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.tracing.graph import Graph
-from loopwright.compose.tracing.symbols import Untraceable, as_value, nodes_of
+from loopwright.compose.tracing.paths import SideEffect, Untraceable
+from loopwright.compose.tracing.symbols import relabel
+from loopwright.compose.tracing.traced import Recording
+
+
+@dataclass
+class _Watched:
+    """A trace of the user's code, whose globals may change between runs."""
+
+    record: Callable[[], Recording]
+    recording: Recording
+
+    def repeats(self) -> bool:
+        again, before = self.record(), self.recording
+        if (again.values, again.fault) != (before.values, before.fault):
+            return False
+        self.recording = again
+        return True
+
+    def holds(self) -> bool:
+        shadows = self.recording.shadows
+        return (shadows is not None and shadows.unchanged()) or self.repeats()
 
 
 class MethodTracer:
-    """`parameter("path:name")` gives a parameter's symbols.
+    """Gives the symbolic results of blocks' methods.
 
-    `frozen` holds the blocks whose parameters had to be compiled in as numbers.
+    Parameters
+    ----------
+    graph : Graph
+        Where the nodes go.
+    blocks : mapping
+        The blocks, by path.
+    parameter : callable
+        `parameter("path:name")` gives a parameter's symbols.
+
+    Attributes
+    ----------
+    frozen : dict
+        The blocks whose parameters had to be compiled in as numbers.
     """
 
     def __init__(
@@ -32,51 +67,75 @@ class MethodTracer:
         self.frozen: dict[str, Block] = {}
         self._graph, self._blocks, self._parameter = graph, blocks, parameter
         self._symbolic: dict[str, Block] = {}
-        self._watched: list[tuple[BoundCall, Block, list[Any], list[int]]] = []
+        self._watched: list[_Watched] = []
+        self._checked: set[BoundCall] = set()
 
     def trace(self, bound: BoundCall, arguments: list[Any]) -> list[Any]:
-        """The symbolic results of a method. Raises, with the reason, if it must be called back."""
+        """The symbolic results of a method. Raises `Untraceable` if it must be called back.
+
+        Where the method raises, its results are NaN, and a required condition is false.
+        """
         path = bound.call.path
         concrete = self._blocks[path]
-        if path not in self._symbolic:
-            self._symbolic[path] = map_parameters(
-                concrete, lambda name, _: self._parameter(f"{path}:{name}")
-            )
-        block = self._symbolic[path]
         foreign = runs_user_code(concrete)
-        before = snapshot(concrete) if foreign else None
+        unchecked = foreign and bound not in self._checked
+        before = snapshot(concrete) if unchecked else None
+
+        def watch(block: Block) -> _Watched:
+            def call(shadow: Callable[[Any], Any], values: list[Any]) -> list[Any]:
+                return bound.apply(shadow(block), values)
+
+            def record() -> Recording:
+                return Recording(self._graph, call, arguments, own=not foreign)
+
+            return _Watched(record, record())
+
         try:
-            results = bound.apply(block, arguments)
-        except Exception:
-            if not parameters_of(concrete):
-                raise
-            # It may need only its parameters as numbers.
-            results = bound.apply(concrete, arguments)
-            block = self.frozen[path] = concrete
-        if foreign:
-            nodes = self._nodes(results)
-            if self._nodes(bound.apply(block, arguments)) != nodes or snapshot(concrete) != before:
-                raise Untraceable("it has hidden state: calling it changes something")
-            check_against_python(bound, concrete, [argument.shape for argument in arguments])
-            self._watched.append((bound, block, arguments, nodes))
-        return [as_value(result) for result in results]
+            try:
+                watched, frozen = watch(self._with_symbols(path)), False
+            except Exception as error:
+                if isinstance(error, SideEffect) or not parameters_of(concrete):
+                    raise
+                # It may need only its parameters as numbers.
+                watched, frozen = watch(concrete), True
+            if unchecked:
+                shadows = watched.recording.shadows
+                steady = (shadows is not None and not shadows.opaque) or watched.repeats()
+                if steady:
+                    check_against_python(bound, concrete, [np.shape(a) for a in arguments])
+                if not steady or snapshot(concrete) != before:
+                    raise SideEffect("it has hidden state: calling it changes something")
+        except Untraceable:
+            raise
+        except Exception as error:
+            raise Untraceable(f"on traced values it raises {type(error).__name__}: {error}") from None
+        if unchecked:
+            self._checked.add(bound)
+            self._watched.append(watched)
+        if frozen:
+            self.frozen[path] = concrete
+        return watched.recording.results(0.0 if bound.call.method == "require" else math.nan)
 
     def fits(self, blocks: Mapping[str, Block]) -> bool:
         """Whether these blocks have the parameter values that were compiled in as numbers."""
         return all(same_structure(b, blocks[p], tunable=False) for p, b in self.frozen.items())
 
     def still_holds(self, blocks: Mapping[str, Block]) -> bool:
-        """Whether tracing again gives the same graph. A global may have changed since."""
-        if not self.fits(blocks):
-            return False
+        """Whether tracing again would give the same graph. A global may have changed since."""
         try:
-            with np.errstate(all="ignore"):
-                return all(
-                    self._nodes(bound.apply(block, arguments)) == nodes
-                    for bound, block, arguments, nodes in self._watched
-                )
+            return self.fits(blocks) and all(watched.holds() for watched in self._watched)
         except Exception:
             return False
 
-    def _nodes(self, values: Iterable[Any]) -> list[int]:
-        return [node for value in values for node in nodes_of(self._graph, value)]
+    def _with_symbols(self, path: str) -> Block:
+        def symbolic(name: str, value: Any) -> Any:
+            loaded = self._parameter(f"{path}:{name}")
+            if isinstance(value, np.ndarray):
+                loaded = loaded.view()
+                loaded.flags.writeable = False
+                return loaded
+            return relabel(loaded, np.float64 if type(value) is np.float64 else float)
+
+        if path not in self._symbolic:
+            self._symbolic[path] = map_parameters(self._blocks[path], symbolic)
+        return self._symbolic[path]

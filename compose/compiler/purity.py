@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import random
 import types
 from collections import deque
@@ -15,26 +16,34 @@ from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import is_record
 from loopwright.compose.core.ports import Shape
 from loopwright.compose.model.equations import BoundCall
-from loopwright.compose.model.inference import TRIAL
-from loopwright.compose.tracing.symbols import Untraceable
-from loopwright.compose.tracing.traced import trace
+from loopwright.compose.tracing.graph import OPERATIONS, Graph
+from loopwright.compose.tracing.symbols import Untraceable, nodes_of, symbols
+from loopwright.compose.tracing.traced import Recording
 
-TRIAL_LEVELS = (TRIAL, -1.3, 7.1)
+TRIAL_LEVELS = (0.5, -1.3, 7.1)
 DEPTH = 5
 MAX_ITEMS = 256
 LIBRARIES = ("loopwright", "numpy", "scipy", "control", "builtins", "typing", "functools")
 
 
 def check_against_python(bound: BoundCall, block: Block, shapes: list[Shape]) -> None:
-    """Refuse a method that takes another path on symbols, through `except` or `isinstance`."""
-    traced = trace(lambda *arguments: tuple(bound.apply(block, list(arguments))), *shapes)
+    """Refuse a method that takes another path on symbols, as through `except`."""
+    graph, sizes = Graph(), [math.prod(shape) for shape in shapes]
+    starts = itertools.accumulate(sizes, initial=0)
+    arguments = [symbols(graph, start, shape) for start, shape in zip(starts, shapes, strict=False)]
+    recording = Recording(graph, lambda shadow, a: bound.apply(shadow(block), a), arguments)
+    roots = [node for value in recording.results() for node in nodes_of(graph, value)]
     for level in TRIAL_LEVELS:
-        trial = [np.full(shape, level + 0.01 * i)[()] for i, shape in enumerate(shapes)]
-        try:
-            direct = [item for value in bound.apply(block, trial) for item in np.ravel(value)]
-        except Exception:  # the trial values are outside its domain
-            continue
-        if np.isfinite(direct).all() and not np.allclose(traced.evaluate(trial), direct):
+        loads = level + 0.01 * np.arange(sum(sizes)) % 0.37
+        parts = np.split(loads, np.cumsum(sizes))
+        trial = [part.reshape(shape)[()] for part, shape in zip(parts, shapes, strict=False)]
+        with np.errstate(all="ignore"):
+            try:
+                direct = [item for value in bound.apply(block, trial) for item in np.ravel(value)]
+            except Exception:  # the trial values are outside its domain
+                continue
+            traced = graph.evaluate(roots, loads, OPERATIONS)
+        if np.isfinite(direct).all() and not np.allclose(traced, direct):
             raise Untraceable("it gives other results on traced values than on numbers")
 
 

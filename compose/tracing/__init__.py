@@ -1,3 +1,10 @@
-"""Turning NumPy code into an expression graph, to compile, differentiate or optimise."""
+"""Turning Python and NumPy code into an expression graph, to compile, differentiate or optimise."""
 
-from loopwright.compose.tracing import functions  # noqa: F401  (it fills the symbols' table)
+# These fill the symbols' tables.
+from loopwright.compose.tracing import (  # noqa: F401
+    functions,
+    indexing,
+    matrices,
+    scalars,
+    ufuncs,
+)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,63 +12,253 @@ import numpy as np
 from loopwright.compose.core.ports import Shape, as_shape
 from loopwright.compose.tracing.derivatives import differentiate
 from loopwright.compose.tracing.graph import OPERATIONS, Graph
-from loopwright.compose.tracing.symbols import (
-    RULES,
-    Symbol,
+from loopwright.compose.tracing.indexing import Column
+from loopwright.compose.tracing.joins import joined
+from loopwright.compose.tracing.paths import (
+    MAX_PATHS,
+    SideEffect,
+    TooManyPaths,
+    Tracing,
     Untraceable,
+    current_path,
+    explore,
+    refuse,
+    select,
+)
+from loopwright.compose.tracing.shadows import Shadows
+from loopwright.compose.tracing.symbols import (
+    Symbol,
+    SymbolArray,
     as_value,
+    has_symbols,
     nodes_of,
     plain,
+    primitive,
     symbols,
-    where,
+    wrap,
 )
+
+# With more paths than this, merging them where each branch ends gives the smaller graph.
+FEW_PATHS = 16
+
+
+def _on_column(operation: str, items: Any, operand: Any) -> Any:
+    return Column(items).apply(operation, operand)
+
+
+# Each operation on symbols, to replay one graph into another.
+REPLAY = {name: functools.partial(primitive, name) for name in OPERATIONS} | {
+    name: functools.partial(_on_column, name) for name in ("gather", "search", "search_below")
+}
+
+
+class Recording:
+    """The results of a function on symbols, with all its paths merged.
+
+    Parameters
+    ----------
+    graph : Graph
+        Where the nodes go.
+    call : callable
+        `call(shadow, arguments)` runs the code and gives a list of results. It must reach the
+        user's code through `shadow(function_or_object)`.
+    arguments : sequence
+        Symbols and arrays of them. Each path gets copies.
+    own : bool
+        Whether it is the project's code, which seldom needs shadows and has no infinities.
+    borrow : callable, optional
+        Gives a node for a symbol of an enclosing trace.
+
+    Attributes
+    ----------
+    values : list of list of int
+        The nodes of each result, flat. Where the code raises they mean nothing.
+    shapes : list of tuple
+        The shape of each result.
+    fault : int
+        A node that is 1 where the code raises, unless a result is not finite there anyway.
+    shadows : Shadows or None
+        Knows what the code read.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        call: Callable[[Callable[[Any], Any], list[Any]], Sequence[Any]],
+        arguments: Sequence[Any],
+        own: bool = False,
+        borrow: Callable[[Symbol], int] | None = None,
+    ) -> None:
+        self.graph, self._call, self._arguments = graph, call, arguments
+        self._own, self._borrow = own, borrow
+        failure = None
+        with np.errstate(all="ignore"):
+            for attempt in (self._bare, self._shadowed)[:: 1 if own else -1]:
+                try:
+                    attempt()
+                    return
+                except SideEffect:
+                    raise
+                except Exception as error:
+                    failure = error if attempt == self._shadowed else failure
+        assert failure is not None
+        raise failure
+
+    def results(self, raising: float = math.nan) -> list[Any]:
+        """The results as symbols, each with the value `raising` where the code raises."""
+        graph, instead = self.graph, self.graph.constant(raising)
+        results = []
+        for nodes, shape in zip(self.values, self.shapes, strict=True):
+            merged = (graph.apply("where", self.fault, instead, node) for node in nodes)
+            items = (
+                np.float64(graph.constants[node]) if node in graph.constants else Symbol(graph, node)
+                for node in merged
+            )
+            array = np.fromiter(items, object, len(nodes)).reshape(shape).view(SymbolArray)
+            results.append(as_value(wrap(array)))
+        return results
+
+    def _bare(self) -> None:
+        """Code that needs real arrays for some library may still trace, if it does not branch."""
+        self._explore(None, 1)
+
+    def _shadowed(self) -> None:
+        outer = current_path()
+        if outer is not None and outer.tracing.shadows is not None:
+            outer.tracing.shadows.opaque = True
+        try:
+            self._explore(Shadows(), FEW_PATHS)
+        except TooManyPaths:
+            self._explore(Shadows(joined), MAX_PATHS)
+
+    def _explore(self, shadows: Shadows | None, limit: int) -> None:
+        graph, arguments = self.graph, self._arguments
+        tracing = Tracing(graph, shadows, not self._own, limit, limit > FEW_PATHS, borrow=self._borrow)
+        if not self._own:
+            tracing.finite = {node for value in arguments for node in nodes_of(graph, value)}
+
+        def region() -> tuple[list[Shape], list[list[int]]]:
+            shadow = (lambda value: value) if shadows is None else shadows.of
+            copies = [value.copy() if type(value) is SymbolArray else value for value in arguments]
+            if shadows is not None:
+                copies = [wrap(plain(v).copy()) if type(v) is np.ndarray else v for v in copies]
+            results = [as_value(value) for value in self._call(shadow, copies)]
+            return [r.shape for r in results], [nodes_of(graph, r) for r in results]
+
+        def merge(condition: int, first: Any, second: Any) -> Any:
+            if first[0] != second[0]:
+                refuse("its branches give results of different shapes")
+            pairs = (zip(a, b, strict=True) for a, b in zip(first[1], second[1], strict=True))
+            return first[0], [[select(graph, condition, *pair) for pair in row] for row in pairs]
+
+        (self.shapes, self.values), self.fault = explore(
+            tracing, region, merge, lambda value: [node for nodes in value[1] for node in nodes]
+        )
+        self.shadows = shadows
 
 
 class Traced:
-    """A function of arrays as a graph. It gives one array, or a tuple of them."""
+    """A function of arrays as a graph. It gives one array, or a tuple of them.
+
+    Parameters
+    ----------
+    function : callable
+        Takes one scalar or array for each shape.
+    shapes : sequence of tuple
+        The shapes of its arguments.
+    """
 
     def __init__(self, function: Callable[..., Any], shapes: Sequence[Shape]) -> None:
         self.graph = Graph()
         self.shapes = list(shapes)
         self._starts = [0, *np.cumsum([math.prod(shape) for shape in shapes]).tolist()]
+        # The symbols of an enclosing trace that the function uses, which follow its arguments.
+        self._borrowed: dict[tuple[Graph, int], int] = {}
+        arguments = [symbols(self.graph, *at) for at in zip(self._starts, shapes, strict=False)]
+
+        def call(shadow: Callable[[Any], Any], values: list[Any]) -> Sequence[Any]:
+            returned = shadow(function)(*values)
+            if returned is None:
+                raise UnboundLocalError("it returns None")
+            return returned if isinstance(returned, tuple) else [returned]
+
         try:
-            arguments = [symbols(self.graph, *at) for at in zip(self._starts, shapes, strict=False)]
-            returned = function(*arguments)
-            several = isinstance(returned, tuple)
-            results = [as_value(value) for value in (returned if several else [returned])]
-            self.roots = [node for value in results for node in nodes_of(self.graph, value)]
+            self.recording = Recording(self.graph, call, arguments, borrow=self._borrow)
         except Untraceable:
             raise
         except Exception as error:
             raise Untraceable(f"{type(error).__name__}: {error}") from error
-        if self.graph.refusal:
-            raise Untraceable(self.graph.refusal)
+        self.roots = [n for value in self.recording.results() for n in nodes_of(self.graph, value)]
+
+    def _borrow(self, symbol: Symbol) -> int:
+        outer = current_path()
+        while outer is not None and outer.tracing.graph is not symbol.graph:
+            outer = outer.parent
+        if outer is None:
+            refuse("it keeps a signal from an earlier call")
+        place = self._borrowed.setdefault((symbol.graph, symbol.node), len(self._borrowed))
+        return self.graph.node("load", self._starts[-1] + place)
 
     def evaluate(
         self, arguments: Sequence[Any], operations: Mapping[str, Callable[..., Any]] = OPERATIONS
     ) -> list[Any]:
-        """Every element of the results, flat, from a flat sequence of scalars for each argument."""
-        loads = [item for argument in arguments for item in _scalars(argument)]
-        return self.graph.evaluate(self.roots, loads, operations)
+        """Every element of the results, flat.
+
+        Parameters
+        ----------
+        arguments : sequence
+            A scalar, an array or a flat sequence of scalars for each argument.
+        operations : mapping
+            Each operation of a graph, in the arithmetic of those scalars.
+        """
+        return self.graph.evaluate(self.roots, self._loads(arguments), operations)
 
     def jacobian(self, *arguments: Any) -> Any:
-        """The matrix of all result elements by all argument elements. Arguments may be traced."""
-        loads = [item for argument in arguments for item in _scalars(argument)]
-        traced = any(type(item) is Symbol for item in loads)
+        """The matrix of all result elements by all argument elements.
+
+        Parameters
+        ----------
+        *arguments
+            The point, which may be traced itself.
+        """
+        loads = self._loads(arguments)
         with np.errstate(all="ignore"):
             values = self.graph.evaluate(
-                self._derivatives, loads, RULES | {"where": where} if traced else OPERATIONS
+                self._derivatives, loads, REPLAY if has_symbols(loads) else OPERATIONS
             )
         return as_value(plain(values).reshape(len(self.roots), self._starts[-1]))
 
-    @cached_property
+    def _loads(self, arguments: Sequence[Any]) -> list[Any]:
+        return [*_scalars(list(arguments)), *(Symbol(*place) for place in self._borrowed)]
+
+    @functools.cached_property
     def _derivatives(self) -> list[int]:
         rows = differentiate(self.graph, self.roots, self._starts[-1])
         return [node for row in rows for node in row]
 
 
 def trace(function: Callable[..., Any], *shapes: int | Shape) -> Traced:
-    """Call a function once on symbolic arguments of these shapes, or raise `Untraceable`."""
+    """Run a function on symbols, once for each way through its branches.
+
+    Parameters
+    ----------
+    function : callable
+        Written with NumPy, `math` and Python's own branches. Where it raises, the graph gives NaN.
+    *shapes : int or tuple
+        The shape of each argument.
+
+    Raises
+    ------
+    Untraceable
+        With the reason, if the graph would not mean what the code does.
+
+    Examples
+    --------
+    >>> import math
+    >>> traced = trace(lambda x: math.sqrt(x) if x > 0 else 0.0, ())
+    >>> traced.jacobian(4.0).item(), traced.jacobian(-4.0).item()
+    (0.25, 0.0)
+    """
     return Traced(function, [as_shape(shape) for shape in shapes])
 
 

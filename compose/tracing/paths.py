@@ -1,0 +1,345 @@
+"""Running code once for each way through its branches, and merging what the runs give.
+
+A Python `if` asks a symbol for its truth. The answer comes from a script of choices, and the code
+is run again with each other answer. A path that raises has no values, only the condition under
+which it is taken.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dis
+import sys
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from types import FrameType, TracebackType
+from typing import Any, NoReturn, TypeAlias
+
+from loopwright.compose.errors import DiagramError
+from loopwright.compose.tracing.graph import Graph
+
+MAX_PATHS = 256
+# For all the regions of one function together, which bounds the time that a refusal takes.
+MAX_RUNS = 8192
+# The globals of a function that is being traced hold this key.
+SHADOW_MARK = "__traced__"
+# A value that is not finite makes the results of these operations not finite.
+PROPAGATING = ("add", "subtract", "multiply", "negative", "dot")
+
+
+class Untraceable(TypeError):
+    """Code needed the number behind a symbolic value."""
+
+
+class SideEffect(Untraceable):
+    """Code does something that a graph would leave out."""
+
+
+class TooManyPaths(Untraceable):
+    """Code has more ways through its branches than are traced."""
+
+
+@dataclass(eq=False)
+class Tracing:
+    """What all the paths of one function share.
+
+    Parameters
+    ----------
+    graph : Graph
+        Where the nodes go.
+    shadows : Shadows or None
+        What stands in for the objects that the code reaches. With none, it may not branch.
+    strict : bool
+        Whether to keep the operations that matter only for signed zeros and infinities.
+    max_paths : int
+        The most paths of one region.
+    joins : bool
+        Whether calls and `if` statements are regions of their own, merged where they end.
+    finite : set of int
+        Nodes that are known to be finite.
+    borrow : callable or None
+        Gives a node for a symbol of an enclosing trace.
+    """
+
+    graph: Graph
+    shadows: Any = None
+    strict: bool = True
+    max_paths: int = MAX_PATHS
+    joins: bool = False
+    finite: set[int] = field(default_factory=set)
+    borrow: Callable[[Any], int] | None = None
+    # Kept as well as raised, since the traced code may catch the exception.
+    refusal: Untraceable | None = field(default=None, init=False)
+    runs: int = field(default=0, init=False)
+
+
+@dataclass(eq=False)
+class Path:
+    """One run of a region: `choices` starts as its script, and grows at each new branch."""
+
+    tracing: Tracing
+    parent: Path | None
+    choices: list[tuple[int, bool]]
+    room: int
+    frame: FrameType
+    known: dict[int, bool] = field(default_factory=dict)
+    # When an operation would have raised, and a node that is then not finite, if there is one.
+    faults: list[tuple[int, int | None]] = field(default_factory=list)
+    # Inside a library, whose branches on an array of objects are not those on numbers.
+    sealed: str | None = None
+    # The count of choices, and the instruction, at the last search for the value of an index.
+    probe: tuple[int, FrameType, int] | None = None
+
+
+# What a region gives, or `None` if it always raises, and the node that says when it raises.
+Outcome: TypeAlias = tuple[Any, int]
+
+_PATH: ContextVar[Path | None] = ContextVar("path", default=None)
+current_path = _PATH.get
+
+
+def refuse(reason: str, kind: type[Untraceable] = Untraceable) -> NoReturn:
+    """Give up the trace, even if the traced code catches the exception."""
+    error = kind(reason)
+    if (path := _PATH.get()) is not None:
+        path.tracing.refusal = path.tracing.refusal or error
+    raise error
+
+
+def is_strict() -> bool:
+    """Whether signed zeros and infinities must come out as in NumPy."""
+    path = _PATH.get()
+    return path is not None and path.tracing.strict
+
+
+def path_of(graph: Graph) -> Path | None:
+    """The innermost path that is being traced into this graph."""
+    path = _PATH.get()
+    while path is not None and path.tracing.graph is not graph:
+        path = path.parent
+    return path
+
+
+@contextlib.contextmanager
+def sealed(name: str | None) -> Iterator[None]:
+    """Refuse any branch on a signal while the library function `name` runs."""
+    path = _PATH.get()
+    if path is None:
+        yield
+        return
+    before, path.sealed = path.sealed, name
+    try:
+        yield
+    finally:
+        path.sealed = before
+
+
+def decide(graph: Graph, condition: int) -> bool:
+    """The truth of a node that is 0 or 1, on the path that is being traced."""
+    if condition in graph.constants:
+        return bool(graph.constants[condition])
+    operation, *operands = graph.nodes[condition]
+    if operation == "equal" and graph.constants.get(operands[1]) == 0:
+        inner = operands[0]
+        if graph.nodes[inner][0] in ("equal", "less", "less_equal"):
+            return not decide(graph, inner)
+    path = path_of(graph)
+    if path is None or path.tracing.shadows is None:
+        refuse("it branches on a signal")
+    if path.sealed:
+        refuse(f"it uses {path.sealed}, which has no traced form")
+    outer: Path | None = path
+    while outer is not None:
+        if outer.tracing.graph is graph and condition in outer.known:
+            return outer.known[condition]
+        outer = outer.parent
+    depth = len(path.known)
+    if depth == len(path.choices):
+        path.room -= 1
+        if path.room < 0:
+            _too_many(path.tracing.max_paths)
+        path.choices.append((condition, True))
+    node, choice = path.choices[depth]
+    if node != condition:
+        refuse("it has hidden state: each call takes other branches", SideEffect)
+    path.known[condition] = choice
+    return choice
+
+
+def _too_many(limit: int) -> NoReturn:
+    refuse(
+        f"its branches and loops on signals have more than {limit} paths "
+        "(try np.where, or a loop of a fixed length)",
+        TooManyPaths,
+    )
+
+
+def fail_if(graph: Graph, condition: int, error: Exception, witness: int | None = None) -> None:
+    """Note that Python raises `error` here if the condition holds. This costs no path."""
+    path = path_of(graph)
+    if path is None or graph.constants.get(condition) == 0:
+        return
+    if condition in graph.constants or may_catch():
+        if decide(graph, condition):
+            vars(error)[SHADOW_MARK] = True
+            raise error
+    else:
+        path.faults.append((condition, witness))
+
+
+def may_catch() -> bool:
+    """Whether a function that is being traced, and has not returned, handles exceptions."""
+    path = _PATH.get()
+    while path is not None and path.parent is not None and path.parent.tracing is path.tracing:
+        path = path.parent
+    frame: FrameType | None = sys._getframe(1)
+    while path is not None and frame is not None and frame is not path.frame:
+        if SHADOW_MARK in frame.f_globals and frame.f_code.co_exceptiontable:
+            return True
+        frame = frame.f_back
+    return False
+
+
+def is_own_raise(error: BaseException) -> bool:
+    """Whether a `raise` or `assert` statement of the traced code is where this came from."""
+    last = _last_entry(error)
+    if last is None or SHADOW_MARK not in last.tb_frame.f_globals:
+        return False
+    return last.tb_frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
+
+
+def _last_entry(error: BaseException) -> TracebackType | None:
+    entry = error.__traceback__
+    while entry is not None and entry.tb_next is not None:
+        entry = entry.tb_next
+    return entry
+
+
+def _happens_on_numbers(error: Exception) -> bool:
+    """Whether the code raises this on numbers too. If in doubt, symbols may be the cause."""
+    if isinstance(error, Untraceable):
+        return False
+    if error.__context__ is not None and not (
+        isinstance(error.__context__, Exception) and _happens_on_numbers(error.__context__)
+    ):
+        return False
+    return (
+        SHADOW_MARK in vars(error)
+        or is_own_raise(error)
+        or isinstance(error, DiagramError | ZeroDivisionError | UnboundLocalError)
+        or (isinstance(error, IndexError) and "out of" in str(error))
+    )
+
+
+def explore(
+    tracing: Tracing,
+    region: Callable[[], Any],
+    merge: Callable[[int, Any, Any], Any],
+    results: Callable[[Any], list[int]] | None = None,
+) -> Outcome:
+    """Run a region on each of its paths. If all of them raise, so does this.
+
+    Parameters
+    ----------
+    tracing : Tracing
+        The trace that the region belongs to.
+    region : callable
+        The code, with no arguments. It must not give `None`.
+    merge : callable
+        From a condition's node and what the region gave if it holds and if not, gives both as one.
+    results : callable, optional
+        Gives the nodes of what the region gave, if those are checked to be finite later.
+
+    Returns
+    -------
+    tuple
+        The merged value, and the node that is 1 where the region raises.
+    """
+    graph, parent = tracing.graph, _PATH.get()
+    never, always = graph.constant(0.0), graph.constant(1.0)
+    room, errors = tracing.max_paths - 1, []
+
+    def run(path: Path) -> Outcome:
+        token = _PATH.set(path)
+        try:
+            tracing.runs += 1
+            if tracing.runs > MAX_RUNS:
+                _too_many(tracing.max_paths)
+            try:
+                value = region()
+            finally:
+                if tracing.shadows is not None:
+                    tracing.shadows.refuse_writes()
+        except Exception as error:
+            if tracing.refusal is not None:
+                raise tracing.refusal from None
+            if not _happens_on_numbers(error):
+                raise
+            errors.append(error)
+            return None, always
+        finally:
+            _PATH.reset(token)
+        if tracing.refusal is not None:
+            raise tracing.refusal
+        fault = never
+        if path.faults:
+            shown = _exposed(graph, results(value), path.faults) if results else set()
+            for condition in dict.fromkeys(c for c, witness in path.faults if witness not in shown):
+                fault = select(graph, condition, always, fault)
+        return value, fault
+
+    def follow(script: list[tuple[int, bool]]) -> Outcome:
+        nonlocal room
+        path = Path(tracing, parent, list(script), room, sys._getframe())
+        value, fault = run(path)
+        room, depth = path.room, len(path.choices)
+        if value is None and depth > len(script) and _past_the_end(path, errors[-1]):
+            depth -= 1
+        for place in reversed(range(len(script), depth)):
+            condition = path.choices[place][0]
+            other, other_fault = follow([*path.choices[:place], (condition, False)])
+            fault = select(graph, condition, fault, other_fault)
+            if value is not None and other is not None:
+                value = merge(condition, value, other)
+            elif value is None:
+                value = other
+        return value, fault
+
+    outcome = follow([])
+    if outcome[0] is None:
+        raise errors[0]
+    return outcome
+
+
+def _past_the_end(path: Path, error: Exception) -> bool:
+    """Whether the value just tried for an index is out of range, and so all later ones are."""
+    last = _last_entry(error)
+    return (
+        isinstance(error, IndexError)
+        and last is not None
+        and path.probe == (len(path.choices), last.tb_frame, last.tb_lasti)
+    )
+
+
+def select(graph: Graph, condition: int, a: int, b: int) -> int:
+    """The node that is `a` where a condition of 0 or 1 holds, and `b` elsewhere."""
+    if a == b:
+        return a
+    if graph.constants.get(a) == 1 and b == graph.constant(0.0):
+        return condition
+    return graph.apply("where", condition, a, b)
+
+
+def _exposed(graph: Graph, roots: list[int], faults: list[tuple[int, int | None]]) -> set[int]:
+    """Nodes that cannot be NaN or infinite unless one of the roots is."""
+    first = min((witness for _, witness in faults if witness is not None), default=len(graph.nodes))
+    found = {root for root in roots if root >= first}
+    stack = list(found)
+    while stack:
+        operation, *operands = graph.nodes[stack.pop()]
+        passed = operands if operation in PROPAGATING else operands[: operation == "divide"]
+        fresh = {operand for operand in passed if operand >= first} - found
+        found |= fresh
+        stack += fresh
+    return found
