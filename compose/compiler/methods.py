@@ -109,7 +109,7 @@ class MethodTracer:
             raise
         except Exception as error:
             raise Untraceable(f"on traced values it raises {type(error).__name__}: {error}") from None
-        if unchecked:
+        if foreign:
             self._checked.add(bound)
             self._watched.append(watched)
         if frozen:

@@ -15,7 +15,7 @@ from loopwright.compose.core.block import Block
 from loopwright.compose.core.ports import Delayed, Output, Random, Shape, SignalType, as_shape
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.node import Call, Node, field_value
-from loopwright.compose.support.units import unit_mismatch
+from loopwright.compose.support.units import unit_doubt, unit_mismatch
 
 # A trial value that is inside the domain of most functions.
 TRIAL = 0.5
@@ -53,6 +53,7 @@ class TypeInference:
         self._faults: dict[Any, str] = {}
         self._seen: dict[Call, Any] = {}
         self._unsure: set[str] = set()
+        self._doubts: dict[str, str | None] = {}
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self._settle(order)
@@ -61,6 +62,10 @@ class TypeInference:
                 for call in node.calls.values():
                     self._check_call(node, call)
         self.problems = list(self._faults.values())
+        self._doubts |= {path: vars(block).get("unit_doubt") for path, block in self.blocks.items()}
+        for name, doubt in self._doubts.items():
+            if doubt and not self.problems:
+                warnings.warn(f"{name}: {doubt}", stacklevel=2)
 
     def _settle(self, order: list[Call]) -> None:
         for _ in range(len(self._nodes) + 3):
@@ -246,7 +251,8 @@ class TypeInference:
                 self._faults[target, "shape"] = (
                     f"{where}: the shapes differ. Change one, or put Mux or Select between them."
                 )
-            if remedy := unit_mismatch(given.unit, wanted.unit):
+            self._doubts[target] = unit_doubt(given.unit, wanted.unit)
+            if remedy := unit_mismatch(given.unit, wanted.unit, beside=port.unit is None):
                 self._faults[target, "unit"] = f"{where}: the units differ.\n{remedy}"
 
 

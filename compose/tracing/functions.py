@@ -114,7 +114,7 @@ def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> An
     step = (stop - start) / max(num - endpoint, 1)
     points = [i * step + start for i in range(num)]
     if endpoint and num > 1:
-        points[-1] = stop + 0 * step
+        points[-1] = np.broadcast_to(stop, np.shape(step))
     return lift(points)
 
 
@@ -268,6 +268,15 @@ def _median(line: list[Any]) -> Any:
     return where(line[-1] != line[-1], np.nan, _mean(line[(len(line) - 1) // 2 : half + 1]))
 
 
+def _diff(a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
+    truths = kind_of(lift(a)) is np.bool_
+    ends = {name: lift(value) for name, value in ends.items()}
+    if truths and (n != 1 or ends):
+        refuse("it takes repeated differences of truth values")
+    steps = wrap(np.diff._implementation(lift(a) * 1, n, axis, **ends))  # type: ignore[attr-defined]
+    return steps != 0 if truths else steps
+
+
 def _polyval(p: Any, x: Any) -> Any:
     x = lift(x)
     return functools.reduce(lambda total, term: total * x + term, lift(p), np.zeros_like(x))
@@ -363,6 +372,7 @@ FUNCTIONS |= {
     np.argsort: lambda a, axis=-1: _along(lambda line: _sorted(line)[1], a, axis),
     np.median: lambda a, axis=None: _along(_median, a, axis),
     np.polyval: _polyval,
+    np.diff: _diff,
     np.convolve: _convolve,
     np.sinc: lambda x: _where(lift(x) == 0, 1.0, np.sin(math.pi * lift(x)) / (math.pi * lift(x))),
 }

@@ -86,6 +86,8 @@ class Path:
     known: dict[int, bool] = field(default_factory=dict)
     # When an operation would have raised, and a node that is then not finite, if there is one.
     faults: list[tuple[int, int | None]] = field(default_factory=list)
+    # Whether a symbol was made into text, which is harmless only in an exception's message.
+    formatted: bool = False
     # Inside a library, whose branches on an array of objects are not those on numbers.
     sealed: str | None = None
     # The count of choices, and the instruction, at the last search for the value of an index.
@@ -268,6 +270,8 @@ def explore(
                 _too_many(tracing.max_paths)
             try:
                 value = region()
+                if path.formatted:
+                    refuse("it makes text of a signal")
             finally:
                 if tracing.shadows is not None:
                     tracing.shadows.refuse_writes()

@@ -57,7 +57,7 @@ def _double(value: Any) -> Any:
 
 
 def _elementary(name: str) -> Callable[..., Any]:
-    inverse = name[1:4] in ("sin", "cos", "tan")
+    inverse = name[:4] in ("asin", "acos", "atan")
     ufunc = getattr(np, f"arc{name[1:]}" if inverse else name)
 
     def function(*arguments: Any) -> Any:

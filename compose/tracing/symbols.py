@@ -16,7 +16,7 @@ import numpy as np
 
 from loopwright.compose.tracing.graph import OPERATIONS, Graph
 from loopwright.compose.tracing.paths import Untraceable as Untraceable
-from loopwright.compose.tracing.paths import current_path, decide, path_of, refuse
+from loopwright.compose.tracing.paths import SHADOW_MARK, current_path, decide, path_of, refuse
 
 # These tables are filled when the package is imported, by the modules that build on this one.
 # NumPy's elementary functions on doubles, by name:
@@ -159,6 +159,8 @@ class Symbol:
         return repr(self)
 
     def __repr__(self) -> str:
+        if (path := path_of(self.graph)) is not None:
+            path.formatted = True
         return "<traced value>"
 
 
@@ -181,6 +183,11 @@ class SymbolArray(np.ndarray):
 
     def __iter__(self) -> Iterator[Any]:
         return iter(plain(self)) if self.ndim < 2 else map(self.__getitem__, range(len(self)))
+
+    @property
+    def dtype(self) -> np.dtype:  # type: ignore[override]
+        """The traced code sees the type that this stands for, and NumPy the one that it has."""
+        return np.dtype(kind_of(self) if SHADOW_MARK in sys._getframe(1).f_globals else object)
 
     def astype(self, dtype: Any, *args: Any, copy: bool = True, **options: Any) -> Any:
         return wrap(FUNCTIONS[np.array](self, dtype, copy=copy or None))

@@ -253,6 +253,7 @@ def array_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, An
     if method == "at":
         return _at(ufunc, *inputs)
     mask = options.pop("where", True) if method == "__call__" else True
+    options.pop("subok", None)
     if options.get("dtype") in (None, object):
         options.pop("dtype", None)
     if not has_symbols(inputs) and not has_symbols(list(options.values())):

@@ -1,10 +1,7 @@
-import math
-
 import numpy as np
 import pytest
 
 from loopwright.compose import simulate
-from loopwright.compose.tracing.symbols import Untraceable
 from loopwright.compose.tracing.traced import trace
 
 X = np.array([0.3, -0.8, 0.55, 0.9])
@@ -56,25 +53,3 @@ def test_traced_numpy_gives_numpys_values_and_slopes(kit, name):
     np.testing.assert_allclose(result["f.y"][0], fn(X), rtol=1e-13)
     slopes = np.array([np.ravel(fn(X + h) - fn(X - h)) / 2e-6 for h in 1e-6 * np.eye(4)]).T
     np.testing.assert_allclose(trace(fn, 4).jacobian(X), slopes, rtol=1e-6, atol=1e-8)
-
-
-@pytest.mark.parametrize("fn", [lambda x: x if x > 0 else 0, lambda x: max(x, 0), math.sin, int])
-def test_code_that_needs_a_number_is_refused(fn):
-    with pytest.raises(Untraceable):
-        trace(fn, ())
-
-
-@pytest.mark.parametrize(
-    "fn",
-    [
-        lambda x: np.sum([x[0] > 0.8, x[3] > 0.8, x[2] > 0.5]),
-        lambda x: np.array([x[3] > 0.8, x[2] > 0.52]).mean(),
-        lambda x: (x > 0.52) + (x > 0.8),
-        lambda x: np.diff(x > 0.52),
-        lambda x: np.nan_to_num(np.array([0, 1, -1, 1]) / (x - X * [1, 1, 1, 0]), posinf=9),
-    ],
-)
-def test_code_that_depends_on_the_element_type_keeps_numpys_meaning(kit, fn):
-    result = simulate(kit.series(x=kit.Source(X), f=kit.Apply(fn)), 0, 1)
-    with np.errstate(all="ignore"):
-        np.testing.assert_array_equal(result["f.y"][0], fn(X))

@@ -1,0 +1,297 @@
+"""Python's own branches and `math`, however a method reaches them."""
+
+import collections
+import dataclasses
+import functools
+import logging
+import math
+import math as m
+import threading
+import types
+import warnings
+from math import sin
+
+import numpy as np
+import pytest
+
+from loopwright.compose.tracing.paths import MAX_PATHS, Untraceable
+from loopwright.compose.tracing.traced import trace
+
+POINTS = np.random.default_rng(0).normal(size=(40, 40)) * 2
+
+
+def agree(function, size=3):
+    traced = trace(function, size)
+    for x in POINTS[:, :size]:
+        with np.errstate(all="ignore"):
+            ours = traced.evaluate([x])
+        try:
+            right = np.ravel(function(x.copy()))
+        except (ValueError, IndexError, AssertionError):
+            assert not np.isfinite(ours).all()
+        else:
+            np.testing.assert_allclose(ours, right, rtol=1e-13)
+    return traced
+
+
+def friction(v, level=0.3, wave=math.tanh):
+    if abs(v) < 0.5:
+        return level * wave(v)
+    return math.copysign(level, v)
+
+
+class Spring:
+    stiffness = 2.0
+
+    def __init__(self, gap):
+        self.gap = math.fabs(gap)
+
+    @property
+    def reach(self):
+        return math.sqrt(self.gap)
+
+    @staticmethod
+    def soft(x):
+        return math.atan(x)
+
+    @classmethod
+    def hard(cls, x):
+        return cls.stiffness * max(x, 0)
+
+    def __call__(self, x):
+        return self.hard(x - self.reach) + Spring.soft(x)
+
+
+class Stiffer(Spring):
+    def __call__(self, x):
+        return super().__call__(x) * math.cosh(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class Polar:
+    x: float
+    y: float
+
+    @functools.cached_property
+    def angle(self):
+        return math.atan2(self.y, self.x)
+
+
+def closure(gain):
+    def inner(x):
+        return gain * math.exp(min(x, 1))
+
+    return inner
+
+
+def power(x, n):
+    return 1.0 if n == 0 else math.cos(x) * power(x, n - 1)
+
+
+@functools.cache
+def cached(x):
+    return math.erf(x)
+
+
+def imports_inside(x):
+    import math as local
+    from math import cos
+
+    return local.sin(x[0]) + cos(x[1])
+
+
+def forgiving(x):
+    try:
+        return math.sqrt(x[0]) + [1.0, 2.0][int(x[1])]
+    except ValueError:
+        return -1.0
+    except IndexError:
+        return -2.0
+
+
+def checked(x):
+    assert x[1] > -3
+    if x[0] > 2:
+        raise ValueError(f"{x[0]:.2f} is too large")
+    return x
+
+
+def exhaustive(x):
+    if x[0] > 0:
+        y = 1.0
+    elif x[0] <= 0:
+        y = x[1]
+    return y
+
+
+def newton(x):
+    root = 1.0
+    for _ in range(30):
+        step = (root * root - abs(x[0])) / (2 * root)
+        if abs(step) < 1e-9:
+            break
+        root -= step
+    return root
+
+
+SPRING, STIFFER, INNER = Spring(0.2), Stiffer(0.4), closure(1.5)
+PARTIAL = functools.partial(friction, level=0.7)
+LAWS = {"dry": friction, "all": [math.sin, SPRING]}
+SPACE = types.SimpleNamespace(law=friction, table=np.arange(9.0))
+ELSEWHERE = types.ModuleType("elsewhere")
+exec("import math\ndef drag(v): return math.pow(v, 2) if v > 0 else 0.0", vars(ELSEWHERE))
+Pair = collections.namedtuple("Pair", "low high")
+LIMITS = Pair(-1.0, 1.0)
+
+ROUTES = {
+    "alias": lambda x: m.cos(x[0]) + sin(x[1]),
+    "helper": lambda x: friction(x[0]),
+    "object": lambda x: SPRING(x[0]) + STIFFER(x[1]),
+    "made inside": lambda x: Spring(x[1])(x[0]) + Polar(x[0], x[1]).angle,
+    "closure": lambda x: INNER(x[0]),
+    "partial": lambda x: PARTIAL(x[0]) + functools.partial(max, 0)(x[1]),
+    "containers": lambda x: LAWS["dry"](x[0]) + sum(law(x[1]) for law in LAWS["all"]),
+    "chosen law": lambda x: LAWS["all"][int(x[0] > 0)](x[1]),
+    "namespace": lambda x: SPACE.law(x[0]) + SPACE.table[int(x[1])],
+    "module": lambda x: ELSEWHERE.drag(x[0]),
+    "recursion": lambda x: power(x[0], 3),
+    "cache": lambda x: cached(x[0]) + cached(0.5),
+    "map": lambda x: list(map(math.sin, x)),
+    "reduce": lambda x: functools.reduce(lambda a, b: a if a > b else b, x),
+    "named tuple": lambda x: min(max(x[0], LIMITS.low), LIMITS[1]) + Pair(x[0], x[1]).high,
+    "text": lambda x: {"up": 1.0, "down": -1.0}["up" if x[0] > 0 else "down"],
+    "method": SPRING.__call__,
+} | {f.__name__: f for f in (imports_inside, forgiving, checked, exhaustive, newton)}
+
+
+@pytest.mark.parametrize("name", ROUTES)
+def test_branches_and_math_trace_by_any_route(name):
+    agree((lambda x: ROUTES[name](x[0])) if name == "method" else ROUTES[name])
+    assert math.sin is sin and type(math) is types.ModuleType
+
+
+def in_a_loop(x):
+    y, count, kept = np.zeros(len(x)), 0, []
+    for i, v in enumerate(x):
+        if v > 1:
+            y[i] = math.log(v - 1)
+            count += 1
+        elif v < -1 and count > 2:
+            scale = 2 * v
+            y[i] = scale
+        if v < 0:
+            kept.append(-v)
+        else:
+            kept.append(v * v)
+    return y * count + kept
+
+
+def aliased(x):
+    first, second = np.zeros(1), np.zeros(1)
+    for v in x[:6]:
+        if v > 0:  # noqa: SIM108
+            target = first
+        else:
+            target = second
+        target += v
+    return first - 2 * second
+
+
+def test_branches_in_a_row_add_up_and_do_not_multiply():
+    for function in (
+        in_a_loop,
+        lambda x: [friction(v) for v in x],
+        lambda x: sum(v if v > 0 else 0.1 * v for v in x),
+        lambda x: [max(min(v, 1), -1) for v in x],
+    ):
+        assert len(agree(function, 40).graph.nodes) < 2000
+    agree(aliased, 6)
+
+
+def wraps(x):
+    angle = x[0]
+    while angle > math.pi:
+        angle -= 2 * math.pi
+    return angle
+
+
+@pytest.mark.parametrize("function", [wraps, lambda x: sum(range(int(x[0])))])
+def test_an_unbounded_loop_is_refused_with_the_limit(function):
+    with pytest.raises(Untraceable, match=f"more than {MAX_PATHS} paths"):
+        trace(function, 1)
+
+
+def test_a_branch_that_is_not_taken_leaks_nothing_into_the_slope():
+    traced = trace(lambda x: math.sqrt(x) + math.log(x) if x > 0 else 3 * x, ())
+    assert [traced.jacobian(x).item() for x in (-1.0, 0.0, 4.0)] == [3, 3, 0.5]
+
+
+def test_math_costs_no_more_nodes_than_numpy():
+    plain = trace(lambda x: math.sin(x[0]) * math.sqrt(x[1]) - max(x[0], 0.5), 2)
+    twin = trace(lambda x: np.sin(x[0]) * np.sqrt(x[1]) - np.where(x[0] < 0.5, 0.5, x[0]), 2)
+    assert len(plain.graph.needed(plain.roots)) == len(twin.graph.needed(twin.roots))
+
+
+COUNT = 0
+
+
+def test_what_only_a_rare_branch_does_is_seen_and_not_done():
+    log, queue, holder, last = [], collections.deque(), Spring(1.0), 0.0
+    generator, buffer = np.random.default_rng(0), np.zeros(1)
+
+    def count(x):
+        global COUNT
+        COUNT += 1
+
+    def remember(x):
+        nonlocal last
+        last = x
+
+    for effect in (
+        count,
+        remember,
+        log.append,
+        lambda x: queue.append(x),
+        lambda x: setattr(holder, "gap", x),
+        lambda x: generator.normal(),
+        lambda x: np.random.rand(),
+        lambda x: buffer.fill(1.0),
+        lambda x: print("high"),
+        lambda x: warnings.warn("high", stacklevel=1),
+        lambda x: logging.warning("high"),
+    ):
+        with pytest.raises(Untraceable):
+            trace(lambda x, effect=effect: (effect(x), x)[1] if x > 100 else x, ())
+    assert (COUNT, last, log, len(queue), holder.gap, buffer[0]) == (0, 0, [], 0, 1, 0)
+
+
+def test_a_branch_that_fails_only_on_symbols_is_refused():
+    with pytest.raises(Untraceable):
+        trace(lambda x: np.linalg.eigvalsh(np.diag(x))[0] if x[0] > 100 else 0.0, 2)
+
+
+def test_a_trace_inside_a_trace_uses_the_outer_signals():
+    def slope(x):
+        return trace(lambda v: x[1] * math.sin(v) if x[2] > v else v * v, ()).jacobian(x[0])
+
+    traced = trace(slope, 3)
+    for a, b, c in POINTS[:, :3]:
+        assert traced.evaluate([a, b, c]) == pytest.approx([b * math.cos(a) if c > a else 2 * a])
+
+
+def test_threads_trace_at_once():
+    together, found = threading.Barrier(2), {}
+
+    def work(gain):
+        def function(x):
+            together.wait(5)
+            return gain * math.sin(x) if x > gain else 0.0
+
+        found[gain] = trace(function, ()).evaluate([1.5])
+
+    threads = [threading.Thread(target=work, args=(gain,)) for gain in (1.0, 2.0)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert found == {1.0: [math.sin(1.5)], 2.0: [0.0]}
