@@ -218,13 +218,12 @@ def _last_entry(error: BaseException) -> TracebackType | None:
     return entry
 
 
-def _happens_on_numbers(error: Exception) -> bool:
+def _happens_on_numbers(error: BaseException, outside: BaseException | None) -> bool:
     """Whether the code raises this on numbers too. If in doubt, symbols may be the cause."""
+    cause = error.__context__
     if isinstance(error, Untraceable):
         return False
-    if error.__context__ is not None and not (
-        isinstance(error.__context__, Exception) and _happens_on_numbers(error.__context__)
-    ):
+    if cause is not None and cause is not outside and not _happens_on_numbers(cause, outside):
         return False
     return (
         SHADOW_MARK in vars(error)
@@ -260,7 +259,7 @@ def explore(
     """
     graph, parent = tracing.graph, _PATH.get()
     never, always = graph.constant(0.0), graph.constant(1.0)
-    room, errors = tracing.max_paths - 1, []
+    room, errors, outside = tracing.max_paths - 1, [], sys.exception()
 
     def run(path: Path) -> Outcome:
         token = _PATH.set(path)
@@ -278,7 +277,7 @@ def explore(
         except Exception as error:
             if tracing.refusal is not None:
                 raise tracing.refusal from None
-            if not _happens_on_numbers(error):
+            if not _happens_on_numbers(error, outside):
                 raise
             errors.append(error)
             return None, always

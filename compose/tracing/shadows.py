@@ -38,7 +38,8 @@ from loopwright.compose.tracing.symbols import (
 )
 from loopwright.compose.tracing.ufuncs import array_ufunc, lifted
 
-LIBRARIES = frozenset(["numpy", "scipy", "control", "pandas", "networkx", "pint", "matplotlib"])
+NUMERICAL = frozenset(["numpy", "scipy", "pandas"])
+LIBRARIES = NUMERICAL | {"control", "networkx", "pint", "_pytest"}
 # The results of their functions depend on their arguments alone.
 PURE = frozenset(["numpy", "math", "builtins", "operator", "_operator", "functools", "_functools"])
 ATOMS = (*NUMBERS, complex, str, bytes, range, slice, types.NoneType, enum.Enum, np.dtype, Symbol)
@@ -532,7 +533,7 @@ class Shadows:
         if library not in LIBRARIES:
             return function(*arguments, **options)
         name = getattr(function, "__name__", type(function).__name__)
-        with sealed(f"{library}'s {name}"):
+        with sealed(f"{library}'s {name}" if library in NUMERICAL else None):
             options = {key: numeric(value) for key, value in options.items()}
             return lifted(function(*map(numeric, arguments), **options))
 

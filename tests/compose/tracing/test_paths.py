@@ -102,7 +102,7 @@ def imports_inside(x):
 
 def forgiving(x):
     try:
-        return math.sqrt(x[0]) + [1.0, 2.0][int(x[1])]
+        return math.sqrt(x[0]) + np.array([1.0, 2.0])[int(x[1])]
     except ValueError:
         return -1.0
     except IndexError:
