@@ -10,21 +10,56 @@ import numpy as np
 
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, vector_shape
+from loopwright.blocks.interconnections import params_of, part_of
 from loopwright.blocks.linear import labels_of, period_of
 from loopwright.compose import Block, Input, Output, SampledState, Signal, State
-from loopwright.compose.tracing.graph import OPERATIONS
-from loopwright.compose.tracing.symbols import Untraceable
-from loopwright.compose.tracing.traced import trace
+from loopwright.compose.core.parameters import Parameters, same_structure
+
+
+class _Analysis:
+    """What was found out about a system, which blocks with other values of `params` share."""
+
+    def __init__(self, system: Any, given: Mapping[str, Any]) -> None:
+        self.system = system
+        self.inherited = {k: value for k, value in system.params.items() if k not in given}
+        self.params = Parameters(params_of(system) | dict(given))
+        self.part = part_of(system, self.params)
 
 
 class NonlinearSystem(Block):
-    """A python-control `NonlinearIOSystem`, with its labels and its period.
+    """A python-control `NonlinearIOSystem` or interconnection, with its labels and its period.
 
-    x' = updfcn(t, x, u, params),   or x[k+1] if it is discrete
-    y = outfcn(t, x, u, params)
+        x' = updfcn(t, x, u, params),   or x[k+1] if it is discrete
+        y = outfcn(t, x, u, params)
 
-    `params` overrides the system's own. Tracing `outfcn` shows whether `u` feeds through. If it
-    cannot be traced, feedthrough is assumed: say `feedthrough=False` if it does not use `u`.
+    The numbers among its parameters can be set for a run, as `"plant.params.mass"` or
+    `"plant.mass"`.
+
+    Parameters
+    ----------
+    system : control.NonlinearIOSystem
+        It must list its inputs, outputs and states.
+    x0 : array_like
+        The initial state.
+    params : mapping, optional
+        Overrides the system's own parameters.
+    feedthrough : bool, optional
+        Whether `y` reads `u` at once. By default tracing `outfcn` shows that, and if it cannot be
+        traced it is assumed.
+    period : float, optional
+        The period of a discrete system that states none.
+
+    Examples
+    --------
+    >>> import control
+    >>> from loopwright.compose import Diagram, simulate
+    >>> cooling = control.nlsys(
+    ...     lambda t, x, u, p: -x / p["tau"], inputs=0, states=1, params={"tau": 1.0}
+    ... )
+    >>> d = Diagram()
+    >>> _ = d.add("plant", NonlinearSystem(cooling, 1.0))
+    >>> print(simulate(d, 2, 0.01, params={"plant.tau": 2})["plant.y"][-1].round(4))
+    0.3679
     """
 
     system: Any
@@ -48,22 +83,20 @@ class NonlinearSystem(Block):
         checks.initial_state(self, system.nstates)
         checks.period(self, optional=True)
         checks.kind(self, "feedthrough", bool | None, "True, False or None")
-        direct = self._uses_input() if self.feedthrough is None else self.feedthrough
+        checks.kind(self, "params", Mapping | None, "a dictionary")
+        given = self.params or {}
+        analysis = getattr(self.params, "origin", None)
+        if not (analysis and analysis.system is system and same_structure(given, analysis.params)):
+            analysis = _Analysis(system, given)
+            given = analysis.params
+        direct = analysis.part.direct.any() if self.feedthrough is None else self.feedthrough
         checks.store(
             self,
+            params=Parameters(given, analysis),
             period=period_of(system, self.period, "NonlinearSystem"),
             reads_input=bool(direct and system.ninputs),
+            _analysis=analysis,
         )
-
-    def _uses_input(self) -> bool:
-        states, inputs = self.system.nstates, self.system.ninputs
-        try:
-            traced = trace(lambda *values: self._call("output", *values), (), states, inputs)
-        except Untraceable:
-            return True
-        marked = object()
-        spread = dict.fromkeys(OPERATIONS, lambda *parts: marked if marked in parts else 0.0)
-        return marked in traced.evaluate([0.0, [0.0] * states, [marked] * inputs], spread)
 
     def declare(self) -> dict[str, Any]:
         system = self.system
@@ -90,5 +123,11 @@ class NonlinearSystem(Block):
     update = derivative
 
     def _call(self, method: str, t: Signal, x: Signal, u: Signal = None) -> Signal:
+        analysis, params = vars(self)["_analysis"], dict(self.params or {})
+        for name, before in analysis.inherited.items():
+            # The system's own value has been changed since, and no run overrides it.
+            now = self.system.params.get(name, before)
+            if now is not before and np.array_equal(params[name], before):
+                params[name] = now
         u = np.zeros(self.system.ninputs) if u is None else np.atleast_1d(u)
-        return getattr(self.system, method)(t, x, u, self.params)
+        return getattr(analysis.part, method)(t, np.ravel(x), u, params)

@@ -108,7 +108,9 @@ class MethodTracer:
         except Untraceable:
             raise
         except Exception as error:
-            raise Untraceable(f"on traced values it raises {type(error).__name__}: {error}") from None
+            raise Untraceable(
+                f"on traced values it raises {type(error).__name__}: {error}"
+            ) from None
         if foreign:
             self._checked.add(bound)
             self._watched.append(watched)

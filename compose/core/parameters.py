@@ -6,17 +6,85 @@ import dataclasses
 import functools
 import numbers
 import types
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 
 from loopwright.compose.errors import DiagramError, suggest
 
 
-def setting(default: Any = dataclasses.MISSING, **options: Any) -> Any:
-    """Mark a field as structural: it is compiled in, so changing it compiles again."""
-    return dataclasses.field(default=default, metadata={"setting": True}, **options)
+def setting(
+    default: Any = dataclasses.MISSING,
+    *,
+    default_factory: Any = dataclasses.MISSING,
+    init: bool = True,
+    repr: bool = True,
+    hash: bool | None = None,
+    compare: bool = True,
+    kw_only: Any = dataclasses.MISSING,
+) -> Any:
+    """Mark a field as structural: it is compiled in, so changing it compiles again.
+
+    Parameters
+    ----------
+    default : optional
+        The field's value if none is given.
+    default_factory, init, repr, hash, compare, kw_only : optional
+        As for `dataclasses.field`.
+
+    Examples
+    --------
+    >>> from loopwright.compose import Block
+    >>> class Bank(Block):
+    ...     gain: float = 2.0
+    ...     taps: tuple = setting((0, 3))
+    >>> parameters_of(Bank())
+    {'gain': 2.0}
+    """
+    return dataclasses.field(  # type: ignore[call-overload]
+        default=default,
+        default_factory=default_factory,
+        init=init,
+        repr=repr,
+        hash=hash,
+        compare=compare,
+        kw_only=kw_only,
+        metadata={"setting": True},
+    )
+
+
+class Parameters(dict[Any, Any]):
+    """What a field annotated `Mapping` holds: a read-only copy, whose numbers are parameters.
+
+    The user's code reads the values, so integers and lists stay what they are.
+
+    Parameters
+    ----------
+    values : mapping
+        By name.
+    origin : optional
+        Whatever its block wants to find again in a copy with other values.
+    """
+
+    def __init__(self, values: Mapping[Any, Any], origin: Any = None) -> None:
+        super().__init__((name, _kept(value)) for name, value in values.items())
+        self.origin = origin
+
+    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise TypeError("a block's parameters never change. Give new values with `params=`.")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parameters, (dict(self), self.origin)
+
+
+def _kept(value: Any) -> Any:
+    if type(value) is np.ndarray and value.dtype == float and value.flags.writeable:
+        value = value.copy()
+        value.flags.writeable = False
+    return Parameters(value) if type(value) is dict else value
 
 
 @functools.cache
@@ -31,7 +99,11 @@ def tunable_fields(kind: type) -> tuple[dataclasses.Field[Any], ...]:
 
 def as_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
     """Numbers become floats and read-only float arrays, unless the field asks for integers."""
-    if type(value) is float or isinstance(value, bool) or _wants_integers(field):
+    if type(value) in (float, bool, Parameters):
+        return value
+    if type(value) is dict and "Mapping" in str(field.type):
+        return Parameters(value)
+    if _wants_integers(field):
         return value
     if type(value) is tuple and value and is_record(value[0]):
         return value
@@ -39,7 +111,7 @@ def as_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
         return float(value)
     if isinstance(value, list | tuple | range | np.ndarray):
         try:
-            array = np.array(value)
+            array = np.array(value, order="C")
         except (ValueError, TypeError):
             array = np.array(None)
         if array.dtype.kind in "iuf" and (array.size or isinstance(value, np.ndarray)):
@@ -75,6 +147,8 @@ def runs_user_code(value: Any) -> bool:
     """Whether a block, or anything in its fields, was written outside this project."""
     if isinstance(value, tuple | list):
         return any(map(runs_user_code, value))
+    if type(value) is Parameters:
+        return any(isinstance(item, list) or runs_user_code(item) for item in value.values())
     if is_record(value):
         fields = (getattr(value, name, None) for name in value.__dataclass_fields__)
         ours = type(value).__module__.startswith("loopwright.")
@@ -89,6 +163,14 @@ def _children(value: Any) -> Iterator[tuple[str, Any]]:
             yield field.name, getattr(value, field.name, None)
     elif type(value) is tuple:
         yield from ((str(i), item) for i, item in enumerate(value) if is_record(item))
+    elif type(value) is Parameters:
+        for name, item in value.items():
+            if isinstance(name, str) and "." not in name:
+                yield name, _as_float(item)
+
+
+def _as_float(item: Any) -> Any:
+    return float(item) if isinstance(item, int | np.integer) and type(item) is not bool else item
 
 
 def parameters_of(value: Any, prefix: str = "", beside: Any = None) -> dict[str, Any]:
@@ -114,6 +196,8 @@ def map_parameters(value: Any, convert: Callable[[str, Any], Any], prefix: str =
     }
     if type(value) is tuple:
         return tuple(changed.get(str(i), item) for i, item in enumerate(value))
+    if type(value) is Parameters:
+        return Parameters(value | changed, value.origin)
     if not is_record(value):
         return value
     copy = object.__new__(type(value))
@@ -141,11 +225,19 @@ def same_structure(first: Any, second: Any, tunable: bool = True) -> bool:
         return False
     if is_record(first):
         kind: type = type(first)
-        free = {field.name for field in tunable_fields(kind)} if tunable else set()
+        free: Any = {field.name for field in tunable_fields(kind)} if tunable else set()
         names = {field.name for field in dataclasses.fields(first)}
         return all(
             same_structure(getattr(first, name, None), getattr(second, name, None), name in free)
             for name in names | set(getattr(first, "__dict__", ()))
+        )
+    if type(first) is Parameters:
+        free = dict(_children(first)), dict(_children(second))
+        return list(first) == list(second) and all(
+            same_structure(free[0][name], free[1][name])
+            if tunable and name in free[0]
+            else same_structure(first[name], second[name], tunable=False)
+            for name in first
         )
     if isinstance(first, tuple | list):
         return len(first) == len(second) and all(
@@ -157,23 +249,43 @@ def same_structure(first: Any, second: Any, tunable: bool = True) -> bool:
     return isinstance(first, str | numbers.Number) and first == second
 
 
+def field_path(value: Any, path: list[str]) -> list[str]:
+    """A path in full: `["mass"]` stands for `["params", "mass"]`, if only one mapping has it."""
+    fields = getattr(value, "__dataclass_fields__", {})
+    if path[0] in fields:
+        return path
+    held = {name: getattr(value, name, None) for name, field in fields.items() if field.init}
+    owners = [name for name, item in held.items() if type(item) is Parameters and path[0] in item]
+    return [*owners, *path] if len(owners) == 1 else path
+
+
 def with_fields(value: Any, changes: Sequence[tuple[list[str], Any]], owner: str) -> Any:
     """A copy, checked by its constructor, with new values at the given field paths."""
     if is_record(value):
         current = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+        changes = [(field_path(value, path), new) for path, new in changes]
+    elif isinstance(value, dict):
+        current = dict(value)
     else:
         current = {str(i): item for i, item in enumerate(value)} if type(value) is tuple else {}
     updated = {}
     for name in dict.fromkeys(path[0] for path, _ in changes):
         if name not in current:
-            raise DiagramError(f"{owner} has no parameter {name!r}. {suggest(name, current)}")
+            known = [*map(str, current)]
+            known += [str(k) for held in current.values() if type(held) is Parameters for k in held]
+            raise DiagramError(f"{owner} has no parameter {name!r}. {suggest(name, known)}")
         here = [(path[1:], new) for path, new in changes if path[0] == name]
         whole = [new for path, new in here if not path]
-        child = _checked(whole[-1], current[name], f"{owner}.{name}") if whole else current[name]
+        check = _checked_entry if isinstance(value, dict) else _checked
+        child = check(whole[-1], current[name], f"{owner}.{name}") if whole else current[name]
         deeper = [change for change in here if change[0]]
         updated[name] = with_fields(child, deeper, f"{owner}.{name}") if deeper else child
     if type(value) is tuple:
         return tuple((current | updated).values())
+    if type(value) is Parameters:
+        return Parameters(current | updated, value.origin)
+    if isinstance(value, dict):
+        return current | updated
     try:
         return dataclasses.replace(value, **updated)
     except (ValueError, TypeError) as error:
@@ -188,3 +300,12 @@ def _checked(new: Any, old: Any, name: str) -> Any:
     except (ValueError, TypeError):
         raise DiagramError(f"{name} takes numbers, not {new!r}.") from None
     return array if array.ndim else float(array)
+
+
+def _checked_entry(new: Any, old: Any, name: str) -> Any:
+    """An integer stays one if it can, as the user's code may count with it."""
+    if isinstance(old, list | tuple) and isinstance(new, np.ndarray):
+        return type(old)(new.tolist())
+    new = _checked(new, _as_float(old), name)
+    whole = _as_float(old) is not old and type(new) is float and new.is_integer()
+    return int(new) if whole and abs(new) < 2**53 else new

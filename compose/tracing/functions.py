@@ -33,17 +33,58 @@ from loopwright.compose.tracing.ufuncs import cast, lifted
 # These give a view of their argument or change it, so they never work on a numeric copy.
 ALIASING = {
     getattr(np, name)
-    for name in (
-        "reshape ravel transpose swapaxes moveaxis squeeze expand_dims atleast_1d atleast_2d "
-        "atleast_3d flip fliplr flipud rot90 split array_split hsplit vsplit real diagonal "
-        "fill_diagonal copyto put putmask place put_along_axis nan_to_num array asarray asanyarray "
-        "ascontiguousarray shape ndim size"
-    ).split()
+    for name in [
+        "reshape",
+        "ravel",
+        "transpose",
+        "swapaxes",
+        "moveaxis",
+        "squeeze",
+        "expand_dims",
+        "atleast_1d",
+        "atleast_2d",
+        "atleast_3d",
+        "flip",
+        "fliplr",
+        "flipud",
+        "rot90",
+        "split",
+        "array_split",
+        "hsplit",
+        "vsplit",
+        "real",
+        "diagonal",
+        "fill_diagonal",
+        "copyto",
+        "put",
+        "putmask",
+        "place",
+        "put_along_axis",
+        "nan_to_num",
+        "array",
+        "asarray",
+        "asanyarray",
+        "ascontiguousarray",
+        "shape",
+        "ndim",
+        "size",
+    ]
 }
 # NumPy's own code for these treats an array of objects in another way than one of numbers.
 UNSOUND = {
     getattr(np, name)
-    for name in "result_type can_cast isreal iscomplex imag nanmean nanstd nanvar unique isin".split()
+    for name in [
+        "result_type",
+        "can_cast",
+        "isreal",
+        "iscomplex",
+        "imag",
+        "nanmean",
+        "nanstd",
+        "nanvar",
+        "unique",
+        "isin",
+    ]
 }
 # A sorting network grows with the square of its length.
 MAX_SORTED = 64
@@ -137,7 +178,13 @@ def _nonzero(a: Any) -> Any:
 
 
 def _clip(
-    a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, *, min: Any = None, max: Any = None
+    a: Any,
+    a_min: Any = None,
+    a_max: Any = None,
+    out: Any = None,
+    *,
+    min: Any = None,
+    max: Any = None,
 ) -> Any:
     low, high = a_min if min is None else min, a_max if max is None else max
     a = lift(a) if low is None else np.maximum(lift(a), _operand(low))
@@ -206,7 +253,9 @@ def _nan_to_num(
     if kind_of(array) in (np.float64, np.float32):
         most = np.finfo(kind_of(array)).max
         ends = (most if posinf is None else posinf), (-most if neginf is None else neginf)
-        array[...] = _select([array != array, array == np.inf, array == -np.inf], [nan, *ends], array)
+        array[...] = _select(
+            [array != array, array == np.inf, array == -np.inf], [nan, *ends], array
+        )
     return wrap(array)
 
 

@@ -66,6 +66,7 @@ class Column:
                 return found
             beyond = np.greater_equal if operation == "search" else np.greater
             return relabel(sum(1.0 * beyond(operand, item) for item in self.items), kind)
+        refuse("until the compiler renders gather")
         if graph not in self._nodes:
             items = self.items
             self._nodes[graph] = (
@@ -207,7 +208,9 @@ def _searchsorted(a: Any, v: Any, side: str = "left", sorter: Any = None) -> Any
     return _each(count, v)
 
 
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
+def _interp(
+    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
     if period is not None:
         if has_symbols([xp, period]):
             refuse("it gives np.interp a period, with points or a period that are signals")
@@ -232,7 +235,12 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, perio
         value = last
         if size > 1:
             end = np.clip(relabel(grid.apply("search", x), np.float64), 1.0, size - 1.0)
-            x0, x1, y0, y1 = at(grid, end - 1), at(grid, end), at(heights, end - 1), at(heights, end)
+            x0, x1, y0, y1 = (
+                at(grid, end - 1),
+                at(grid, end),
+                at(heights, end - 1),
+                at(heights, end),
+            )
             slope = (y1 - y0) / (x1 - x0)
             value = slope * (x - x0) + y0
             if not finite:
@@ -241,7 +249,9 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, perio
             value = where(x >= at(grid, size - 1), last, value)
         if right is not None:
             value = where(x > at(grid, size - 1), cast(right, np.float64), value)
-        return where(x < at(grid, 0), at(heights, 0) if left is None else cast(left, np.float64), value)
+        return where(
+            x < at(grid, 0), at(heights, 0) if left is None else cast(left, np.float64), value
+        )
 
     return _each(interpolate, x)
 

@@ -129,7 +129,8 @@ class State:
     def read(self) -> list[Any]:
         """A copy of what each holder holds."""
         return [
-            dict(holder) if type(holder) is dict else list(_items(holder)) for holder in self._holders
+            dict(holder) if type(holder) is dict else list(_items(holder))
+            for holder in self._holders
         ]
 
     def write(self, held: list[Any]) -> None:
@@ -223,14 +224,17 @@ def _rewritten(code: types.CodeType) -> types.CodeType | None:
         for node in ast.walk(tree)
         if isinstance(node, ast.FunctionDef | ast.Lambda)
         and getattr(node, "name", "<lambda>") == code.co_name
-        and min(n.lineno for n in [node, *getattr(node, "decorator_list", [])]) == code.co_firstlineno
+        and min(n.lineno for n in [node, *getattr(node, "decorator_list", [])])
+        == code.co_firstlineno
     ]
     names = {name for inner in _codes(code) for name in inner.co_names}
     private = any(name.startswith("_") and "__" in name[1:-2] for name in names)
     if len(found) != 1 or private or names & {"super", "locals", "eval", "exec"}:
         return None
     function = copy.deepcopy(found[0])
-    if any(isinstance(node, ast.Global | ast.Nonlocal | ast.ClassDef) for node in ast.walk(function)):
+    if any(
+        isinstance(node, ast.Global | ast.Nonlocal | ast.ClassDef) for node in ast.walk(function)
+    ):
         return None
     _Branches().generic_visit(function)
     outer = ast.parse(f"def outer({', '.join([JOIN, *code.co_freevars])}): pass")
@@ -255,8 +259,14 @@ def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
 
 def _fingerprint(code: types.CodeType) -> list[Any]:
     return [
-        (c.co_firstlineno, c.co_code, c.co_names, c.co_varnames, c.co_freevars)
-        + tuple(repr(k) for k in c.co_consts if not isinstance(k, types.CodeType))
+        (
+            c.co_firstlineno,
+            c.co_code,
+            c.co_names,
+            c.co_varnames,
+            c.co_freevars,
+            *tuple(repr(k) for k in c.co_consts if not isinstance(k, types.CodeType)),
+        )
         for c in _codes(code)
     ]
 

@@ -28,8 +28,31 @@ from loopwright.compose.tracing.ufuncs import fail_where
 LONG_DOT = 12
 # These give a finite result from finite operands, unless it overflows.
 BOUNDED = frozenset(
-    "load span add subtract multiply negative dot where minimum maximum absolute sign sin cos "
-    "tanh arctan arctan2 floor ceil trunc rint gather array".split()
+    [
+        "load",
+        "span",
+        "add",
+        "subtract",
+        "multiply",
+        "negative",
+        "dot",
+        "where",
+        "minimum",
+        "maximum",
+        "absolute",
+        "sign",
+        "sin",
+        "cos",
+        "tanh",
+        "arctan",
+        "arctan2",
+        "floor",
+        "ceil",
+        "trunc",
+        "rint",
+        "gather",
+        "array",
+    ]
 )
 
 
@@ -70,6 +93,15 @@ def _dot(row: list[Any], column: list[Any]) -> Any:
     return Symbol(graph, graph.node("dot", *(node_of(graph, x) for pair in pairs for x in pair)))
 
 
+def assume_finite(value: Any) -> Any:
+    """The same value. If it is traced, a zero in a matrix that multiplies it then drops it."""
+    if type(value) is SymbolArray:
+        for item in value.flat:
+            if type(item) is Symbol and (path := path_of(item.graph)) is not None:
+                path.tracing.finite.add(item.node)
+    return value
+
+
 def _is_finite(item: Any) -> bool:
     """Whether zero times this is zero. In code that is not traced strictly, it is taken to be."""
     if type(item) is not Symbol:
@@ -81,7 +113,10 @@ def _is_finite(item: Any) -> bool:
     while stack:
         node = stack.pop()
         operation, operands = graph.nodes[node][0], graph.operands(node)
-        if operation in ("less", "less_equal", "equal") or abs(graph.constants.get(node, np.inf)) < np.inf:
+        if (
+            operation in ("less", "less_equal", "equal")
+            or abs(graph.constants.get(node, np.inf)) < np.inf
+        ):
             continue
         if operation not in BOUNDED:
             return False
@@ -124,11 +159,16 @@ def _eliminate(a: Any, b: Any) -> tuple[list[list[Any]], list[Any], Any]:
     if a.ndim > 2 or b.ndim > 2:
         refuse("it uses linear algebra on a stack of matrices")
     if a.shape != (size, size) or len(b) != size:
-        raise ValueError(f"a matrix of the shape {a.shape} is not square, or does not fit {b.shape}")
+        raise ValueError(
+            f"a matrix of the shape {a.shape} is not square, or does not fit {b.shape}"
+        )
     rows, sign = np.column_stack([a, b]).tolist(), np.float64(1)
     for i in range(size):
         for j in range(i + 1, size):
-            swap, pairs = abs(rows[j][i]) > abs(rows[i][i]), list(zip(rows[i], rows[j], strict=True))
+            swap, pairs = (
+                abs(rows[j][i]) > abs(rows[i][i]),
+                list(zip(rows[i], rows[j], strict=True)),
+            )
             rows[i] = [where(swap, y, x) for x, y in pairs]
             rows[j] = [where(swap, x, y) for x, y in pairs]
             sign = where(swap, -sign, sign)

@@ -22,6 +22,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from loopwright.compose.core.parameters import Parameters
 from loopwright.compose.tracing.functions import array_function
 from loopwright.compose.tracing.indexing import sequence_item
 from loopwright.compose.tracing.paths import SHADOW_MARK, SideEffect, refuse, sealed
@@ -47,8 +48,16 @@ RANDOM = (np.random.Generator, np.random.RandomState, random.Random)
 OUTPUTS = (print, input, open, warnings.warn)
 MISSING = object()
 _UNSHADOWED = {
-    *"__class__ __dict__ __weakref__ __new__ __init__ __del__ __init_subclass__".split(),
-    *"__getattribute__ __getattr__ __setattr__ __delattr__ __class_getitem__".split(),
+    *[
+        "__class__",
+        "__dict__",
+        "__weakref__",
+        "__new__",
+        "__init__",
+        "__del__",
+        "__init_subclass__",
+    ],
+    *["__getattribute__", "__getattr__", "__setattr__", "__delattr__", "__class_getitem__"],
 }
 
 
@@ -309,7 +318,11 @@ class Shadows:
             return self._array(value)
         if kind in READ_ONLY:
             return self._container(value)
-        if isinstance(owner := getattr(value, "__self__", value) if callable(value) else value, RANDOM):
+        if kind is Parameters:
+            return Parameters({name: self.of(item) for name, item in value.items()})
+        if isinstance(
+            owner := getattr(value, "__self__", value) if callable(value) else value, RANDOM
+        ):
             return Forbidden("draws random numbers (declare a Random)")
         if isinstance(value, Iterator):
             return Forbidden("advances an iterator that outlasts the call")
@@ -321,8 +334,10 @@ class Shadows:
             return kind(self.of(value.func), *self.of(value.args), **self.of(value.keywords))
         if kind is functools._lru_cache_wrapper:
             inner = self.of(value.__wrapped__)
-            return lambda *a, **k: inner(*a, **k) if has_symbols([*a, *k.values()]) else self.of(
-                value(*original(a), **k)
+            return lambda *a, **k: (
+                inner(*a, **k)
+                if has_symbols([*a, *k.values()])
+                else self.of(value(*original(a), **k))
             )
         if isinstance(value, type):
             return self._class(value)
@@ -440,7 +455,9 @@ class Shadows:
             return self.of(getattr(target, name))
         if type(proxy) is Callee and kind is not super:
             found = getattr(target, name)
-            return Callee(self, found) if isinstance(target, np.ufunc) and callable(found) else found
+            return (
+                Callee(self, found) if isinstance(target, np.ufunc) and callable(found) else found
+            )
         if kind is super:
             found = getattr(target, name)
             bound = type(found) is types.MethodType
@@ -457,7 +474,10 @@ class Shadows:
             return self.of(member.func)(proxy)
         if type(member) is types.FunctionType:
             return self._bound(member, proxy)
-        if member is MISSING and type(fallback := _member(kind, "__getattr__")) is types.FunctionType:
+        if (
+            member is MISSING
+            and type(fallback := _member(kind, "__getattr__")) is types.FunctionType
+        ):
             return self._bound(fallback, proxy)(name)
         found = getattr(target, name)
         if fresh and hasattr(type(member), "__set__"):

@@ -15,8 +15,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from loopwright.compose.tracing.graph import OPERATIONS, Graph
-from loopwright.compose.tracing.paths import Untraceable as Untraceable
 from loopwright.compose.tracing.paths import SHADOW_MARK, current_path, decide, path_of, refuse
+from loopwright.compose.tracing.paths import Untraceable as Untraceable
 
 # These tables are filled when the package is imported, by the modules that build on this one.
 # NumPy's elementary functions on doubles, by name:

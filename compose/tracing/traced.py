@@ -111,7 +111,9 @@ class Recording:
         for nodes, shape in zip(self.values, self.shapes, strict=True):
             merged = (graph.apply("where", self.fault, instead, node) for node in nodes)
             items = (
-                np.float64(graph.constants[node]) if node in graph.constants else Symbol(graph, node)
+                np.float64(graph.constants[node])
+                if node in graph.constants
+                else Symbol(graph, node)
                 for node in merged
             )
             array = np.fromiter(items, object, len(nodes)).reshape(shape).view(SymbolArray)
@@ -133,7 +135,9 @@ class Recording:
 
     def _explore(self, shadows: Shadows | None, limit: int) -> None:
         graph, arguments = self.graph, self._arguments
-        tracing = Tracing(graph, shadows, not self._own, limit, limit > FEW_PATHS, borrow=self._borrow)
+        tracing = Tracing(
+            graph, shadows, not self._own, limit, limit > FEW_PATHS, borrow=self._borrow
+        )
         if not self._own:
             tracing.finite = {node for value in arguments for node in nodes_of(graph, value)}
 
@@ -227,6 +231,18 @@ class Traced:
                 self._derivatives, loads, REPLAY if has_symbols(loads) else OPERATIONS
             )
         return as_value(plain(values).reshape(len(self.roots), self._starts[-1]))
+
+    def dependence(self) -> np.ndarray:
+        """For each result element and argument element, whether the one reads the other."""
+        graph, loads = self.graph, self._starts[-1]
+        found = np.zeros((len(self.roots), loads + len(self._borrowed)), dtype=bool)
+        for row, root in zip(found, self.roots, strict=True):
+            for node in graph.needed([root]):
+                if graph.nodes[node][0] == "load":
+                    row[graph.nodes[node][1]] = True
+                elif graph.nodes[node][0] == "span":
+                    row[graph.slots_of(node)] = True
+        return found[:, :loads]
 
     def _loads(self, arguments: Sequence[Any]) -> list[Any]:
         return [*_scalars(list(arguments)), *(Symbol(*place) for place in self._borrowed)]

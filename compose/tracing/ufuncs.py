@@ -40,10 +40,30 @@ MAX_INTEGER = 2.0**53
 MAX_FACTOR = 2.0**21
 TRACED_KINDS = (np.float64, np.float32, np.int64, np.bool_)
 # In single precision, only these give the rounded result of double precision.
-EXACT_IN_FLOAT32 = (
-    "add subtract multiply divide sqrt negative positive absolute fabs sign square minimum "
-    "maximum fmin fmax clip floor ceil trunc rint fmod copysign"
-).split()
+EXACT_IN_FLOAT32 = [
+    "add",
+    "subtract",
+    "multiply",
+    "divide",
+    "sqrt",
+    "negative",
+    "positive",
+    "absolute",
+    "fabs",
+    "sign",
+    "square",
+    "minimum",
+    "maximum",
+    "fmin",
+    "fmax",
+    "clip",
+    "floor",
+    "ceil",
+    "trunc",
+    "rint",
+    "fmod",
+    "copysign",
+]
 ON_TRUTHS = {
     "add": "logical_or",
     "invert": "logical_not",
@@ -168,6 +188,8 @@ def _on_integers(name: str, rule: Callable[..., Any], *items: Any) -> Any:
     result = rule(*items)
     if name in DIVISIONS:
         result = where(items[1] == 0, 0.0, result)
+    if not is_strict():
+        return result
     if name == "power":
         fail_where(items[1] < 0, ValueError("Integers to negative integer powers are not allowed."))
     if growing:
@@ -216,7 +238,9 @@ def _operator(ufunc: np.ufunc, operands: tuple[Any, ...]) -> Any:
             kind_of(item) is np.float64 for item in operands if type(item) is Symbol
         ):
             refuse("it repeats a list by a signal")
-        if all(_is_scalar(item) or isinstance(item, np.ndarray | list | tuple) for item in operands):
+        if all(
+            _is_scalar(item) or isinstance(item, np.ndarray | list | tuple) for item in operands
+        ):
             return array_ufunc(ufunc, "__call__", operands, {})
         return NotImplemented
     kinds = tuple(map(kind_of, operands))
@@ -307,7 +331,9 @@ def _fold(ufunc: np.ufunc, method: str, array: Any, axis: Any = 0, **options: An
     if kind is not kind_of(array):
         array = lift(elementwise(lambda item: cast(item, kind), array))
     if (mask := options.pop("where", True)) is not True:
-        neutral = options.get("initial", ufunc.identity) if ufunc.identity is None else ufunc.identity
+        neutral = (
+            options.get("initial", ufunc.identity) if ufunc.identity is None else ufunc.identity
+        )
         array = lift(FUNCTIONS[np.where](mask, array, kind(neutral)))
     if options.get("initial") is not None:
         options["initial"] = cast(options["initial"], kind)
