@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import io
 import json
 import os
 from collections.abc import Mapping, Sequence
 from html import escape
 from importlib.resources import files
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +20,9 @@ from loopwright.cli.report.series import MAX_POINTS, points
 from loopwright.cli.terminal import Rows, as_grid
 from loopwright.compose import Diagram, Result
 from loopwright.compose.support.atomic import atomic_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MAX_SIGNALS = 24
 MAX_LINES = 16
@@ -72,6 +77,12 @@ class Report:
         """Add its picture, with the subsystems opened unless that would be too much to read."""
         opened = len(diagram.flattened().blocks) <= MAX_OPENED_BLOCKS
         self._section(title, diagram.to_svg(opened))
+
+    def picture(self, title: str, figure: Figure) -> None:
+        """Add a Matplotlib figure, as an image inside the page."""
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+        source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+        self._section(title, f'<img alt="{escape(title)}" src="{source}" style="max-width: 100%">')
 
     def plot(
         self,
@@ -138,7 +149,8 @@ class Report:
             for name in ("plots.js", "style.css")
         )
         digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-        policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+        policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+        policy += f"; script-src 'sha256-{digest}'"
         # With no "<" in the data, no name can end its element.
         plots = json.dumps(self._plots, separators=(",", ":")).replace("<", "\\u003c")
         facts = {"command": invocation.command_line(), "seed": self._seed} | invocation.versions()

@@ -3,6 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from loopwright.blocks import Sine
 from loopwright.cli.report.page import Report
@@ -39,7 +40,10 @@ def report_file(tmp_path_factory):
     report.table(NAME, {NAME: {NAME: 1.5}})
     report.properties({"low": ("always(y < 1)", -1.0), "high": ("always(y > -3)", 1.0)})
     report.diagram(d)
-    report.signals(simulate(d, 10, 0.01, engine="python"))
+    result = simulate(d, 10, 0.01, engine="python")
+    result.warnings = [NAME, NAME]
+    report.signals(result)
+    report.picture(NAME, Figure(figsize=(1, 1)))
     report.plot("gaps", {"a": ([0, 5, 10], [1, np.nan, 1])}, steps=True)
     report.plot("learning", {"residual": ([1, 2, 3], [1, 1e-3, 0])}, x_label="iteration", log=True)
     report.plot("one point", {"a": ([0], [0])}, x_label="x")
@@ -76,6 +80,11 @@ def test_it_shows_verdicts_and_what_is_needed_to_repeat_it(page):
     assert texts(page, "td.violated, td.holds") == ["violated", "holds"]
     facts = dict(zip(texts(page, "dt"), texts(page, "dd"), strict=True))
     assert (facts["seed"], facts["numpy"]) == ("42", np.__version__)
+
+
+def test_a_warning_stands_once_under_the_title_and_a_picture_loads(page):
+    assert texts(page, "h1 + .warning") == texts(page, ".warning") == [NAME]
+    assert find(page, "img")[0].get_property("naturalWidth") == 110
 
 
 def test_dragging_zooms_the_plots_that_share_an_axis(page):
