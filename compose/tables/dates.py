@@ -6,6 +6,7 @@ import datetime
 import functools
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -36,6 +37,9 @@ _CLOCK = re.compile(
     r"(?: ?(?P<half>[ap])\.? ?m\b\.?| uhr)?"
     r"(?: ?(?:z|utc|gmt)\b)?(?: ?(?P<sign>[+-])(?P<east>[01]\d):?(?P<more>[0-5]\d)?)?"
 )
+_EPOCH = datetime.datetime(1970, 1, 1)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?:\.\d{1,6})?")
+_PERIOD = re.compile(r"(\d\d?:\d\d(?::\d\d)?)(?: ?- ?| to )(\d\d?:\d\d(?::\d\d)?)")
 _PACKED = re.compile(r"(\d{4})(\d\d)(\d\d)[t _](\d\d):?(\d\d):?(\d\d)?(z|[+-].*)?")
 _DAYS = re.compile(r"(-?\d+) ?(?:days?|d),? ?\+?")
 _THREE_NUMBERS = re.compile(r"(\d{1,4})(?:([-/.]) ?|年)(\d\d?)(?:\2 ?|月)(\d{1,4})[.日]?")
@@ -71,11 +75,16 @@ def clock_seconds(cell: Any, unit: str | None = None, order: str | None = None) 
         return cell.total_seconds()
     if not isinstance(cell, str):
         unit = None
+    elif _ISO.fullmatch(cell):
+        with suppress(ValueError):
+            return (datetime.datetime.fromisoformat(cell) - _EPOCH).total_seconds()
     date, clock = _split(cell)
     if (unit or "").startswith(("mm:ss", "m:ss", "min:s")) and clock and not clock["seconds"]:
         return None if date else _in_minutes(clock)
     if clock and not clock["seconds"] and unit in ("min", "mins", "minutes"):
         raise ValueError("could be hours or minutes. Head the column (hh:mm) or (mm:ss)")
+    if clock and clock["sign"] == "-" and not clock["seconds"] and "t" not in clock.string:
+        raise ValueError("could end with a time zone, or be a period. Write only its start")
     midnight = _midnight(date, order) if date else 0.0
     if midnight is None or not (date or clock):
         return None
@@ -114,6 +123,8 @@ def _split(cell: Any) -> tuple[str, re.Match[str] | None]:
     text = tidy(cell).casefold().removeprefix("'")
     if len(text) > MAX_LENGTH or decimal_mark(text):
         return "", None
+    if (period := _PERIOD.fullmatch(text)) and len(period[1]) <= len(period[2]) + 1:
+        text = period[1]
     if packed := _PACKED.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}".format(*packed.groups("00")[:6]) + (packed[7] or "")
     if clock := _CLOCK.search(text):
@@ -174,6 +185,6 @@ def _start(d: str, m: str, y: str) -> float | None:
         return None
     year = int(y) + (0 if len(y) == 4 else 2000 if int(y) < 69 else 1900)
     try:
-        return (datetime.date(year, int(m), int(d)) - datetime.date(1970, 1, 1)).days * DAY
+        return (datetime.date(year, int(m), int(d)) - _EPOCH.date()).days * DAY
     except ValueError:
         return None

@@ -58,7 +58,14 @@ def from_words(words: Sequence[str]) -> list[str]:
     return headings
 
 
-def _squashed(name: str) -> str:
+def squashed(name: str) -> str:
+    """A name's letters and digits, in lower case.
+
+    Parameters
+    ----------
+    name : str
+        The name.
+    """
     return re.sub(r"[\W_]", "", tidy(name).casefold())
 
 
@@ -81,8 +88,8 @@ class Headings:
             (tidy, whole),
             (tidy, bare),
             (lambda text: tidy(text).casefold(), bare),
-            (_squashed, whole),
-            (_squashed, bare),
+            (squashed, whole),
+            (squashed, bare),
         ]
         self._forms: list[tuple[Callable[[str], str], dict[str, list[int]]]] = []
         for form, names in forms:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from loopwright.compose.errors import DataError, suggest
 from loopwright.compose.tables.cells import tidy
 from loopwright.compose.tables.formats import is_undecoded, is_workbook
-from loopwright.compose.tables.headings import Headings, from_words, is_unit
+from loopwright.compose.tables.headings import Headings, from_words, is_unit, squashed
 from loopwright.compose.tables.rows import layouts, rows
 
 HEADINGS_WITHIN = 50
@@ -110,6 +110,7 @@ def find_layouts(path: Path, expected: Collection[str], sheet: str | None) -> li
 def _candidates(path: Path, name: str, expected: Collection[str], spaced: bool) -> Iterator[Layout]:
     titles: list[str] = []
     above: list[str] = []
+    starts = tuple(map(squashed, expected))
     for line, row in islice(rows(path, name), HEADINGS_WITHIN):
         texts = list(map(label, row))
         while texts and not texts[-1]:
@@ -117,7 +118,8 @@ def _candidates(path: Path, name: str, expected: Collection[str], spaced: bool) 
         if not texts:
             continue
         headings = from_words(texts) if spaced else texts
-        words = [text for text in headings if any(map(str.isalpha, text))]
+        words = [text for text in headings if squashed(text).startswith(starts)]
+        words = [text for text in words if any(map(str.isalpha, text))]
         matches = set(filter(Headings(words).positions, expected)) if words else set()
         # A title splits into words at its spaces, and these are no headings.
         if headings and (not spaced or len(matches) == len(headings) or len(matches) > 1):

@@ -110,7 +110,8 @@ class TableFile:
         self.headings = found.headings
         self._lookup = Headings(self.headings)
         self._orders: dict[int, str | None] = {}
-        self.mentions = list(titles.mentions(found.titles))
+        self.titles = [found.name] * self._is_workbook + found.titles
+        self.mentions = list(titles.mentions(self.titles))
         self._units = self._column_units(found.above)
 
     def find(self, *names: str) -> str | None:
@@ -189,6 +190,10 @@ class TableFile:
         """
         index = self._position(name)
         return ((line, row[index]) for line, row in self._rows())
+
+    def first_row(self) -> list[Any]:
+        """The cells of the first row of data, one for each heading."""
+        return next(self._rows(), (0, [""] * len(self.headings)))[1][: len(self.headings)]
 
     def settle_dates(self, name: str) -> None:
         """Accept a column's dates also if their order is unclear, but the time between them is not.

@@ -19,11 +19,14 @@ from loopwright.compose.tables.headings import split_unit
 from loopwright.compose.tables.table import INDEX, TableFile
 from loopwright.compose.tables.units import length_of
 
-_NAMED_BY_UNIT = ("seconds", "minutes", "hours", "second", "minute", "hour")
+_NAMED_BY_UNIT = ("seconds", "minutes", "hours", "second", "minute", "hour", "sec", "secs")
 TIME_COLUMNS: tuple[str, ...] = ("t", "time", "clock", "timestamp", "datetime", "start", "begin")
 TIME_COLUMNS += ("start time", "time of day", "elapsed", "elapsed time", "zeit", "uhrzeit")
 TIME_COLUMNS += _NAMED_BY_UNIT
 DAY_COLUMNS = ("date", "day", "datum", "weekday", "day of week")
+_DAY_NUMBER = re.compile(
+    r"tag|jour|d[ií]a|doy|(sim\w*[ _])?day([ _]?(index|id|n[or].?|num\w*|of.*))?", re.I
+)
 # A spreadsheet numbers the days of 1982 to 2064 like this.
 SERIAL_DAYS = (30_000, 60_000)
 
@@ -59,7 +62,12 @@ def time_column(table: TableFile, name: str | None = None) -> str:
                 f"{table.path} has no column of times: {table.heading('t')} does not look like "
                 'one. Head that column "t" or "time".'
             )
-    return "t" if capital else name or "time"
+        if not (unit or table.has_clock_times or times[0] == 0):
+            warnings.warn(
+                f'{table.path}: T is read as the time. If it is, head it "t" or "T (s)".',
+                stacklevel=2,
+            )
+    return table.heading("t") if capital else name or "time"
 
 
 def read_times(
@@ -68,6 +76,7 @@ def read_times(
     """A column of times as it stands, and the seconds in its unit, or `None` if it states none.
 
     Clock times and dates are in seconds, with any column of days added, and go on past midnight.
+    A unit of unknown length, such as "sample", has NaN seconds.
 
     Parameters
     ----------
@@ -99,9 +108,7 @@ def read_times(
     if unit is None:
         _check_bare(table, name, times[known])
         return times, None
-    if (length := length_of(unit)) is None:
-        raise DataError(f"{table.path}: {name} has the unit {unit!r}. Use ms, s, min, h or d.")
-    return times, length
+    return times, length_of(re.sub(" (after|since|from) .*", "", unit)) or np.nan
 
 
 def read_seconds(
@@ -137,6 +144,10 @@ def in_seconds(
     times, length
         What `read_times` gave.
     """
+    if length is not None and np.isnan(length):
+        raise DataError(
+            f"{table.path}: {name} has the unit {table.unit(name)!r}. Use ms, s, min, h or d."
+        )
     known = np.isfinite(times)
     first, span = times[known][0], np.ptp(times[known])
     if length is None and first > YEAR:
@@ -157,7 +168,7 @@ def in_seconds(
             return seconds + days - days[0]
         warnings.warn(
             f"{table.path}: {name} is read as the time from the start, and the column "
-            f"{table.find(*DAY_COLUMNS)} is ignored. For times of the day, write them like 07:30.",
+            f"{_day_column(table, name)} is ignored. For times of the day, write them like 07:30.",
             stacklevel=2,
         )
     return seconds
@@ -233,6 +244,7 @@ def _check_bare(table: TableFile, name: str, times: Floats) -> None:
     if len(steps) and (times % 1 == 0).all() and (times % 100 < 60).all() and times.max() <= 2400:
         texts = [cells.tidy(cell) for _, cell in table.cells(name)]
         padded = all(len(text) == 4 for text in texts) and any(text[0] == "0" for text in texts)
+        padded &= bool(np.median(steps) > 1)  # and not a counter
         minutes = np.diff(times // 100 * 60 + times % 100) % 1440
         if padded or (len(steps) > 2 and np.ptp(minutes) == 0 and np.ptp(steps[steps > 0]) > 0):
             _refuse(table, name, f"runs from {times[0]:g} to {times[-1]:g}, like a clock's hhmm")
@@ -256,10 +268,23 @@ def _over_days(times: Floats, midnights: Floats | None, known: NDArray[np.bool_]
     return times + DAY * np.cumsum(past_midnight)
 
 
+def _day_column(table: TableFile, time: str) -> str | None:
+    """A column with one of the usual names, or else one that plainly holds dates or days."""
+    others = [heading for heading in table.headings if heading not in ("", table.heading(time))]
+    if (name := table.find(*DAY_COLUMNS)) and table.heading(name) in others:
+        return name
+    for heading, cell in zip(table.headings, table.first_row(), strict=True):
+        text = cells.tidy(cell)
+        numbered = text.isdigit() and _DAY_NUMBER.fullmatch(heading)
+        dated = re.fullmatch(r"\d+([-/.])\w+\1\d{2,4}( 00:00:00)?", text)
+        if (numbered or (dated and not cells.decimal_mark(text))) and others.count(heading) == 1:
+            return heading
+    return None
+
+
 def _midnights(table: TableFile, time: str) -> Floats | None:
     """The start of each row's day, if a column of days has more than one."""
-    name = table.find(*DAY_COLUMNS)
-    if name is None or table.heading(name) == table.heading(time):
+    if (name := _day_column(table, time)) is None:
         return None
     column = [(line, cells.tidy(cell).casefold()) for line, cell in table.cells(name)]
     texts = [text for _, text in column if text]

@@ -16,8 +16,11 @@ _RULE = re.compile(r"[-:=]*")
 _MENTION = re.compile(
     r"[(\[](?:in )?(?P<bracketed>[^()\[\]]{1,30})[)\]]"
     r"|\b(?P<period>\d+[- ]?min)(?:ute)?s? (?:vehicle |traffic |trip )?(?:count|volume|total)"
-    r"|(?P<rate>\b[^\W\d_]+(?:[·*-]k?m)?(?: ?/ ?| per )(?:\d+[- ]?)?[^\W\d_][\w^/]*|\bvph\b)"
-    r"|(?:\b(?:in|en) |[:=] ?)(?P<word>[^\W\d_]+|%|°\w)(?![\w·*-]| ?/| per )",
+    r"|(?P<rate>(?:\b(?:hundreds|thousands|millions|10+'?s) (?:of )?)?\b[^\W\d_]+(?:[·*-]k?m)?"
+    r"(?:(?: ?/ ?| per )(?:\d+[- ]?)?[^\W\d_][\w^/]*|[ ·](?:s|min|h)\^?-1)|\bvph\b)"
+    r"|\b(?P<elapsed>\w+s|min|h)(?= (?:after|since|from) )"
+    r"|(?:\b(?:in|en|is|are) |[:=] ?)(?!in |\w+s of )"
+    r"(?P<word>[^\W\d_]+|%|°\w)(?![\w·*-]| ?/| per )",
     re.I,
 )
 _FILLERS = {"all", "the", "is", "are", "given", "measured", "in", "en", "unit", "units", "column"}
@@ -97,9 +100,7 @@ def mentions(lines: Iterable[str]) -> Iterator[Mention]:
             start = 0
             for match in _MENTION.finditer(clause):
                 before, start = clause[start : match.start()], match.end()
-                quantity = re.search(r"\d ?$", before) and not re.search(
-                    r"\b20\d\d ?$|[a-z]\d+ $", before
-                )
+                quantity = re.search(r"(?<!\w)(?!20[12]\d\b)\d[\d.]+ ?$", before)
                 if not (match["rate"] and quantity):
                     unit = match[match.lastgroup or 0].strip()
                     words = re.findall(r"\w+", before.casefold())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
 from typing import Any
 
@@ -79,9 +80,20 @@ def read_demand(
     if length is None:
         _check_bare_times(f"{path}: {time}", raw, t_end)
     times = in_seconds(table, time, raw, length)
-    stated = {table.unit(label, is_flow) for label in labels} - {None}
+    # A title that names no column yields to the caller's unit.
+    units = {label: table.unit(label, None if unit else is_flow) for label in labels}
+    stated = any(units.values())
+    if not (stated or unit) and (hint := re.search("hourly|daily", str(table.titles), re.I)):
+        warnings.warn(
+            f"{path}: the title says {hint[0]!r}, but flows with no unit are read as veh/s. "
+            'State the unit, as in "q11 (veh/h)".',
+            stacklevel=2,
+        )
     flows = np.column_stack(
-        [columns[label] * _factor(table, label, unit, bool(stated)) for label in labels]
+        [
+            columns[label] * _factor(f"{path}: {label}", units[label], unit, stated)
+            for label in labels
+        ]
     )
     faults = {
         "the time does not increase. Sort the rows, and keep one for each time": (
@@ -117,8 +129,7 @@ def _check_bare_times(column: str, times: Any, t_end: float | None) -> None:
         warnings.warn(f"{facts} with no unit, and is read as seconds. {remedy}", stacklevel=3)
 
 
-def _factor(table: TableFile, label: str, unit: str | None, others_have_one: bool) -> float:
-    column, own = f"{table.path}: {label}", table.unit(label, is_flow)
+def _factor(column: str, own: str | None, unit: str | None, others_have_one: bool) -> float:
     factors = {flow_factor(text, column) for text in (own, unit) if text}
     if len(factors) > 1:
         raise DataError(f"{column} is in {own}, but the unit given is {unit}. Remove one.")

@@ -7,9 +7,9 @@ import re
 from loopwright.compose.errors import DataError
 from loopwright.compose.tables.units import length_of
 
-_VEHICLES = re.compile(
-    r"(?:veh[a-z]*|trips?|cars?|kfz|fz|1)(?: ?/ ?| per |_per_|[_ ])(.*)|vp([hs])"
-)
+_THINGS = "veh[a-z]*|trips?|cars?|counts?|demand|flows?|volumes?|kfz|fz"
+_VEHICLES = re.compile(rf"(?:{_THINGS}|1)(?: ?/ ?| per |_per_|[_ ·])(.*?)(?:\^?-1)?|vp([hs])")
+_LIKE_A_FLOW = re.compile(rf"\b(?:{_THINGS}|pc[ue]s?)(?: ?/| per |[ ·]\w+\^?-1)|^vp[hs]$", re.I)
 
 
 def seconds_in(unit: str, column: str) -> float:
@@ -35,10 +35,7 @@ def is_flow(unit: str) -> bool:
     unit : str
         Such as "veh/h", but not "km/h".
     """
-    return (
-        re.match(r"(veh|trip|car|count|pc[ue]|kfz|fz)[a-z]*( ?/| per )|vp[hs]$", unit, re.I)
-        is not None
-    )
+    return _LIKE_A_FLOW.search(unit) is not None
 
 
 def flow_factor(unit: str, column: str) -> float:

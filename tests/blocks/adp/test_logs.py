@@ -34,9 +34,10 @@ def test_a_capital_t_is_not_the_time(tmp_path):
         adp.read_log(tmp_path / "log.csv", state="T", input="u")
 
 
-def test_a_log_keeps_its_unit_of_time_and_says_so(tmp_path):
-    (tmp_path / "log.csv").write_text("t (ms),x,u\n0,1,1\n10,2,0\n")
-    with pytest.warns(UserWarning, match="stay in ms"):
+@pytest.mark.parametrize("unit", ["ms", "years"])
+def test_a_log_keeps_its_unit_of_time_and_says_so(tmp_path, unit):
+    (tmp_path / "log.csv").write_text(f"t ({unit}),x,u\n0,1,1\n10,2,0\n")
+    with pytest.warns(UserWarning, match=f"stay in {unit}"):
         assert adp.read_log(tmp_path / "log.csv", state="x", input="u")[0].t[1] == 10
 
 

@@ -64,6 +64,11 @@ def seconds(tmp_path):
         ("time;T;x", "0;20", "900;21"),
         ("T (°C);t (s);x", "20;0", "21;900"),
         ("T;x", 0, 900),
+        ("t;x", "07:00-07:15", "07:15 - 07:30"),
+        ("t;x", "2024-03-05T07:00-08:00", "2024-03-05T07:15-08:00"),
+        ("Time (minutes from start);x", 0, 15),
+        ("Times are minutes after 07:00\nt;x", 0, 15),
+        ("sec;T;x", "0;20", "900;21"),
     ],
     ids=lambda table: f"{table[0]} {table[1]}",
 )
@@ -87,6 +92,19 @@ def test_a_column_of_days(seconds, days):
     assert seconds("Day;time;x", *rows) == [0, 900, 2 * 86400 + 1800]
 
 
+@pytest.mark.parametrize(
+    ("heading", "first", "second"),
+    [("day_index", 0, 1), ("Tag", 1, 2), ("Fecha", "13/01/2024", "14/01/2024")],
+)
+def test_days_under_another_name(seconds, heading, first, second):
+    assert seconds(f"{heading};t;x", f"{first};07:00", f"{second};08:00") == [0, 90000]
+
+
+def test_a_lone_capital_t_that_may_be_a_temperature(seconds):
+    with pytest.warns(UserWarning, match="T is read as the time"):
+        seconds("T;x", 20, 21)
+
+
 def test_numbers_beside_days(seconds):
     assert seconds("day;t (h);x", "1;0", "1;12", "2;0") == [0, 43200, 86400]
     with pytest.warns(UserWarning, match="day is ignored"):
@@ -103,6 +121,7 @@ def test_numbers_beside_days(seconds):
         (("t;x", 0, 20, 40, 100, 120), "hhmm"),
         (("t (hhmm);x", 0, 75), "59 minutes"),
         (("t (min);x", "0:00", "0:30"), "hours or minutes"),
+        (("t;x", "2024-03-05 07:00-07:15"), "or be a period"),
         (("t (m);x", 0, 1), "the unit 'm'"),
         (("t;x", 1709276400, 1709277300), "unlike the seconds"),
         (("t;x", "45352,0", "45352,041667", "45353,5", "45353,541667"), "count of days"),

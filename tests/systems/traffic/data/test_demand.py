@@ -83,6 +83,8 @@ def test_a_table_that_would_be_read_as_something_else_is_refused(tmp_path, text,
         "Morning peak 2024 (veh/min)\nTimes in min",
         "# flows: veh/min; t: min; free speed 50 km/h; capacity 1800 veh/h",
         "1-minute counts\ntime [min]",
+        "Demand per minute\nt in min",
+        "Demand (veh min⁻¹)\nt in min",
         "min,veh/min,veh/min,veh/min,veh/min",
         "Time (min),Flow (veh/min),,,",
         "(min),veh/min,,,",
@@ -92,6 +94,16 @@ def test_units_above_the_headings(read, above):
     demand = read(f"{above}\n{PLAIN}0,30,6,6,6\n15,30,6,6,12\n")
     assert demand.times.tolist() == [0, 900]
     assert demand.values[1] == pytest.approx([0.5, 0.1, 0.1, 0.2])
+
+
+def test_titles_that_leave_the_unit_of_flow_open(read):
+    body = f"\n{PLAIN}0,36,1,1,1"
+    for title in ("Demand (1000 veh/h)", "Demand in thousands of vehicles per hour", "In pcu/h"):
+        with pytest.raises(DataError, match="has the unit"):
+            read(title + body)
+    assert read("In pcu/h" + body, unit="veh/h").values[0, 0] == pytest.approx(0.01)
+    with pytest.warns(UserWarning, match="'Hourly'"):
+        read("Hourly demand" + body)
 
 
 def test_a_title_with_two_units_of_flow(read):
