@@ -120,8 +120,7 @@ def _draw(
     shared = set(units.values()) - {None, ""}
     what = heading(*lines[0][1:3]) if not several_lines else next(iter(units)) * (len(units) == 1)
     unit = shared.pop() if len(shared) == 1 else None
-    if not panel.get_ylabel():
-        panel.set_ylabel(f"{what} ({unit})" if what and unit else what or unit or "")
+    _name_axis(panel, f"{what} ({unit})" if what and unit else what or unit or "")
     panel.grid(True, alpha=0.3)
     # Matplotlib's own names for lines without one start like this.
     named = [line for line in panel.lines if not str(line.get_label()).startswith("_child")]
@@ -130,6 +129,15 @@ def _draw(
         outside = panel.figure.figure.get_layout_engine() is not None
         where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
         panel.legend(named, texts, **where)
+
+
+def _name_axis(panel: Axes, text: str) -> None:
+    """Label an axis, unless its user has. Our own label goes once other signals join its lines."""
+    label = panel.yaxis.label  # its id remembers the text that we gave it
+    if label.get_gid() == label.get_text() != text:
+        label.set_text("")
+    elif not label.get_text() and label.get_gid() is None:
+        panel.set_ylabel(text, gid=text)
 
 
 def _spread(values: Any, band: tuple[float, float]) -> Any:
