@@ -7,16 +7,28 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.checks import as_floats
 
+HELD_OUT_RUNS = 40
+
 
 class Episode(NamedTuple):
     """One unbroken record, a row an instant. `u[k]` is held from `t[k]` to `t[k + 1]`.
 
-    In tracking, `x` is the plant's state and `u` is the input applied less the feedforward.
+    Parameters
+    ----------
+    t : array_like
+        Rising times.
+    x : array_like
+        The plant's state.
+    u : array_like
+        The input that was really applied. In tracking, that less the feedforward.
+    reference : array_like, optional
+        In tracking, the state's reference.
     """
 
     t: Any
@@ -27,12 +39,21 @@ class Episode(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """All pairs of neighbouring rows. `error` and `reference` are (start or end, interval, n)."""
+    """All pairs of neighbouring rows. `error` and `reference` are (start or end, interval, n).
+
+    `position` counts the intervals of the same episode that come before each one.
+    """
 
     duration: Array
     error: Array
     reference: Array
     u: Array
+    position: NDArray[np.intp]
+
+    @property
+    def period(self) -> float:
+        """The usual time between samples."""
+        return float(np.median(self.duration))
 
     @classmethod
     def of(cls, episodes: Iterable[Sequence[Any]]) -> Intervals:
@@ -52,7 +73,13 @@ class Intervals:
             _ends(error),
             _ends(reference),
             np.concatenate(u),
+            np.concatenate([np.arange(len(held)) for held in u]),
         )
+
+
+def held_out_rows(count: int) -> NDArray[np.bool_]:
+    """A fifth of the rows, in whole runs, because neighbouring rows are nearly copies."""
+    return np.arange(count) * HELD_OUT_RUNS // count % 5 == 2
 
 
 def _ends(parts: Sequence[Array]) -> Array:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.errors import LearningError
-from loopwright.blocks.adp.problem import Problem, rms
+from loopwright.blocks.adp.numerics import rms
+from loopwright.blocks.adp.problem import Problem
 from loopwright.blocks.adp.report import LearningReport
 
 Progress: TypeAlias = Callable[[float], object]
@@ -24,6 +26,7 @@ STAGE_RATIO = 3.0
 PLANNED_STAGES = 5
 MIN_STEP = 0.005
 MAX_NEGATIVE_VALUE = 0.02
+MIN_CURVATURE_SLACK = 1e-3
 PROBES = 2000
 
 
@@ -41,27 +44,40 @@ class _StageFailed(Exception):
 
 
 class PolicyIteration:
-    """Repeats `improve(actor, discount)` from the zero policy until it settles.
+    """Repeats `improve(actor, discount)` from a first policy until it settles.
 
     Policy iteration needs a first policy of finite cost. Under a heavy discount any policy has
     one, and the optimum for one discount has one at a slightly lower discount. A stage that
-    fails is tried again with a smaller step.
+    fails is tried again with a smaller step, until the `budget` of iterations is spent.
     """
 
-    def __init__(self, problem: Problem, improve: Callable[[Array, float], Iterate]) -> None:
-        self.problem, self.improve = problem, improve
+    def __init__(
+        self, problem: Problem, improve: Callable[[Array, float], Iterate], budget: float = np.inf
+    ) -> None:
+        self.problem, self.improve, self._budget = problem, improve, budget
         rows = slice(None, None, max(1, len(problem.error) // PROBES))
         self._values = problem.critic_terms(problem.error[rows], problem.reference[rows])
         self._values *= problem.emphasis[rows, None]
         self._actions = problem.actor_terms(problem.error[rows], problem.reference[rows])
 
     def run(
-        self, discount: float, rate: float, staged: bool, progress: Progress | None
+        self,
+        discount: float,
+        rate: float,
+        staged: bool,
+        progress: Progress | None = None,
+        initial: Array | None = None,
     ) -> list[Iterate]:
-        """The iterates that led to the answer. `rate` is how fast the state moves, per time."""
-        if not isinstance(discount, numbers.Real) or not 0 <= discount < np.inf:
-            raise LearningError(f"discount must be zero or a positive rate, not {discount!r}.")
-        actor = np.zeros((self.problem.actor_size, self.problem.inputs))
+        """The iterates that led to the answer. `rate` is how fast the state moves, per time.
+
+        From `initial` weights of the actor, stages are used only if it fails without them.
+        """
+        check_discount(discount)
+        if initial is not None and staged:
+            with suppress(_StageFailed):
+                return self._stage(initial, discount, final=True)
+        zero = np.zeros((self.problem.actor_size, self.problem.inputs))
+        actor = zero if initial is None else initial
         history: list[Iterate] = []
         trial = discount + 4 * rate if staged else discount
         close_enough = discount + 8 * rate / STAGE_RATIO**PLANNED_STAGES
@@ -72,6 +88,8 @@ class PolicyIteration:
                 history += self._stage(actor, trial, final=trial == discount)
             except _StageFailed as failure:
                 reason = str(failure)
+                if self._budget <= 0:
+                    break
                 if reached is None and staged and trial < discount + 200 * rate:
                     trial *= STAGE_RATIO
                 elif reached is not None and reached - trial > MIN_STEP * max(
@@ -96,6 +114,7 @@ class PolicyIteration:
     def _stage(self, actor: Array, discount: float, *, final: bool) -> list[Iterate]:
         iterates = []
         for _ in range(MAX_ITERATIONS):
+            self._budget -= 1
             try:
                 with np.errstate(over="raise", invalid="raise", divide="raise"):
                     iterate = self.improve(actor, discount)
@@ -114,7 +133,7 @@ class PolicyIteration:
         """A cost is never negative. Such a value solves the equations for an unstable loop."""
         values = self._values @ iterate.critic
         negative = -values[values < 0].sum() > MAX_NEGATIVE_VALUE * np.abs(values).sum()
-        slack = np.clip(iterate.residual, 1e-6, 0.5)
+        slack = np.clip(iterate.residual, MIN_CURVATURE_SLACK, 0.5)
         if (negative and self.problem.features.anchored) or (
             self.problem.least_curvature(iterate.critic) < -slack
         ):
@@ -126,19 +145,23 @@ class PolicyIteration:
             critic_weights=np.array([self.problem.unmixed(step.critic) for step in history]),
             actor_weights=np.array([self.problem.unmixed(step.actor) for step in history]),
             residuals=np.array([iterate.residual for iterate in history]),
-            samples=len(self.problem.error),
-            **figures,
+            **{"samples": len(self.problem.error)} | figures,
         )
+
+
+def check_discount(discount: Any) -> None:
+    if not isinstance(discount, numbers.Real) or not 0 <= float(discount) < np.inf:
+        raise LearningError(f"discount must be zero or a positive rate, not {discount!r}.")
 
 
 def _diverged(reason: str, reached: float | None, staged: bool) -> LearningError:
     if not staged:
-        remedy = "Leave staged=True, which lowers a discount step by step."
+        remedy = "Leave staged=True, which lowers a discount step by step, or give `initial`."
     elif reached is None:
         remedy = "Check that u is the input really applied, sample faster, or try other bases."
     else:
         remedy = (
-            f"It worked down to a discount of {reached:.3g}. Pass a discount above that, try "
-            "other bases, record more data, or check that the input can stabilize the plant."
+            f"It worked down to a discount of {reached:.3g}. Try other bases, record more data, "
+            "or check that the input can stabilize the plant."
         )
     return LearningError(f"learning diverged: {reason}. {remedy}", reached)

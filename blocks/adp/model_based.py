@@ -10,11 +10,12 @@ import numpy as np
 from loopwright.blocks.adp.bases import Array, Basis, Features
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.iteration import Iterate, PolicyIteration
-from loopwright.blocks.adp.learning import WORST_CONDITION
+from loopwright.blocks.adp.numerics import column_scales, condition, least_squares, rms
 from loopwright.blocks.adp.policy import Policy
-from loopwright.blocks.adp.problem import Problem, column_scales, condition, rms
+from loopwright.blocks.adp.problem import Problem
 
 DIFFERENCE_STEP = 1e-5
+WORST_CONDITION = 1e7
 
 
 def policy_iteration(
@@ -33,8 +34,25 @@ def policy_iteration(
 ) -> Policy:
     """Solve the problem of `learn` for a known model x' = drift(x) + gain(x) u, at `points`.
 
-    `drift` maps one state (n,) to (n,), and `gain` maps it to (n, inputs). With a `reference`
-    basis, the state is the augmented one: the error, then the reference.
+    Parameters
+    ----------
+    drift, gain : callable
+        `drift` maps one state (n,) to (n,), and `gain` maps it to (n, inputs).
+    points : array_like
+        The states at which the equations are solved, one a row. With a `reference` basis, a
+        state is the augmented one: the error, then the reference.
+    q, R, critic, actor, bound, reference, discount, staged
+        As in `learn`.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import adp
+    >>> policy = adp.policy_iteration(
+    ...     lambda x: x, lambda x: 1.0, np.linspace(-1, 1, 9), q=lambda x: (x**2).sum(-1), R=1.0,
+    ...     critic=adp.Polynomial(2), actor=adp.Polynomial(1),
+    ... )
+    >>> policy(1.0).round(3)
+    array([-2.414])
     """
     points, rates, gains = _evaluate(drift, gain, points)
     size = points.shape[1]
@@ -64,15 +82,17 @@ def policy_iteration(
         mu, effort = problem.feedback(actions @ weights)
         regressors = along_drift + np.einsum("pkm,pm->pk", along_inputs, mu) - discount * values
         cost = state_cost + effort
-        value = _least_squares(regressors, -cost)
+        value = least_squares(regressors, -cost)
         demanded = -0.5 * np.linalg.solve(problem.R, (value @ along_inputs).T).T
         residual = rms(regressors @ value + cost) / rms(cost)
-        return Iterate(value, _least_squares(actions, demanded), residual, discount)
+        return Iterate(value, least_squares(actions, demanded), residual, discount)
 
     rate = np.max(rms(rates, axis=0)[:split] / problem.scale) or 1.0
     iteration = PolicyIteration(problem, improve)
-    history = iteration.run(discount, rate, staged, None)
-    return problem.policy(iteration.report(history, condition=conditioning))
+    history = iteration.run(discount, rate, staged)
+    return problem.policy(
+        iteration.report(history, condition=conditioning, method="model", solver="the given model")
+    )
 
 
 def _evaluate(
@@ -94,8 +114,3 @@ def _evaluate(
             f"{size} rows with a column for each input."
         )
     return states, rates, gains
-
-
-def _least_squares(matrix: Array, right: Array) -> Array:
-    scales = column_scales(matrix)
-    return (np.linalg.lstsq(matrix / scales, right, rcond=None)[0].T / scales).T

@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from loopwright.blocks.adp.bases import MAX_WEIGHTS, Array, Features, products
+from loopwright.blocks.adp.coordinates import Coordinates
 from loopwright.blocks.adp.errors import LearningError
+from loopwright.blocks.adp.numerics import (
+    column_scales,
+    emphasis,
+    least_squares,
+    rms,
+    second_differences,
+)
 from loopwright.blocks.adp.policy import Policy, saturate
 from loopwright.blocks.adp.report import LearningReport
 from loopwright.blocks.checks import as_floats, symmetric
@@ -45,11 +54,10 @@ class Problem:
         self.bound = _checked_bound(bound, inputs)
         self.R = checked_weight(R, inputs, diagonal=bound is not None)
         self.scale = column_scales(error)
-        # Without this weight, the few samples farthest out would decide the fit near zero too.
-        distance = np.mean((error / self.scale) ** 2, axis=1)
-        self.emphasis = 1 / (distance + np.median(distance) + 1e-6)
+        self.emphasis = emphasis(error / self.scale)
         self._check_bases()
         self._mixing = _orthonormalizer(features.of_reference(reference))
+        self.schedule_size = self._mixing.shape[1]
         self.critic_size = self.critic_terms(error[:1], reference[:1]).shape[1]
         self.actor_size = self.actor_terms(error[:1], reference[:1]).shape[1]
         self.size = self.critic_size + inputs * self.actor_size
@@ -88,12 +96,16 @@ class Problem:
             raise LearningError("a value is at least quadratic. Use critic=adp.Polynomial(2).")
 
     def critic_terms(self, error: Array, reference: Array) -> Array:
-        return products(self.features.of_critic(error), self._schedule(reference))
+        return products(self.features.of_critic(error), self.schedule(reference))
 
     def actor_terms(self, error: Array, reference: Array) -> Array:
-        return products(self.features.of_actor(error), self._schedule(reference))
+        return products(self.features.of_actor(error), self.schedule(reference))
 
-    def _schedule(self, reference: Array) -> Array:
+    def value(self, critic: Array, error: Array, reference: Array) -> Array:
+        by_term = self.features.of_critic(error) @ critic.reshape(-1, self.schedule_size)
+        return np.sum(by_term * self.schedule(reference), axis=-1)
+
+    def schedule(self, reference: Array) -> Array:
         return self.features.of_reference(reference) @ self._mixing
 
     def state_cost(self, error: Array) -> Array:
@@ -115,16 +127,38 @@ class Problem:
         log_cosh = np.logaddexp(d, -d) - np.log(2)
         return mu, 2 * (mu * demanded - self.bound**2 * log_cosh) @ np.diag(self.R)
 
+    def effort(self, mu: Array) -> Array:
+        """U(μ), from the input itself."""
+        return self.feedback(self._demanded(mu, 1 - 1e-12))[1]
+
+    def _demanded(self, mu: Array, most: float) -> Array:
+        if self.bound is None:
+            return mu
+        return self.bound * np.arctanh(np.clip(mu / self.bound, -most, most))
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates.of(self.error, self.features)
+
+    @cached_property
+    def _second_differences(self) -> Array:
+        return second_differences(self.features.of_critic, self.coordinates.lift)
+
+    def curvature(self, critic: Array, reference: Array) -> Array:
+        """The value's Hessian around zero error, in the `coordinates`, for each reference."""
+        second = self._second_differences
+        by_term = second @ critic.reshape(second.shape[-1], -1)
+        return np.moveaxis(by_term @ self.schedule(reference).T, -1, 0)
+
     def least_curvature(self, critic: Array) -> float:
         """The value's lowest curvature at zero error over its highest, at the worst reference."""
-        steps = np.diag(0.5 * self.scale)
-        sums, differences = steps[:, None] + steps, steps[:, None] - steps
-        terms = self.features.of_critic
-        second = terms(sums) + terms(-sums) - terms(differences) - terms(-differences)
         rows = np.linspace(0, len(self.reference) - 1, CURVATURE_PROBES).astype(int)
-        weights = critic.reshape(second.shape[-1], -1) @ self._schedule(self.reference[rows]).T
-        curvatures = np.linalg.eigvalsh(np.moveaxis(second @ weights, -1, 0))
+        curvatures = np.linalg.eigvalsh(self.curvature(critic, self.reference[rows]))
         return float(np.min(curvatures[:, 0] / (np.abs(curvatures).max(axis=1) + 1e-300)))
+
+    def actor_for(self, mu: Array, error: Array, reference: Array) -> Array:
+        """The actor's weights that come closest to the feedback `mu`."""
+        return least_squares(self.actor_terms(error, reference), self._demanded(mu, 0.999))
 
     def unmixed(self, weights: Array) -> Array:
         """Weights on the user's own functions of the reference."""
@@ -143,20 +177,6 @@ class Problem:
             reference_range=[self.reference.min(0), self.reference.max(0)] if scheduled else None,
             report=report,
         )
-
-
-def rms(values: Any, axis: int | None = None) -> Any:
-    return np.sqrt(np.mean(np.square(values), axis=axis))
-
-
-def column_scales(matrix: Array) -> Array:
-    scales = rms(matrix, axis=0)
-    return np.where(scales > 0, scales, 1.0)
-
-
-def condition(matrix: Array) -> float:
-    """The condition number, once the columns are scaled alike."""
-    return float(np.linalg.cond(np.linalg.qr(matrix / column_scales(matrix), mode="r")))
 
 
 def _orthonormalizer(terms: Array) -> Array:

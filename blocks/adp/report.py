@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import html
 import os
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -17,11 +19,32 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, repr=False)
 class LearningReport:
-    """The arrays have a row for each iteration. Residuals are RMS, over the RMS running cost.
+    """How a policy was learned, and how far to trust it. A figure that is not given is NaN.
 
-    `held_out` is the Bellman residual on intervals left out of a refit. `condition` is that of
-    the scaled regression matrix. `uncertainty` is the standard error of the feedback over its size.
-    Model-based iteration has neither held-out data nor uncertainty, and gives NaN for both.
+    Parameters
+    ----------
+    discounts, critic_weights, actor_weights, residuals : ndarray
+        A row for each iteration. Residuals are RMS, over the RMS running cost.
+    samples : int
+        The recorded intervals.
+    condition : float
+        The condition number of the scaled regression.
+    held_out : float
+        The Bellman residual on intervals that were left out of a refit. Direct way only.
+    uncertainty : float
+        A bound, at about 99%, on the feedback's distance from the optimum over its size. Given
+        only for a linear plant with a quadratic cost and no bound.
+    method : str
+        "direct" if no model entered the weights, or else "model".
+    solver : str
+        The way in words, such as "least squares".
+    interval : float
+        The length Δt of the intervals in the Bellman equation.
+    growth : float
+        The closed loop's slowest pole on the checking model, per unit of time, with the input
+        held for the period of the data. Negative if the loop is stable.
+    notes : tuple of str
+        What the check found, short of a reason to refuse.
     """
 
     discounts: Array
@@ -32,6 +55,17 @@ class LearningReport:
     condition: float
     held_out: float = np.nan
     uncertainty: float = np.nan
+    method: str = "direct"
+    solver: str = ""
+    interval: float = np.nan
+    growth: float = np.nan
+    notes: tuple[str, ...] = ()
+
+    @property
+    def way(self) -> str:
+        """Which way learning went, in words."""
+        way = "directly from the data" if self.method == "direct" else "through a model"
+        return f"{way} ({self.solver})" if self.solver else way
 
     def summary(self) -> dict[str, float]:
         """The figures that say how far to trust the policy."""
@@ -44,16 +78,35 @@ class LearningReport:
             "held_out": self.held_out,
             "condition": self.condition,
             "uncertainty": self.uncertainty,
+            "interval": self.interval,
+            "growth": self.growth,
         }
 
     def __repr__(self) -> str:
-        return ", ".join(f"{name} {value:.4g}" for name, value in self.summary().items())
+        figures = (f"{name} {v:.4g}" for name, v in self.summary().items() if not np.isnan(v))
+        return "\n".join(
+            [f"{self.way}: {', '.join(figures)}", *(f"note: {note}" for note in self.notes)]
+        )
+
+    def _rows(self) -> list[tuple[str, str]]:
+        figures = [(name, f"{v:.4g}") for name, v in self.summary().items() if not np.isnan(v)]
+        return [("learned", self.way), *figures, *(("note", note) for note in self.notes)]
+
+    def _repr_html_(self) -> str:
+        return html_table("Learning report", self._rows())
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
-        """Draw the weights, the residual and the discount by iteration, and save it if asked."""
+        """Draw the weights, the residual and the discount by iteration.
+
+        Parameters
+        ----------
+        path : path-like, optional
+            Where to save the figure.
+        """
         import matplotlib.pyplot as plt
 
         figure, axes = plt.subplots(2, 2, figsize=(10, 6), sharex=True, layout="constrained")
+        figure.suptitle(f"Learned {self.way}")
         iterations = np.arange(1, len(self.residuals) + 1)
         histories = {"Critic": self.critic_weights, "Actor": self.actor_weights}
         for axis, (name, history) in zip(axes[0], histories.items(), strict=True):
@@ -72,3 +125,14 @@ class LearningReport:
         discount.set(title="Discount", xlabel="iteration", ylabel="per unit of time")
         discount.xaxis.get_major_locator().set_params(integer=True)
         return saved(figure, path)
+
+
+def html_table(caption: str, rows: Iterable[Sequence[str]]) -> str:
+    """A table for a notebook, whose rows each start with a heading. All text is escaped."""
+    lines = (
+        f'<tr><th style="text-align:left">{html.escape(heading)}</th>'
+        + "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
+        + "</tr>"
+        for heading, *cells in rows
+    )
+    return f"<table><caption>{html.escape(caption)}</caption>{''.join(lines)}</table>"

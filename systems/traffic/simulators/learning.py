@@ -146,18 +146,18 @@ def learn_gating(
     """Learn from `runs`, as `explore` records them, to hold `region` at `set_point` vehicles."""
     low, high = scenario.limits
     gate = [to for _, to in scenario.network.gates].index(region - 1)
-    intervals = [
+    episodes = [
         (t, n - set_point, u - (low + high) / 2)
         for run in runs
-        for t, n, u in _intervals(run, region, gate, set_point)
+        for t, n, u in _stretches(run, region, gate, set_point)
     ]
-    if not intervals:
+    if not episodes:
         raise adp.LearningError(
             f"region {region} is never near {set_point:g} vehicles under peak demand in these "
             "runs. Choose a set point that it reaches, or record longer runs."
         )
     policy = adp.learn(
-        intervals,
+        episodes,
         q=lambda error: (error[..., 0] / (ERROR_SCALE * set_point)) ** 2,
         R=1.0,
         critic=adp.Polynomial(2),
@@ -180,10 +180,12 @@ def gating_for(
     return LearnedGating(policy, set_point, load, region=region, **gate_options(scenario))
 
 
-def _intervals(run: Result, region: int, gate: int, set_point: float) -> Iterator[tuple[Any, ...]]:
+def _stretches(run: Result, region: int, gate: int, set_point: float) -> Iterator[tuple[Any, ...]]:
     n, u = run["plant.total"][:, region - 1], run["controller.u"][:, gate]
     demand = run["demand.y"].sum(axis=1)
     lowest, highest = (share * set_point for share in LEARNED_RANGE)
     usable = (n >= lowest) & (np.maximum.accumulate(n) <= highest)
-    for k in np.flatnonzero((usable & (demand >= PEAK_SHARE * demand.max()))[:-1]):
-        yield run.t[k : k + 2], n[k : k + 2], u[k : k + 2]
+    usable = (usable & (demand >= PEAK_SHARE * demand.max()))[:-1]
+    edges = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
+    for first, last in edges:
+        yield run.t[first : last + 1], n[first : last + 1], u[first : last + 1]

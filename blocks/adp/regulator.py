@@ -1,0 +1,83 @@
+"""Linear-quadratic control with a held input, for a whole stack of models at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from loopwright.blocks.adp.bases import Array
+
+DOUBLINGS = 30
+HUGE = 1e30
+
+
+def radius(transitions: Array) -> Array:
+    return np.abs(np.linalg.eigvals(transitions)).max(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Regulators:
+    """Plants z⁺ = f z + g u, whose steps cost uᵀru and the mean of zᵀqz along the way.
+
+    Each step's cost is `fade` times that of the step before.
+    """
+
+    f: Array
+    g: Array
+    q: Array
+    r: Array
+    fade: float
+
+    def cost(self, gain: Array) -> Array:
+        """The matrix of the cost to go under u = -gain z. It is HUGE for an unstable loop."""
+        loop = self.f - self.g @ gain
+        along = self.q @ loop
+        total = (self.q + (along + along.mT) / 2 + loop.mT @ along) / 3 + gain.mT @ self.r @ gain
+        loop = np.sqrt(self.fade) * loop
+        with np.errstate(all="ignore"):
+            for _ in range(DOUBLINGS):
+                total, loop = total + loop.mT @ total @ loop, loop @ loop
+                if not (np.abs(loop) > 1e-6).any():
+                    break
+        finite = (np.abs(total) < HUGE).all(axis=(-2, -1), keepdims=True)
+        return np.where(finite, total, HUGE * np.eye(len(self.q)))
+
+    @cached_property
+    def best(self) -> Array:
+        """The optimal gains, by the doubling algorithm for the Riccati equation."""
+        f, g, q = self.f, self.g, self.q
+        r = self.r + g.mT @ q @ g / 3
+        cross = g.mT @ q @ (np.eye(len(q)) / 6 + f / 3)
+        offset = np.linalg.solve(r, cross)
+        plain = (q + (q @ f + f.mT @ q) / 2 + f.mT @ q @ f) / 3 - cross.mT @ offset
+        f, g = np.sqrt(self.fade) * (f - g @ offset), np.sqrt(self.fade) * g
+        value = _riccati(f, g @ np.linalg.solve(r, g.mT), plain)
+        return offset + np.linalg.solve(r + g.mT @ value @ g, g.mT @ value @ f)
+
+    @cached_property
+    def best_unheld(self) -> Array:
+        """The optimal gains for an input that is not held, to first order in the step."""
+        value = self.cost(self.best)
+        middle = np.linalg.pinv((np.eye(len(self.q)) + self.f) / 2) @ self.g
+        return np.linalg.solve(self.r, middle.mT @ value)
+
+
+def _riccati(f: Array, reach: Array, value: Array) -> Array:
+    """A model that cannot be stabilized stops at a horizon where its value is still finite."""
+    eye = np.eye(f.shape[-1])
+    # Without a trace of cost on every state, an unstable mode that costs nothing is left alone.
+    value = value + 1e-12 * eye * np.abs(value).max()
+    limit = 1e12 * np.abs(value).max()
+    for _ in range(DOUBLINGS):
+        inverse = np.linalg.inv(eye + reach @ value)
+        grown = value + f.mT @ value @ inverse @ f
+        going = (np.abs(grown) < limit).all(axis=(-2, -1), keepdims=True)
+        going &= (np.abs(f) < 1e8).all(axis=(-2, -1), keepdims=True)
+        f = np.where(going, f, 0.0)
+        value = np.where(going, grown, value)
+        f, reach = f @ inverse @ f, reach + f @ inverse @ reach @ f.mT
+        if np.abs(f).max() < 1e-6:
+            break
+    return value

@@ -1,0 +1,263 @@
+"""Choosing among the ways to learn: the most direct one whose policy passes the check."""
+
+from __future__ import annotations
+
+import logging
+import numbers
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loopwright.blocks.adp.bases import Array
+from loopwright.blocks.adp.bellman import BellmanEquations, Solver
+from loopwright.blocks.adp.check import Check, Verdict
+from loopwright.blocks.adp.episodes import Intervals
+from loopwright.blocks.adp.errors import LearningError
+from loopwright.blocks.adp.excitation import check_effect, check_excitation
+from loopwright.blocks.adp.indirect import ModelEquations
+from loopwright.blocks.adp.iteration import Iterate, PolicyIteration, Progress
+from loopwright.blocks.adp.numerics import rms, spread_rows
+from loopwright.blocks.adp.policy import Policy
+from loopwright.blocks.adp.problem import Problem
+from loopwright.blocks.adp.report import LearningReport
+from loopwright.blocks.adp.surrogate import local_plants
+from loopwright.blocks.checks import as_floats
+
+logger = logging.getLogger(__name__)
+
+# A direct policy may cost this much more than the model's own, on the model.
+MARGIN = 0.02
+MARGIN_WITHOUT_MODEL = 0.08
+# Iterations after which a direct way that struggles is given up, if the model has decided.
+BUDGET = 40
+NOISY_WINDOW = 8
+# Sensor noise over the change in one sample, above which only lagged instruments have a chance.
+NOISY = 0.2
+QUIET_RESIDUAL = 0.03
+MAX_PLAIN_RESIDUAL = 0.3
+# A value may not exist far out, as where a bounded input cannot hold an unstable plant.
+REACHES = (1.0, 0.5, 0.2)
+
+
+class _Candidate(NamedTuple):
+    report: LearningReport
+    verdict: Verdict
+
+
+class Selection:
+    """One call of `learn`. The policy from the fitted models is the yardstick for direct ones."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        data: Intervals,
+        discount: float,
+        staged: bool,
+        interval: float | None,
+        initial: Any,
+        progress: Progress | None,
+    ) -> None:
+        self.problem, self.data, self.discount, self.staged = problem, data, discount, staged
+        self.window = _window(interval, data)
+        self.initial = _initial_weights(initial, problem)
+        self._progress, self._done = progress, 0.0
+        self._budget = np.inf
+        self._errors: list[LearningError] = []
+        check_excitation(problem, data)
+        speed = rms((data.error[1] - data.error[0]) / data.duration[:, None], axis=0)
+        self.rate = min(np.max(speed / problem.scale), 0.25 / data.period)
+        self.plants = local_plants(problem, data, discount)
+        check_effect(self.plants)
+        self.check = Check(self.plants, np.array_equal(*data.reference))
+
+    def choose(self, method: str) -> Policy:
+        modelled = self._through_model()
+        usable = modelled if modelled and not modelled.verdict.fault else None
+        yardstick = modelled.verdict.cost if modelled else np.inf
+        if modelled and (modelled.verdict.fault or method != "direct"):
+            self._budget = BUDGET
+        tried = []
+        for direct in () if method == "model" else self._direct():
+            if (
+                not direct.verdict.fault
+                and direct.verdict.cost <= (1 + MARGIN + self.check.doubt) * yardstick
+            ):
+                return self._policy(direct)
+            tried.append(direct)
+        if usable and method != "direct":
+            return self._policy(usable)
+        best = min(tried, key=lambda c: (bool(c.verdict.fault), c.verdict.cost), default=None)
+        if (
+            best
+            and not best.verdict.fault
+            and best.verdict.cost <= (1 + MARGIN_WITHOUT_MODEL) * yardstick
+        ):
+            return self._policy(best)
+        raise self._refusal(modelled, best, yardstick)
+
+    def _policy(self, chosen: _Candidate) -> Policy:
+        uncertainty = self.check.uncertainty(self.problem.policy(chosen.report))
+        found = {"growth": chosen.verdict.growth, "notes": chosen.verdict.notes}
+        return self.problem.policy(replace(chosen.report, uncertainty=uncertainty, **found))
+
+    def _judged(self, report: LearningReport) -> _Candidate:
+        verdict = self.check(self.problem.policy(report))
+        logger.debug("learned %s: %s", report.way, verdict)
+        return _Candidate(report, verdict)
+
+    def _advance(self, share: float) -> None:
+        self._done = max(self._done, 0.1 + 0.8 * share)
+        if self._progress is not None:
+            self._progress(self._done)
+
+    def _through_model(self) -> _Candidate | None:
+        failed = None
+        exact = all(plant.linear_quadratic for plant in self.plants)
+        for reach in REACHES[: 1 if exact else None]:
+            equations = ModelEquations(self.problem, self.plants, reach)
+            iteration = PolicyIteration(self.problem, equations.improve)
+            first = equations.regulator() if self.staged else self.initial
+            try:
+                history = iteration.run(self.discount, self.rate, self.staged, None, first)
+            except LearningError as error:
+                self._errors.append(error)
+                continue
+            kind = "linear" if all(p.model.terms.linear for p in self.plants) else "polynomial"
+            around = f", around each of {len(self.plants)} references" * (len(self.plants) > 1)
+            candidate = self._judged(
+                iteration.report(
+                    history,
+                    condition=equations.condition,
+                    method="model",
+                    solver=f"{kind}, fitted to the data{around}",
+                    interval=self.data.period,
+                )
+            )
+            if not candidate.verdict.fault:
+                return candidate
+            failed = failed or candidate
+        return failed
+
+    def _direct(self) -> Iterator[_Candidate]:
+        """The direct policies, from Algorithm 1 as printed to the most changed."""
+        window = self.window or 1
+        noise = max(
+            np.max(np.sqrt(p.model.sensor) / (rms(p.steps.end - p.steps.start, axis=0) + 1e-300))
+            for p in self.plants
+        )
+        longest = int(np.median(self.data.position))
+        for held in (False, True):
+            if noise < NOISY or not longest:
+                yield from map(self._judged, self._without_sensor_noise(window, held))
+            if noise > 0 and longest:
+                solver = Solver(1, self.window or max(1, min(NOISY_WINDOW, longest)), held)
+                yield from map(self._judged, self._reports(solver))
+
+    def _without_sensor_noise(self, window: int, held: bool) -> Iterator[LearningReport]:
+        """Instruments cope better with disturbances, and least squares with inexact bases.
+
+        Least squares goes first if its held-out residual shows too little noise to bias it.
+        """
+        plain = Solver(None, window, held)
+        solved = self._solve(Solver(0, window, held))
+        if solved is None:
+            yield from self._reports(plain)
+            return
+        instrumented, last = solved
+        quiet = np.clip(instrumented.held_out / 2, QUIET_RESIDUAL, MAX_PLAIN_RESIDUAL)
+        if instrumented.held_out < MAX_PLAIN_RESIDUAL and self._held_out(plain, last) < quiet:
+            yield from self._reports(plain)
+            yield instrumented
+        else:
+            yield instrumented
+            yield from self._reports(plain)
+
+    def _held_out(self, solver: Solver, last: Iterate) -> float:
+        try:
+            return BellmanEquations(self.problem, self.data, solver).held_out(last)
+        except LearningError:
+            return np.inf
+
+    def _reports(self, solver: Solver) -> list[LearningReport]:
+        solved = self._solve(solver)
+        return [] if solved is None else [solved[0]]
+
+    def _solve(self, solver: Solver) -> tuple[LearningReport, Iterate] | None:
+        try:
+            equations = BellmanEquations(self.problem, self.data, solver)
+            iteration = PolicyIteration(self.problem, equations.improve, self._budget)
+            history = iteration.run(
+                self.discount, self.rate, self.staged, self._advance, self.initial
+            )
+        except LearningError as error:
+            logger.debug("%s failed: %s", solver, error)
+            self._errors.append(error)
+            return None
+        report = iteration.report(
+            history,
+            condition=equations.condition,
+            held_out=equations.held_out(history[-1]),
+            solver=str(solver),
+            interval=solver.window * self.data.period,
+        )
+        return report, history[-1]
+
+    def _refusal(
+        self, modelled: _Candidate | None, best: _Candidate | None, yardstick: float
+    ) -> LearningError:
+        if modelled and modelled.verdict.fault:
+            return LearningError(modelled.verdict.fault)
+        if modelled is None:
+            if best and best.verdict.fault:
+                return LearningError(best.verdict.fault)
+            return self._errors[0]
+        if best is None:
+            finding = str(self._errors[-1]).split(". ")[0]
+        elif best.verdict.fault:
+            finding = best.verdict.fault.split(". ")[0]
+        else:
+            finding = f"its policy costs {best.verdict.cost / yardstick - 1:.0%} more than it need"
+        noise = max(plant.noise for plant in self.plants)
+        cause = f" The likely cause is sensor noise of about {noise:.1%}." * (noise > 1e-4)
+        return LearningError(
+            f"the direct way cannot learn from these data: {finding}.{cause} "
+            'A policy through a fitted model passes the check: allow it with method="auto".'
+        )
+
+
+def _window(interval: Any, data: Intervals) -> int | None:
+    if interval is None:
+        return None
+    longest = int(data.position.max()) + 1
+    if isinstance(interval, numbers.Real) and 0.5 < float(interval) / data.period < longest + 0.5:
+        return round(float(interval) / data.period)
+    raise LearningError(
+        f"interval must lie between one sample, {data.period:.6g}, and the longest episode, "
+        f"{longest * data.period:.6g}. It is {interval!r}."
+    )
+
+
+def _initial_weights(initial: Any, problem: Problem) -> Array | None:
+    if initial is None:
+        return None
+    rows = spread_rows(len(problem.error), max(2000, 5 * problem.actor_size))
+    error, reference = problem.error[rows], problem.reference[rows]
+    try:
+        if isinstance(initial, Policy):
+            mu = initial(error, reference if reference.size else None)
+        elif callable(initial):
+            mu = as_floats(initial(error))
+        else:
+            mu = -error @ np.atleast_2d(as_floats(initial)).T
+        mu = np.reshape(mu, (len(error), -1))
+    except (ValueError, TypeError, IndexError):
+        mu = np.array(np.nan)
+    if mu.shape != (len(error), problem.inputs) or not np.isfinite(mu).all():
+        states = error.shape[1]
+        raise LearningError(
+            f"initial must be a Policy for this plant, a function from errors (..., {states}) to "
+            f"inputs (..., {problem.inputs}), or a gain of {problem.inputs} × {states}."
+        )
+    return problem.actor_for(mu, error, reference)
