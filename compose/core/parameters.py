@@ -194,6 +194,8 @@ def map_parameters(value: Any, convert: Callable[[str, Any], Any], prefix: str =
         else map_parameters(child, convert, f"{prefix}{name}.")
         for name, child in _children(value)
     }
+    if all(changed[name] is child for name, child in _children(value)):
+        return value
     if type(value) is tuple:
         return tuple(changed.get(str(i), item) for i, item in enumerate(value))
     if type(value) is Parameters:
@@ -202,17 +204,21 @@ def map_parameters(value: Any, convert: Callable[[str, Any], Any], prefix: str =
         return value
     copy = object.__new__(type(value))
     # Only fields are copied: a cached property would carry old values into the copy.
-    cached = {
-        name
-        for kind in type(value).__mro__
-        for name, member in vars(kind).items()
-        if isinstance(member, functools.cached_property)
-    }
+    kind: type = type(value)
+    cached = _cached_names(kind)
     kept = {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)}
     kept |= {k: v for k, v in getattr(value, "__dict__", {}).items() if k not in cached}
     for name, child in (kept | changed).items():
         object.__setattr__(copy, name, child)
     return copy
+
+
+@functools.lru_cache(maxsize=1024)
+def _cached_names(kind: type) -> frozenset[str]:
+    members = (item for base in kind.__mro__ for item in vars(base).items())
+    return frozenset(
+        name for name, member in members if isinstance(member, functools.cached_property)
+    )
 
 
 def same_structure(first: Any, second: Any, tunable: bool = True) -> bool:
@@ -229,7 +235,7 @@ def same_structure(first: Any, second: Any, tunable: bool = True) -> bool:
         names = {field.name for field in dataclasses.fields(first)}
         return all(
             same_structure(getattr(first, name, None), getattr(second, name, None), name in free)
-            for name in names | set(getattr(first, "__dict__", ()))
+            for name in names | set(getattr(first, "__dict__", ())) - _cached_names(kind)
         )
     if type(first) is Parameters:
         free = dict(_children(first)), dict(_children(second))

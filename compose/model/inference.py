@@ -1,11 +1,11 @@
-"""Finding the type of every signal, by calling the blocks' methods on trial values."""
+"""Finding the type of every signal, by calling the blocks' methods."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-import re
 import warnings
+from collections import Counter, deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,12 +14,12 @@ import numpy as np
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.ports import Delayed, Output, Random, Shape, SignalType, as_shape
 from loopwright.compose.errors import DiagramError
-from loopwright.compose.model.node import Call, Node, field_value
+from loopwright.compose.model.node import Call, Node
+from loopwright.compose.model.shapes import ShapeError, result_shapes
 from loopwright.compose.support.units import unit_doubt, unit_mismatch
 
-# A trial value that is inside the domain of most functions.
-TRIAL = 0.5
-_DECLARATION = re.compile("'(Input|Output|State|SampledState|Random|Delayed)'")
+# A signal that grows round a loop is given up at this many elements.
+MAX_ELEMENTS = 1e7
 
 
 def fits(given: Shape, wanted: Shape) -> bool:
@@ -68,24 +68,53 @@ class TypeInference:
                 warnings.warn(f"{name}: {doubt}", stacklevel=2)
 
     def _settle(self, order: list[Call]) -> None:
-        for _ in range(len(self._nodes) + 3):
-            before = self._summary()
-            for call in order:
-                self._infer_outputs(self._nodes[call.path], call)
-            for node in self._nodes.values():
+        """After one pass in order, only the blocks whose wires changed are visited again."""
+        calls: dict[str, list[Call]] = {path: [] for path in self._nodes}
+        for call in order:
+            calls[call.path].append(call)
+            self._infer_outputs(self._nodes[call.path], call)
+        readers: dict[str, list[str]] = {}
+        for target, source in self._drivers.items():
+            readers.setdefault(source, []).append(target.rpartition(".")[0])
+        queue = deque(dict.fromkeys([*(call.path for call in order), *self._nodes]))
+        waiting, changes = set(queue), Counter[str]()
+        while queue:
+            node = self._nodes[queue.popleft()]
+            waiting.remove(node.path)
+            before = self._summary(node)
+            for call in calls[node.path]:
+                self._infer_outputs(node, call)
+            if not calls[node.path]:
                 self._infer_locals(node)
-            if before == self._summary():
+            changed = [
+                name for name, kind in self._summary(node).items() if before.get(name) != kind
+            ]
+            if not changed:
+                continue
+            changes[node.path] += 1
+            largest = max(math.prod(self.types[name].shape) for name in changed)
+            if changes[node.path] > 2 * len(self._nodes) + 8 or (
+                largest > MAX_ELEMENTS and changes[node.path] > 2
+            ):
+                self._faults["growth"] = (
+                    f"the shape of {', '.join(changed[:4])} grows each time round its loop. "
+                    "Give a state in the loop an initial value of the right shape."
+                )
+                for path in queue:
+                    self._infer_locals(self._nodes[path])
                 return
-            if any(math.prod(kind.shape) > 1e7 for kind in self.types.values() if kind.shape):
-                break
-        growing = [name for name, kind in self._summary().items() if before.get(name) != kind]
-        self._faults["growth"] = (
-            f"the shape of {', '.join(growing[:4])} grows each time round its loop. "
-            "Give a state in the loop an initial value of the right shape."
-        )
+            for path in (node.path, *(p for name in changed for p in readers.get(name, ()))):
+                if path in self._nodes and path not in waiting:
+                    waiting.add(path)
+                    queue.append(path)
 
-    def _summary(self) -> dict[str, Any]:
-        return {n: (k.shape, k.unit, k.labels, n in self._unsure) for n, k in self.types.items()}
+    def _summary(self, node: Node) -> dict[str, Any]:
+        names = (f"{node.path}.{name}" for name in node.declared)
+        return {
+            name: (kind.shape, kind.unit, kind.labels, name in self._unsure)
+            for name in names
+            if (kind := self.types.get(name)) is not None
+        }
 
     def _infer_locals(self, node: Node) -> None:
         """Type the inputs from their wires, and then what takes its type from them."""
@@ -175,52 +204,18 @@ class TypeInference:
         return tuple(self.types.get(f"{call.path}.{n}", SignalType()).shape for n in call.reads)
 
     def _try(self, node: Node, call: Call, unsure: bool) -> list[Shape] | None:
-        """The shapes that a method gives, or `None` if it raises."""
-        block = self.blocks[node.path]
+        """The shapes that a method gives, or `None` if they cannot be found."""
         self._faults.pop(call, None)
-        shapes = self._shapes(call)
-        failure: Exception | None = None
-        for trial in (TRIAL, 0.0, 2.0):
-            arguments = []
-            for name, shape in zip(call.reads, shapes, strict=True):
-                state = node.states.get(name) or node.sampled.get(name)
-                if name == "fired":
-                    shape = self.guard_shapes.get(node.path, ())
-                # Unequal elements, so that a matrix made of them is not singular.
-                uneven = 1 + 0.1 * np.sin(np.arange(math.prod(shape)) ** 2.0) if shape else 1.0
-                value = 0.0 if name == "t" else trial * np.reshape(uneven, shape)
-                try:
-                    value = value if state is None else field_value(block, state.initial)
-                    arguments.append(np.full(shape, value, dtype=float)[()])
-                except (ValueError, TypeError, AttributeError):
-                    arguments.append(np.full(shape, trial)[()])
-            try:
-                values = call.split(getattr(block, call.method)(*arguments))
-                if call.method == "guard" and np.asarray(values[0]).dtype == bool:
-                    raise DiagramError(
-                        f"{node.path}: `guard` gives true or false. Give a number that falls to "
-                        "zero at the event: x - 0.3 in place of x < 0.3."
-                    )
-                return [np.asarray(value, dtype=float).shape for value in values]
-            except Exception as error:
-                failure = failure or error
-        if isinstance(failure, TypeError | AttributeError) and _DECLARATION.search(str(failure)):
-            failure = DiagramError(
-                f"{node.path}: `{call.method}` reads a port or state from `self`. "
-                f"Take it as an argument instead, as in `def {call.method}(self, x, u)`."
-            )
-        # Other failures depend on the values, so the run reports them, with their time.
-        if not unsure and not node.problems and _is_structural(failure):
-            given = "; ".join(
-                f"{n}: {SignalType(s)}" for n, s in zip(call.reads, shapes, strict=True)
-            )
-            self._faults[call] = (
-                str(failure)
-                if isinstance(failure, DiagramError) and str(failure).startswith(node.path)
-                else f"{node.path}: `{call.method}` cannot run on ({given}): {failure}. "
-                "Check the shapes of its wires and parameters."
-            )
-        return None
+        shapes = [
+            self.guard_shapes.get(node.path, ()) if name == "fired" else shape
+            for name, shape in zip(call.reads, self._shapes(call), strict=True)
+        ]
+        try:
+            return result_shapes(node, self.blocks[node.path], call, shapes)
+        except ShapeError as error:
+            if not unsure and not node.problems:
+                self._faults[call] = str(error)
+            return None
 
     def _check_call(self, node: Node, call: Call) -> None:
         path = node.path
@@ -254,13 +249,6 @@ class TypeInference:
             self._doubts[target] = unit_doubt(given.unit, wanted.unit)
             if remedy := unit_mismatch(given.unit, wanted.unit, beside=port.unit is None):
                 self._faults[target, "unit"] = f"{where}: the units differ.\n{remedy}"
-
-
-def _is_structural(error: Exception | None) -> bool:
-    if isinstance(error, DiagramError | IndexError):
-        return True
-    words = ("shape", "dimension", "unpack", "sequence", "size", "convert", "iterable", "unsized")
-    return isinstance(error, ValueError | TypeError) and any(word in str(error) for word in words)
 
 
 def _typed(declared: Any, shape: Shape, inherited: SignalType) -> SignalType:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose import Block, DiagramError, Input, Output, Signal, State
-from loopwright.systems.traffic.plants.mfd import MFD, clipped
+from loopwright.systems.traffic.plants.mfd import MFD
 from loopwright.systems.traffic.plants.network import Network
 
 # Entries are throttled over this last share of the jam accumulation.
@@ -20,13 +19,22 @@ THROTTLE_BAND = 0.1
 QUEUE_TIME = 120.0
 REFILL_TIME = 2400.0
 POSITIVE = (0.0, np.inf)
-
-# The equations work on lists: for a few regions, NumPy's overhead is several times the arithmetic.
-Row = list[Signal]
+# The sum along an axis, in half the time of `np.sum` on a few regions.
+_total = np.add.reduce
 
 
 def city_ports(network: Network, jams: Any = np.inf, idle: float | None = None) -> dict[str, Any]:
-    """The ports that every traffic plant has. `idle` is the demand if `q` has no wire."""
+    """The ports that every traffic plant has.
+
+    Parameters
+    ----------
+    network : Network
+        Gives the sizes and labels.
+    jams : float or array
+        The most vehicles that each region holds.
+    idle : float, optional
+        The demand if `q` has no wire. By default it needs one.
+    """
     size, pairs, regions = network.size, network.pair_labels, network.region_labels
     most = np.repeat(jams, size) if np.ndim(jams) else jams
     return {
@@ -50,7 +58,23 @@ class MFDPlant(Block):
     region admits a share of its entries that falls to 0 at jam, and the demand that cannot enter
     waits in `queue`. No state is clipped, so vehicles are conserved. The input `capacity` scales
     each region's MFD. `completed` is the integral of `completion`, and `time_spent` that of all
-    vehicles present or queued. By default every region borders every other.
+    vehicles present or queued.
+
+    Parameters
+    ----------
+    mfds : sequence of MFD
+        One for each of two or more regions.
+    x0 : array_like
+        The accumulations at the start, by region and then destination.
+    network : Network, optional
+        The borders and routes. By default every region borders every other.
+
+    Examples
+    --------
+    >>> from loopwright.systems.traffic import CubicMFD
+    >>> plant = MFDPlant([CubicMFD()] * 2, [[450, 1050], [1750, 750]])
+    >>> plant.drift(plant.x0, q=1.6).round(2).tolist()
+    [0.23, 1.6, 1.6, -0.18]
     """
 
     mfds: Sequence[MFD]
@@ -92,82 +116,81 @@ class MFDPlant(Block):
         return x
 
     def output_completion(self, x: Signal, capacity: Signal) -> Signal:
-        n = x.tolist()
-        staying, rates = n[:: len(self.mfds) + 1], self._leaving(n, capacity)[0]
-        return np.array([*map(operator.mul, staying, rates)])
+        n = x.reshape(len(self.mfds), -1)
+        return n.diagonal() * self._rates(_total(n, 1), capacity)
 
     def output(self, x: Signal, waiting: Signal, trips: Signal, spent: Signal) -> Signal:
-        return np.add.reduce(x.reshape(len(self.mfds), -1), axis=1), waiting, trips, spent
+        return _total(x.reshape(len(self.mfds), -1), 1), waiting, trips, spent
 
     def derivative(
         self, x: Signal, waiting: Signal, u: Signal, q: Signal, capacity: Signal
     ) -> Signal:
-        n, queues, change, size = x.tolist(), waiting.tolist(), q.tolist(), len(self.mfds)
-        rates, totals = self._leaving(n, capacity)
-        admitted, queueing = [1.0] * size, [0.0] * len(n)
-        completion = present = 0.0
-        for i in range(size):
-            jam, first = self.mfds[i].jam, i * size  # type: ignore[attr-defined]
-            room = (jam - totals[i]) * (1 / (THROTTLE_BAND * jam))
-            queued = sum(queues[first : first + size])
-            # On plain numbers, skip what changes nothing in a region that admits all its demand.
-            if not (type(room) is type(queued) is float and room >= 1 and queued == 0):
-                admitted[i] = share = clipped(room, 0.0, 1.0)
-                release = 1 / clipped(queued * (REFILL_TIME / jam), QUEUE_TIME)
-                for k in range(first, first + size):
-                    entering = share * (change[k] + release * queues[k])
-                    change[k], queueing[k] = entering, change[k] - entering
-            ending = n[first + i] * rates[i]
-            change[first + i] -= ending
-            completion += ending
-            present += totals[i] + queued
-        self._cross(change, n, rates, u.tolist(), admitted)
-        return np.array(change), np.array(queueing), completion, present
+        size, (origin, jams, per_band, refill) = len(self.mfds), self._limits
+        totals, queued = _total(x.reshape(size, size), 1), _total(waiting.reshape(size, size), 1)
+        outflow = x * self._rates(totals, capacity)[origin]
+        admitted = np.minimum(np.maximum((jams - totals) * per_band, 0.0), 1.0)
+        release = np.reciprocal(np.maximum(queued * refill, QUEUE_TIME))
+        change = admitted[origin] * (q + release[origin] * waiting)
+        queueing, ending = q - change, outflow[:: size + 1]
+        change[:: size + 1] -= ending
+        self._cross(change, outflow, u, admitted)
+        return change, queueing, _total(ending), _total(totals + queued)
 
     def drift(self, n: Signal, q: Signal) -> Signal:
-        """f(n) of the input-affine model n' = f(n) + s(n) u, which holds below 90% of jam."""
-        n, size = np.ravel(n) * 1.0, len(self.mfds)
-        ending = np.zeros_like(n)
-        ending[:: size + 1] = self.output_completion(n, np.ones(size))
-        return q - ending
+        """f(n) of the input-affine model n' = f(n) + s(n) u, which holds below 90% of jam.
+
+        Parameters
+        ----------
+        n : array_like
+            The accumulations, by region and then destination.
+        q : float or array
+            The demand in veh/s, in the same order.
+        """
+        return q - np.diag(self.output_completion(np.ravel(n) * 1.0, 1.0)).ravel()
 
     def input_matrix(self, n: Signal) -> Signal:
-        """s(n) of the input-affine model, with a column for each gate."""
-        n, size, gates = np.ravel(n) * 1.0, len(self.mfds), self.network.gates
-        rates = self._leaving(n.tolist(), np.ones(size))[0]
-        matrix = np.zeros_like(n, shape=(size, size, len(gates)))
-        for gate, (i, h) in enumerate(gates):
-            rate = rates[i] if self.network.capacity is None else self._passing(n, rates[i], gate)
-            for j, share in self.network.routes[gate]:
-                flow = rate * (share * n[i * size + j])
-                matrix[i, j, gate], matrix[h, j, gate] = -flow, flow
-        return matrix.reshape(size * size, -1)
+        """s(n) of the input-affine model, with a column for each gate.
 
-    def _leaving(self, n: Row, capacity: Signal) -> tuple[Row, Row]:
-        """For each region, the rate M_ij / n_ij at which its vehicles leave, and its total."""
-        size, rates, totals = len(self.mfds), capacity.tolist(), []
-        for i in range(size):
-            totals.append(sum(n[i * size : (i + 1) * size]))
-            rates[i] *= self.mfds[i].rate(totals[i])
-        return rates, totals
+        Parameters
+        ----------
+        n : array_like
+            The accumulations, by region and then destination.
+        """
+        n, size, moves = np.ravel(n) * 1.0, len(self.mfds), self.network.moves
+        offered = self._offered(n * self._rates(_total(n.reshape(size, size), 1), 1.0).repeat(size))
+        matrix = np.zeros_like(offered, shape=(n.size, len(moves.entered)))
+        matrix[moves.source, moves.gate], matrix[moves.target, moves.gate] = -offered, offered
+        return matrix
 
-    def _passing(self, n: Row, rate: Signal, gate: int) -> Signal:
-        """The rate of leaving through an open gate, once cut to its border's capacity."""
-        net = self.network
-        first, most = net.gates[gate][0] * net.size, net.capacity[gate]
-        wanting = rate * sum([share * n[first + j] for j, share in net.routes[gate]])
-        return rate * (most / clipped(wanting, most))
+    @functools.cached_property
+    def _limits(self) -> tuple[Any, ...]:
+        """The region of each accumulation, each jam, and the two scales that follow from it."""
+        jams, size = self.jams, len(self.mfds)
+        return np.arange(size).repeat(size), jams, 1 / (THROTTLE_BAND * jams), REFILL_TIME / jams
 
-    def _cross(self, change: Row, n: Row, rates: Row, u: Row, admitted: Row) -> None:
+    def _rates(self, totals: Signal, capacity: Signal) -> Signal:
+        """For each region, the rate G_i(n_i) / n_i at which its vehicles leave."""
+        rates = totals.copy()
+        for i, mfd in enumerate(self.mfds):
+            rates[i] = mfd.rate(totals[i])
+        return capacity * rates
+
+    def _cross(self, change: Signal, outflow: Signal, u: Signal, admitted: Signal) -> None:
         """Add to `change` the vehicles that cross borders."""
-        size, net = len(rates), self.network
-        for gate, (i, h) in enumerate(net.gates):
-            rate = rates[i] if net.capacity is None else self._passing(n, rates[i], gate)
-            opening = u[gate] * admitted[h]
-            for j, share in net.routes[gate]:
-                crossing = opening * (rate * (share * n[i * size + j]))
-                change[i * size + j] -= crossing
-                change[h * size + j] += crossing
+        moves = self.network.moves
+        crossing = (u * admitted[moves.entered])[moves.gate] * self._offered(outflow)
+        np.subtract.at(change, moves.source, crossing)
+        np.add.at(change, moves.target, crossing)
+
+    def _offered(self, outflow: Signal) -> Signal:
+        """θ_ihj M_ij for each move: what crosses an open gate, cut to its border's capacity."""
+        moves, most = self.network.moves, self.network.capacity
+        offered = moves.share * outflow[moves.source]
+        if most is None:
+            return offered
+        wanting = np.zeros_like(offered, shape=len(most))
+        np.add.at(wanting, moves.gate, offered)
+        return offered * (1 / np.maximum(wanting * (1 / np.array(most)), 1.0))[moves.gate]
 
 
 # A batch builds a plant for each member, and this would be most of the cost.

@@ -16,16 +16,17 @@ from loopwright.compose.core.parameters import as_parameter
 NEARLY_EMPTY = 1e-6
 
 
-def clipped(value: Signal, least: float, most: float = np.inf) -> Signal:
-    """`np.clip`, without its overhead on a plain number."""
-    if type(value) is float:
-        return least if value < least else most if value > most else value
-    return np.minimum(np.maximum(value, least), most)
-
-
 @dataclass(frozen=True, eq=False)
 class MFD:
-    """A curve times `scale`. With a `trip_length` (m), the curve is production in veh·m/s."""
+    """The base of every shape of MFD. Call one to get a region's outflow.
+
+    Parameters
+    ----------
+    scale : float
+        Multiplies the curve.
+    trip_length : float, optional
+        In m. With it, the curve is production in veh·m/s.
+    """
 
     _: KW_ONLY
     scale: float = 1.0
@@ -50,12 +51,24 @@ class MFD:
             raise DiagramError("an MFD's outflow must be finite, and above 0 somewhere below jam.")
 
     def rate(self, n: Signal) -> Signal:
-        """G(n) / n in 1/s, which is finite in an empty region."""
+        """G(n) / n in 1/s, which is finite in an empty region.
+
+        Parameters
+        ----------
+        n : float or array
+            The accumulation.
+        """
         factor = self.scale if self.trip_length is None else self.scale / self.trip_length
         return self._per_vehicle(n) * factor
 
     def __call__(self, n: Signal) -> Signal:
-        """The outflow G(n)."""
+        """The outflow G(n).
+
+        Parameters
+        ----------
+        n : float or array
+            The accumulation.
+        """
         return n * self.rate(n)
 
     @cached_property
@@ -83,7 +96,24 @@ class MFD:
 
 @dataclass(frozen=True, eq=False)
 class CubicMFD(MFD):
-    """G = a n³ + b n² + c n, never below zero. The defaults are those of Chen et al. (2025)."""
+    """G = a n³ + b n² + c n, never below zero. The defaults are those of Chen et al. (2025).
+
+    Parameters
+    ----------
+    a, b, c : float
+        The coefficients, for G in veh/s.
+    jam : float
+        The most vehicles that the region holds.
+    scale : float
+        Multiplies the curve.
+    trip_length : float, optional
+        In m. With it, the curve is production in veh·m/s.
+
+    Examples
+    --------
+    >>> round(CubicMFD().critical), round(CubicMFD().capacity, 1)
+    (3392, 6.3)
+    """
 
     a: float = 1.4877e-7 / 3600
     b: float = -2.9815e-3 / 3600
@@ -91,23 +121,51 @@ class CubicMFD(MFD):
     jam: float = 10000.0
 
     def _per_vehicle(self, n: Signal) -> Signal:
-        return clipped((self.a * n + self.b) * n + self.c, 0.0)
+        return np.maximum((self.a * n + self.b) * n + self.c, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class ParabolicMFD(MFD):
-    """G = 4 peak (n / jam) (1 - n / jam)."""
+    """G = 4 peak (n / jam) (1 - n / jam).
+
+    Parameters
+    ----------
+    peak : float
+        The greatest outflow.
+    jam : float
+        The most vehicles that the region holds.
+    scale : float
+        Multiplies the curve.
+    trip_length : float, optional
+        In m. With it, the curve is production in veh·m/s.
+    """
 
     peak: float
     jam: float
 
     def _per_vehicle(self, n: Signal) -> Signal:
-        return 4 * self.peak / self.jam * clipped(1 - n / self.jam, 0.0)
+        return 4 * self.peak / self.jam * np.maximum(1 - n / self.jam, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class TrapezoidalMFD(MFD):
-    """G rises to `peak` at `start`, stays until `end` (if given), and falls to 0 at jam."""
+    """G rises to `peak` at `start`, stays until `end` (if given), and falls to 0 at jam.
+
+    Parameters
+    ----------
+    peak : float
+        The greatest outflow.
+    start : float
+        The accumulation at which the peak is reached.
+    jam : float
+        The most vehicles that the region holds.
+    end : float, optional
+        The accumulation at which the outflow starts to fall.
+    scale : float
+        Multiplies the curve.
+    trip_length : float, optional
+        In m. With it, the curve is production in veh·m/s.
+    """
 
     peak: float
     start: float
@@ -126,7 +184,19 @@ class TrapezoidalMFD(MFD):
 
 @dataclass(frozen=True, eq=False)
 class TabulatedMFD(MFD):
-    """Straight lines from (0, 0) through the points. The last accumulation is the jam."""
+    """Straight lines from (0, 0) through the points. The last accumulation is the jam.
+
+    Parameters
+    ----------
+    accumulation : array_like
+        Rising.
+    outflow : array_like
+        G at each accumulation.
+    scale : float
+        Multiplies the curve.
+    trip_length : float, optional
+        In m. With it, the curve is production in veh·m/s.
+    """
 
     accumulation: Any
     outflow: Any
@@ -152,7 +222,19 @@ class TabulatedMFD(MFD):
 
 @dataclass(frozen=True, eq=False)
 class FunctionMFD(MFD):
-    """G = function(n)."""
+    """G = function(n).
+
+    Parameters
+    ----------
+    function : callable
+        Gives the outflow for one accumulation.
+    jam : float
+        The most vehicles that the region holds.
+    scale : float
+        Multiplies the curve.
+    trip_length : float, optional
+        In m. With it, the curve is production in veh·m/s.
+    """
 
     function: Callable[[Signal], Signal]
     jam: float

@@ -6,7 +6,7 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from operator import index
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,37 @@ from loopwright.blocks.checks import as_floats
 from loopwright.compose import DiagramError, setting
 
 
+class Moves(NamedTuple):
+    """Each way to cross a border, for one destination, as index arrays.
+
+    `source` and `target` are places among the accumulations, and `share` is the route split.
+    `entered` has the region behind each gate.
+    """
+
+    gate: Any
+    source: Any
+    target: Any
+    share: Any
+    entered: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Regions 1 to N and their borders: pairs of regions, or a networkx graph on them.
+    """Regions 1 to N and their borders, each of which has a gate each way.
 
-    Each border has a gate each way. Vehicles split evenly between the neighbours on a shortest
-    route, except for the `splits` given as rows of (region, destination, neighbour, share).
-    `capacity` is the most that can cross in veh/s: one value, or one for each gate.
+    Parameters
+    ----------
+    borders : sequence of (int, int), or a networkx graph
+        The pairs of regions that adjoin.
+    splits : sequence of (region, destination, neighbour, share)
+        Routes. Where none is given, vehicles split evenly between the neighbours on a shortest one.
+    capacity : float or array_like, optional
+        The most that can cross in veh/s: one value, or one for each gate.
+
+    Examples
+    --------
+    >>> Network([(1, 2), (2, 3)]).gate_labels()
+    ('u12', 'u21', 'u23', 'u32')
     """
 
     borders: Any = setting(((1, 2),))
@@ -59,15 +83,22 @@ class Network:
             if given.shape not in ((), (len(self.gates),)) or not (given > 0).all():
                 raise DiagramError(f"capacity must be one positive number, or {len(self.gates)}.")
             object.__setattr__(self, "capacity", tuple(np.resize(given, len(self.gates)).tolist()))
-        self.routes  # noqa: B018 - finds faults in the routes now
+        self.moves  # noqa: B018 - finds faults in the routes now
 
     @staticmethod
     def complete(size: int) -> Network:
-        """Every region borders every other."""
+        """Every region borders every other.
+
+        Parameters
+        ----------
+        size : int
+            The number of regions.
+        """
         return Network([(i, j) for i in range(1, size + 1) for j in range(i + 1, size + 1)])
 
     @cached_property
     def size(self) -> int:
+        """The number of regions."""
         return max(b for _, b in self.borders)
 
     @cached_property
@@ -115,14 +146,45 @@ class Network:
             for i, h in self.gates
         )
 
+    @cached_property
+    def moves(self) -> Moves:
+        """The routes, as arrays."""
+        gate, goal, share = map(
+            np.array,
+            zip(*((g, *move) for g, own in enumerate(self.routes) for move in own), strict=True),
+        )
+        left, entered = np.transpose(self.gates)
+        places = (region[gate] * self.size + goal for region in (left, entered))
+        return Moves(gate, *places, share, entered)  # type: ignore[call-arg]
+
     def pair_labels(self, prefix: str) -> tuple[str, ...]:
-        """Labels such as n11, n12, n21, n22: by region, then destination."""
+        """Labels such as n11, n12, n21, n22: by region, then destination.
+
+        Parameters
+        ----------
+        prefix : str
+            What each label starts with.
+        """
         return tuple(self._label(prefix, i, j) for i, j in np.ndindex(self.size, self.size))
 
     def gate_labels(self, prefix: str = "u") -> tuple[str, ...]:
+        """Labels such as u12, u21, in the order of the gates.
+
+        Parameters
+        ----------
+        prefix : str
+            What each label starts with.
+        """
         return tuple(self._label(prefix, i, h) for i, h in self.gates)
 
     def region_labels(self, prefix: str) -> tuple[str, ...]:
+        """Labels such as n1, n2.
+
+        Parameters
+        ----------
+        prefix : str
+            What each label starts with.
+        """
         return tuple(f"{prefix}{i + 1}" for i in range(self.size))
 
     def _label(self, prefix: str, i: int, j: int) -> str:
