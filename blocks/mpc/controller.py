@@ -49,7 +49,40 @@ class MPC(Block):
     `t`, and a reference `r`, which adds an input shaped like `x`.
 
     When a solve fails, `u` is `safe` (by default the last input), the output `failures` goes up
-    by one, and the first time there is a warning.
+    by one, and the first time there is a warning. The plan does not depend on the units of the
+    states, the inputs or the cost.
+
+    Parameters
+    ----------
+    plant : Block or Diagram
+        The model: continuous, or sampled at a period that divides `period`.
+    cost : callable
+        The running cost, in plain NumPy. The elements of its result are summed.
+    horizon : int
+        The number of periods to look ahead.
+    period : float
+        The time between decisions.
+    control : str
+        The plant's input to choose.
+    lower, upper : float or array_like, optional
+        Bounds on that input. By default, those of its port.
+    state_lower, state_upper : float or array_like, optional
+        Bounds on the state at the end of each period.
+    terminal : callable, optional
+        The cost of the last state.
+    safe : float or array_like, optional
+        The input after a failed solve.
+    substeps : int
+        Runge-Kutta steps in a period.
+    max_iterations : int
+        IPOPT's limit for one attempt.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import Integrator
+    >>> mpc = MPC(Integrator(5.0), lambda x: x**2, horizon=3, period=1.0, lower=-1, upper=1)
+    >>> mpc.plan().x.round(3).tolist()
+    [5.0, 4.0, 3.0, 2.0]
     """
 
     plant: Block | Diagram = setting()
@@ -121,7 +154,23 @@ class MPC(Block):
     def plan(self, x0: Any = None, *, t: float = 0.0, **known: Any) -> Plan:
         """The best inputs over one horizon from `x0`, by default the plant's initial state.
 
-        `known` gives this block's other inputs. Raises `PlanningError` if there is no plan.
+        Parameters
+        ----------
+        x0 : array_like, optional
+            The state to start from.
+        t : float
+            The time to start at.
+        **known : array_like
+            The value of each of this block's other inputs, by its name.
+
+        Returns
+        -------
+        Plan
+
+        Raises
+        ------
+        PlanningError
+            If no plan is found.
         """
         prediction, types = self._prediction, self._prediction.known.types
         for name in known.keys() - types.keys():

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks.mpc.prediction import Prediction
-from loopwright.blocks.mpc.symbolic import to_casadi
+from loopwright.blocks.mpc.scaling import NO_BOUND, Scales, cost_scale
+from loopwright.blocks.mpc.symbolic import interruptible, to_casadi
 from loopwright.compose.errors import LoopwrightError, import_extra
 
 Bounds = tuple[np.ndarray, np.ndarray]
@@ -23,6 +24,9 @@ SETTLED = {
     "acceptable_compl_inf_tol": 1e-3,
     "acceptable_tol": 1.0,
 }
+# An input that ends this far from its assumed size is solved for again, at its real size.
+MAX_MISJUDGED = 1e3
+MAX_PASSES = 6
 CAUSES = {
     "Invalid_Number_Detected": "; look for an infinite slope, as of sqrt(h) at 0, and write "
     "sqrt(h + 1e-9)",
@@ -36,7 +40,19 @@ class PlanningError(LoopwrightError, RuntimeError):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The states `x[k]` at the times `t[k]`, and the inputs `u[k]` held until `t[k + 1]`."""
+    """The states `x[k]` at the times `t[k]`, and the inputs `u[k]` held until `t[k + 1]`.
+
+    Attributes
+    ----------
+    t, x : numpy.ndarray
+        The times and the states, with one row more than the horizon.
+    u : numpy.ndarray
+        The inputs, with a row for each period.
+    cost : float
+        The integral of the cost, plus the terminal cost.
+    iterations : int
+        How many IPOPT took.
+    """
 
     t: np.ndarray
     x: np.ndarray
@@ -48,6 +64,7 @@ class Plan:
 class Optimiser:
     """Solves the same problem from one state after another, each time starting from the last."""
 
+    @interruptible()
     def __init__(
         self,
         prediction: Prediction,
@@ -64,21 +81,27 @@ class Optimiser:
         n, m = prediction.x0.size, prediction.size
         # A column holds a period's input and the state after it, in units of `scale`.
         columns = ca.MX.sym("columns", m + n, horizon)
-        t, x0, scale = ca.MX.sym("t"), ca.MX.sym("x0", n), ca.MX.sym("scale", n)
+        t, x0, scale = ca.MX.sym("t"), ca.MX.sym("x0", n), ca.MX.sym("scale", m + n)
+        weight = ca.MX.sym("weight")
         known = ca.MX.sym("known", prediction.known.size)
         scales = ca.repmat(scale, 1, horizon)
-        after = columns[m:, :] * scales
+        u, after = ca.vertsplit(columns * scales, [0, m, m + n])
         before = ca.horzcat(x0, after)[:, :horizon]
         times = t + prediction.period * ca.DM(np.arange(horizon)).T
-        steps = self._step.map(horizon)(times, before, columns[:m, :], known)
+        steps = self._step.map(horizon)(times, before, u, known)
         end = t + horizon * prediction.period
         final = to_casadi("final", prediction.final)(end, after[:, -1], known)
         self._problem = {
             "x": ca.vec(columns),
-            "p": ca.vertcat(t, x0, scale, known),
-            "f": ca.sum2(steps[n, :]) + final,
-            "g": ca.vec((steps[:n, :] - after) / scales),
+            "p": ca.vertcat(t, x0, scale, known, weight),
+            "f": weight * (ca.sum2(steps[n, :]) + final),
+            "g": ca.vec((steps[:n, :] - after) / scales[m:, :]),
         }
+        x, p, f = (self._problem[name] for name in "xpf")
+        self._cost = ca.Function("cost", [x, p], [f, ca.gradient(f, x)])
+        self._slopes = self._step.factory(
+            "slopes", self._step.name_in(), ["jac:o0:i1", "jac:o0:i2"]
+        )
         self._max_iterations = max_iterations
         self._solvers: dict[str, Any] = {}
 
@@ -92,7 +115,7 @@ class Optimiser:
         previous, self._previous = self._previous, None
         lower, upper = self._inputs
         middle = np.clip(0.0, lower, upper)
-        bounded = np.isfinite(lower) & np.isfinite(upper)
+        bounded = np.maximum(-lower, upper) < NO_BOUND
         middle[bounded] = (lower[bounded] + upper[bounded]) / 2
         constant = np.tile(middle, (self._horizon, 1))
         starts = [(constant, True), (constant, False)]
@@ -116,6 +139,7 @@ class Optimiser:
             self._solvers[hessian] = nlpsol("mpc", "ipopt", self._problem, options)
         return self._solvers[hessian]
 
+    @interruptible()
     def _solve_from(
         self,
         hessian: str,
@@ -129,33 +153,74 @@ class Optimiser:
         times = t + prediction.period * np.arange(horizon + 1)
         # A resting guess suits an unstable plant, which runs away under a constant input.
         x = np.tile(x0, (horizon, 1)) if resting else self._rollout(times, x0, u, known)
-        scale = np.maximum(np.abs(x0), 1.0)
-        lower, upper = (
-            np.tile(np.concatenate([of_input, of_state / scale]), horizon)
-            for of_input, of_state in zip(self._inputs, self._states, strict=True)
+        slopes = [matrix.full()[:-1] for matrix in self._slopes(t, x0, u[0], known)]
+        scales = Scales(*slopes, horizon)
+        seen = [x0, self._step(t, x0, u[0], known).full()[:-1, 0], prediction.reference(known)]
+        sizes = scales.of_inputs(self._inputs, u, seen)
+        plan = self._solve_scaled(
+            hessian, u, x, times, x0, known, sizes, scales.of_states(sizes, seen)
         )
+        for _ in range(MAX_PASSES - 1):
+            u, x = plan.u.reshape(horizon, -1), plan.x[1:].reshape(horizon, -1)
+            shares = abs(u).max(axis=0) / sizes
+            least = 1 / MAX_MISJUDGED if self._converged(hessian) else 0.05
+            if least < shares.max() < MAX_MISJUDGED or shares.max() == 0:
+                break
+            # Inputs that are only rounding, as at rest, are no measure of anything.
+            if np.all(scales.reach @ (shares * sizes) <= 1e-7 * np.abs(seen).max(axis=0)):
+                break
+            sizes = sizes * np.maximum(shares, 1e-6 * shares.max())
+            try:
+                of_states = scales.of_states(sizes, [*seen, *x])
+                plan = self._solve_scaled(hessian, u, x, times, x0, known, sizes, of_states)
+            except PlanningError:
+                break
+        self._previous = plan.u.reshape(horizon, -1)
+        return plan
+
+    @interruptible()
+    def _solve_scaled(
+        self,
+        hessian: str,
+        u: np.ndarray,
+        x: np.ndarray,
+        times: np.ndarray,
+        x0: np.ndarray,
+        known: np.ndarray,
+        *sizes: np.ndarray,
+    ) -> Plan:
+        prediction, horizon, scale = self._prediction, self._horizon, np.concatenate(sizes)
+        lower, upper = (
+            np.tile(np.concatenate(ends) / scale, horizon)
+            for ends in zip(self._inputs, self._states, strict=True)
+        )
+        guess = (np.hstack([u, x]) / scale).ravel()
+        given = np.concatenate([times[:1], x0, scale, known])
+
+        def cost(columns: np.ndarray) -> list[np.ndarray]:
+            return [part.full().ravel() for part in self._cost(columns, np.append(given, 1.0))]
+
+        size = cost_scale(cost, guess)
         solver = self._solver(hessian)
         solution = solver(
-            x0=np.hstack([u, x / scale]).ravel(),
-            p=np.concatenate([[t], x0, scale, known]),
-            lbx=lower,
-            ubx=upper,
-            lbg=0,
-            ubg=0,
+            x0=guess, p=np.append(given, 1 / size), lbx=lower, ubx=upper, lbg=0, ubg=0
         )
         status = solver.stats()
         if not status["success"]:
             why = status["return_status"]
             raise PlanningError(f"IPOPT stopped with {why}{CAUSES.get(why, '')}")
-        u, x = np.hsplit(solution["x"].full().reshape(horizon, -1), [prediction.size])
-        self._previous = u
+        u, x = np.hsplit(solution["x"].full().reshape(horizon, -1) * scale, [prediction.size])
         return Plan(
             times,
-            np.vstack([x0, x * scale]).reshape(-1, *prediction.state.shape),
-            u.reshape(-1, *prediction.control.shape),
-            float(solution["f"]),
+            np.vstack([x0, x]).reshape(-1, *prediction.state.shape),
+            np.clip(u, *self._inputs).reshape(-1, *prediction.control.shape),
+            float(solution["f"]) * size,
             status["iter_count"],
         )
+
+    def _converged(self, hessian: str) -> bool:
+        """Whether the last solve met the full tolerance, and did not only settle."""
+        return bool(self._solver(hessian).stats()["return_status"] == "Solve_Succeeded")
 
     def _rollout(
         self, times: np.ndarray, x: np.ndarray, inputs: np.ndarray, known: np.ndarray

@@ -74,6 +74,10 @@ class Prediction:
         if dynamics.period is None:
             self._check_stability()
 
+    def reference(self, known: np.ndarray) -> np.ndarray:
+        """The reference among the known values, or zeros if there is none."""
+        return known[self.known.slices["r"]] if "r" in self.known.slices else 0 * self.x0
+
     def _check_stability(self) -> None:
         """Refuse substeps that make a mode grow which, in the plant as it starts, decays."""
         dynamics = self._dynamics

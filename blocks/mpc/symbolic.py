@@ -1,7 +1,11 @@
-"""NumPy functions as CasADi functions, by way of their trace."""
+"""NumPy functions as CasADi functions, and calls of CasADi that Ctrl-C can stop."""
 
 from __future__ import annotations
 
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from loopwright.compose.errors import import_extra
@@ -16,3 +20,28 @@ def to_casadi(name: str, traced: Traced) -> Any:
     scalars = [[argument[i] for i in range(argument.numel())] for argument in arguments]
     results = traced.evaluate(scalars, forms("casadi", ca))
     return ca.Function(name, arguments, [ca.vertcat(ca.SX(0, 1), *results)])
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Raise what Ctrl-C raised inside, which CasADi would turn into a failed solve, or drop."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    raised: list[BaseException] = []
+
+    def remember(number: int, frame: Any) -> None:
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            raised.append(error)
+            raise
+
+    try:
+        signal.signal(signal.SIGINT, remember)
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if raised:
+            raise raised[0] from None

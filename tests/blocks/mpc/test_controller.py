@@ -1,8 +1,12 @@
 import math
+import signal
+import threading
 
 import control
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from loopwright.blocks import LTI, ODE, Constant, Function, Integrator, Step, Sum, Table
@@ -129,3 +133,55 @@ def test_a_failed_solve_holds_a_safe_input_and_is_reported(engine, safe, held):
 def test_bad_settings_are_refused_at_once(changes, reason):
     with pytest.raises(DiagramError, match=reason):
         MPC(**{"plant": Integrator(), "cost": effort, "horizon": 3, "period": 1.0} | changes)
+
+
+def in_units(position, speed, force, money, limit=1.0):
+    """One problem, with each quantity multiplied by a factor. The plan is in the first units."""
+    units = np.array([position, speed])
+    mass = ODE(lambda x, u: units * np.array([x[1] / speed, u / force]), [position, 0.0])
+    mpc = MPC(
+        mass,
+        lambda x, u: money * (np.sum((x / units) ** 2) + 0.1 * (u / force) ** 2),
+        20,
+        0.1,
+        lower=None if limit is None else -limit * force,
+        upper=None if limit is None else limit * force,
+        state_lower=[-np.inf, -0.45 * speed],
+    )
+    plan = mpc.plan()
+    return np.append(plan.u / force, plan.cost / money)
+
+
+@settings(max_examples=8)
+@given(st.lists(st.integers(-9, 9), min_size=4, max_size=4), st.sampled_from([1.0, None]))
+def test_the_plan_is_the_same_in_any_units(powers, limit):
+    expected = in_units(1, 1, 1, 1, limit)
+    assert_allclose(in_units(*(10.0**p for p in powers), limit), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("limit", [1e3, 1e6, 1e10, 1e30])
+def test_a_limit_that_is_far_away_changes_nothing(limit):
+    assert_allclose(in_units(1, 1, 1, 1, limit), in_units(1, 1, 1, 1, None), atol=1e-3)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1.0, 1e9])
+def test_a_goal_that_only_the_cost_knows_is_met_in_any_units(size):
+    plan = MPC(Integrator(), lambda x, u: (x - size) ** 2 + u**2, 100, 0.02).plan()
+    assert_allclose(plan.x / size, 1 - np.cosh(2 - plan.t) / math.cosh(2), atol=1e-4)
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
+def test_ctrl_c_inside_the_solver_stops_the_plan():
+    pendulum = ODE(lambda x, u: np.array([x[1], 4 * np.sin(x[0]) + u]), [2.5, 0.0])
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with MPC(pendulum, effort, 200, 0.1, lower=-1, upper=1).start(0) as run:
+            for wait in (0.02, 0.05, 0.11):
+                main = threading.main_thread().ident
+                threading.Timer(wait, signal.pthread_kill, (main, signal.SIGINT)).start()
+                with pytest.raises(KeyboardInterrupt):
+                    for start in np.linspace(-3, 3, 50):
+                        run.optimiser.solve(0.0, np.array([start, 0.0]), np.zeros(0))
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
