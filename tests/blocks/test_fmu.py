@@ -1,3 +1,4 @@
+import os
 import re
 import shutil
 import subprocess
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from loopwright.blocks import FMU, Constant, Gain
+from loopwright.blocks import FMU, Constant, Gain, Integrator
 from loopwright.compose import DataError, DiagramError, SimulationError, simulate, simulate_batch
 from loopwright.compose.files import ModelFile, load_model, save_model
 from loopwright.compose.verify import check_block
@@ -47,18 +48,23 @@ def description(version, interface):
     </fmiModelDescription>"""
 
 
-@pytest.fixture(scope="module")
-def build(tmp_path_factory):
+def compiled(name, tmp_path_factory):
     if not shutil.which("cc"):
         pytest.skip("building the FMU needs a C compiler")
-    library = tmp_path_factory.mktemp("library") / f"lag{fmpy.sharedLibraryExtension}"
-    source = Path(__file__).with_name("lag.c")
-    # A unit must export the whole interface. The functions that lag.c lacks report an error.
+    library = tmp_path_factory.mktemp("library") / f"{name}{fmpy.sharedLibraryExtension}"
+    source = Path(__file__).with_name(f"{name}.c")
+    # A unit must export the whole interface. The functions that it lacks report an error.
     headers = (Path(fmpy.__file__).parent / "c-code").glob("fmi[23]Functions.h")
     names = [n for h in headers for n in re.findall(r"#define (fmi\d[A-Z]\w+) +fmi", h.read_text())]
     rest = library.with_name("rest.c")
     rest.write_text("".join(f"__attribute__((weak)) int {n}() {{ return 3; }}\n" for n in names))
     subprocess.run(["cc", "-shared", "-fPIC", source, rest, "-lm", "-o", library], check=True)
+    return library
+
+
+@pytest.fixture(scope="module")
+def build(tmp_path_factory):
+    library = compiled("lag", tmp_path_factory)
 
     def pack(version=2, interface="CoSimulation", platform=None):
         path = tmp_path_factory.mktemp("unit") / "lag.fmu"
@@ -148,3 +154,116 @@ def test_what_cannot_run_is_refused(build, packing, options, message):
 def test_another_kind_of_file_is_refused(path):
     with pytest.raises(DiagramError, match="as an FMU"):
         FMU(path, 0.1)
+
+
+STORE = {
+    2: """<fmiModelDescription fmiVersion="2.0" modelName="store" guid="0">
+    <CoSimulation modelIdentifier="store"/><DefaultExperiment tolerance="1e-7"/><ModelVariables>
+    <ScalarVariable name="u" valueReference="0" causality="input">
+        <Real start="0" unit="m3/s"/></ScalarVariable>
+    <ScalarVariable name="x" valueReference="1" causality="output"><Real/></ScalarVariable>
+    <ScalarVariable name="end" valueReference="2" causality="parameter" variability="fixed">
+        <Real start="1e9"/></ScalarVariable>
+    <ScalarVariable name="tolerance" valueReference="3"><Real/></ScalarVariable>
+    <ScalarVariable name="letters" valueReference="4"><Real/></ScalarVariable>
+    <ScalarVariable name="level" valueReference="5" causality="input" variability="discrete">
+        <Integer start="0" min="0" max="255"/></ScalarVariable>
+    <ScalarVariable name="text" valueReference="7" causality="input" variability="discrete">
+        <String start=""/></ScalarVariable>
+    </ModelVariables><ModelStructure/></fmiModelDescription>""",
+    3: """<fmiModelDescription fmiVersion="3.0" modelName="store" instantiationToken="0">
+    <CoSimulation modelIdentifier="store"/><DefaultExperiment tolerance="1e-7"/><ModelVariables>
+    <Float64 name="u" valueReference="0" causality="input" start="0 0" unit="m3/s">
+        <Dimension valueReference="6"/></Float64>
+    <Float64 name="x" valueReference="1" causality="output"><Dimension valueReference="6"/></Float64>
+    <Float64 name="end" valueReference="2" causality="parameter" variability="fixed" start="1e9"/>
+    <Float64 name="tolerance" valueReference="3"/><Float64 name="letters" valueReference="4"/>
+    <UInt8 name="level" valueReference="5" causality="input" start="0"/>
+    <UInt64 name="n" valueReference="6" causality="structuralParameter" variability="fixed"
+        start="2"/>
+    <String name="text" valueReference="7" causality="input"><Start value=""/></String>
+    </ModelVariables><ModelStructure/></fmiModelDescription>""",
+}
+
+
+@pytest.fixture(scope="module")
+def pack_store(tmp_path_factory):
+    library = compiled("store", tmp_path_factory)
+
+    def pack(version, loadable=True):
+        path = tmp_path_factory.mktemp("unit") / "store.fmu"
+        platform = fmpy.platform if version == 2 else fmpy.platform_tuple
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr("modelDescription.xml", STORE[version])
+            archive.writestr(f"binaries/{platform}/{library.name}", library.read_bytes() * loadable)
+        return path
+
+    return pack
+
+
+@pytest.fixture(params=[2, 3], ids=["FMI 2", "FMI 3"])
+def store(pack_store, request):
+    """Makes the block, with one element in u and x."""
+    path, size = pack_store(request.param), {"n": 1} if request.param == 3 else {}
+
+    def block(parameters=(), inputs=("u",), **options):
+        return FMU(path, 0.1, inputs=inputs, parameters=size | dict(parameters), **options)
+
+    return block
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_unit_starts_on_its_wired_input(drive, rig, store):
+    result = drive(store(), 0.2, u=Constant(3.0, unit="m^3/s"), traced=False)
+    assert_allclose(result["b.y"], [3, 6, 9])
+    loop = rig(store())
+    loop.add("i", Integrator(5.0))
+    loop.connect("b.y", "i.u")
+    loop.connect("i.y", "b.u")
+    assert simulate(loop, 0.1, 0.1)["b.y"][0] == 5
+
+
+def test_in_a_direct_loop_the_first_row_is_from_the_start_values(rig, store):
+    loop = rig(store({"u": 1.0}))
+    loop.add("k", Gain(2.0))
+    loop.connect("b.y", "k.u")
+    loop.connect("k.y", "b.u")
+    with pytest.warns(RuntimeWarning, match="first row is that of the inputs' start values"):
+        assert_allclose(simulate(loop, 0.1, 0.1)["b.y"], [1, 2 + 2])
+
+
+@pytest.mark.parametrize(("given", "passed"), [(None, 1e-7), (1e-3, 1e-3)])
+def test_a_unit_gets_its_tolerance_and_its_text(rig, store, given, passed):
+    block = store({"text": "weather"}, [], outputs=["tolerance", "letters"], tolerance=given)
+    assert_allclose(simulate(rig(block), 0.1, 0.1)["b.y"][0], [passed, 7])
+
+
+def test_arrays_take_the_size_of_a_structural_parameter(drive, pack_store):
+    block = FMU(pack_store(3), 0.1, parameters={"n": 3})
+    result = drive(block, 0.1, u=[1, 2, 3, 255], traced=False)
+    assert_allclose(result["b.y"][-1], [2, 4, 6])
+    assert result.types["b.y"].labels == ("x[1]", "x[2]", "x[3]")
+    block = FMU(pack_store(3), 0.1, inputs=[], parameters={"u": [4, 5]})
+    assert_allclose(drive(block, 0.1, traced=False)["b.y"][0], [4, 5])
+
+
+@pytest.mark.parametrize("value", [256, -1, 2**32])
+def test_a_whole_number_never_wraps_round(rig, store, value):
+    with pytest.raises(SimulationError, match="level takes whole numbers from 0 to 255"):
+        simulate(rig(store(inputs=["level"]), u=value), 0.1, 0.1)
+    with pytest.raises(DiagramError, match="level takes whole numbers from 0 to 255"):
+        store({"level": value})
+    with pytest.raises(DiagramError, match="level takes one whole number"):
+        store({"level": 2.5})
+
+
+def test_a_unit_runs_to_its_own_end(drive, store):
+    result = drive(store({"end": 0.3, "u": 1}, []), 0.3, traced=False)
+    assert_allclose(result["b.y"], [1, 2, 3, 4])
+
+
+def test_a_library_that_cannot_load_leaves_the_working_folder(rig, pack_store):
+    before = os.getcwd()
+    with pytest.raises(SimulationError, match="load shared library"):
+        simulate(rig(FMU(pack_store(2, loadable=False), 0.1, inputs=[])), 0.1, 0.1)
+    assert os.getcwd() == before

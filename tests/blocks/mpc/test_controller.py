@@ -125,7 +125,7 @@ def test_a_failed_solve_holds_a_safe_input_and_is_reported(engine, safe, held):
         ({"upper": 1, "safe": 2}, "safe input must lie"),
         ({"control": "v"}, "no input 'v'"),
         ({"cost": lambda state: state}, "cost cannot read 'state'"),
-        ({"cost": lambda x: math.exp(x)}, "cannot be traced"),
+        ({"cost": lambda x: math.gamma(x)}, "cannot be traced"),
         ({"plant": Function(np.sin, inputs=1)}, "no state"),
         ({"plant": LTI(control.tf(1, [1, 0.5], 0.3))}, "not a multiple"),
     ],

@@ -47,7 +47,9 @@ def test_a_limited_integrator_does_not_wind_up(driven):
 
 
 def test_a_diagram_with_no_state(driven):
-    assert to_iosystem(driven(Gain(3.0)))(2.0) == 6.0
+    system = to_iosystem(driven(Gain(3.0)))
+    assert system(2.0) == 6.0
+    assert control.series(system, control.ss(0.5, 1, 1, 0, 0.1)).dt == 0.1
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,22 @@
 import control
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from loopwright.blocks import LTI, ODE, Delay, Gain, Integrator
-from loopwright.compose import Diagram, DiagramError, linearize, simulate, trim
+from loopwright.compose import (
+    Block,
+    Delayed,
+    Diagram,
+    DiagramError,
+    Input,
+    Output,
+    linearize,
+    simulate,
+    trim,
+)
 
 
 @pytest.fixture
@@ -61,3 +73,75 @@ def test_guesses_choose_the_equilibrium_and_nan_frees_an_element(driven):
 def test_a_misspelt_state_is_refused(driven):
     with pytest.raises(DiagramError, match=r"Did you mean 'plant\.x'"):
         trim(driven(Integrator()), states={"plant.z": 1.0})
+
+
+@settings(max_examples=15)
+@given(st.lists(st.integers(-12, 12), min_size=4, max_size=4))
+def test_the_point_is_the_same_in_any_units_of_time_and_size(powers):
+    first, second, lag, other_lag = 10.0 ** np.array(powers)
+
+    def rates(x):
+        a, b = x[0] / first, x[1] / second
+        return np.array([first * (2 - a - a**3) / lag, second * (3 * a - b) / other_lag])
+
+    d = Diagram()
+    d.add("plant", ODE(rates, [0.0, 0.0]))
+    assert_allclose(trim(d)["plant.y"], [first, 3 * second], rtol=1e-7)
+
+
+@pytest.mark.parametrize("rates", [lambda x: 1e-12 + 0 * x, lambda x: 1e-12 * (1 + x**2)])
+def test_a_slow_drift_does_not_pass_for_rest(rates):
+    d = Diagram()
+    d.add("plant", ODE(rates, 1.0))
+    with pytest.raises(DiagramError, match=r"plant\.x still changes by 1e-12"):
+        trim(d)
+    assert np.isfinite(trim(d, tolerance=1e-6)["plant.y"])
+
+
+@pytest.mark.parametrize(
+    ("rates", "start", "rest"),
+    [
+        (lambda x: -(x**3), 1.0, 0.0),
+        (lambda x: np.array([x[1], -np.sin(x[0])]), [0.3, 0.1], [0.0, 0.0]),
+        (lambda x: np.array([x[1], 0.3 - np.sin(x[0])]), [0.0, 0.0], [np.arcsin(0.3), 0.0]),
+        (lambda x: 2 - np.sqrt(x), 0.0, 4.0),
+        (lambda x: np.clip(5 - x, -1, 1), 0.0, 5.0),
+        (lambda x: np.where(x < 4, 1.0, 5 - x), 0.0, 5.0),
+    ],
+)
+def test_points_at_zero_and_behind_flat_or_infinite_slopes(rates, start, rest):
+    d = Diagram()
+    d.add("plant", ODE(rates, start))
+    assert_allclose(trim(d)["plant.y"], rest, atol=1e-9)
+
+
+def test_a_fast_transfer_function_of_high_order_rests(loop):
+    d = loop(i=Integrator(), plant=LTI(control.zpk([-3], [-1e3] * 8, 1e24)))
+    assert trim(d)["plant.u"] == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize(("limit", "rest"), [(0.5, 0.5), (1.5, 1.0)])
+def test_an_integrator_rests_on_its_limit_only_when_pushed(loop, limit, rest):
+    d = loop(i=Integrator(lower=-1, upper=limit), plant=ODE(lambda x, u: u - x, 0.0))
+    point = trim(d)
+    assert_allclose([point["i.x"], point["plant.y"]], rest)
+
+
+def test_delays_start_at_their_trimmed_values(loop, engine):
+    d = loop(k=Gain([3.0, 1.0]), lag=Delay(0.5), plant=ODE(lambda x, u: u - x, [0.0, 0.0]))
+    point = trim(d)
+    result = simulate(d, 2.0, 0.1, params=point.states, engine=engine)
+    assert_allclose(result["plant.y"], np.tile([0.75, 0.5], (21, 1)))
+    assert_allclose(trim(d, states=point.states)["lag.y"], [0.75, 0.5])
+    assert_allclose(linearize(d, "plant.u", "plant.y", at=point.states, opened="e.u2").B, np.eye(2))
+
+
+def test_a_history_that_cannot_be_set_gives_a_word(loop):
+    class Pipe(Block):
+        u, y, past = Input(), Output(), Delayed("u", 0.5)
+
+        def output(self, past):
+            return past
+
+    with pytest.warns(RuntimeWarning, match=r"pipe\.past has no history"):
+        trim(loop(pipe=Pipe(), plant=ODE(lambda x, u: u - x, 0.0)))

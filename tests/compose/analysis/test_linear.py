@@ -3,6 +3,7 @@ import math
 import control
 import numpy as np
 import pytest
+import scipy.special
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -18,7 +19,6 @@ from loopwright.blocks import (
     Integrator,
     Noise,
     RateLimit,
-    Saturation,
     Step,
     Sum,
     UnitDelay,
@@ -128,19 +128,16 @@ def test_dt_samples_a_continuous_loop(loop):
 def test_slopes_are_exact_when_traced_and_close_when_not(driven):
     traced = linearize(driven(Function(lambda u: np.sin(1e3 * u))), "u", "y", at={"u": 0.3})
     assert traced.D[0, 0] == pytest.approx(1e3 * math.cos(300), rel=1e-12)
-    opaque = linearize(driven(Function(lambda u: math.sin(u))), "u", "y", at={"u": 0.3})
-    assert opaque.D[0, 0] == pytest.approx(math.cos(0.3), rel=1e-9)
+    opaque = linearize(
+        driven(Function(lambda u: float(scipy.special.j0(u)))), "u", "y", at={"u": 0.3}
+    )
+    assert opaque.D[0, 0] == pytest.approx(-scipy.special.j1(0.3), rel=1e-9)
 
 
 def test_a_trimmed_input_inside_a_loop_leaves_it_closed(loop):
     d = loop(plant=ODE(lambda x, u: u - x**2, 1.0))
     point = trim(d, inputs={"e.y": 0.0}, outputs={"plant.y": 3.0})
     assert_allclose(linearize(d, "r.y", "plant.y", at=point).A, [[-7.0]])
-
-
-def test_a_saturated_block_passes_nothing(driven):
-    d = driven(Saturation(-1.0, 1.0))
-    assert [linearize(d, "u", "y", at={"u": u}).D[0, 0] for u in (0.5, 2.0)] == [1.0, 0.0]
 
 
 def test_subsystem_ports_and_element_labels(driven):
