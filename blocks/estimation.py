@@ -62,6 +62,15 @@ class Observer(_LinearEstimator):
     y = x
 
     `Observer.from_poles(system, poles)` finds the `L` that gives the error those poles.
+
+    Parameters
+    ----------
+    system : control.StateSpace, control.TransferFunction or linear block
+        The plant's model.
+    L : array_like
+        The gain, with a row for each state and a column for each measurement.
+    x0 : array_like
+        The first estimate, or 0.
     """
 
     L: Numbers
@@ -73,6 +82,21 @@ class Observer(_LinearEstimator):
 
     @classmethod
     def from_poles(cls, system: Any, poles: Sequence[complex], *, x0: Numbers = 0.0) -> Observer:
+        """The observer whose error has these poles.
+
+        Parameters
+        ----------
+        system : control.StateSpace, control.TransferFunction or linear block
+            The plant's model.
+        poles : sequence of complex
+            One for each state, in s or in z as the system is.
+        x0 : array_like
+            The first estimate, or 0.
+
+        Returns
+        -------
+        Observer
+        """
         import control
 
         model = as_model(system, "Observer")
@@ -106,6 +130,23 @@ class KalmanFilter(_LinearEstimator):
 
     In continuous time, `Q` and `R` are spectral densities. `P0` defaults to the steady value of P,
     which makes the gain constant. `u` feeds through only if D is not zero.
+
+    Parameters
+    ----------
+    system : control.StateSpace, control.TransferFunction or linear block
+        The plant's model.
+    Q, R : float or array_like
+        The covariances of the noise on the states and on the measurement.
+    x0 : array_like
+        The first estimate, or 0.
+    P0 : float or array_like, optional
+        The covariance of the first estimate.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import StateSpace
+    >>> KalmanFilter(StateSpace(0, 1), Q=4, R=1).first_covariance.round(9)
+    array([[2.]])
     """
 
     Q: Numbers
@@ -167,6 +208,25 @@ class ExtendedKalmanFilter(Block):
     With `continuous=True`, `f` gives x', and `substeps` RK4 steps cover each period. `Q` is always
     the covariance added in one period. The Jacobians are exact if `f` and `h` can be traced, and
     central differences otherwise.
+
+    Parameters
+    ----------
+    f, h : callable
+        The model's next state or rate, and its measurement.
+    Q, R : float or array_like
+        The covariances of the noise on the states and on the measurement.
+    x0 : float or array_like
+        The first estimate.
+    period : float
+        The time between measurements.
+    P0 : float or array_like
+        The covariance of the first estimate.
+    continuous : bool
+        Whether `f` gives a rate.
+    substeps : int
+        Runge-Kutta steps in a period, if so.
+    labels : sequence of str, optional
+        A name for each state.
     """
 
     f: Callable[..., Any]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -12,6 +13,9 @@ from loopwright.blocks.base import Numbers, Typed, limited, vector_shape
 from loopwright.blocks.linear import StateSpace, as_model
 from loopwright.blocks.pid import without_windup
 from loopwright.compose import DiagramError, Input, SampledState, Signal, State
+
+# The default of an option for which `None` has a meaning of its own.
+_OF_SYSTEM: Any = ...
 
 
 class _Feedback(Typed):
@@ -38,7 +42,22 @@ class _Feedback(Typed):
 class StateFeedback(_Feedback):
     """Linear feedback of the input `x`. With no wire, the input `reference` is 0.
 
-    y = min(max(offset + K (reference − x), lower), upper)
+        y = min(max(offset + K (reference − x), lower), upper)
+
+    Parameters
+    ----------
+    K : array_like
+        The gain, with a row for each output and a column for each state.
+    offset : float or array_like
+        The output with no error.
+    lower, upper : float or array_like, optional
+        Limits on the output.
+    period : float, optional
+        Makes the block sampled.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`.
     """
 
     def declare(self) -> dict[str, Any]:
@@ -55,6 +74,27 @@ class IntegralFeedback(_Feedback):
     z' = C x − reference,   or z[k+1] = z[k] + C x[k] − reference[k] with a period
 
     An element of z stops while it would push `y` further past a limit.
+
+    Parameters
+    ----------
+    K : array_like
+        The gain, with a row for each output and a column for each state.
+    Ki : array_like
+        The gain on the integrals, with a column for each.
+    C : array_like
+        What to track, with a row for each integral.
+    x_eq : float or array_like
+        The state at which the output is `offset`.
+    offset : float or array_like
+        The output with no error.
+    lower, upper : float or array_like, optional
+        Limits on the output.
+    period : float, optional
+        Makes the block sampled.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`.
     """
 
     Ki: Numbers
@@ -87,26 +127,103 @@ class IntegralFeedback(_Feedback):
         return self.offset - self.K @ np.atleast_1d(x - self.x_eq) - self.Ki @ z
 
 
-def lqr(system: Any, Q: Numbers, R: Numbers, **options: Any) -> StateFeedback:
+def lqr(
+    system: Any,
+    Q: Numbers,
+    R: Numbers,
+    *,
+    offset: Numbers = 0.0,
+    lower: Numbers = None,
+    upper: Numbers = None,
+    period: float | None = _OF_SYSTEM,
+    unit: str | None = None,
+    labels: Sequence[str] | None = _OF_SYSTEM,
+) -> StateFeedback:
     """The `StateFeedback` that is optimal for a continuous or discrete state-space system.
 
     minimise ∫ xᵀ Q x + uᵀ R u dt,   or the sum if discrete
 
-    A weight is a matrix, its diagonal, or one number. `options` go to the block.
+    Parameters
+    ----------
+    system : control.StateSpace, control.TransferFunction or linear block
+        The plant.
+    Q, R : float or array_like
+        The weights: each a matrix, its diagonal, or one number.
+    offset : float or array_like
+        The output with no error.
+    lower, upper : float or array_like, optional
+        Limits on the output.
+    period : float, optional
+        Makes the block sampled. By default, the system's.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`. By default, those of the system's inputs.
+
+    Returns
+    -------
+    StateFeedback
+
+    Examples
+    --------
+    >>> lqr(StateSpace([[0, 1], [0, 0]], [0, 1]), Q=1, R=1).K.round(3)
+    array([[1.   , 1.732]])
     """
     model = as_model(system, "lqr")
     gain = _optimal_gain("lqr", model, Q, R, np.zeros((0, len(model.A))))
-    return StateFeedback(gain, **{"period": model.period, "labels": model.input_labels} | options)
+    return StateFeedback(
+        gain,
+        offset=offset,
+        lower=lower,
+        upper=upper,
+        period=model.period if period is _OF_SYSTEM else period,
+        unit=unit,
+        labels=model.input_labels if labels is _OF_SYSTEM else labels,
+    )
 
 
 def lqi(
-    system: Any, Q: Numbers, R: Numbers, *, C: Numbers = None, **options: Any
+    system: Any,
+    Q: Numbers,
+    R: Numbers,
+    *,
+    C: Numbers = None,
+    x_eq: Numbers = 0.0,
+    offset: Numbers = 0.0,
+    lower: Numbers = None,
+    upper: Numbers = None,
+    period: float | None = _OF_SYSTEM,
+    unit: str | None = None,
+    labels: Sequence[str] | None = _OF_SYSTEM,
 ) -> IntegralFeedback:
     """The optimal `IntegralFeedback` that tracks C x, by default the system's output.
 
     minimise ∫ (x, z)ᵀ Q (x, z) + uᵀ R u dt,   or the sum if discrete
 
-    A weight is a matrix, its diagonal, or one number. `options` go to the block.
+    Parameters
+    ----------
+    system : control.StateSpace, control.TransferFunction or linear block
+        The plant.
+    Q, R : float or array_like
+        The weights: each a matrix, its diagonal, or one number.
+    C : array_like, optional
+        What to track, with a row for each integral.
+    x_eq : float or array_like
+        The state at which the output is `offset`.
+    offset : float or array_like
+        The output with no error.
+    lower, upper : float or array_like, optional
+        Limits on the output.
+    period : float, optional
+        Makes the block sampled. By default, the system's.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`. By default, those of the system's inputs.
+
+    Returns
+    -------
+    IntegralFeedback
     """
     model = as_model(system, "lqi")
     size = len(model.A)
@@ -115,11 +232,21 @@ def lqi(
     tracked = np.atleast_2d(model.C if C is None else C)
     if tracked.shape[1] != size:
         raise DiagramError(f"lqi: C needs a column for each of the {size} states.")
-    if options.get("period", model.period) != model.period:
+    if period is not _OF_SYSTEM and period != model.period:
         raise DiagramError("lqi: for a period, design on control.sample_system(system, period).")
     gain = _optimal_gain("lqi", model, Q, R, tracked)
-    options = {"period": model.period, "labels": model.input_labels} | options
-    return IntegralFeedback(gain[:, :size], gain[:, size:], tracked, **options)
+    return IntegralFeedback(
+        gain[:, :size],
+        gain[:, size:],
+        tracked,
+        x_eq=x_eq,
+        offset=offset,
+        lower=lower,
+        upper=upper,
+        period=model.period,
+        unit=unit,
+        labels=model.input_labels if labels is _OF_SYSTEM else labels,
+    )
 
 
 def _optimal_gain(user: str, model: StateSpace, Q: Numbers, R: Numbers, tracked: Any) -> Any:

@@ -45,7 +45,8 @@ class Probe:
 
     def method(self, bound: BoundCall, arguments: list[Any]) -> Method:
         if bound not in self._methods:
-            self._methods[bound] = Method(bound, self.model.blocks[bound.call.path], arguments)
+            node, block = self.model.nodes[bound.call.path], self.model.blocks[bound.call.path]
+            self._methods[bound] = Method(bound, node, block, arguments)
         method = self._methods[bound]
         if self._left_out == "limits":
             return method.unlimited

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,7 @@ import numpy as np
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.model.equations import BoundCall
+from loopwright.compose.model.node import Node
 from loopwright.compose.tracing.symbols import Untraceable
 from loopwright.compose.tracing.traced import Traced, trace
 
@@ -43,10 +45,11 @@ class Method:
     Slopes are exact if the block can be traced, and differences if not.
     """
 
-    def __init__(self, bound: BoundCall, block: Block, arguments: list[Any]) -> None:
+    def __init__(self, bound: BoundCall, node: Node, block: Block, arguments: list[Any]) -> None:
         self.bound, self._block = bound, block
         self._shapes = [np.shape(argument) for argument in arguments]
         self._sizes = [math.prod(shape) for shape in self._shapes]
+        self._inputs = np.repeat([name in node.inputs for name in bound.call.reads], self._sizes)
         self._traced: Traced | None = None
         if block.traceable:
             with contextlib.suppress(Untraceable):
@@ -84,7 +87,7 @@ class Method:
 
     @cached_property
     def unlimited(self) -> Method:
-        """The same method with its fixed limits left out, and its roundings if it quantises."""
+        """The same method with its limits left out, and its roundings if it quantises."""
         return self._without(LIMITS | ROUNDINGS if self.quantises else LIMITS)
 
     @cached_property
@@ -97,12 +100,9 @@ class Method:
         return bool(np.any((self.slopes(point, columns) == 0) & self._passes(point, columns)))
 
     def judged(
-        self, point: np.ndarray, columns: np.ndarray, used: np.ndarray, inputs: np.ndarray
+        self, point: np.ndarray, columns: np.ndarray, used: np.ndarray
     ) -> tuple[np.ndarray, Doubt | None]:
-        """The slopes for a linear model, and any doubt about those of the results in `used`.
-
-        `inputs` says which of the `columns` are inputs, and not states.
-        """
+        """The slopes for a linear model, and any doubt about those of the results in `used`."""
         slopes = self.slopes(point, columns)
         if self._traced is None:
             return slopes, self._doubt_by_differences(point, columns, slopes, used)
@@ -128,7 +128,7 @@ class Method:
         smooth_change = abs(near).sum(axis=0) @ abs(nudge[columns])
         doubt = _jump(self, point, nudge, smooth_change, used) or doubt
         still = (slopes == 0) & (near == 0).all(axis=0)
-        return slopes, doubt or self._blockage(columns, still[used], used, inputs)
+        return slopes, doubt or self._blockage(columns, still[used], used)
 
     def _passes(self, point: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return abs(self.unrounded.slopes(point, columns)) > 1e-12
@@ -137,14 +137,21 @@ class Method:
         if self._traced is None or self.operations.isdisjoint(operations):
             return self
         graph, new = self._traced.graph, {}
+        # Of two values that limit each other, the signal is the one that an input moves most.
+        ranks: dict[int, int] = defaultdict(int)
         for index in graph.needed(self._traced.roots):
-            operation = graph.nodes[index][0]
+            operation, *rest = graph.nodes[index]
             operands = [new[operand] for operand in graph.operands(index)]
-            varying = [operand for operand in operands if operand not in graph.constants]
-            if operation in operations and len(varying) == 1:
-                new[index] = varying[0]
-            else:
-                new[index] = graph.node(operation, *operands) if operands else index
+            rivals = operands
+            if operation == "where" and graph.nodes[operands[0]][0] in ("less", "less_equal"):
+                compared = set(graph.operands(operands[0])) == set(operands[1:])
+                operation, rivals = ("minimum", operands[1:]) if compared else (operation, rivals)
+            if operation in operations and len({ranks[rival] for rival in rivals}) == len(rivals):
+                new[index] = max(rivals, key=ranks.__getitem__)
+                continue
+            new[index] = graph.node(graph.nodes[index][0], *operands) if operands else index
+            own = 1 + self._inputs[rest[0]] if operation == "load" else operation == "span"
+            ranks[new[index]] = max([own, *(ranks[operand] for operand in operands)])
         method = Method.__new__(Method)
         vars(method).update({k: v for k, v in vars(self).items() if not hasattr(Method, k)})
         method._traced = traced = copy.copy(self._traced)
@@ -173,9 +180,7 @@ class Method:
             found[index] = plain, limited, decided
         return [(found[root][1], found[root][2]) for root in self._traced.roots]
 
-    def _blockage(
-        self, columns: np.ndarray, still: np.ndarray, used: np.ndarray, inputs: np.ndarray
-    ) -> Doubt | None:
+    def _blockage(self, columns: np.ndarray, still: np.ndarray, used: np.ndarray) -> Doubt | None:
         gates = [gate for gate, wanted in zip(self._gated, used, strict=True) if wanted]
         limited, decided = (
             np.array([[c in gate[k] for c in columns] for gate in gates], bool).reshape(still.shape)
@@ -184,7 +189,7 @@ class Method:
         where = "it is at a limit, in a dead zone or switched off"
         if (still.all(axis=1) & (limited | decided).any(axis=1)).any():
             return Doubt(f"passes no small change here: {where}", blocked=True)
-        lost = columns[still.all(axis=0) & limited.any(axis=0) & inputs]
+        lost = columns[still.all(axis=0) & limited.any(axis=0) & self._inputs[columns]]
         if lost.size:
             name = np.repeat(self.bound.call.reads, self._sizes)[lost[0]]
             return Doubt(f"passes no small change of {name} here: {where}", blocked=True)

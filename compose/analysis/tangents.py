@@ -126,8 +126,7 @@ class Tangents:
             name not in node.outputs or target in self._doubts.used
             for name, target in zip(bound.call.gives, bound.targets, strict=True)
         ]
-        inputs = np.repeat([n in node.inputs for n in bound.call.reads], [*map(np.size, arguments)])
-        slopes, doubt = method.judged(point, moving, np.repeat(used, sizes), inputs[moving])
+        slopes, doubt = method.judged(point, moving, np.repeat(used, sizes))
         if doubt is not None:
             self._doubts.by_block.setdefault(node.path, doubt)
         return slopes

@@ -175,7 +175,8 @@ STORE = {
     <CoSimulation modelIdentifier="store"/><DefaultExperiment tolerance="1e-7"/><ModelVariables>
     <Float64 name="u" valueReference="0" causality="input" start="0 0" unit="m3/s">
         <Dimension valueReference="6"/></Float64>
-    <Float64 name="x" valueReference="1" causality="output"><Dimension valueReference="6"/></Float64>
+    <Float64 name="x" valueReference="1" causality="output">
+        <Dimension valueReference="6"/></Float64>
     <Float64 name="end" valueReference="2" causality="parameter" variability="fixed" start="1e9"/>
     <Float64 name="tolerance" valueReference="3"/><Float64 name="letters" valueReference="4"/>
     <UInt8 name="level" valueReference="5" causality="input" start="0"/>
