@@ -77,13 +77,13 @@ def read_log(
         )
     names = list(dict.fromkeys([*states, *inputs, *references, *steady]))
     file = TableFile(path, [time, *names], decimal=decimal, sheet=sheet)
-    time = time_column(file, time)
+    named, time = time, time_column(file, time)
     times, length = read_times(file, time, missing=True)
     table = file.read(names, missing=True)[1]
     for name in names:
         if not np.isfinite(table[name]).any():
             raise DataError(f"{path} has no values under {name}. Fill them in, or name another.")
-        if name != time and file.heading(name) == file.heading(time):
+        if name != named and file.heading(name) == file.heading(time):
             raise DataError(
                 f"{path}: the column {file.heading(name)} would be both {name!r} and the time. "
                 "Give each a column of its own."
