@@ -134,7 +134,8 @@ class Method:
         return abs(self.unrounded.slopes(point, columns)) > 1e-12
 
     def _without(self, operations: frozenset[str]) -> Method:
-        if self._traced is None or self.operations.isdisjoint(operations):
+        present = self.operations | (LIMITS if "where" in self.operations else set())
+        if self._traced is None or present.isdisjoint(operations):
             return self
         graph, new = self._traced.graph, {}
         # Of two values that limit each other, the signal is the one that an input moves most.

@@ -46,6 +46,17 @@ def least_time_spent(scenario: Scenario, horizon: int) -> MPC:
     """The MPC that minimises the time spent, with the nominal demand as its forecast.
 
     If a solve fails, it holds the last gates.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        It needs an MFD model.
+    horizon : int
+        The number of periods to look ahead.
+
+    Returns
+    -------
+    MPC
     """
     plant = scenario.nominal
     model = Diagram()
@@ -69,7 +80,19 @@ def least_time_spent(scenario: Scenario, horizon: int) -> MPC:
 
 
 def mpc(design: Design, horizon: int = HORIZON) -> Diagram:
-    """`least_time_spent` with a perimeter controller's ports, and the output `failures`."""
+    """`least_time_spent` with a perimeter controller's ports, and the output `failures`.
+
+    Parameters
+    ----------
+    design : Design
+        The scenario to control, and how to learn for it.
+    horizon : int
+        The number of periods to look ahead.
+
+    Returns
+    -------
+    Diagram
+    """
     d = Diagram()
     d.add("mpc", least_time_spent(design.scenario, horizon))
     d.expose_input("n", "mpc.x")
@@ -79,13 +102,33 @@ def mpc(design: Design, horizon: int = HORIZON) -> Diagram:
 
 
 def best_plan(scenario: Scenario) -> Plan:
-    """The gates that give the least time spent over the whole run, under the nominal demand."""
+    """The gates that give the least time spent over the whole run, under the nominal demand.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        It needs an MFD model.
+
+    Returns
+    -------
+    Plan
+    """
     periods = math.ceil(scenario.t_end / scenario.period)
     return least_time_spent(scenario, periods).plan()
 
 
 def planned_reference(plan: Plan) -> Diagram:
-    """A plan as a reference, with the outputs `n_d` and `u_s`."""
+    """A plan as a reference, with the outputs `n_d` and `u_s`.
+
+    Parameters
+    ----------
+    plan : Plan
+        From `best_plan`.
+
+    Returns
+    -------
+    Diagram
+    """
     d = Diagram()
     d.add("accumulations", Table(plan.t, plan.x, "linear", unit="veh"))
     d.add("gates", Table(plan.t[:-1], plan.u))
@@ -95,6 +138,16 @@ def planned_reference(plan: Plan) -> Diagram:
 
 
 def planned_tpc(design: Design) -> Diagram:
-    """The tracking controller on the best plan, with its feedback learned along that plan."""
+    """The tracking controller on the best plan, with its feedback learned along that plan.
+
+    Parameters
+    ----------
+    design : Design
+        The scenario to control, and how to learn for it.
+
+    Returns
+    -------
+    Diagram
+    """
     reference = planned_reference(best_plan(design.scenario))
     return learned_tracking(design, reference, discount=DISCOUNT)
