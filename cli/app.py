@@ -24,6 +24,7 @@ ORDER = ("run", "compare", "verify", "advise", "learn", "tune", "fit", "fit_mfd"
 BAD_INPUT = 2
 OWN_FAULT = 3
 INTERRUPTED = 130
+CLOSED_PIPE = 141
 
 
 def _show_version(asked: bool) -> None:
@@ -97,7 +98,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             with guards.watching_memory(BAD_INPUT):
                 build_app(words[0] if words else None)(words, prog_name="loopwright")
         except SystemExit as stop:
-            return int(stop.code or 0)
+            # Typer ends with 1 when the reader of a pipe has left.
+            return (
+                CLOSED_PIPE
+                if isinstance(stop.__context__, BrokenPipeError)
+                else int(stop.code or 0)
+            )
         except KeyboardInterrupt:
             return INTERRUPTED
         except Exception as error:
@@ -111,7 +117,7 @@ def _failed(error: Exception) -> int:
         traceback.clear_frames(error.__traceback__)
         guards.note_no_memory()
         return BAD_INPUT
-    if isinstance(error, LoopwrightError):
+    if isinstance(error, LoopwrightError | OSError):
         note(f"error: {error}")
         return BAD_INPUT
     traceback.print_exception(error)

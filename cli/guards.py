@@ -60,7 +60,7 @@ def lacks_memory(error: BaseException | None) -> bool:
         isinstance(error, MemoryError)
         or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
         or (memory.ulimit_headroom() < math.inf and bool(_NO_ROOM.search(str(error))))
-        or lacks_memory(error.__cause__)
+        or lacks_memory(error.__cause__ or error.__context__)
     )
 
 

@@ -304,13 +304,15 @@ def _syntax_fault(path: Path, text: str, message: str) -> str:
 
 
 def parse_value(text: str) -> Any:
-    """A value as TOML writes it. Anything else is a number as Python writes it, or else text.
+    """A value as TOML writes it. Else a number or a Boolean as Python writes it, or else text.
 
     Parameters
     ----------
     text : str
         What follows the = of `--set`.
     """
+    if text in ("True", "False"):
+        return text == "True"
     with suppress(ValueError, RecursionError):
         return tomllib.loads(f"value = {text}")["value"]
     with suppress(ValueError):

@@ -1,4 +1,5 @@
 import contextlib
+import errno
 import io
 import os
 import subprocess
@@ -121,3 +122,14 @@ def test_commands_are_found_and_only_the_wanted_one_is_built():
     assert app.commands()[0] == "run"
     assert "terminal" not in app.commands()
     assert [command.name for command in app.build_app("fit-mfd").registered_commands] == ["fit-mfd"]
+
+
+@pytest.mark.parametrize(("number", "status"), [(errno.ENOSPC, 2), (errno.EPIPE, 141)])
+def test_output_that_fails_is_not_taken_for_a_violation(monkeypatch, number, status):
+    class Failing(io.StringIO):
+        def write(self, text):
+            raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(sys, "stdout", Failing())
+    monkeypatch.setattr(sys, "stderr", io.StringIO())
+    assert main(["check", "m.toml"]) == status
