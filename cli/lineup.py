@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from loopwright.blocks.adp import Policy
+from loopwright.blocks.neural import read_network
 from loopwright.cli.report.page import Report
 from loopwright.cli.terminal import Rows, note, progress
 from loopwright.compose import DiagramError, Result
-from loopwright.systems.traffic import Design, Scenario
-from loopwright.systems.traffic.controllers.design import Controller
+from loopwright.compose.support.inputs import check_outputs
+from loopwright.systems.traffic import Design, Scenario, TrainedPolicy
+from loopwright.systems.traffic.controllers.design import Controller, WrongPolicy
 from loopwright.systems.traffic.studies.outcomes import write_csv
 from loopwright.systems.traffic.studies.plots import MAX_PANELS, figures, save_plots
 from loopwright.systems.traffic.studies.properties import property_margins
@@ -23,6 +27,8 @@ HEADINGS = {
     "rms_error": "RMS error (veh)",
     "queue": "longest queue (veh)",
     "teleports": "teleports",
+    "removed": "removed (veh)",
+    "discarded": "discarded (veh)",
     "seconds_per_decision": "s per decision",
 }
 
@@ -31,26 +37,42 @@ class Lineup:
     """The chosen controllers of a scenario, built and, where they learn, trained."""
 
     def __init__(
-        self, scenario: Scenario, names: Sequence[str] | None, seed: int, policy: Path | None
+        self,
+        scenario: Scenario,
+        names: Sequence[str] | None,
+        seed: int,
+        policy: Path | None,
+        out: Path | None = None,
     ) -> None:
-        from loopwright.blocks.adp import Policy
-
         self.scenario = scenario
         self.controllers: dict[str, Controller] = {}
         self.policies: dict[str, Any] = {}
-        loaded = None if policy is None else Policy.load(policy)
+        loaded = None if policy is None else _load(policy)
         names = list(dict.fromkeys(names or scenario.defaults))
         factories = {name: scenario.factory(name) for name in names}
-        for name, factory in factories.items():
+        if out is not None:
+            check_outputs(*(out / f"{name}.csv" for name in names))
+        designs: dict[str, Design] = {}
+        if loaded is not None:
+            for name, factory in factories.items():
+                # One that learns another kind of policy is left to learn its own.
+                with suppress(WrongPolicy), progress(f"Preparing {name}"):
+                    self.controllers[name] = factory(design := Design(scenario, seed, loaded))
+                    designs[name] = design
+            if all(design.used_policy is None for design in designs.values()):
+                owner = "trained" if isinstance(loaded, TrainedPolicy) else "tpc"
+                raise DiagramError(
+                    f"--policy has no effect on {', '.join(names)}. "
+                    f"Add --controller {owner}, or drop it."
+                )
+        for name in (name for name in names if name not in designs):
             with progress(f"Preparing {name}", total=100) as advance:
-                design = Design(scenario, seed, loaded, _by_share(advance))
-                self.controllers[name] = factory(design)
+                designs[name] = Design(scenario, seed, None, by_share(advance))
+                self.controllers[name] = factories[name](designs[name])
+        self.controllers = {name: self.controllers[name] for name in names}
+        for name, design in designs.items():
             if design.used_policy is not None:
                 self.policies[name] = design.used_policy
-        if policy is not None and not self.policies:
-            raise DiagramError(
-                f"--policy has no effect on {', '.join(names)}. Add --controller tpc, or drop it."
-            )
 
     def finish(
         self, results: Mapping[str, Result], rows: Rows, seed: int | str, out: Path | None
@@ -96,11 +118,15 @@ class Lineup:
         curves = {
             name: (np.arange(len(policy.report.residuals)) + 1, policy.report.residuals)
             for name, policy in self.policies.items()
-            if policy.report is not None
+            if policy.report is not None and not isinstance(policy, TrainedPolicy)
         }
         if curves:
             axes = {"x_label": "iteration", "y_label": "Bellman residual"}
             report.plot("Learning curve", curves, log=True, **axes)  # type: ignore[arg-type]
+        for name, policy in self.policies.items():
+            if isinstance(policy, TrainedPolicy) and policy.report is not None:
+                curve = {name: tuple(policy.report.history.T)}
+                report.plot("Training", curve, x_label="days run", y_label="mean TTS (veh·s)")
         report.properties(properties)
         for name, result in results.items():
             write_csv(result, out / f"{name}.csv")
@@ -109,7 +135,11 @@ class Lineup:
         note(f"Wrote CSV files, plots and report.html to {out}")
 
 
-def _by_share(advance: Any) -> Any:
+def _load(path: Path) -> Policy | TrainedPolicy:
+    return Policy.load(path) if read_network(path) is None else TrainedPolicy.load(path)
+
+
+def by_share(advance: Any) -> Any:
     """Turn a bar that advances in steps into a function of the share that is done."""
     shown = 0.0
 

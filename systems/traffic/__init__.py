@@ -1,5 +1,6 @@
 """Perimeter control of city traffic on macroscopic fundamental diagrams."""
 
+from loopwright.systems.traffic.controllers.actor import TrainedGating, TrainedPolicy
 from loopwright.systems.traffic.controllers.design import Design
 from loopwright.systems.traffic.controllers.gating import (
     BangBang,
@@ -18,6 +19,7 @@ from loopwright.systems.traffic.controllers.tracking import (
     tracking_controller,
 )
 from loopwright.systems.traffic.controllers.tracking_training import learn_policy, record_episodes
+from loopwright.systems.traffic.controllers.training import train_actor
 from loopwright.systems.traffic.plants.accumulation import MFDPlant
 from loopwright.systems.traffic.plants.days import UncertainDays
 from loopwright.systems.traffic.plants.disturbances import (
@@ -27,6 +29,7 @@ from loopwright.systems.traffic.plants.disturbances import (
     ScaledDemand,
 )
 from loopwright.systems.traffic.plants.equilibria import Equilibrium, SetPointSchedule, equilibrium
+from loopwright.systems.traffic.plants.exponential_mfd import ExponentialMFD
 from loopwright.systems.traffic.plants.mfd import (
     MFD,
     CubicMFD,
@@ -38,7 +41,8 @@ from loopwright.systems.traffic.plants.mfd import (
 from loopwright.systems.traffic.plants.network import Network
 from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.scenarios.catalogue import load_scenario
-from loopwright.systems.traffic.studies.comparison import Estimate, evaluate
+from loopwright.systems.traffic.studies.comparison import Estimate, evaluate, run_seeds
+from loopwright.systems.traffic.studies.hindsight import hindsight
 from loopwright.systems.traffic.studies.outcomes import indices
 from loopwright.systems.traffic.studies.reading import load_study
 
@@ -51,6 +55,7 @@ __all__ = [
     "Design",
     "Equilibrium",
     "Estimate",
+    "ExponentialMFD",
     "FixedGates",
     "FunctionMFD",
     "Greedy",
@@ -64,11 +69,14 @@ __all__ = [
     "Scenario",
     "SetPointSchedule",
     "TabulatedMFD",
+    "TrainedGating",
+    "TrainedPolicy",
     "TrapezoidalMFD",
     "UncertainDays",
     "best_plan",
     "equilibrium",
     "evaluate",
+    "hindsight",
     "indices",
     "learn_policy",
     "load_scenario",
@@ -77,5 +85,7 @@ __all__ = [
     "planned_tpc",
     "record_episodes",
     "regional_integral_gain",
+    "run_seeds",
     "tracking_controller",
+    "train_actor",
 ]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -201,9 +202,42 @@ class Scenario:
         block = self.controller(controller) if isinstance(controller, str) else controller
         return closed_loop(self, block)
 
-    def run(self, controller: str | Controller, *, seed: int = 0, **options: Any) -> Result:
-        """Simulate the loop, with a row at each control instant. `options` go to `simulate`."""
+    def run(
+        self,
+        controller: str | Controller,
+        *,
+        seed: int = 0,
+        t_end: float | None = None,
+        dt: float | None = None,
+        solver: str = "rk4",
+        engine: str = "auto",
+        params: Mapping[str, Any] | None = None,
+        record: Sequence[str] | EllipsisType | None = ...,
+        every: int | None = None,
+        rtol: float | None = None,
+    ) -> Result:
+        """Simulate the loop.
+
+        Parameters
+        ----------
+        controller : str, Block or Diagram
+            A controller, or its name. One that learns does so first.
+        seed : int
+            The seed of the day, and of any learning.
+        t_end, dt : float, optional
+            Values to replace the scenario's own.
+        solver, engine, params, rtol
+            As in `simulate`.
+        record : list of str, optional
+            The signals to keep. By default the ports of the loop's own blocks; `None` keeps
+            every output.
+        every : int, optional
+            The steps between rows. By default there is a row at each control instant.
+        """
         if isinstance(controller, str):
             controller = self.controller(controller, Design(self, seed))
         loop = self.diagram(controller)
-        return simulate(loop, seed=seed, **run_settings(self, loop) | options)
+        given = {"t_end": t_end, "dt": dt, "every": every, "rtol": rtol}
+        options = run_settings(self, loop) | {k: v for k, v in given.items() if v is not None}
+        options |= {} if record is ... else {"record": record}
+        return simulate(loop, seed=seed, solver=solver, engine=engine, params=params, **options)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from loopwright.systems.traffic.controllers import planning, standard, tracking
+from loopwright.systems.traffic.controllers import planning, standard, tracking, training
 from loopwright.systems.traffic.controllers.design import Controller, Design
 
 CONTROLLERS: dict[str, Callable[[Design], Controller]] = {
@@ -13,6 +13,7 @@ CONTROLLERS: dict[str, Callable[[Design], Controller]] = {
     "pi": standard.pi,
     "lqi": standard.lqi,
     "mpc": planning.mpc,
+    "trained": training.trained,
     "tpc": tracking.tpc,
     "tpc-i": tracking.tpc_integral,
     "tpc-plan": planning.planned_tpc,

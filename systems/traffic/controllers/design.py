@@ -11,6 +11,7 @@ import numpy as np
 from loopwright.blocks.adp import Policy
 from loopwright.blocks.checks import as_floats
 from loopwright.compose import Block, Diagram, DiagramError, Input, Output
+from loopwright.systems.traffic.controllers.actor import TrainedPolicy
 
 if TYPE_CHECKING:
     from loopwright.systems.traffic.scenario import Scenario
@@ -18,21 +19,51 @@ if TYPE_CHECKING:
 Controller = Block | Diagram
 
 
+class WrongPolicy(DiagramError):
+    """A policy was given to a controller that learns another kind."""
+
+
 @dataclass(eq=False)
 class Design:
-    """What a controller is built from. `policy` replaces learning, and `progress` is told the
-    share of the learning that is done. Afterwards, `used_policy` is the controller's, if any."""
+    """What a controller is built from. Afterwards, `used_policy` is the controller's, if any.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        The study.
+    seed : int
+        The seed of any learning.
+    policy : Policy or TrainedPolicy, optional
+        What to use instead of learning.
+    progress : callable, optional
+        It is told the share of the learning that is done.
+    """
 
     scenario: Scenario
     seed: int = 0
-    policy: Policy | None = None
+    policy: Policy | TrainedPolicy | None = None
     progress: Callable[[float], object] | None = None
-    used_policy: Policy | None = field(default=None, init=False)
+    used_policy: Any = field(default=None, init=False)
 
-    def policy_or(self, learn: Callable[[], Policy]) -> Policy:
-        """For a factory: the policy that was given, or else one that is learned now."""
-        self.used_policy = learn() if self.policy is None else self.policy
-        return self.used_policy
+    def policy_or(self, learn: Callable[[], Any], kind: type | None = None) -> Any:
+        """For a factory: the policy that was given, or else one that is learned now.
+
+        Parameters
+        ----------
+        learn : callable
+            Learns a policy.
+        kind : type, optional
+            The class that a given policy must have. By default, any but `TrainedPolicy`.
+        """
+        if self.policy is None:
+            self.used_policy = learn()
+            return self.used_policy
+        is_actor = isinstance(self.policy, TrainedPolicy)
+        if is_actor if kind is None else not isinstance(self.policy, kind):
+            owner = "trained" if is_actor else "tpc"
+            raise WrongPolicy(f"this policy is for a controller like {owner!r}. Choose that one.")
+        self.used_policy = self.policy
+        return self.policy
 
 
 def set_point_of(scenario: Scenario) -> Any:

@@ -1,10 +1,11 @@
-"""Several controllers on the same random demand."""
+"""Several controllers on the same random days."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,27 +17,118 @@ from loopwright.systems.traffic.studies.outcomes import indices
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean over seeds, and the half-width of its 95% confidence interval (NaN from one seed)."""
+    """A mean over seeds, with its confidence interval.
+
+    Parameters
+    ----------
+    mean : float
+        The mean.
+    margin : float
+        The half-width of its interval, by Student's t. It is NaN from one seed.
+    """
 
     mean: float
     margin: float
 
     @staticmethod
-    def of(values: Sequence[float]) -> Estimate:
+    def of(values: Sequence[float], confidence: float = 0.95) -> Estimate:
+        """The mean of some values.
+
+        Parameters
+        ----------
+        values : list of float
+            One for each seed.
+        confidence : float
+            The chance that the interval covers the true mean.
+        """
         from scipy.stats import t
 
         count = len(values)
         spread = np.std(values, ddof=1) / np.sqrt(count) if count > 1 else np.nan
-        return Estimate(float(np.mean(values)), float(t.ppf(0.975, max(count - 1, 1)) * spread))
+        quantile = t.ppf((1 + confidence) / 2, max(count - 1, 1))
+        return Estimate(float(np.mean(values)), float(quantile * spread))
+
+    @staticmethod
+    def difference(
+        values: Sequence[float], baseline: Sequence[float], confidence: float = 0.95
+    ) -> Estimate:
+        """The mean of `values` less `baseline`, seed by seed, so what they share drops out.
+
+        Parameters
+        ----------
+        values, baseline : list of float
+            Two controllers' results on the same seeds, in the same order.
+        confidence : float
+            The chance that the interval covers the true difference.
+
+        Examples
+        --------
+        >>> Estimate.difference([11.0, 21.0, 31.0], [10.0, 20.0, 30.0])
+        Estimate(mean=1.0, margin=0.0)
+        """
+        if len(values) != len(baseline):
+            raise DiagramError(
+                f"a paired difference needs the same seeds, not {len(values)} and {len(baseline)}."
+            )
+        return Estimate.of(np.subtract(values, baseline), confidence)
 
 
-def evaluate(
-    scenario: Scenario, controller: str | Controller, seeds: Sequence[int]
-) -> tuple[dict[str, Estimate], Result]:
-    """Each index over these seeds, and the first seed's run. A seed fixes the demand.
+class Runs(NamedTuple):
+    """One controller on several seeds.
 
-    `seconds_per_decision` is the CPU time of the loop over its decisions, so it includes the
-    plant's own time and is an upper bound.
+    Parameters
+    ----------
+    seeds : list of int
+        The days.
+    samples : dict
+        For each index, its value on each day.
+    gates : array
+        The gates by day, control instant and gate.
+    first : Result
+        The run of the first day.
+    seconds_per_decision : float
+        The loop's CPU time over its decisions. It includes the plant's, so it is an upper bound.
+    """
+
+    seeds: list[int]
+    samples: dict[str, Any]
+    gates: Any
+    first: Result
+    seconds_per_decision: float
+
+    def estimates(self) -> dict[str, Estimate]:
+        """The mean of each index, with its 95% interval."""
+        found = {name: Estimate.of(values) for name, values in self.samples.items()}
+        return found | {"seconds_per_decision": Estimate(self.seconds_per_decision, np.nan)}
+
+
+def run_seeds(
+    scenario: Scenario,
+    controller: str | Controller,
+    seeds: Sequence[int],
+    params: Mapping[str, Any] | None = None,
+) -> Runs:
+    """Run a controller on several seeds, and keep each one's indices for paired differences.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        The study.
+    controller : str, Block or Diagram
+        A controller, or its name.
+    seeds : list of int
+        Each fixes a day: its demand, its capacity and its noise.
+    params : dict, optional
+        Parameters of the loop, with a value for each seed.
+
+    Examples
+    --------
+    >>> from loopwright.systems.traffic import load_scenario
+    >>> days = load_scenario("seven-region-days")
+    >>> tts = [run_seeds(days, name, range(8)).samples["tts"] for name in ("greedy", "open")]
+    >>> gain = Estimate.difference(*tts)
+    >>> gain.mean + gain.margin < 0
+    True
     """
     if np.ndim(seeds) != 1:
         raise DiagramError(f"seeds must be a list, such as range(10), not {seeds!r}.")
@@ -45,10 +137,28 @@ def evaluate(
     # The first batch only compiles.
     simulate_batch(d, **settings | {"t_end": 0}, seed=seeds[:4], threads=1, progress=False)
     began = time.process_time()
-    batch = simulate_batch(d, **settings, seed=seeds, threads=1)
+    batch = simulate_batch(d, **settings, seed=seeds, params=params, threads=1)
     seconds = (time.process_time() - began) / (len(seeds) * len(batch.t))
     for member, error in batch.failures.items():
         raise SimulationError(f"with seed {seeds[member]}, {error}", error.block, error.time)
     rows = [indices(batch.member(member)) for member in range(batch.size)]
-    estimates = {name: Estimate.of([row[name] for row in rows]) for name in rows[0]}
-    return estimates | {"seconds_per_decision": Estimate(seconds, np.nan)}, batch.member(0)
+    samples = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return Runs(list(seeds), samples, np.array(batch["plant.u"]), batch.member(0), seconds)
+
+
+def evaluate(
+    scenario: Scenario, controller: str | Controller, seeds: Sequence[int]
+) -> tuple[dict[str, Estimate], Result]:
+    """The mean of each index over some seeds, and the first seed's run.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        The study.
+    controller : str, Block or Diagram
+        A controller, or its name.
+    seeds : list of int
+        Each fixes a day: its demand, its capacity and its noise.
+    """
+    runs = run_seeds(scenario, controller, seeds)
+    return runs.estimates(), runs.first

@@ -13,8 +13,20 @@ from loopwright.systems.traffic.plants.network import regional
 
 
 def indices(result: Result) -> dict[str, float]:
-    """`tts` (veh·s, queues included), `ctc` (veh), the longest total origin `queue` (veh), and
-    for a controller with a reference the `rms_error` of the regional totals (veh)."""
+    """What a run achieved.
+
+    Parameters
+    ----------
+    result : Result
+        A run of a scenario.
+
+    Returns
+    -------
+    dict
+        `tts` (veh·s, queues included), `ctc` (veh) and the longest total origin `queue` (veh).
+        A controller with a reference adds the `rms_error` of the regional totals (veh), and a
+        simulator its counts of vehicles that it moved or dropped.
+    """
     found = {
         "tts": float(result["plant.time_spent"][-1]),
         "ctc": float(result["plant.completed"][-1]),
@@ -23,8 +35,9 @@ def indices(result: Result) -> dict[str, float]:
     if "controller.n_d" in result:
         error = regional(result["plant.n"] - result["controller.n_d"])
         found["rms_error"] = float(np.sqrt(np.mean(error**2)))
-    if "plant.teleports" in result:
-        found["teleports"] = float(result["plant.teleports"][-1])
+    for name in ("teleports", "removed", "discarded"):
+        if f"plant.{name}" in result:
+            found[name] = float(result[f"plant.{name}"][-1])
     return found
 
 
@@ -40,6 +53,7 @@ def series(result: Result) -> dict[str, Mapping[str, Any]]:
         return {f"n{i + 1}": column for i, column in enumerate(columns)}
 
     tracks = "controller.n_d" in result
+    varies = any(f"{block}.y" in result for block in ("noise", "level", "timing"))
     return {
         "n": labelled("plant.n"),
         "u": labelled("plant.u"),
@@ -49,7 +63,7 @@ def series(result: Result) -> dict[str, Mapping[str, Any]]:
         "queue": {"queue": _total_queue(result)},
         "n_ref": labelled("controller.n_d", "plant.n") if tracks else {},
         "total_ref": totals("controller.n_d"),
-        "q_nominal": labelled("demand.y", "plant.q") if "noise.y" in result else {},
+        "q_nominal": labelled("demand.y", "plant.q") if varies else {},
     }
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -11,33 +12,38 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from loopwright.blocks import Constant, Table
+from loopwright.blocks import Constant, MultiplicativeNoise, Table
 from loopwright.compose import Block, DiagramError
 from loopwright.compose.errors import suggest
 from loopwright.compose.files import ModelFile
 from loopwright.compose.files.document import Entry, read_document
 from loopwright.compose.files.overrides import edited
-from loopwright.compose.files.reading import SUBSYSTEM, block_from, check_settings, claims_from
+from loopwright.compose.files.reading import check_settings, claims_from
 from loopwright.compose.files.registry import Importable, known_types
-from loopwright.compose.files.values import build, init_fields, value_of
+from loopwright.compose.files.values import SUBSYSTEM, block_from, build, init_fields, value_of
 from loopwright.systems.traffic.controllers.catalogue import CONTROLLERS
 from loopwright.systems.traffic.controllers.design import Controller, Design
 from loopwright.systems.traffic.data import read_demand
 from loopwright.systems.traffic.plants.accumulation import MFDPlant
+from loopwright.systems.traffic.plants.days import UncertainDays
 from loopwright.systems.traffic.plants.equilibria import SetPointSchedule
 from loopwright.systems.traffic.plants.mfd import MFD
 from loopwright.systems.traffic.plants.network import Network
 from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.studies.properties import loop_properties
+from loopwright.systems.traffic.studies.simulated import simulator_plant
 
 MAX_REGIONS = 30
 SECTIONS = (
     "study",
     "regions",
+    "simulator",
     "network",
     "demand",
     "set_points",
     "disturbance",
+    "days",
+    "sensors",
     "controllers",
     "properties",
     "ranges",
@@ -46,7 +52,15 @@ NUMBERS = ("dt", "period", "noise")
 
 
 def load_study(path: str | os.PathLike[str], *, imports: Iterable[Importable] = ()) -> Scenario:
-    """Read a study file. Like `load_model`, it runs no code but that of `imports`."""
+    """Read a study file. Like `load_model`, it runs no code but that of `imports`.
+
+    Parameters
+    ----------
+    path : path
+        The TOML file.
+    imports : list, optional
+        Modules, .py files or classes whose blocks the file may name.
+    """
     return study_from(read_document(path), known_types(imports))
 
 
@@ -54,9 +68,12 @@ def study_from(root: Entry, types: Mapping[str, type]) -> Scenario:
     root.allow(["version", *SECTIONS])
     study = root["study"]
     study.allow(["t_end", *NUMBERS, "limits", "set_point", "controllers", "description"])
-    plant = _plant(root, types)
+    simulated = "simulator" in root
+    plant = simulator_plant(root, types) if simulated else _plant(root, types)
     own = {name: _factory(entry, types) for name, entry in root.get("controllers", {}).items()}
     options: dict[str, Any] = {key: study[key].expect(float) for key in NUMBERS if key in study}
+    if simulated:
+        options = {"dt": options.get("period", Scenario.period), "defaults": ("open",)} | options
     if "limits" in study:
         options["limits"] = _numbers(study["limits"], 2, "gate limits, low and high")
     if "set_point" in study:
@@ -69,13 +86,23 @@ def study_from(root: Entry, types: Mapping[str, type]) -> Scenario:
     if "disturbance" in root:
         entry = _filled(root["disturbance"], {"regions": plant.network.size}, types)
         options["disturbance"] = build(entry, types)
-    demand = _demand(root["demand"], plant.network, types)
+    if "days" in root:
+        options["days"] = _days(root["days"])
+    if "sensors" in root:
+        options["sensors"] = _sensors(
+            root["sensors"], options.get("period", Scenario.period), types
+        )
+    t_end, labels = study["t_end"].expect(float), plant.network.pair_labels("q")
+    demand: Block = Constant(np.zeros(len(labels)), unit="veh/s", labels=labels)
+    # A simulator may bring its own trips.
+    if "demand" in root or not simulated:
+        demand = _demand(root["demand"], plant.network, t_end, types)
     with study.blamed():
         scenario = Scenario(
             root.path.stem,
             plant,
             demand,
-            study["t_end"].expect(float),
+            t_end,
             controllers=own,
             description=study.get("description", "").expect(str),
             **options,
@@ -119,26 +146,53 @@ class _WouldLearn(Exception):
 
 
 class _DryDesign(Design):
-    def policy_or(self, learn: object) -> NoReturn:
+    def policy_or(self, learn: object, kind: object = None) -> NoReturn:
         raise _WouldLearn
 
 
 def _factory(entry: Entry, types: Mapping[str, type]) -> Callable[[Design], Controller]:
-    """A controller from the file. It takes the study's values for those that it leaves out."""
     if not re.fullmatch(r"\w[\w .+-]{0,63}", str(entry.keys[-1])):
         entry.fail("a controller's name also names its CSV file. Use letters, digits, - and _.")
+    if "type" not in entry and "file" in entry:
+        entry.allow(["file"])
+        entry = read_document(entry["file"].file())["controller"]
+    # A study travels to other processes, so it keeps no closure and only the user's types it names.
+    installed, text = known_types(), repr(entry.value)
+    own = {n: kind for n, kind in types.items() if kind is not installed.get(n) and repr(n) in text}
+    return functools.partial(_controller, entry, own)
 
-    def make(design: Design) -> Controller:
-        scenario = design.scenario
-        network = {"type": "Network"} | {
-            name: _as_lists(value)
-            for name in init_fields(Network)
-            if (value := getattr(scenario.network, name)) is not None
-        }
-        shared = {"network": network, "period": scenario.period, "limits": [*scenario.limits]}
-        return block_from(_filled(entry, shared, types), types)
 
-    return make
+def _controller(entry: Entry, own_types: Mapping[str, type], design: Design) -> Controller:
+    """A controller from the file. It takes the study's values for those that it leaves out."""
+    scenario, types = design.scenario, known_types() | dict(own_types)
+    network = {"type": "Network"} | {
+        name: _as_lists(value)
+        for name in init_fields(Network)
+        if (value := getattr(scenario.network, name)) is not None
+    }
+    shared = {"network": network, "period": scenario.period, "limits": [*scenario.limits]}
+    return block_from(_filled(entry, shared, types), types)
+
+
+def _days(entry: Entry) -> UncertainDays:
+    entry.allow(init_fields(UncertainDays))
+    given: Any = {key: item.expect(str if key == "by" else float) for key, item in entry.items()}
+    with entry.blamed():
+        return UncertainDays(**given)
+
+
+def _sensors(entry: Entry, period: float, types: Mapping[str, type]) -> Any:
+    """A relative `noise` on n, a block for n, or a table like those for each output."""
+    if "type" in entry:
+        return block_from(_filled(entry, {"period": period}, types), types)
+    if "noise" in entry or len(entry.keys) > 1:
+        entry.allow(["type", "noise"])
+        with entry.blamed():
+            return MultiplicativeNoise(entry["noise"].expect(float), period, lower=0.0)
+    for port, item in entry.items():
+        if not isinstance(item.value, dict):
+            item.fail(f"there is no key {port!r}. Give noise = 0.05, or a block's type.")
+    return {port: _sensors(item, period, types) for port, item in entry.items()}
 
 
 def _as_lists(value: Any) -> Any:
@@ -207,7 +261,7 @@ def _mfd(entry: Entry, types: Mapping[str, type]) -> MFD:
     return build(entry, types)
 
 
-def _demand(entry: Entry, network: Network, types: Mapping[str, type]) -> Block:
+def _demand(entry: Entry, network: Network, t_end: float, types: Mapping[str, type]) -> Block:
     if "type" in entry:
         return block_from(entry, types)
     labels = network.pair_labels("q")
@@ -215,7 +269,7 @@ def _demand(entry: Entry, network: Network, types: Mapping[str, type]) -> Block:
         entry.allow(["file", "unit", "interpolation", "decimal"])
         options = {key: item.expect(str) for key, item in entry.items() if key != "file"}
         with entry.blamed():
-            return read_demand(entry["file"].file(), network, **options)
+            return read_demand(entry["file"].file(), network, t_end=t_end, **options)
     entry.allow(["file", "type", "values", "times", "interpolation"])
     meaning = f"{', '.join(labels)} in veh/s"
     if "times" not in entry:

@@ -1,0 +1,297 @@
+"""A log as an experiment: its rows in order, the model under its inputs, and that at its times."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import setting
+from loopwright.compose.core.ports import Output, Signal, SignalType
+from loopwright.compose.diagram import Diagram, model_of
+from loopwright.compose.errors import DataError, DiagramError, by_name, suggest
+from loopwright.compose.simulation.batch import simulate_batch
+from loopwright.compose.tables.table import TableFile
+from loopwright.compose.tables.times import TIME_COLUMNS, read_seconds
+from loopwright.compose.tables.units import in_unit
+from loopwright.compose.verify.monitor import Array, element_index
+
+# A row this near an instant, in steps, is at it: logs round their times.
+AT_INSTANT = 1e-4
+MAX_STEPS = 20_000_000
+BATCH_VALUES = 8_000_000
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One element of a signal, and the column that holds it."""
+
+    signal: str
+    element: int
+    column: str
+    unit: str | None
+    label: str
+
+
+class Logged(Block):
+    """y = values[k] for times[k] ≤ t < times[k+1]"""
+
+    times: Any
+    values: Any
+    kind: SignalType = setting()
+
+    def declare(self) -> dict[str, Any]:
+        return {"y": Output(self.kind.shape, unit=self.kind.unit, labels=self.kind.labels)}
+
+    def output(self, t_mid: Signal) -> Signal:
+        row = np.maximum(np.searchsorted(self.times, t_mid, side="right") - 1, 0)
+        return self.values[row].reshape(self.kind.shape)
+
+    def jumps(self, t_end: float) -> Iterable[float]:
+        return self.times
+
+
+class Rig:
+    """How a diagram's inputs and signals meet the columns of its logs."""
+
+    def __init__(self, diagram: Diagram, inputs: Any, outputs: Any) -> None:
+        self.diagram = diagram
+        self.sources: dict[str, tuple[SignalType, list[Channel]]] = {}
+        types = diagram.signals()
+        for name, columns in by_name("inputs", inputs, '{"valve": "u"}').items():
+            kind = self._source_type(name, types)
+            if not kind.shape and name in diagram.inputs and np.size(columns) > 1:
+                kind = SignalType((np.size(columns),), kind.unit)
+            self.sources[name] = kind, _channels("inputs", name, kind, columns)
+        self.outputs: list[Channel] = []
+        for name, columns in by_name("outputs", outputs, '{"plant.y": "level"}').items():
+            signal, bracket, element = name.removesuffix("]").partition("[")
+            if signal not in types:
+                raise DiagramError(f"outputs: there is no signal {name!r}. {suggest(name, types)}")
+            kind = types[signal]
+            if bracket and isinstance(columns, str):
+                index = element_index(signal, element, kind.labels, math.prod(kind.shape))
+                self.outputs.append(Channel(signal, index, columns, kind.unit, name))
+            else:
+                self.outputs += _channels("outputs", signal, kind, columns)
+        if not self.outputs:
+            raise DiagramError('name a measured signal, such as outputs={"plant.y": "level"}.')
+        self.inputs = [channel for _, channels in self.sources.values() for channel in channels]
+
+    def _source_type(self, name: str, types: Mapping[str, SignalType]) -> SignalType:
+        exposed = self.diagram.flattened().inputs
+        if name in exposed:
+            return types[exposed[name][0]]
+        nodes = model_of(self.diagram).nodes
+        sources = [path for path, node in nodes.items() if len(node.outputs) == 1]
+        if name not in sources:
+            raise DiagramError(
+                f"inputs: {name!r} is not an exposed input, nor a block with one output. "
+                + suggest(name, [*exposed, *(path for path in sources if not nodes[path].inputs)])
+            )
+        return types[f"{name}.{next(iter(nodes[name].outputs))}"]
+
+    def driven(self, tables: Mapping[str, tuple[Array, Array]]) -> tuple[Diagram, dict[str, str]]:
+        """A flat copy with these tables as its inputs, and the block that plays each."""
+        flat, paths = self.diagram.flattened(), {}
+        for name, (times, values) in tables.items():
+            if name in flat.inputs:
+                paths[name], ends = f"logged_{name.replace('.', '_')}", flat._inputs.pop(name)
+            else:
+                paths[name] = name
+                ends = tuple(end for port, end in flat.wires if port.rpartition(".")[0] == name)
+                flat._wires = [
+                    wire for wire in flat.wires if all(p.rpartition(".")[0] != name for p in wire)
+                ]
+            flat._blocks[paths[name]] = Logged(times, values, self.sources[name][0])
+            flat._wires += [(f"{paths[name]}.y", end) for end in ends]
+        return flat, paths
+
+
+def _channels(argument: str, name: str, kind: SignalType, columns: Any) -> list[Channel]:
+    names, size = [columns] if isinstance(columns, str) else columns, math.prod(kind.shape)
+    if not isinstance(names, list | tuple) or not all(isinstance(each, str) for each in names):
+        raise DiagramError(f"{argument}: {name} takes a column's name, not {repr(columns)[:40]}.")
+    if len(names) != size:
+        one = f', or one element as "{name}[0]"' if argument == "outputs" and size > 1 else ""
+        raise DiagramError(f"{argument}: {name} is {kind}. Name a column for each value{one}.")
+    labels = [f"{name}[{label}]" for label in kind.labels or range(size)] if size > 1 else [name]
+    return [Channel(name, i, names[i], kind.unit, labels[i]) for i in range(size)]
+
+
+def read_rows(
+    log: Any, title: str, channels: Sequence[Channel], time: str | None, decimal: str | None
+) -> tuple[Array, Array]:
+    """A log's times in seconds, rising, and a column for each channel with NaN in its gaps."""
+    names = list(dict.fromkeys(channel.column for channel in channels))
+    if isinstance(log, str | os.PathLike):
+        table = TableFile(log, [*([time] if time else TIME_COLUMNS), *names], decimal=decimal)
+        lines, found = table.read(names, missing=True)
+        t, where = read_seconds(table, time, missing=True), "line"
+        columns = [in_unit(table, c.column, found[c.column], c.unit) for c in channels]
+    elif hasattr(log, "keys"):
+        t = _times(log, title, time)
+        columns = [_column(log, title, channel.column) for channel in channels]
+        lines, where = np.arange(len(t)), "row"
+        for channel, column in zip(channels, columns, strict=True):
+            if len(column) != len(t):
+                raise DataError(
+                    f"{title} has {len(t)} times, but {len(column)} values of {channel.column}."
+                )
+    else:
+        raise DataError(
+            f"a log is a table's path or a mapping of columns, not {type(log).__name__}."
+        )
+    timed = np.isfinite(t)
+    t, lines, rows = t[timed], lines[timed], np.column_stack(columns)[timed]
+    if len(t) < 2 or not np.ptp(t):
+        raise DataError(f"{title} needs rows at two or more times.")
+    if (np.diff(t) <= 0).all():  # newest first
+        t, lines, rows = t[::-1], lines[::-1], rows[::-1]
+    # A late message is put in its place, but a clock that starts again is another experiment.
+    behind = np.maximum.accumulate(t) - t
+    if behind.max() > 0.25 * np.ptp(t):
+        row = int(np.argmax(behind > 0.25 * np.ptp(t)))
+        raise DataError(
+            f"{title}, {where} {lines[row]}: the time goes back from {t[row - 1]:g} to "
+            f"{t[row]:g} s. Give each experiment as a log of its own, or sort the rows."
+        )
+    order = np.argsort(t, kind="stable")
+    return t[order], np.where(np.isfinite(rows), rows, np.nan)[order]
+
+
+def _times(log: Any, title: str, time: str | None) -> Array:
+    headings = [key for key in log.keys() if isinstance(key, str)]  # noqa: SIM118
+    # A capital T is a temperature.
+    usual = (h for name in TIME_COLUMNS for h in headings if h.lower() == name and h != "T")
+    name = time or next(usual, None)
+    if name is None and isinstance(getattr(log, "t", None), np.ndarray):
+        return log.t
+    if name is None:
+        raise DataError(f'{title} has no column "t" or "time". Name its time column with time=.')
+    if name in headings and np.asarray(log[name]).dtype.kind in "mM":
+        stamps = np.asarray(log[name])
+        return (stamps - stamps[~np.isnat(stamps)].min()) / np.timedelta64(1, "s")
+    return _column(log, title, name)
+
+
+def _column(log: Any, title: str, name: str) -> Array:
+    headings = [key for key in log.keys() if isinstance(key, str)]  # noqa: SIM118
+    if name not in headings:
+        raise DataError(f"{title} has no column {name!r}. {suggest(name, headings)}")
+    try:
+        column = np.array(log[name], dtype=float)
+        return column.reshape(len(column))
+    except (TypeError, ValueError):
+        raise DataError(f"{title}: {name} must be a list of numbers, with NaN in gaps.") from None
+
+
+class Experiment:
+    """One log. `measured` has a row for each of the times `t`, and a column for each output."""
+
+    def __init__(
+        self, rig: Rig, title: str, t: Array, rows: Array, dt: float, start: float | None
+    ) -> None:
+        self.rig, self.title, self.t, self._dt = rig, title, t, dt
+        self.measured, applied = np.hsplit(rows, [len(rig.outputs)])
+        if start is None:
+            # With no input to miss, a log that begins soon after 0 is on the model's own clock.
+            start = 0.0 if not rig.inputs and 0 <= t[0] <= np.ptp(t) else t[0]
+        if not start <= t[0]:
+            raise DataError(f"{title} begins at {t[0]:g} s, before start = {start!r}.")
+        position = (t - start) / dt
+        whole = np.round(position)
+        self._position = np.where(abs(position - whole) < AT_INSTANT, whole, position)
+        self._steps = math.ceil(self._position[-1])
+        if self._steps > MAX_STEPS:
+            raise DataError(
+                f"{title} lasts {t[-1] - start:.3g} s, which is {self._steps:.3g} steps of dt. "
+                "Check the unit of its times, or use a larger dt."
+            )
+        self.tables, self._changes = {}, np.empty(0)
+        for name, (_, channels) in rig.sources.items():
+            own, applied = np.hsplit(applied, [len(channels)])
+            self.tables[name] = self._held(own, channels)
+        self._weights = {held: self._interpolation(held) for held in (False, True)}
+
+    def _held(self, values: Array, channels: Sequence[Channel]) -> tuple[Array, Array]:
+        """The times at which an input changes, and its values. A gap keeps the last one."""
+        known = np.isfinite(values)
+        for channel, column in zip(channels, known.T, strict=True):
+            if not column.any():
+                raise DataError(f"{self.title} has no values under {channel.column}.")
+        rows = np.where(known, np.arange(len(values))[:, None], known.argmax(axis=0))
+        values = np.take_along_axis(values, np.maximum.accumulate(rows), axis=0)
+        last = np.append(np.diff(self._position) > 0, True)
+        position, values = self._position[last], values[last]
+        changed = np.append(True, np.diff(values, axis=0).any(axis=1))
+        self._changes = np.union1d(self._changes, position[changed][1:])
+        return position[changed] * self._dt, values[changed]
+
+    def _interpolation(self, held: bool) -> tuple[Any, Array]:
+        """For each time, the first of the two instants to draw a line through, and its place."""
+        position = self._position
+        before = np.floor(position).astype(int)
+        if held:
+            return before, np.zeros(len(before))
+
+        def changes(first: Any, last: Any) -> Any:
+            upto = self._changes.searchsorted
+            return upto(last, side="right") > upto(first, side="right")
+
+        # A signal may jump with an input, so the line stays on the row's own side of that.
+        after = changes(before, position) & ~changes(position, before + 2)
+        prior = changes(position, before + 1) & ~changes(before - 1, position) & (before > 0)
+        first = before + np.where(position == before, 0, after * 1 - prior)
+        return first, position - first
+
+    @property
+    def t_end(self) -> float:
+        return (self._steps + 1) * self._dt
+
+    def predict(
+        self, diagram: Diagram, params: Mapping[str, Any], count: int, **settings: Any
+    ) -> tuple[Array, Exception | None]:
+        """The outputs by member, time and channel (NaN after a failure), and one failure."""
+        model, outputs = model_of(diagram), self.rig.outputs
+        found, failure = np.full((count, *self.measured.shape), np.nan), None
+        names = list(dict.fromkeys(channel.signal for channel in outputs))
+        at_once = max(16, BATCH_VALUES // (self._steps * len(outputs) + 1) // 16 * 16)
+        for first in range(0, count, at_once):
+            part = slice(first, min(first + at_once, count))
+            own = {name: values[part] for name, values in params.items()}
+            options = settings | {"seed": [settings["seed"]] * (part.stop - first)}
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    batch = simulate_batch(
+                        diagram,
+                        self.t_end,
+                        self._dt,
+                        params=own,
+                        record=names,
+                        progress=False,
+                        **options,
+                    )
+            except DiagramError as error:
+                failure = error
+                continue
+            failure = next(iter(batch.failures.values()), failure)
+            for column, channel in enumerate(outputs):
+                node = model.nodes[model.source(channel.signal).rpartition(".")[0]]
+                rows, share = self._weights[
+                    node.period is not None or isinstance(node.block, Logged)
+                ]
+                y = batch[channel.signal].reshape(batch.size, len(batch.t), -1)[
+                    ..., channel.element
+                ]
+                with np.errstate(all="ignore"):
+                    found[part, :, column] = y[:, rows] + share * (
+                        y[:, rows + (share != 0)] - y[:, rows]
+                    )
+        return found, failure

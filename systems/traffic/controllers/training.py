@@ -1,0 +1,128 @@
+"""The controller `trained`: an actor that minimises the time spent on the study's model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from loopwright.blocks.neural import NeuralNetwork
+from loopwright.compose import Block, DiagramError, simulate_batch
+from loopwright.compose.tuning.tune import tune
+from loopwright.systems.traffic.controllers.actor import TrainedGating, TrainedPolicy
+from loopwright.systems.traffic.controllers.design import Design, gate_options, set_point_of
+from loopwright.systems.traffic.controllers.gating import FixedGates
+
+if TYPE_CHECKING:
+    from loopwright.systems.traffic.scenario import Scenario
+
+COST, WEIGHTS = "plant.time_spent", "controller.actor.weights"
+# A longer step may change the time spent by this share, on any of a few days.
+STEP_TOLERANCE, STEP_SEEDS = 2e-3, range(2**20, 2**20 + 8)
+
+
+def trained(design: Design) -> TrainedGating:
+    """The design's policy, or one that is trained now."""
+    scenario = design.scenario
+    policy = design.policy_or(
+        lambda: train_actor(scenario, seed=design.seed, progress=design.progress), TrainedPolicy
+    )
+    return policy.controller(scenario)
+
+
+def train_actor(
+    scenario: Scenario,
+    *,
+    seed: int = 0,
+    hidden: Any = None,
+    critical: Any = None,
+    steps: int = 500,
+    cases: int = 32,
+    progress: Callable[[float], object] | bool | None = None,
+) -> TrainedPolicy:
+    """Train gates for the least mean time spent, by gradients through the scenario's model.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        Its `model`, or else its plant, runs under its days, noise, disturbance and sensors.
+    seed : int
+        The seed of the first weights and of the training days. Those days have seeds from 2²⁰
+        up, so a comparison never meets them.
+    hidden : int or list of int, optional
+        The hidden units: by default 16, or 32 for over three regions. 0 gives a linear policy.
+    critical : array, optional
+        The accumulation by which each region's inputs are scaled. By default it is the model's
+        critical one, or else the scenario's set point.
+    steps, cases : int
+        The steps of Adam, and the new days in each.
+    progress : bool or callable, optional
+        As in `tune`.
+
+    Examples
+    --------
+    >>> from loopwright.systems.traffic import load_scenario
+    >>> report = train_actor(load_scenario("twin-peak-days"), hidden=0, steps=30, cases=8).report
+    >>> report.cost < 0.9 * report.start_cost
+    True
+    """
+    model = scenario.plant if scenario.model is None else scenario.model
+    if isinstance(model, Block) and hasattr(model, "start"):
+        raise DiagramError(
+            f"`trained` learns on a model, and the plant of {scenario.name} is a simulator. "
+            "Give the scenario a model=, or let `loopwright advise` fit one."
+        )
+    believed = replace(scenario, plant=model)
+    size, (low, high) = scenario.network.size, scenario.limits
+    if critical is None and hasattr(model, "mfds"):
+        critical = [mfd.critical for mfd in model.mfds]
+    scale = np.repeat(
+        set_point_of(believed if critical is None else replace(believed, set_point=critical)), size
+    )
+    actor = NeuralNetwork(
+        size**2,
+        len(scenario.network.gates),
+        (16 if size <= 3 else 32) if hidden is None else hidden,
+        lower=low,
+        upper=high,
+        centre=scale / size,
+        scale=scale,
+        seed=seed,
+    )
+    report = tune(
+        believed.diagram(TrainedPolicy(actor).controller(scenario)),
+        COST,
+        {WEIGHTS: None},
+        t_end=scenario.t_end,
+        dt=longest_step(believed),
+        seed=seed,
+        method="adam",
+        steps=steps,
+        cases=cases,
+        progress=progress,
+    )
+    if report.interrupted:
+        raise KeyboardInterrupt
+    return TrainedPolicy(replace(actor, weights=report.params[WEIGHTS]), report)
+
+
+def longest_step(scenario: Scenario) -> float:
+    """The longest step, up to a control period, that gives the time spent of the scenario's own."""
+    loop = scenario.diagram(FixedGates(**gate_options(scenario)))
+
+    def spent(dt: float) -> Any:
+        options: dict[str, Any] = {"seed": STEP_SEEDS, "record": [COST], "progress": False}
+        with warnings.catch_warnings(action="ignore"):
+            return simulate_batch(loop, scenario.t_end, dt, **options)[COST][:, -1]
+
+    exact, per_period = spent(scenario.dt), round(scenario.period / scenario.dt)
+    for multiple in (k for k in range(per_period, 1, -1) if per_period % k == 0):
+        try:
+            if np.allclose(spent(multiple * scenario.dt), exact, rtol=STEP_TOLERANCE):
+                return multiple * scenario.dt
+        except DiagramError:  # it does not divide t_end, or some block's period
+            continue
+    return scenario.dt
