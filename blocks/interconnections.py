@@ -108,7 +108,7 @@ class Interconnection(Part):
         self.for_output = self._order(reads, shown.any(axis=0))
         self.for_dynamics = self._order(reads, np.ones(len(reads), dtype=bool))
 
-    def _order(self, reads: np.ndarray, wanted: np.ndarray) -> list[int] | None:
+    def _order(self, reads: np.ndarray, wanted: Any) -> list[int] | None:
         """The subsystems to call for these signals, or `None` if they may stand in a loop."""
         outputs, order = self.system.connect_map.shape[1], []
         missing = wanted.copy()

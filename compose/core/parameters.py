@@ -42,7 +42,7 @@ def setting(
     >>> parameters_of(Bank())
     {'gain': 2.0}
     """
-    return dataclasses.field(  # type: ignore[call-overload]
+    return dataclasses.field(
         default=default,
         default_factory=default_factory,
         init=init,

@@ -282,7 +282,7 @@ def _skipping_nan(function: Any, neutral: int) -> Callable[..., Any]:
 def _along(function: Callable[[list[Any]], Any], a: Any, axis: Any) -> Any:
     """A function of a list, on each line along an axis."""
     lines = plain(lift(a)).ravel() if axis is None else np.moveaxis(plain(lift(a)), axis, -1)
-    found = lift([function(line) for line in lines.reshape(-1, lines.shape[-1]).tolist()])
+    found: Any = lift([function(line) for line in lines.reshape(-1, lines.shape[-1]).tolist()])
     found = found.reshape(lines.shape[:-1] + found.shape[1:])
     return wrap(found if axis is None or found.ndim < lines.ndim else np.moveaxis(found, -1, axis))
 

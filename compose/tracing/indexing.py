@@ -111,7 +111,8 @@ def _places(shape: tuple[int, ...], parts: tuple[Any, ...], bring: Any = _in_ran
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     origin = tuple(np.zeros(np.shape(p), int) if has_symbols(p) else p for p in parts)
     fixed = np.arange(math.prod(shape)).reshape(shape)[origin]
-    offset, axis = None, 0
+    offset: Any = None
+    axis = 0
     for part, count in zip(parts, used, strict=True):
         if has_symbols(part):
             moved = _each(functools.partial(bring, length=shape[axis]), part) * float(strides[axis])

@@ -20,7 +20,8 @@ import numpy as np
 
 from loopwright.compose.tracing.graph import Graph
 from loopwright.compose.tracing.paths import current_path, explore, fail_if, may_catch
-from loopwright.compose.tracing.shadows import ATOMS, MISSING, Proxy, contents, is_fresh, original
+from loopwright.compose.tracing.proxies import MISSING, Proxy, is_fresh, original
+from loopwright.compose.tracing.shadows import ATOMS, contents
 from loopwright.compose.tracing.symbols import (
     NUMBERS,
     Symbol,
@@ -162,7 +163,7 @@ class Merger:
 
     def __init__(self, graph: Graph, condition: int, old: dict[int, Any]) -> None:
         self._condition, self._old = Symbol(graph, condition, np.bool_), old
-        self._used: set[int] = set()
+        self._used: dict[int, Any] = {}
 
     def lists(self, first: Any, second: Any) -> list[Any]:
         if len(first) != len(second):
@@ -183,7 +184,7 @@ class Merger:
         for item in (a, b):
             if id(item) in self._old or id(item) in self._used or self._is_view(item):
                 raise Unmergeable
-        self._used |= {id(a), id(b)}
+        self._used |= {id(a): a, id(b): b}
         if type(a) is list:
             return self.lists(a, b)
         if type(a) is dict and list(a) == list(b):
@@ -201,10 +202,10 @@ class Merger:
         return where(self._condition, a, b)
 
     def _is_view(self, item: Any) -> bool:
-        arrays = (old for old in self._old.values() if type(old) is SymbolArray)
-        return type(item) is SymbolArray and any(
-            np.may_share_memory(plain(item), plain(old)) for old in arrays
-        )
+        if type(item) is not SymbolArray:
+            return False
+        arrays = (old for old in (self._old | self._used).values() if type(old) is SymbolArray)
+        return any(np.may_share_memory(plain(item), plain(old)) for old in arrays)
 
 
 @functools.lru_cache(maxsize=256)
@@ -274,17 +275,23 @@ def _fingerprint(code: types.CodeType) -> list[Any]:
 class _Branches(ast.NodeTransformer):
     """Makes each branching statement or expression an inner function, which `join` calls."""
 
+    inside = False
+
+    def visit_For(self, node: ast.For) -> ast.AST:
+        node.body = _without_continue(node.body)
+        return self.generic_visit(node)
+
     def visit_If(self, node: ast.If) -> Any:
         if any(isinstance(inner, SCOPED) for inner in ast.walk(node)):
             return self.generic_visit(node)
-        names = sorted(set(_assigned(node)))
+        names, nested = sorted(set(_assigned(node))), self.inside
         # An annotation makes a name local to the outer function, and does nothing else.
-        lines = [f"{name}: object" for name in names]
+        lines = [] if nested else [f"{name}: object" for name in names]
         lines += ["def branch__():", f"  nonlocal {', '.join(names)}" if names else "  pass"]
         *declared, inner, call = ast.parse("\n".join([*lines, f"{JOIN}(branch__)"])).body
-        node.test = self.visit(node.test)
-        # An `if` inside belongs to this region, as a name cannot be both local and nonlocal.
-        inner.body.append(node)  # type: ignore[attr-defined]
+        self.inside = True
+        inner.body.append(self.generic_visit(node))  # type: ignore[attr-defined]
+        self.inside = nested
         return [ast.copy_location(new, node) for new in (*declared, inner, call)]
 
     def visit_IfExp(self, node: ast.expr) -> ast.expr:
@@ -293,6 +300,18 @@ class _Branches(ast.NodeTransformer):
         call: Any = ast.parse(f"{JOIN}(lambda: 0)", mode="eval").body
         call.args[0].body = self.generic_visit(node)
         return ast.copy_location(call, node)
+
+    visit_BoolOp = visit_IfExp
+
+
+def _without_continue(body: list[ast.stmt]) -> list[ast.stmt]:
+    """A loop's body, in which what follows `if ...: continue` has become its `else`."""
+    for place, node in enumerate(body):
+        if isinstance(node, ast.If) and isinstance(node.body[-1], ast.Continue):
+            node.body[-1] = ast.Pass()
+            node.orelse = _without_continue([*node.orelse, *body[place + 1 :]])
+            return body[: place + 1]
+    return body
 
 
 def _assigned(node: ast.AST) -> Iterator[str]:

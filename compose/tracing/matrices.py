@@ -83,8 +83,8 @@ def _dot(row: list[Any], column: list[Any]) -> Any:
     pairs = [
         (a, b)
         for a, b in zip(row, column, strict=True)
-        if (type(a) is Symbol or a != 0 or not _is_finite(b))
-        and (type(b) is Symbol or b != 0 or not _is_finite(a))
+        if (type(a) is Symbol or a != 0 or not is_finite(b))
+        and (type(b) is Symbol or b != 0 or not is_finite(a))
     ]
     graph = graph_of(item for pair in pairs for item in pair)
     if graph is None or len(pairs) < LONG_DOT:
@@ -102,8 +102,8 @@ def assume_finite(value: Any) -> Any:
     return value
 
 
-def _is_finite(item: Any) -> bool:
-    """Whether zero times this is zero. In code that is not traced strictly, it is taken to be."""
+def is_finite(item: Any) -> bool:
+    """Whether this is known to be finite. Unless the trace is strict, it is taken to be."""
     if type(item) is not Symbol:
         return abs(item) < np.inf
     graph, path = item.graph, path_of(item.graph)
@@ -173,8 +173,9 @@ def _eliminate(a: Any, b: Any) -> tuple[list[list[Any]], list[Any], Any]:
             rows[j] = [where(swap, x, y) for x, y in pairs]
             sign = where(swap, -sign, sign)
         for j in range(i + 1, size):
-            factor = where(rows[j][i] == 0, 0.0, rows[j][i] / rows[i][i]) if not b.size else None
-            factor = rows[j][i] / rows[i][i] if factor is None else factor
+            factor = rows[j][i] / rows[i][i]
+            # A singular matrix has no solution, but it has a determinant.
+            factor = factor if b.size else where(rows[j][i] == 0, 0.0, factor)
             rows[j] = [y - factor * x for x, y in zip(rows[i], rows[j], strict=True)]
     return rows, [rows[i][i] for i in range(size)], sign
 

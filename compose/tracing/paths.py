@@ -228,7 +228,7 @@ def _happens_on_numbers(error: BaseException, outside: BaseException | None) -> 
     return (
         SHADOW_MARK in vars(error)
         or is_own_raise(error)
-        or isinstance(error, DiagramError | ZeroDivisionError | UnboundLocalError)
+        or isinstance(error, DiagramError | ZeroDivisionError | UnboundLocalError | StopIteration)
         or (isinstance(error, IndexError) and "out of" in str(error))
     )
 

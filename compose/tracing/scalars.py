@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import functools
 import math
 import operator
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.tracing.matrices import is_finite
 from loopwright.compose.tracing.paths import refuse
 from loopwright.compose.tracing.symbols import (
     FUNCTIONS,
@@ -27,7 +29,7 @@ from loopwright.compose.tracing.symbols import (
 )
 from loopwright.compose.tracing.ufuncs import cast, fail_where, unsigned
 
-# Those that raise nothing for a finite argument.
+# These raise nothing for a finite argument.
 TOTAL = "sin cos tan atan atan2 tanh asinh fabs cbrt copysign degrees radians isnan isinf isfinite"
 OUTSIDE_DOMAIN: dict[str, Callable[..., Any]] = {
     "sqrt": lambda x: x < 0,
@@ -49,7 +51,7 @@ def _double(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         if value.ndim:
             # Some releases of NumPy allow one element, with a warning.
-            float(np.zeros(value.shape))  # type: ignore[arg-type]
+            float(np.zeros(value.shape))
         value = plain(value).item()
     if type(value) is not Symbol and not isinstance(value, NUMBERS):
         raise TypeError(f"must be real number, not {type(value).__name__}")
@@ -65,7 +67,7 @@ def _elementary(name: str) -> Callable[..., Any]:
         result = ufunc(*doubles)
         if name in OUTSIDE_DOMAIN:
             fail_where(OUTSIDE_DOMAIN[name](*doubles), ValueError("math domain error"), result)
-        elif name in ("sin", "cos", "tan"):
+        elif name in ("sin", "cos", "tan") and not is_finite(doubles[0]):
             fail_where(np.isinf(doubles[0]), ValueError("math domain error"), result)
         elif name in OVERFLOWING.split():
             overflows = np.isinf(result) & np.isfinite(doubles[0])
@@ -163,6 +165,23 @@ def _hypot(*coordinates: Any) -> Any:
     return as_python(functools.reduce(np.hypot, rest, first) if rest else abs(first))
 
 
+def _remainder(x: Any, y: Any) -> Any:
+    x, y = _double(x), abs(_double(y))
+    rest = np.fmod(abs(x), 2 * y)
+    nearest = where(rest <= y / 2, rest, where(rest - y < y / 2, rest - y, rest - 2 * y))
+    result = np.copysign(1.0, x) * nearest
+    fail_where((y == 0) | np.isinf(x), ValueError("math domain error"), result)
+    return as_python(result)
+
+
+def _bisection(side: str) -> Callable[..., Any]:
+    def count(a: Any, x: Any) -> Any:
+        found = as_python(FUNCTIONS[np.searchsorted](a, x, side))
+        return found if side == "right" else where(x != x, 0, found)
+
+    return count
+
+
 def _conversion(kind: type) -> Callable[[Any], Any]:
     return lambda x: wrap(FUNCTIONS[np.array](x, kind)) if np.ndim(x) else cast(wrap(x), kind)
 
@@ -175,6 +194,9 @@ FUNCTIONS |= {kind: _conversion(kind) for kind in (np.float64, np.float32, np.in
 FUNCTIONS |= {
     math.log: _log,
     math.pow: _pow,
+    math.remainder: _remainder,
+    bisect.bisect_left: _bisection("left"),
+    bisect.bisect_right: _bisection("right"),
     math.erf: lambda x: as_python(primitive("erf", _double(x))),
     math.erfc: lambda x: as_python(primitive("erfc", _double(x))),
     math.hypot: _hypot,

@@ -18,146 +18,39 @@ import sys
 import types
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from loopwright.compose.core.parameters import Parameters
-from loopwright.compose.tracing.functions import array_function
-from loopwright.compose.tracing.indexing import sequence_item
-from loopwright.compose.tracing.paths import SHADOW_MARK, SideEffect, refuse, sealed
+from loopwright.compose.tracing.libraries import Joiner, call_library, library_of, module_of
+from loopwright.compose.tracing.paths import SHADOW_MARK, SideEffect, refuse
+from loopwright.compose.tracing.proxies import (
+    BASES,
+    MISSING,
+    READ_ONLY,
+    Callee,
+    Forbidden,
+    Proxy,
+    hidden_state,
+    is_fresh,
+    member_of,
+    original,
+    proxy_class,
+    type_of,
+)
 from loopwright.compose.tracing.symbols import (
     FUNCTIONS,
     NUMBERS,
     Symbol,
     SymbolArray,
-    as_python,
     has_symbols,
     lift,
-    numeric,
-    sample,
 )
-from loopwright.compose.tracing.ufuncs import array_ufunc, lifted
 
-NUMERICAL = frozenset(["numpy", "scipy", "pandas"])
-LIBRARIES = NUMERICAL | {"control", "networkx", "pint", "_pytest"}
-# The results of their functions depend on their arguments alone.
-PURE = frozenset(["numpy", "math", "builtins", "operator", "_operator", "functools", "_functools"])
 ATOMS = (*NUMBERS, complex, str, bytes, range, slice, types.NoneType, enum.Enum, np.dtype, Symbol)
 RANDOM = (np.random.Generator, np.random.RandomState, random.Random)
 OUTPUTS = (print, input, open, warnings.warn)
-MISSING = object()
-_UNSHADOWED = {
-    *[
-        "__class__",
-        "__dict__",
-        "__weakref__",
-        "__new__",
-        "__init__",
-        "__del__",
-        "__init_subclass__",
-    ],
-    *["__getattribute__", "__getattr__", "__setattr__", "__delattr__", "__class_getitem__"],
-}
-
-
-def _hidden_state(what: str) -> NoReturn:
-    refuse(f"it has hidden state: it {what}", SideEffect)
-
-
-def _library_of(module: Any) -> str | None:
-    """The library that a module's name belongs to, or `None` if its code is to be shadowed."""
-    name = str(module)
-    root = name.partition(".")[0]
-    if name.startswith("loopwright.compose"):
-        return "loopwright"
-    if root in LIBRARIES:
-        return root
-    if root not in sys.stdlib_module_names:
-        return None
-    # A user's file may have the name of a module of Python's own.
-    file = getattr(sys.modules.get(root), "__file__", None)
-    return root if file is None or file.startswith(sys.base_prefix) else None
-
-
-def original(value: Any) -> Any:
-    """What a shadow stands for."""
-    if issubclass(type(value), Proxy):
-        return object.__getattribute__(value, "_target")
-    if type(value) is tuple:
-        return tuple(map(original, value))
-    return value
-
-
-class Proxy:
-    """Stands for an object, a class, a module or a library's function."""
-
-    __slots__ = ("__dict__", "_fresh", "_shadows", "_target")
-
-    def __init__(self, shadows: Shadows, target: Any, fresh: bool = False) -> None:
-        for name, value in (("_shadows", shadows), ("_target", target), ("_fresh", fresh)):
-            object.__setattr__(self, name, value)
-
-    def __getattribute__(self, name: str) -> Any:
-        if name == "__class__":
-            return type(original(self))
-        return object.__getattribute__(self, "_shadows").attribute(self, name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if not is_fresh(self):
-            _hidden_state(f"sets the attribute {name}")
-        member = _member(type(original(self)), name)
-        if isinstance(member, property) and member.fset is not None:
-            object.__getattribute__(self, "_shadows").of(member.fset)(self, value)
-        else:
-            setattr(original(self), name, value)
-
-    def __delattr__(self, name: str) -> None:
-        _hidden_state(f"deletes the attribute {name}")
-
-    def __eq__(self, other: object) -> Any:
-        return original(self) == original(other)
-
-    def __hash__(self) -> int:
-        return hash(original(self))
-
-    def __repr__(self) -> str:
-        return repr(original(self))
-
-
-def is_fresh(proxy: Proxy) -> bool:
-    """Whether the traced code made this object itself, and so may change it."""
-    return object.__getattribute__(proxy, "_fresh")
-
-
-class Callee(Proxy):
-    """Stands for a class, or for a function whose code is not shadowed."""
-
-    __slots__ = ()
-
-    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
-        return object.__getattribute__(self, "_shadows").call(original(self), arguments, options)
-
-    def __getitem__(self, key: Any) -> Any:
-        return original(self)[original(key)]
-
-    def __or__(self, other: Any) -> Any:
-        return original(self) | original(other)
-
-    def __ror__(self, other: Any) -> Any:
-        return original(other) | original(self)
-
-
-class Forbidden:
-    """Stands for something that changes whenever it is used."""
-
-    def __init__(self, what: str) -> None:
-        self._what = what
-
-    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
-        _hidden_state(self._what)
-
-    __getattr__ = __call__ = __iter__ = __next__ = _refuse
 
 
 class Globals(dict[str, Any]):
@@ -171,75 +64,6 @@ class Globals(dict[str, Any]):
     def __missing__(self, name: str) -> Any:
         value = self.shadows.read(self.real, name)
         return self.shadows.of(vars(builtins)[name] if value is MISSING else value)
-
-
-def _read_only(base: type, changes: str) -> type:
-    def change(*arguments: Any, **options: Any) -> NoReturn:
-        _hidden_state(f"changes a {base.__name__} that outlasts the call")
-
-    def getitem(self: Any, key: Any) -> Any:
-        if type(key) is Symbol and base is dict:
-            # A key that is missing raises on its own path.
-            key = next((own for own in self if isinstance(own, NUMBERS) and key == own), MISSING)
-            if key is MISSING:
-                error = KeyError("a signal")
-                vars(error)[SHADOW_MARK] = True
-                raise error
-        elif type(key) is Symbol and (item := sequence_item(self, key)) is not NotImplemented:
-            if type(item) is not SymbolArray:
-                return item if isinstance(self[0], np.generic) else as_python(item)
-            if isinstance(self[0], np.ndarray):
-                return item
-            return READ_ONLY[tuple if isinstance(self[0], tuple) else list](item.tolist())
-        return base.__getitem__(self, key)  # type: ignore[attr-defined]
-
-    names = [n for n in f"{changes} {_CHANGES}".split() if hasattr(base, n)]
-    members = dict.fromkeys(names, change) | {"__slots__": ()}
-    members |= {} if base is set else {"__getitem__": getitem}
-    members |= {"__reduce_ex__": lambda self, _: (base, (base(self),))}
-    if base is collections.deque:
-        members |= dict.fromkeys(["copy", "__copy__"], lambda self: base(self, self.maxlen))
-    return type(base.__name__, (base,), members)
-
-
-_CHANGES = "__setitem__ __delitem__ __iadd__ __imul__ __ior__ clear pop remove update"
-READ_ONLY: dict[type, Any] = {
-    tuple: _read_only(tuple, ""),
-    list: _read_only(list, "append extend insert reverse sort"),
-    dict: _read_only(dict, "popitem setdefault"),
-    set: _read_only(set, "add discard __iand__ __isub__ __ixor__"),
-    collections.deque: _read_only(
-        collections.deque, "append appendleft extend extendleft insert popleft reverse rotate"
-    ),
-}
-_BASES = {shadow: base for base, shadow in READ_ONLY.items()} | {SymbolArray: np.ndarray}
-
-
-def _type_of(value: Any) -> type:
-    kind = type(sample(original(value)))
-    return _BASES.get(kind, kind)
-
-
-def _member(kind: type, name: str) -> Any:
-    return next((vars(base)[name] for base in kind.__mro__ if name in vars(base)), MISSING)
-
-
-@functools.lru_cache(maxsize=512)
-def _proxy_class(kind: type) -> type:
-    """Python looks for special methods on the class, so each class needs a proxy of its own."""
-
-    def forward(name: str) -> Callable[..., Any]:
-        return lambda self, /, *arguments, **options: getattr(self, name)(*arguments, **options)
-
-    members: dict[str, Any] = {"__slots__": (), "__hash__": Proxy.__hash__}
-    for base in kind.__mro__[-2::-1]:
-        for name, member in vars(base).items():
-            if name.startswith("__") and name not in _UNSHADOWED:
-                if callable(member):
-                    members[name] = forward(name)
-                elif name in ("__dataclass_fields__", "__dataclass_params__", "__array_ufunc__"):
-                    members[name] = member
-    return type(kind.__name__, (Proxy,), members)
 
 
 class Shadows:
@@ -279,12 +103,12 @@ class Shadows:
             if len(names) > names.size:
                 written = [name for name in list(names)[names.size :] if name[:2] != "__"]
                 if written:
-                    _hidden_state(f"sets the global {written[0]}")
+                    hidden_state(f"sets the global {written[0]}")
         if any(contents(cell) is not value for _, cell, value in self._cells.values()):
-            _hidden_state("sets a nonlocal variable")
+            hidden_state("sets a nonlocal variable")
         for function, attributes in self._functions:
             if any(attributes.get(name, MISSING) is not v for name, v in vars(function).items()):
-                _hidden_state("sets an attribute of a function")
+                hidden_state("sets an attribute of a function")
 
     def read(self, names: Mapping[str, Any], name: str, owner: Any = None) -> Any:
         """Look up a name, and note what was found."""
@@ -311,7 +135,7 @@ class Shadows:
         return self._made[id(value)][1]
 
     def _make(self, value: Any) -> Any:
-        kind = type(value)
+        kind: type = type(value)
         if kind is types.FunctionType:
             return self._function(value)
         if kind in (np.ndarray, SymbolArray):
@@ -330,6 +154,10 @@ class Shadows:
             return self._bound(value.__func__, self.of(owner))
         if kind is types.BuiltinMethodType and type(owner) in (*READ_ONLY, np.ndarray):
             return getattr(self.of(owner), value.__name__)
+        if kind is types.BuiltinFunctionType and owner is builtins:
+            self.opaque |= value in (eval, exec, globals, id)
+            special = value in FUNCTIONS or value in (*OUTPUTS, isinstance, issubclass)
+            return Callee(self, value) if special else value
         if kind is functools.partial:
             return kind(self.of(value.func), *self.of(value.args), **self.of(value.keywords))
         if kind is functools._lru_cache_wrapper:
@@ -344,23 +172,23 @@ class Shadows:
         if kind is types.ModuleType:
             return Proxy(self, value)
         if kind is type(np.r_) or kind is type(np.c_):
-            return _Joiner(value)
+            return Joiner(value)
         if isinstance(value, logging.Logger):
             return Forbidden("writes to a log")
-        library = _library_of(kind.__module__)
+        library = library_of(kind.__module__)
         if library in (None, "control", "types") or hasattr(kind, "__dataclass_fields__"):
             if not isinstance(value, np.ndarray | list | dict | set):
-                return _proxy_class(kind)(self, value)
+                return proxy_class(kind)(self, value)
         elif callable(value):
             return Callee(self, value)
-        self.opaque |= kind not in (object, frozenset, types.EllipsisType, *_BASES)
+        self.opaque |= kind not in (object, frozenset, types.EllipsisType, *BASES)
         return value
 
     def _function(self, function: types.FunctionType) -> Any:
         real = function.__globals__
         if SHADOW_MARK in real:
             return function
-        if library := _library_of(real.get("__name__")):
+        if library := library_of(real.get("__name__")):
             return function if library == "loopwright" else Callee(self, function)
         if id(real) not in self._globals:
             self._globals[id(real)] = Globals(self, real)
@@ -428,8 +256,8 @@ class Shadows:
             return Callee(self, kind)
         # An `except` or a `case` needs the class itself.
         native = any(base.__module__ == "builtins" for base in kind.__mro__[:-1])
-        if native or issubclass(kind, enum.Enum) or _library_of(kind.__module__):
-            self.opaque |= _library_of(kind.__module__) == "datetime"
+        if native or issubclass(kind, enum.Enum) or library_of(kind.__module__):
+            self.opaque |= library_of(kind.__module__) == "datetime"
             return kind
         return Callee(self, kind)
 
@@ -468,15 +296,16 @@ class Shadows:
         member = self._member(kind, name)
         if isinstance(member, property) and type(self.of(member.fget)) is not Callee:
             return self.of(member.fget)(proxy)
-        if name in own and not hasattr(type(member), "__set__"):
-            return own[name] if fresh else self.of(self.read(own, name))
+        held = own.get(name, MISSING) if fresh else self.read(own, name, target)
+        if held is not MISSING and not hasattr(type(member), "__set__"):
+            return held if fresh else self.of(held)
         if isinstance(member, functools.cached_property):
             return self.of(member.func)(proxy)
         if type(member) is types.FunctionType:
             return self._bound(member, proxy)
         if (
             member is MISSING
-            and type(fallback := _member(kind, "__getattr__")) is types.FunctionType
+            and type(fallback := member_of(kind, "__getattr__")) is types.FunctionType
         ):
             return self._bound(fallback, proxy)(name)
         found = getattr(target, name)
@@ -494,21 +323,21 @@ class Shadows:
 
     def call(self, function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
         """Call a class, or a function whose code is not shadowed."""
-        if any(function is own for own in OUTPUTS) or _module_of(function) == "logging":
+        if any(function is own for own in OUTPUTS) or module_of(function) == "logging":
             refuse(f"it calls {function.__name__}, which compiled code would leave out", SideEffect)
         if function is type and len(arguments) == 1:
-            return self.of(_type_of(arguments[0]))
+            return self.of(type_of(arguments[0]))
         if function is isinstance:
-            return issubclass(_type_of(arguments[0]), original(arguments[1]))
+            return issubclass(type_of(arguments[0]), original(arguments[1]))
         if function is super:
             return self._super(arguments)
         if function is np.errstate and "raise" in options.values():
             refuse("it has NumPy raise floating-point errors")
         if function is np.vectorize:
             refuse("it uses np.vectorize")
-        if isinstance(function, type) and not _library_of(function.__module__):
+        if isinstance(function, type) and not library_of(function.__module__):
             return self._construct(function, arguments, options)
-        return self._call_library(function, arguments, options)
+        return call_library(self, function, arguments, options)
 
     def _super(self, arguments: tuple[Any, ...]) -> Any:
         if not arguments:
@@ -522,71 +351,11 @@ class Shadows:
         if not ordinary or not kind.__dictoffset__:
             return kind(*arguments, **options)
         made = object.__new__(kind)
-        proxy = _proxy_class(kind)(self, made, fresh=True)
+        proxy = proxy_class(kind)(self, made, fresh=True)
         # A frozen dataclass sets its fields with `object.__setattr__`.
         object.__setattr__(proxy, "__dict__", vars(made))
         self.of(kind.__init__)(proxy, *arguments, **options)
         return proxy
-
-    def _call_library(self, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
-        library = _module_of(function)
-        if library == "builtins" and function not in FUNCTIONS:
-            if function is issubclass:
-                arguments = original(arguments)
-            self.opaque |= function in (eval, exec, globals, id)
-            return function(*arguments, **options)
-        if library in ("builtins", "math"):
-            traced = function in (min, max) or has_symbols([*arguments, *options.values()])
-            form = FUNCTIONS.get(function, function) if traced else function
-            return form(*arguments, **options)
-        arguments = [_for_library(argument) for argument in arguments]
-        options = {name: _for_library(value) for name, value in options.items()}
-        owner = getattr(function, "__self__", None)
-        if isinstance(function, np.ufunc):
-            return array_ufunc(function, "__call__", arguments, options)
-        if isinstance(owner, np.ufunc):
-            return array_ufunc(owner, function.__name__, arguments, options)
-        named = str(getattr(function, "__module__", ""))
-        self.opaque |= library not in PURE or "random" in named or named.endswith("io")
-        if library == "numpy" and (hasattr(function, "_implementation") or _is_listed(function)):
-            return array_function(function, arguments, options)
-        if library not in LIBRARIES:
-            return function(*arguments, **options)
-        name = getattr(function, "__name__", type(function).__name__)
-        with sealed(f"{library}'s {name}" if library in NUMERICAL else None):
-            options = {key: numeric(value) for key, value in options.items()}
-            return lifted(function(*map(numeric, arguments), **options))
-
-
-class _Joiner:
-    """Stands for `np.r_` or `np.c_`."""
-
-    def __init__(self, joiner: Any) -> None:
-        self._joiner = joiner
-
-    def __getitem__(self, key: Any) -> Any:
-        parts = key if isinstance(key, tuple) else (key,)
-        if not has_symbols(parts):
-            return lifted(self._joiner[numeric(parts)])
-        arrays = [lift(np.r_[part] if type(part) is slice else part) for part in parts]
-        return (np.hstack if self._joiner is np.r_ else np.column_stack)(arrays)
-
-
-def _is_listed(function: Any) -> bool:
-    return isinstance(function, collections.abc.Hashable) and function in FUNCTIONS
-
-
-def _module_of(function: Any) -> str | None:
-    if isinstance(function, np.ufunc) or isinstance(getattr(function, "__self__", None), np.ufunc):
-        return "numpy"
-    return _library_of(getattr(function, "__module__", None) or type(function).__module__)
-
-
-def _for_library(value: Any) -> Any:
-    """A library gets the real class, module or object, but the shadow of what it may call."""
-    if type(value) in (READ_ONLY[list], READ_ONLY[tuple]):
-        return _BASES[type(value)](map(_for_library, value))
-    return value if callable(value) and not isinstance(original(value), type) else original(value)
 
 
 def contents(cell: types.CellType) -> Any:

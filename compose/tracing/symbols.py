@@ -185,11 +185,11 @@ class SymbolArray(np.ndarray):
         return iter(plain(self)) if self.ndim < 2 else map(self.__getitem__, range(len(self)))
 
     @property
-    def dtype(self) -> np.dtype:  # type: ignore[override]
+    def dtype(self) -> np.dtype:
         """The traced code sees the type that this stands for, and NumPy the one that it has."""
         return np.dtype(kind_of(self) if SHADOW_MARK in sys._getframe(1).f_globals else object)
 
-    def astype(self, dtype: Any, *args: Any, copy: bool = True, **options: Any) -> Any:
+    def astype(self, dtype: Any, *args: Any, copy: Any = True, **options: Any) -> Any:  # type: ignore[override]
         return wrap(FUNCTIONS[np.array](self, dtype, copy=copy or None))
 
     def fill(self, value: Any) -> None:

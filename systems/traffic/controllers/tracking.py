@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from loopwright.systems.traffic.controllers.tracking_training import (
     learn_policy,
     record_episodes,
 )
-from loopwright.systems.traffic.plants.equilibria import SetPointSchedule
+from loopwright.systems.traffic.plants.equilibria import SetPointSchedule, equilibrium
 from loopwright.systems.traffic.plants.network import Network, totals_matrix
 
 if TYPE_CHECKING:
@@ -40,9 +41,19 @@ def tracking_controller(
 ) -> Diagram:
     """u = u_s + μ(n - n_d, n_d), limited and held for `period`.
 
-    `reference` has outputs `n_d` and `u_s`; its inputs become the controller's, beside `n`.
-    With no `policy`, the feedforward acts alone. `integral` is a gain matrix from the error to
-    the gates' rates of change, such as `regional_integral_gain` gives.
+    Parameters
+    ----------
+    reference : Block or Diagram
+        Has the outputs `n_d` and `u_s`. Its inputs become the controller's, beside `n`.
+    policy : adp.Policy or None
+        The feedback μ. With none, the feedforward acts alone.
+    period : float
+        The seconds between decisions.
+    limits : (float, float)
+        The least and the most that a gate may open.
+    integral : array_like, optional
+        A gain matrix from the error to the gates' rates of change, as `regional_integral_gain`
+        gives.
     """
     d = Diagram()
     d.add("reference", reference)
@@ -77,6 +88,13 @@ def regional_integral_gain(network: Network, rate: float = INTEGRAL_RATE) -> Any
     """Open the gates out of a region while its total is over its reference.
 
     At rest, a region's total depends on those gates alone: the flows into it are the demand's.
+
+    Parameters
+    ----------
+    network : Network
+        The regions and their gates.
+    rate : float
+        Gate opening per second, for each vehicle over the reference.
     """
     return rate * totals_matrix(network.size)[[origin for origin, _ in network.gates]]
 
@@ -106,16 +124,34 @@ def tpc_integral(design: Design) -> Diagram:
 
 
 def spc(design: Design) -> Diagram:
-    """Learned feedback around one set point, with the equilibrium of the current demand."""
+    """Learned feedback around one set point, with the equilibrium of the current demand.
+
+    While the demand has no equilibrium there, as at night, the last one holds.
+    """
     scenario = design.scenario
     model, target = scenario.nominal, set_point_of(scenario)
     d = Diagram()
     d.add("demand", scenario.demand)
-    run = simulate(d, scenario.t_end, scenario.period, engine="python", record=["demand.y"])
-    changes = np.r_[True, np.diff(run["demand.y"], axis=0).any(axis=1)]
-    times, demands = run.t[changes], run["demand.y"][changes]
+    run = simulate(d, scenario.t_end, scenario.period, record=["demand.y"])
+    demands = run["demand.y"]
+    feasible, refusals = [], []
+    for row in np.flatnonzero(np.r_[True, np.diff(demands, axis=0).any(axis=1)]):
+        try:
+            equilibrium(model, target, demands[row], limits=scenario.limits)
+            feasible.append(row)
+        except DiagramError as error:
+            refusals.append(f"from t = {run.t[row]:g} s, {error}")
+    if not feasible:
+        raise DiagramError(refusals[0])
+    if refusals:
+        warnings.warn(
+            f"spc: {len(refusals)} of {len(refusals) + len(feasible)} demands have no equilibrium, "
+            f"so the feedforward of a neighbouring one holds. First, {refusals[0]}",
+            stacklevel=2,
+        )
+    times = np.r_[0.0, run.t[feasible[1:]]]
     schedule = SetPointSchedule(
-        model, times, [target] * len(times), demands, limits=scenario.limits
+        model, times, [target] * len(times), demands[feasible], limits=scenario.limits
     )
     return _learned(design, schedule)
 
@@ -149,7 +185,21 @@ def learned_tracking(
     noise: float = 0.0,
     discount: float = DISCOUNT,
 ) -> Diagram:
-    """`tracking_controller` with the design's policy, or one learned along the reference."""
+    """`tracking_controller` with the design's policy, or one learned along the reference.
+
+    Parameters
+    ----------
+    design : Design
+        The scenario, the seed, and a policy if there is one already.
+    reference : Block or Diagram
+        Has the outputs `n_d` and `u_s`.
+    integral : array_like, optional
+        As for `tracking_controller`.
+    noise : float
+        The demand's relative standard deviation while learning.
+    discount : float
+        The rate in 1/s at which later cost counts less.
+    """
     scenario = design.scenario
     timing: dict[str, Any] = {"period": scenario.period, "limits": scenario.limits}
 

@@ -16,7 +16,15 @@ from loopwright.systems.traffic.plants.network import gate_limits
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """The accumulations `n` and gates `u` at which nothing changes."""
+    """The accumulations `n` and gates `u` at which nothing changes.
+
+    Parameters
+    ----------
+    n : array
+        By region and then destination.
+    u : array
+        In the order of the network's gates.
+    """
 
     n: NDArray[np.float64]
     u: NDArray[np.float64]
@@ -29,7 +37,31 @@ def equilibrium(
     *,
     limits: tuple[float, float] = (0, 1),
 ) -> Equilibrium:
-    """The steady state with these regional totals. All gates out of a region are equally open."""
+    """The steady state with these regional totals. All gates out of a region are equally open.
+
+    Parameters
+    ----------
+    plant : MFDPlant
+        The city.
+    set_point : array_like
+        The vehicles in each region, or one number for all.
+    demand : array_like
+        In veh/s, by origin and then destination, or one number for all.
+    limits : (float, float)
+        The least and the most that a gate may open.
+
+    Raises
+    ------
+    DiagramError
+        With the reason, if there is no such state.
+
+    Examples
+    --------
+    >>> from loopwright.systems.traffic import CubicMFD
+    >>> point = equilibrium(MFDPlant([CubicMFD()] * 2, [0] * 4), 3000, 1.6)
+    >>> point.n.round().tolist(), point.u.round(3).tolist()
+    ([1539.0, 1461.0, 1461.0, 1539.0], [0.527, 0.527])
+    """
     if not isinstance(plant, MFDPlant):
         raise DiagramError(f"an equilibrium needs an MFDPlant, not {type(plant).__name__}.")
     size, net, limits = len(plant.mfds), plant.network, gate_limits(limits)
@@ -91,7 +123,20 @@ def equilibrium(
 class SetPointSchedule(Block):
     """A reference that holds one set point after another, each under its own demand.
 
-    (n_d, u_s) = equilibrium(plant, set_points[k], demands[k])   from times[k] on
+        (n_d, u_s) = equilibrium(plant, set_points[k], demands[k])   from times[k] on
+
+    Parameters
+    ----------
+    plant : MFDPlant
+        The model whose equilibria these are.
+    times : array_like
+        In seconds, rising from 0.
+    set_points : array_like
+        For each time, the vehicles in each region.
+    demands : array_like
+        For each time, the demand in veh/s.
+    limits : (float, float)
+        The least and the most that a gate may open.
     """
 
     plant: MFDPlant
@@ -128,11 +173,8 @@ class SetPointSchedule(Block):
         }
 
     def output(self, t_mid: Signal) -> Signal:
-        n, u = self.states[0], self.gates[0]
-        for phase in range(1, len(self.times)):
-            begun = t_mid >= self.times[phase]
-            n, u = np.where(begun, self.states[phase], n), np.where(begun, self.gates[phase], u)
-        return n, u
+        phase = self.times.searchsorted(t_mid, "right") - 1
+        return self.states.take(phase, 0, mode="clip"), self.gates.take(phase, 0, mode="clip")
 
     def jumps(self, t_end: float) -> Any:
         return self.times

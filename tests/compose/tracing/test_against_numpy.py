@@ -2,6 +2,7 @@
 
 # ruff: noqa: E501
 
+import bisect
 import itertools
 import math
 import warnings
@@ -9,6 +10,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.special
+from scipy import interpolate
 
 from loopwright.compose.tracing.symbols import Untraceable
 from loopwright.compose.tracing.traced import trace
@@ -17,10 +19,16 @@ EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.5, -3.0, 2.0, 1000.0, 1e-200, np.inf
 NAMES = {
     "np": np,
     "math": math,
+    "bisect": bisect,
     "special": scipy.special,
     "GRID": np.array([-1.0, 0.0, 0.0, 1.0, 2.5]),
     "CUBE": np.arange(24.0).reshape(2, 3, 4) ** 2,
     "ORDER": np.array([2, 0, 1]),
+    "SPLINE": interpolate.CubicSpline([-1, 0, 0.7, 3], [[1, 0], [2, 1], [0, 5], [4, 1]]),
+    "INSIDE": interpolate.PchipInterpolator([-1, 0, 0.7, 2], [1, 2, 0, 4], extrapolate=False),
+    "LINE": interpolate.interp1d([-1, 0, 2], [1, 3, 2]),
+    "LONG": interpolate.interp1d([-1, 0, 2], [1, 3, 2], fill_value="extrapolate"),
+    "HELD": interpolate.interp1d([-1, 0, 2], [1, 3, 2], bounds_error=False, fill_value=(7, 8)),
     "LIST": [3.0, 1.5, -2.0],
     "NESTED": [[1, 2], [3, 4], (5, 6)],
     "MAP": {0: 4.0, 1: 2.0, 2: -1.0},
@@ -53,6 +61,7 @@ min(a, b); max(a, b); max(x); min(a, 0, b); max([a, b], key=abs); min(v * v for 
 type(float(a)) is float; isinstance(x, np.ndarray); np.isscalar(a); isinstance(a, (int, np.integer)); a.item(); x.tolist()
 math.sin(a); math.tan(a); math.sqrt(a); math.log(a); math.log(a, b); math.log10(a); math.log1p(a); math.exp(a)
 math.asin(a); math.acosh(a); math.atanh(a); math.atan2(a, b); math.pow(a, 3 * b); math.fmod(a, b); math.hypot(a, b, c)
+math.remainder(a, b); bisect.bisect(GRID.tolist(), a); bisect.bisect_left([0, 1], a)
 math.copysign(a, b); math.fabs(a); math.erf(a); math.isclose(a, b); math.isnan(a); math.degrees(a); math.prod(x)
 1 / (1 + math.exp(a)); max(0, math.sqrt(a)); math.log(a) > 0; math.cosh(a) > 2; math.sqrt(a) if a >= 0 else -1
 np.nan_to_num(x); np.nan_to_num([a, b], nan=9.0); np.nan_to_num(x, posinf=2, neginf=b); np.nansum(x) + 0; np.isclose(x, b)
@@ -66,6 +75,7 @@ np.array([1.0, 0.0]) @ [1.0, 1 / b]; np.add.outer(x, [1, 2]); np.sum(x, where=x 
 np.divide(1, x, out=np.zeros(3), where=x != 0); np.piecewise(x, [x < 0], [lambda v: -v, 2.0]); np.repeat(x, 2); np.delete(x, 1)
 np.interp(x, GRID, [1, 2, 4, 8, 3]); np.interp(a, [0, 1], [2, 5], left=b, right=7); np.interp(a, [1], [2]) if a == a else 0
 np.interp(a, [0, 1, 2], x) + 0; np.interp(a, [0, 1, 2], [1, np.inf, 3]); np.interp(a, [0.2, 0.7], [1, 3], period=2)
+SPLINE(np.clip(x, -9, 9)); INSIDE(a); LINE(a); LONG(np.clip(x, -9, 9)); HELD(x); np.poly1d([1, 2, 3])(a)
 np.searchsorted(GRID, x); GRID.searchsorted(a, "right"); np.digitize(a, GRID); GRID[int(a)]; x[int(a)]; x[np.argmax(x)] + 0
 LIST[int(a)]; NESTED[int(a)][int(b)]; MAP[int(a)]; [a, b, 7][int(c)]; (1, 2)[int(a > 0)]; [3, 4][float(a) > 0]; x[ORDER]; x[ORDER[int(a)]]
 CUBE[int(a)]; CUBE[:, int(a)]; CUBE[..., int(a)]; CUBE[int(a), 1:, int(b)]; CUBE[1, (x > 0) * 2]; CUBE[(x > 0) * 1, :, ORDER]; CUBE[:, (x > 0) * 1, int(a)]

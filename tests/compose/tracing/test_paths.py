@@ -186,6 +186,18 @@ def in_a_loop(x):
     return y * count + kept
 
 
+def skipping(x, enabled=True):
+    y = np.zeros(len(x))
+    if enabled:
+        for i, v in enumerate(x):
+            if v < 0:
+                continue
+            if v > 3:
+                raise ValueError(f"{v} is too large")
+            y[i] = float(v > 1 and v < 2) + math.sqrt(v)
+    return y
+
+
 def aliased(x):
     first, second = np.zeros(1), np.zeros(1)
     for v in x[:6]:
@@ -200,6 +212,7 @@ def aliased(x):
 def test_branches_in_a_row_add_up_and_do_not_multiply():
     for function in (
         in_a_loop,
+        lambda x: skipping(x / 2),
         lambda x: [friction(v) for v in x],
         lambda x: sum(v if v > 0 else 0.1 * v for v in x),
         lambda x: [max(min(v, 1), -1) for v in x],
