@@ -18,6 +18,7 @@ from loopwright.blocks.fmu import FMU
 from loopwright.blocks.iosystem import NonlinearSystem
 from loopwright.blocks.linear import LTI, StateSpace, TransferFunction
 from loopwright.blocks.monitors import Monitor
+from loopwright.blocks.neural import NeuralNetwork
 from loopwright.blocks.noise import (
     PRBS,
     AdditiveNoise,
@@ -71,6 +72,7 @@ __all__ = [
     "MovingAverage",
     "MultiplicativeNoise",
     "Mux",
+    "NeuralNetwork",
     "Noise",
     "NonlinearSystem",
     "Notch",

@@ -38,11 +38,13 @@ SECTIONS = {
     "Tracking": "blocks.tracking",
     "Monitors": "blocks.monitors",
     "Functional Mock-up Units": "blocks.fmu",
+    "Neural networks": "blocks.neural",
     "Learning": "blocks.adp",
     "Predictive control": "blocks.mpc",
     "Traffic plant": "systems.traffic.plants.accumulation",
     "Traffic references": "systems.traffic.plants.equilibria",
     "Perimeter controllers": "systems.traffic.controllers.gating",
+    "Trained perimeter control": "systems.traffic.controllers.actor",
     "Traffic disturbances": "systems.traffic.plants.disturbances",
     "Traffic simulators": "systems.traffic.simulators",
 }

@@ -100,6 +100,7 @@ CASES = {
         (b.Feedforward(lambda x: -x, lambda x: np.diag(1 + x**2)), {"reference": PAIR}),
         (b.IntegralAction([[1, 2]], 0.1), {"e": PAIR}),
         (b.LimitedSum(-1, 1), {}),
+        (b.NeuralNetwork(2, 2, 3, weights=np.sin(range(21)), lower=-1, upper=1), {"u": PAIR}),
         (adp.Actor(policy()), {}),
         (adp.Critic(policy()), {}),
         (adp.OnlineLearner(policy(), q=state_cost, R=1, period=0.01, amplitude=1), {}),
@@ -115,6 +116,10 @@ CASES = {
         (traffic.BangBang([3000, 3000]), VEHICLES),
         (traffic.PIGating([3000, 3000]), VEHICLES),
         (traffic.LQIGating([3000, 3000], np.full((2, 4), 1e-4), np.eye(2) / 1e4), VEHICLES),
+        (
+            traffic.TrainedGating(b.NeuralNetwork(4, 2, 0, weights=np.sin(range(10)), scale=3000)),
+            VEHICLES,
+        ),
         (traffic.CapacityChange([1, 0.8], 0.05), {}),
         (traffic.CapacityNoise(0.1), {}),
         (traffic.Hysteresis(), {}),
