@@ -38,6 +38,7 @@ class Balance:
         self.states = self.continuous + self.sampled
         self.delays = probe.delays(paths)
         states = probe.named_by_delay(states)
+        states = {n: v for n, v in states.items() if n.rpartition(".")[0] not in probe.followers}
         for name in [*states, *drifting]:
             if name not in self.states and name not in self.delays:
                 raise probe.refuse(f"there is no state {name!r}. {suggest(name, self.states)}")

@@ -39,7 +39,7 @@ class Sweep:
         widths = np.maximum(abs(ringing.real), 1e-9 * ringing.imag)
         around = ringing.imag[:, None] + np.outer(widths, [-3, -1, -0.3, 0.3, 1, 3])
         self._add(around[around < high])
-        self._resolved = high
+        self._resolved, self._floor, self._dense = high, MIN_GAIN, False
         if lag:
             self._follow_turns(lag, high)
         self._refine()
@@ -52,7 +52,7 @@ class Sweep:
         """Those that matter: the few whose gains are nearest to 1, on each side of it."""
         w, values, gains = self.frequencies, self.values, abs(self.values)
         negative = (values.real < 0) & (gains > MIN_GAIN) & (gains < MAX_GAIN)
-        found = self._roots(_off_axis, negative & (w <= self._resolved), nearest=6)
+        found = self._roots(_off_axis, negative & self._followed(), nearest=6)
         found = [(at, value) for at, value in found if abs(_off_axis(value)) < 1e-6]
         # A response that levels off on the axis crosses it at 0, at infinity, or at its end.
         ends = [(0.0, w[0] / 1e3, values[0])]
@@ -66,7 +66,7 @@ class Sweep:
                 found.append((at, complex(value.real)))
         # Dead times that cancel, as in a Smith predictor, leave the phase still.
         turning = np.convolve(self._crosses(), np.ones(21))[10:-10] > 0
-        tail = np.flatnonzero((w > self._resolved) & (gains > MIN_GAIN) & turning)
+        tail = np.flatnonzero(~self._followed() & (gains > MIN_GAIN) & turning)
         if tail.size:
             peak = tail[np.argmax(gains[tail])]
             level = abs(gains[-1] - gains[peak]) < 1e-3 * gains[peak]
@@ -75,6 +75,11 @@ class Sweep:
 
     def _at(self, frequency: float) -> complex:
         return complex(self._response(np.array([frequency]))[0])
+
+    def _followed(self) -> np.ndarray:
+        """At which points the grid follows the phase."""
+        tall = self._dense & (abs(self.values) > self._floor)
+        return (self.frequencies <= self._resolved) | tall
 
     def _crosses(self) -> np.ndarray:
         """At which points the response is on the left, and about to change sides of the axis."""
@@ -98,6 +103,13 @@ class Sweep:
             nearest = gains[inside & self._crosses() & (gains < 1)].max(initial=0.0)
             if gains[~inside].max(initial=0.0) <= nearest / 2:
                 break
+        # Further out, only a resonance matters, if it is narrow enough to step through.
+        w, self._floor = self.frequencies, max(nearest / 2, MIN_GAIN)
+        tall = (np.maximum(gains[:-1], gains[1:]) > self._floor) & ~inside[1:]
+        if tall.any() and np.diff(w)[tall].sum() < step * MAX_POINTS / 2:
+            spans = zip(w[:-1][tall], w[1:][tall], strict=True)
+            self._add(np.concatenate([np.arange(*span, step) for span in spans]))
+            self._dense = True
 
     def _refine(self) -> None:
         for _ in range(30):
@@ -106,9 +118,7 @@ class Sweep:
             seen = (abs(values[1:]) > MIN_GAIN) & (abs(values[1:]) < MAX_GAIN)
             # Near the unit circle a small bump can be a pair of crossings.
             limit = np.where(abs(np.log(abs(values[1:]))) < 0.05, 0.1, 0.5)
-            coarse = (
-                (change > limit) & seen & (w[1:] <= self._resolved) & (np.diff(w) > 1e-9 * w[1:])
-            )
+            coarse = (change > limit) & seen & self._followed()[1:] & (np.diff(w) > 1e-9 * w[1:])
             if not coarse.any() or w.size > MAX_POINTS:
                 break
             self._add(np.sqrt(w[1:] * w[:-1])[coarse])

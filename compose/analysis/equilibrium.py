@@ -91,7 +91,7 @@ def trim(
     >>> round(float(point["inflow"]), 9)
     2.0
     """
-    probe = Probe(diagram, "trim")
+    probe = Probe(diagram, "trim", at_rest=True)
     if not (isinstance(tolerance, Real) and tolerance >= 0):
         raise probe.refuse(f"tolerance must be a number, 0 or more, not {tolerance!r}.")
     problem = Balance(
@@ -138,6 +138,8 @@ def _operating_point(problem: Balance, point: np.ndarray) -> OperatingPoint:
     probe, values = problem.probe, problem.values(point)
     found = problem.unknowns.unpack(point)
     states = {name: found[name] for name in problem.states}
+    if probe.followers:
+        states |= probe.apply("constrain", probe.followers, values | {"t": np.float64(0.0)})
     histories, start = probe.histories(problem.paths), problem.unknowns.unpack(problem.guess)
     for name in problem.delays:
         kept = states.setdefault(histories[name], found[name]) if name in histories else start[name]
@@ -148,6 +150,7 @@ def _operating_point(problem: Balance, point: np.ndarray) -> OperatingPoint:
                 RuntimeWarning,
                 stacklevel=3,
             )
+    values |= states
     names = [*probe.model.types, *probe.model.aliases, *problem.inputs]
     return OperatingPoint(
         states,

@@ -25,7 +25,7 @@ from loopwright.compose.analysis.linear import ELSEWHERE
 from loopwright.compose.analysis.packing import as_names
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.route import Point, Route
-from loopwright.compose.analysis.signal_flow import Kind, SignalFlow, signal_flow
+from loopwright.compose.analysis.signal_flow import MAX_PADE_ANGLE, Kind, SignalFlow, signal_flow
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import suggest
 
@@ -190,7 +190,7 @@ def margins(
       delay margin  0.5708 s
     """
     (wire,) = as_names([wire])
-    probe = Probe(diagram, f"find the margins at {wire}")
+    probe = Probe(diagram, f"find the margins at {wire}", at_rest=True)
     name, element = _element(probe, wire)
     route = Route(probe, [name], [name], [name, *as_names(opened)], returning=True)
     points = route.resting_values(t, dt) if at is None else [route.values_at(at, t, dt)]
@@ -255,7 +255,12 @@ def _continuous(flow: SignalFlow, wire: str) -> Margins:
     poles = flow.with_rational_delays(flow.nodes(Kind.DELAY), fastest).poles(closed=True)
     # A pole at 0 is an integrator that the loop cancels.
     poles = poles[abs(poles) > 1e-11 * abs(poles).max(initial=0.0)]
-    stable = bool(np.all(poles.real < -1e-10 * abs(poles)))
+    growing, stable = poles[poles.real >= -1e-10 * abs(poles)], None
+    longest = flow.times.max()
+    if fastest * longest <= MAX_PADE_ANGLE:
+        stable = not growing.size
+    elif np.any(abs(growing) * longest <= MAX_PADE_ANGLE):
+        stable = False
     return _summary(wire, flow.response, sweep, gains, phases, stable, exact=True, rolls_off=False)
 
 
@@ -269,6 +274,10 @@ def _sampled(flow: SignalFlow, wire: str) -> Margins:
     if lifted is None or cycles[0] >= 0 or not lifted.solvable:
         sweep = _sweep(flow)
         gains, phases = sweep.crossings()
+        fastest = max((frequency for frequency, _ in gains), default=0.0)
+        if lifted is None and fastest * flow.times.max() <= MAX_PADE_ANGLE:
+            with contextlib.suppress(TooLargeError):
+                lifted = Lifted(flow.with_rational_delays(flow.nodes(Kind.DELAY), fastest), True)
         stable = None if lifted is None else lifted.stable
         return _summary(wire, flow.response, sweep, gains, phases, stable, False, cycles[0] < 0)
     poles = np.log(np.append(lifted.poles, np.linalg.eigvals(lifted.A)) + 0j) / lifted.frame

@@ -23,16 +23,34 @@ class Probe:
     """A diagram whose signals can be set and read by name.
 
     A name is an output (the whole wire), an input (that branch of it), or an exposed port.
-    `action` says what is being done, for the error messages.
+    `action` says what is being done, for the error messages. `at_rest` says that only resting
+    points matter, at which a rate limit is one of the `followers`: it passes its input on.
     """
 
-    def __init__(self, diagram: Diagram, action: str) -> None:
+    def __init__(self, diagram: Diagram, action: str, at_rest: bool = False) -> None:
         self.model = model_of(diagram)
         self.equations = Equations(self.model)
         self.action = action
         self._exposed = dict(exposed_inputs(diagram))
         self._methods: dict[BoundCall, Method] = {}
         self._left_out: str | None = None
+        self.followers: list[str] = []
+        if at_rest:
+            self.followers = [p for p in self.model.nodes if self._timed(p) and self._follows(p)]
+
+    def _timed(self, path: str) -> bool:
+        calls = self.model.nodes[path].calls
+        return "constrain" in calls and "t" in calls["constrain"].reads
+
+    def _follows(self, path: str) -> bool:
+        """Whether, but for its limits, a block's outputs depend on its inputs alone."""
+        types = self.model.types
+        return all(
+            self.method(
+                bound, [np.zeros(types[n].shape if n in types else ()) for n in own_names(bound)]
+            ).unlimited.reads_only_inputs
+            for bound in self.calls("output", [path])
+        )
 
     @contextmanager
     def without(self, what: str | None) -> Iterator[None]:
@@ -48,7 +66,7 @@ class Probe:
             node, block = self.model.nodes[bound.call.path], self.model.blocks[bound.call.path]
             self._methods[bound] = Method(bound, node, block, arguments)
         method = self._methods[bound]
-        if self._left_out == "limits":
+        if self._left_out == "limits" or bound.call.path in self.followers:
             return method.unlimited
         return method.unrounded if self._left_out and method.quantises else method
 
@@ -119,9 +137,9 @@ class Probe:
 
     def states(self, paths: Iterable[str]) -> tuple[list[str], list[str]]:
         """The continuous and the sampled states. One that only events change is a constant."""
-        nodes = [self.model.nodes[path] for path in paths]
+        nodes = [self.model.nodes[path] for path in paths if path not in self.followers]
         for node in nodes:
-            if "constrain" in node.calls and "t" in node.calls["constrain"].reads:
+            if self._timed(node.path):
                 raise self.refuse(
                     f"{node.path} sets its state from the time after each step, which no rate "
                     "describes. Give it a period, or replace it with Gain(1)."
@@ -203,6 +221,7 @@ class Probe:
     def stopped(self, paths: list[str], values: Values) -> dict[str, np.ndarray]:
         """For the states of blocks with `constrain`, which elements are pushed against a limit."""
         bounded = [bound.call.path for bound in self.calls("constrain", paths)]
+        bounded = [path for path in bounded if path not in self.followers]
         if not bounded:
             return {}
         rates = self.apply("derivative", bounded, values)
@@ -249,7 +268,7 @@ class Probe:
 
     def _invoke(self, bound: BoundCall, values: Values) -> Values:
         arguments = self.arguments(bound, values)
-        if self._left_out and arguments:
+        if arguments and (self._left_out or bound.call.path in self.followers):
             flat = self.method(bound, arguments)(np.concatenate([*map(np.ravel, arguments)]))
             parts = np.split(flat, np.cumsum([*map(math.prod, bound.shapes)])[:-1])
             results = [p.reshape(shape)[()] for p, shape in zip(parts, bound.shapes, strict=True)]

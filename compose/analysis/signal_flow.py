@@ -15,6 +15,8 @@ from loopwright.compose.model.node import field_value
 
 # Larger systems are solved as sparse ones, a frequency at a time.
 MAX_DENSE = 48
+# The most phase, in radians, that a rational stand-in for a dead time follows.
+MAX_PADE_ANGLE = 200
 
 
 class Kind(enum.IntEnum):
@@ -69,7 +71,7 @@ class SignalFlow:
         """
         gains, kinds, times = self.gains, self.kinds, self.times
         for node in delays:
-            order = int(min(frequency * times[node], 200)) + 24
+            order = int(min(frequency * times[node], MAX_PADE_ANGLE)) + 24
             i, j = np.indices((order, order))
             rates = (2 * i + 1) / times[node]
             new = slice(len(kinds), len(kinds) + order)
@@ -137,7 +139,7 @@ def solve(diagonals: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> np.nd
             regular = np.linalg.slogdet(systems)[0] != 0
             found[part[regular]] = np.linalg.solve(systems[regular], right[part[regular]])
     else:
-        links = sparse.csc_array(matrix + np.diag(np.where(matrix.diagonal(), 0.0, 1.0))) * -1 + 0j
+        links = sparse.csc_array(np.where(np.eye(size), 1.0, -matrix), dtype=complex)
         on_diagonal = links.indices == np.repeat(np.arange(size), np.diff(links.indptr))
         for index, diagonal in enumerate(diagonals):
             links.data[on_diagonal] = diagonal - matrix.diagonal()

@@ -99,6 +99,14 @@ class Method:
         point = 0.6 + 0.1 * _direction(columns.size)
         return bool(np.any((self.slopes(point, columns) == 0) & self._passes(point, columns)))
 
+    @property
+    def reads_only_inputs(self) -> bool:
+        if self._traced is None:
+            return False
+        graph = self._traced.graph
+        leaves = [graph.nodes[index] for index in graph.needed(self._traced.roots)]
+        return all(self._inputs[leaf[1]] for leaf in leaves if leaf[0] in ("load", "span"))
+
     def judged(
         self, point: np.ndarray, columns: np.ndarray, used: np.ndarray
     ) -> tuple[np.ndarray, Doubt | None]:

@@ -242,3 +242,27 @@ def test_margins_show_as_text_a_page_and_a_plot(loop, tmp_path):
     assert_allclose(gain.get_ydata(), -20 * np.log10(gain.get_xdata()), atol=1e-9)
     assert_allclose(phase.get_ydata(), -90 - np.degrees(phase.get_xdata()))
     assert (tmp_path / "bode.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_rate_limit_passes_small_changes_at_rest(loop):
+    d = loop(i=Integrator(), slew=RateLimit(0.1), plant=LTI(1 / (s + 1) ** 2))
+    point = trim(d)
+    assert_allclose(simulate(d, 1, 0.1, params=point.states)["slew.y"], 1)
+    for at in (None, point):
+        assert_margins(margins(d, "i.u", at=at), 1 / s / (s + 1) ** 2)
+
+
+@pytest.mark.parametrize("period", [0.05, 0.001])
+def test_a_dead_time_of_many_periods(loop, period):
+    found = margins(loop(hold=ZeroOrderHold(period), lag=Delay(5.0), plant=LTI(0.1 / s)), "lag.u")
+    assert found.stable
+    assert found.gain == pytest.approx(np.pi / 0.2 / (5 + period / 2), rel=1e-4)
+
+
+def test_a_resonance_far_beyond_a_dead_time_is_searched(loop):
+    gain = 0.1 / (s + 1) * 1e4 / (s**2 + 0.2 * s + 1e4)
+    found = margins(loop(plant=LTI(gain), lag=Delay(50.0)), "lag.u")
+    w = np.linspace(99, 101, 400_001)
+    values = gain(1j * w) * np.exp(-50j * w)
+    crossing = np.diff(np.sign(values.imag), append=0) != 0
+    assert found.gain == pytest.approx(-1 / values.real[crossing].min(), rel=1e-3)
