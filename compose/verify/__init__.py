@@ -15,6 +15,7 @@ from loopwright.compose.verify.properties import (
     settles,
     within_bounds,
 )
+from loopwright.compose.verify.proving import Proof, prove
 from loopwright.compose.verify.ranges import Pieces, Simplex
 from loopwright.compose.verify.strategies import parameters, values, waveforms
 from loopwright.compose.verify.verdict import Verdict
@@ -25,6 +26,7 @@ __all__ = [
     "Outcomes",
     "Pieces",
     "Probability",
+    "Proof",
     "Simplex",
     "SpecError",
     "Verdict",
@@ -38,6 +40,7 @@ __all__ = [
     "non_negative",
     "parameters",
     "probability",
+    "prove",
     "rate_limited",
     "search",
     "settles",

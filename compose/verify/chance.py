@@ -13,12 +13,12 @@ import numpy as np
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import AccuracyWarning, DiagramError, by_name
 from loopwright.compose.verify.display import counted, html_table, with_notes
-from loopwright.compose.verify.falsification import axes_of, checked_trial
+from loopwright.compose.verify.falsification import checked_trial, space_of
 from loopwright.compose.verify.outcome import AMBIGUOUS_VECTOR
 from loopwright.compose.verify.properties import Agreement
 from loopwright.compose.verify.ranges import Pieces, parameter_type
 from loopwright.compose.verify.refinement import refine, step_of
-from loopwright.compose.verify.space import Axes
+from loopwright.compose.verify.space import Space
 from loopwright.compose.verify.trial import Case, Coverage, Score, Trial
 
 CASES_AT_ONCE = 1024
@@ -133,9 +133,9 @@ def probability(
             f"params: a strategy gives {name} no distribution. Give (low, high), or one of SciPy's."
         )
     laws = {name: given for name, given in params.items() if hasattr(given, "rvs")}
-    groups = axes_of(trial, {name: given for name, given in params.items() if name not in laws})
+    space = space_of(trial, {name: given for name, given in params.items() if name not in laws})
     tally = _Tally(trial)
-    for part in _cases(trial, groups, laws, int(cases), int(seed)):
+    for part in _cases(trial, space, laws, int(cases), int(seed)):
         tally.add(part)
     if not tally.cases:
         raise tally.coverage.refusal or DiagramError("no case could run. Check the ranges.")
@@ -160,13 +160,13 @@ def clopper_pearson(events: int, trials: int, confidence: float) -> tuple[float,
 
 
 def _cases(
-    trial: Trial, groups: list[Axes], laws: Mapping[str, Any], total: int, seed: int
+    trial: Trial, space: Space, laws: Mapping[str, Any], total: int, seed: int
 ) -> Iterator[list[Case]]:
     random = np.random.default_rng(seed)
     shapes = {name: parameter_type(trial.diagram, name).shape for name in laws}
     for start in range(0, total, CASES_AT_ONCE):
         count = min(CASES_AT_ONCE, total - start)
-        drawn = {n: x for g in groups for n, x in g.params(g.uniform(count, random)).items()}
+        drawn = space.params(space.uniform(count, random))
         for name, law in laws.items():
             # A multivariate law gives the parameter's own axis.
             size = count if hasattr(law, "dim") else (count, *shapes[name])

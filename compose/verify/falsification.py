@@ -19,7 +19,7 @@ from loopwright.compose.verify.outcome import AMBIGUOUS_VECTOR
 from loopwright.compose.verify.properties import Agreement
 from loopwright.compose.verify.ranges import Pieces, Range, Simplex, parameter_range
 from loopwright.compose.verify.searching import Search
-from loopwright.compose.verify.space import Axes, PiecesAxes, SimplexAxes, Space, WaveformAxes
+from loopwright.compose.verify.space import Space, input_axes, parameter_axes
 from loopwright.compose.verify.trial import Trial
 from loopwright.compose.verify.verdict import Verdict
 
@@ -188,18 +188,10 @@ def search_of(trial: Trial, params: Mapping[str, Any] | None, cases: int, seed: 
     params = by_name("params", params, '{"k.gain": (1, 10)}')
     drawn = {name: given for name, given in params.items() if hasattr(given, "flatmap")}
     ranged = {name: given for name, given in params.items() if name not in drawn}
-    return Search(trial, Space(axes_of(trial, ranged)), drawn, int(cases), int(seed))
+    return Search(trial, space_of(trial, ranged), drawn, int(cases), int(seed))
 
 
-def axes_of(trial: Trial, params: Mapping[str, Any]) -> list[Axes]:
-    """The axes of a trial's inputs, and of parameters with ranges."""
-    t_end, dt = trial.settings["t_end"], trial.settings["dt"]
-    groups: list[Axes] = [
-        PiecesAxes(each) if each.pieces else WaveformAxes(each, t_end, dt)
-        for each in trial.inputs.values()
-    ]
-    boxes = {name: parameter_range(trial.diagram, name, given) for name, given in params.items()}
-    for name, given in params.items():
-        if isinstance(given, Simplex):
-            groups.append(SimplexAxes(name, boxes.pop(name), given))
-    return [*groups, Axes(boxes)]
+def space_of(trial: Trial, params: Mapping[str, Any]) -> Space:
+    """The space of a trial's inputs, and of parameters with ranges."""
+    inputs = input_axes(trial.inputs, trial.settings["t_end"], trial.settings["dt"])
+    return Space([*inputs, *parameter_axes(trial.diagram, params)])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.core.ports import SignalType
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.verify.ranges import Pieces, Range, range_of
@@ -22,6 +23,7 @@ class Driven:
     low: Any
     high: Any
     pieces: int | None
+    kind: SignalType
 
     @property
     def given(self) -> Range | Pieces:
@@ -91,7 +93,7 @@ def _drive(
         if grid is not None:
             noise = copy.add(_unused(copy, f"{source}_noise"), HeldNoise(kind.shape, grid))
             copy.connect(noise.y, f"{source}.w")
-    return copy, Driven(source, low, high, pieces)
+    return copy, Driven(source, low, high, pieces, kind)
 
 
 def _unused(diagram: Diagram, name: str) -> str:

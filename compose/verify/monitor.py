@@ -193,7 +193,10 @@ class Monitor:
 
     def _signal(self, name: str, element: str | None) -> Array:
         if name not in self._signals:
-            raise SpecError(f"there is no signal {name!r}. {suggest(name, self._signals)}")
+            raise SpecError(
+                f"there is no signal {name!r} in this run. {suggest(name, self._signals)} "
+                "Inputs and states are kept only if they are named in record=[...]."
+            )
         values = self._signals[name]
         values = values.reshape(len(values) if self._member_axes else 1, len(self._t), -1)
         if element is not None:

@@ -79,11 +79,20 @@ def range_of(kind: SignalType, given: Range | None = None, name: str = "the sign
     except (TypeError, ValueError):
         raise DiagramError(f"{name} is {kind}, and needs a range (low, high) that fits.") from None
     if given is None:
-        low = np.where(np.isinf(low), np.minimum(high, 0) - DEFAULT_REACH, low)
-        high = np.where(np.isinf(high), np.maximum(low, 0) + DEFAULT_REACH, high)
+        low, high = finite_part((low, high))
     if not (np.isfinite(low) & np.isfinite(high) & (low <= high)).all():
         raise DiagramError(f"the range of {name} must be finite, with low <= high.")
     return low, high
+
+
+def finite_part(given: Any) -> Any:
+    """A range with its infinite ends brought in. Anything else is left as it is."""
+    try:
+        low, high = (np.asarray(edge, dtype=float) for edge in given)
+        low = np.where(low == -np.inf, np.minimum(high, 0) - DEFAULT_REACH, low)
+        return low, np.where(high == np.inf, np.maximum(low, 0) + DEFAULT_REACH, high)
+    except (TypeError, ValueError):
+        return given
 
 
 def parameter_range(diagram: Diagram, name: str, given: Range | Simplex | None) -> Range:

@@ -49,6 +49,8 @@ class Search:
         self._refining_steps = max(REFINING_SHARE * budget * trial.steps, MIN_REFINING_STEPS)
         self._unchecked = 0
         self._found: int | None = None
+        # Whether finer steps agree on the counterexample.
+        self.settled = True
 
     def run(self, expired: Callable[[], bool] = lambda: False) -> Verdict:
         """Search until the budget is spent, or time has `expired`."""
@@ -157,7 +159,7 @@ class Search:
             if is_real(again := looked_at(simple)):
                 case, refined = simple, again
                 break
-        notes = []
+        notes, self.settled = [], refined.settled
         if not refined.settled:
             notes.append(
                 f"its margin does not settle as the step shrinks ({refined.history()}), so this "

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from loopwright.compose.diagram import Diagram
 from loopwright.compose.verify.inputs import Driven
 from loopwright.compose.verify.monitor import Array
-from loopwright.compose.verify.ranges import Range, Simplex
+from loopwright.compose.verify.ranges import Range, Simplex, parameter_range
 from loopwright.compose.verify.waveform import AMPLITUDES, waveform_ranges
 
 # A range of one sign is wide if its ends differ by this factor. One that reaches 0 has this depth.
@@ -250,6 +251,11 @@ class Space:
         parts = (group.legal(points[..., where]) for group, where in self._groups)
         return np.concatenate([points[..., :0], *parts], axis=-1)
 
+    def uniform(self, count: int, random: Generator) -> Array:
+        """Independent points, each as likely as any other."""
+        parts = (group.uniform(count, random) for group, _ in self._groups)
+        return np.hstack([np.empty((count, 0)), *parts])
+
     def draw(self, count: int, random: Generator) -> Array:
         """Points that cover the ranges."""
         return np.hstack([np.empty((count, 0)), *(g.draw(count, random) for g, _ in self._groups)])
@@ -296,6 +302,22 @@ class Space:
                     values = dict.fromkeys(group.simpler(point[stretch], index))
                     any(attempt(stretch.start + index, value) for value in values)
         return point
+
+
+def parameter_axes(diagram: Diagram, params: Mapping[str, Any]) -> list[Axes]:
+    """The axes of parameters and initial states with ranges."""
+    boxes = {name: parameter_range(diagram, name, given) for name, given in params.items()}
+    simplices = [
+        SimplexAxes(name, boxes.pop(name), given)
+        for name, given in params.items()
+        if isinstance(given, Simplex)
+    ]
+    return [*simplices, Axes(boxes)]
+
+
+def input_axes(inputs: Mapping[str, Driven], t_end: float, dt: float) -> list[Axes]:
+    """The axes of driven inputs."""
+    return [PiecesAxes(x) if x.pieces else WaveformAxes(x, t_end, dt) for x in inputs.values()]
 
 
 def _levels(low: Array, high: Array, shape: tuple[int, ...], random: Generator) -> Array:

@@ -1,0 +1,1 @@
+"""Proofs about a diagram's equations, in real numbers."""
