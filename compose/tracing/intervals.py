@@ -53,7 +53,9 @@ def of(value: Any) -> Interval:
 def around(value: Fraction) -> Interval:
     """The floats on either side of a fraction."""
     if abs(value) > sys.float_info.max:
-        return Interval(sys.float_info.max, INF) if value > 0 else Interval(-INF, -sys.float_info.max)
+        return (
+            Interval(sys.float_info.max, INF) if value > 0 else Interval(-INF, -sys.float_info.max)
+        )
     nearest = float(value)
     return _toward(nearest, value - Fraction(nearest))
 

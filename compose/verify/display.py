@@ -1,23 +1,15 @@
-"""How verdicts show in a notebook."""
+"""How verdicts show, as text and in a notebook."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from html import escape
+
+from loopwright.compose.support import notebook
 
 
 def html_table(title: str, rows: Iterable[tuple[str, object]], notes: Iterable[str] = ()) -> str:
-    """A table of headings and values. All text is escaped, and none is typeset as mathematics."""
-    left = 'style="text-align: left"'
-    body = "".join(
-        f"<tr><th {left}>{escape(heading)}</th><td {left}>{escape(str(value))}</td></tr>"
-        for heading, value in [*rows, *(("note", note) for note in notes)]
-    )
-    return (
-        '<table class="tex2jax_ignore mathjax_ignore">'
-        f'<thead><tr><th colspan="2" {left}>{escape(title)}</th></tr></thead>'
-        f"<tbody>{body}</tbody></table>"
-    )
+    """A table of names and values, with the notes first, where a long table cannot cut them."""
+    return notebook.html_table(title, (), [*(("note", note) for note in notes), *rows])
 
 
 def with_notes(text: str, notes: Iterable[str]) -> str:

@@ -17,7 +17,7 @@ from loopwright.compose.verify.formula import parse
 from loopwright.compose.verify.logic import warn_of_parts_at_start
 from loopwright.compose.verify.outcome import AMBIGUOUS_VECTOR
 from loopwright.compose.verify.properties import Agreement
-from loopwright.compose.verify.ranges import Pieces, Range, Simplex, parameter_range
+from loopwright.compose.verify.ranges import Pieces, Range
 from loopwright.compose.verify.searching import Search
 from loopwright.compose.verify.space import Space, input_axes, parameter_axes
 from loopwright.compose.verify.trial import Trial

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.model.flat import exposed_inputs
 from loopwright.compose.verify.ranges import Pieces, Range, range_of
 from loopwright.compose.verify.waveform import HeldNoise, Staircase, Waveform
 
@@ -59,41 +61,49 @@ def _drive(
 ) -> tuple[Diagram, Driven]:
     types, copy = diagram.signals(), diagram.copy()
     if name in diagram.blocks:
-        wires = [wire for wire in diagram.wires if wire[0].partition(".")[0] == name]
-        if len(used := dict.fromkeys(start for start, _ in wires)) > 1:
-            raise DiagramError(
-                f"inputs: {name} gives {' and '.join(used)}. Name the input ports to drive instead."
-            )
-        targets = [end for _, end in wires]
+        source, (own, wires) = name, _wires_from(diagram, name)
+        copy._wires = [w for w in copy._wires if name not in (end.partition(".")[0] for end in w)]
     else:
-        targets = list(diagram.inputs.get(name, [name]))
-    probe = copy.copy()
-    probe._inputs = {"probe": tuple(targets)}
-    ends = [end for end in probe.flattened().inputs["probe"] if end in types]
-    if not ends:
+        source, own = _unused(copy, "input_" + re.sub(r"\W", "_", name.rstrip("]"))), None
+        wires = [("", end) for end in copy._inputs.pop(name, [name])]
+        ends = [end for _, end in wires]
+        copy._wires = [w for w in copy._wires if {w[1], w[1].partition("[")[0]}.isdisjoint(ends)]
+    copy._wires += [(f"{source}.y{element}", end) for element, end in wires]
+    driven = dict(exposed_inputs(diagram))
+    ports = [port for element, end in wires if not element for port in driven.get(end, [end])]
+    kinds = [types[port] for port in ports if port in types] + ([own] if own else [])
+    kinds += [SignalType() for port in ports if port.partition("[")[0] in types]
+    if not kinds:
         known = [*diagram.inputs, *diagram.blocks, *(end for _, end in diagram.wires)]
         raise DiagramError(f"inputs: nothing is driven by {name!r}. {suggest(name, known)}")
     # A port that takes any value says less than the others.
-    kind = next((types[end] for end in ends if types[end].bounds), types[ends[0]])
-    pieces = int(given.count) if isinstance(given, Pieces) else None
-    low, high = range_of(
-        kind, (given.low, given.high) if isinstance(given, Pieces) else given, name
-    )
-    source = name if name in diagram.blocks else _unused(copy, f"input_{name.replace('.', '_')}")
-    own = types.get(f"{name}.y", kind)
+    kind = next((kind for kind in kinds if kind.bounds), kinds[0])
+    own, pieces = own or kind, None
+    if isinstance(given, Pieces):
+        given, pieces = (given.low, given.high), int(given.count)
+    low, high = range_of(kind, given, name)
     labels = own.labels if own.shape == kind.shape else None
-    copy._inputs.pop(name, None)
-    copy._wires = [wire for wire in copy._wires if wire[1] not in targets]
-    copy._wires += [(f"{source}.y", end) for end in targets]
     if pieces is not None:
         values = np.broadcast_to(np.clip(0.0, low, high), (pieces, *kind.shape))
         copy._blocks[source] = Staircase(values, float(t_end), own.unit, labels)
     else:
         copy._blocks[source] = Waveform(low, high, grid=grid, unit=own.unit, labels=labels)
         if grid is not None:
-            noise = copy.add(_unused(copy, f"{source}_noise"), HeldNoise(kind.shape, grid))
-            copy.connect(noise.y, f"{source}.w")
+            noise = _unused(copy, f"{source}_noise")
+            copy._blocks[noise] = HeldNoise(kind.shape, grid)
+            copy._wires.append((f"{noise}.y", f"{source}.w"))
     return copy, Driven(source, low, high, pieces, kind)
+
+
+def _wires_from(diagram: Diagram, name: str) -> tuple[SignalType | None, list[tuple[str, str]]]:
+    """The type of a source's output and, for each of its wires, the "[element]" and the end."""
+    starts = [(s.partition("["), end) for s, end in diagram.wires if s.partition(".")[0] == name]
+    used = list(dict.fromkeys(port for (port, _, _), _ in starts)) or [f"{name}.y"]
+    if len(used) > 1:
+        raise DiagramError(
+            f"inputs: {name} gives {' and '.join(used)}. Name the input ports to drive instead."
+        )
+    return diagram.signals().get(used[0]), [("".join(rest), end) for (_, *rest), end in starts]
 
 
 def _unused(diagram: Diagram, name: str) -> str:

@@ -30,7 +30,7 @@ def normal_form(node: Formula, negated: bool = False, bare: str | None = "all") 
     if node.kind == "implies":
         premise, conclusion = node.parts
         sides = normal_form(premise, not negated, bare), normal_form(conclusion, negated, bare)
-        return Formula("and" if negated else "or", sides)
+        return Formula("and" if negated else "or", sides, value="implies")
     kind = OPPOSITE[node.kind] if negated else node.kind
     if kind in COMPARISONS:
         comparison = Formula(kind, node.parts)
@@ -50,7 +50,7 @@ def conjuncts(node: Formula) -> tuple[Formula, ...]:
     if not 1 < math.prod(map(len, split)) <= (MAX_CONJUNCTS if node.kind == "or" else math.inf):
         return (node,)
     if node.kind == "or":
-        return tuple(Formula("or", (a, b)) for a in split[0] for b in split[1])
+        return tuple(replace(node, parts=(a, b)) for a in split[0] for b in split[1])
     return tuple(replace(node, parts=(part,)) for part in split[0])
 
 

@@ -133,6 +133,8 @@ class Monitor:
         if node.kind in QUANTIFIERS:
             values = self._condition(part, hopeful)
             element = int(np.argmax(values[member % len(values), :, row] == own))
+        elif node.kind == "or" and node.value == "implies" and own < 0:
+            pass  # the conclusion is at fault, and not the premise
         elif node.kind not in TEMPORAL:
             part = min(node.parts, key=lambda p: bool(series(p, hopeful)[row] != own))
         else:

@@ -40,8 +40,8 @@ from loopwright.compose.verify.ranges import (
 from loopwright.compose.verify.trial import Trial
 
 CAVEAT = (
-    "This is a proof about the equations in real numbers, for as long as their solution exists, "
-    "and not about the solver's steps in floats."
+    "A proof is about the equations in real numbers, for as long as their solution exists, "
+    "not about the solver's steps in floats."
 )
 PROVING_SHARE = 0.6
 # The steps and the cases of each search for a refutation, when no run is given.
@@ -137,7 +137,6 @@ def prove(
     >>> verify.prove(d, "always(abs(lag.y) <= 1.9)", inputs={"u": (-2, 2)}).status
     'refuted'
     """
-    import_extra("z3", "prove")
     if not isinstance(time_limit, numbers.Real) or not 0 < time_limit < math.inf:
         raise DiagramError(f"time_limit must be a positive number of seconds, not {time_limit!r}.")
     deadline = time.monotonic() + time_limit
@@ -151,6 +150,7 @@ class Attempt:
     """A specification with its ranges, which are cut to finite ones for runs."""
 
     def __init__(self, diagram: Diagram, spec: str | Agreement, params: Any, inputs: Any) -> None:
+        import_extra("z3", "prove")
         model_of(diagram)
         self._diagram, self._spec = diagram, spec
         self._text = spec.spec if isinstance(spec, Agreement) else spec

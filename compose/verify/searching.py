@@ -70,7 +70,9 @@ class Search:
         notes += self.coverage.notes() + self._row_notes(self._cases[closest])
         if self._trial.has("resources") and not self._noisy:
             notes.append(f"only the seed {self._seed} was tried.")
-        return Verdict(len(ran), least, None, tuple(notes))
+        settled = all(refined.settled for refined in self._refined.values())
+        conclusive = settled and not (self._unchecked or self.coverage.idle_premises)
+        return Verdict(len(ran), least, None, tuple(notes), conclusive)
 
     def _optimise(self, expired: Callable[[], bool]) -> None:
         optimiser = Optimiser(self._space, self._budget, self._seed, self._noisy)

@@ -21,12 +21,16 @@ class Verdict:
     counterexample : Counterexample or None
     notes : tuple of str
         What the search did not see, and where the solver misled it.
+    conclusive : bool
+        False for a pass that is no evidence: one whose premise never held, or whose runs the solver
+        left in doubt.
     """
 
     cases: int
     robustness: float
     counterexample: Counterexample | None
     notes: tuple[str, ...] = ()
+    conclusive: bool = True
 
     @property
     def holds(self) -> bool:

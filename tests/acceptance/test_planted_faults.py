@@ -8,6 +8,7 @@ import pytest
 
 from loopwright.blocks import Constant, Function, Gain, Integrator, RateLimit, Saturation, Sum
 from loopwright.compose import Block, Diagram, Input, Output, State, verify
+from loopwright.compose.verify.proving import Attempt
 from loopwright.systems.traffic import CubicMFD, MFDPlant, load_scenario
 from loopwright.systems.traffic.studies.properties import loop_properties, search_options
 
@@ -22,20 +23,19 @@ class Leaking(MFDPlant):
 
 
 class CountingTwice(MFDPlant):
-    def _cross(self, change, n, rates, u, admitted):
-        super()._cross(change, n, rates, u, admitted)
-        change[3] += u[0] * admitted[1] * rates[0] * n[1]
+    def _cross(self, change, outflow, u, admitted):
+        super()._cross(change, outflow, u, admitted)
+        change[3] += u[0] * admitted[1] * outflow[1]
 
 
 class DividingByZero(MFDPlant):
-    def _leaving(self, n, capacity):
-        totals = super()._leaving(n, capacity)[1]
-        return [np.divide(mfd(x), x) for mfd, x in zip(self.mfds, totals, strict=True)], totals
+    def _rates(self, totals, capacity):
+        return np.array([np.divide(mfd(x), x) for mfd, x in zip(self.mfds, totals, strict=True)])
 
 
 class IgnoringJam(MFDPlant):
-    def _cross(self, change, n, rates, u, admitted):
-        super()._cross(change, n, rates, u, [1.0, 1.0])
+    def _cross(self, change, outflow, u, admitted):
+        super()._cross(change, outflow, u, np.ones(2))
 
 
 def city(broken, title):
@@ -146,6 +146,19 @@ def test_a_fault_in_a_loop(name):
         assert verify.falsify(d, spec, seed=seed, **options).robustness < 0
     d, spec, options = LOOPS[name](faulty=False)
     verify.assert_holds(d, spec, **options)
+
+
+PROVABLE = {*list(LOOPS)[:4], "missing_limit", "draining_below_empty", "narrow_window"}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (i < 4)) for i, n in enumerate(LOOPS)]
+)
+def test_no_fault_is_proved(name):
+    for faulty in [True, *[False] * (name in PROVABLE)]:
+        d, spec, options = LOOPS[name](faulty)
+        proof = Attempt(d, spec, options.get("params"), options.get("inputs")).prove(30)
+        assert proof.status == ("unknown" if faulty else "proved"), proof.reason
 
 
 @pytest.mark.slow

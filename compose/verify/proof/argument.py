@@ -43,7 +43,7 @@ def argue(system: System, formula: Formula, seconds: float) -> str:
         if invariants.facts != before:
             goals = [goal for goal in goals if not follows(goal, invariants.facts)]
         if not goals:
-            return "it follows from bounds that hold at the start, and that the flow and the jumps keep"
+            return "it follows from an invariant of the flow and the jumps"
     used = set(graph.needed([goals[0].node]))
     fault = next((text for node, text in reversed(faults.items()) if node in used), "")
     reason = f"no invariant was found that gives {goals[0].text}" + (f": {fault}" if fault else "")

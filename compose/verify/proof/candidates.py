@@ -9,9 +9,9 @@ import numpy as np
 
 from loopwright.compose.tracing.derivatives import tangents
 from loopwright.compose.tracing.graph import OPERATIONS
-from loopwright.compose.tracing.intervals import ANY
+from loopwright.compose.tracing.intervals import ANY, meet
 from loopwright.compose.verify.proof.claims import Hint
-from loopwright.compose.verify.proof.expressions import enclose, leaves
+from loopwright.compose.verify.proof.expressions import enclose, is_affine, leaves
 from loopwright.compose.verify.proof.invariants import Candidate
 from loopwright.compose.verify.proof.system import System, element_name
 
@@ -21,20 +21,26 @@ MAX_THRESHOLDS, MAX_BOXED_STATES, MAX_ELLIPSOID_STATES = 24, 40, 4
 NEWTON_STEPS = 8
 
 
-def guesses(system: System, hints: Sequence[Hint], goals: Sequence[int]) -> Iterator[list[Candidate]]:
+def guesses(
+    system: System, hints: Sequence[Hint], goals: Sequence[int]
+) -> Iterator[list[Candidate]]:
     """Ever larger sets of candidates for these goals."""
     variables = system.influences(goals)
-    hints = [h for h in hints if leaves(system.graph, [h.small, h.large]) <= variables | system.parameters]
+    hints = [
+        h
+        for h in hints
+        if leaves(system.graph, [h.small, h.large]) <= variables | system.parameters
+    ]
 
     def stated() -> list[Candidate]:
         return [candidate for hint in hints for candidate in _stated(system, hint)]
 
     yield _merged(stated())
-    yield _merged([*stated(), *_declared(system, variables)])
+    yield _merged([*stated(), *_unimplied(system, [*_declared(system, variables)])])
     states = sorted(variables & system.start.keys())
     if len(states) <= MAX_BOXED_STATES:
         boxes = _boxes(system, states, variables, stated())
-        yield _merged([*stated(), *_declared(system, variables), *boxes])
+        yield _merged([*stated(), *_unimplied(system, [*_declared(system, variables)]), *boxes])
     for ellipsoid in _ellipsoids(system, [n for n in states if n in system.rates], stated()):
         yield [ellipsoid]
 
@@ -47,6 +53,21 @@ def _merged(candidates: Iterable[Candidate]) -> list[Candidate]:
     return list(merged.values())
 
 
+def _unimplied(system: System, candidates: list[Candidate]) -> Iterator[Candidate]:
+    """Leave out bounds on sums that the bounds on their terms give, as they are hard to keep."""
+    graph = system.graph
+    for each in candidates:
+        if graph.operands(each.node):
+            terms = {c.node: c.within() for c in candidates if c.sign == each.sign}
+            del terms[each.node]
+            found = (enclose(graph, [each.node], {**system.facts, **terms}) or {}).get(
+                each.node, ANY
+            )
+            if meet(found, each.within()) == found:
+                continue
+        yield each
+
+
 def _stated(system: System, hint: Hint) -> Iterator[Candidate]:
     """The comparison itself and, against a tolerance, that there is no error at all."""
     graph = system.graph
@@ -56,7 +77,10 @@ def _stated(system: System, hint: Hint) -> Iterator[Candidate]:
     elif small is not None:
         forms = [(hint.large, -1.0, -small)]
     else:
-        forms = [(hint.small, 1.0, 0.0), (graph.apply("subtract", hint.small, hint.large), 1.0, 0.0)]
+        forms = [
+            (hint.small, 1.0, 0.0),
+            (graph.apply("subtract", hint.small, hint.large), 1.0, 0.0),
+        ]
     for node, sign, bound in forms:
         while graph.nodes[node][0] == "negative":
             node, sign = graph.nodes[node][1], -sign
@@ -66,12 +90,13 @@ def _stated(system: System, hint: Hint) -> Iterator[Candidate]:
 
 
 def _declared(system: System, variables: set[int]) -> Iterator[Candidate]:
-    """The bounds that ports and states declare."""
+    """The bounds that states, and the ports that are affine in them, declare."""
     model = system.model
     for name, kind in model.types.items():
         nodes = system.between.get(model.source(name), []) if kind.bounds else []
         for index, node in enumerate(nodes if len(nodes) == math.prod(kind.shape) else []):
-            if system.is_state_function(node) and leaves(system.graph, [node]) <= variables:
+            plain = system.is_state_function(node) and is_affine(system.graph, node, system.rates)
+            if plain and leaves(system.graph, [node]) <= variables:
                 for sign, edge in zip((-1.0, 1.0), kind.bounds or (), strict=True):
                     if edge is not None:
                         bound = float(np.broadcast_to(np.ravel(edge), len(nodes))[index])
@@ -82,7 +107,9 @@ def _boxes(
     system: System, states: list[int], variables: set[int], stated: list[Candidate]
 ) -> Iterator[Candidate]:
     """For each state, the numbers that stand in the specification, the ranges and the equations."""
-    laws = [law[n] for law in (system.rates, *(j.new for j in system.jumps)) for n in states if n in law]
+    laws = [
+        law[n] for law in (system.rates, *(j.new for j in system.jumps)) for n in states if n in law
+    ]
     ranges = enclose(system.graph, [*laws, *variables], system.facts) or {}
     numbers = [0.0, *(bound for candidate in stated for bound in candidate.bounds)]
     for node in sorted(ranges, key=lambda n: n not in variables):
@@ -139,7 +166,9 @@ def linearised(
     for node in system.names:
         low, high = system.facts.get(node, ANY)
         finite = math.isfinite(high - low)
-        loads[graph.nodes[node][1]] = np.float64((low + high) / 2 if finite else min(max(1, low), high))
+        loads[graph.nodes[node][1]] = np.float64(
+            (low + high) / 2 if finite else min(max(1, low), high)
+        )
     slots = [graph.nodes[state][1] for state in states]
     loads |= zip(slots, at, strict=True)
     rows, zero = tangents(graph, roots, slots), graph.constant(0.0)

@@ -183,7 +183,9 @@ class Claims:
 
     def _each(self, node: Formula, parts: list[list[int]]) -> list[int]:
         check_sizes(node, set(map(len, parts)))
-        return list(map(functools.partial(self._graph.apply, OPERATIONS[node.kind]), *_broadcast(parts)))
+        return list(
+            map(functools.partial(self._graph.apply, OPERATIONS[node.kind]), *_broadcast(parts))
+        )
 
     def _reduced(self, kind: str, nodes: list[int]) -> int:
         return functools.reduce(functools.partial(self._graph.apply, OPERATIONS[kind]), nodes)

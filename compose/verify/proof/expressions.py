@@ -21,25 +21,28 @@ Polynomial = dict[tuple[int, ...], Fraction]
 MAX_TERMS = 20_000
 INTERVAL_FORMS = forms("interval")
 RELATIONS = ("less", "less_equal", "equal")
-# These are locally Lipschitz wherever they are defined.
-LIPSCHITZ = frozenset(
-    "add subtract multiply divide negative minimum maximum absolute hypot exp exp2 expm1 log log2 "
-    "log10 log1p sin cos tan arctan sinh cosh tanh arcsinh arctanh erf erfc array".split()
-)
-# These are defined for every real operand.
-TOTAL = frozenset(
+_TAME = (
     "add subtract multiply negative minimum maximum absolute hypot exp exp2 expm1 sin cos arctan "
-    "arctan2 sinh cosh tanh arcsinh erf erfc cbrt sign copysign floor ceil trunc rint float32 less "
-    "less_equal equal where array gather search search_below load".split()
+    "sinh cosh tanh arcsinh erf erfc array load "
 )
+_ROUGH = "arctan2 cbrt sign copysign floor ceil trunc rint float32 where gather search search_below"
+# Those that are locally Lipschitz wherever they are defined, and those defined for all reals.
+LIPSCHITZ = frozenset([*_TAME.split(), "divide", "log", "log2", "log10", "log1p", "tan", "arctanh"])
+TOTAL = frozenset([*_TAME.split(), *_ROUGH.split(), *RELATIONS])
 
 
 class Unprovable(Exception):
     """The reason why there is no proof."""
 
 
-def substitute(graph: Graph, roots: Sequence[int], new: Mapping[int, int]) -> list[int]:
-    """The roots with some leaves replaced. Arrays and sums of products are written out."""
+def substitute(
+    graph: Graph, roots: Sequence[int], new: Mapping[int, int], defined: bool = False
+) -> list[int]:
+    """The roots with some leaves replaced. Arrays and sums of products are written out.
+
+    If they are known to be `defined`, a branch that is NaN is never taken, and is left out.
+    """
+    nan = graph.constant(math.nan)
     done: dict[int, int] = {}
     for index in graph.needed(roots):
         operation, *rest = graph.nodes[index]
@@ -51,8 +54,12 @@ def substitute(graph: Graph, roots: Sequence[int], new: Mapping[int, int]) -> li
             loads = [graph.node("load", slot) for slot in graph.slots_of(index)]
             done[index] = graph.node("array", *(new.get(load, load) for load in loads))
         elif operation == "dot":
-            products = map(functools.partial(graph.apply, "multiply"), operands[::2], operands[1::2])
+            products = map(
+                functools.partial(graph.apply, "multiply"), operands[::2], operands[1::2]
+            )
             done[index] = functools.reduce(functools.partial(graph.apply, "add"), products)
+        elif defined and operation == "where" and nan in operands[1:]:
+            done[index] = operands[2] if operands[1] == nan else operands[1]
         elif not operands or operands == rest:
             done[index] = new.get(index, index)
         elif operation == "array":
@@ -170,7 +177,7 @@ def is_lipschitz(graph: Graph, root: int, variables: Collection[int], facts: Fac
         if index not in variables and varying.isdisjoint(operands):
             continue
         varying.add(index)
-        if operation in LIPSCHITZ or operation == "load":
+        if operation in LIPSCHITZ:
             continue
         if operation in ("where", "gather"):
             if operands[operation == "gather"] in varying:

@@ -72,7 +72,7 @@ class Scope:
         for column in np.array([np.ravel(values[name]) for values in self._values]).T:
             if np.array_equal(column, np.full_like(column, column[0]), equal_nan=True):
                 found.append(float(column[0]))
-            elif (copies := np.flatnonzero((self._points.T == column).all(axis=1))).size:
+            elif (copies := np.flatnonzero((column == self._points.T).all(axis=1))).size:
                 found.append(int(copies[0]))
             else:
                 found.append(None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import time
 from collections.abc import Mapping
@@ -182,7 +183,11 @@ class _Encoding:
         one, zero = self._number(1), self._number(0)
         if operation == "power":
             exponent = exact(self._ranges[operands[1]])
-            if exponent is None or exponent.denominator > 1 or not 0 < abs(exponent) <= MAX_EXPONENT:
+            if (
+                exponent is None
+                or exponent.denominator > 1
+                or not 0 < abs(exponent) <= MAX_EXPONENT
+            ):
                 return None
             product = z3.Product([a] * abs(int(exponent)))
             return product if exponent > 0 else 1 / product
@@ -191,7 +196,7 @@ class _Encoding:
             return functools.reduce(lambda rest, p: z3.If(b < p[0], p[1], rest), picks, a[-1])
         if operation in ("search", "search_below") and a:
             items = self._ranges[operands[0]]
-            if all(x.high <= y.low for x, y in zip(items, items[1:], strict=False)):
+            if all(x.high <= y.low for x, y in itertools.pairwise(items)):
                 passed = [x <= b if operation == "search" else x < b for x in a]
                 return z3.Sum([z3.If(each, one, zero) for each in passed])
         rules = {

@@ -171,7 +171,9 @@ class System:
         for path, node in self.model.nodes.items():
             period = None if node.period is None else self.graph.constant(float(node.period))
             values[f"{path}.dt"] = [step if period is None else period]
-            for name in (f"{path}.{local}" for local in [*node.states, *node.sampled, *node.delays]):
+            for name in (
+                f"{path}.{local}" for local in [*node.states, *node.sampled, *node.delays]
+            ):
                 values[name] = self._vector(name)
                 self.first |= zip(values[name], self._given(name), strict=True)
             for local, random in node.randoms.items():
@@ -250,7 +252,9 @@ class System:
         return self.graph.apply("maximum", a, b)
 
     def _if(self, flag: int, new: Mapping[str, list[int]]) -> dict[int, int]:
-        pairs = (pair for n, nodes in new.items() for pair in zip(self.between[n], nodes, strict=True))
+        pairs = (
+            pair for n, nodes in new.items() for pair in zip(self.between[n], nodes, strict=True)
+        )
         return {old: self.graph.apply("where", flag, value, old) for old, value in pairs}
 
     def _call(self, bound: BoundCall, values: Signals) -> Signals:
@@ -266,8 +270,12 @@ class System:
             reason = str(error.__cause__ or error).rstrip(".")
             raise Unprovable(f"`{method}` of {path} cannot be traced: {reason}") from error
         results = [substitute(self.graph, nodes_of(self.graph, value), {}) for value in traced]
-        flat, when = [n for nodes in results for n in nodes], "rows" if values is self.row else "flow"
+        flat, when = (
+            [n for nodes in results for n in nodes],
+            "rows" if values is self.row else "flow",
+        )
         self.computed.append(Computed(f"`{method}` of {path}", flat, when))
+        results = [substitute(self.graph, nodes, {}, defined=True) for nodes in results]
         return dict(zip(bound.targets, results, strict=True))
 
 
