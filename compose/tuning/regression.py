@@ -13,6 +13,8 @@ from loopwright.compose.verify.monitor import Array
 DIFFERENCE_STEP = 1e-5
 # In standard deviations. Gaussian noise passes it once in 16,000 values.
 OUTLIER = 4.0
+# In standard deviations, for 95% of the efficiency of least squares under Gaussian noise.
+CAUCHY_WIDTH = 2.385
 MAD_TO_STD = 1.4826
 FAILED_RESIDUAL = 1e30
 # Central differences are good to about 1e-9, so a direction under this is one of no effect.
@@ -37,7 +39,7 @@ class Regression:
     ) -> None:
         self._predict, self._measured, self._groups = predict, measured, groups
         (self._low, self._high), self._scale = limits, scale
-        self.spread = self._by_group(measured, lambda y: np.std(y) or abs(y).max() or 1.0)
+        self.spread = self._by_group(measured, _spread)
 
     def residuals(self, points: Array) -> Array:
         """Predicted less measured, by point. A failed run is far off."""
@@ -46,7 +48,7 @@ class Regression:
 
     def misfit(self, points: Array) -> Array:
         """A robust measure by which to rank points, whatever the units of the sensors."""
-        sizes = abs(self.residuals(points)) / self.spread
+        sizes = np.log1p(abs(self.residuals(points)) / self.spread)
         groups = [sizes[:, self._groups == group] for group in np.unique(self._groups)]
         return sum(g.shape[1] * np.log(g.mean(axis=1) + 1e-300) for g in groups)
 
@@ -78,7 +80,8 @@ class Regression:
             np.ones(len(start)),
             lambda z: weights[:, None] * self.jacobian(point(z)) * scale,
             bounds=(1 + (self._low - start) / scale, 1 + (self._high - start) / scale),
-            loss="soft_l1" if kept is None else "linear",
+            loss="cauchy" if kept is None else "linear",
+            f_scale=CAUCHY_WIDTH,
             ftol=1e-6 if kept is None else 1e-10,
             xtol=1e-9,
             gtol=1e-12,
@@ -101,6 +104,11 @@ class Regression:
         for group in np.unique(self._groups):
             found[self._groups == group] = measure(values[self._groups == group])
         return found
+
+
+def _spread(values: Array) -> float:
+    """Like a standard deviation, but a few values such as -9999 do not move it."""
+    return np.ptp(np.quantile(values, [0.1, 0.9])) / 2.5 or np.std(values) or abs(values[0]) or 1.0
 
 
 def _robust_size(sizes: Array) -> float:

@@ -1,0 +1,46 @@
+import pytest
+
+from loopwright.blocks import PID, Constant, Sum
+from loopwright.compose import Block, Diagram, Input, Output, State
+
+
+class Spring(Block):
+    mass: float = 1.0
+    damping: float = 0.6
+    stiffness: float = 1.0
+    x0: float = 0.0
+
+    u = Input()
+    y = Output()
+    x = State("x0")
+    v = State(0.0)
+
+    def output(self, x):
+        return x
+
+    def derivative(self, x, v, u):
+        return v, (u - self.damping * v - self.stiffness * x) / self.mass
+
+
+@pytest.fixture
+def spring():
+    d = Diagram()
+    d.connect(d.add("force", Constant(1.0)).y, d.add("plant", Spring()).u)
+    return d
+
+
+@pytest.fixture
+def pid_loop():
+    d = Diagram()
+    d.add("r", Constant(1.0))
+    d.add("e", Sum("+-"))
+    d.add("pid", PID(1.0, 0.2, 0.0, tf=0.1, on_error=True))
+    d.add("plant", Spring())
+    for source, target in [
+        ("r.y", "e.u1"),
+        ("plant.y", "e.u2"),
+        ("e.y", "pid.u"),
+        ("pid.y", "plant.u"),
+    ]:
+        d.connect(source, target)
+    return d

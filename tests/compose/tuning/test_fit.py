@@ -1,0 +1,151 @@
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from scipy.optimize import curve_fit
+from scipy.signal import lfilter
+
+from loopwright.blocks import Gain, Integrator
+from loopwright.compose import DataError, Diagram, DiagramError
+from loopwright.compose.tuning.fit import fit
+
+TRUTH = {"plant.mass": 2.0, "plant.damping": 0.8, "plant.stiffness": 3.0}
+RANGES = dict.fromkeys(TRUTH, (0.1, 10))
+COLUMNS = {"inputs": {"force": "u"}, "outputs": {"plant.y": "y"}, "dt": 0.02}
+
+
+def experiment(seed, x0=0.0, noise=0.01, rows=120):
+    """The spring's exact response to a held force, at uneven times."""
+    random = np.random.default_rng(seed)
+    t = np.append(0, np.cumsum(random.uniform(0.05, 0.25, rows - 1)))
+    u = np.repeat(random.uniform(-2, 2, rows // 10), 10)
+    rates = np.array([[0, 1, 0], [-1.5, -0.4, 0.5], [0, 0, 0]])
+    states = [np.array([x0, 0.0])]
+    for step, force in zip(np.diff(t), u, strict=False):
+        states.append((expm(rates * step) @ [*states[-1], force])[:2])
+    return {"t": t, "u": u, "y": np.array(states)[:, 0] + noise * random.normal(size=rows)}
+
+
+def covers(found, truth=TRUTH):
+    return [
+        found.intervals[name][0] < value < found.intervals[name][1] for name, value in truth.items()
+    ]
+
+
+def test_a_log_with_uneven_times_gaps_and_outliers(spring, tmp_path):
+    log = experiment(1)
+    log["y"][[7, 50, 51, 90]] = 3.0, -9999.0, 0.9, 5.0
+    log["y"][20:35], log["u"][[3, 44]] = np.nan, np.nan
+    found = fit(spring, log, params=RANGES, **COLUMNS)
+    assert found.params == pytest.approx(TRUTH, rel=0.02)
+    assert all(covers(found)) and not found.warnings
+    assert np.flatnonzero(found.logs[0].outliers["plant.y"]).tolist() == [7, 50, 51, 90]
+    assert found.noise["plant.y"] == pytest.approx(0.01, rel=0.2)
+    assert found.diagram.parameters()["plant.mass"] == found.params["plant.mass"]
+    assert len(found.plot(tmp_path / "fit.png").axes) == 2
+
+
+def test_each_experiment_has_its_own_start(spring):
+    logs = [experiment(2, 0.5), experiment(3, -1.0), experiment(4, 0.0, rows=60)]
+    found = fit(spring, logs, params=RANGES | {"plant.x0": (-2, 2)}, **COLUMNS)
+    assert found.params == pytest.approx(TRUTH | {"plant.x0": 0.5}, rel=0.02)
+    assert [log.params["plant.x0"] for log in found.logs] == pytest.approx([0.5, -1, 0], abs=0.02)
+    starts = [{"plant.x0": x0} for x0 in (0.5, -1.0, 0.0)]
+    assert fit(spring, logs, params=RANGES, given=starts, **COLUMNS).params == pytest.approx(
+        TRUTH, rel=0.02
+    )
+
+
+def test_estimates_and_intervals_match_scipys():
+    d = Diagram()
+    d.connect(d.add("x", Integrator(1.0)).y, d.add("k", Gain(-1.0)).u)
+    d.connect("k.y", "x.u")
+    t = np.arange(5, 105) / 20
+    y = 3 * np.exp(-0.7 * t) + np.random.default_rng(0).normal(0, 0.05, 100)
+    values, covariance = curve_fit(lambda t, k, x0: x0 * np.exp(k * t), t, y, [-1, 1])
+    found = fit(
+        d, {"Time": t, "y": y}, inputs={}, outputs={"x.y": "y"}, params=["k.gain", "x.x0"], dt=0.05
+    )
+    assert list(found.params.values()) == pytest.approx(values, rel=1e-5)
+    halves = np.ptp(list(found.intervals.values()), axis=1) / 2
+    assert halves == pytest.approx(1.9845 * np.sqrt(np.diag(covariance)), rel=0.01)
+
+
+def test_an_output_that_jumps_with_its_input_between_steps():
+    d = Diagram()
+    d.expose_input("u", d.add("k", Gain(1.0)).u)
+    log = experiment(5)
+    log["u"] = np.random.default_rng(0).normal(size=120)
+    log["y"] = 2.5 * log["u"]
+    options = {"inputs": {"u": "u"}, "outputs": {"k.y": "y"}, "robust": False}
+    assert fit(d, log, params={"k.gain": (0, 9)}, dt=0.02, **options).params[
+        "k.gain"
+    ] == pytest.approx(2.5)
+
+
+def test_a_file_as_a_spreadsheet_saves_it(spring, tmp_path):
+    log, path = experiment(6), tmp_path / "rig.csv"
+    rows = [
+        f"{1000 * (t + 500):.3f};{u:.6f};{y:.6f}".replace(".", ",")
+        for t, u, y in zip(*log.values(), strict=True)
+    ]
+    path.write_text("\n".join(["Rig 4", "Time (ms);U;Y", *rows]), encoding="utf-16")
+    clean = fit(spring, log, params=RANGES, **COLUMNS)
+    assert fit(spring, path, params=RANGES, **COLUMNS).params == pytest.approx(
+        clean.params, rel=1e-4
+    )
+
+
+def test_parameters_that_trade_off_or_do_nothing_are_named(spring):
+    spring.disconnect("plant.u")
+    spring.connect("force.y", spring.add("motor", Gain(1.0)).u)
+    spring.connect("motor.y", "plant.u")
+    spring.connect("force.y", spring.add("spare", Gain(1.0)).u)
+    with pytest.warns(UserWarning) as caught:
+        found = fit(
+            spring,
+            experiment(7),
+            params=RANGES | {"motor.gain": (0.1, 5), "spare.gain": (0, 5)},
+            **COLUMNS,
+        )
+    first, second = (str(warning.message) for warning in caught)
+    assert "plant.stiffness and motor.gain apart" in first and "spare.gain" in second
+    assert found.intervals["motor.gain"] == (-np.inf, np.inf)
+
+
+def test_a_wrong_model_is_doubted(spring):
+    with pytest.warns(UserWarning) as caught:
+        fit(spring, experiment(8), params={"plant.damping": (0.1, 10)}, **COLUMNS)
+    assert any("pattern" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("log", "options", "words"),
+    [
+        ({"t": [0, 1, 2, 3], "u": [1] * 4}, {}, "no column 'y'"),
+        ({"when": [0, 1], "u": [1, 1], "y": [0, 1]}, {}, "time="),
+        ({"t": [0, 1, 2], "u": [1, 1], "y": [0, 1, 2]}, {}, "3 times, but 2"),
+        ({"t": [0, 1, 2, 0, 1], "u": [1] * 5, "y": [0] * 5}, {}, "row 3: the time goes back"),
+        ({"t": [0, 1], "u": [1, 1], "y": [0, 1]}, {}, "cannot fix 3"),
+        ({"t": [0, 1], "u": [1, 1], "y": [None] * 2}, {}, "no values under y"),
+        ({"t": [0, 1e9], "u": [1, 1], "y": [0, 1]}, {}, "unit of its times"),
+        ({}, {"inputs": {"forse": "u"}}, "Did you mean 'force'"),
+        ({}, {"params": {"force.value": (0, 1)}}, "takes its place"),
+    ],
+)
+def test_mistakes_are_explained(spring, log, options, words):
+    with pytest.raises((DataError, DiagramError), match=words):
+        fit(spring, log, **COLUMNS | {"params": RANGES} | options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the residuals follow")
+@pytest.mark.parametrize("memory", [0.0, 0.7])
+def test_intervals_cover_the_truth(spring, memory):
+    hits = []
+    for seed in range(100):
+        log, random = experiment(seed, noise=0.0), np.random.default_rng(1000 + seed)
+        log["y"] += lfilter([0.02], [1, -memory], random.normal(size=120))
+        log["y"][random.choice(120, 3)] += 1.0
+        hits.append(covers(fit(spring, log, params=RANGES, **COLUMNS)))
+    print(np.sum(hits, axis=0))
+    assert np.sum(hits, axis=0).min() >= 88
