@@ -38,8 +38,10 @@ def bode(
 
     def mark(axes: Any, at: float, start: float, end: float, text: str) -> None:
         axes.plot([at, at], [start, end], color=colour, marker="_", markersize=9, linewidth=2)
-        place = {"xytext": (-6, 0), "textcoords": "offset points", "ha": "right", "va": "center"}
-        axes.annotate(text, (at, (start + end) / 2), color=colour, **place)
+        # On the other side of the line from the curve.
+        rise, side = (4, "bottom") if end < start else (-4, "top")
+        place = {"xytext": (3, rise), "textcoords": "offset points", "ha": "left", "va": side}
+        axes.annotate(text, (at, start), color=colour, **place)
         for panel in (upper, lower):
             panel.axvline(at, color=colour, linestyle=":", linewidth=0.8)
 
@@ -53,10 +55,12 @@ def bode(
     for panel, level in [(upper, 0.0), *((lower, edge) for edge in edges)]:
         panel.axhline(level, color="0.35", linewidth=0.8, zorder=1)
         panel.grid(True, alpha=0.3)
+        panel.margins(y=0.12)
     upper.set_ylabel("gain (dB)")
     lower.set(ylabel="phase (degrees)", xlabel="frequency (rad/s)")
     verdict = " (unstable)" * (margins.stable is False)
-    upper.set_title(f"Loop gain at {margins.wire}{verdict}", parse_math=False)
+    title = f"Loop gain at {margins.wire}{verdict}"
+    upper.set_title("Loop gains" if upper.get_title() else title, parse_math=False)
     if label:
         upper.legend()
     figure = upper.figure

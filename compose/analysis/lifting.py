@@ -129,11 +129,12 @@ class Lifted:
         return self.A + gain * self.B @ inverse @ self.C, inverse
 
     def _waves(self, frequencies: np.ndarray) -> Iterator[np.ndarray]:
-        """For each sampler at the cut, its samples of each frequency, of unit length."""
+        """For each sampler at the cut, its samples of each frequency that it can tell."""
         nodes, ticks = np.transpose(self._cuts)
         for node in np.unique(nodes):
             share = (nodes == node) / np.sqrt(np.sum(nodes == node))
-            yield np.exp(1j * self.step * np.outer(frequencies, ticks)) * share
+            seen = abs(frequencies) * self._flow.times[node] <= np.pi * (1 + 1e-9)
+            yield np.exp(1j * self.step * np.outer(frequencies, ticks)) * np.outer(seen, share)
 
     def _matrix(self, frequency: float) -> np.ndarray:
         z = np.full((1, len(self.A)), np.exp(1j * frequency * self.frame))
