@@ -10,6 +10,7 @@ import numpy as np
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, Typed
 from loopwright.compose import Input, Signal
+from loopwright.compose.tracing.indexing import rows_at
 
 # From the count of points that a value has reached, the points before and after it.
 NEIGHBOURS = np.array([-1, 0])
@@ -30,31 +31,32 @@ class _Tabulated(Typed):
 class Table(_Tabulated):
     """A profile in time, with one value or one row of `values` for each of `times`.
 
-        y = values[k]                    for times[k] ≤ t < times[k+1], if "hold"
-        y = the line to values[k+1]      if "linear"
+            y = values[k]                    for times[k] ≤ t < times[k+1], if "hold"
+            y = the line to values[k+1]      if "linear"
 
-    A time that is given twice is a jump, from the first of its values to the second.
+        A time that is given twice is a jump, from the first of its values to the second.
 
-    Parameters
-    ----------
-    times : array_like
-        In order.
-    values : array_like
-        A number or a row for each time.
-    interpolation : {"hold", "linear"}
-        What happens between the times.
-    unit : str, optional
-        The unit of `y`.
-    labels : sequence of str, optional
-        A name for each element of `y`.
+        Parameters
+        ----------
+        times : array_like
+            In order.
+        values : array_like
+            A number or a row for each time.
+        interpolation : {"hold", "linear"}
+            What happens between the times.
+        unit : str, optional
+            The unit of `y`.
+        labels : sequence of str, optional
+            A name for each element of `y`.
 
-    Examples
-    --------
-    >>> from loopwright.compose import Diagram, simulate
-    >>> d = Diagram()
-    >>> _ = d.add("saw", Table([0, 2, 2, 4], [0, 1, 0, 1], "linear"))
-    >>> simulate(d, 4, 1)["saw.y"].tolist()
-    [0.0, 0.5, 0.0, 0.5, 1.0]
+        Examples
+        --------
+        >>> from loopwright.compose import Diagram, simulate
+    from loopwright.compose.tracing.indexing import rows_at
+        >>> d = Diagram()
+        >>> _ = d.add("saw", Table([0, 2, 2, 4], [0, 1, 0, 1], "linear"))
+        >>> simulate(d, 4, 1)["saw.y"].tolist()
+        [0.0, 0.5, 0.0, 0.5, 1.0]
     """
 
     times: Numbers
@@ -76,10 +78,10 @@ class Table(_Tabulated):
 
     def output(self, t: Signal, t_mid: Signal) -> Signal:
         if self.interpolation == "hold":
-            reached = self.times.searchsorted(t_mid, "right")
-            return self.values.take(reached - 1, axis=0, mode="clip")
+            reached = np.searchsorted(self.times, t_mid, "right")
+            return rows_at(self.values, reached - 1)
         ends, share = _locate(self.times, t, t + NUDGE * (t_mid - t))
-        return _blend(self.values.take(ends, axis=0, mode="clip"), share)
+        return _blend(rows_at(self.values, ends), share)
 
     def jumps(self, t_end: float) -> Iterable[float]:
         return self.times
@@ -120,7 +122,7 @@ class Lookup(_Tabulated):
         ends, share = _locate(self.points, u, u)
         if np.ndim(share):
             share = share.reshape(share.shape + (1,) * (self.values.ndim - 1))
-        return _blend(self.values.take(ends, axis=0, mode="clip"), share)
+        return _blend(rows_at(self.values, ends), share)
 
 
 class Lookup2D(_Tabulated):
@@ -156,7 +158,7 @@ class Lookup2D(_Tabulated):
         height, width, *rest = self.values.shape
         (i, down), (j, across) = _locate(self.rows, u1, u1), _locate(self.columns, u2, u2)
         i, j = np.minimum(np.maximum(i, 0), height - 1), np.minimum(np.maximum(j, 0), width - 1)
-        corners = self.values.reshape(-1, *rest).take(i[:, None] * width + j, axis=0, mode="clip")
+        corners = rows_at(self.values.reshape(-1, *rest), i[:, None] * width + j)
         return _blend(_blend(corners, down), across)
 
 
@@ -165,8 +167,8 @@ def _locate(grid: Any, x: Signal, near: Signal) -> tuple[Signal, Signal]:
 
     Outside the grid one end is out of range, and stands for the other.
     """
-    ends = np.add.outer(NEIGHBOURS, grid.searchsorted(near, "right"))
-    start, end = grid.take(ends, mode="clip")
+    ends = np.add.outer(NEIGHBOURS, np.searchsorted(grid, near, "right"))
+    start, end = rows_at(grid, ends)
     return ends, (x - start) / (end - start + (end == start))
 
 

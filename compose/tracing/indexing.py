@@ -187,6 +187,13 @@ def _take(a: Any, indices: Any, axis: Any = None, out: Any = None, mode: str = "
     return _each(functools.partial(Column(a).apply, "gather"), places)
 
 
+def rows_at(table: Any, places: Any) -> Any:
+    """The rows of a table at these places, or at its nearest end. Either may be traced."""
+    if type(places) in (Symbol, SymbolArray):
+        return _take(table, places, 0, mode="clip")
+    return table.take(places, 0, mode="clip")
+
+
 def _sorted_column(values: Any, function: str) -> Column:
     column = Column(values)
     if np.ndim(values) != 1:

@@ -109,6 +109,12 @@ def refuse(reason: str, kind: type[Untraceable] = Untraceable) -> NoReturn:
     raise error
 
 
+def shadowed(value: Any) -> Any:
+    """A value as the trace in progress must see it, for code of this package that calls blocks."""
+    path = _PATH.get()
+    return value if path is None or path.tracing.shadows is None else path.tracing.shadows.of(value)
+
+
 def is_strict() -> bool:
     """Whether signed zeros and infinities must come out as in NumPy."""
     path = _PATH.get()

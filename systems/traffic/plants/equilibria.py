@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from loopwright.blocks import checks
 from loopwright.compose import Block, DiagramError, Output, Signal
+from loopwright.compose.tracing.indexing import rows_at
 from loopwright.systems.traffic.plants.accumulation import THROTTLE_BAND, MFDPlant
 from loopwright.systems.traffic.plants.network import gate_limits
 
@@ -173,8 +174,8 @@ class SetPointSchedule(Block):
         }
 
     def output(self, t_mid: Signal) -> Signal:
-        phase = self.times.searchsorted(t_mid, "right") - 1
-        return self.states.take(phase, 0, mode="clip"), self.gates.take(phase, 0, mode="clip")
+        phase = np.searchsorted(self.times, t_mid, "right") - 1
+        return rows_at(self.states, phase), rows_at(self.gates, phase)
 
     def jumps(self, t_end: float) -> Any:
         return self.times
