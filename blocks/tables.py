@@ -31,32 +31,31 @@ class _Tabulated(Typed):
 class Table(_Tabulated):
     """A profile in time, with one value or one row of `values` for each of `times`.
 
-            y = values[k]                    for times[k] ≤ t < times[k+1], if "hold"
-            y = the line to values[k+1]      if "linear"
+        y = values[k]                    for times[k] ≤ t < times[k+1], if "hold"
+        y = the line to values[k+1]      if "linear"
 
-        A time that is given twice is a jump, from the first of its values to the second.
+    A time that is given twice is a jump, from the first of its values to the second.
 
-        Parameters
-        ----------
-        times : array_like
-            In order.
-        values : array_like
-            A number or a row for each time.
-        interpolation : {"hold", "linear"}
-            What happens between the times.
-        unit : str, optional
-            The unit of `y`.
-        labels : sequence of str, optional
-            A name for each element of `y`.
+    Parameters
+    ----------
+    times : array_like
+        In order.
+    values : array_like
+        A number or a row for each time.
+    interpolation : {"hold", "linear"}
+        What happens between the times.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`.
 
-        Examples
-        --------
-        >>> from loopwright.compose import Diagram, simulate
-    from loopwright.compose.tracing.indexing import rows_at
-        >>> d = Diagram()
-        >>> _ = d.add("saw", Table([0, 2, 2, 4], [0, 1, 0, 1], "linear"))
-        >>> simulate(d, 4, 1)["saw.y"].tolist()
-        [0.0, 0.5, 0.0, 0.5, 1.0]
+    Examples
+    --------
+    >>> from loopwright.compose import Diagram, simulate
+    >>> d = Diagram()
+    >>> _ = d.add("saw", Table([0, 2, 2, 4], [0, 1, 0, 1], "linear"))
+    >>> simulate(d, 4, 1)["saw.y"].tolist()
+    [0.0, 0.5, 0.0, 0.5, 1.0]
     """
 
     times: Numbers
