@@ -21,6 +21,7 @@ LOW_ORDER = 3
 # How much rounding may be magnified to keep y and its derivatives as the states.
 MAX_CANCELLATION = 1e6
 MAX_CANCELLATION_AT_LOW_ORDER = 1e10
+MAX_SPREAD = 1e4
 # The relative error of a frequency response above which the user is told.
 MAX_ERROR = 1e-2
 # Test points lie this many radians from the real axis: off the poles of undamped modes.
@@ -66,7 +67,7 @@ class Ratio:
             terms = [bottom[i - j] * h for j, h in enumerate(markov)]
             markov.append(coefficient - sum(terms))
             sizes.append(sum(map(abs, terms)))
-        if self._cancels(sizes):
+        if self._cancels(sizes) or self._is_graded():
             matrices, scales = self.observer_form()
             if x0 is not None:
                 x0 = np.convolve(bottom, x0)[:order] / scales
@@ -94,6 +95,11 @@ class Ratio:
                 row[i + 1] = scales[i + 1] / scales[i]
         gains = [(self.top[i + 1] - direct * bottom[i + 1]) / s for i, s in enumerate(scales)]
         return _matrices(rows, [direct, *gains]), scales
+
+    def _is_graded(self) -> bool:
+        """Whether y's derivatives differ so much in size that solving with A would fail."""
+        corners = _corners(self.bottom) if self.order > 2 * LOW_ORDER and not self.sampled else []
+        return bool(corners) and corners[0] > MAX_SPREAD * corners[-1]
 
     def _cancels(self, sizes: list[float]) -> bool:
         """Whether terms of these sizes, cancelling to the numerator, would drown it."""

@@ -153,8 +153,8 @@ class Optimiser:
         times = t + prediction.period * np.arange(horizon + 1)
         # A resting guess suits an unstable plant, which runs away under a constant input.
         x = np.tile(x0, (horizon, 1)) if resting else self._rollout(times, x0, u, known)
-        slopes = [matrix.full()[:-1] for matrix in self._slopes(t, x0, u[0], known)]
-        scales = Scales(*slopes, horizon)
+        A, B = [matrix.full()[:-1] for matrix in self._slopes(t, x0, u[0], known)]
+        scales = Scales(A, B, horizon)
         seen = [x0, self._step(t, x0, u[0], known).full()[:-1, 0], prediction.reference(known)]
         sizes = scales.of_inputs(self._inputs, u, seen)
         plan = self._solve_scaled(

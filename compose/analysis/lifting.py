@@ -157,8 +157,8 @@ class Lifted:
                     layers.append(layer)
                 links.append((places[layer], source, flow.gains[target, node]))
         gains = np.zeros((len(layers),) * 2)
-        for target, source, gain in links:
-            gains[target, source] = gain
+        for row, column, gain in links:
+            gains[row, column] = gain
         return layers, gains
 
     def _between_ticks(

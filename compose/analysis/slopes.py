@@ -145,7 +145,8 @@ class Method:
         present = self.operations | (LIMITS if "where" in self.operations else set())
         if self._traced is None or present.isdisjoint(operations):
             return self
-        graph, new = self._traced.graph, {}
+        graph = self._traced.graph
+        new: dict[int, int] = {}
         # Of two values that limit each other, the signal is the one that an input moves most.
         ranks: dict[int, int] = defaultdict(int)
         for index in graph.needed(self._traced.roots):

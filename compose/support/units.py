@@ -130,7 +130,7 @@ def _turns(source: Any, target: Any) -> float:
 
     ratio = to_units_container(source) / to_units_container(target)
     roots = to_units_container(registry().get_root_units(ratio, check_nonmult=False)[1])
-    angles = roots.get("radian", 0)
+    angles: Any = roots.get("radian", 0)
     hertz = sum(power for name, power in ratio.items() if name.endswith("hertz"))
     if not angles:
         return 0
