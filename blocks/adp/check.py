@@ -15,13 +15,15 @@ from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.regulator import radius
 from loopwright.blocks.adp.surrogate import LocalPlant
 
-# Shares of the models that the data allow.
+# The share of the models that the data allow on which the loop may be unstable.
 MAX_UNSTABLE = 0.01
-COVERED = 0.99
+# A hundred draws miss the tails, and the estimate's distribution is not quite normal.
+WIDENING = 1.3
 # Cost over the optimum that the data's noise alone may be expected to add.
 MAX_REGRET = 0.15
 # Shares of the state's motion that only the past explains.
 SLIGHT_HISTORY = 0.02
+NOTED_HISTORY = 0.1
 # The steady error that a load leaves, over the state's size in the data.
 SLIGHT_OFFSET = 0.05
 MAX_OFFSET = 0.3
@@ -170,13 +172,17 @@ class _Trial:
         if history is None or history.share < SLIGHT_HISTORY:
             return None
         scaled = gain / plant.u_scale[:, None]
+        closed = radius(history.closed_loops(scaled))
+        limit = np.full_like(closed, plant.fade**-0.5)
         # Along a moving reference the plant itself changes, and the past stands in for that too.
-        limit = plant.fade**-0.5
-        if self.regulating:
-            limit = self._limit(radius(history.closed_loops(0 * scaled)[:1]))[0]
-        if (radius(history.closed_loops(scaled)) > limit).any():
+        if self.regulating and plant.fade < 1:
+            # A load that drifts looks like a pole near 1, which feedback leaves where it is.
+            alone = radius(history.closed_loops(0 * scaled))
+            steady = radius(plant.nominal.f)[0] * np.sqrt(plant.fade) < 1
+            limit = np.maximum(alone, 1.0) * plant.fade**-0.25 if steady else self._limit(alone)
+        if (closed > limit + self._leeway).any():
             return diagnosis.history(plant, history)
-        if self.regulating:
+        if self.regulating and history.share > NOTED_HISTORY:
             notes.append(diagnosis.history_note(plant, history))
         return None
 
@@ -249,4 +255,4 @@ class _Trial:
             / (np.sum(best @ moments * best, axis=(1, 2)) + 1e-300)
             for moments in (recorded, np.diag(plant.spread**2))
         ]
-        return 1.2 * float(np.sqrt(np.quantile(np.max(distances, axis=0), COVERED)))
+        return WIDENING * float(np.sqrt(np.max(distances)))

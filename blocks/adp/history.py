@@ -10,13 +10,12 @@ from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.dynamics import Dynamics, Steps
 from loopwright.blocks.adp.numerics import column_scales, least_squares, rms, spread_rows
 
-MAX_STATE_LAGS = 8
-MAX_INPUT_LAGS = 30
+MAX_LAGS = 30
 MAX_COLUMNS = 130
 MAX_ROWS = 4000
 DRAWS = 20
 # In standard deviations of what chance explains.
-SIGNIFICANT = 5.0
+SIGNIFICANT = 3.5
 RANK = 1e-9
 
 
@@ -31,7 +30,6 @@ class History:
     share: float
     delay: int
     state_lags: int
-    input_lags: int
     draws: Array
 
     def closed_loops(self, gain: Array) -> Array:
@@ -41,13 +39,10 @@ class History:
         law = np.zeros((m, size))
         law[:, :n] = -gain
         loops = np.zeros((len(self.draws), size, size))
-        now, past = (
-            self.draws[:, states : states + m],
-            np.delete(self.draws, np.s_[states : states + m], 1),
-        )
-        loops[:, :n] = past.mT + now.mT @ law
+        now = np.s_[states : states + m]
+        loops[:, :n] = np.delete(self.draws, now, 1).mT + self.draws[:, now].mT @ law
         loops[:, n:states, : states - n] = np.eye(states - n)
-        loops[:, states : states + m] = law
+        loops[:, now] = law
         loops[:, states + m :, states : size - m] = np.eye(size - states - m)
         return loops
 
@@ -59,41 +54,74 @@ def find_history(steps: Steps, model: Dynamics) -> History | None:
     motion = np.maximum(motion, 1e-3 * motion.max())
     if (rms(model.innovations, axis=0) < 1e-6 * motion).all():
         return None
-    input_lags = int(min(MAX_INPUT_LAGS, np.median(steps.position)))
-    rows = np.flatnonzero(steps.position >= input_lags)
+    depth = int(min(MAX_LAGS, np.median(steps.position)))
+    rows = np.flatnonzero(steps.position >= depth)
     rows = rows[spread_rows(len(rows), MAX_ROWS)]
-    room = min(MAX_COLUMNS, len(rows) // 3 - len(model.weights))
-    state_lags = min(MAX_STATE_LAGS, input_lags, max(room // (n + m), int(len(rows) > 5 * (n + m))))
-    input_lags = min(input_lags, max(state_lags, (room - n * state_lags) // m))
-    if state_lags < 1 or len(rows) < len(model.weights) + n * state_lags + m * input_lags + 15:
+    room = min(max(MAX_COLUMNS, n + m), (len(rows) - len(model.weights)) // 3)
+    state_lags = min(depth, room // (n + m))
+    if state_lags < 1:
         return None
     states = [steps.start[rows - lag] for lag in range(state_lags + 1)]
-    inputs = [steps.u[rows - lag] for lag in range(input_lags + 1)]
+    inputs = [steps.u[rows - lag] for lag in range(min(depth, room // m) + 1)]
     present = model.terms(model.states[rows], steps.u[rows], steps.length[rows])
     errors = model.innovations[rows]
-
-    def left(*past: Array) -> Array:
-        columns = np.hstack([present, *past])
-        rest = errors - columns @ least_squares(columns, errors, RANK)
-        return rest.T @ rest / (len(rows) - columns.shape[1])
-
-    alone, full = left(), left(*states[1:], *inputs[1:])
-    added = n * state_lags + m * input_lags
-    chance = np.sqrt(2 * added) / (len(rows) - present.shape[1] - added)
-    real = np.diag(alone - full) > SIGNIFICANT * chance * np.diag(alone)
+    pairs = [np.hstack(pair) for pair in zip(states[1:], inputs[1:], strict=False)]
+    both, late = _Nested(present, pairs, errors), _Nested(present, inputs[1:], errors)
+    real = both.significant() | late.significant()
     if not real.any():
         return None
 
-    def explained(rest: Array) -> float:
-        moved = np.diag(model.correction @ (alone - rest) @ model.correction.T)
+    def share(fit: _Nested) -> float:
+        explained = fit.covariances[0] - fit.covariances[fit.order()]
+        moved = np.diag(model.correction @ explained @ model.correction.T)
         return float(np.sqrt(np.max(np.maximum(moved, 0.0)[real] / motion[real] ** 2)))
 
-    share, delay = explained(full), 0
-    columns = np.hstack([*states, *inputs, np.ones((len(rows), 1))])
-    if explained(left(*inputs[1:])) > 0.9 * share:
-        by_lag = least_squares(np.hstack([present, *inputs[1:]]), errors, RANK)[present.shape[1] :]
-        delay = 1 + int(np.argmax(np.sum((by_lag / motion).reshape(input_lags, -1) ** 2, axis=1)))
-    return History(share, delay, state_lags, input_lags, _draws(columns, steps.end[rows])[:, :-1])
+    ends, ones = steps.end[rows], np.ones((len(rows), 1))
+    reach = late.order() if share(late) > 0.8 * share(both) else 0
+    delay = _delay(inputs[: reach + 1], np.hstack([states[0], ones]), ends / motion)
+    lags = _Nested(np.hstack([states[0], inputs[0], ones]), pairs, ends).order(penalty=2.0)
+    columns = np.hstack([*states[: lags + 1], *inputs[: max(lags, reach) + 1], ones])
+    return History(max(share(both), share(late)), delay, lags, _draws(columns, ends)[:, :-1])
+
+
+def _delay(inputs: list[Array], others: Array, ends: Array) -> int:
+    """The latest lag at which an input has most of its effect. A missing state spreads it out."""
+    weights = least_squares(np.hstack([others, *inputs]), ends, RANK)[others.shape[1] :]
+    effects = np.sum(weights**2, axis=1).reshape(len(inputs), -1)
+    peaks = effects.argmax(axis=0)
+    sharp = effects.max(axis=0) > 0.35 * effects.sum(axis=0)
+    return int(np.max(peaks * sharp))
+
+
+class _Nested:
+    """The residuals' covariances as blocks of regressors are added one after another."""
+
+    def __init__(self, first: Array, blocks: list[Array], targets: Array) -> None:
+        self.rows, self.covariances, self.sizes = len(targets), [], []
+        basis = np.zeros((self.rows, 0))
+        for block in (first, *blocks):
+            block = block / column_scales(block)
+            for _ in range(2):
+                block = block - basis @ (basis.T @ block)
+            added, sizes, _ = np.linalg.svd(block, full_matrices=False)
+            added = added[:, sizes > RANK * np.sqrt(self.rows)]
+            basis, targets = np.hstack([basis, added]), targets - added @ (added.T @ targets)
+            self.covariances.append(targets.T @ targets / (self.rows - basis.shape[1]))
+            self.sizes.append(basis.shape[1])
+        self.variances = np.array([np.diag(covariance) for covariance in self.covariances])
+
+    def significant(self) -> Array:
+        """For each target, whether some number of blocks explains more than chance would."""
+        sizes = np.array(self.sizes)[1:, None]
+        added = sizes - self.sizes[0]
+        chance = (SIGNIFICANT * np.sqrt(2 * added) + 3 * SIGNIFICANT) / (self.rows - sizes)
+        return (self.variances[1:] * (1 + chance) < self.variances[0]).any(axis=0)
+
+    def order(self, penalty: float | None = None) -> int:
+        """How many blocks are worth their weights, at a `penalty` for each: by default the BIC's."""
+        penalty = np.log(self.rows) if penalty is None else penalty
+        fit = np.log(self.variances + 1e-12 * self.variances[0].max() + 1e-300).mean(axis=1)
+        return 1 + int(np.argmin((fit + (penalty - 1) * np.array(self.sizes) / self.rows)[1:]))
 
 
 def _draws(columns: Array, ends: Array) -> Array:

@@ -22,6 +22,7 @@ class ModelEquations:
 
     The value of a policy is linear in the critic's weights. The next policy is a Newton step
     toward the held input that makes the period's cost and the next state's value least.
+    With `galerkin` the residual is made orthogonal to the critic's terms, and else least.
     """
 
     def __init__(self, problem: Problem, plants: Sequence[LocalPlant], reach: float = 1.0) -> None:
@@ -59,7 +60,7 @@ class ModelEquations:
         mu = [-z @ plant.nominal.best[0].T for z, plant in zip(self.z, self.plants, strict=True)]
         return self._fit_actor @ np.concatenate(mu)
 
-    def improve(self, actor: Array, discount: float) -> Iterate:
+    def improve(self, galerkin: bool, actor: Array, discount: float) -> Iterate:
         problem, period = self.problem, self.plants[0].period
         fade = np.exp(-discount * period)
         demanded = self.actions @ actor
@@ -76,7 +77,7 @@ class ModelEquations:
         ) - self.values / np.sqrt(fade)
         ones = np.ones((len(cost), int(not problem.features.anchored)))
         regressors = np.hstack([change / period, ones])
-        instruments = regressors * self.emphasis
+        instruments = (np.hstack([self.values, ones]) if galerkin else regressors) * self.emphasis
         weights = solve(instruments.T @ regressors, -cost @ instruments)
         critic = weights[: problem.critic_size]
         share = np.sqrt(fade) / period

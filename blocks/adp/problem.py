@@ -167,12 +167,18 @@ class Problem:
 
     def policy(self, report: LearningReport) -> Policy:
         """The policy of the report's last iteration."""
+        return self._policy(report.critic_weights[-1], report.actor_weights[-1], report)
+
+    def policy_of(self, critic: Array, actor: Array) -> Policy:
+        return self._policy(self.unmixed(critic), self.unmixed(actor), None)
+
+    def _policy(self, critic: Array, actor: Array, report: LearningReport | None) -> Policy:
         scheduled = self.features.reference is not None
         return Policy(
             self.features,
             self.error.shape[1],
-            report.critic_weights[-1],
-            report.actor_weights[-1],
+            critic,
+            actor,
             bound=self.bound,
             reference_range=[self.reference.min(0), self.reference.max(0)] if scheduled else None,
             report=report,

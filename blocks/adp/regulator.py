@@ -11,6 +11,7 @@ from loopwright.blocks.adp.bases import Array
 
 DOUBLINGS = 30
 HUGE = 1e30
+SUBSTEPS = 200
 
 
 def radius(transitions: Array) -> Array:
@@ -58,10 +59,14 @@ class Regulators:
 
     @cached_property
     def best_unheld(self) -> Array:
-        """The optimal gains for an input that is not held, to first order in the step."""
-        value = self.cost(self.best)
-        middle = np.linalg.pinv((np.eye(len(self.q)) + self.f) / 2) @ self.g
-        return np.linalg.solve(self.r, middle.mT @ value)
+        """The optimal gains for an input that is not held: those for a far shorter step."""
+        eye = np.eye(len(self.q))
+        # The bilinear map to continuous time, and back at the shorter step.
+        inverse = 2 * np.linalg.pinv(eye + self.f) / SUBSTEPS
+        a, b = inverse @ (self.f - eye), inverse @ self.g
+        back = np.linalg.pinv(eye - a / 2)
+        fade = self.fade ** (1 / SUBSTEPS)
+        return Regulators(back @ (eye + a / 2), back @ b, self.q, self.r, fade).best
 
 
 def _riccati(f: Array, reach: Array, value: Array) -> Array:

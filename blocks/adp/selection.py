@@ -6,6 +6,7 @@ import logging
 import numbers
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ NOISY = 0.2
 QUIET_RESIDUAL = 0.03
 MAX_PLAIN_RESIDUAL = 0.3
 # A value may not exist far out, as where a bounded input cannot hold an unstable plant.
-REACHES = (1.0, 0.5, 0.2)
+REACHES = (1.0, 0.4, 0.1)
 
 
 class _Candidate(NamedTuple):
@@ -88,13 +89,12 @@ class Selection:
             tried.append(direct)
         if usable and method != "direct":
             return self._policy(usable)
-        best = min(tried, key=lambda c: (bool(c.verdict.fault), c.verdict.cost), default=None)
-        if (
-            best
-            and not best.verdict.fault
-            and best.verdict.cost <= (1 + MARGIN_WITHOUT_MODEL) * yardstick
-        ):
-            return self._policy(best)
+        best = _best(tried)
+        if best is not None:
+            limit = min((1 + MARGIN) * best.verdict.cost, (1 + MARGIN_WITHOUT_MODEL) * yardstick)
+            for direct in tried:
+                if not direct.verdict.fault and direct.verdict.cost <= limit:
+                    return self._policy(direct)
         raise self._refusal(modelled, best, yardstick)
 
     def _policy(self, chosen: _Candidate) -> Policy:
@@ -113,32 +113,47 @@ class Selection:
             self._progress(self._done)
 
     def _through_model(self) -> _Candidate | None:
-        failed = None
+        """The best policy from the models. Bases that are not exact may do better on less of the
+        data's region, so that shrinks until the policy is as good as a linear regulator."""
+        found: list[_Candidate] = []
         exact = all(plant.linear_quadratic for plant in self.plants)
-        for reach in REACHES[: 1 if exact else None]:
+        for reach in REACHES:
             equations = ModelEquations(self.problem, self.plants, reach)
-            iteration = PolicyIteration(self.problem, equations.improve)
-            first = equations.regulator() if self.staged else self.initial
-            try:
-                history = iteration.run(self.discount, self.rate, self.staged, None, first)
-            except LearningError as error:
-                self._errors.append(error)
-                continue
-            kind = "linear" if all(p.model.terms.linear for p in self.plants) else "polynomial"
-            around = f", around each of {len(self.plants)} references" * (len(self.plants) > 1)
-            candidate = self._judged(
-                iteration.report(
-                    history,
-                    condition=equations.condition,
-                    method="model",
-                    solver=f"{kind}, fitted to the data{around}",
-                    interval=self.data.period,
-                )
-            )
-            if not candidate.verdict.fault:
-                return candidate
-            failed = failed or candidate
-        return failed
+            for galerkin in (False,) if exact else (True, False):
+                found += self._on_model(equations, galerkin)
+            passed = [c.verdict.cost for c in found if not c.verdict.fault]
+            if exact or min(passed, default=np.inf) < (1 + MARGIN) * self._regulator_cost(
+                equations
+            ):
+                break
+        return _best(found)
+
+    def _regulator_cost(self, equations: ModelEquations) -> float:
+        problem = self.problem
+        return self.check(
+            problem.policy_of(np.zeros(problem.critic_size), equations.regulator())
+        ).cost
+
+    def _on_model(self, equations: ModelEquations, galerkin: bool) -> list[_Candidate]:
+        budget = BUDGET if self._errors else 10 * BUDGET
+        iteration = PolicyIteration(self.problem, partial(equations.improve, galerkin), budget)
+        first = equations.regulator() if self.staged else self.initial
+        try:
+            history = iteration.run(self.discount, self.rate, self.staged, None, first)
+        except LearningError as error:
+            logger.debug("iteration on the model failed: %s", error)
+            self._errors.append(error)
+            return []
+        kind = "linear" if all(plant.model.terms.linear for plant in self.plants) else "polynomial"
+        around = f", around each of {len(self.plants)} references" * (len(self.plants) > 1)
+        report = iteration.report(
+            history,
+            condition=equations.condition,
+            method="model",
+            solver=f"{kind}, fitted to the data{around}",
+            interval=self.data.period,
+        )
+        return [self._judged(report)]
 
     def _direct(self) -> Iterator[_Candidate]:
         """The direct policies, from Algorithm 1 as printed to the most changed."""
@@ -225,6 +240,10 @@ class Selection:
             f"the direct way cannot learn from these data: {finding}.{cause} "
             'A policy through a fitted model passes the check: allow it with method="auto".'
         )
+
+
+def _best(candidates: list[_Candidate]) -> _Candidate | None:
+    return min(candidates, key=lambda c: (bool(c.verdict.fault), c.verdict.cost), default=None)
 
 
 def _window(interval: Any, data: Intervals) -> int | None:
