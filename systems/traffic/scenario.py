@@ -156,7 +156,7 @@ class Scenario:
         return own or self.nominal.network
 
     def nominal_demand(self) -> Any:
-        """The nominal demand, with a row for each step."""
+        """The nominal demand in veh/s, with a row for each step."""
         d = Diagram()
         d.add("demand", self.demand)
         return simulate(d, self.t_end, self.dt)["demand.y"]

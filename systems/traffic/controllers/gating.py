@@ -53,6 +53,17 @@ class FixedGates(GateController):
     """Gates that never move. `opening` is one number, or one for each gate.
 
     u = opening, within the limits
+
+    Parameters
+    ----------
+    opening : float or array
+        How far each gate is open, from 0 to 1.
+    network : Network
+        The regions and their borders.
+    period : float
+        The seconds between decisions.
+    limits : (float, float)
+        The least and the most that a gate may open.
     """
 
     opening: Numbers = 1.0
@@ -70,6 +81,17 @@ class Greedy(GateController):
 
     c_h = n_h / jam_h if n_h > critical_h, and otherwise 0
     u_ih = the lower limit if c_h > c_i, and otherwise the upper
+
+    Parameters
+    ----------
+    critical, jam : float or array
+        Each region's critical and jam accumulation, in veh.
+    network : Network
+        The regions and their borders.
+    period : float
+        The seconds between decisions.
+    limits : (float, float)
+        The least and the most that a gate may open.
     """
 
     critical: Numbers
@@ -90,6 +112,17 @@ class BangBang(GateController):
     """Closes the gates into each region that is over its `set_point`.
 
     u_ih = the lower limit if n_h > set_point_h, and otherwise the upper
+
+    Parameters
+    ----------
+    set_point : float or array
+        The accumulation to hold in each region, in veh.
+    network : Network
+        The regions and their borders.
+    period : float
+        The seconds between decisions.
+    limits : (float, float)
+        The least and the most that a gate may open.
     """
 
     set_point: Numbers
@@ -127,6 +160,19 @@ class PIGating(IncrementalGating):
     """PI control of each region's total. The gains are per vehicle, so about 1 / set_point.
 
     Δu_ih = ki_h (set_point_h − n_h) − kp_h Δn_h,   within the limits, from fully open
+
+    Parameters
+    ----------
+    set_point : float or array
+        The accumulation to hold in each region, in veh.
+    kp, ki : float or array
+        The proportional and the integral gain of each region, per vehicle and decision.
+    network : Network
+        The regions and their borders.
+    period : float
+        The seconds between decisions.
+    limits : (float, float)
+        The least and the most that a gate may open.
     """
 
     set_point: Numbers
@@ -146,6 +192,19 @@ class LQIGating(IncrementalGating):
     """Multivariable PI control. `Kp` is gates by elements of `n`, and `Ki` is gates by regions.
 
     Δu = −Kp Δn − Ki (regional totals − set_point),   within the limits, from fully open
+
+    Parameters
+    ----------
+    set_point : float or array
+        The accumulation to hold in each region, in veh.
+    Kp, Ki : matrix
+        The gains on the growth of `n`, and on the regions' errors.
+    network : Network
+        The regions and their borders.
+    period : float
+        The seconds between decisions.
+    limits : (float, float)
+        The least and the most that a gate may open.
     """
 
     set_point: Numbers

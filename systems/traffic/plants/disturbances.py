@@ -16,6 +16,13 @@ class CapacityChange(Block):
     """A lasting change of capacity, with one of `factors` for each region.
 
     y = 1 for t < time, and then factors
+
+    Parameters
+    ----------
+    factors : array
+        The factor on each region's MFD.
+    time : float
+        When the change comes, in seconds.
     """
 
     factors: Numbers
@@ -40,6 +47,15 @@ class CapacityNoise(Block):
     """Scatter about the MFDs: a random factor with the mean 1 for each region and period.
 
     y[k] = exp(std · w[k] − std² / 2),   w ~ N(0, 1)
+
+    Parameters
+    ----------
+    std : float
+        The standard deviation of the factor's logarithm.
+    period : float
+        The seconds for which a factor holds.
+    regions : int
+        How many regions there are.
     """
 
     std: float
@@ -62,6 +78,17 @@ class Hysteresis(Block):
     """A clockwise loop: a region that is emptying completes fewer trips than one that is filling.
 
     m' = (n_i - m) / memory,   y = 1 - depth · clip((m - n_i) / width, 0, 1)
+
+    Parameters
+    ----------
+    depth : float
+        The share of its outflow that an emptying region loses at most.
+    width : float
+        How many vehicles it must be under its recent level to lose all of that.
+    memory : float
+        The time constant of that recent level, in seconds.
+    regions : int
+        How many regions there are.
     """
 
     depth: float = 0.15
