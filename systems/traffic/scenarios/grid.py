@@ -10,6 +10,7 @@ from loopwright.systems.traffic.controllers.design import Design, gate_options
 from loopwright.systems.traffic.controllers.gating import PIGating
 from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.simulators.grid_network import StreetGrid
+from loopwright.systems.traffic.simulators.identification.training import trained_from_runs
 from loopwright.systems.traffic.simulators.learning import (
     LearnedGating,
     explore,
@@ -50,7 +51,7 @@ def _rush(
         dt=60.0,
         limits=(0.1, 1.0),
         set_point=(UNPROTECTED, set_point),
-        controllers={"pi": _pi, "tpc": _tpc, "adp-gating": _tpc},
+        controllers={"pi": _pi, "tpc": _tpc, "adp-gating": _tpc, "trained": trained_from_runs},
         defaults=("open", "pi", "tpc") if simulator == "UXsim" else ("open", "pi"),
         description=f"A rush into the centre of a 9 × 9 signalised grid, in {simulator}.",
     )

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from loopwright.compose.errors import DataError
 from loopwright.systems.traffic.simulators.sumo_city import PlainRun
@@ -16,7 +19,7 @@ from loopwright.systems.traffic.simulators.sumo_network import turns
 # A turn with no signal costs this many signalled ones on a boundary.
 UNSIGNALLED = 25
 # The shares of the network, by distance from a centre, that are pulled inside and outside.
-REACHES = ((0.03, 0.3), (0.1, 0.45), (0.2, 0.6), (0.35, 0.75), (0.5, 0.9))
+REACHES = [(near, near + gap) for near in (0.03, 0.1, 0.2, 0.35, 0.5) for gap in (0.05, 0.35)]
 # How hard they are pulled, against the cost of a busy signalled turn.
 PULLS = (1, 8)
 CENTRES = 3
@@ -105,20 +108,23 @@ class Streets:
         found = self.boundary(region)
         if not found.held[1] or found.length[1] > MAX_CORE:
             return -np.inf
-        return found.delay[1] - 0.75 * found.length[1] + 0.5 * found.held[1] - 2 * found.ungated
+        return (
+            found.delay[1]
+            * (1 + found.held[1])
+            * (1 - found.ungated) ** 3
+            / (found.length[1] + 0.3)
+        )
 
     def _cuts(self, graph: nx.Graph) -> Iterator[set[str]]:
         """Minimum cuts between the edges near a centre of delay and those far from it."""
+        edges = np.array(list(graph), dtype=object)
+        costs = nx.to_scipy_sparse_array(graph, weight="capacity")
         for order, reached in self._centres(graph):
-            for inner, outer in REACHES:
-                near, far = order[: max(1, np.sum(reached <= inner))], order[reached > outer]
-                for pull in PULLS:
-                    # The two ends are numbers, which no edge's name is.
-                    pulled = graph.copy()
-                    pulled.add_edges_from(((0, edge) for edge in near), capacity=pull * RESOLUTION)
-                    pulled.add_edges_from(((1, edge) for edge in far), capacity=pull * RESOLUTION)
-                    if len(far):
-                        yield nx.minimum_cut(pulled, 0, 1)[1][0] - {0}
+            share = dict(zip(order, reached, strict=True))
+            distance = np.array([share[edge] for edge in edges])
+            for (inner, outer), pull in itertools.product(REACHES, PULLS):
+                near, far = distance <= max(inner, reached[0]), distance > outer
+                yield set(edges[_near_side(costs, *(pull * RESOLUTION * x for x in (near, far)))])
 
     def _centres(self, graph: nx.Graph) -> list[tuple[Any, Any]]:
         """For the best centres, the edges by distance and the share of the lanes up to each."""
@@ -142,3 +148,18 @@ class Streets:
 
     def _lost(self, edges: Any) -> float:
         return sum(self.delay[edge] for edge in sorted(edges))
+
+
+def _near_side(costs: Any, near: Any, far: Any) -> Any:
+    """The nodes on the near side of the cheapest cut, when each is pulled to either side."""
+    size = len(near)
+    ends = sparse.csr_array((1, 1), dtype=int)
+    blocks = [[costs, None, far[:, None]], [near[None, :], ends, None], [None, None, ends]]
+    capacity = sparse.block_array(blocks, format="csr").astype(np.int32)
+    capacity.indices, capacity.indptr = (
+        capacity.indices.astype(np.int32),
+        capacity.indptr.astype(np.int32),
+    )
+    spare = capacity - csgraph.maximum_flow(capacity, size, size + 1).flow
+    reached = csgraph.breadth_first_order(spare > 0, size, return_predecessors=False)
+    return reached[reached < size]

@@ -13,7 +13,7 @@ from loopwright.compose import Random, Result, Signal
 from loopwright.systems.traffic.controllers.design import gate_options
 from loopwright.systems.traffic.controllers.gating import FixedGates, GateController
 from loopwright.systems.traffic.plants.network import Network, regional
-from loopwright.systems.traffic.studies.advice.runs import Runner
+from loopwright.systems.traffic.simulators.identification.runs import Runner
 
 # The set points of the gated runs, as shares of the accumulation at which open gates give most.
 SET_POINTS = (0.5, 1.15)
@@ -21,6 +21,11 @@ GAIN, DITHER = 1.5, 0.25
 # How often a gate that protects nothing is partly shut, so that its effect is seen too.
 DIP_CHANCE = 0.12
 SMOOTHING = 5
+SLOWNESS_WEIGHT = 0.2
+# One gated run in this many protects the other side, in case that is the one in need.
+REVERSED_EVERY = 5
+# Far from the seeds that studies count through, so that no evaluation meets its training trips.
+FIRST_SEED, SEEDS_APART = 2_000_000, 20
 
 
 class DitheredGating(GateController):
@@ -58,20 +63,31 @@ class Logs:
 
     @property
     def protecting(self) -> Any:
-        """For each gate, whether it leads into a region that slows down more than its own."""
-        delay = np.zeros(self.network.size)
-        for run in self.runs[: self.open_count]:
-            for region in range(self.network.size):
-                n, outflow = map(_smoothed, _points(run, region))
-                busy = n > max(0.02 * n.max(), 0.5)
-                if busy.any() and (free := np.quantile(outflow[busy] / n[busy], 0.95)) > 0:
-                    delay[region] += np.sum(1 - np.minimum(outflow[busy] / n[busy] / free, 1))
-        return np.array([delay[to] >= delay[start] for start, to in self.network.gates])
+        """For each gate, whether the region ahead needs protecting more than the one behind.
+
+        That is the one where more trips end than start. If trips balance, it is the slower one.
+        """
+        size, opened = self.network.size, self.runs[: self.open_count]
+        trips = sum(_trips(run) for run in opened).reshape(size, size)
+        attraction = (trips.sum(axis=0) - trips.sum(axis=1)) / max(trips.sum(), 1e-9)
+        slowness = np.array([np.mean([_slowness(r, i) for r in opened]) for i in range(size)])
+        need = attraction + SLOWNESS_WEIGHT * slowness
+        return np.array([need[to] >= need[start] for start, to in self.network.gates])
+
+    def gating(self, region: int) -> list[Result]:
+        """The runs in which the way into a region was shut further than the way out."""
+        behind, ahead = region == np.array(self.network.gates).T
+        means = [(run, run["plant.u"].mean(axis=0)) for run in self.runs]
+        return [run for run, u in means if u[ahead].mean() < u[behind].mean()]
 
     def busiest(self, region: int) -> float:
         """The accumulation at which a region's outflow was greatest, with open gates."""
         curves = [tuple(map(_smoothed, _points(r, region))) for r in self.runs[: self.open_count]]
         return max(float(np.mean([n[outflow.argmax()] for n, outflow in curves])), 1.0)
+
+
+def log_seeds(seed: int, count: int) -> range:
+    return range(first := FIRST_SEED + SEEDS_APART * seed, first + count)
 
 
 def log_plant(runner: Runner, seeds: Sequence[int]) -> Logs:
@@ -82,10 +98,10 @@ def log_plant(runner: Runner, seeds: Sequence[int]) -> Logs:
     first = Logs(runs, count, network)
     busiest = np.array([first.busiest(region) for region in range(network.size)])
     shares = np.linspace(*SET_POINTS, len(seeds) - count)
-    jobs = [
-        ("log", DitheredGating(share * busiest, 1.0 * first.protecting, **options), seed)
-        for share, seed in zip(shares, seeds[count:], strict=True)
-    ]
+    jobs = []
+    for index, (share, seed) in enumerate(zip(shares, seeds[count:], strict=True)):
+        active = first.protecting ^ (index % REVERSED_EVERY == 3)
+        jobs.append(("log", DitheredGating(share * busiest, 1.0 * active, **options), seed))
     return Logs(runs + runner.run(jobs), count, network)
 
 
@@ -93,6 +109,20 @@ def _points(run: Result, region: int) -> tuple[Any, Any]:
     n = regional(run["plant.n"])[:, region]
     outflow = run["plant.outflow" if "plant.outflow" in run else "plant.completion"][1:, region]
     return (n[:-1] + n[1:]) / 2, outflow
+
+
+def _trips(run: Result) -> Any:
+    if "plant.generated" in run:
+        return run["plant.generated"][-1]
+    return run["plant.q"].sum(axis=0)
+
+
+def _slowness(run: Result, region: int) -> float:
+    """The share of its best rate of leaving that a region's vehicles lose, on average."""
+    n, outflow = map(_smoothed, _points(run, region))
+    busy = n > max(0.02 * n.max(), 0.5)
+    best = np.quantile(outflow[busy] / n[busy], 0.95) if busy.any() else 0.0
+    return float(1 - outflow[busy].sum() / n[busy].sum() / best) if best else 0.0
 
 
 def _smoothed(values: Any) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import pickle
+import re
 import signal
 import sys
 import warnings
@@ -18,8 +19,8 @@ from typing import Any
 from loopwright.compose import DataError, Diagram, DiagramError, Result, SimulationError, simulate
 from loopwright.systems.traffic.controllers.design import Controller, run_settings
 from loopwright.systems.traffic.scenario import Scenario
+from loopwright.systems.traffic.simulators.identification.fingerprint import fingerprint
 from loopwright.systems.traffic.simulators.plants import SimulatorPlant
-from loopwright.systems.traffic.studies.advice.fingerprint import fingerprint
 
 Job = tuple[str, Controller, int]
 """A name for the run's file, a controller and a seed."""
@@ -27,13 +28,13 @@ Job = tuple[str, Controller, int]
 
 @dataclass
 class Runner:
-    """Runs a scenario's loops. `finished` is told of each run, and whether it was stored before."""
+    """Runs a scenario's loops. `finished` is told of each run."""
 
     scenario: Scenario
     folder: Path | None = None
     workers: int | None = None
     executor: Any = None
-    finished: Callable[[bool], object] = lambda reused: None
+    finished: Callable[[], object] = lambda: None
     count: int = field(default=0, init=False)
     warnings: dict[str, None] = field(default_factory=dict, init=False)
 
@@ -44,23 +45,24 @@ class Runner:
             loop = self.scenario.diagram(controller)
             settings = run_settings(self.scenario, loop) | {"seed": seed}
             if self.folder is not None:
-                paths[index] = self.folder / f"{name}-{seed}-{fingerprint(loop, settings)}.npz"
+                stem = re.sub(r"\W+", "-", name).strip("-")
+                paths[index] = self.folder / f"{stem}-{seed}-{fingerprint(loop, settings)}.npz"
                 # A file that is missing or damaged is simply made again.
                 with suppress(DataError):
-                    results[index] = self._noted(Result.load(paths[index]), reused=True)
+                    results[index] = self._noted(Result.load(paths[index]))
             if index not in results:
                 tasks[index] = loop, settings
         with self._pool(list(tasks.values())) as pool:
             for index, result in _completed(tasks, pool):
                 if index in paths:
                     result.save(paths[index])
-                results[index] = self._noted(result, reused=False)
+                results[index] = self._noted(result)
         return [results[index] for index in range(len(jobs))]
 
-    def _noted(self, result: Result, reused: bool) -> Result:
+    def _noted(self, result: Result) -> Result:
         self.count += 1
         self.warnings |= dict.fromkeys(result.warnings)
-        self.finished(reused)
+        self.finished()
         return result
 
     @contextmanager
