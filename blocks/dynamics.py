@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -18,6 +19,9 @@ from loopwright.blocks.base import (
     widened,
 )
 from loopwright.compose import Block, Delayed, Input, Output, SampledState, Signal, State
+from loopwright.compose.errors import suggest
+
+SIGNALS = ("t", "x", "u")
 
 
 class Integrator(Typed):
@@ -45,20 +49,13 @@ class Integrator(Typed):
         return super().declare() | {"x": state}
 
     def reads(self, method: str) -> tuple[str, ...]:
-        if method == "derivative" and self.constrain is None:
-            return "x", "u"
         return ("x",) if method == "constrain" else super().reads(method)
 
     def output(self, x: Signal) -> Signal:
         return limited(x, self.lower, self.upper)
 
-    def derivative(self, x: Signal, u: Signal, t: Signal = 0.0, t_mid: Signal = 0.0) -> Signal:
-        # Stopping in a step's last stage would end it short of the limit, and stopping all the way
-        # beyond it would leave an implicit stage with no solution. `constrain` cuts it back.
-        for limit, sign in ((self.lower, -1.0), (self.upper, 1.0)):
-            if limit is not None:
-                stopped = (x == limit) & (t <= t_mid) | (sign * (x - limit) > 0) & (t == t_mid)
-                u = np.where(stopped & (sign * u > 0), 0.0, u)
+    def derivative(self, x: Signal, u: Signal) -> Signal:
+        # A stage may pass a limit. The output hides that, and `constrain` then cuts it back.
         return u if np.shape(u) == np.shape(x) else u + np.zeros(np.shape(x))
 
     @property
@@ -96,28 +93,70 @@ class ResetIntegrator(Integrator):
 
 
 class _FromFunctions(Typed):
-    """Calls `f` and `h` with those of `t`, `x` and `u` that they name."""
+    """Calls `f` and `h` with those of `t`, `x`, `u` and `params` that they name."""
 
     f: Callable[..., Any]
     x0: Numbers
+    _: KW_ONLY
+    params: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         checks.numbers(self, "x0")
-        self.declare()
+        checks.kind(self, "params", Mapping | None, "a dictionary")
+        given = dict(self.params or {})
+        names = ["f"] if vars(self)["h"] is None else ["f", "h"]
+        required = {name: named_arguments(self, name, (*SIGNALS, *given)) for name in names}
+        optional = {name: _defaults(getattr(self, name)) for name in names}
+        taken = [key for name in names for key in (*required[name], *optional[name])]
+        for key in given:
+            if key in SIGNALS or key not in taken:
+                free = [key for key in taken if key not in SIGNALS]
+                checks.refuse(
+                    self, f"no function takes the parameter {key!r}. {suggest(key, free)}"
+                )
+        for key in taken:
+            found = [own[key] for own in optional.values() if key in own]
+            if (
+                all(type(value) in (int, float, np.float64) for value in found)
+                and len({*found}) == 1
+            ):
+                given.setdefault(key, found[0])
+        signals = {n: tuple(key for key in required[n] if key in SIGNALS) for n in names}
+        keys = {n: tuple(k for k in (*required[n], *optional[n]) if k in given) for n in names}
+        # Tuples of text, so that two blocks with other values have the same structure.
+        checks.store(
+            self, params=given or None, _signals=(*signals.values(),), _keys=(*keys.values(),)
+        )
 
     def declare(self) -> dict[str, Any]:
         driven = "u" in self.reads("output") + self.reads("derivative")
         return ({"u": Input()} if driven else {}) | super().declare()
 
     def reads(self, method: str) -> tuple[str, ...]:
-        name = "h" if method == "output" else "f"
-        if name == "h" and vars(self)["h"] is None:
-            return ("x",)
-        return named_arguments(self, name, ("t", "x", "u"))
+        return (*vars(self)["_signals"], ("x",))[method == "output"]
 
     def output(self, *values: Signal) -> Signal:
         h = vars(self)["h"]
-        return values[0] if h is None else h(*values)
+        return values[0] if h is None else self._call(h, 1, values)
+
+    def _call(self, function: Callable[..., Any], which: int, values: tuple[Signal, ...]) -> Signal:
+        own = vars(self)
+        if not own["_keys"][which]:
+            return function(*values)
+        signals = dict(zip(own["_signals"][which], values, strict=True))
+        return function(**signals, **{key: own["params"][key] for key in own["_keys"][which]})
+
+
+def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    """The arguments that a function may be given by name, with their defaults."""
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except ValueError:
+        return {}
+    if isinstance(function, np.ufunc) or any(a.kind is a.POSITIONAL_ONLY for a in arguments):
+        return {}
+    optional = [a for a in arguments if a.default is not a.empty or a.kind is a.KEYWORD_ONLY]
+    return {a.name: a.default for a in optional if a.name not in SIGNALS}
 
 
 class ODE(_FromFunctions):
@@ -133,7 +172,7 @@ class ODE(_FromFunctions):
     x = State("x0")
 
     def derivative(self, *values: Signal) -> Signal:
-        return self.f(*values)
+        return self._call(self.f, 0, values)
 
 
 class DifferenceEquation(_FromFunctions):
@@ -152,7 +191,7 @@ class DifferenceEquation(_FromFunctions):
         checks.period(self)
 
     def update(self, *values: Signal) -> Signal:
-        return self.f(*values)
+        return self._call(self.f, 0, values)
 
 
 class Delay(Block):

@@ -1,4 +1,4 @@
-"""Tracing a model into kernels: lists of stores to the memory of a run."""
+"""Tracing a model: each signal as nodes of one graph, with what must happen before it is read."""
 
 from __future__ import annotations
 
@@ -9,214 +9,207 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.compiler.ir import Module
 from loopwright.compose.compiler.methods import MethodTracer
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.ports import Shape
-from loopwright.compose.model.equations import BoundCall
+from loopwright.compose.model.equations import BoundCall, BoundLoop, Step, Values
+from loopwright.compose.model.node import DELAYED
 from loopwright.compose.runtime import delays
-from loopwright.compose.runtime.layout import Layout
+from loopwright.compose.runtime.layout import DT, T_MID, Layout, T
 from loopwright.compose.support.collector import collector_paused
 from loopwright.compose.tracing.graph import Graph
+from loopwright.compose.tracing.paths import SideEffect
 from loopwright.compose.tracing.symbols import (
     Symbol,
     Untraceable,
+    as_value,
     nodes_of,
-    plain,
     symbols,
+    wrap,
 )
-
-# A value that is not finite makes the results of these operations not finite.
-PROPAGATING = ("add", "subtract", "multiply", "negative", "dot")
+from loopwright.compose.tracing.terms import Algebra, Term
 
 
-@dataclass
-class Section:
-    """Stores of (slot, node), all computed before any is made, on every `period`-th step.
+@dataclass(eq=False)
+class Callback:
+    """A step that runs in Python.
 
-    Then Python is called, or `count` slots after `slot` go to the index held in `slot`.
+    `inputs` are (slot, node) to store first. Each argument is a (slot, shape) or the name of a
+    resource, and each result a slot. `due` has a slot for each block of a loop that may tick.
     """
 
-    stores: list[tuple[int, int]]
-    period: int = 1
-    callback: int | None = None
-    scatter: tuple[int, int] | None = None
-
-
-@dataclass
-class Callback:
-    """A method that runs in Python: the (slot, shape) or resource name of each argument."""
-
-    bound: BoundCall
+    step: Step
+    due: Mapping[str, int]
+    inputs: list[tuple[int, int]] = field(default_factory=list)
     arguments: list[tuple[int, Shape] | str] = field(default_factory=list)
     results: list[int] = field(default_factory=list)
 
 
+@dataclass(eq=False)
+class Solve:
+    """An algebraic loop: Newton's method must fill the slots of `tears` and of `inverse`."""
+
+    loop: BoundLoop
+    tears: list[Term]
+    image: list[Term]
+    inverse: list[Term]
+    size: list[Term]
+
+
+@dataclass
+class Lowered:
+    """The results of a step, which are valid after `before`, if there is one."""
+
+    results: list[Any]
+    before: Callback | Solve | None = None
+
+
 class Lowering:
-    """The kernels of one model and recording. `size` counts slots, scratch included."""
+    """`lowered` has every step and method. A loop with sampled blocks is also in `ticking`.
+
+    `reasons` says why a block is called back, and those in `impure` have hidden state. `module`
+    holds the slots taken so far.
+    """
 
     @collector_paused()
-    def __init__(
-        self,
-        layout: Layout,
-        blocks: Mapping[str, Block],
-        periods: Mapping[str, int],
-        recorded: Iterable[str],
-    ) -> None:
+    def __init__(self, layout: Layout, blocks: Mapping[str, Block]) -> None:
         self.layout = layout
         self.graph = Graph()
-        self.size = layout.size
+        self.module = Module(self.graph, 1, layout.size)
+        self.methods = MethodTracer(self.graph, blocks, self._stored)
         self.callbacks: list[Callback] = []
         self.reasons: dict[str, str] = {}
-        self._periods = periods
-        self._memory = symbols(self.graph, 0, (layout.size,))
-        self._values = {n: layout.read(self._memory, n) for n in layout.slots if ":" not in n}
-        self.methods = MethodTracer(self.graph, blocks, lambda n: layout.read(self._memory, n))
-        self._sections: dict[BoundCall, list[Section]] = {}
-        self.states = layout.x.stop - layout.x.start
-        self.rates = self.reserve(self.states)
-        self.guards = self.reserve(layout.guards.stop - layout.guards.start)
-        self.finite, self.satisfied = self.reserve(1), self.reserve(1)
+        self.impure: set[str] = set()
+        self.lowered: dict[Step, Lowered] = {}
+        self.ticking: dict[BoundLoop, Lowered] = {}
+        self.due: dict[str, int] = {}
+        self._f = Algebra(self.graph)
+        self._values: Values = {}
+        equations = layout.equations
+        self.fired = self.module.reserve("fired", layout.guards.stop - layout.guards.start)
+        for path, shape in layout.model.guard_shapes.items():
+            slot = self.fired + layout.slots[f"{path}.guard"][0] - layout.guards.start
+            self._values[f"{path}.fired"] = symbols(self.graph, slot, shape)
         with np.errstate(all="ignore"):
-            self._trace_outputs()
-            row = [n for name in recorded for n in nodes_of(self.graph, self._values[name])]
-            self.row, self.width = self.reserve(len(row)), len(row)
-            self.kernels = self._kernels(list(enumerate(row, self.row)))
+            for step in equations.steps:
+                self._output(step)
+            for group in equations.methods.values():
+                self.lowered |= {bound: self._lower(bound, {}) for bound in group}
 
-    def reserve(self, count: int) -> int:
-        self.size += count
-        return self.size - count
+    def value(self, name: str) -> Any:
+        """A signal's symbols, or `None` for a resource."""
+        if name not in self._values and name in self.layout.slots:
+            self._values[name] = self._stored(name)
+        return self._values.get(name)
 
-    def _trace_outputs(self) -> None:
-        layout, graph = self.layout, self.graph
-        for name in layout.delays:
-            self._values[name] = delays.delayed(
-                layout, self._memory, name, lambda i: Symbol(graph, graph.node("at", i.node))
-            )
-        for bound in layout.equations.outputs:
-            sections, results = self._call(bound)
-            if bound.call.path in self._periods:
-                sections.append(Section(self._assign(bound, results), self._period(bound)))
-            else:
-                self._values.update(zip(bound.targets, results, strict=True))
-            self._sections[bound] = sections
+    def terms(self, values: Iterable[Any]) -> list[Term]:
+        return [Term(self.graph, n) for value in values for n in nodes_of(self.graph, value)]
 
-    def _kernels(self, row: list[tuple[int, int]]) -> dict[str, list[Section]]:
-        equations = self.layout.equations
-        outputs = self._nodes(self._values[t] for w in equations.outputs for t in w.targets)
-        main = [(self.finite, self._all_finite(outputs)), *row]
-        main.append((self.satisfied, self.graph.constant(1.0)))
-        instant = [s for bound in equations.outputs for s in self._sections[bound]]
-        instant.append(Section(main))
-        for bound in equations.of("require"):
-            sections, (holds,) = self._call(bound)
-            both = symbols(self.graph, self.satisfied, ()) * holds
-            instant += [*sections, Section([(self.satisfied, both.node)], self._period(bound))]
-        kernels = {
-            "instant": instant,
-            "update": self._keep_delayed(end=False) + self._updates(),
-            "rates": self._between_ticks("derivative", self.rates),
-            "guards": self._between_ticks("guard", self.guards),
-            "constrain": self._between_ticks("constrain", None),
-            "tail": self._needed(map(self.layout.delay_source, self.layout.delays))
-            + self._keep_delayed(end=True),
-        }
-        # With nothing between them, an instant and the first stage share their expressions.
-        self.instant_gives_rates = not equations.of("update") and len(kernels["rates"]) == 1
-        if self.instant_gives_rates:
-            main += kernels["rates"][0].stores
-        return kernels
+    def _stored(self, name: str) -> Any:
+        return symbols(self.graph, *self.layout.slots[name])
 
-    def _updates(self) -> list[Section]:
-        if not self.layout.equations.of("update"):
-            return []
-        sections: list[Section] = []
-        stores: dict[int, list[tuple[int, int]]] = {}
-        for bound in self.layout.equations.of("update"):
-            calls, results = self._call(bound)
-            sections += calls
-            stores.setdefault(self._period(bound), []).extend(self._assign(bound, results))
-        # Blocks with no period go last, as their outputs follow their states at once.
-        sections += [Section(stores[period], period) for period in sorted(stores, reverse=True)]
-        states = nodes_of(self.graph, self._memory[self.layout.z])
-        return [*sections, Section([(self.finite, self._all_finite(states))])]
+    def _symbols(self, terms: list[Term], shape: Shape) -> Any:
+        items = (Symbol(self.graph, term.node) for term in terms)
+        return wrap(np.fromiter(items, object, len(terms)).reshape(shape))
 
-    def _between_ticks(self, method: str, start: int | None) -> list[Section]:
-        bound_calls = self.layout.equations.of(method)
-        sections = self._needed(source for bound in bound_calls for source in bound.sources)
-        stores: list[tuple[int, int]] = []
-        for bound in bound_calls:
-            calls, results = self._call(bound)
-            sections += calls
-            if start is None:
-                stores += self._assign(bound, results)
-            else:
-                stores += enumerate(self._nodes(results), start + len(stores))
-        if stores and start is None:
-            stores.append((self.finite, self._all_finite([node for _, node in stores])))
-        return [*sections, Section(stores)] if stores else []
+    def _output(self, step: Step) -> None:
+        if isinstance(step, BoundLoop) and step.held:
+            paths = dict.fromkeys(member.call.path for member in step.sampled)
+            due = {path: self.module.reserve("due", 1) for path in paths if path not in self.due}
+            self.due |= due
+            self.ticking[step] = self._lower(step, {path: self.due[path] for path in paths})
+        lowered = self.lowered[step] = self._lower(step, {})
+        if not self.layout.equations.is_held(step):
+            given = zip(step.targets, lowered.results, strict=True)
+            self._values.update(pair for pair in given if pair[0] not in getattr(step, "held", ()))
 
-    def _needed(self, signals: Iterable[str]) -> list[Section]:
-        return [s for w in self.layout.equations.needed_for(signals) for s in self._sections[w]]
-
-    def _keep_delayed(self, end: bool) -> list[Section]:
-        sections = []
-        for name in self.layout.delays:
-            shape = self.layout.model.types[name].shape
-            value = np.broadcast_to(plain(self._values[self.layout.delay_source(name)]), shape)
-            nodes = self._nodes([delays.entry_now(self.layout, self._memory, name, end), value])
-            slot = self.reserve(len(nodes))
-            sections.append(Section(list(enumerate(nodes, slot)), scatter=(slot, value.size)))
-        return sections
-
-    def _period(self, bound: BoundCall) -> int:
-        between = bound.call.method in ("derivative", "guard", "constrain")
-        return 1 if between else self._periods.get(bound.call.path, 1)
-
-    def _assign(self, bound: BoundCall, results: list[Any]) -> list[tuple[int, int]]:
-        return [
-            store
-            for target, value in zip(bound.targets, results, strict=True)
-            for store in enumerate(nodes_of(self.graph, value), self.layout.slots[target][0])
-        ]
-
-    def _nodes(self, values: Iterable[Any]) -> list[int]:
-        return [node for value in values for node in nodes_of(self.graph, value)]
-
-    def _all_finite(self, nodes: list[int]) -> int:
-        """A node that is 1 if these are all finite. It tests only those that others do not."""
-        graph, x = self.graph, self.layout.x
-        wanted, covered, factors = set(nodes), set(), []
-        for index in reversed(graph.needed(wanted)):
-            operation, *operands = graph.nodes[index]
-            is_state = operation == "load" and x.start <= operands[0] < x.stop
-            if index in wanted and index not in covered and not is_state:
-                factors += [graph.constant(0.0), index]
-            if operation in PROPAGATING and (index in wanted or index in covered):
-                covered.update(operands)
-        if not factors:
-            return graph.constant(1.0)
-        return graph.node("equal", graph.node("dot", *factors[::-1]), graph.constant(0.0))
-
-    def _call(self, bound: BoundCall) -> tuple[list[Section], list[Any]]:
-        """The results of a method, and the call-back that gives them if it cannot be traced."""
-        path = bound.call.path
+    def _lower(self, step: Step, due: Mapping[str, int]) -> Lowered:
+        arguments = [self.value(source) for source in step.sources]
+        if isinstance(step, BoundCall) and step.call.method == DELAYED:
+            return Lowered([self._delayed(step, arguments)])
         try:
-            if self.layout.model.nodes[path].opaque:
-                raise Untraceable("it is declared untraceable, or holds a resource")
-            return [], self.methods.trace(bound, [self._values[s] for s in bound.sources])
+            if isinstance(step, BoundLoop):
+                return self._loop(step, dict(zip(step.sources, arguments, strict=True)), due)
+            return Lowered(self._trace(step, arguments))
+        except Untraceable:
+            return self._call_back(step, arguments, due)
+
+    def _trace(self, bound: BoundCall, arguments: list[Any]) -> list[Any]:
+        try:
+            if self.layout.model.nodes[bound.call.path].resources:
+                raise Untraceable("it holds a resource")
+            if self.layout.model.nodes[bound.call.path].opaque:
+                raise Untraceable("it is declared untraceable")
+            return self.methods.trace(bound, arguments)
         except Exception as error:
-            self.reasons.setdefault(path, str(error.__cause__ or error))
-        callback, stores = Callback(bound), []
-        for source in bound.sources:
-            if source not in self._values:
+            self.reasons.setdefault(bound.call.path, str(error))
+            if isinstance(error, SideEffect):
+                self.impure.add(bound.call.path)
+            raise Untraceable from error
+
+    def _call_back(self, step: Step, arguments: list[Any], due: Mapping[str, int]) -> Lowered:
+        callback, reserve = Callback(step, due), self.module.reserve
+        for source, argument in zip(step.sources, arguments, strict=True):
+            if argument is None:
                 callback.arguments.append(source)
                 continue
-            nodes = nodes_of(self.graph, self._values[source])
-            slot = self.reserve(len(nodes))
-            stores += list(enumerate(nodes, slot))
-            callback.arguments.append((slot, self._values[source].shape))
-        shapes = bound.shapes or [()]
-        callback.results = [self.reserve(math.prod(shape)) for shape in shapes]
+            nodes = nodes_of(self.graph, argument)
+            slot = reserve("argument", len(nodes))
+            callback.inputs += enumerate(nodes, slot)
+            callback.arguments.append((slot, argument.shape))
+        shapes = step.shapes or [()]
+        callback.results = [reserve("result", math.prod(shape)) for shape in shapes]
         self.callbacks.append(callback)
-        results = [symbols(self.graph, *at) for at in zip(callback.results, shapes, strict=True)]
-        return [Section(stores, self._period(bound), len(self.callbacks) - 1)], results
+        places = zip(callback.results, shapes, strict=True)
+        return Lowered([symbols(self.graph, *place) for place in places], callback)
+
+    def _delayed(self, step: BoundCall, arguments: list[Any]) -> Any:
+        f, layout, (name,) = self._f, self.layout, step.targets
+        lag, allowed = delays.time_of(f, layout, name), f.term(1.0)
+        if arguments:
+            (lag,) = self.terms(arguments)
+            allowed = delays.allows(f, layout, name, lag)
+            lag = f.where(allowed, lag, f.load(DT))
+        past = delays.delayed(f, layout, name, f.load(T), f.load(T_MID), lag)
+        return self._symbols([f.where(allowed, value, math.nan) for value in past], step.shapes[0])
+
+    def _loop(self, loop: BoundLoop, given: Values, due: Mapping[str, int]) -> Lowered:
+        f = self._f
+
+        def invoke(bound: BoundCall, arguments: list[Any]) -> list[Any]:
+            if bound not in loop.sampled:
+                return self._trace(bound, [self._as_symbols(a) for a in arguments])
+            held = [given[target] for target in bound.targets]
+            if not due:
+                return held
+            ticks = symbols(self.graph, due[bound.call.path], ()) > 0
+            fresh = self._trace(bound, [self._as_symbols(a) for a in arguments])
+            return [as_value(np.where(ticks, *pair)) for pair in zip(fresh, held, strict=True)]
+
+        def swept(tears: list[Term]) -> Values:
+            return loop.sweep(given | loop.unpack(self._symbols(tears, (loop.size,))), invoke)
+
+        if not loop.tears:
+            return Lowered([*map(self._as_symbols, map(swept([]).get, loop.targets))])
+        size = loop.size
+        first = self.module.reserve("loop", size * (size + 1))
+        slots = [f.load(first + i) for i in range(size * (size + 1))]
+        tears, inverse = slots[:size], slots[size:]
+        image = self.terms(map(swept(tears).get, loop.tears))
+        # One more stride from the solution changes no value, but gives it its slopes by the inputs.
+        gaps = [new - old for new, old in zip(image, tears, strict=True)]
+        rows = (inverse[i * size : (i + 1) * size] for i in range(size))
+        values = swept(
+            [old + sum(map(Term.__mul__, row, gaps)) for old, row in zip(tears, rows, strict=True)]
+        )
+        solve = Solve(loop, tears, image, inverse, self.terms(map(given.get, loop.signals)))
+        # With no solution the tears are NaN, which a comparison in the loop would hide.
+        solved = tears[0].equals(tears[0])
+        results = [
+            [f.where(solved, v, math.nan) for v in self.terms([values[t]])] for t in loop.targets
+        ]
+        return Lowered([*map(self._symbols, results, loop.shapes)], solve)
+
+    def _as_symbols(self, value: Any) -> Any:
+        return self._symbols(self.terms([value]), np.shape(value))

@@ -1,147 +1,92 @@
-"""A compiled model, and the choice of whether to use one."""
+"""A model as machine code, and the cache of what has been compiled."""
 
 from __future__ import annotations
 
-import copy
-import ctypes
-import math
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from loopwright.compose.compiler.assembly import IRBuilder
-from loopwright.compose.compiler.kernels import CALLBACK_OK, emit_kernels
-from loopwright.compose.compiler.loop import Loop, Stop
+from loopwright.compose.compiler.hoisting import Steadiness, hoist
+from loopwright.compose.compiler.llvm.machine import machine_code
+from loopwright.compose.compiler.llvm.renderer import Renderer
 from loopwright.compose.compiler.lowering import Lowering
-from loopwright.compose.compiler.machine import PythonCall, machine_code
-from loopwright.compose.core.block import Block
+from loopwright.compose.compiler.rolling import roll
+from loopwright.compose.compiler.step import Step, Variant
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
-from loopwright.compose.runtime.faults import guarded
-from loopwright.compose.runtime.layout import T_MID, T
-from loopwright.compose.runtime.recording import Recording
-from loopwright.compose.runtime.solvers import Rates, Vector
 from loopwright.compose.support.collector import collector_paused
 
-MAX_KEPT_PER_DIAGRAM = 8
+MAX_KEPT_PER_DIAGRAM = 16
+# A model's programs all add nodes to its one graph.
+LOCK = threading.RLock()
 
 
 class Program:
-    """Machine code for one model, solver and recording, on `lanes` runs at once."""
+    """The machine code of a written `Step`. `scratch` counts its slots past the layout."""
 
-    @collector_paused()
-    def __init__(self, lowering: Lowering, solver: str, lanes: int) -> None:
-        self._lowering = lowering = copy.copy(lowering)
-        assembler = IRBuilder(lanes)
-        constants = emit_kernels(assembler, lowering)
-        self.failed = Loop(assembler, lowering, solver).failed
-        self._code = machine_code(assembler.text())
-        self.frozen = lowering.methods.frozen
-        self.scratch = np.zeros(lowering.size - lowering.layout.size)
-        for slot, value in constants.items():
-            self.scratch[slot - lowering.layout.size] = value
-
-    def run(
-        self,
-        memory: Vector,
-        table: Vector,
-        noise: Vector,
-        jumps: Vector,
-        steps: range,
-        clock: Clock,
-        every: int,
-        python: tuple[Mapping[str, Block], Mapping[str, Any], dict[Any, Any]] | None = None,
-    ) -> tuple[Stop, int, BaseException | None]:
-        """Run these steps. Gives why it stopped, at which step, and what a call-back raised."""
-        raised: list[BaseException] = []
-        callback = None
-        if python is not None and self._lowering.callbacks:
-            callback = PythonCall(self._caller(memory, *python, raised))
-        jump = jumps.searchsorted(clock.time(steps.start), side="right")
-        counts = (ctypes.c_int64 * 2)(steps.start, int(jump))
-        stop = self._code.run(
-            *(array.ctypes.data for array in (memory, table, noise, jumps)),
-            counts,
-            callback,
-            steps.stop,
-            clock.steps,
-            every,
-            len(table),
-            table.strides[0] // 8,
-            clock.numerator,
-            clock.denominator,
+    def __init__(self, lowering: Lowering, step: Step) -> None:
+        module, b = step.module, step.b
+        hoist(module, Steadiness(module), "prepare")
+        roll(module)
+        renderer = Renderer(module)
+        self.entries = machine_code(renderer.text, tuple(module.entries)).entries
+        self.counters = renderer.counters
+        self.lowering, self.lanes = lowering, module.lanes
+        self.scratch = module.size - lowering.layout.size
+        # About the operations in a step.
+        self.cost = 100 + len(module.graph.nodes)
+        # The slots that Python sets, or reads after a failure.
+        stages = step.frame.stages
+        self.cursor, self.failed, self.now, self.stop = map(
+            b.slot_of, (step.cursor, step.frame.failed, stages.now, stages.stop)
         )
-        return Stop(stop), counts[0], raised[0] if raised else None
-
-    def rates_on(self, memory: Vector) -> Rates | None:
-        """The compiled derivative as a function, unless it has to call Python anyway."""
-        lowering, code, address = self._lowering, self._code, memory.ctypes.data
-        if any(section.callback is not None for section in lowering.kernels["rates"]):
-            return None
-        state = memory[lowering.layout.x]
-        result = memory[lowering.rates : lowering.rates + lowering.states]
-
-        def rates(t: float, t_mid: float, x: Vector) -> Vector:
-            memory[T], memory[T_MID], state[:] = t, t_mid, x
-            code.rates(address, 0, None)
-            return result.copy()
-
-        return rates
-
-    def _caller(
-        self,
-        memory: Vector,
-        blocks: Mapping[str, Block],
-        resources: Mapping[str, Any],
-        previewed: dict[Any, Any],
-        raised: list[BaseException],
-    ) -> Callable[[int], int]:
-        def argument(place: Any) -> Any:
-            if isinstance(place, str):
-                return resources[place]
-            slot, shape = place
-            return memory[slot : slot + math.prod(shape)].reshape(shape) if shape else memory[slot]
-
-        def call(index: int) -> int:
-            try:
-                callback = self._lowering.callbacks[index]
-                results = previewed.pop(callback.bound, None) or guarded(
-                    callback.bound, blocks, list(map(argument, callback.arguments))
-                )
-                for slot, value in zip(callback.results, results, strict=True):
-                    memory[slot : slot + value.size] = value.ravel()
-                return CALLBACK_OK
-            except BaseException as error:  # nothing may unwind through machine code
-                raised.append(error)
-                return 0
-
-        return call
+        self.start = [*map(b.slot_of, stages.start)]
+        self.fired = [*map(b.slot_of, step.events.fired if step.events else ())]
 
 
 class Compilation:
-    """A traced model, and its programs by solver and number of lanes."""
+    """A traced model, and its programs."""
 
     def __init__(self, lowering: Lowering) -> None:
         self.lowering = lowering
-        self._programs: dict[tuple[str, int], Program] = {}
+        self._programs: dict[object, Program] = {}
         called = "; ".join(f"{path} ({why})" for path, why in lowering.reasons.items())
         self.reason = f"called back in Python: {called}" if called else "every block was traced"
+        if frozen := [path for path in lowering.methods.frozen if path not in lowering.reasons]:
+            self.reason += f"; new parameters for {', '.join(frozen)} compile again"
 
     @staticmethod
-    def of(config: RunConfig, clock: Clock, recording: Recording) -> Compilation:
-        kept = config.cache.compilations
-        key = (tuple(clock.periods.values()), tuple(recording.sources))
-        found = kept.pop(key, None)
-        if found is None or not found.lowering.methods.still_holds(config.blocks):
-            layout = config.cache.layout
-            found = Compilation(Lowering(layout, config.blocks, clock.periods, recording.sources))
-        kept[key] = found
-        for old in list(kept)[:-MAX_KEPT_PER_DIAGRAM]:
-            kept.pop(old, None)
+    def of(config: RunConfig) -> Compilation:
+        cache = config.cache
+        with LOCK:
+            found = cache.compilation
+            if found is None or not found.lowering.methods.still_holds(config.blocks):
+                found = cache.compilation = Compilation(Lowering(cache.layout, config.blocks))
         return found
 
-    def program(self, solver: str, lanes: int = 1) -> Program:
-        if (solver, lanes) not in self._programs:
-            self._programs[solver, lanes] = Program(self.lowering, solver, lanes)
-        return self._programs[solver, lanes]
+    def program(self, clock: Clock, recorded: Sequence[str], variant: Variant) -> Program:
+        periods = periods_of(clock)
+
+        def build() -> Program:
+            step = Step(self.lowering, periods, recorded, variant)
+            step.write_run()
+            return Program(self.lowering, step)
+
+        return self.kept((tuple(periods.values()), recorded, variant), build)
+
+    def kept(self, key: object, build: Callable[[], Any]) -> Any:
+        """The program under this key, built if it is not among the last few."""
+        with LOCK:
+            found = self._programs.pop(key, None)
+            if found is None:
+                with collector_paused():
+                    found = build()
+            self._programs[key] = found
+            if len(self._programs) > MAX_KEPT_PER_DIAGRAM:
+                del self._programs[next(iter(self._programs))]
+        return found
+
+
+def periods_of(clock: Clock) -> Mapping[str, int]:
+    """In the user's steps, so that one program serves for any `substeps`."""
+    return {path: period // clock.substeps for path, period in clock.periods.items()}

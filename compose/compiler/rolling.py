@@ -1,123 +1,342 @@
-"""Large graphs as loops: equal operations at equal depth become one loop over memory.
+"""Large assignments as loops: expressions of the same shape become one loop over memory.
 
-The code then grows with the number of distinct operations, not with the number of states.
+The code then grows with the number of distinct shapes, not with the number of states. What does
+not repeat is cut into short functions, as LLVM's time grows faster than a function's length.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from loopwright.compose.compiler.assembly import Index, IRBuilder
-from loopwright.compose.compiler.operations import emit
-from loopwright.compose.tracing.graph import Graph
+from loopwright.compose.compiler import ir
+from loopwright.compose.compiler.ir import Index, Module, Statement
 
+# In operations: the longest straight code, the longest function worth inlining, and what a loop
+# counts as.
+MAX_UNROLLED = 400
+MAX_INLINED = 200
+LOOP_COST = 20
+# An expression is cut after this many operations, so that long ones have repeating parts.
+MAX_FUSED = 8
 # An evenly spaced run is worth its own loop from this length; others go through index tables.
 MIN_RUN = 24
+MIN_LOOP = 4
+MIN_LOOPED_DOT = 12
+ROW, COLUMN = "row", "column"
+ARRAYS = ("array", "span", "table")
+
+# A shape is nested tuples of operations. Its leaves are (array, terms) for a place, CONSTANT for
+# a number, and a node for what is the same in every row. A row has the result, then the leaves.
+CONSTANT = "constant"
+Row = list[Any]
 
 
-class Roller:
-    """`constants` maps the slots that must be filled before a run to their values."""
+def roll(module: Module) -> None:
+    """Rewrite the module's functions, and choose those to inline."""
+    roller = _Roller(module)
+    for name in module.reachable():
+        body = ir.rewritten(module.functions[name], roller.statement)
+        module.functions[name] = body = roller.in_parts(body)
+        calls = any(ir.callees(statement) for statement in ir.walk(body))
+        if module.lanes == 1 and not calls and roller.cost(body) <= MAX_INLINED:
+            module.inlined.add(name)
 
-    def __init__(self, a: IRBuilder, graph: Graph, reserve: Callable[[int], int]) -> None:
-        self._a, self._graph, self._reserve = a, graph, reserve
-        self._constant_slots: dict[int, int] = {}
-        self.constants: dict[int, float] = {}
 
-    def emit(self, stores: list[tuple[int, int]], needed: list[int]) -> None:
-        graph = self._graph
-        slots = {
-            index: self._constant(index) if index in graph.constants else graph.nodes[index][1]
-            for index in needed
-            if not graph.operands(index)
-        }
-        targets = {slot for slot, _ in stores}
-        overlap = not targets.isdisjoint(slots.values())
-        # A result is computed in its final place, unless the section also reads such places.
-        direct = {} if overlap else {node: slot for slot, node in stores}
-        for operation, members in groups_of(graph, needed):
-            if all(member in direct for member in members):
-                slots.update((member, direct[member]) for member in members)
+class _Roller:
+    def __init__(self, module: Module) -> None:
+        self._module, self._graph = module, module.graph
+
+    def cost(self, body: list[Statement]) -> int:
+        total = 0
+        for statement in ir.walk(body):
+            if isinstance(statement, ir.Assign):
+                total += self._size(statement.stores, self._needed(statement.stores))
             else:
-                first = self._reserve(len(members))
-                slots.update((member, first + i) for i, member in enumerate(members))
-            rows = [[slots[m], *(slots[o] for o in graph.operands(m))] for m in members]
-            (self._dots if operation == "dot" else self._loops)(operation, np.array(rows))
-        copies = np.array([(slot, slots[n]) for slot, n in stores if slots[n] != slot], dtype=int)
-        if overlap and len(copies):
-            spare = self._reserve(len(copies)) + np.arange(len(copies))
-            self._loops("copy", np.column_stack([spare, copies[:, 1]]))
-            copies[:, 1] = spare
-        if len(copies):
-            self._loops("copy", copies)
+                total += LOOP_COST if isinstance(statement, ir.For) else 2
+        return total
 
-    def _constant(self, index: int) -> int:
-        if index not in self._constant_slots:
-            slot = self._constant_slots[index] = self._reserve(1)
-            self.constants[slot] = self._graph.constants[index]
-        return self._constant_slots[index]
+    def statement(self, statement: Statement) -> list[Statement]:
+        if isinstance(statement, ir.If | ir.While) and isinstance(statement.condition, int):
+            if len(self._graph.needed([statement.condition])) <= MIN_RUN:
+                return [statement]
+            test = self._graph.node("load", self._module.reserve("condition", 1))
+            before = self.statement(ir.Assign([(test, statement.condition)]))
+            again = before if isinstance(statement, ir.While) else []
+            return [*before, replace(statement, condition=test, body=statement.body + again)]
+        if not isinstance(statement, ir.Assign):
+            return [statement]
+        needed = self._needed(statement.stores)
+        size = self._size(statement.stores, needed)
+        if size < min(MIN_RUN, MAX_UNROLLED):
+            return [statement]
+        plan = _Plan(self._module, statement.stores, needed)
+        if size <= MAX_UNROLLED and size < MIN_RUN * plan.groups:
+            return [statement]
+        return self.in_parts([s for shape, rows in plan.rows() for s in self._loops(shape, rows)])
 
-    def _loops(self, operation: str, rows: np.ndarray) -> None:
-        """Each row holds the slot of a result, then those of its operands."""
-        a = self._a
-        for part in _runs(rows):
-            for i in a.each(len(part), unrolled=1):
-                target, *sources = (self._slot(column, i) for column in part.T)
-                a.store(target, emit(a, operation, [a.load(source) for source in sources]))
+    def in_parts(self, body: list[Statement]) -> list[Statement]:
+        """The same statements, as calls of short functions if they are long."""
+        parts: list[list[Statement]] = [[]]
+        length = 0
+        for statement in body:
+            cost = self.cost([statement])
+            if parts[-1] and length + cost > 2 * max(MAX_UNROLLED, MAX_INLINED):
+                parts.append([])
+                length = 0
+            parts[-1].append(statement)
+            length += cost
+        if len(parts) == 1:
+            return body
+        functions, calls = self._module.functions, list[Statement]()
+        for part in parts:
+            calls.append(ir.Call(name := f"part{len(functions)}"))
+            functions[name] = part
+        return calls
 
-    def _dots(self, _: str, rows: np.ndarray) -> None:
-        a = self._a
-        sides = rows[:, 1::2], rows[:, 2::2]
-        with a.count(len(rows)) as i:
-            total = a.variable(a.real, a.number(0))
-            with a.count(sides[0].shape[1]) as j:
-                left, right = (a.load(self._slot_in_matrix(side, i, j)) for side in sides)
-                product = a.arithmetic("fmul contract", left, right)
-                a.store(0, a.arithmetic("fadd reassoc contract", a.load(0, total), product), total)
-            a.store(self._slot(rows[:, 0], i), a.load(0, total))
+    def _needed(self, stores: list[tuple[int, int]]) -> list[int]:
+        return self._graph.needed(ir.roots_of(self._graph, stores))
 
-    def _slot(self, column: np.ndarray, index: Index) -> Index:
-        a, strides = self._a, np.diff(column)
-        if not strides.size or (strides == strides[0]).all():
-            return a.offset(int(column[0]), index, int(strides[0]) if strides.size else 0)
-        return a.let(f"sext i32 {a.load(index, a.table(column.tolist()), 'i32')} to i64")
+    def _size(self, stores: list[tuple[int, int]], needed: list[int]) -> int:
+        operands = self._graph.operands
+        return sum([(len(operands(index)) + 1) // 2 for index in needed]) + (len(stores) + 1) // 2
 
-    def _slot_in_matrix(self, slots: np.ndarray, row: Index, column: Index) -> Index:
-        offsets = slots - slots[:, :1]
-        if (offsets == offsets[0]).all():
-            start = self._slot(slots[:, 0] - slots[0, 0], row)
-            return self._a.offset(start, self._slot(slots[0], column))
-        return self._slot(slots.ravel(), self._a.offset(column, row, slots.shape[1]))
+    def _loops(self, shape: Any, rows: list[Row]) -> Iterator[Statement]:
+        if isinstance(shape[1], tuple) and shape[1][0] == "dots":
+            yield self._dots(shape, rows)
+            return
+        for run in _runs(rows):
+            for part in [run] if len(run) >= MIN_LOOP else [[row] for row in run]:
+                columns = iter(zip(*part, strict=True))
+                place = self._expression(shape[0], columns)
+                assign = ir.Assign([(place, self._expression(shape[1], columns))])
+                yield ir.For(ROW, Index(0), Index(len(part)), [assign]) if part[1:] else assign
+
+    def _dots(self, shape: Any, rows: list[Row]) -> Statement:
+        graph, table = self._graph, np.array(rows, dtype=object)
+        total = graph.node("load", self._module.reserve("sum", 1))
+        left, right = (self._leaf(shape[1][1 + side], table[:, 1 + side :: 2]) for side in (0, 1))
+        add = ir.Assign([(total, graph.node("multiply_add", left, right, total))])
+        body: list[Statement] = [
+            ir.Assign([(total, graph.constant(0.0))]),
+            ir.For(COLUMN, Index(0), Index(table.shape[1] // 2), [add]),
+            ir.Assign([(self._leaf(shape[0], table[:, :1]), total)]),
+        ]
+        return ir.For(ROW, Index(0), Index(len(rows)), body)
+
+    def _expression(self, shape: Any, columns: Iterator[Sequence[Any]]) -> int:
+        if isinstance(shape, int):
+            return shape
+        if shape == CONSTANT or shape[0] == "place":
+            return self._leaf(shape, np.array(next(columns), dtype=object)[:, None])
+        return self._graph.node(shape[0], *[self._expression(part, columns) for part in shape[1:]])
+
+    def _leaf(self, shape: Any, entries: np.ndarray) -> int:
+        """The node for a place or a number that has these entries, by row and column."""
+        graph = self._graph
+        if shape == CONSTANT:
+            if (entries == entries.flat[0]).all():
+                return entries.flat[0]
+            table = graph.table([graph.constants[node] for node in entries.flat])
+            index = _index(np.arange(entries.size).reshape(entries.shape))
+            return graph.node("item", graph.nodes[table][1], index)
+        array, terms = shape[1]
+        index = _index(entries.astype(int)) + Index(0, terms)
+        if array == ir.MEMORY and not index.terms:
+            return graph.node("load", index.offset)
+        return graph.node("item", array, index)
 
 
-def groups_of(graph: Graph, needed: list[int]) -> list[tuple[str, list[int]]]:
-    """The nodes of each operation at each depth, shallowest first."""
-    depths: dict[int, int] = {}
-    groups: dict[tuple[int, str, int], list[int]] = {}
-    for index in needed:
-        operands = graph.operands(index)
-        depths[index] = 1 + max((depths[operand] for operand in operands), default=-1)
-        if operands:
-            key = depths[index], graph.nodes[index][0], len(operands)
-            groups.setdefault(key, []).append(index)
-    return [(operation, members) for (_, operation, _), members in sorted(groups.items())]
+class _Plan:
+    """An assignment as small expressions, each with a place for its result, in a safe order."""
+
+    def __init__(self, module: Module, stores: list[tuple[int, int]], needed: list[int]) -> None:
+        self._module, self._graph = module, module.graph
+        self._stores = stores
+        self._kept = self._cut_points(needed)
+        self._places: dict[int, tuple[Any, int]] = {}
+        self._leaves: dict[int, list[int]] = {}
+        depths: dict[int, int] = {}
+        self._groups: dict[tuple[int, Any], list[int]] = {}
+        for index in sorted(self._kept):
+            self._leaves[index] = leaves = []
+            shape = self._shape(index, leaves, top=True)
+            inner = [*leaves, *self._spills(shape)]
+            depths[index] = depth = 1 + max([depths.get(leaf, 0) for leaf in inner], default=0)
+            self._groups.setdefault((depth, shape), []).append(index)
+        copied = any(value not in self._kept for _, value in stores)
+        self.groups = len(self._groups) + copied
+
+    def _cut_points(self, needed: list[int]) -> set[int]:
+        """The nodes that get a place in memory."""
+        graph = self._graph
+        uses = Counter([operand for index in needed for operand in graph.operands(index)])
+        kept = set(ir.roots_of(graph, self._stores))
+        sizes: dict[int, int] = {}
+        for index in needed:
+            if not (operands := graph.operands(index)):
+                continue
+            sizes[index] = 1 + sum([sizes.get(o, 0) for o in operands if o not in kept])
+            if graph.nodes[index][0] == "array" or self._is_long_dot(index):
+                kept.update(operands)
+                kept.add(index)
+            elif uses[index] > 1 or sizes[index] >= MAX_FUSED:
+                kept.add(index)
+        return {index for index in kept if index in sizes}
+
+    def _is_long_dot(self, index: int) -> bool:
+        node = self._graph.nodes[index]
+        return node[0] == "dot" and len(node) > 2 * MIN_LOOPED_DOT
+
+    def _shape(self, index: int, leaves: list[int], top: bool = False) -> Any:
+        kind, *rest = self._graph.nodes[index]
+        if kind == "array" and top:
+            leaves += rest
+            return "spill", index
+        if kind in ARRAYS or kind == "count":
+            return index
+        if top or (index not in self._kept and self._graph.operands(index)):
+            parts = [self._shape(operand, leaves) for operand in rest]
+            if self._is_long_dot(index) and len(set(parts[::2])) == len(set(parts[1::2])) == 1:
+                return "dots", parts[0], parts[1], len(parts)
+            return kind, *parts
+        leaves.append(index)
+        if kind == "constant":
+            return CONSTANT
+        return "place", (rest[0], rest[1].terms) if kind == "item" else (ir.MEMORY, ())
+
+    def _spills(self, shape: Any) -> Iterator[int]:
+        if isinstance(shape, int):
+            yield shape
+        elif shape != CONSTANT and shape[0] not in ("place", "dots", "spill"):
+            for part in shape[1:]:
+                yield from self._spills(part)
+
+    def rows(self) -> Iterator[tuple[Any, list[Row]]]:
+        """Each (place, expression) shape with its rows. Rows of one shape run in their order."""
+        pairs = self._rows()
+        for shape, group in itertools.groupby(pairs, key=lambda pair: pair[0]):
+            yield shape, [row for _, row in group]
+
+    def _rows(self) -> Iterator[tuple[Any, Row]]:
+        graph, module = self._graph, self._module
+        direct = self._direct()
+        spans: dict[int, int] = {}
+        for (_, shape), members in sorted(self._groups.items(), key=lambda group: group[0][0]):
+            if shape[0] == "spill":
+                items = self._leaves[shape[1]]
+                first = module.reserve("array", len(items))
+                spans[shape[1]] = graph.node("span", first, len(items), 1)
+                yield from self._copies(
+                    [(graph.node("load", first + i), n) for i, n in enumerate(items)]
+                )
+                continue
+            if not all(member in direct for member in members):
+                first = module.reserve("work", len(members))
+                direct |= {m: graph.node("load", first + i) for i, m in enumerate(members)}
+            shape = _with_spans(shape, spans) if spans else shape
+            for member in members:
+                self._places[member] = place, offset = self._entry(direct[member])
+                yield (place, shape), [offset, *[self._entry(n)[1] for n in self._leaves[member]]]
+        late = [(place, value) for place, value in self._stores if direct.get(value) != place]
+        targets = {place for place, _ in self._stores}
+        early = list(dict.fromkeys(value for _, value in late if value in targets))
+        first = module.reserve("work", len(early))
+        spare = {value: graph.node("load", first + i) for i, value in enumerate(early)}
+        yield from self._copies([(place, value) for value, place in spare.items()])
+        yield from self._copies([(place, spare.get(value, value)) for place, value in late])
+
+    def _direct(self) -> dict[int, int]:
+        """The results that can go straight to their place, as nothing else reads it."""
+        graph = self._graph
+        readers: dict[int, set[int]] = {}
+        for index, leaves in self._leaves.items():
+            for leaf in leaves:
+                readers.setdefault(leaf, set()).add(index)
+        for _, value in self._stores:
+            readers.setdefault(value, set()).add(-1)
+        spans = {
+            n
+            for _, shape in self._groups
+            for n in self._spills(shape)
+            if graph.nodes[n][0] == "span"
+        }
+        ranges = [graph.slots_of(span) for span in spans]
+        return {
+            value: place
+            for place, value in self._stores
+            if value in self._kept
+            and readers.get(place, {value}) == {value}
+            and graph.nodes[place][0] != "at"
+            and not (graph.nodes[place][0] == "item" and len(readers[value]) > 1)
+            and not any(graph.nodes[place][1] in slots for slots in ranges)
+        }
+
+    def _entry(self, index: int) -> tuple[Any, int]:
+        """The shape of a leaf or a finished result, and its entry in a row."""
+        if index in self._places:
+            return self._places[index]
+        kind, *rest = self._graph.nodes[index]
+        if kind == "constant":
+            return CONSTANT, index
+        if kind == "load":
+            return ("place", (ir.MEMORY, ())), rest[0]
+        return ("place", (rest[0], rest[1].terms)), rest[1].offset
+
+    def _copies(self, stores: list[tuple[int, int]]) -> list[tuple[Any, Row]]:
+        by_shape: dict[Any, list[Row]] = {}
+        for place, value in stores:
+            node = self._graph.nodes[place]
+            target, offset = self._entry(node[1] if node[0] == "at" else place)
+            target = ("at", target) if node[0] == "at" else target
+            if self._graph.nodes[value][0] == "count":
+                by_shape.setdefault((target, value), []).append([offset])
+            else:
+                source, entry = self._entry(value)
+                by_shape.setdefault((target, source), []).append([offset, entry])
+        return [(shape, row) for shape, rows in by_shape.items() for row in rows]
 
 
-def _runs(rows: np.ndarray) -> list[np.ndarray]:
-    """The long, evenly spaced runs of rows, and then all the other rows together."""
+def _with_spans(shape: Any, spans: dict[int, int]) -> Any:
+    if isinstance(shape, int):
+        return spans.get(shape, shape)
+    if shape == CONSTANT or shape[0] in ("place", "dots"):
+        return shape
+    return shape[0], *[_with_spans(part, spans) for part in shape[1:]]
+
+
+def _index(entries: np.ndarray) -> Index:
+    """The index that gives these entries in a loop over rows and one over columns."""
+    across, down = entries[0] - entries[0, 0], entries[:, 0] - entries[0, 0]
+    if not (entries == entries[:, :1] + across).all():
+        flat = Index.of(ROW) * entries.shape[1] + Index.of(COLUMN)
+        return Index.of(ir.Lookup(tuple(entries.ravel().tolist()), flat))
+    index = Index(int(entries[0, 0]))
+    for counter, offsets in ((ROW, down), (COLUMN, across)):
+        strides = np.diff(offsets)
+        if (strides == strides[:1]).all():
+            index += Index.of(counter) * int(strides[:1].sum())
+        else:
+            index += Index.of(ir.Lookup(tuple(offsets.tolist()), Index.of(counter)))
+    return index
+
+
+def _runs(rows: list[Row]) -> list[list[Row]]:
+    """The rows in order, with each long and evenly spaced run on its own."""
     if len(rows) < MIN_RUN:
         return [rows]
     bends = np.flatnonzero(np.diff(rows, 2, axis=0).any(axis=1)) + 2
-    runs, rest, start = [], [], 0
+    runs, start, taken = [], 0, 0
     for stop in [*bends.tolist(), len(rows)]:
         if stop - start >= MIN_RUN:
-            runs.append(rows[start:stop])
-            start = stop
-        elif stop - 1 > start:
-            rest.append(rows[start : stop - 1])
-            start = stop - 1
-    rest.append(rows[start:])
-    if len(runs) > 8:
-        return [rows]
-    return [part for part in (*runs, np.concatenate(rest)) if len(part)]
+            runs += [rows[taken:start], rows[start:stop]]
+            start = taken = stop
+        else:
+            start = max(start, stop - 1)
+    runs = [run for run in [*runs, rows[taken:]] if run]
+    return [rows] if len(runs) > 12 else runs

@@ -28,10 +28,47 @@ class Block:
     - `guard` and `reset`: an event when the guard falls to zero, and the states after it.
     - `constrain`: the continuous states, corrected after each step.
     - `require`: a condition that stops the run when it is false.
+
+    Attributes
+    ----------
+    traceable : bool
+        Set it to `False` to have the methods called in Python by the compiled engine.
+    guard_direction : int or sequence of int
+        The guard fires when it falls to zero (-1), rises to it (1), or does either (0). There may
+        be one value for each element.
+    event_labels : str, None or a sequence of these
+        What `result.events` adds to the block's path. An event with `None` is not listed.
+    fires_at_start : bool
+        Whether a guard that starts at or past zero fires at t = 0.
+    exclusive_events : bool
+        Whether only the first of the elements that fire together counts. The others stay armed.
+    ends_run : bool
+        Whether a false `require` ends the run with no error.
+
+    Examples
+    --------
+    >>> from loopwright.compose import Diagram, Output, State, simulate
+    >>> class Decay(Block):
+    ...     rate: float
+    ...     x = State(1.0)
+    ...     y = Output()
+    ...     def output(self, x):
+    ...         return x
+    ...     def derivative(self, x):
+    ...         return -self.rate * x
+    >>> d = Diagram()
+    >>> decay = d.add("decay", Decay(rate=2.0))
+    >>> print(simulate(d, t_end=1.0, dt=0.01)[decay.y][-1].round(4))
+    0.1353
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     traceable: ClassVar[bool] = True
+    guard_direction: ClassVar[Any] = -1
+    event_labels: ClassVar[Any] = ""
+    fires_at_start: ClassVar[bool] = False
+    exclusive_events: ClassVar[bool] = False
+    ends_run: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

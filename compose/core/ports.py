@@ -105,11 +105,28 @@ class Random(Declaration):
 
 @dataclass(frozen=True, eq=False)
 class Delayed(Declaration):
-    """The input `source` as it was `time` ago, and `history` until then (values or field names)."""
+    """The value that an input had some time ago. Methods read it by its name.
+
+    Parameters
+    ----------
+    source : str
+        The input to delay.
+    time : float or str
+        The delay in seconds, or the name of the field, input or state that holds it. It must be at
+        least one step.
+    history : float, array or str
+        The value until `time` has passed, or the name of the field that holds it.
+    longest : float or str, optional
+        If `time` is a signal, the most that it may be. By default the whole run is kept.
+    unit, labels, bounds, like
+        As for `Output`. By default they are those of `source`.
+    """
 
     source: str
     time: Any
     history: Any = 0.0
+    _: KW_ONLY
+    longest: Any = None
 
 
 @dataclass(frozen=True, eq=False)

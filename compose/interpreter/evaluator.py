@@ -11,12 +11,16 @@ import numpy as np
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.interpreter.routines import Routine
-from loopwright.compose.model.equations import BoundCall, Values
+from loopwright.compose.interpreter.solvers import Rates
+from loopwright.compose.model.equations import BoundCall, BoundLoop, Step, Values
+from loopwright.compose.model.node import DELAYED
 from loopwright.compose.runtime import delays
+from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import ModelCache
 from loopwright.compose.runtime.faults import BlockFault, check_finite, guarded
-from loopwright.compose.runtime.layout import T_MID, Layout, T
-from loopwright.compose.runtime.solvers import Rates, Vector
+from loopwright.compose.runtime.layout import Layout
+from loopwright.compose.runtime.loops import run_loop
+from loopwright.compose.runtime.tableaux import Vector
 
 
 class Schedule:
@@ -33,7 +37,7 @@ class Schedule:
             cache.schedule = Schedule(cache.layout)
         return cache.schedule
 
-    def before(self, method: str) -> list[BoundCall]:
+    def before(self, method: str) -> list[Step]:
         """The output calls that a kind of method, or the "delays", need between ticks."""
         layout, equations = self._layout, self._layout.equations
         if method == "delays":
@@ -45,7 +49,7 @@ class Schedule:
         if name not in self._routines:
             layout, equations = self._layout, self._layout.equations
             if name == "instant":
-                routine = Routine(layout, equations.outputs)
+                routine = Routine(layout, equations.steps)
             elif name == "settled":
                 routine = Routine(layout, [], equations.of("derivative"), settled=True)
             else:
@@ -64,7 +68,7 @@ class Interpreter:
         schedule: Schedule,
         memory: Vector,
         blocks: Mapping[str, Block],
-        periods: Mapping[str, int],
+        clock: Clock,
         resources: Mapping[str, Any],
         previewed: dict[BoundCall, list[Any]],
     ) -> None:
@@ -73,7 +77,8 @@ class Interpreter:
         self.schedule = schedule
         self.memory = memory
         self.blocks = blocks
-        self.periods = periods
+        self.clock = clock
+        self._numbers = delays.on_numbers(memory)
         self.resources = resources
         self.previewed = previewed
         self.values: Values = {}
@@ -94,23 +99,32 @@ class Interpreter:
 
         A preview leaves the memory alone.
         """
-        tick = partial(self._tick, step, preview) if self.periods else None
-        self._output_sum = self._run("instant", t, t_mid, self.memory[self.layout.x], tick)
+        tick = partial(self._tick, step, preview) if self.clock.periods else None
+        self._output_sum = self._routine("instant")(t, t_mid, self.memory[self.layout.x], tick)
+        for loop, where in self.layout.guesses.items() if step is not None and not preview else ():
+            if loop.tears:
+                self.memory[where] = np.concatenate([np.ravel(self.values[n]) for n in loop.tears])
         return self.values
 
     def check_outputs(self) -> None:
         if not math.isfinite(self._output_sum):
-            for bound in self.equations.outputs:
-                check_finite(bound, [self.values[target] for target in bound.targets])
+            for step in self.equations.steps:
+                check_finite(step, [self.values[target] for target in step.targets])
 
-    def check_requirements(self, step: int) -> None:
+    def check_requirements(self, step: int) -> str | None:
+        """Raise if a requirement fails. Gives the block that ends the run here, if any does."""
+        ending = None
         for bound in self._due("require", step):
             if not self.invoke(bound)[0]:
-                raise BlockFault(bound.call.path, self.blocks[bound.call.path].violation())
+                path = bound.call.path
+                if not self.blocks[path].ends_run:
+                    raise BlockFault(path, self.blocks[path].violation())
+                ending = ending or path
+        return ending
 
     def update(self, step: int) -> bool:
         """Advance the sampled states that are due, all from the same values. False if none is."""
-        self._keep_delayed(end=False)
+        self._keep_delayed(step, end=False)
         if due := self._due("update", step):
             for bound, values in [(bound, self.invoke(bound)) for bound in due]:
                 check_finite(bound, values)
@@ -119,54 +133,59 @@ class Interpreter:
 
     def rates(self) -> Rates:
         """The derivative as a function, until the blocks change."""
-        if self.layout.delays:
-            return partial(self._run, "derivative")
         return self._routine("derivative")
 
     def settled_rates(self) -> Vector:
         """The rates from the outputs that `settle` gave, if nothing has changed since."""
         return self._routine("settled")(None, None, None)
 
-    def guards(self, t: float, t_mid: float, x: Vector) -> Vector:
-        guards = self._run("guard", t, t_mid, x)
-        if np.isnan(guards).any():
+    def guards(self, t: float, t_mid: float, x: Vector, strict: bool = True) -> Vector:
+        """The guards. Unless `strict`, the point may lie outside the blocks' domains."""
+        try:
+            guards = self._routine("guard")(t, t_mid, x)
+        except BlockFault:
+            if strict:
+                raise
+            return np.full(self.layout.guards.stop - self.layout.guards.start, np.nan)
+        if strict and np.isnan(guards).any():
             self._find_fault("guard", t, t_mid, x)
         return guards
 
-    def reset(self, t: float, t_mid: float, x: Vector, fired: Any) -> Vector:
-        """Apply the resets of the blocks whose guards fired, and give the new continuous state."""
-        self._run("reset", t, t_mid, x)
-        self.memory[self.layout.x] = x
-        mask = np.zeros(self.layout.guards.stop)
-        mask[self.layout.guards] = fired
-        results = []
+    def reset(self, t: float, t_mid: float, x: Vector, elements: Any) -> tuple[Vector, Vector]:
+        """The continuous and the sampled states after these elements of the guards fire."""
+        layout = self.layout
+        self._routine("reset")(t, t_mid, x)
+        new = np.zeros(layout.guards.stop)
+        new[layout.x], new[layout.z], new[layout.guards][elements] = x, self.memory[layout.z], 1.0
         for bound in self.equations.of("reset"):
-            own = self.layout.read(mask, f"{bound.call.path}.guard")
-            if own.any():
+            if (own := layout.read(new, f"{bound.call.path}.guard")).any():
                 self.values[f"{bound.call.path}.fired"] = own
-                results.append((bound, self.invoke(bound)))
-        for bound, values in results:
-            check_finite(bound, values)
-            self._store(bound, values)
-        return self.memory[self.layout.x].copy()
+                self._apply(bound, new)
+        return new[layout.x], new[layout.z]
 
-    def keep(self, t: float, t_mid: float, x: Vector) -> None:
-        """Keep the state at a jump, an event or the end of a step, once constrained."""
-        self.memory[self.layout.x] = x
-        if constraints := self.equations.of("constrain"):
-            self._run("constrain", t, t_mid, x)
-            for bound, values in [(bound, self.invoke(bound)) for bound in constraints]:
-                check_finite(bound, values)
-                self._store(bound, values)
+    def constrained(self, t: float, t_mid: float, x: Vector) -> Vector:
+        """The state to keep at a jump, an event or the end of a step."""
+        if not (constraints := self.equations.of("constrain")):
+            return x
+        self._routine("constrain")(t, t_mid, x)
+        new = np.empty(self.layout.x.stop)
+        new[self.layout.x] = x
+        for bound in constraints:
+            self._apply(bound, new)
+        return new[self.layout.x]
 
-    def finish_step(self, t: float, t_mid: float) -> None:
+    def finish_step(self, step: int, t: float, t_mid: float) -> None:
         """Keep the delayed inputs as they are at the end of a step."""
         if self.layout.delays:
-            self._run("delays", t, t_mid, self.memory[self.layout.x])
-            self._keep_delayed(end=True)
+            self._routine("delays")(t, t_mid, self.memory[self.layout.x])
+            self._keep_delayed(step, end=True)
 
-    def invoke(self, bound: BoundCall) -> list[Any]:
-        return guarded(bound, self.blocks, [self.values[s] for s in bound.sources])
+    def invoke(self, step: Step) -> list[Any]:
+        values = self.values
+        arguments = [values[source] for source in step.sources]
+        if isinstance(step, BoundLoop) or step.call.method == DELAYED:
+            return self._work_out(step, values["t"], values["t_mid"], arguments)
+        return guarded(step, self.blocks, arguments)
 
     def find_fault(self, t: float, t_mid: float, x: Vector) -> Vector:
         """The rates, raising at the first call that gives a value which is not finite."""
@@ -174,7 +193,7 @@ class Interpreter:
         return self.settled_rates()
 
     def _find_fault(self, method: str, t: float, t_mid: float, x: Vector) -> None:
-        self._run("states", t, t_mid, x)
+        self._routine("states")(t, t_mid, x)
         for bound in self.schedule.before(method):
             check_finite(bound, results := self.invoke(bound))
             self.values.update(zip(bound.targets, results, strict=True))
@@ -186,28 +205,44 @@ class Interpreter:
 
     def _routine(self, name: str) -> Callable[..., Any]:
         if name not in self._routines:
-            self._routines[name] = self.schedule.routine(name).bind(self.blocks, self.values)
+            self._routines[name] = self.schedule.routine(name).bind(
+                self.blocks, self.values, self._work_out
+            )
         return self._routines[name]
 
-    def _run(self, name: str, t: float, t_mid: float, x: Vector, tick: Any = None) -> Any:
-        if self.layout.delays:
-            memory = self.memory
-            memory[T], memory[T_MID] = t, t_mid
-            for delay in self.layout.delays:
-                past = delays.delayed(self.layout, memory, delay, lambda i: memory[int(i)])
-                self.values[delay] = past
-        return (self._routines.get(name) or self._routine(name))(t, t_mid, x, tick)
+    def _work_out(self, step: Step, t: float, t_mid: float, arguments: list[Any]) -> list[Any]:
+        """The steps that are the engine's: a loop between ticks, or the reading of a delay."""
+        if isinstance(step, BoundLoop):
+            guess = self.memory[self.layout.guesses[step]]
+            return run_loop(step, self.blocks, arguments, guess, lambda path: False)
+        layout, numbers, (name,) = self.layout, self._numbers, step.targets
+        lag = np.ravel(arguments[0]).item() if arguments else delays.time_of(numbers, layout, name)
+        if not delays.allows(numbers, layout, name, lag):
+            longest = delays.time_of(numbers, layout, name)
+            raise BlockFault(
+                step.call.path,
+                f"its delay is {lag:g}, and must be from one step ({self.clock.dt:g}) to its "
+                f"longest time ({longest:g}). Limit {step.sources[0]}, or change dt or `longest`",
+            )
+        past = delays.delayed(numbers, layout, name, float(t), float(t_mid), lag)
+        return [np.reshape(past, step.shapes[0])[()]]
 
-    def _tick(self, step: int | None, preview: bool, bound: BoundCall) -> None:
-        path = bound.call.path
-        if step is None or step % self.periods[path]:
+    def _tick(self, step: int | None, preview: bool, bound: Step) -> None:
+        def due(path: str) -> bool:
+            return step is not None and step % self.clock.periods[path] == 0
+
+        if isinstance(bound, BoundLoop):
+            arguments, guess = [self.values[s] for s in bound.sources], self.layout.guesses[bound]
+            results = run_loop(bound, self.blocks, arguments, self.memory[guess], due)
+            self.values.update(zip(bound.targets, results, strict=True))
+        elif not due(bound.call.path):
             return
-        if self.layout.model.nodes[path].opaque:
+        elif self.layout.model.nodes[bound.call.path].opaque:
             self._tick_once(bound, preview)
         else:
             self.values.update(zip(bound.targets, self.invoke(bound), strict=True))
         if not preview:
-            for target in bound.targets:
+            for target in getattr(bound, "held", bound.targets):
                 self.layout.write(self.memory, target, self.values[target])
 
     def _tick_once(self, bound: BoundCall, preview: bool) -> None:
@@ -222,16 +257,21 @@ class Interpreter:
 
     def _due(self, method: str, step: int) -> list[BoundCall]:
         bound_calls = self.equations.of(method)
-        return [w for w in bound_calls if step % self.periods.get(w.call.path, 1) == 0]
+        return [w for w in bound_calls if step % self.clock.period(w.call.path) == 0]
 
     def _store(self, bound: BoundCall, results: list[Any]) -> None:
         for target, value in zip(bound.targets, results, strict=True):
             self.layout.write(self.memory, target, value)
             self.values[target] = self.layout.read(self.memory, target)
 
-    def _keep_delayed(self, end: bool) -> None:
+    def _apply(self, bound: BoundCall, memory: Vector) -> None:
+        check_finite(bound, results := self.invoke(bound))
+        for target, value in zip(bound.targets, results, strict=True):
+            self.layout.write(memory, target, value)
+
+    def _keep_delayed(self, step: int, end: bool) -> None:
         for name in self.layout.delays:
-            start = int(delays.entry_now(self.layout, self.memory, name, end))
+            start = int(delays.entry(self._numbers, self.layout, name, step, end))
             shape = self.layout.model.types[name].shape
             value = np.broadcast_to(self.values[self.layout.delay_source(name)], shape).ravel()
             self.memory[start : start + value.size] = value

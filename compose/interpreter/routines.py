@@ -13,7 +13,8 @@ import numpy as np
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import runs_user_code
-from loopwright.compose.model.equations import BoundCall, Values
+from loopwright.compose.model.equations import BoundCall, BoundLoop, Step, Values
+from loopwright.compose.model.node import DELAYED
 from loopwright.compose.runtime.faults import fault_of, guarded
 from loopwright.compose.runtime.layout import Layout
 
@@ -28,18 +29,19 @@ class Routine:
     If there are calls to gather, it gives their results as one vector, and otherwise it leaves
     all that it found in `values`, and gives the sum of those outputs as a quick test for NaN.
     What it neither computes nor finds in `x` comes from `values`.
-    For a sampled block it calls `tick(bound)`. If `settled`, even the states come from `values`.
+    For a sampled block it calls `tick(bound)`, and for a loop or a delay `work_out`.
+    If `settled`, even the states come from `values`.
     """
 
     def __init__(
         self,
         layout: Layout,
-        outputs: Sequence[BoundCall],
+        outputs: Sequence[Step],
         gathered: Sequence[BoundCall] = (),
         settled: bool = False,
     ) -> None:
         self._layout, self._keeps = layout, not gathered
-        self._bound_calls = [*outputs, *gathered]
+        self._bound_calls: list[Step] = [*outputs, *gathered]
         self._constants: dict[str, Any] = HELPERS | {"FLOAT": np.dtype(float)}
         self._variables: dict[str, str] = {}
         self._unchanging: list[BoundCall] = []
@@ -62,14 +64,17 @@ class Routine:
         ]
         self._code = compile("\n".join(source), "<loopwright routine>", "exec")
 
-    def bind(self, blocks: Mapping[str, Block], values: Values) -> Callable[..., Any]:
+    def bind(
+        self, blocks: Mapping[str, Block], values: Values, work_out: Callable[..., Any]
+    ) -> Callable[..., Any]:
         names = self._constants | {
             "values": values,
             "bound_calls": self._bound_calls,
             "blocks": blocks,
+            "work_out": work_out,
         }
         for index, bound in enumerate(self._bound_calls):
-            names[f"method{index}"] = getattr(blocks[bound.call.path], bound.call.method)
+            names[f"method{index}"] = getattr(blocks[bound.call.path], bound.call.method, None)
         for bound in self._unchanging:
             values.update(zip(bound.targets, guarded(bound, blocks, []), strict=True))
         exec(self._code, names)
@@ -105,7 +110,15 @@ class Routine:
         start, stop = where.start - within.start, where.stop - within.start
         return self._constant(slice(start, stop) if self._layout.slots[name][1] else start)
 
-    def _output(self, index: int, bound: BoundCall) -> Iterator[str]:
+    def _output(self, index: int, bound: Step) -> Iterator[str]:
+        if isinstance(bound, BoundLoop) or bound.call.method == DELAYED:
+            yield "at = None"
+            if getattr(bound, "held", None):
+                yield f"if tick: tick(bound_calls[{index}])"
+            arguments = ", ".join(map(self._value, bound.sources))
+            yield f"found = work_out(bound_calls[{index}], t, t_mid, [{arguments}])"
+            yield from (self._assign(name, f"found[{i}]") for i, name in enumerate(bound.targets))
+            return
         if bound.call.path in self._layout.periods:
             yield f"at = None; tick(bound_calls[{index}])"
             return
@@ -127,7 +140,7 @@ class Routine:
                 yield f"gathered[{self._place(name, region)}] = y{i}{flat}"
         yield "return gathered"
 
-    def _total(self, bound_calls: Sequence[BoundCall]) -> Iterator[str]:
+    def _total(self, bound_calls: Sequence[Step]) -> Iterator[str]:
         yield "total = 0.0"
         for bound in bound_calls:
             for name, shape in zip(bound.targets, bound.shapes, strict=True):

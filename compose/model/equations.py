@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,14 @@ from loopwright.compose.core.block import Block
 from loopwright.compose.core.ports import Shape
 from loopwright.compose.model.flat import Model
 from loopwright.compose.model.inference import fits, shape_fault
-from loopwright.compose.model.node import Call, field_value
+from loopwright.compose.model.node import DELAYED, Call, field_value
+from loopwright.compose.model.schedule import Loop
+from loopwright.compose.tracing.paths import shadowed
 from loopwright.compose.tracing.symbols import as_value
 
 Values = dict[str, Any]
+# What an element of a loop holds until it is known. Only a factor of 0 ever meets it.
+PLACEHOLDER = 0.5
 
 
 class BoundCall:
@@ -48,7 +53,7 @@ class BoundCall:
                 arguments[index] = arguments[index].copy()
         for index, shape in self.reshapes:
             arguments[index] = as_value(np.reshape(arguments[index], shape))
-        return self.fitted(getattr(block, self.call.method)(*arguments))
+        return self.fitted(getattr(shadowed(block), self.call.method)(*arguments))
 
     def fitted(self, returned: Any) -> list[Any]:
         """What the method returned, as a value of the right shape for each target."""
@@ -66,15 +71,70 @@ class BoundCall:
         return results
 
 
+class BoundLoop:
+    """The calls of a loop as one step, from the `sources` outside it to all their `targets`.
+
+    The outputs of its sampled blocks, `held`, are sources too, for when those are not due.
+    """
+
+    def __init__(self, model: Model, loop: Loop, bound: Mapping[Call, BoundCall]) -> None:
+        self.call, self.ports, self.tears = loop.calls[0], loop.ports, loop.tears
+        self.members = [bound[call] for call in loop.calls]
+        self._stages = [(bound[call], masks) for call, masks in loop.stages]
+        self.targets = [target for member in self.members for target in member.targets]
+        self.shapes = [model.types[target].shape for target in self.targets]
+        self._shapes = dict(zip(self.targets, self.shapes, strict=True))
+        self.sampled = [m for m in self.members if model.nodes[m.call.path].period is not None]
+        self.held = [target for member in self.sampled for target in member.targets]
+        read = dict.fromkeys(source for member in self.members for source in member.sources)
+        self.sources = [source for source in read if source not in self._shapes] + self.held
+        self.signals = [source for source in self.sources if source in model.types]
+        self.size = sum(math.prod(self._shapes[tear]) for tear in self.tears)
+
+    def unpack(self, vector: Any) -> Values:
+        """The tears by name, from a flat vector."""
+        ends = np.cumsum([0, *(math.prod(self._shapes[tear]) for tear in self.tears)])
+        return {
+            tear: as_value(vector[start:stop].reshape(self._shapes[tear]))
+            for tear, start, stop in zip(self.tears, ends, ends[1:], strict=False)
+        }
+
+    def sweep(self, given: Values, invoke: Callable[[BoundCall, list[Any]], list[Any]]) -> Values:
+        """Make each call by `invoke(call, arguments)`. `given` has the sources and trial tears."""
+        values = {name: np.full(shape, PLACEHOLDER)[()] for name, shape in self._shapes.items()}
+        values |= given
+        for bound, masks in self._stages:
+            results = invoke(bound, [values[source] for source in bound.sources])
+            for target, value, mask in zip(bound.targets, results, masks, strict=True):
+                values[target] = (
+                    value if mask is None else as_value(np.where(mask, value, PLACEHOLDER))
+                )
+        return values
+
+
+Step = BoundCall | BoundLoop
+
+
 class Equations:
-    """The equations of a model. `values` are dictionaries keyed by names like "plant.x"."""
+    """The equations of a model. `values` are dictionaries keyed by names like "plant.x".
+
+    `steps` gives every output, in order: calls, readings of delays, and loops. `outputs` has only
+    the output calls, which is the same if the model has no delays and no loops.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
         nodes = model.nodes
         self.states = [f"{path}.{n}" for path, node in nodes.items() for n in node.states]
         self.sampled = [f"{path}.{n}" for path, node in nodes.items() for n in node.sampled]
-        self.outputs = [BoundCall(model, call) for call in model.order]
+        bound = {call: BoundCall(model, call) for call in model.order}
+        self.outputs = list(bound.values())
+        self.steps: list[Step] = [
+            BoundLoop(model, item, bound)
+            if isinstance(item, Loop)
+            else bound.get(item) or BoundCall(model, item)
+            for item in model.schedule
+        ]
         self.methods: dict[str, list[BoundCall]] = {}
         for node in nodes.values():
             for method, call in node.calls.items():
@@ -83,15 +143,21 @@ class Equations:
     def of(self, method: str) -> list[BoundCall]:
         return self.methods.get(method, [])
 
-    def needed_for(self, signals: Iterable[str]) -> list[BoundCall]:
-        """The calls, in order, that give these signals between ticks."""
+    def is_held(self, step: Step) -> bool:
+        """Whether a step runs only at its block's ticks."""
+        if isinstance(step, BoundLoop) or step.call.method == DELAYED:
+            return False
+        return self.model.nodes[step.call.path].period is not None
+
+    def needed_for(self, signals: Iterable[str]) -> list[Step]:
+        """The steps, in order, that give these signals between ticks."""
         wanted = set(signals)
         needed = []
-        for bound in reversed(self.outputs):
-            held = self.model.nodes[bound.call.path].period is not None
-            if not held and not wanted.isdisjoint(bound.targets):
-                needed.append(bound)
-                wanted.update(bound.sources)
+        for step in reversed(self.steps):
+            given = wanted.intersection(step.targets).difference(getattr(step, "held", ()))
+            if given and not self.is_held(step):
+                needed.append(step)
+                wanted.update(step.sources)
         return needed[::-1]
 
     def initial(self) -> Values:

@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.model.eager import make_eager
+from loopwright.compose.model.feedthrough import Pattern, pattern_of, staged
 from loopwright.compose.model.inference import TypeInference
-from loopwright.compose.model.node import Call, Node
+from loopwright.compose.model.node import DELAYED, Call, Node
+from loopwright.compose.model.schedule import Loop, output_calls, schedule_of
 from loopwright.compose.support.collector import collector_paused
 
 if TYPE_CHECKING:
@@ -18,8 +21,9 @@ if TYPE_CHECKING:
 class Model:
     """The validated form of a diagram. Building one raises `DiagramError` with every fault.
 
-    `nodes` maps paths to blocks, `order` lists the output calls by dependency, `drivers` maps
-    each wired input to its output, and `types` gives the type of every signal.
+    `nodes` maps paths to blocks, `drivers` maps each wired input to its output, and `types` gives
+    the type of every signal. `schedule` lists calls and `loops` of calls by dependency, and `order`
+    is the same as a flat list of output calls.
     """
 
     @collector_paused()
@@ -39,16 +43,26 @@ class Model:
         self._problems = [text for node in self.nodes.values() for text in node.problems]
         self._subsystem_ports = [*self.aliases, *dict(exposed_inputs(diagram))]
         self._check_wires()
-        self.order = self._ordered_calls()
+        make_eager(self.nodes, self.drivers, self.open_inputs)
+        self.schedule = schedule_of(self.nodes, self.drivers)
+        self.order = output_calls(self.schedule)
         inference = TypeInference(self.nodes, self.order, self.drivers, self.open_inputs)
         self.types = inference.types
         self.blocks = inference.blocks
         self.guard_shapes = inference.guard_shapes
+        self.loops = [item for item in self.schedule if isinstance(item, Loop)]
+        self._patterns: dict[str, dict[Call, Pattern]] = {}
+        for loop in self.loops:
+            self._resolve(loop)
+        for node in self.nodes.values():
+            self._check_delays(node)
         if self._problems or inference.problems:
             raise DiagramError(*dict.fromkeys(self._problems + inference.problems))
 
     def outputs(self) -> list[str]:
-        return [f"{path}.{name}" for path, node in self.nodes.items() for name in node.outputs]
+        """The outputs of the user's blocks, not of those that flattening put in."""
+        own = {p: n for p, n in self.nodes.items() if not getattr(n.block, "implicit", False)}
+        return [f"{path}.{name}" for path, node in own.items() for name in node.outputs]
 
     def source(self, name: str) -> str:
         """The output or state behind a signal's name, which may be an input or an exposed port."""
@@ -103,30 +117,44 @@ class Model:
         self._problems.append(f"{where}: {fault}")
         return False
 
-    def _ordered_calls(self) -> list[Call]:
-        import networkx as nx
+    def keeps_its_order(self, path: str, block: Block) -> bool:
+        """Whether the schedule holds with other parameter values: a gain of 0 may have left 0."""
+        return all(
+            all(map(frozenset.issuperset, pattern, pattern_of(call, block, self.types)))
+            for call, pattern in self._patterns.get(path, {}).items()
+        )
 
-        calls = [call for node in self.nodes.values() for call in node.output_calls]
-        producer = {f"{c.path}.{name}": i for i, c in enumerate(calls) for name in c.gives}
-        graph = nx.DiGraph()
-        graph.add_nodes_from(range(len(calls)))
-        for index, call in enumerate(calls):
+    def _resolve(self, loop: Loop) -> None:
+        """Order a false loop by element, or tear a true one."""
+        remedy = "Break it with a block that has no feedthrough, such as UnitDelay or Integrator"
+        once = [c.path for c in loop.calls if c.method == DELAYED or self.nodes[c.path].resources]
+        patterns = (
+            {} if once else {c: pattern_of(c, self.blocks[c.path], self.types) for c in loop.calls}
+        )
+        stages = staged(patterns, self.types, self.drivers) if patterns else None
+        if stages is not None:
+            loop.stages = stages
+            for call, pattern in patterns.items():
+                self._patterns.setdefault(call.path, {})[call] = pattern
+        elif once:
+            why = f"It cannot be solved, as {once[0]} cannot be asked twice"
+            self._problems.append(f"algebraic loop: {loop.ports}. {why}. {remedy}.")
+        elif self.diagram.solve_loops:
+            loop.tear()
+        else:
+            self._problems.append(
+                f"algebraic loop: {loop.ports}. {remedy}, or have it solved: "
+                "Diagram(solve_loops=True)."
+            )
+
+    def _check_delays(self, node: Node) -> None:
+        for call in node.delay_calls:
             for name in call.reads:
-                target = f"{call.path}.{name}"
-                source = self.drivers.get(target)
-                if source in producer:
-                    graph.add_edge(producer[source], index, wire=f"{source} -> {target}")
-        if not nx.is_directed_acyclic_graph(graph):
-            for group in list(nx.strongly_connected_components(graph)):
-                if len(group) > 1 or graph.has_edge(min(group), min(group)):
-                    cycle = nx.find_cycle(graph.subgraph(group), min(group))
-                    ports = " -> ".join(graph.edges[edge]["wire"] for edge in cycle)
+                if (kind := self.types[f"{node.path}.{name}"]).shape not in ((), (1,)):
                     self._problems.append(
-                        f"algebraic loop: {ports} -> {ports.partition(' -> ')[0]}. Break it with "
-                        "a block that has no feedthrough, such as UnitDelay or Integrator."
+                        f"{node.path}.{name} is the time of a delay, so it must be a scalar, not "
+                        f"{kind}. Use one delay for each element."
                     )
-                    graph.remove_nodes_from(group)
-        return [calls[index] for index in nx.lexicographical_topological_sort(graph)]
 
 
 def _exposed_outputs(diagram: Diagram, prefix: str) -> Iterator[tuple[str, str]]:

@@ -18,6 +18,8 @@ from loopwright.compose.core.ports import (
 from loopwright.compose.errors import DiagramError, suggest
 
 TIMES = ("t", "dt", "t_mid")
+# The method of the call that reads a delay's buffer, which is the engine's and not the block's.
+DELAYED = "delayed"
 METHODS = ("derivative", "update", "guard", "reset", "constrain", "require")
 
 
@@ -63,6 +65,7 @@ class Node:
         self.resources = self._of_kind(Resource)
         self.problems: list[str] = []
         self.output_calls = self._output_calls()
+        self.delay_calls = [self._delay_call(name) for name in self.delays]
         gives = {
             "derivative": (*self.states,),
             "update": (*self.sampled,),
@@ -98,6 +101,15 @@ class Node:
         elif rest:
             self._fault(f"nothing computes {', '.join(rest)}. Write a method `output`.")
         return calls
+
+    def _delay_call(self, name: str) -> Call:
+        time = self.delays[name].time
+        signals = self.inputs | self.states | self.sampled
+        if isinstance(time, str) and time not in signals and not hasattr(self.block, time):
+            known = [*signals, *self.block.__dataclass_fields__]
+            self._fault(f"{name} takes its time from {time!r}. {suggest(time, known)}")
+        is_signal = isinstance(time, str) and time in signals
+        return Call(self.path, DELAYED, (time,) if is_signal else (), (name,))
 
     def _call(self, method: str, gives: tuple[str, ...]) -> Call:
         known = [*self.declared, *TIMES]

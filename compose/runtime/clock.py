@@ -1,5 +1,8 @@
 """Time as a whole number of steps."""
 
+from __future__ import annotations
+
+import copy
 import functools
 import math
 import numbers
@@ -18,9 +21,23 @@ MAX_STEPS = 2**50
 
 
 class Clock:
-    """The step, the number of steps, and each sampled block's period in steps."""
+    """The step, the number of steps, and each sampled block's period in steps.
 
-    def __init__(self, t_end: float, dt: float, periods: Mapping[str, Any]) -> None:
+    With `substeps`, a step here is that part of the user's, which is `grid`.
+    """
+
+    grid: float
+    dt: float
+    substeps: int
+    steps: int
+    periods: dict[str, int]
+    denominator: float
+
+    def __init__(
+        self, t_end: float, dt: float, periods: Mapping[str, Any], substeps: int = 1
+    ) -> None:
+        if not isinstance(substeps, numbers.Integral) or substeps < 1:
+            raise DiagramError(f"substeps must be a whole number, 1 or more, not {substeps!r}.")
         _check_time("dt", dt)
         if not (isinstance(t_end, numbers.Real) and t_end == 0):
             _check_time("t_end", t_end)
@@ -28,22 +45,39 @@ class Clock:
         for name, period in spans.items():
             _check_time(name, period)
         spans["t_end"] = t_end
-        self.dt = float(dt)
-        if t_end / dt > MAX_STEPS:
+        self.grid, self.substeps, self.dt = float(dt), int(substeps), float(dt / substeps)
+        if t_end / self.dt > MAX_STEPS:
             raise DiagramError(f"t_end / dt is {t_end / dt:.3g} steps. Use a larger dt.")
         uneven = [name for name, span in spans.items() if not self._divides(span)]
         if uneven:
-            remedy = f"dt = {_working_step(list(spans.values()), dt)} would work."
+            remedy = _remedy(spans, uneven, dt)
             raise DiagramError(
-                *(f"{n} ({spans[n]:g}) is not a multiple of dt ({dt:g}). {remedy}" for n in uneven)
+                *(
+                    f"{n} ({spans[n]:.12g}) is not a multiple of dt ({dt:g}). {remedy}"
+                    for n in uneven
+                )
             )
-        self.steps = round(t_end / dt)
-        self.periods = {path: round(period / dt) for path, period in periods.items()}
+        self.steps = round(t_end / dt) * self.substeps
+        self.periods = {
+            path: round(period / dt) * self.substeps for path, period in periods.items()
+        }
         # k * 3 / 200 is the float nearest to k * 0.015, which a product is not.
-        ratio = _ratio(self.dt)
-        exact = ratio.denominator < 2**40 and float(ratio) == self.dt
-        self.numerator = float(ratio.numerator) if exact else self.dt
-        self.denominator = float(ratio.denominator) if exact else 1.0
+        ratio = _ratio(self.grid)
+        exact = ratio.denominator < 2**40 and float(ratio) == self.grid
+        self.numerator = float(ratio.numerator) if exact else self.grid
+        self.denominator = (float(ratio.denominator) if exact else 1.0) * self.substeps
+
+    def cut(self, parts: int) -> Clock:
+        """The same clock with each step in this many parts."""
+        finer = copy.copy(self)
+        finer.substeps, finer.steps = self.substeps * parts, self.steps * parts
+        finer.dt, finer.denominator = self.grid / finer.substeps, self.denominator * parts
+        finer.periods = {path: period * parts for path, period in self.periods.items()}
+        return finer
+
+    def period(self, path: str) -> int:
+        """In steps. A block with no period of its own ticks at each of the user's steps."""
+        return self.periods.get(path, self.substeps)
 
     def time(self, step: Any) -> Any:
         return step * self.numerator / self.denominator
@@ -58,7 +92,7 @@ class Clock:
         return np.append(inner[distinct], np.inf)
 
     def _divides(self, span: float) -> bool:
-        steps = span / self.dt
+        steps = span / self.grid
         whole = round(steps)
         return abs(steps - whole) <= SAME_INSTANT + 1e-15 * steps and (whole > 0 or span == 0)
 
@@ -79,12 +113,15 @@ def _ratio(value: float) -> Fraction:
     return exact
 
 
-def _working_step(spans: list[float], dt: float) -> str:
-    """The largest step, no larger than `dt`, that divides every span."""
-    ratios = [_ratio(float(span)) for span in spans if span]
+def _remedy(spans: Mapping[str, float], uneven: list[str], dt: float) -> str:
+    """The largest step, no larger than `dt`, that divides every span, or else rounder spans."""
+    ratios = [_ratio(float(span)) for span in spans.values() if span]
     common = Fraction(
         math.gcd(*(r.numerator for r in ratios)), math.lcm(*(r.denominator for r in ratios))
     )
     step = common / math.ceil(common / _ratio(float(dt)))
-    decimal = f"{float(step):.12g}"
-    return decimal if Fraction(decimal) == step else str(step)
+    text = f"{float(step):.6g}" if Fraction(f"{float(step):.6g}") == step else str(step)
+    if step > dt / 100 and len(text) < 12:
+        return f"dt = {text} would work."
+    rounded = (f"{name} = {max(round(spans[name] / dt), 1) * dt:.12g}" for name in uneven)
+    return f"{' and '.join(rounded)} would work."

@@ -5,26 +5,43 @@ from __future__ import annotations
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.parameters import parameters_of, same_structure, with_fields
+from loopwright.compose.core.parameters import (
+    field_path,
+    parameters_of,
+    runs_user_code,
+    same_structure,
+    with_fields,
+)
 from loopwright.compose.diagram import model_of
 from loopwright.compose.errors import DiagramError, by_name, suggest
 from loopwright.compose.model.flat import Model
 from loopwright.compose.model.node import field_value
 from loopwright.compose.runtime import delays
 from loopwright.compose.runtime.clock import SAME_INSTANT, Clock
-from loopwright.compose.runtime.layout import DT, Layout
-from loopwright.compose.runtime.solvers import SOLVERS, Vector
+from loopwright.compose.runtime.events import STARTING
+from loopwright.compose.runtime.layout import DENOMINATOR, DT, Layout
+from loopwright.compose.runtime.tableaux import TABLEAUX, Vector
+from loopwright.compose.runtime.watch import check_steps
 from loopwright.compose.support.collector import collector_paused
 from loopwright.compose.support.memory import memory_budget
 
 ENGINES = ("auto", "compiled", "python")
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """The `jumps` inside steps, ending with infinity, and the steps that a run `checks`."""
+
+    jumps: Vector
+    checks: Any
 
 
 class ModelCache:
@@ -35,12 +52,21 @@ class ModelCache:
         self.model = model
         self.layout = Layout(model)
         # Each engine keeps its own work here.
-        self.compilations: dict[Any, Any] = {}
+        self.compilation: Any = None
         self.schedule: Any = None
         self.jumping = [p for p, b in model.blocks.items() if type(b).jumps is not Block.jumps]
+        self.resourceful = [path for path, node in model.nodes.items() if node.resources]
         self.defaults = np.zeros(self.layout.size)
         for path, block in model.blocks.items():
             self.write_block(self.defaults, path, block, initial=True)
+        previous, touching, last = self.defaults[self.layout.events].reshape(3, -1)
+        previous[:] = [crossing.armed_at_start for crossing in self.layout.crossings]
+        touching[:] = [STARTING * crossing.touches_at_start for crossing in self.layout.crossings]
+        last[:] = -np.inf
+        self.defaults[self.layout.watch].reshape(5, -1)[3:] = [[np.inf], [-np.inf]]
+        self.delaying = {name.rpartition(".")[0] for name in self.layout.delays}
+        self.timing_blocks = self.delaying.union(self.jumping)
+        self.last_timetable: tuple[Any, Timetable] | None = None
 
     @staticmethod
     def of(model: Model) -> ModelCache:
@@ -76,20 +102,25 @@ class RunConfig:
         for name, value in self.params.items():
             self._sort(model, name, value, fields)
         changed = {p: with_fields(model.nodes[p].block, f, p) for p, f in fields.items()}
-        if not all(same_structure(block, model.nodes[p].block) for p, block in changed.items()):
+        special = {
+            path: _specialized(model, path, block)
+            for path, block in changed.items()
+            if same_structure(block, model.nodes[path].block)
+        }
+        if len(special) < len(changed) or not all(
+            map(model.keeps_its_order, special, special.values())
+        ):
             diagram = model.diagram.copy()
             diagram._blocks.update(changed)
-            aliases, model, changed = model.aliases, model_of(diagram), {}
+            aliases, model, special = model.aliases, model_of(diagram), {}
             model.aliases = aliases
         self.model = model
         self.cache = ModelCache.of(model)
-        self.changed = {
-            path: block.specialize(
-                {n: model.types[f"{path}.{n}"] for n in model.nodes[path].inputs}
-            )
-            for path, block in changed.items()
-        }
-        self.blocks = model.blocks | self.changed if changed else model.blocks
+        self.changed = special
+
+    @cached_property
+    def blocks(self) -> Mapping[str, Block]:
+        return self.model.blocks | self.changed if self.changed else self.model.blocks
 
     def _sort(self, model: Model, name: str, value: Any, fields: dict[str, Any]) -> None:
         if name in model.diagram.inputs:
@@ -102,46 +133,64 @@ class RunConfig:
         else:
             known = [*model.diagram.parameters(), *model.diagram.inputs]
             raise DiagramError(f"params: there is no parameter {name!r}. {suggest(name, known)}")
+        parts[length] = getattr(node.block, "field_aliases", {}).get(parts[length], parts[length])
         local = ".".join(parts[length:])
         states = node.states | node.sampled
         own = [n for n, field in node.block.__dataclass_fields__.items() if field.init]
-        if parts[length] in own:
-            fields.setdefault(node.path, []).append((parts[length:], value))
+        path = parts[length:] if local in states else field_path(node.block, parts[length:])
+        if path[0] in own:
+            fields.setdefault(node.path, []).append((path, value))
         elif local in states or (local == "x0" and len(states) == 1):
             self.values[f"{node.path}.{local if local in states else next(iter(states))}"] = value
         else:
-            remedy = suggest(local, [*own, *states])
+            remedy = suggest(local, [*own, *states, *parameters_of(node.block)])
             if isinstance(getattr(type(node.block), local, None), numbers.Real):
                 remedy = f"To make it one, annotate it in the class: `{local}: float = ...`."
             raise DiagramError(f"params: {node.path} has no parameter or state {local!r}. {remedy}")
 
-    def memory(self, clock: Clock, scratch: Vector) -> Vector:
-        """The memory at t = 0, with `scratch` slots for the compiled engine."""
+    def memory(self, clock: Clock, scratch: int) -> Vector:
+        """The memory at t = 0: the layout, `scratch` slots for the compiled engine, the delays."""
+        memory = np.zeros(self.memory_size(clock, scratch))
+        self.write_defaults(memory, clock)
+        self.write_delays(memory, clock, scratch)
+        self.write(memory, initial=True)
+        return memory
+
+    def memory_size(self, clock: Clock, scratch: int) -> int:
+        size = self.cache.layout.size + scratch + sum(slots for *_, slots in self._buffers(clock))
+        if size > 1e7 and size * 8 > memory_budget():
+            raise DiagramError(
+                "the delays are too many steps long to keep, or the implicit solver has too many "
+                "states. Use a larger dt, give each `Delayed` its `longest` time, or change solver."
+            )
+        return size
+
+    def write_defaults(self, memory: Vector, clock: Clock) -> None:
+        """What does not depend on `params`."""
         layout = self.cache.layout
-        size = layout.size + scratch.size
-        buffers = []
-        for name, lag, history in self.delays():
-            if not lag >= clock.dt * (1 - SAME_INSTANT) or not math.isfinite(lag):
+        memory[: layout.size] = self.cache.defaults
+        memory[DT : DENOMINATOR + 1] = clock.dt, clock.numerator, clock.denominator
+        for path in layout.timed:
+            layout.write(memory, f"{path}.dt", float(layout.periods.get(path, clock.grid)))
+
+    def write_delays(self, memory: Vector, clock: Clock, scratch: int) -> None:
+        layout = self.cache.layout
+        start = layout.size + scratch
+        for name, lag, history, length, slots in self._buffers(clock):
+            layout.write(memory, f"{name}:buffer", (start, length))
+            layout.write(memory, f"{name}:time", lag)
+            layout.write(memory, f"{name}:history", history)
+            start += slots
+
+    def _buffers(self, clock: Clock) -> Iterator[tuple[str, float, Any, int, int]]:
+        for name, lag, history, fixed in self.delays():
+            if not lag >= clock.dt * (1 - SAME_INSTANT) or (fixed and not math.isfinite(lag)):
                 raise DiagramError(
                     f"{name.rpartition('.')[0]}: a delay of {lag:g} is shorter than one step "
                     f"(dt = {clock.dt:g}), or not finite. Use a dt of {lag:g} or less."
                 )
             length = delays.buffer_steps(lag, clock.dt, clock.steps)
-            buffers.append((name, (size, length, lag), history))
-            size += 2 * length * math.prod(self.model.types[name].shape)
-        if size * 8 > memory_budget():
-            raise DiagramError("the delays are too many steps long to keep. Use a larger dt.")
-        memory = np.zeros(size)
-        memory[: layout.size] = self.cache.defaults
-        memory[layout.size : layout.size + scratch.size] = scratch
-        memory[DT] = clock.dt
-        for name, buffer, history in buffers:
-            layout.write(memory, f"{name}:buffer", buffer)
-            layout.write(memory, f"{name}:history", history)
-        for path in layout.timed:
-            layout.write(memory, f"{path}.dt", float(layout.periods.get(path, clock.dt)))
-        self.write(memory, initial=True)
-        return memory
+            yield name, lag, history, length, 2 * length * math.prod(self.model.types[name].shape)
 
     def write(self, memory: Vector, initial: bool) -> None:
         for path, block in self.changed.items():
@@ -160,22 +209,40 @@ class RunConfig:
                 ) from None
             self.cache.layout.write(memory, name, fitted)
 
-    def jumps(self, clock: Clock) -> Vector:
-        """The jumps that fall inside steps, ending with infinity."""
-        t_end = clock.time(clock.steps)
-        times = [np.ravel(_listed(self.blocks[p].jumps(t_end))) for p in self.cache.jumping]
-        if not times and not self.cache.layout.delays:
-            return np.array([np.inf])
-        for path, own in zip(self.cache.jumping, times, strict=True):
-            if path in self.cache.delayed_at_once and clock.inside_steps(own).size > 1:
-                warnings.warn(
-                    f"{path} jumps between instants, and the delay that it feeds will smear that "
-                    "over a whole step. Choose a dt that divides the times of its jumps.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-        own = np.concatenate([[0.0], *times]).astype(float)
-        return clock.inside_steps(np.concatenate([own, *(own + d[1] for d in self.delays())]))
+    def timetable(self, clock: Clock) -> Timetable:
+        cache = self.cache
+        key = clock.steps, clock.dt, clock.substeps
+        as_modelled = cache.timing_blocks.isdisjoint(self.changed)
+        if as_modelled and (last := cache.last_timetable) and last[0] == key:
+            return last[1]
+        times, smeared = self.jump_times(clock)
+        timetable = Timetable(clock.inside_steps(times), check_steps(clock, times))
+        for path in smeared:
+            warnings.warn(
+                f"{path} jumps between instants, and the delay that it feeds will smear that "
+                "over a whole step. Choose a dt that divides the times of its jumps.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        # A user's `jumps` may read anything.
+        if (
+            as_modelled
+            and not smeared
+            and not any(runs_user_code(self.blocks[p]) for p in cache.jumping)
+        ):
+            cache.last_timetable = key, timetable
+        return timetable
+
+    def jump_times(self, clock: Clock) -> tuple[Vector, list[str]]:
+        """The times of all jumps, and the blocks whose jumps a delay smears."""
+        cache, t_end = self.cache, clock.time(clock.steps)
+        times = {p: np.ravel(_listed(self.blocks[p].jumps(t_end))) for p in cache.jumping}
+        smeared = [
+            p for p in times if p in cache.delayed_at_once and clock.inside_steps(times[p]).size > 1
+        ]
+        own = np.concatenate([[0.0], *times.values()]).astype(float)
+        later = (own + lag for _, lag, _, fixed in self.delays() if fixed)
+        return np.concatenate([own, *later]), smeared
 
     def check_inputs(self) -> None:
         """Refuse a diagram whose exposed inputs have no values."""
@@ -190,21 +257,36 @@ class RunConfig:
         if missing:
             raise DiagramError(*missing.values())
 
-    def delays(self) -> Iterable[tuple[str, float, Any]]:
-        """Each delayed signal, with its time and its history."""
+    def delays(self) -> Iterator[tuple[str, float, Any, bool]]:
+        """Each delayed signal, its time or longest time, its history, and whether that is fixed."""
         for name in self.cache.layout.delays:
             path, _, local = name.rpartition(".")
-            block = self.blocks[path]
+            block, node = self.blocks[path], self.model.nodes[path]
             delay = block.declare()[local]
-            yield name, float(field_value(block, delay.time)), field_value(block, delay.history)
+            fixed = not any(call.reads for call in node.delay_calls if local in call.gives)
+            lag = field_value(block, delay.time if fixed else delay.longest)
+            if not (isinstance(lag, numbers.Real) or (lag is None and not fixed)):
+                raise DiagramError(f"{path}: the time of {local} must be one number, not {lag!r}.")
+            yield (
+                name,
+                math.inf if lag is None else float(lag),
+                field_value(block, delay.history),
+                fixed,
+            )
 
 
 def check_choices(solver: str, engine: str, seed: Any) -> None:
-    for kind, name, known in (("solver", solver, SOLVERS), ("engine", engine, ENGINES)):
+    for kind, name, known in (("solver", solver, [*TABLEAUX]), ("engine", engine, ENGINES)):
         if name not in known:
             raise DiagramError(f"there is no {kind} {name!r}. {suggest(name, known)}")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise DiagramError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+
+
+def _specialized(model: Model, path: str, block: Block) -> Block:
+    if type(block).specialize is Block.specialize:
+        return block
+    return block.specialize({n: model.types[f"{path}.{n}"] for n in model.nodes[path].inputs})
 
 
 def _listed(times: Iterable[float]) -> Any:

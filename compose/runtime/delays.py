@@ -1,47 +1,66 @@
-"""Ring buffers for delayed inputs, written for numbers and traced values alike.
+"""Ring buffers for delayed inputs, written for numbers and for a graph's terms alike.
 
 Each step keeps the input at its start and just before its end, so a jump stays a jump.
+`f` has the operations, and `f.load(slot)` and `f.at(slot)` read the memory.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-
-from loopwright.compose.runtime.layout import DT, T_MID, Layout, T
+from loopwright.compose.runtime.clock import SAME_INSTANT
+from loopwright.compose.runtime.layout import DT, Layout
+from loopwright.compose.runtime.tableaux import Vector
 
 # Moves a time on a step's edge into its own step.
 NUDGE = 1e-6
 
 
+def on_numbers(memory: Vector) -> Any:
+    return SimpleNamespace(
+        load=memory.item,
+        at=lambda slot: memory.item(int(slot)),
+        floor=math.floor,
+        where=lambda condition, a, b: a if condition else b,
+    )
+
+
 def buffer_steps(lag: float, dt: float, steps: int) -> int:
-    return min(math.ceil(lag / dt), steps) + 2
+    return math.ceil(min(lag / dt, steps)) + 2
 
 
-def delayed(layout: Layout, memory: Any, name: str, at: Callable[[Any], Any]) -> Any:
-    """The delayed value now. `at(index)` reads the memory at a computed index."""
-    _, _, lag = layout.read(memory, f"{name}:buffer")
-    history = layout.read(memory, f"{name}:history")
-    t, dt = memory[T], memory[DT]
-    step = np.floor((t - lag + NUDGE * (memory[T_MID] - t)) / dt)
-    share = (t - lag) / dt - step
-    size = np.size(history)
-    start = _entry(layout, memory, name, np.maximum(step, 0.0))
-    ends = [(at(start + i), at(start + size + i)) for i in range(size)]
-    value = np.array([first + share * (last - first) for first, last in ends])
-    return np.where(step < 0, history, value.reshape(np.shape(history)))[()]
+def time_of(f: Any, layout: Layout, name: str) -> Any:
+    """The time of a delay, or its longest if that is a signal."""
+    return f.load(layout.slots[f"{name}:time"][0])
 
 
-def entry_now(layout: Layout, memory: Any, name: str, end: bool) -> Any:
-    """The index at which this step's start or end value is kept."""
-    start = _entry(layout, memory, name, np.floor(memory[T_MID] / memory[DT]))
-    return start + end * math.prod(layout.model.types[name].shape)
+def allows(f: Any, layout: Layout, name: str, lag: Any) -> Any:
+    """Whether a delay can take this time."""
+    longest = time_of(f, layout, name) * (1 + SAME_INSTANT)
+    return (lag >= f.load(DT) * (1 - SAME_INSTANT)) & (lag <= longest)
 
 
-def _entry(layout: Layout, memory: Any, name: str, step: Any) -> Any:
-    base, length, _ = layout.read(memory, f"{name}:buffer")
+def delayed(f: Any, layout: Layout, name: str, t: Any, t_mid: Any, lag: Any) -> list[Any]:
+    """Each element of the input as it was `lag` ago."""
+    position = (t - lag) * (1 / f.load(DT))
+    step = f.floor(position + (t_mid - t) * (NUDGE / f.load(DT)))
+    share, begun = position - step, step >= 0
+    history = layout.where(f"{name}:history")
+    size = history.stop - history.start
+    start = entry(f, layout, name, f.where(begun, step, 0.0))
+    ends = [(f.at(start + i), f.at(start + (size + i))) for i in range(size)]
+    return [
+        f.where(begun, first + share * (last - first), f.load(history.start + i))
+        for i, (first, last) in enumerate(ends)
+    ]
+
+
+def entry(f: Any, layout: Layout, name: str, step: Any, end: bool = False) -> Any:
+    """The slot at which the input is kept for the start or the end of a step."""
+    buffer = layout.slots[f"{name}:buffer"][0]
+    base, length = f.load(buffer), f.load(buffer + 1)
     size = math.prod(layout.model.types[name].shape)
-    return base + 2 * size * (step - length * np.floor((step + 0.5) / length))
+    turns = f.floor((step + 0.5) * (1 / length))
+    return base + end * size + (step - length * turns) * (2 * size)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.core.block import Block
-from loopwright.compose.model.equations import BoundCall
+from loopwright.compose.model.equations import BoundCall, Step
 
 
 class BlockFault(Exception):
@@ -27,11 +27,11 @@ def guarded(bound: BoundCall, blocks: Mapping[str, Block], arguments: list[Any])
         raise fault_of(bound, error) from error
 
 
-def check_finite(bound: BoundCall, results: Sequence[Any]) -> None:
-    call = bound.call
-    for name, value in zip(call.gives, results, strict=True):
+def check_finite(step: Step, results: Sequence[Any]) -> None:
+    for target, value in zip(step.targets, results, strict=True):
         if not np.isfinite(value).all():
-            raise BlockFault(call.path, not_finite(f"`{call.method}` gave", name, value))
+            path, _, name = target.rpartition(".")
+            raise BlockFault(path, not_finite(f"`{step.call.method}` gave", name, value))
 
 
 def not_finite(action: str, name: str, value: Any) -> str:

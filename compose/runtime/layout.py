@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from loopwright.compose.core.parameters import parameters_of
 from loopwright.compose.core.ports import Shape
-from loopwright.compose.model.equations import Equations
+from loopwright.compose.model.equations import BoundLoop, Equations
 from loopwright.compose.model.flat import Model
+from loopwright.compose.runtime.events import crossings_of
 
-# The time now, the middle of the sub-step, where an unfinished step resumes, and the step size.
-T, T_MID, RESUME, DT = range(4)
+# The time now, the middle of the sub-step, the step's size, and that size as a ratio.
+T, T_MID, DT, NUMERATOR, DENOMINATOR = range(5)
 
 
 class Layout:
@@ -22,7 +25,7 @@ class Layout:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.equations = equations = Equations(model)
-        self.size = 4
+        self.size = DENOMINATOR + 1
         self.slots: dict[str, tuple[int, Shape]] = {"t": (T, ()), "t_mid": (T_MID, ())}
         nodes = model.nodes
         self.periods = {p: node.period for p, node in nodes.items() if node.period is not None}
@@ -34,21 +37,50 @@ class Layout:
         self.z = self._reserve_signals(equations.sampled)
         self.noise = self._reserve_signals(self.randoms)
         self._reserve_signals(self.held + self.free_inputs)
+        calls = equations.outputs + [call for group in equations.methods.values() for call in group]
+        self.timed = sorted({bound.call.path for bound in calls if "dt" in bound.call.reads})
+        for path in self.timed:
+            self._reserve(f"{path}.dt", ())
+        self.between_ticks = [name for name in self.slots if name not in ("t", "t_mid")]
         start = self.size
         for path, shape in model.guard_shapes.items():
             self._reserve(f"{path}.guard", shape)
         self.guards = slice(start, self.size)
-        wirings = equations.outputs + [w for group in equations.methods.values() for w in group]
-        self.timed = sorted({w.call.path for w in wirings if "dt" in w.call.reads})
-        for path in self.timed:
-            self._reserve(f"{path}.dt", ())
-        self.between_ticks = [name for name in self.slots if name not in ("t", "t_mid")]
+        self.crossings = crossings_of(model)
+        # For each crossing: its last value, how it touches, and when it last fired or held.
+        self.events = self._reserve(":events", (3, len(self.crossings)))
+        # The first crossing that chattered, counted from 1, and when.
+        self.chatter = self._reserve(":chatter", (2,))
+        # For each state: what `watch.py` says.
+        self.watch = self._reserve(":watch", (5, self.x.stop - self.x.start))
+        loops = [step for step in equations.steps if isinstance(step, BoundLoop)]
+        self.guesses = {loop: self._reserve(f"{loop.ports}:guess", (loop.size,)) for loop in loops}
         for name in self.delays:
-            self._reserve(f"{name}:buffer", (3,))
+            self._reserve(f"{name}:buffer", (2,))
+            self._reserve(f"{name}:time", ())
             self._reserve(f"{name}:history", model.types[name].shape)
+        # One field of all blocks of a class lies together, so that loops over them use vectors.
+        fields: dict[tuple[type, str], list[tuple[str, Shape]]] = {}
         for path, block in model.blocks.items():
             for name, value in parameters_of(block).items():
-                self._reserve(f"{path}:{name}", np.shape(value))
+                fields.setdefault((type(block), name), []).append(
+                    (f"{path}:{name}", np.shape(value))
+                )
+        for name, shape in itertools.chain(*fields.values()):
+            self._reserve(name, shape)
+
+    @cached_property
+    def in_rates(self) -> set[str]:
+        """The blocks whose methods give the rates between ticks."""
+        calls = self.equations.of("derivative")
+        steps = self.equations.needed_for(source for bound in calls for source in bound.sources)
+        members = (member for step in steps for member in getattr(step, "members", [step]))
+        return {bound.call.path for bound in (*calls, *members)}
+
+    def state_at(self, index: int) -> str:
+        """The name of the continuous state that has this element."""
+        slot = self.x.start + index
+        return next(name for name in self.equations.states if slot < self.where(name).stop)
 
     def where(self, name: str) -> slice:
         start, shape = self.slots[name]
@@ -78,6 +110,7 @@ class Layout:
             self._reserve(name, self.model.types[name].shape)
         return slice(start, self.size)
 
-    def _reserve(self, name: str, shape: Shape) -> None:
+    def _reserve(self, name: str, shape: Shape) -> slice:
         self.slots[name] = self.size, shape
         self.size += math.prod(shape)
+        return self.where(name)

@@ -29,7 +29,7 @@ class NoiseStreams:
             draw = generator.random if uniform else generator.standard_normal
             where = layout.where(name)
             columns = slice(where.start - layout.noise.start, where.stop - layout.noise.start)
-            self._streams.append((draw, clock.periods.get(path, 1), columns))
+            self._streams.append((draw, clock.period(path), columns))
         self._last = np.zeros(self.width)
         self._drawn_to = -1
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.core.names import split_element
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.flat import Model
 from loopwright.compose.runtime.clock import Clock
-from loopwright.compose.runtime.solvers import Vector
+from loopwright.compose.runtime.tableaux import Vector
 from loopwright.compose.support.memory import memory_budget
 
 MAX_KEPT = 16
@@ -32,9 +33,10 @@ class Recording:
                 model.recordings.clear()
             model.recordings[names] = _columns(model, names)
         self.types, self.columns, self.sources, self.width = model.recordings[names]
-        self.every = int(every)
+        self.every = int(every) * clock.substeps
         self.rows = -(-clock.steps // self.every) + 1
         self._clock = clock
+        self.key = tuple(self.sources)
         needed = 8 * self.rows * (self.width * members + 1)
         if needed > 1e8 and needed > memory_budget():
             raise DiagramError(
@@ -79,6 +81,7 @@ def _columns(
     """The type and columns of each name, the columns of each signal behind them, and the width."""
     types, columns, sources, width = {}, {}, dict[str, slice](), 0
     for name in [*model.outputs(), *model.aliases] if names is None else names:
+        name = split_element(name, lambda n: n in model.types or n in model.aliases)[0]
         source = model.source(name)
         kind = model.types.get(name, model.types[source])
         types[name] = kind if kind.shape == model.types[source].shape else model.types[source]

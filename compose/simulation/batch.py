@@ -13,9 +13,11 @@ import numpy as np
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, by_name
 from loopwright.compose.results.batch import BatchResult
+from loopwright.compose.results.origin import Origin
 from loopwright.compose.runtime.config import check_choices
 from loopwright.compose.simulation.members import Job, Members
 from loopwright.compose.simulation.remote import run_remotely
+from loopwright.compose.simulation.single import warn
 
 QUIET_SECONDS = 1.0
 
@@ -34,13 +36,43 @@ def simulate_batch(
     threads: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
+    substeps: int = 1,
 ) -> BatchResult:
-    """Run a diagram many times with one compilation. See `simulate` for the common arguments.
+    """Run a diagram many times with one compilation.
 
-    Each value of `params`, and each result, has a leading member axis. `seed` is one seed for
-    all members, or one for each. `threads` defaults to every core. `executor` takes a
-    `concurrent.futures` executor or a Dask client. By default a batch that lasts over a second
-    shows its progress, if stderr is a terminal. A member that fails is listed in `failures`.
+    Parameters
+    ----------
+    diagram, t_end, dt, solver, engine, record, every, substeps
+        As for `simulate`.
+    seed : int or sequence of int
+        One seed for all members, or one for each.
+    params : mapping, optional
+        As for `simulate`, but each value has a leading member axis.
+    threads : int, optional
+        By default, every core.
+    executor : optional
+        A `concurrent.futures` executor or a Dask client, to run the members on.
+    progress : bool, optional
+        By default a batch that lasts over a second shows its progress, if stderr is a terminal.
+
+    Returns
+    -------
+    BatchResult
+        Each signal has a leading member axis. A member that fails is listed in `failures`.
+
+    Warns
+    -----
+    AccuracyWarning
+        Once, if the step is too long for some members. `BatchResult.warnings` has each one's.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import ODE
+    >>> d = Diagram()
+    >>> decay = d.add("decay", ODE(lambda x: -x, 1.0))
+    >>> runs = simulate_batch(d, t_end=1.0, dt=0.01, params={"decay.x0": [1.0, 2.0]})
+    >>> print(runs[decay.y][:, -1].round(3))
+    [0.368 0.736]
     """
     params = by_name("params", params, '{"k.gain": [1.0, 2.0]}')
     seeds = _seeds(seed, params)
@@ -48,13 +80,22 @@ def simulate_batch(
         check_choices(solver, engine, each)
     if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
         raise DiagramError(f"threads must be a whole number, 1 or more, not {threads!r}.")
-    members = Members(Job(diagram, t_end, dt, solver, engine, seeds, params, record, every))
+    members = Members(
+        Job(diagram, t_end, dt, solver, engine, seeds, params, record, every, substeps)
+    )
     with _progress(members.size, progress) as finished:
         if executor is None:
             members.run(threads, finished)
         else:
             run_remotely(members, executor, threads, finished)
-    recording = members.recording
+    recording, notes = members.recording, members.notes
+    if doubted := sorted(notes.warnings.keys() - notes.failures.keys()):
+        warn(
+            [
+                f"{len(doubted)} of {members.size} members are in doubt. In member {doubted[0]},",
+                *notes.warnings[doubted[0]],
+            ]
+        )
     return BatchResult(
         recording.times(recording.rows),
         recording.signals(members.table),
@@ -62,8 +103,12 @@ def simulate_batch(
         engine=members.engine,
         engine_reason=members.reason,
         seeds=seeds,
-        failures=members.failures,
-        events=members.events,
+        failures=notes.failures,
+        events=notes.events,
+        warnings=notes.warnings,
+        substeps=substeps,
+        stopped=notes.stopped,
+        origin=Origin(members.model, members.model.blocks, varied=params),
     )
 
 

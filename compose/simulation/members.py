@@ -6,8 +6,9 @@ import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,19 +16,25 @@ from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, SimulationError
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
-from loopwright.compose.runtime.noise import NoiseStreams
 from loopwright.compose.runtime.recording import Recording
-from loopwright.compose.runtime.solvers import EXPLICIT, Vector
-from loopwright.compose.simulation.single import Simulation
+from loopwright.compose.runtime.tableaux import TABLEAUX
+from loopwright.compose.simulation.accuracy import (
+    Judge,
+    Search,
+    blamed,
+    chatter,
+    is_doubtful,
+    suspect,
+    warnings_of,
+)
+from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
+from loopwright.compose.simulation.run import PYTHON_ASKED, Run, listed_events
 
-if TYPE_CHECKING:
-    from loopwright.compose.compiler.program import Program
-
-# Several vector registers wide, so that independent operations hide each other's latency.
-LANES = 16
-MIN_FOR_LANES = 4
 # Between stretches of about this many slot-steps, a cancelled batch stops.
 STRETCH_WORK = 4_000_000
+MAX_BUFFERED_VALUES = 2**17
+# With more states, the implicit solver's matrix for all lanes no longer fits in the cache.
+MAX_IMPLICIT_STATES = 128
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,7 @@ class Job:
     params: Mapping[str, Any]
     record: Sequence[str] | None
     every: int
+    substeps: int = 1
 
     def part(self, where: slice) -> Job:
         params = {name: values[where] for name, values in self.params.items()}
@@ -50,6 +58,21 @@ class Job:
 
     def params_of(self, member: int) -> dict[str, Any]:
         return {name: values[member] for name, values in self.params.items()}
+
+
+@dataclass
+class Notes:
+    """What is kept of members beside their rows, each by member."""
+
+    failures: dict[int, SimulationError] = field(default_factory=dict)
+    events: dict[int, list[tuple[float, str]]] = field(default_factory=dict)
+    warnings: dict[int, list[str]] = field(default_factory=dict)
+    stopped: dict[int, str] = field(default_factory=dict)
+    reasons: dict[int, str] = field(default_factory=dict)
+
+    def merge(self, other: Notes, start: int) -> None:
+        for name, found in vars(other).items():
+            getattr(self, name).update((start + member, note) for member, note in found.items())
 
 
 class Members:
@@ -60,45 +83,60 @@ class Members:
         self.size = len(job.seeds)
         self._first = config = self._first_config()
         config.check_inputs()
-        self._clock = Clock(job.t_end, job.dt, config.cache.layout.periods)
+        self._clock = Clock(job.t_end, job.dt, config.cache.layout.periods, job.substeps)
         self.recording = Recording(config.model, self._clock, job.record, job.every, self.size)
         self.table = np.empty((self.size, self.recording.rows, self.recording.width))
-        self.failures: dict[int, SimulationError] = {}
-        self.events: dict[int, list[tuple[float, str]]] = {}
-        self.engine, self.reason = "python", 'engine="python" was asked for'
+        self.notes = Notes()
+        self.engine, self._reason = "python", PYTHON_ASKED
         self._cancelled = threading.Event()
+        self._doubtful: dict[int, Callable[[Search], list[str]]] = {}
         self._calls_python, self.vectorised = True, False
         if job.engine != "python":
             from loopwright.compose.compiler.program import Compilation
 
-            self._compilation = Compilation.of(config, self._clock, self.recording)
-            self.engine, self.reason = "compiled", self._compilation.reason
+            self._compilation = Compilation.of(config)
+            self.engine, self._reason = "compiled", self._compilation.reason
             self._calls_python = bool(self._compilation.lowering.callbacks)
-            layout = config.cache.layout
-            branches = self._calls_python or layout.delays or config.model.guard_shapes
-            self.vectorised = not branches and job.solver in EXPLICIT
+            x = config.cache.layout.x
+            large = TABLEAUX[job.solver].implicit and x.stop - x.start > MAX_IMPLICIT_STATES
+            self.vectorised = not (self._calls_python or large)
             if not self.vectorised:
-                self.reason += "; call-backs, delays, events or the solver keep members apart"
+                why = "the implicit solver's size keeps" if large else "call-backs keep"
+                self._reason += f"; {why} members apart"
+
+    @property
+    def reason(self) -> str:
+        """Why the engine is what it is, also for the members whose own parameters change that."""
+        others = {why: member for member, why in sorted(self.notes.reasons.items(), reverse=True)}
+        return self._reason + "".join(f"; for member {m}, {why}" for why, m in others.items())
+
+    @property
+    def model(self) -> Any:
+        return self._first.model
 
     def run(self, threads: int | None, finished: Callable[[int], None]) -> None:
         width = LANES if self.vectorised else 1
         groups = [range(i, min(i + width, self.size)) for i in range(0, self.size, width)]
-        if self.engine == "compiled":
-            lanes = width if len(groups[0]) >= MIN_FOR_LANES else 1
-            self._compilation.program(self.job.solver, lanes)
         # Python code gains nothing from threads, and may not be safe in them.
-        threads = min(threads or (1 if self._calls_python else _cores()), len(groups))
+        threads = min(threads or (1 if self._calls_python else cores()), len(groups))
         if threads == 1:
             for group in groups:
                 finished(self._run_group(group))
-            return
-        pool = ThreadPoolExecutor(threads)
-        try:
-            for count in pool.map(self._run_group, groups):
-                finished(count)
-        finally:
-            self._cancelled.set()
-            pool.shutdown(cancel_futures=True)
+        else:
+            pool = ThreadPoolExecutor(threads)
+            try:
+                for count in pool.map(self._run_group, groups):
+                    finished(count)
+            finally:
+                self._cancelled.set()
+                pool.shutdown(cancel_futures=True)
+        # In order, so that each search starts from the same one before it on any thread count.
+        search = Search()
+        for member, judged in sorted(self._doubtful.items()):
+            if texts := judged(search):
+                self.notes.warnings[member] = texts
+                if member in self.notes.failures:
+                    blamed(self.notes.failures[member], texts)
 
     def _first_config(self) -> RunConfig:
         model, errors = model_of(self.job.diagram), []
@@ -112,99 +150,107 @@ class Members:
         raise errors[0]
 
     def _run_group(self, group: range) -> int:
-        left = list(group)
-        if len(group) >= MIN_FOR_LANES:
-            left = self._run_lanes(group)
+        left = self._run_lanes(group) if len(group) >= MIN_FOR_LANES else group
         for member in left:
             self._run_alone(member)
         return len(group)
 
-    def _pack_lanes(self, group: range, program: Program) -> tuple[Vector, Any, list[int]]:
-        """The memory of a group's lanes, the jumps that they share, and the lanes in use."""
-        clock, model = self._clock, self._first.model
-        memory = _aligned(self._first.cache.layout.size + program.scratch.size)
-        jumps, active_lanes = None, []
-        for lane, member in enumerate(group):
-            try:
-                config = RunConfig(model, self.job.params_of(member))
-                if config.model is not model or not self._compilation.lowering.methods.fits(
-                    config.blocks
-                ):
-                    continue
-                own = config.jumps(clock)
-                jumps = own if jumps is None else jumps
-                if np.array_equal(own, jumps):
-                    memory[:, lane] = config.memory(clock, program.scratch)
-                    active_lanes.append(lane)
-            except DiagramError:
-                continue
-        return memory, jumps, active_lanes
-
     def _run_lanes(self, group: range) -> list[int]:
         """Run a group side by side. Gives the members that must run, or run again, alone."""
-        clock, layout = self._clock, self._first.cache.layout
-        program = self._compilation.program(self.job.solver, LANES)
-        memory, jumps, active_lanes = self._pack_lanes(group, program)
-        if len(active_lanes) < MIN_FOR_LANES:
+        from loopwright.compose.compiler.step import Variant
+
+        job, clock, recording = self.job, self._clock, self.recording
+        program = self._compilation.program(clock, recording.key, Variant(job.solver, LANES))
+        cases = [(job.params_of(member), job.seeds[member]) for member in group]
+        lanes = Lanes(program, self._first, clock, cases)
+        if len(lanes.configs) < MIN_FOR_LANES:
             return list(group)
-        idle = [lane for lane in range(LANES) if lane not in active_lanes]
-        memory[:, idle] = memory[:, active_lanes[:1]]
-        seeds = [self.job.seeds[member] for member in group] if layout.randoms else []
-        noises = [NoiseStreams(layout, clock, seed) for seed in seeds]
-        stretch = max(1, STRETCH_WORK // (len(memory) + LANES * (noises[0].width if noises else 0)))
+        every, width = recording.every, recording.width
+        most_rows = min(recording.rows, max(2, MAX_BUFFERED_VALUES // (LANES * max(width, 1))))
+        stretch = STRETCH_WORK // (program.cost + LANES * lanes.noise_width)
+        stretch = max(1, min(stretch, (most_rows - 1) * every + (most_rows == recording.rows)))
+        buffer, row = np.empty((most_rows, width, LANES)), 0
         for start in range(0, clock.steps + 1, stretch):
             if self._cancelled.is_set():
                 return []
-            steps = range(start, min(start + stretch, clock.steps + 1))
-            noise = np.zeros((len(steps) + 1, noises[0].width if noises else 0, LANES))
-            for lane, stream in enumerate(noises):
-                noise[:, :, lane] = stream.rows(steps.start, steps.stop)
-            table = self.table[group.start : group.stop]
-            program.run(memory, table, noise, jumps, steps, clock, self.recording.every)
-        failed = np.isnan(memory[program.failed])
-        return [member for lane, member in enumerate(group) if failed[lane] or lane in idle]
+            stop = min(start + stretch, clock.steps + 1)
+            lanes.run(range(start, stop), buffer, every)
+            count = (recording.rows if stop > clock.steps else (stop - 1) // every + 1) - row
+            found = buffer[:count, :, : len(group)].transpose(2, 0, 1)
+            self.table[group.start : group.stop, row : row + count] = found
+            row += count
+        return self._keep_notes(group, lanes)
+
+    def _keep_notes(self, group: range, lanes: Lanes) -> list[int]:
+        layout, memory = self._first.cache.layout, lanes.memory
+        failed = memory[lanes.program.failed].tolist()
+        done = [lane for lane in lanes.configs if not failed[lane]]
+        with np.errstate(all="ignore"):
+            doubtful = suspect(memory[layout.watch]) if layout.equations.states else [False] * LANES
+        for lane in done:
+            if log := lanes.execution.logs[lane]:
+                self.notes.events[group[lane]] = listed_events(layout, log)
+            if doubtful[lane] or memory[layout.chatter.start, lane]:
+                own = memory[: layout.watch.stop, lane].copy()
+                self._doubt(group[lane], lanes.configs[lane], own, bool(doubtful[lane]))
+        return [member for lane, member in enumerate(group) if lane not in done]
+
+    def _doubt(self, member: int, config: RunConfig, memory: Any, doubtful: bool) -> None:
+        job, clock, layout = self.job, self._clock, config.cache.layout
+
+        def judged(search: Search) -> list[str]:
+            judge = Judge(config, clock, self.recording, job.solver, job.seeds[member])
+            steps = clock.steps // clock.substeps
+            verdict = (
+                judge.verdict(memory[layout.watch], steps, False, search) if doubtful else None
+            )
+            return [text for text in (chatter(layout, memory), verdict) if text]
+
+        self._doubtful[member] = judged
 
     def _run_alone(self, member: int) -> None:
-        job, result = self.job, None
+        job, notes = self.job, self.notes
         self.table[member] = np.nan
         try:
-            with Simulation(
-                job.diagram,
-                job.t_end,
-                job.dt,
-                solver=job.solver,
-                engine=job.engine,
-                seed=job.seeds[member],
-                params=job.params_of(member),
-                record=job.record,
-                every=job.every,
-            ) as run:
-                run._cancelled = self._cancelled
-                run.advance()
-                result = run.result()
-        except SimulationError as error:
-            self.failures[member], result = error, error.result
+            config = RunConfig(model_of(job.diagram), job.params_of(member))
+            config.check_inputs()
+            clock = Clock(job.t_end, job.dt, config.cache.layout.periods, job.substeps)
+            recording = Recording(config.model, clock, job.record, job.every)
+            run = Run(config, clock, recording, job.solver, job.engine, job.seeds[member])
         except DiagramError as error:
-            self.failures[member] = SimulationError(f"member {member} cannot run: {error}")
-        if result is None:
+            notes.failures[member] = SimulationError(f"member {member} cannot run: {error}")
             return
+        except SimulationError as error:
+            notes.failures[member] = error
+            return
+        run.cancelled = self._cancelled
+        try:
+            run.advance(clock.steps + 1)
+        except SimulationError as error:
+            notes.failures[member] = error
+        finally:
+            run.close()
+        result = run.result()
         for name, column in self.recording.signals(self.table[member]).items():
             if result[name].shape[1:] != column.shape[1:]:
                 raise DiagramError(
                     f"member {member} gives {name} another shape than the first member does. "
                     "Run members of each shape as a batch of their own."
                 )
-            column[: len(result.t)] = result[name]
+            # A row at which a block stopped the run may lie between the batch's.
+            rows = int((result.t == self.recording.times(len(result.t))).sum())
+            column[:rows] = result[name][:rows]
         if result.events:
-            self.events[member] = result.events
+            notes.events[member] = result.events
+        if run.stopped is not None:
+            notes.stopped[member] = run.stopped
+        if not self._reason.startswith(run.reason):
+            notes.reasons[member] = run.reason
+        if is_doubtful(run):
+            run.drop_rows()
+            judge = partial(Judge, config, clock, recording, job.solver, run.seed)
+            self._doubtful[member] = partial(warnings_of, run, judge)
 
 
-def _aligned(slots: int) -> np.ndarray:
-    """Memory for all lanes, with no vector across two cache lines."""
-    spare = np.zeros(slots * LANES + 8)
-    start = -spare.ctypes.data % 64 // 8
-    return spare[start : start + slots * LANES].reshape(slots, LANES)
-
-
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

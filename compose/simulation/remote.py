@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.errors import DiagramError, SimulationError
-from loopwright.compose.simulation.members import LANES, Job, Members
+from loopwright.compose.simulation.lanes import LANES
+from loopwright.compose.simulation.members import Job, Members, Notes
 
 MAX_PARTS = 64
 
@@ -33,10 +34,9 @@ def run_remotely(
             starts[executor.submit(_run_part, part, threads or 1)] = start
         for future in as_completed(list(starts)):
             start = starts.pop(future)
-            table, failures, events = future.result()
+            table, notes = future.result()
             members.table[start : start + size] = table
-            members.failures |= {start + i: error for i, error in failures.items()}
-            members.events |= {start + i: found for i, found in events.items()}
+            members.notes.merge(notes, start)
             finished(min(size, members.size - start))
     except BrokenExecutor as error:
         raise SimulationError(
@@ -54,12 +54,12 @@ def run_remotely(
             future.cancel()
 
 
-def _run_part(job: Job, threads: int) -> tuple[Any, dict[int, SimulationError], dict[int, Any]]:
+def _run_part(job: Job, threads: int) -> tuple[Any, Notes]:
     try:
         members = Members(job)
     except DiagramError as error:
         # The batch as a whole was accepted, so only these members' own values are at fault.
         failure = SimulationError(f"this member cannot run: {error}")
-        return np.nan, dict.fromkeys(range(len(job.seeds)), failure), {}
+        return np.nan, Notes(failures=dict.fromkeys(range(len(job.seeds)), failure))
     members.run(threads, lambda count: None)
-    return members.table, members.failures, members.events
+    return members.table, members.notes

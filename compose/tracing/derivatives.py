@@ -114,7 +114,7 @@ def _partials(f: Algebra, index: int) -> tuple[Any, ...]:
     operands = [Term(graph, operand) for operand in graph.operands(index)]
     if operation == "dot":
         return tuple(operands[i ^ 1] for i in range(len(operands)))
-    if operation == "at":
+    if operation in ("at", "jump"):
         return (0.0,)
     return TABLE[operation].slope(f, Term(graph, index), *operands)
 

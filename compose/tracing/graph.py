@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ class Graph:
     The leaves are `("constant", hex)` and `("load", slot)`, and `("dot", a0, b0, a1, b1, ...)` is
     a sum of products. An array, for `gather` and `search`, is `("array", *items)`, a
     `("span", start, length, stride)` of slots, or a `("table", number)` of constants.
-    The compiler's IR adds `at`, `item` and `count`.
+    The compiler's IR adds a few of its own.
     """
 
     def __init__(self) -> None:
@@ -112,15 +112,17 @@ class Graph:
         node = self.nodes[index]
         return () if node[0] in LEAVES else node[1:]
 
-    def needed(self, roots: Iterable[int]) -> list[int]:
-        """The nodes that these depend on, themselves included, in order."""
-        seen = set(roots)
+    def needed(self, roots: Iterable[int], stop: Container[int] = ()) -> list[int]:
+        """The nodes that these depend on, themselves included, in order, up to `stop`."""
+        nodes, seen = self.nodes, set(roots)
         stack = list(seen)
         while stack:
-            for operand in self.operands(stack.pop()):
-                if operand not in seen:
-                    seen.add(operand)
-                    stack.append(operand)
+            node = nodes[index := stack.pop()]
+            if node[0] not in LEAVES and index not in stop:
+                for operand in node[1:]:
+                    if operand not in seen:
+                        seen.add(operand)
+                        stack.append(operand)
         return sorted(seen)
 
     def evaluate(

@@ -58,15 +58,6 @@ class Column:
         graph = graph_of([operand, self._symbol])
         if graph is None:
             return kind(OPERATIONS[operation](self.items, operand))
-        if self.items.size <= 256:  # until the compiler renders gather and search
-            if operation == "gather":
-                found = self.items[0]
-                for i, item in enumerate(self.items[1:], 1):
-                    found = where(operand >= i, item, found)
-                return found
-            beyond = np.greater_equal if operation == "search" else np.greater
-            return relabel(sum(1.0 * beyond(operand, item) for item in self.items), kind)
-        refuse("until the compiler renders gather")
         if graph not in self._nodes:
             items = self.items
             self._nodes[graph] = (

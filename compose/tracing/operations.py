@@ -85,7 +85,7 @@ def _libm(
     return Operation(
         value,
         slope,
-        lambda w, *operands: w.function(name, *operands),
+        lambda w, *operands: w.call(name, *operands),
         f"{name}{{f}}({', '.join(f'{{{i}}}' for i in range(arity))})",
         casadi or (lambda ca, *operands: getattr(ca, name)(*operands)),
         interval or corners(value),
@@ -151,6 +151,15 @@ TABLE: dict[str, Operation] = {
     "multiply": _infix("*", "fmul", "multiply", lambda f, y, a, b: (b, a)),
     "divide": _infix(
         "/", "fdiv", "divide", lambda f, y, a, b: (1 / b, -y * (1 / b)), intervals.divide
+    ),
+    # For the solvers. It may round once or twice, so the tracer never makes it.
+    "multiply_add": Operation(
+        lambda a, b, c: np.float64(a) * b + c,
+        lambda f, y, a, b, c: (b, a, 1.0),
+        lambda w, *operands: w.intrinsic("fmuladd", *operands),
+        "({0} * {1} + {2})",
+        lambda ca, a, b, c: a * b + c,
+        lambda a, b, c: TABLE["add"].interval(TABLE["multiply"].interval(a, b), c),
     ),
     "negative": Operation(
         np.negative,
@@ -243,9 +252,9 @@ TABLE: dict[str, Operation] = {
     ),
     "log10": _libm("log10", np.log10, lambda f, y, a: (1 / (a * LN10),)),
     "log1p": _libm("log1p", np.log1p, lambda f, y, a: (1 / (1 + a),)),
-    "sin": _libm("sin", np.sin, lambda f, y, a: (f.cos(a),), within(-1, 1)),
-    "cos": _libm("cos", np.cos, lambda f, y, a: (-f.sin(a),), within(-1, 1)),
-    "tan": _libm("tan", np.tan, lambda f, y, a: (1 + y * y,), within(-math.inf, math.inf)),
+    "sin": _libm("sin", np.sin, lambda f, y, a: (f.cos(a),), intervals.sine),
+    "cos": _libm("cos", np.cos, lambda f, y, a: (-f.sin(a),), intervals.cosine),
+    "tan": _libm("tan", np.tan, lambda f, y, a: (1 + y * y,), intervals.tangent),
     "arcsin": _libm("asin", np.arcsin, lambda f, y, a: (1 / f.sqrt(1 - a * a),)),
     "arccos": _libm("acos", np.arccos, lambda f, y, a: (-1 / f.sqrt(1 - a * a),)),
     "arctan": _libm("atan", np.arctan, lambda f, y, a: (1 / (1 + a * a),)),

@@ -77,7 +77,7 @@ MISTAKES = {
         lag(), 1, 1, observation="p.y", reward="p.y", limits=(-1, 1)
     ),
     "Make a block": lambda: verify.check_block(b.Gain),
-    "name each signal on its own": lambda: run().plot(["p.y"]),
+    "name each signal on its own": lambda: run()[["p.y"]],
     "End its name with .png": lambda: run().plot(path="figure.docx"),
     "is a file, not a folder": lambda: run().to_csv(f"{__file__}/run.csv"),
     "takes a ModelFile": lambda: files.save_model(lag(), "m.toml"),

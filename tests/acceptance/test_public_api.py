@@ -20,7 +20,7 @@ LISTING = Path(__file__).with_name("public_api.txt")
 TOPS = ("compose", "blocks", "systems", "cli")
 # The project makes these, so their constructors are no part of the promise.
 GIVEN_BACK = """BatchResult Counterexample Equilibrium Estimate Fit LearningReport LoopTransfers
-OperatingPoint Outcome Plan Policy Result Verdict"""
+Fitted Margins Tuned OperatingPoint Outcome Plan Policy Result Verdict"""
 
 
 def packages():

@@ -19,7 +19,7 @@ from loopwright.blocks import (
     UnitDelay,
     ZeroOrderHold,
 )
-from loopwright.compose import Diagram, linearize, simulate
+from loopwright.compose import Diagram, DiagramError, linearize, simulate
 
 
 def test_an_integrator_takes_the_shape_of_its_input_but_not_its_unit(drive):
@@ -113,3 +113,17 @@ def test_the_implicit_solver_reaches_a_limit_anywhere_in_a_step(rig):
     for upper in np.linspace(0.5, 0.6, 11):
         result = simulate(d, 1, 0.1, solver="implicit", params={"b.upper": upper})
         assert_allclose(result["b.y"], np.minimum(result.t, upper), atol=1e-9)
+
+
+def test_an_odes_parameters_are_set_by_name(drive):
+    block = ODE(
+        lambda mass, x, u, k=2.0: (u - k * x) / mass,
+        0.0,
+        lambda x, *, scale=1: scale * x,
+        params={"mass": 4},
+    )
+    assert block.params == {"mass": 4, "k": 2, "scale": 1}
+    result = drive(block, u=1.0, params={"b.mass": 2.0, "b.params.k": 1.0, "b.scale": 1.5})
+    assert result["b.y"][-1] == pytest.approx(1.5 * (1 - np.exp(-0.5)), abs=1e-6)
+    with pytest.raises(DiagramError, match="Did you mean 'mass'"):
+        ODE(lambda x, mass=1.0: -x / mass, 0.0, params={"mas": 2})

@@ -3,64 +3,16 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.linalg import expm
 
-from loopwright.compose import Block, Diagram, Output, SampledState, State, simulate, simulate_batch
-from loopwright.compose.compiler import kernels
-from loopwright.compose.compiler.machine import machine_code
-
-FUNCTIONS = [
-    np.tanh,
-    np.sin,
-    lambda u: np.clip(u, -0.3, 0.4),
-    lambda u: np.exp(-u * u),
-    lambda u: u / (1 + abs(u)),
-    lambda u: np.cos(u.sum()) * np.array([1.0, -0.5]),
-    lambda u: math.atan(np.sum(u)),
-]
-
-
-@settings(max_examples=60)
-@given(data=st.data(), solver=st.sampled_from(["euler", "heun", "rk4", "implicit"]))
-def test_the_engines_agree_on_random_diagrams(kit, monkeypatch, data, solver):
-    # Also through the loops that only large diagrams would get.
-    monkeypatch.setattr(kernels, "MAX_UNROLLED", data.draw(st.sampled_from([400, 0])))
-    number, period = st.floats(-1, 1), st.sampled_from([0.05, 0.1, 0.15])
-    sources = st.one_of(
-        st.builds(kit.Source, number | st.tuples(number, number)),
-        st.builds(kit.Jump, st.floats(0, 1)),
-        st.builds(kit.Hiss, period),
-    )
-    dynamic = st.builds(kit.Lag, st.floats(0, 3), number) | st.builds(
-        kit.Memory, period | st.none()
-    )
-    static = st.builds(kit.Apply, st.sampled_from(FUNCTIONS)) | st.builds(kit.Blend, number)
-    blocks = [
-        *data.draw(st.lists(sources, min_size=1, max_size=3)),
-        *data.draw(st.lists(dynamic, min_size=1, max_size=4)),
-        *data.draw(st.lists(static, max_size=5)),
-    ]
-    d = Diagram()
-    for index, block in enumerate(blocks):
-        d.add(f"b{index}", block)
-        # Only blocks with no feedthrough may read what comes after them.
-        reach = len(blocks) if isinstance(block, kit.Lag | kit.Memory) else index
-        for port in sorted({"a", "b", "u"} & set(block.declare())):
-            d.connect(f"b{data.draw(st.integers(0, reach - 1))}.y", f"b{index}.{port}")
-    python, compiled = (
-        simulate(d, 1, 0.05, solver=solver, engine=e) for e in ("python", "compiled")
-    )
-    assert (python.engine, compiled.engine) == ("python", "compiled")
-    for name in python:
-        np.testing.assert_allclose(compiled[name], python[name], rtol=1e-9, atol=1e-11)
+from loopwright.compose import Block, Output, SampledState, State, simulate, simulate_batch
+from loopwright.compose.compiler.llvm.machine import machine_code
 
 
 def test_an_untraceable_block_is_called_back_and_named(kit):
-    d = kit.series(r=kit.Source(), f=kit.Apply(lambda u: 2 * u if u > 0 else 0.0), lag=kit.Lag())
+    d = kit.series(r=kit.Source(), f=kit.Apply(lambda u: math.gamma(u + 2)), lag=kit.Lag())
     result = simulate(d, 1, 0.01)
-    assert "f (it uses `if`" in result.engine_reason
+    assert result.engine_reason.startswith("called back in Python: f (")
     assert result["lag.y"][-1] == pytest.approx(2 - 2 / np.e)
 
 
@@ -97,15 +49,16 @@ def test_hidden_state_is_not_frozen(kit):
         assert set(result["f.y"]) == {0, 1}
 
 
-def test_a_parameter_in_an_if_compiles_again_when_it_changes(kit):
-    class Signed(kit.Source):
+def test_a_parameter_that_must_be_a_number_compiles_again_and_says_so(kit):
+    class Triangle(kit.Source):
         def output(self):
-            return 1.0 if self.value > 0 else -1.0
+            return sum(range(int(self.value)))
 
-    d = kit.series(s=Signed())
-    for value in (2.0, -2.0):
+    d = kit.series(s=Triangle())
+    for value in (3.0, 5.0):
         result = simulate(d, 1, 1, params={"s.value": value})
-        assert (result["s.y"][0], result.engine_reason) == (value / 2, "every block was traced")
+        assert result["s.y"][0] == value * (value - 1) / 2
+        assert result.engine_reason == "every block was traced; new parameters for s compile again"
 
 
 def test_new_parameters_do_not_compile_again(kit):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from loopwright.compose.compiler.assembly import IRBuilder
+from loopwright.compose.compiler.llvm.assembly import Assembly
 
 # Adding this rounds to a whole number and leaves that number in the low bits.
 ROUNDER = 1.5 * 2.0**52
@@ -15,14 +15,14 @@ HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
 MAX_REDUCED_ANGLE = 1e5
 
 
-def tanh(a: IRBuilder, x: str) -> str:
+def tanh(a: Assembly, x: str) -> str:
     size = _at_most(a, a.intrinsic("fabs", x), 20.0)
     grown = expm1(a, a.arithmetic("fadd", size, size), bounded=True)
     ratio = a.arithmetic("fdiv", grown, a.arithmetic("fadd", grown, a.number(2.0)))
     return a.intrinsic("copysign", ratio, x)
 
 
-def expm1(a: IRBuilder, x: str, bounded: bool = False) -> str:
+def expm1(a: Assembly, x: str, bounded: bool = False) -> str:
     if not bounded:
         small = expm1(a, _at_least(a, _at_most(a, x, 40.0), -40.0), bounded=True)
         return a.select(a.compare("ogt", x, a.number(40.0)), exp(a, x), small)
@@ -31,7 +31,7 @@ def expm1(a: IRBuilder, x: str, bounded: bool = False) -> str:
     return a.intrinsic("fmuladd", scale, rest, a.arithmetic("fsub", scale, a.number(1.0)))
 
 
-def exp(a: IRBuilder, x: str) -> str:
+def exp(a: Assembly, x: str) -> str:
     turns, rest = _reduced_exp(a, _at_least(a, _at_most(a, x, 710.0), -746.0))
     # Two factors, as one would overflow before the result does.
     half = _bits(a, "ashr", turns, 1)
@@ -40,7 +40,7 @@ def exp(a: IRBuilder, x: str) -> str:
     return a.arithmetic("fmul", a.intrinsic("fmuladd", first, rest, first), second)
 
 
-def log(a: IRBuilder, x: str) -> str:
+def log(a: Assembly, x: str) -> str:
     tiny = a.compare("olt", x, a.number(2.0**-1000))
     bits = _as_integer(a, a.select(tiny, a.arithmetic("fmul", x, a.number(2.0**100)), x))
     # The mantissa is taken in [sqrt(1/2), sqrt(2)).
@@ -61,8 +61,8 @@ def log(a: IRBuilder, x: str) -> str:
     return a.select(a.compare("ult", x, a.number(0.0)), a.number(math.nan), value)
 
 
-def _sine(name: str, quarter_turns: int) -> Callable[[IRBuilder, str], str]:
-    def emit(a: IRBuilder, x: str) -> str:
+def _sine(name: str, quarter_turns: int) -> Callable[[Assembly, str], str]:
+    def emit(a: Assembly, x: str) -> str:
         turns, angle = _reduce(a, x, HALF_PI)
         turns = _bits(a, "add", turns, quarter_turns)
         square = a.arithmetic("fmul", angle, angle)
@@ -75,15 +75,14 @@ def _sine(name: str, quarter_turns: int) -> Callable[[IRBuilder, str], str]:
         value = _as_real(a, a.let(f"xor {a.integer} {_as_integer(a, value)}, {sign}"))
         result = a.variable(a.real, value)
         large = a.compare("ogt", a.intrinsic("fabs", x), a.number(MAX_REDUCED_ANGLE))
-        mask = a.let(f"bitcast {a.bit} {large} to i{a.lanes}")
-        with a.when(a.let(f"icmp ne i{a.lanes} {mask}, 0")):
-            a.store(0, a.select(large, a.library(name, x), value), result)
-        return a.load(0, result)
+        with a.when(a.any(large)):
+            a.store(a.select(large, a.library(name, x), value), result)
+        return a.load(result)
 
     return emit
 
 
-def _reduce(a: IRBuilder, x: str, unit: tuple[float, ...]) -> tuple[str, str]:
+def _reduce(a: Assembly, x: str, unit: tuple[float, ...]) -> tuple[str, str]:
     """The nearest whole number of units, and what is left."""
     shifted = a.intrinsic("fmuladd", x, a.number(1 / sum(unit)), a.number(ROUNDER))
     turns = a.arithmetic("fsub", shifted, a.number(ROUNDER))
@@ -92,14 +91,14 @@ def _reduce(a: IRBuilder, x: str, unit: tuple[float, ...]) -> tuple[str, str]:
     return _bits(a, "sub", _as_integer(a, shifted), 0x4338000000000000), x
 
 
-def _reduced_exp(a: IRBuilder, x: str) -> tuple[str, str]:
+def _reduced_exp(a: Assembly, x: str) -> tuple[str, str]:
     """k and p such that exp(x) = 2^k (1 + p)."""
     turns, rest = _reduce(a, x, LN2)
     series = _polynomial(a, rest, [1 / math.factorial(k) for k in range(2, 14)])
     return turns, a.intrinsic("fmuladd", a.arithmetic("fmul", rest, rest), series, rest)
 
 
-def _polynomial(a: IRBuilder, x: str, coefficients: list[float]) -> str:
+def _polynomial(a: Assembly, x: str, coefficients: list[float]) -> str:
     """Estrin's scheme, whose chain of dependent operations is shorter than Horner's."""
     terms = [a.number(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
@@ -110,31 +109,31 @@ def _polynomial(a: IRBuilder, x: str, coefficients: list[float]) -> str:
     return terms[0]
 
 
-def _power_of_two(a: IRBuilder, power: str) -> str:
+def _power_of_two(a: Assembly, power: str) -> str:
     return _as_real(a, _bits(a, "shl", _bits(a, "add", power, 1023), 52))
 
 
-def _at_most(a: IRBuilder, x: str, limit: float) -> str:
+def _at_most(a: Assembly, x: str, limit: float) -> str:
     return a.select(a.compare("ogt", x, a.number(limit)), a.number(limit), x)
 
 
-def _at_least(a: IRBuilder, x: str, limit: float) -> str:
+def _at_least(a: Assembly, x: str, limit: float) -> str:
     return a.select(a.compare("olt", x, a.number(limit)), a.number(limit), x)
 
 
-def _bits(a: IRBuilder, instruction: str, value: str, operand: int) -> str:
-    return a.let(f"{instruction} {a.integer} {value}, {a.whole(operand)}")
+def _bits(a: Assembly, instruction: str, value: str, operand: int) -> str:
+    return a.let(f"{instruction} {a.integer} {value}, {a.integer_constant(operand)}")
 
 
-def _as_integer(a: IRBuilder, x: str) -> str:
+def _as_integer(a: Assembly, x: str) -> str:
     return a.let(f"bitcast {a.real} {x} to {a.integer}")
 
 
-def _as_real(a: IRBuilder, bits: str) -> str:
+def _as_real(a: Assembly, bits: str) -> str:
     return a.let(f"bitcast {a.integer} {bits} to {a.real}")
 
 
-VECTOR_FUNCTIONS: dict[str, Callable[[IRBuilder, str], str]] = {
+VECTOR_FUNCTIONS: dict[str, Callable[[Assembly, str], str]] = {
     "tanh": tanh,
     "exp": exp,
     "expm1": expm1,

@@ -5,20 +5,20 @@ from __future__ import annotations
 import ctypes
 import functools
 import weakref
-from ctypes import c_double, c_int64, c_void_p
+from ctypes import c_int64, c_void_p
 
 import llvmlite.binding as llvm
 from llvmlite.binding.newpassmanagers import NewPassManager
 
-PythonCall = ctypes.CFUNCTYPE(c_int64, c_int64)
-_Run = ctypes.CFUNCTYPE(c_int64, *[c_void_p] * 6, *[c_int64] * 5, c_double, c_double)
-_Kernel = ctypes.CFUNCTYPE(ctypes.c_bool, c_void_p, c_int64, c_void_p)
+# Each takes the memory. A call-back also takes its number, and an entry the counters.
+PythonCall = ctypes.CFUNCTYPE(c_int64, c_void_p, c_int64)
+_Entry = ctypes.CFUNCTYPE(c_int64, c_void_p, c_void_p)
 
 
 class MachineCode:
     """A compiled module. Its memory is released with this object."""
 
-    def __init__(self, assembly: str) -> None:
+    def __init__(self, assembly: str, entries: tuple[str, ...]) -> None:
         # A context of its own, because a context keeps every constant that it has seen.
         context = llvm.create_context()
         module = llvm.parse_assembly(assembly, context)
@@ -37,8 +37,7 @@ class MachineCode:
                 passes.detach()
         engine = llvm.create_mcjit_compiler(module, machine)
         engine.finalize_object()
-        self.run = _Run(engine.get_function_address("run"))
-        self.rates = _Kernel(engine.get_function_address("rates"))
+        self.entries = {name: _Entry(engine.get_function_address(name)) for name in entries}
         weakref.finalize(self, _release, engine, context)
 
 
@@ -49,9 +48,9 @@ def _release(engine: llvm.ExecutionEngine, context: llvm.ContextRef) -> None:
 
 
 @functools.lru_cache(maxsize=32)
-def machine_code(assembly: str) -> MachineCode:
+def machine_code(assembly: str, entries: tuple[str, ...]) -> MachineCode:
     """Diagrams that differ only in names and parameter values share their code."""
-    return MachineCode(assembly)
+    return MachineCode(assembly, entries)
 
 
 def _target_machine() -> llvm.TargetMachine:

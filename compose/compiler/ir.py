@@ -1,0 +1,250 @@
+"""The intermediate representation: structured statements round a graph of scalar operations.
+
+Every real variable is a slot in the memory of a run, and has a value in each lane. Integers are
+counters, which all lanes share. An expression is a node of the graph, read when its statement
+runs. The IR adds these nodes to the graph:
+
+- `("item", array, Index)`: an element of `MEMORY`, of another named array, or of a numbered table.
+- `("at", slot)`: the memory at a slot that each lane computes.
+- `("jump", place)`: the same in the array `JUMPS`.
+- `("count", Index)`: an integer as a real.
+
+A `load`, `item` or `at` node is also a place that `Assign` can store to.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from loopwright.compose.tracing.graph import Graph
+
+# Arrays with a value for each lane, then one that all lanes share, then arrays of integers.
+MEMORY, ROWS, STATES, NOISE = "memory", "rows", "states", "noise"
+EVENTS, TAPE = "events", "tape"
+JUMPS = "jumps"
+CHECKS, TRAIL = "checks", "trail"
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """An element of an array of integers, which is named or given."""
+
+    array: str | tuple[int, ...]
+    index: Index
+
+
+@dataclass(frozen=True)
+class Index:
+    """`offset` plus a whole multiple of each of some counters or lookups."""
+
+    offset: int = 0
+    terms: tuple[tuple[str | Lookup, int], ...] = ()
+
+    @staticmethod
+    def of(value: Index | Lookup | str | int) -> Index:
+        if isinstance(value, Index):
+            return value
+        return Index(value) if isinstance(value, int) else Index(0, ((value, 1),))
+
+    def __add__(self, other: Index | Lookup | int) -> Index:
+        other = Index.of(other)
+        return Index(self.offset + other.offset, self.terms + other.terms)
+
+    def __mul__(self, factor: int) -> Index:
+        terms = tuple((name, multiple * factor) for name, multiple in self.terms if factor)
+        return Index(self.offset * factor, terms)
+
+    def __sub__(self, other: Index | Lookup | int) -> Index:
+        return self + Index.of(other) * -1
+
+
+@dataclass(frozen=True)
+class Multiple:
+    """The condition that an index is a multiple of `period`."""
+
+    index: Index
+    period: int
+
+
+# A node holds if it is not zero in some lane, and an index if it is positive.
+Condition = int | Index | Multiple
+
+
+@dataclass
+class Assign:
+    """Stores of (place, value). All values are computed before any is stored."""
+
+    stores: list[tuple[int, int]]
+
+
+@dataclass
+class Set:
+    """A store to a counter, or to an array of integers."""
+
+    target: str | Lookup
+    value: Index
+
+
+@dataclass
+class If:
+    condition: Condition
+    body: list[Statement]
+
+
+@dataclass
+class While:
+    condition: Condition
+    body: list[Statement]
+
+
+@dataclass
+class For:
+    """`counter` runs from `start` up to `stop`, which is read once. It is local to the body."""
+
+    counter: str
+    start: Index
+    stop: Index
+    body: list[Statement]
+
+
+@dataclass
+class Call:
+    function: str
+
+
+@dataclass
+class Switch:
+    """Call the function at this index."""
+
+    index: Index
+    functions: list[str]
+
+
+@dataclass
+class CallBack:
+    """Call Python with this number. If Python raises, the program exits with `CALLBACK_FAILED`."""
+
+    number: int
+
+
+@dataclass
+class Exit:
+    """Leave the whole program with a status that is not zero."""
+
+    status: int
+
+
+@dataclass
+class Passive:
+    """Work that slopes do not pass through, such as a search. It runs as its body does.
+
+    It may change a slot that carries a slope only if it puts the value back, or if the slot is
+    assigned again before it is read.
+    """
+
+    body: list[Statement]
+
+
+@dataclass
+class Reversible:
+    """A linear map from the slots `reads` to `writes` that brings its own adjoint.
+
+    `body` is passive. The slots `kept` go on the tape after it, and are back before `reverse` runs.
+    """
+
+    body: list[Statement]
+    reverse: list[Statement]
+    reads: list[int]
+    writes: list[int]
+    kept: range
+
+
+Statement = Assign | Set | If | While | For | Call | Switch | CallBack | Exit | Passive | Reversible
+CALLBACK_FAILED = -1
+
+
+@dataclass
+class Module:
+    """Functions by name, and the memory that they need.
+
+    `regions` names the slots past the run's layout, as (name, first slot, count). `entries` are
+    the functions that can be called from outside, and `inlined` those worth copying into callers.
+    """
+
+    graph: Graph
+    lanes: int
+    size: int
+    functions: dict[str, list[Statement]] = field(default_factory=dict)
+    regions: list[tuple[str, int, int]] = field(default_factory=list)
+    entries: list[str] = field(default_factory=list)
+    inlined: set[str] = field(default_factory=set)
+
+    def reserve(self, name: str, count: int) -> int:
+        """The first of some new slots."""
+        self.regions.append((name, self.size, count))
+        self.size += count
+        return self.size - count
+
+    def reachable(self, names: list[str] | None = None) -> list[str]:
+        """The functions that these (by default the entries) can reach, callees first."""
+        found: dict[str, None] = {}
+
+        def visit(name: str) -> None:
+            if name not in found:
+                for statement in walk(self.functions[name]):
+                    for callee in callees(statement):
+                        visit(callee)
+                found[name] = None
+
+        for name in self.entries if names is None else names:
+            visit(name)
+        return list(found)
+
+
+def callees(statement: Statement) -> list[str]:
+    if isinstance(statement, Call):
+        return [statement.function]
+    return statement.functions if isinstance(statement, Switch) else []
+
+
+def walk(body: list[Statement]) -> Iterator[Statement]:
+    """Each statement, and those inside it."""
+    for statement in body:
+        yield statement
+        yield from walk(getattr(statement, "body", []))
+
+
+def rewritten(body: list[Statement], change: Callable[[Any], list[Statement]]) -> list[Statement]:
+    """A copy in which `change` has replaced each statement, inner ones first."""
+    result = []
+    for statement in body:
+        if isinstance(statement, If | While | For | Passive | Reversible):
+            statement = replace(statement, body=rewritten(statement.body, change))
+        result += change(statement)
+    return result
+
+
+def roots_of(graph: Graph, stores: list[tuple[int, int]]) -> list[int]:
+    """The nodes that must be computed for some stores: the values, and any computed places."""
+    addresses = [graph.nodes[place][1] for place, _ in stores if graph.nodes[place][0] == "at"]
+    return [value for _, value in stores] + addresses
+
+
+def substituted(graph: Graph, roots: list[int], swaps: dict[int, int]) -> list[int]:
+    """The same expressions, with other nodes in place of some."""
+    new = dict(swaps)
+    for index in graph.needed(roots, stop=swaps):
+        if index not in new:
+            operands = graph.operands(index)
+            changed = tuple([new[operand] for operand in operands])
+            new[index] = (
+                index if changed == operands else graph.node(graph.nodes[index][0], *changed)
+            )
+    return [new[root] for root in roots]
+
+
+def adjoint_of(slot: Any) -> Any:
+    """Slopes lie before the memory, in a mirror image of it."""
+    return -1 - slot

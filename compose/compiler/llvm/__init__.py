@@ -1,0 +1,1 @@
+"""The IR as LLVM assembly, and then as machine code."""

@@ -1,0 +1,180 @@
+"""Writing LLVM assembly for one run, or for several side by side in vector lanes."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+Integer = int | str
+
+
+class Assembly:
+    """Builds the text of a module. Nothing that a user wrote, not even a name, goes into it."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.real, self.integer, self.bit = map(self.wide, ("double", "i64", "i1"))
+        self._header: dict[str, None] = {}
+        self._lines: list[str] = []
+        self._entry = 0
+        self._count = 0
+        self._data: dict[bytes, str] = {}
+
+    def wide(self, kind: str) -> str:
+        return kind if self.lanes == 1 else f"<{self.lanes} x {kind}>"
+
+    def text(self) -> str:
+        # On an unaligned stack, spilled vectors straddle cache lines, and now and then a page.
+        aligned = 'alignstack=64 "stackrealign"' if self.lanes > 1 else ""
+        attributes = f'attributes #0 = {{ nounwind {aligned} "min-legal-vector-width"="512" }}'
+        return "\n".join([*self._header, *self._lines, attributes])
+
+    def fresh(self) -> str:
+        self._count += 1
+        return f"v{self._count}"
+
+    def do(self, instruction: str) -> None:
+        self._lines.append(instruction)
+
+    def let(self, instruction: str) -> str:
+        self._count += 1
+        self._lines.append(f"%v{self._count} = {instruction}")
+        return f"%v{self._count}"
+
+    def declare(self, text: str) -> None:
+        self._header[text] = None
+
+    def data(self, data: bytes) -> str:
+        """The name of a constant array."""
+        if data not in self._data:
+            self._data[data] = name = f"@{self.fresh()}"
+            escaped = "\\" + data.hex("\\")
+            self.declare(f'{name} = private constant [{len(data)} x i8] c"{escaped}", align 8')
+        return self._data[data]
+
+    @contextmanager
+    def function(self, signature: str, attributes: str = "") -> Iterator[None]:
+        self.do(f"define {signature} {attributes} #0 {{\nentry:")
+        self._entry = len(self._lines) - 1
+        yield
+        self.do("}")
+
+    def variable(self, kind: str, initial: Integer | None = None) -> str:
+        name = f"%{self.fresh()}"
+        self._lines[self._entry] += f"\n{name} = alloca {kind}"
+        if initial is not None:
+            self.store(initial, name, kind)
+        return name
+
+    @contextmanager
+    def when(self, condition: str) -> Iterator[None]:
+        inside, after = self.fresh(), self.fresh()
+        self.do(f"br i1 {condition}, label %{inside}, label %{after}\n{inside}:")
+        yield
+        self.do(f"br label %{after}\n{after}:")
+
+    @contextmanager
+    def forever(self) -> Iterator[str]:
+        """A loop. It gives the label for `break_unless`."""
+        top, after = self.fresh(), self.fresh()
+        self.do(f"br label %{top}\n{top}:")
+        yield after
+        self.do(f"br label %{top}\n{after}:")
+
+    def break_unless(self, condition: str, label: str) -> None:
+        onward = self.fresh()
+        self.do(f"br i1 {condition}, label %{onward}, label %{label}\n{onward}:")
+
+    def leave(self, kind: str, value: Integer) -> None:
+        self.do(f"ret {kind} {value}\n{self.fresh()}:")
+
+    @contextmanager
+    def count(self, stop: Integer, start: Integer = 0) -> Iterator[str]:
+        counter = self.variable("i64", start)
+        with self.forever() as after:
+            index = self.load(counter, "i64")
+            self.break_unless(self.let(f"icmp slt i64 {index}, {stop}"), after)
+            yield index
+            self.store(self.offset(index, 1), counter, "i64")
+
+    def offset(self, base: Integer, index: Integer, stride: Integer = 1) -> Integer:
+        if isinstance(base, int) and isinstance(index, int) and isinstance(stride, int):
+            return base + index * stride
+        scaled = index if stride == 1 else self.let(f"mul nsw i64 {index}, {stride}")
+        return scaled if base == 0 else self.let(f"add nsw i64 {base}, {scaled}")
+
+    def address(self, array: str, index: Integer, kind: str | None = None) -> str:
+        return self.let(f"getelementptr inbounds {kind or self.real}, ptr {array}, i64 {index}")
+
+    def load(self, address: str, kind: str | None = None) -> str:
+        return self.let(
+            f"load {kind or self.real}, ptr {address}, align {4 if kind == 'i32' else 8}"
+        )
+
+    def store(self, value: Integer, address: str, kind: str | None = None) -> None:
+        self.do(f"store {kind or self.real} {value}, ptr {address}, align 8")
+
+    def number(self, value: float) -> str:
+        bits = "0x" + struct.pack(">d", value).hex().upper()
+        return bits if self.lanes == 1 else f"splat (double {bits})"
+
+    def integer_constant(self, value: int) -> str:
+        return str(value) if self.lanes == 1 else f"splat (i64 {value})"
+
+    def splat(self, value: str) -> str:
+        """A scalar in every lane."""
+        if self.lanes == 1:
+            return value
+        first = self.let(f"insertelement {self.real} poison, double {value}, i32 0")
+        mask = f"<{self.lanes} x i32> zeroinitializer"
+        return self.let(f"shufflevector {self.real} {first}, {self.real} poison, {mask}")
+
+    def any(self, bits: str) -> str:
+        if self.lanes == 1:
+            return bits
+        mask = self.let(f"bitcast {self.bit} {bits} to i{self.lanes}")
+        return self.let(f"icmp ne i{self.lanes} {mask}, 0")
+
+    def arithmetic(self, instruction: str, a: str, b: str) -> str:
+        return self.let(f"{instruction} {self.real} {a}, {b}")
+
+    def compare(self, relation: str, a: str, b: str) -> str:
+        return self.let(f"fcmp {relation} {self.real} {a}, {b}")
+
+    def select(self, condition: str, a: str, b: str) -> str:
+        return self.let(f"select {self.bit} {condition}, {self.real} {a}, {self.real} {b}")
+
+    def intrinsic(self, name: str, *operands: str) -> str:
+        full = f"@llvm.{name}.{'' if self.lanes == 1 else f'v{self.lanes}'}f64"
+        self.declare(f"declare {self.real} {full}({', '.join([self.real] * len(operands))})")
+        typed = ", ".join(f"{self.real} {x}" for x in operands)
+        return self.let(f"call {self.real} {full}({typed})")
+
+    def library(self, name: str, *operands: str) -> str:
+        """A function of the C library, lane by lane."""
+        arguments = ", ".join(["double"] * len(operands))
+        self.declare(f"declare double @{name}({arguments}) memory(none) nounwind willreturn")
+        with self.by_lane(*operands) as (_, scalars, results):
+            typed = ", ".join(f"double {x}" for x in scalars)
+            results.append(self.let(f"call double @{name}({typed})"))
+        return results[0]
+
+    @contextmanager
+    def by_lane(self, *operands: str) -> Iterator[tuple[Integer, list[str], list[str]]]:
+        """Gives the lane, its scalars, and a list. A scalar put there is a vector afterwards."""
+        results: list[str] = []
+        if self.lanes == 1:
+            yield 0, list(operands), results
+            return
+        result = self.variable(self.real)
+        kept = [self.variable(self.real, operand) for operand in operands]
+        with self.count(self.lanes) as lane:
+            yield (
+                lane,
+                [self.load(self.address(k, lane, "double"), "double") for k in kept],
+                results,
+            )
+            if results:
+                self.store(results[0], self.address(result, lane, "double"), "double")
+        results[:] = [self.load(result)] if results else []

@@ -1,0 +1,226 @@
+"""Each function of a module as an LLVM function."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.compiler import ir
+from loopwright.compose.compiler.ir import Index, Module, Statement
+from loopwright.compose.compiler.llvm.assembly import Integer
+from loopwright.compose.compiler.llvm.instructions import Array, Instructions
+from loopwright.compose.tracing.operations import TABLE
+
+# What a call-back returns when it succeeds. An interrupted one returns something else.
+CALLBACK_OK = 0x5AFE
+PYTHON = "python"
+
+
+class Renderer:
+    """`text` is the assembly. Each function takes the memory and an array of integers.
+
+    `counters` gives the place in that array of each counter, of the address of each named array,
+    and of the address of the call-back, `PYTHON`. A function returns 0, or the status of an exit.
+    """
+
+    def __init__(self, module: Module) -> None:
+        self.counters: dict[str, int] = {}
+        self._module, self._graph = module, module.graph
+        self._a = a = Instructions(module.lanes)
+        self._locals: dict[str, str] = {}
+        self._hints: dict[int, int] = {}
+        self._exits: set[str] = set()
+        self._cold = False
+        for name in module.reachable():
+            self._function = name
+            linkage = "" if name in module.entries else "internal "
+            with a.function(f"{linkage}i64 @{self._symbol(name)}(ptr noalias %m, ptr noalias %c)"):
+                self._block(module.functions[name])
+                a.do("ret i64 0")
+        self.text = a.text()
+
+    def _symbol(self, function: str) -> str:
+        # The prefix keeps a function apart from the C library's.
+        return function if function in self._module.entries else f"ir.{function}"
+
+    def _block(self, body: list[Statement]) -> None:
+        a = self._a
+        for statement in body:
+            match statement:
+                case ir.Assign(stores):
+                    self._assign(stores)
+                case ir.Set(target, value):
+                    a.store(self._index(value), self._integer_at(target), "i64")
+                case ir.If(condition, inner):
+                    with a.when(self._holds(condition)):
+                        self._block(inner)
+                case ir.While(condition, inner):
+                    with a.forever() as done:
+                        a.break_unless(self._holds(condition), done)
+                        self._block(inner)
+                case ir.For():
+                    self._for(statement)
+                case ir.Call(function):
+                    self._call(function)
+                case ir.Switch(index, functions):
+                    self._switch(index, functions)
+                case ir.CallBack(number):
+                    status = a.let(f"call i64 {self._pointer(PYTHON)}(ptr %m, i64 {number})")
+                    with a.when(a.let(f"icmp ne i64 {status}, {CALLBACK_OK}")):
+                        self._exit(ir.CALLBACK_FAILED)
+                case ir.Exit(status):
+                    self._exit(status)
+                case ir.Passive(inner) | ir.Reversible(inner):
+                    outer, self._cold = self._cold, True
+                    self._block(inner)
+                    self._cold = outer
+
+    def _exit(self, status: Integer) -> None:
+        self._exits.add(self._function)
+        self._a.leave("i64", status)
+
+    def _call(self, function: str) -> None:
+        a = self._a
+        inline = (
+            "alwaysinline" if function in self._module.inlined and not self._cold else "noinline"
+        )
+        status = a.let(f"call i64 @{self._symbol(function)}(ptr %m, ptr %c) {inline}")
+        if function in self._exits:
+            with a.when(a.let(f"icmp ne i64 {status}, 0")):
+                self._exit(status)
+
+    def _switch(self, index: Index, functions: list[str]) -> None:
+        a = self._a
+        after, *labels = (a.fresh() for _ in range(len(functions) + 1))
+        cases = " ".join(f"i64 {number}, label %{label}" for number, label in enumerate(labels))
+        a.do(f"switch i64 {self._index(index)}, label %{after} [{cases}]")
+        for label, function in zip(labels, functions, strict=True):
+            a.do(f"{label}:")
+            self._call(function)
+            a.do(f"br label %{after}")
+        a.do(f"{after}:")
+
+    def _for(self, loop: ir.For) -> None:
+        a, graph = self._a, self._graph
+        stores = loop.body[0].stores if isinstance(loop.body[0], ir.Assign) else []
+        place, value = stores[0] if len(stores) == len(loop.body) == 1 else (0, 0)
+        operation, *operands = graph.nodes[value]
+        sums = (
+            operation == "multiply_add" and operands[2] == place and graph.nodes[place][0] == "load"
+        )
+        # A sum of products gets a register, and leave to add in any order.
+        total = a.variable(a.real, a.load(self._address(place))) if sums else ""
+        with a.count(self._index(loop.stop), self._index(loop.start)) as counter:
+            self._locals[loop.counter] = counter
+            if sums:
+                product = a.arithmetic("fmul contract", *self._values(operands[:2]))
+                a.store(a.arithmetic("fadd reassoc contract", a.load(total), product), total)
+            else:
+                self._block(loop.body)
+        del self._locals[loop.counter]
+        if sums:
+            a.store(a.load(total), self._address(place))
+
+    def _holds(self, condition: ir.Condition) -> str:
+        a = self._a
+        if isinstance(condition, Index):
+            return a.let(f"icmp sgt i64 {self._index(condition)}, 0")
+        if isinstance(condition, ir.Multiple):
+            rest = a.let(f"urem i64 {self._index(condition.index)}, {condition.period}")
+            return a.let(f"icmp eq i64 {rest}, 0")
+        return a.any(a.truth(self._values([condition])[0]))
+
+    def _counter(self, name: str) -> str:
+        return self._a.address("%c", self.counters.setdefault(name, len(self.counters)), "i64")
+
+    def _pointer(self, array: str) -> str:
+        return "%m" if array == ir.MEMORY else self._a.load(self._counter(array), "ptr")
+
+    def _integer_at(self, source: str | ir.Lookup) -> str:
+        if isinstance(source, str):
+            return self._counter(source)
+        assert isinstance(source.array, str)
+        return self._a.address(self._pointer(source.array), self._index(source.index), "i64")
+
+    def _index(self, index: Index) -> Integer:
+        a = self._a
+        total: Integer = index.offset
+        for source, multiple in index.terms:
+            if isinstance(source, ir.Lookup) and not isinstance(source.array, str):
+                table = a.data(np.array(source.array, dtype=np.int32).tobytes())
+                entry = a.load(a.address(table, self._index(source.index), "i32"), "i32")
+                value = a.let(f"sext i32 {entry} to i64")
+            elif source in self._locals:
+                value = self._locals[source]
+            else:
+                value = a.load(self._integer_at(source), "i64")
+            total = a.offset(total, value, multiple)
+        return total
+
+    def _address(self, place: int) -> str:
+        kind, *rest = self._graph.nodes[place]
+        if kind == "load":
+            return self._a.address("%m", rest[0])
+        return self._a.address(self._pointer(rest[0]), self._index(rest[1]))
+
+    def _assign(self, stores: list[tuple[int, int]]) -> None:
+        a, graph = self._a, self._graph
+        values = self._values(ir.roots_of(graph, stores))
+        addresses = iter(values[len(stores) :])
+        for (place, _), value in zip(stores, values, strict=False):
+            if graph.nodes[place][0] == "at":
+                a.write(Array("%m", 0), next(addresses), value)
+            else:
+                a.store(value, self._address(place))
+
+    def _values(self, roots: list[int]) -> list[str]:
+        graph = self._graph
+        values: dict[int, Any] = {}
+
+        def value(index: int) -> Any:
+            # Leaves are loaded where they are first used, which keeps registers free.
+            if index not in values:
+                values[index] = self._leaf(index)
+            return values[index]
+
+        for index in graph.needed(roots):
+            if operands := graph.operands(index):
+                values[index] = self._operation(index, [value(operand) for operand in operands])
+        return [value(root) for root in roots]
+
+    def _leaf(self, index: int) -> Any:
+        a, graph = self._a, self._graph
+        kind, *rest = graph.nodes[index]
+        if kind == "constant":
+            return a.number(graph.constants[index])
+        if kind == "count":
+            return a.splat(a.let(f"sitofp i64 {self._index(rest[0])} to double"))
+        if kind == "span":
+            return Array(a.address("%m", rest[0]), rest[1], rest[2])
+        if kind == "table":
+            return Array(a.data(graph.tables[rest[0]].tobytes()), graph.length(index), shared=True)
+        if kind == "item" and isinstance(rest[0], int):
+            table = a.data(graph.tables[rest[0]].tobytes())
+            return a.splat(a.load(a.address(table, self._index(rest[1]), "double"), "double"))
+        return a.load(self._address(index))
+
+    def _operation(self, index: int, operands: list[Any]) -> Any:
+        a, operation = self._a, self._graph.nodes[index][0]
+        if operation == "dot":
+            return a.dot(operands)
+        if operation == "at":
+            return a.read(Array("%m", 0), *operands)
+        if operation == "jump":
+            return a.read(Array(self._pointer(ir.JUMPS), 0, shared=True), *operands)
+        if operation == "array":
+            items = a.variable(f"[{len(operands)} x {a.real}]")
+            for place, item in enumerate(operands):
+                a.store(item, a.address(items, place))
+            return Array(items, len(operands))
+        if operation.startswith("search"):
+            if index not in self._hints:
+                self._hints[index] = self._module.reserve("hint", 1)
+            operands[0] = dataclasses.replace(operands[0], hint=a.address("%m", self._hints[index]))
+        return TABLE[operation].llvm(a, *operands)

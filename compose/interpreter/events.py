@@ -1,0 +1,189 @@
+"""A sub-step with events, by the rules in `runtime/events.py`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from loopwright.compose.interpreter.evaluator import Interpreter
+from loopwright.compose.runtime.events import (
+    EVENT_TOLERANCE,
+    FLOOR,
+    FREE,
+    GONE,
+    MAX_EVENTS_IN_A_STEP,
+    MAX_PASSES,
+    PILED,
+    PILING,
+    REACH,
+    REARM,
+    STARTING,
+    SWITCH,
+    too_many_events,
+)
+from loopwright.compose.runtime.faults import BlockFault
+from loopwright.compose.runtime.tableaux import Vector
+
+# From the start, the stop, the middle of the sub-step and the state.
+Flow = Callable[[float, float, float, Vector], Vector]
+
+
+class Events:
+    """`log` gets the time and the crossing of each event."""
+
+    def __init__(
+        self, interpreter: Interpreter, flow: Flow, dt: float, log: list[tuple[float, int]]
+    ) -> None:
+        self._interpreter, self._flow, self._dt, self._log = interpreter, flow, dt, log
+        layout, memory = interpreter.layout, interpreter.memory
+        self._crossings = crossings = layout.crossings
+        self._elements = np.array([c.element for c in crossings])
+        self._signs = np.array([c.sign for c in crossings])
+        self._may_touch = np.array([c.may_touch for c in crossings])
+        self._previous, self._touching, self._last = memory[layout.events].reshape(3, -1)
+        self._chatter, self._z = memory[layout.chatter], memory[layout.z]
+        self._middle = 0.0
+
+    def integrate(self, now: float, stop: float, middle: float, x: Vector) -> Vector:
+        previous, touching, self._middle = self._previous, self._touching, middle
+        for _ in range(MAX_EVENTS_IN_A_STEP):
+            current = before = self._guards(now, x)
+            touching[touching == STARTING] = FLOOR * (before[touching == STARTING] == 0)
+            touching[(before > 0) & (before > previous) & (touching != PILING)] = FREE
+            np.minimum(touching, FLOOR, out=touching)
+            fired = (previous > 0) & (before <= 0) & (touching == FREE)
+            fall, moved = np.zeros(before.size), np.zeros(x.size)
+            if not fired.any():
+                start, first = now, x
+                now, x = stop, self._flow(start, stop, middle, first)
+                current = self._guards(now, x)
+                armed = (before > 0) & (touching == FREE)
+                if (crossing := armed & (current <= 0)).any():
+                    fall, moved = (
+                        np.where(crossing, before - current, 0) / (stop - start),
+                        abs(x - first),
+                    )
+                    now, x = self._locate(start, stop, first, crossing)
+                    current = self._guards(now, x)
+                fired = armed & (current <= 0)
+                touching[current > np.maximum(before, 0)] = FREE
+                x, current = self._hold(now, x, current)
+            previous[:] = current
+            if not fired.any():
+                return x
+            x = self._fire(now, x, self._only_first(fired), fall, moved)
+            rearmed = min(now + REARM * self._dt, stop)
+            now, x = rearmed, self._flow(now, rearmed, middle, x)
+        raise BlockFault(self._crossings[np.argmax(fired)].path, too_many_events())
+
+    def _guards(self, t: float, x: Vector, strict: bool = True) -> Vector:
+        return self._interpreter.guards(t, self._middle, x, strict)[self._elements] * self._signs
+
+    def _reset(self, t: float, x: Vector, fired: np.ndarray) -> tuple[Vector, Vector]:
+        return self._interpreter.reset(t, self._middle, x, self._elements[fired])
+
+    def _guard_rates(self, t: float, x: Vector) -> tuple[Vector, Vector]:
+        """The rates of the crossings and of the states."""
+        reach = REACH * self._dt
+        rates = self._interpreter.rates()(t, self._middle, x) if x.size else x
+        ahead, behind = (self._guards(t + h, x + h * rates, strict=False) for h in (reach, -reach))
+        return (ahead - behind) / (2 * reach), rates
+
+    def _locate(
+        self, start: float, stop: float, x: Vector, crossing: np.ndarray
+    ) -> tuple[float, Vector]:
+        """The time of the first crossing, and the state just past it."""
+
+        def probe(t: float) -> tuple[float, float, Vector]:
+            state = self._flow(start, t, self._middle, x)
+            return t, float(self._guards(t, state)[crossing].min()), state
+
+        low, high = probe(start), probe(stop)
+        tolerance = max(EVENT_TOLERANCE * self._dt, 2e-15 * stop)
+        bisect = False
+        while (width := high[0] - low[0]) > tolerance:
+            secant = width * low[1] / (low[1] - high[1])
+            offset = width / 2 if bisect or not np.isfinite(secant) else secant
+            trial = probe(low[0] + min(max(offset, tolerance / 2), width - tolerance / 2))
+            low, high = (trial, high) if trial[1] > 0 else (low, trial)
+            bisect = not bisect and high[0] - low[0] > width / 2
+        return high[0], high[2]
+
+    def _only_first(self, fired: np.ndarray) -> np.ndarray:
+        """Of a block with exclusive events, the others stay armed."""
+        taken = set()
+        for index in np.flatnonzero(fired):
+            if (crossing := self._crossings[index]).exclusive and crossing.path in taken:
+                fired[index], self._previous[index] = False, 1.0
+            taken.add(crossing.path)
+        return fired
+
+    def _fire(
+        self, now: float, x: Vector, fired: np.ndarray, fall: Vector, moved: Vector
+    ) -> Vector:
+        previous, z = self._previous, self._z
+        self._log += [(now, index) for index in np.flatnonzero(fired).tolist()]
+        old = self._interpreter.constrained(now, self._middle, x)
+        x, sampled = self._reset(now, old, fired)
+        idle = (abs(x - old) <= 1e-9 * abs(old) + REARM * moved).all() and (sampled == z).all()
+        z[:] = sampled
+        self._interpreter.load()
+        after = self._guards(now, x)
+        slack = np.where(fall > 0, REARM * self._dt * fall - 2 * previous, 0.0)
+        if (near := fired & self._may_touch & (abs(after) <= slack)).any():
+            stalled = self._guard_rates(now, x)[0] >= -GONE * fall
+            kind = np.where(stalled | idle, FLOOR, SWITCH)
+            self._touching[near] = np.where(now - self._last < PILED * self._dt, PILING, kind)[near]
+        self._last[fired] = now
+        previous[fired] = np.maximum(previous, after)[fired]
+        for index in np.flatnonzero(fired):
+            if (twin := self._crossings[index].twin) is not None:
+                previous[twin] = 0.0
+        return x
+
+    def _hold(self, now: float, x: Vector, current: Vector) -> tuple[Vector, Vector]:
+        """Correct each touching crossing that has sunk. Gives the state and the crossings."""
+        depth = 0.0
+        for _ in range(MAX_PASSES):
+            sunk = (self._touching > 0) & (current < depth)
+            depth = depth or GONE * current[sunk].min(initial=0.0)
+            held = False
+            for index in np.flatnonzero(sunk).tolist():
+                x, stopped = self._contact(now, x, index, current[index])
+                current, held = self._guards(now, x), held or stopped
+            if not held:
+                break
+        return x, current
+
+    def _contact(self, now: float, x: Vector, index: int, depth: float) -> tuple[Vector, bool]:
+        z, floor = self._z, self._touching[index] == FLOOR
+        falls, rates = self._guard_rates(now, x)
+        if not (fall := falls[index]) < 0:
+            self._last[index] = now
+            return x, False
+        bounced, sampled = self._reset(now, x, np.arange(len(falls)) == index)
+        rises, new_rates = self._guard_rates(now, bounced)
+        if floor and rises[index] >= GONE * fall:
+            self._last[index] = now
+            share = min(1.0, fall / (fall - rises[index]))
+            x = x + share * (bounced - x)
+            push = share * REACH * self._dt * (new_rates - rates)
+            here, there = (self._guards(now, point, strict=False)[index] for point in (x, x + push))
+            return x + push * (here / (here - there) if here < min(there, 0) else 0.0), True
+        kept, z[:] = z.copy(), sampled
+        self._interpreter.load()
+        lifted = self._guards(now, bounced)[index]
+        if lifted > -GONE * depth:
+            self._touching[index] = FREE
+            self._log.append((now, index))
+            if not self._chatter[0] and (kept != z).any():
+                self._chatter[:] = index + 1, now
+        elif not (floor and lifted >= GONE * depth):
+            z[:] = kept
+            self._interpreter.load()
+            if now - self._last[index] >= self._dt / 2:
+                self._touching[index] = FREE
+            return x, False
+        self._last[index] = now
+        return bounced, False

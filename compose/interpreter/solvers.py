@@ -1,0 +1,57 @@
+"""One step of a tableau, in NumPy."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from loopwright.compose.runtime.newton import fixed_point
+from loopwright.compose.runtime.tableaux import TABLEAUX, Vector
+
+# From the time, the middle of the sub-step and the state.
+Rates = Callable[[float, float, Vector], Vector]
+
+
+def step(
+    solver: str, rates: Rates, t: float, t_mid: float, x: Vector, h: float, slope: Vector | None
+) -> Vector:
+    """The state one step of size `h` later. `slope` is the rate at `x`, if that is known."""
+    if TABLEAUX[solver].implicit:
+        return _implicit_step(solver, rates, t, t_mid, x, h)
+    slopes = [rates(t, t_mid, x) if slope is None else slope]
+    stages, weights = _scaled(solver, h)
+    for elapsed, reaches in stages:
+        point = x
+        for earlier, reach in reaches:
+            point = point + reach * slopes[earlier]
+        slopes.append(rates(t + elapsed, t_mid, point))
+    return x + weights.dot(slopes)
+
+
+@functools.lru_cache(maxsize=64)
+def _scaled(solver: str, h: float) -> tuple[list[tuple[float, list[tuple[int, Vector]]]], Vector]:
+    """A method's coefficients times `h`. NumPy multiplies by an array faster than by a float."""
+    tableau = TABLEAUX[solver]
+    stages = [
+        (share * h, [(j, np.array(a * h)) for j, a in enumerate(row) if a])
+        for share, row in zip(tableau.c[1:], tableau.a[1:], strict=True)
+    ]
+    return stages, h * np.array(tableau.b)
+
+
+def _implicit_step(
+    solver: str, rates: Rates, t: float, t_mid: float, x: Vector, h: float
+) -> Vector:
+    tableau, point = TABLEAUX[solver], x
+    changes: list[Vector] = []
+
+    def solved(t: float, base: Vector, weight: float) -> Vector:
+        return fixed_point(lambda trial: base + weight * rates(t, t_mid, trial), point, slides=True)
+
+    for share, (*row, diagonal) in zip(tableau.c, tableau.a, strict=True):
+        base = x + sum(a * change for a, change in zip(row, changes, strict=True))
+        point = solved(t + share * h, base, diagonal * h)
+        changes.append((point - base) / diagonal)
+    return point

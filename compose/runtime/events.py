@@ -1,0 +1,97 @@
+"""The rules of events, which both engines follow.
+
+A crossing is one element of a guard in one direction, signed so that it fires when it falls from
+above zero to zero or below. It is then located, its block's `reset` is applied, and the step goes
+on. A crossing that a jump, a tick or a reset takes through zero fires at once.
+
+A reset may leave its crossing at zero. The crossing then touches, until it rises. It is not
+located while it touches. Instead, if it has sunk by the end of a step, its reset is tried there:
+
+- If that stops the fall, the crossing is a floor. The step takes just enough of the reset to stop
+  the fall, and moves the states back to zero the way that this impulse would have moved them.
+  So only what the contact acts on is held, and momentum is kept if the reset keeps it.
+- If that puts the crossing back at zero, or above, the reset is applied. This is a floor too, or
+  a switch that chatters.
+- Otherwise the crossing has simply passed through.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.errors import DiagramError
+from loopwright.compose.model.flat import Model
+
+# As shares of a step: how closely an event is located, how soon after it its guard is read again,
+# how close two events must be to count as piling up, and the reach of a guard's difference in time.
+EVENT_TOLERANCE = 1e-12
+REARM = 1e-6
+PILED = 1e-3
+REACH = 1 / 16
+# A rate or a depth counts as gone when it is under this share of what it was.
+GONE = 1e-3
+MAX_EVENTS_IN_A_STEP = 10_000
+# Contacts that lean on each other are corrected in turn, at most this often in a step.
+MAX_PASSES = 8
+# How a crossing touches. It may be a switch only, or a floor too; events have piled up, so that a
+# last small rise is ignored; or the run is starting, and it touches if it is exactly zero.
+FREE, SWITCH, FLOOR, PILING, STARTING = 0.0, 1.0, 2.0, 3.0, -1.0
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """`element` counts through all guards. `twin` is the crossing of its other direction."""
+
+    path: str
+    element: int
+    sign: float
+    label: str | None
+    twin: int | None
+    may_touch: bool
+    exclusive: bool
+    armed_at_start: bool
+    touches_at_start: bool
+
+
+def crossings_of(model: Model) -> list[Crossing]:
+    found: list[Crossing] = []
+    first = 0
+    for path, shape in model.guard_shapes.items():
+        block, node, size = model.blocks[path], model.nodes[path], math.prod(shape)
+        exclusive, armed = bool(block.exclusive_events), bool(block.fires_at_start)
+        directions = _each(path, "guard_direction", block.guard_direction, size)
+        if not all(direction in (-1, 0, 1) for direction in directions):
+            raise DiagramError(
+                f"{path}: guard_direction is -1 (falling), 1 (rising) or 0 (both), "
+                f"not {block.guard_direction!r}."
+            )
+        labels = _each(path, "event_labels", block.event_labels, size)
+        for element, (direction, label) in enumerate(zip(directions, labels, strict=True), first):
+            listed = None if label is None else f"{path}: {label}" if label else path
+            touches = bool(direction) and "reset" in node.calls and not (exclusive or node.opaque)
+            start = touches and bool(node.states) and not armed
+            pairs = [(-direction, None)] if direction else [(1, len(found) + 1), (-1, len(found))]
+            found += [
+                Crossing(path, element, sign, listed, twin, touches, exclusive, armed, start)
+                for sign, twin in pairs
+            ]
+        first += size
+    return found
+
+
+def _each(path: str, name: str, value: Any, size: int) -> list[Any]:
+    items = np.ravel(np.array(value, dtype=object)).tolist()
+    if len(items) not in (1, size):
+        raise DiagramError(f"{path}: {name} has {len(items)} values, and the guard has {size}.")
+    return items * size if len(items) == 1 else items
+
+
+def too_many_events() -> str:
+    return (
+        f"over {MAX_EVENTS_IN_A_STEP} events in one step. Add hysteresis, or use a smaller dt. "
+        "Conditions that undo each other at once do this at any dt"
+    )

@@ -1,0 +1,106 @@
+"""Newton's method for x = g(x), on numbers. `compiler/newton.py` writes the same as IR.
+
+A stride that leaves the domain of g, or that the next one mostly takes back, is bisected until
+Newton's method points inside the bracket again. If the bracket closes instead, g jumps there and
+the equation has no solution. For a solver's stage that is a sliding mode, as when anti-windup
+holds a PID at its limit, and the point on the jump is the right answer (Filippov's).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from loopwright.compose.runtime.faults import BlockFault
+from loopwright.compose.runtime.tableaux import Vector
+
+TOLERANCE = 1e-11
+# A change this small that no longer shrinks is rounding.
+ROUNDING = 1e-8
+# An element counts as at least this share of the largest.
+FLOOR = 1e-4
+# A Jacobian is kept while each change is under this share of the one before.
+FAST = 0.05
+CLOSED = 1e-12
+MAX_ITERATIONS = 200
+NUDGE = 1.5e-8
+
+
+class NotConvergedError(ArithmeticError):
+    """Newton's method found no solution; `args[0]` is the worst element."""
+
+
+def fixed_point(
+    image: Callable[[Vector], Vector], x: Vector, size: float = 0.0, slides: bool = False
+) -> Vector:
+    """The solution of x = image(x) from a guess. `size` is that of the numbers it is made from."""
+    size = max(size, np.abs(x).max())
+    value, inverse, previous = image(x), None, math.inf
+    origin = stride = direction = x
+    bisecting = strayed = False
+    low = high = share = 0.0
+
+    def change_at() -> tuple[Vector, Vector, float]:
+        change = inverse @ (value - x)
+        scale = np.maximum(abs(x), abs(x + change))
+        scale += FLOOR * max(scale.max(), size) + 1e-300
+        return change, scale, float((abs(change) / scale).max())
+
+    for iteration in range(MAX_ITERATIONS):
+        if inverse is None or bisecting or not change_at()[2] <= FAST * previous:
+            inverse = _inverse(image, x, value, size, both_sides=iteration > 0)
+        change, scale, error = change_at()
+        if error <= TOLERANCE or (previous <= error <= ROUNDING and not bisecting):
+            return x + change
+        lost, along = not math.isfinite(error), float(change @ direction)
+        if bisecting:
+            low, high = (low, share) if lost or along < 0 else (share, high)
+            margin = FAST * (high - low)
+            inside = share + along > low + margin if along < 0 else share + along < high - margin
+            bisecting = lost or not (strayed or inside)
+            if bisecting and high - low < CLOSED:
+                if slides and abs(along) <= 2:
+                    return x
+                break
+        elif lost and not iteration:
+            break
+        elif lost or (iteration >= 2 and along < -0.5):
+            bisecting, strayed, low, high = True, lost, 0.0, 1.0
+        if bisecting:
+            share = (low + high) / 2
+            x = origin + share * stride
+        else:
+            origin, stride, previous = x, change, error
+            direction = change / scale / scale / ((change / scale) ** 2).sum()
+            x = x + change
+        value = _or_nan(image, x)
+    raise NotConvergedError(int(np.argmax(abs(change) / scale)))
+
+
+def _or_nan(image: Callable[[Vector], Vector], x: Vector) -> Vector:
+    try:
+        return image(x)
+    except BlockFault:  # only a trial point is outside the block's domain
+        return np.full(x.size, np.nan)
+
+
+def _inverse(
+    image: Callable[[Vector], Vector], x: Vector, value: Vector, size: float, both_sides: bool
+) -> Vector:
+    """Of I - g', by differences. The smaller of two sides is the one that crosses no jump."""
+    nudges = NUDGE * (abs(x) + 1e-3 * (max(abs(x).max(), size) or 1.0))
+
+    def slopes(side: float) -> Vector:
+        columns = [_or_nan(image, x + side * row) - value for row in np.diag(nudges)]
+        return np.column_stack(columns) / (side * nudges)
+
+    jacobian = slopes(1.0)
+    if both_sides:
+        other = slopes(-1.0)
+        jacobian = np.where(np.isnan(jacobian) | (abs(other) < abs(jacobian)), other, jacobian)
+    try:
+        return np.linalg.inv(np.eye(x.size) - np.where(np.isfinite(jacobian), jacobian, 0.0))
+    except np.linalg.LinAlgError:
+        return np.full((x.size, x.size), np.nan)

@@ -1,0 +1,43 @@
+"""The solvers, as Butcher tableaux."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector: TypeAlias = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Tableau:
+    """Stage i has the slope k_i = f(t + c_i h, x + h Σ_j a_ij k_j), and the step adds h Σ b_j k_j.
+
+    A row of `a` ends before the diagonal if the method is explicit, and on it if it is implicit.
+    """
+
+    a: tuple[tuple[float, ...], ...]
+    b: tuple[float, ...]
+    order: int
+
+    @property
+    def c(self) -> tuple[float, ...]:
+        return tuple(map(math.fsum, self.a))
+
+    @property
+    def implicit(self) -> bool:
+        return bool(self.a[0])
+
+
+GAMMA = 1 - math.sqrt(0.5)
+TABLEAUX = {
+    "euler": Tableau(((),), (1.0,), 1),
+    "heun": Tableau(((), (1.0,)), (0.5, 0.5), 2),
+    "rk4": Tableau(((), (0.5,), (0.0, 0.5), (0.0, 0.0, 1.0)), (1 / 6, 1 / 3, 1 / 3, 1 / 6), 4),
+    # Alexander's method, which is L-stable. Both engines take an implicit step's last stage as
+    # its result, so `b` must be the last row.
+    "implicit": Tableau(((GAMMA,), (1 - GAMMA, GAMMA)), (1 - GAMMA, GAMMA), 2),
+}

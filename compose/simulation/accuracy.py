@@ -1,0 +1,342 @@
+"""Judging whether a run's step was too long, and finding one that works.
+
+A run's own checks give a bound on each state's error (`runtime/watch.py`). Nearly always that is
+small, and nothing more is done. If not, the run is played again beside one with shorter steps, for
+as long as it takes to tell. So a warning rests on two runs that really differ, and the `dt` that
+it offers has been tried. A run that cannot be played again is judged on its checks alone.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.errors import LoopwrightError, SimulationError
+from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.config import RunConfig
+from loopwright.compose.runtime.faults import BlockFault
+from loopwright.compose.runtime.layout import Layout
+from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.tableaux import TABLEAUX, Vector
+from loopwright.compose.simulation.run import Run
+
+# As shares of a state's range: the bound that calls for a second look, the error that is gross,
+# the error of a step that works, and the error of one step that is gross with no second look.
+SUSPECT, GROSS, WORKS, GROSS_AT_ONCE = 0.02, 0.1, 0.01, 0.25
+# A state's range counts as at least this share of the largest, or this one if it is still rising.
+FLOOR, RISING_FLOOR = 1e-9, 1e-4
+PARTS = [digit * 10**power for power in range(6) for digit in (2, 5, 10)]
+# The steps that a search may take for a small compiled model, and the values in one stretch.
+WORK, STRETCH_VALUES = 6_000_000, 2**16
+Changes = Sequence[tuple[int, Mapping[str, Any]]]
+
+
+def suspect(watch: Vector) -> Any:
+    """From the checks of a run, or of several along a last axis: whether its error may be large."""
+    bound, _, _, low, high = watch.reshape(5, -1, *watch.shape[1:])
+    span = high - low
+    least = FLOOR * (span.max(axis=0) + np.maximum(high, -low))
+    return ~(bound <= SUSPECT * (span + least)).all(axis=0) & (high[0] >= low[0])
+
+
+def chatter(layout: Layout, memory: Vector) -> str | None:
+    """What to say of a switch that fired faster than the step could follow, if one did."""
+    number, time = memory[layout.chatter].tolist()
+    if not number:
+        return None
+    return (
+        f"{layout.crossings[int(number) - 1].path} switches back at once from t = {time:g}, so it "
+        "is switched only once a step, and the error is of the order of dt. Give it hysteresis."
+    )
+
+
+@dataclass
+class Search:
+    """What the members of a batch learn from each other: the parts to try first, and at most."""
+
+    first: int = PARTS[0]
+    most: int = PARTS[-1]
+
+
+@dataclass
+class Gap:
+    """How two runs differ. Each array has a value for each state."""
+
+    size: int
+    steps: int = 0
+    halfway: Any = 0.0
+    error: Vector = field(init=False)
+    edges: Vector = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.error, self.last = np.zeros(self.size), np.zeros(self.size)
+        self.edges = np.array([[np.inf], [-np.inf]] * 2).repeat(self.size, axis=1)
+
+    def add(self, coarse: Vector, fine: Vector, errors: Vector) -> None:
+        self.halfway, self.last, self.steps = self.error, fine[-1], self.steps + len(fine)
+        self.error = np.maximum(self.error, errors.max(axis=0))
+        for (low, high), values in ((self.edges[:2], coarse), (self.edges[2:], fine)):
+            np.fmin(low, np.fmin.reduce(values), out=low)
+            np.fmax(high, np.fmax.reduce(values), out=high)
+
+    def spans(self) -> tuple[Vector, Vector]:
+        return self.edges[1] - self.edges[0], self.edges[3] - self.edges[2]
+
+    def scale(self) -> Vector:
+        """The range of each state in the finer run, with a floor for those that hardly count."""
+        (low, high), span = self.edges[2:], self.spans()[1]
+        rising = (self.last == high) | (self.last == low)
+        floor = np.where(rising, RISING_FLOOR, FLOOR) * span.max()
+        return span + floor + FLOOR * np.maximum(high, -low) + 1e-300
+
+
+class Judge:
+    """`config` is the run's first, and `changes` what was set at which step since."""
+
+    def __init__(
+        self,
+        config: RunConfig,
+        clock: Clock,
+        recording: Recording,
+        solver: str,
+        seed: int,
+        changes: Changes = (),
+    ) -> None:
+        self._config, self._clock, self._recording = config, clock, recording
+        self._solver, self._seed, self._changes = solver, seed, changes
+        self._layout, self._tableau = config.cache.layout, TABLEAUX[solver]
+        self._size = self._layout.x.stop - self._layout.x.start
+        self._work = WORK / max(1, self._layout.size / 40)
+
+    def verdict(
+        self, watch: Vector, steps: int, failed: bool, search: Search | None = None
+    ) -> str | None:
+        """The warning for a run with suspect checks, after so many of the user's steps."""
+        self._bound, worst, when, low, high = watch.reshape(5, -1)
+        self._span, self._steps, self._failed = high - low, steps + failed, failed
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            peak = int(when[np.nanargmax(np.append(worst / (self._span + 1e-300), 0)) % self._size])
+            trouble = (steps + 1, 2) if failed else self._trouble(peak // self._clock.substeps)
+            return None if trouble is None else self._with_remedy(*trouble, search or Search())
+
+    def _trouble(self, peak: int) -> tuple[int, int] | None:
+        """The step by which the run differs grossly from a finer one, and the parts that show it."""
+        found = self._differs(2, self._steps, extrapolate=True)
+        if found is None and self._tableau.implicit:
+            # An L-stable method damps what is too fast for it, at half the step too.
+            window = min(peak + 8, self._steps)
+            parts = min(256, 20_000 // window)
+            found = self._differs(parts, window, extrapolate=False) if parts > 4 else None
+            return None if found is None else (found, parts // 4)
+        return None if found is None else (found, 2)
+
+    def _differs(self, parts: int, steps: int, extrapolate: bool) -> int | None:
+        gap, run = Gap(self._size), self._replay(1)
+        gain = 1 / (1 - parts**-self._tableau.order)
+        for coarse, fine, errors in self._side_by_side(run, self._replay(parts), steps):
+            gap.add(coarse, fine, errors)
+            scale = np.fmax(gap.scale(), self._span)
+            shares = gain * gap.error / scale
+            bound = run.memory[self._layout.watch][: self._size]
+            if not shares.max() < GROSS:
+                spans = np.array(gap.spans()) + 1e-300
+                spent, alike = (bound / spans[0]).sum(), (spans.max(0) < 2 * spans.min(0)).all()
+                # Small errors that the model itself has magnified, as a chaotic one does.
+                sensitive = alike and spent < 1e-4 * gap.steps and 3 * spent < shares.max()
+                return None if sensitive else gap.steps
+            # The error so far, for all of the bound, would still not be gross.
+            so_far = np.where(self._bound <= SUSPECT * scale, 1.0, bound / self._bound)
+            if extrapolate and (so_far > 0.01).all() and (shares < GROSS * so_far).all():
+                break
+        return None
+
+    def _with_remedy(self, trouble: int, least: int, search: Search) -> str | None:
+        work, tried = self._work, 1
+        for parts in (p for p in PARTS if max(search.first, least) <= p <= search.most):
+            window = min(self._steps, max(int(self._work / 6 / parts), trouble))
+            if tried > 1 and 3 * parts * window > work:
+                break
+            gap, tried = Gap(self._size), parts
+            run = self._replay(parts)
+            for stretch in self._side_by_side(run, self._replay(2 * parts), window):
+                gap.add(*stretch)
+            work -= 3 * parts * gap.steps
+            coarse, fine = gap.spans()
+            # A state that only chatters round a switch has no size but the step's.
+            steps_own = (fine < 0.7 * coarse) & (abs(np.log(parts * coarse / self._span)) < 1.7)
+            scale = np.where(steps_own, np.inf, gap.scale())
+            growing = np.where(gap.error > 1.5 * gap.halfway, self._steps / window, 1.0)
+            # Its own steps must be right too, not only those that end on the grid of this run.
+            at_once = run.memory[self._layout.watch].reshape(5, -1)[1] / scale
+            allowed = GROSS_AT_ONCE if self._tableau.implicit else SUSPECT
+            if (gap.error * growing / scale).max() < WORKS and at_once.max() < allowed:
+                search.first = parts
+                return self._message(parts, window, scale)
+        search.most = min(search.most, max(20, search.first))
+        if self._failed:
+            return None
+        state = self._element(int(np.argmax(self._bound / (self._span + 1e-300))))
+        return (
+            f"{self._opening()}: by t = {trouble * self._clock.grid:g}, {state} differs grossly "
+            f"from a run with shorter steps, and dt = {self._dt(tried)} was not short enough to "
+            f"settle it. {self._other_way()}"
+        )
+
+    def _message(self, parts: int, window: int, scale: Vector) -> str | None:
+        passed, worst, where = 0, 0.0, None
+        for _, _, errors in self._side_by_side(self._replay(1), self._replay(2 * parts), window):
+            shares = np.where(np.isinf(scale), 0.0, np.nan_to_num(errors / scale, nan=np.inf))
+            if where is None and (rows := np.flatnonzero(shares.max(axis=1) >= GROSS)).size:
+                where = passed + rows[0], int(shares[rows[0]].argmax())
+            worst = max(worst, shares[:, where[1]].max()) if where else 0.0
+            passed += len(errors)
+        if where is None:
+            return None
+        how = f"is off by up to {worst:.0%} of its range" if worst < 10 else "is unstable"
+        return (
+            f"{self._opening()}: {self._element(where[1])} {how}, from t = "
+            f"{where[0] * self._clock.grid:g}. dt = {self._dt(parts)} works. {self._other_way()}"
+        )
+
+    def from_checks(self, run: Run) -> str | None:
+        """The warning for a run that cannot be played again, with a dt from its fastest mode."""
+        _, worst, when, low, high = run.memory[self._layout.watch].reshape(5, -1)
+        with np.errstate(all="ignore"):
+            span = high - low
+            shares = np.nan_to_num(
+                worst / (span + RISING_FLOOR * span.max() + FLOOR * np.maximum(high, -low))
+            )
+            if shares.max() < GROSS_AT_ONCE * (1 + self._tableau.implicit):
+                return None
+            reach = _fastest_rate(run) * self._clock.dt * 4 / self._tableau.order
+        index = int(shares.argmax())
+        parts = next((parts for parts in PARTS if parts >= max(reach, 5)), 10)
+        return (
+            f"{self._opening()}: at t = {self._clock.time(when[index]):g}, one step and two half "
+            f"steps differ in {self._element(index)} by {shares[index]:.0%} of its range. "
+            f"Use dt = {self._dt(parts)} or less."
+        )
+
+    def _opening(self) -> str:
+        return f"dt = {self._dt(1)} is too long for this model with the solver {self._solver}"
+
+    def _other_way(self) -> str:
+        stiff = "" if self._tableau.implicit else ', or solver="implicit" if the model is stiff'
+        return f"You can also pass rtol=1e-4{stiff}."
+
+    def _dt(self, parts: int) -> str:
+        step = self._clock.dt / parts
+        exact = math.isclose(float(f"{step:.6g}"), step, rel_tol=1e-14)
+        return f"{step:.6g}" if exact else repr(step)
+
+    def _element(self, index: int) -> str:
+        layout = self._layout
+        name = layout.state_at(index)
+        kind, place = layout.model.types[name], layout.x.start + index - layout.slots[name][0]
+        return f"{name}[{kind.labels[place] if kind.labels else place}]" if kind.shape else name
+
+    def _replay(self, parts: int) -> Run:
+        clock = self._clock.cut(parts)
+        run = Run(
+            self._config, clock, self._recording, self._solver, "auto", self._seed, replay=True
+        )
+        if "called back" in run.reason:
+            self._work = min(self._work, WORK / 100)
+        return run
+
+    def _side_by_side(self, coarse: Run, fine: Run, steps: int) -> Iterator[tuple[Vector, ...]]:
+        """The states of both up to this step, in ever longer stretches, and their differences."""
+        first, stop = 0, min(steps, self._clock.steps // self._clock.substeps) + 1
+        before = np.zeros((1, self._size))
+        while first < stop:
+            last = min(stop, first + min(max(first, 8), max(1, STRETCH_VALUES // self._size)))
+            if stop - last < (last - first) // 2:
+                last = stop
+            states = [self._states(run, first, last) for run in (coarse, fine)]
+            errors = abs(states[0] - states[1])
+            if coarse.stopped or fine.stopped:
+                errors[np.isnan(errors)] = 0.0
+            if self._tableau.implicit:
+                # It is chosen to step over fast transients, so an error of one row counts less.
+                lasting = np.minimum(errors, np.vstack([before, errors[:-1]]))
+                before, errors = errors[-1:], np.maximum(lasting, errors / 3)
+            yield *states, errors
+            if coarse.finished or fine.finished:
+                return
+            first = last
+
+    def _states(self, run: Run, first: int, last: int) -> Vector:
+        states, substeps = np.full((last - first, self._size), np.nan), run.clock.substeps
+        due = [(step, params) for step, params in self._changes if first <= step < last]
+        try:
+            for step, params in [*due, (last, None)]:
+                stop = min(step * substeps, run.clock.steps + 1)
+                run.advance(stop, states[run.step // substeps - first :])
+                if params is not None:
+                    run.set(params)
+        except LoopwrightError:
+            pass  # the rest stays NaN
+        return states
+
+
+def _fastest_rate(run: Run) -> float:
+    """The size of the largest eigenvalue at the initial state, or else 0."""
+    x = np.nan_to_num(run.config.memory(run.clock, 0)[run.layout.x])
+    run.interpreter.load()
+    rates, t = run.interpreter.rates(), run.t
+    nudges = 1e-6 * (abs(x) + 1e-3)
+    try:
+        columns = [rates(t, t, x + row) - rates(t, t, x) for row in np.diag(nudges)]
+        return float(abs(np.linalg.eigvals(np.column_stack(columns) / nudges)).max())
+    except (BlockFault, np.linalg.LinAlgError):
+        return 0.0
+
+
+def warnings_of(
+    run: Run, judge: Callable[[], Judge], search: Search | None = None, replay: bool = True
+) -> list[str]:
+    """What is to be said of a run's accuracy so far."""
+    if not is_doubtful(run):
+        return []
+    found = [chatter(run.layout, run.memory)]
+    if _is_suspect(run) and replay and can_replay(run.config):
+        steps = min(run.step, run.clock.steps) // run.clock.substeps
+        found.append(judge().verdict(run.memory[run.layout.watch], steps, run.failed, search))
+    elif _is_suspect(run):
+        found.append(judge().from_checks(run))
+    return [text for text in found if text]
+
+
+def is_doubtful(run: Run) -> bool:
+    """Whether `warnings_of` has anything to look into."""
+    return bool(run.memory[run.layout.chatter.start]) or _is_suspect(run)
+
+
+def _is_suspect(run: Run) -> bool:
+    if not run.watches:
+        return False
+    with np.errstate(all="ignore"):
+        overflowed = run.failed and not (abs(run.memory[run.layout.x]) < 1e100).all()
+        return bool(overflowed or suspect(run.memory[run.layout.watch]))
+
+
+def blamed(error: SimulationError, texts: list[str]) -> None:
+    """Add the warnings of a run that failed to its error and its result."""
+    if texts:
+        error.args = (f"{error} {' '.join(texts)}",)
+    if error.result is not None:
+        error.result.warnings = list(texts)
+
+
+def can_replay(config: RunConfig) -> bool:
+    from loopwright.compose.compiler.program import Compilation
+
+    if any(node.opaque for node in config.model.nodes.values()):
+        return False
+    return not Compilation.of(config).lowering.impure

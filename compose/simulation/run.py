@@ -1,0 +1,335 @@
+"""One run in progress, on either engine."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from loopwright.compose.core.parameters import same_structure
+from loopwright.compose.errors import DiagramError, SimulationError
+from loopwright.compose.interpreter.evaluator import Interpreter, Schedule
+from loopwright.compose.interpreter.stepper import Stepper
+from loopwright.compose.results.origin import Origin
+from loopwright.compose.results.result import Result
+from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.config import RunConfig, Timetable
+from loopwright.compose.runtime.faults import BlockFault
+from loopwright.compose.runtime.layout import Layout
+from loopwright.compose.runtime.noise import NoiseStreams, stream_key
+from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.tableaux import Vector
+from loopwright.compose.runtime.watch import NEVER
+
+if TYPE_CHECKING:
+    from loopwright.compose.compiler.execution import Execution
+
+# Machine code returns to Python about this often, in seconds, so that Ctrl-C is seen.
+STRETCH_SECONDS = 0.05
+FIRST_STRETCH = 4096
+MAX_NOISE_VALUES = 2**19
+PYTHON_ASKED = 'engine="python" was asked for'
+
+
+class Run:
+    """`step` is the next to take, and `stopped` the block that ended the run early, if any did.
+
+    A run that is a `replay` records no rows. It `watches` its error if it has rates, and asking
+    for them again changes nothing.
+    """
+
+    def __init__(
+        self,
+        config: RunConfig,
+        clock: Clock,
+        recording: Recording,
+        solver: str,
+        engine: str,
+        seed: int,
+        replay: bool = False,
+    ) -> None:
+        self.config, self.clock, self.recording = config, clock, recording
+        self.solver, self.seed = solver, int(seed)
+        self.layout = layout = config.cache.layout
+        self.step, self.failed = 0, False
+        self.stopped: str | None = None
+        self.cancelled: threading.Event | None = None
+        self.reason, self.impure = PYTHON_ASKED, set[str]()
+        self._blocks = dict(config.blocks)
+        self._resources: dict[str, Any] = {}
+        self._previewed: dict[Any, list[Any]] = {}
+        self._recorded = -1
+        self._log: list[tuple[float, int]] = []
+        self._execution: Execution | None = None
+        if engine == "python":
+            self.memory = config.memory(clock, 0)
+        else:
+            self._compile()
+        self.watches = bool(layout.equations.states) and layout.in_rates.isdisjoint(
+            [*self.impure, *config.cache.resourceful]
+        )
+        self._set_timetable(config)
+        self._noise = NoiseStreams(layout, clock, self.seed)
+        self._table = None if replay else np.empty((recording.rows, recording.width))
+        self._cleanup = ExitStack()
+        if config.cache.resourceful:
+            self._start_resources()
+
+    @property
+    def t(self) -> float:
+        return float(self.clock.time(min(self.step, self.clock.steps)))
+
+    @property
+    def finished(self) -> bool:
+        return self.failed or self.step > self.clock.steps or self.stopped is not None
+
+    def advance(self, stop: int, states: Vector | None = None) -> None:
+        """Take the steps before `stop`. Compiled, it can keep the `states` at the user's steps."""
+        longest = max(1, MAX_NOISE_VALUES // self._noise.width) if self._noise.width else 2**40
+        stretch = FIRST_STRETCH // (1 + self.layout.size // 1000) + 1
+        first, substeps = self.step, self.clock.substeps
+        try:
+            with np.errstate(all="ignore"):
+                while self.step < stop and self.stopped is None:
+                    if self.cancelled and self.cancelled.is_set():
+                        break
+                    began = time.perf_counter()
+                    end = min(stop, self.step + min(stretch, longest))
+                    noise = self._noise.rows(self.step, end)
+                    if self._execution:
+                        kept = -(-(self.step - first) // substeps)
+                        self._run_compiled(end, noise, None if states is None else states[kept:])
+                    else:
+                        self._run_python(end, noise)
+                    rate = STRETCH_SECONDS / (time.perf_counter() - began + 1e-6)
+                    stretch = max(1, int(min(stretch, longest) * min(rate, 64)))
+        except BlockFault as fault:
+            self.failed = True
+            self.close()
+            raise self._error(*fault.args) from fault.__cause__
+
+    def set(self, params: Mapping[str, Any]) -> None:
+        before, layout = self.config, self.layout
+        touched = RunConfig(before.model, params)
+        earlier = {n: v for n, v in before.params.items() if n not in touched.params}
+        config = RunConfig(before.model, earlier | touched.params)
+        fixed = self._execution.program.lowering.methods.frozen if self._execution else ()
+        if (
+            config.model is not before.model
+            or any(path in fixed for path in touched.changed)
+            or not same_structure([*config.delays()], [*before.delays()], tunable=False)
+        ):
+            raise DiagramError(
+                f"{', '.join(params)} cannot change during a run, as the diagram's structure "
+                "depends on it. Pass it in params= instead."
+            )
+        for path in touched.changed:
+            node = before.model.nodes[path]
+            if f"{path}.x0" in params and (states := node.states | node.sampled):
+                names = ", ".join(f"{path}.{state}" for state in states)
+                raise DiagramError(f"{path}.x0 is only where a run starts. Set the state: {names}.")
+        config.values = touched.values
+        memory = self.memory[: layout.size].copy()
+        config.write(memory, initial=False)
+        if any(path in config.cache.jumping for path in touched.changed):
+            self._set_timetable(config)
+        self.memory[: layout.size], self.config = memory, config
+        if touched.changed:
+            self._blocks.update(config.changed)
+            self.interpreter.blocks_changed()
+        # What `read` previewed is out of date. A resource cannot take its tick again.
+        stale = {*touched.changed, *(name.rpartition(".")[0] for name in touched.values)}
+        for bound in list(self._previewed):
+            if bound.call.path in stale and not config.model.nodes[bound.call.path].resources:
+                del self._previewed[bound]
+
+    def read(self, name: str) -> Any:
+        source = self.config.model.source(name)
+        step = min(self.step, self.clock.steps)
+        pending = step == self.step and self.stopped is None
+        if self._noise.width and not self.failed and pending:
+            self.memory[self.layout.noise] = self._noise.rows(step, step)[0]
+        self.interpreter.load()
+        try:
+            with np.errstate(all="ignore"):
+                due = step if pending else None
+                values = self.interpreter.settle(self.t, self._middle(step), due, preview=True)
+        except BlockFault as fault:
+            raise self._error(*fault.args) from fault.__cause__
+        return values[source].copy()
+
+    def result(self) -> Result:
+        """The rows recorded so far."""
+        recording, table = self.recording, self._table
+        complete = self._recorded == self.clock.steps
+        rows = recording.rows if complete else self._recorded // recording.every + 1
+        times = recording.times(rows)
+        if table is None:
+            times, table = times[:0], np.empty((0, recording.width))
+        elif self.stopped is not None and not complete and self._recorded % recording.every:
+            times = np.append(times, self.t)
+        return Result(
+            times,
+            recording.signals(table[: len(times)]),
+            recording.types,
+            engine="compiled" if self._execution else "python",
+            engine_reason=self.reason,
+            seed=self.seed,
+            events=listed_events(self.layout, self._log),
+            substeps=self.clock.substeps,
+            stopped=self.stopped,
+            origin=Origin(self.config.model, self.config.blocks),
+        )
+
+    def drop_rows(self) -> None:
+        self._table = None
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    @cached_property
+    def interpreter(self) -> Interpreter:
+        schedule = Schedule.of(self.config.cache)
+        return Interpreter(
+            self.layout,
+            schedule,
+            self.memory,
+            self._blocks,
+            self.clock,
+            self._resources,
+            self._previewed,
+        )
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        return Stepper(self.interpreter, self.solver, self.clock.dt, self._log, self._jump_after)
+
+    def _compile(self) -> None:
+        from loopwright.compose.compiler.execution import Execution, PythonSide
+        from loopwright.compose.compiler.program import Compilation
+        from loopwright.compose.compiler.step import Variant
+
+        compilation = Compilation.of(self.config)
+        program = compilation.program(self.clock, self.recording.key, Variant(self.solver))
+        self.reason, self.impure = compilation.reason, compilation.lowering.impure
+        self.memory = self.config.memory(self.clock, program.scratch)
+        python = PythonSide(self._blocks, self._resources, self._previewed)
+        self._execution = Execution(program, self.memory, self.clock, python)
+        self._log = self._execution.logs[0]
+
+    def _set_timetable(self, config: RunConfig) -> None:
+        timetable = config.timetable(self.clock)
+        self.timetable = (
+            timetable if self.watches else Timetable(timetable.jumps, np.array([NEVER]))
+        )
+
+    def _start_resources(self) -> None:
+        with ExitStack() as started:
+            for path in self.config.cache.resourceful:
+                seed = int(stream_key(self.seed, path).generate_state(1)[0] >> 1)
+                block: Any = self._blocks[path]
+                try:
+                    resource = started.enter_context(block.start(seed))
+                except ImportError:
+                    raise
+                except Exception as error:
+                    raise self._error(path, f"it could not start: {error}") from error
+                names = self.config.model.nodes[path].resources
+                self._resources |= {f"{path}.{name}": resource for name in names}
+            self._cleanup = started.pop_all()
+
+    def _error(self, path: str, reason: str) -> SimulationError:
+        message = f"{path} stopped the run at t = {self.t:g}: {reason.rstrip('.')}."
+        return SimulationError(message, path, self.t, self.result())
+
+    def _middle(self, step: int) -> float:
+        """The middle of the first sub-step after an instant."""
+        start = self.clock.time(step)
+        return 0.5 * (start + min(self._jump_after(start), self.clock.time(step + 1)))
+
+    def _jump_after(self, t: float) -> float:
+        jumps = self.timetable.jumps
+        return float(jumps[jumps.searchsorted(t, side="right")])
+
+    def _record(self, step: int) -> None:
+        if self._table is not None:
+            values, row = self.interpreter.values, self._table[-(-step // self.recording.every)]
+            for source, where in self.recording.sources.items():
+                value = values[source]
+                row[where] = value if value.ndim < 2 else value.ravel()
+
+    def _run_python(self, end: int, noise: Vector) -> None:
+        interpreter, every, clock = self.interpreter, self.recording.every, self.clock
+        first, stepper, jump = self.step, self._stepper, -np.inf
+        stop, checks = clock.time(first), self.timetable.checks
+        check = int(checks.searchsorted(first))
+        methods, delays = self.layout.equations.methods, self.layout.delays
+        requires, remembers = "require" in methods, "update" in methods or delays
+        interpreter.load()
+        for step in range(first, end):
+            start, stop = stop, clock.time(step + 1)
+            if jump <= start:
+                jump = self._jump_after(start)
+            if noise.size:
+                self.memory[self.layout.noise] = noise[step - first]
+                interpreter.load()
+            interpreter.settle(start, 0.5 * (start + min(jump, stop)), step)
+            interpreter.check_outputs()
+            if step % every == 0 or step == clock.steps:
+                self._record(step)
+            self._recorded = step
+            if requires and self._stops():
+                return
+            if step < clock.steps:
+                settled = not (remembers and interpreter.update(step))
+                if step == checks[check]:
+                    check += 1
+                    stepper.watch(step, start, min(jump, stop), checks[check] - step)
+                middle = stepper.integrate(start, stop, jump, settled)
+                if delays:
+                    interpreter.finish_step(step, stop, middle)
+            self.step = step + 1
+
+    def _stops(self) -> bool:
+        """Check the requirements at a settled instant. One that ends the run gets a last row."""
+        self.stopped = self.interpreter.check_requirements(self.step)
+        if self.stopped is not None:
+            self._record(self.step)
+        return self.stopped is not None
+
+    def _run_compiled(self, end: int, noise: Vector, states: Vector | None) -> None:
+        from loopwright.compose.compiler.frame import Status
+        from loopwright.compose.simulation.explanation import explain
+
+        execution, every = self._execution, self.recording.every
+        assert execution is not None
+        cursor = self.step and self.timetable.jumps.searchsorted(self.t, side="right")
+        self.memory[execution.program.cursor] = cursor
+        rows = None if self._table is None else self._table[-(-self.step // every) :]
+        status = execution.run(range(self.step, end), self.timetable, noise, rows, every, states)
+        self.step = execution.get("step")
+        unrecorded = execution.get("settled") <= self.step
+        self._recorded = self.step - unrecorded
+        if status == Status.DONE:
+            return
+        if execution.raised is not None:
+            raise execution.raised
+        self.interpreter.load()
+        if status in (Status.OUTPUT, Status.REQUIRE):
+            self.interpreter.settle(self.t, self._middle(self.step), None)
+            self.interpreter.check_outputs()
+            if self._stops():
+                return
+        raise explain(status, execution, self.interpreter, self._stepper, self.step)
+
+
+def listed_events(layout: Layout, log: list[tuple[float, int]]) -> list[tuple[float, str]]:
+    """Each event as its time and its label, once however many elements fired."""
+    labels = [crossing.label for crossing in layout.crossings]
+    found = dict.fromkeys([(time, labels[index]) for time, index in log])
+    return [(time, label) for time, label in found if label is not None]
