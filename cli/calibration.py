@@ -16,6 +16,7 @@ from loopwright.cli.terminal import note
 from loopwright.compose import DataError, Diagram
 from loopwright.compose.files import ModelFile, save_model
 from loopwright.compose.support.inputs import check_outputs
+from loopwright.compose.tuning.box import current_value
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 MAX_ROWS = 24
@@ -59,14 +60,13 @@ def opened(
 
 
 def parse_ranges(option: str, texts: Sequence[str]) -> dict[str, Any]:
-    """PATH=LOW:HIGH, where a limit that is left out is open."""
+    """PATH=LOW:HIGH, where a limit is a number or a [list], and open if it is left out."""
     found: dict[str, Any] = {}
     for text in texts:
         name, equals, limits = (part.strip() for part in text.partition("="))
-        sides = limits.strip("[]()")
-        parts = sides.split(":") if ":" in sides else re.split(r"\.\.|,", sides)
+        parts = limits.split(":") if ":" in limits else re.split(r"\.\.|,", limits.strip("[]()"))
         try:
-            low, high = (float(x) if x.strip() else None for x in parts) if equals else (None, None)
+            low, high = map(_limit, parts) if equals else (None, None)
         except ValueError:
             raise DataError(
                 f"{option} takes PATH=LOW:HIGH, such as pid.kp=0:20, not {text!r}."
@@ -75,6 +75,12 @@ def parse_ranges(option: str, texts: Sequence[str]) -> dict[str, Any]:
             raise DataError(f"{option} names {name} twice. Keep one.")
         found[name] = low, high
     return found
+
+
+def _limit(text: str) -> Any:
+    if text.strip().startswith("["):
+        return [float(item) for item in text.strip("[] ").split(",")]
+    return float(text) if text.strip() else None
 
 
 def by_element(values: Mapping[str, Any]) -> dict[str, float]:
@@ -96,6 +102,6 @@ def write_model(
 ) -> None:
     """Save the model with what was found, and say what a file cannot hold."""
     save_model(replace(model, diagram=diagram), out, imports=imports or ())
-    if left := [name for name in found if name not in diagram.parameters()]:
+    if left := [name for name in found if not current_value(diagram, name)[1]]:
         note(f"No block has a field for {', '.join(left)}, so the file does not hold that.")
     note(f"Wrote {out}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.core.parameters import field_path
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.runtime.config import RunConfig
@@ -19,8 +21,11 @@ INSET = 1e-9
 
 
 class Box:
-    """Named ranges, joined. `start` holds the diagram's own values, and `fields` the names that
-    `Diagram.with_params` can set: the others are initial states and exposed inputs."""
+    """Named ranges, joined, without the elements whose low is their high.
+
+    `start` holds the diagram's own values, and `fields` the names that `Diagram.with_params` can
+    set: the others are initial states and exposed inputs.
+    """
 
     def __init__(self, diagram: Diagram, ranges: Any, argument: str = "params") -> None:
         if isinstance(ranges, list | tuple) and all(isinstance(name, str) for name in ranges):
@@ -38,14 +43,18 @@ class Box:
             columns.append(np.reshape(np.broadcast_arrays(value, *limits), (3, -1)))
             self.shapes[name] = limits[0].shape
             self.fields += [name] * is_field
-        self.start, self.low, self.high = np.hstack(columns)
+        every = np.hstack(columns)
+        self._fixed, self._free = every[1], every[1] < every[2]
+        self.start, self.low, self.high = every[:, self._free]
         self.size = self.start.size
         self.bounded = np.isfinite(self.high - self.low)
-        self.width = np.where(self.bounded, self.high - self.low, np.inf)
+        self.width = self.high - self.low
 
     def named(self, points: Array) -> dict[str, Any]:
         """A point, or a row of points for each member, by name."""
-        found, first = {}, 0
+        found, first, free = {}, 0, points
+        points = np.tile(self._fixed, (*free.shape[:-1], 1))
+        points[..., self._free] = free
         for name, shape in self.shapes.items():
             last = first + math.prod(shape)
             values = points[..., first:last].reshape(points.shape[:-1] + shape)
@@ -55,15 +64,16 @@ class Box:
     def joined(self, named: Mapping[str, Any], members: tuple[int, ...] = ()) -> Array:
         """The inverse of `named`."""
         columns = [np.reshape(named[name], (*members, -1)) for name in self.shapes]
-        return np.concatenate([np.empty((*members, 0)), *columns], axis=-1)
+        return np.concatenate([np.empty((*members, 0)), *columns], axis=-1)[..., self._free]
 
     def labels(self) -> list[str]:
         """A name for each element."""
-        return [
+        every = [
             name + (f"[{', '.join(map(str, index))}]" if index else "")
             for name, shape in self.shapes.items()
             for index in np.ndindex(shape)
         ]
+        return list(itertools.compress(every, self._free))
 
     def applied(self, diagram: Diagram, point: Array) -> Diagram:
         """The diagram with those of these values that are fields of its blocks."""
@@ -86,7 +96,7 @@ class Box:
         """The size of a large change in each element."""
         least = np.where(self.bounded, self.width / 50, np.where(point == 0, 1.0, 0.0))
         least = np.where(self.low > 0, 0.0, least)
-        return np.where(self.width > 0, np.minimum(np.maximum(abs(point), least), self.width), 1.0)
+        return np.minimum(np.maximum(abs(point), least), self.width)
 
     def at(self, shares: Array) -> Array:
         """The points at these shares of each range. An open range is taken near the start."""
@@ -125,9 +135,12 @@ class Box:
 
 def current_value(diagram: Diagram, name: str) -> tuple[Any, bool]:
     """The value behind a name in `params`, and whether it is a block's field."""
-    if name in (fields := diagram.parameters()):
-        return fields[name], True
-    model = model_of(diagram)
+    model, fields = model_of(diagram), diagram.parameters()
+    for path, node in model.nodes.items():
+        if name.startswith(f"{path}."):
+            keys = field_path(node.block, name.removeprefix(f"{path}.").split("."))
+            if (full := ".".join([path, *keys])) in fields:
+                return fields[full], True
     try:
         config = RunConfig(model, {name: 1.0})
     except DiagramError as error:

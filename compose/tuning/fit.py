@@ -109,7 +109,7 @@ def fit(
             "give at least one log, and in given= one dictionary for each or for all."
         )
     rig, box = Rig(diagram, inputs, outputs), Box(diagram, params)
-    if not box.size or not box.width.all():
+    if not box.size:
         raise DiagramError('params needs a range, with low < high, such as {"k.gain": (0, 5)}.')
     known = [by_name("given", values, '{"plant.x0": 1.0}') for values in known]
     for name in box.shapes:

@@ -225,4 +225,4 @@ def _differences(
     above, below = measure(ranking.trials.box.inside(pairs), cases + cases).reshape(2, -1)
     with np.errstate(invalid="ignore"):
         rise = (above - below)[:, None]
-        return (above + below) / 2, rise * directions / np.where(radius, 2 * radius, np.inf)
+        return (above + below) / 2, rise * directions / (2 * radius)

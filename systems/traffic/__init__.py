@@ -41,6 +41,8 @@ from loopwright.systems.traffic.plants.mfd import (
 from loopwright.systems.traffic.plants.network import Network
 from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.scenarios.catalogue import load_scenario
+from loopwright.systems.traffic.simulators.learning import LearnedGating
+from loopwright.systems.traffic.studies.advice.advising import Advice, advise
 from loopwright.systems.traffic.studies.comparison import Estimate, evaluate, run_seeds
 from loopwright.systems.traffic.studies.hindsight import hindsight
 from loopwright.systems.traffic.studies.outcomes import indices
@@ -48,6 +50,7 @@ from loopwright.systems.traffic.studies.reading import load_study
 
 __all__ = [
     "MFD",
+    "Advice",
     "BangBang",
     "CapacityChange",
     "CapacityNoise",
@@ -61,6 +64,7 @@ __all__ = [
     "Greedy",
     "Hysteresis",
     "LQIGating",
+    "LearnedGating",
     "MFDPlant",
     "Network",
     "PIGating",
@@ -73,6 +77,7 @@ __all__ = [
     "TrainedPolicy",
     "TrapezoidalMFD",
     "UncertainDays",
+    "advise",
     "best_plan",
     "equilibrium",
     "evaluate",

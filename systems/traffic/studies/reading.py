@@ -30,6 +30,7 @@ from loopwright.systems.traffic.plants.equilibria import SetPointSchedule
 from loopwright.systems.traffic.plants.mfd import MFD
 from loopwright.systems.traffic.plants.network import Network
 from loopwright.systems.traffic.scenario import Scenario
+from loopwright.systems.traffic.simulators.identification.training import trained_from_runs
 from loopwright.systems.traffic.studies.properties import loop_properties
 from loopwright.systems.traffic.studies.simulated import simulator_plant
 
@@ -103,7 +104,7 @@ def study_from(root: Entry, types: Mapping[str, type]) -> Scenario:
             plant,
             demand,
             t_end,
-            controllers=own,
+            controllers=({"trained": trained_from_runs} if simulated else {}) | own,
             description=study.get("description", "").expect(str),
             **options,
         )
