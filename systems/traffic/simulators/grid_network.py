@@ -12,6 +12,7 @@ from string import ascii_uppercase
 from typing import Any
 
 from loopwright.compose.errors import DiagramError, SimulationError, import_extra
+from loopwright.systems.traffic.simulators.sumo_options import program
 
 BLOCK_LENGTH = 200.0
 SPEED = 50 / 3.6
@@ -22,7 +23,20 @@ JAM_DENSITY = 1 / 7.5
 
 @dataclass(frozen=True)
 class StreetGrid:
-    """`size` × `size` junctions, named A0, A1, ... The central `core` × `core` are region 2."""
+    """A square grid of signalised junctions, named A0, A1, ..., with its centre as region 2.
+
+    Parameters
+    ----------
+    size : int
+        The junctions along each side.
+    core : int
+        The junctions along each side of the centre.
+
+    Examples
+    --------
+    >>> StreetGrid(4, 2).regions["B1"]
+    2
+    """
 
     size: int = 9
     core: int = 5
@@ -41,7 +55,15 @@ class StreetGrid:
         return {name: 1 + (x in centre and y in centre) for (x, y), name in self._names().items()}
 
     def uxsim_world(self, seed: int, tmax: float = 10_800.0) -> Any:
-        """The grid as a new `uxsim.World` with no demand."""
+        """The grid as a new `uxsim.World` with no demand.
+
+        Parameters
+        ----------
+        seed : int
+            UXsim's own seed.
+        tmax : float
+            The seconds for which it can run.
+        """
         world = import_extra("uxsim", "uxsim").World(
             cpp=True,
             deltan=1,
@@ -74,7 +96,6 @@ class StreetGrid:
         """The grid as a `.net.xml`, in a folder that lasts as long as this process."""
         path = Path(_scratch().name) / f"grid-{self.size}.net.xml"
         if not path.exists():
-            program = Path(import_extra("sumo", "sumo").SUMO_HOME) / "bin" / "netgenerate"
             options = {
                 "grid.number": self.size,
                 "grid.length": BLOCK_LENGTH,
@@ -84,7 +105,11 @@ class StreetGrid:
                 "no-turnarounds": "true",
                 "output-file": path,
             }
-            command = [str(program), "--grid", *(f"--{k}={v}" for k, v in options.items())]
+            command = [
+                program("netgenerate"),
+                "--grid",
+                *(f"--{k}={v}" for k, v in options.items()),
+            ]
             done = subprocess.run(command, capture_output=True, text=True, check=False)
             if done.returncode:
                 raise SimulationError(f"SUMO's netgenerate failed: {done.stderr.strip()}")
