@@ -15,11 +15,12 @@ from loopwright.compose.core.block import Block
 from loopwright.compose.core.ports import Delayed, Output, Random, Shape, SignalType, as_shape
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.node import Call, Node
-from loopwright.compose.model.shapes import ShapeError, result_shapes
+from loopwright.compose.model.shapes import ShapeError, result_shapes, trial_shapes
 from loopwright.compose.support.units import unit_doubt, unit_mismatch
 
 # A signal that grows round a loop is given up at this many elements.
 MAX_ELEMENTS = 1e7
+MAX_GUESSED_LENGTH = 12
 
 
 def fits(given: Shape, wanted: Shape) -> bool:
@@ -215,7 +216,17 @@ class TypeInference:
         except ShapeError as error:
             if not unsure and not node.problems:
                 self._faults[call] = str(error)
-            return None
+        # In a loop, an input is a scalar until its type has come round. A length that works may
+        # start that off.
+        unknown = [f"{node.path}.{name}" in self._unsure for name in call.reads]
+        if call in node.output_calls and any(unknown):
+            for length in range(1, MAX_GUESSED_LENGTH + 1):
+                guess = [
+                    s or (length,) if free else s for s, free in zip(shapes, unknown, strict=True)
+                ]
+                if found := trial_shapes(node, self.blocks[node.path], call, guess):
+                    return found
+        return None
 
     def _check_call(self, node: Node, call: Call) -> None:
         path = node.path

@@ -36,9 +36,8 @@ def result_shapes(node: Node, block: Block, call: Call, shapes: list[Shape]) -> 
     """The shapes of a call's results, or `None` if only a run can tell. Raises `ShapeError`."""
     failures = []
     for level in TRIALS:
-        arguments = [_trial(node, block, *at, level) for at in zip(call.reads, shapes, strict=True)]
         try:
-            return [np.asarray(v, dtype=float).shape for v in _results(block, call, arguments)]
+            return _on_numbers(node, block, call, shapes, level)
         except ShapeError:
             raise
         except Exception as error:
@@ -70,6 +69,21 @@ def result_shapes(node: Node, block: Block, call: Call, shapes: list[Shape]) -> 
             "Check the shapes of its wires and parameters."
         )
     return None
+
+
+def trial_shapes(node: Node, block: Block, call: Call, shapes: list[Shape]) -> list[Shape] | None:
+    """The shapes of a call's results, if one call on numbers shows them."""
+    try:
+        return _on_numbers(node, block, call, shapes, TRIALS[0])
+    except Exception:
+        return None
+
+
+def _on_numbers(
+    node: Node, block: Block, call: Call, shapes: list[Shape], level: float
+) -> list[Shape]:
+    arguments = [_trial(node, block, *at, level) for at in zip(call.reads, shapes, strict=True)]
+    return [np.asarray(value, dtype=float).shape for value in _results(block, call, arguments)]
 
 
 def _results(block: Block, call: Call, arguments: list[Any]) -> tuple[Any, ...]:

@@ -123,7 +123,7 @@ def test_the_reason_for_a_call_back_is_the_true_one(kit):
     log = []
 
     def halving(u):
-        while u > 0.1:
+        while u > 0.13:
             u /= 2
         return u
 

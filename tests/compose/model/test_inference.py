@@ -50,3 +50,19 @@ def test_a_shape_passes_down_a_chain_in_any_order_with_few_calls(kit):
         d.connect(f"b{i}.y", f"b{i + 1}.u")
     assert d.signals()["b199.y"].shape == (2,)
     assert len(calls) < 1000
+
+
+@pytest.mark.parametrize(
+    ("fn", "solution"),
+    [
+        (lambda u: np.array([1, u[0]]), [1, 0.5]),
+        (lambda u: np.diag([1.0, 0.0, -2.0]) @ u + 1, [2, 1, 0.5]),
+    ],
+)
+def test_a_vector_settles_in_a_loop_that_declares_no_shape(kit, fn, solution):
+    d = Diagram(solve_loops=True)
+    d.add("f", kit.Apply(fn))
+    d.add("half", kit.Apply(lambda u: 0.5 * u))
+    d.connect("f.y", "half.u")
+    d.connect("half.y", "f.u")
+    assert simulate(d, 0, 1)["f.y"][0] == pytest.approx(solution)

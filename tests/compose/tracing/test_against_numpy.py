@@ -3,6 +3,7 @@
 # ruff: noqa: E501
 
 import bisect
+import contextlib
 import itertools
 import math
 import warnings
@@ -12,6 +13,8 @@ import pytest
 import scipy.special
 from scipy import interpolate
 
+from loopwright.blocks import Function, Table
+from loopwright.compose import Diagram, simulate
 from loopwright.compose.tracing.symbols import Untraceable
 from loopwright.compose.tracing.traced import trace
 
@@ -158,6 +161,35 @@ def test_it_gives_numpys_answer_or_refuses(expression):
         assert str(error)
     else:
         compare(function, traced)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("line", TRACED.strip().splitlines(), ids=lambda line: line[:30])
+def test_machine_code_gives_numpys_answer_at_the_edges(line):
+    edges, places = np.array(EDGES), np.indices((len(EDGES),) * 2).reshape(2, -1).T
+    places = np.c_[places, np.arange(len(places)) * 5 % 13]
+    for expression in expressions(line):
+        function = function_of(f"y = {expression}")
+
+        def finite(u, function=function):
+            y = np.ravel(function(edges[u.astype(int)])) * 1.0
+            return np.r_[
+                np.nan_to_num(y, nan=12.3, posinf=45.6, neginf=-45.6), np.signbit(y) & (y == 0)
+            ]
+
+        rows, right = [], []
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for row in places:
+                with contextlib.suppress(ArithmeticError, ValueError, LookupError, TypeError):
+                    right.append(finite(row).astype(float, casting="same_kind"))
+                    rows.append(row)
+            d = Diagram()
+            d.add("x", Table(range(len(rows)), rows))
+            d.connect("x.y", d.add("f", Function(lambda u, finite=finite: finite(u))).u)
+            result = simulate(d, len(rows) - 1, 1)
+        assert result.engine_reason == "every block was traced", expression
+        np.testing.assert_allclose(result["f.y"], right, rtol=1e-13, err_msg=expression)
 
 
 def test_linear_algebra_agrees_on_random_matrices():

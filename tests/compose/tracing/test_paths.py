@@ -308,3 +308,20 @@ def test_threads_trace_at_once():
     for thread in threads:
         thread.join()
     assert found == {1.0: [math.sin(1.5)], 2.0: [0.0]}
+
+
+def test_a_controller_that_predicts_with_a_diagram_follows_its_branches():
+    from loopwright.blocks import ODE, Constant
+    from loopwright.blocks.mpc import MPC
+    from loopwright.compose import Diagram, simulate
+
+    def first_move(rate):
+        d = Diagram()
+        d.add("x", Constant(1.0))
+        d.add("mpc", MPC(ODE(rate, 1.0), lambda x, u: x * x + u * u, horizon=4, period=0.2))
+        d.connect("x.y", "mpc.x")
+        return simulate(d, 0, 0.2)["mpc.u"][0]
+
+    plain = first_move(lambda x, u: u + (math.sin(x) if x > 0 else x))
+    assert plain == pytest.approx(first_move(lambda x, u: u + np.where(x > 0, np.sin(x), x)))
+    assert plain < -0.1
