@@ -23,6 +23,7 @@ from loopwright.compose.errors import (
     DiagramError,
     LoopwrightError,
     MissingExtraError,
+    NotDifferentiable,
     SimulationError,
 )
 from loopwright.compose.results.batch import BatchResult
@@ -75,6 +76,7 @@ __all__ = [
     "LoopwrightError",
     "Margins",
     "MissingExtraError",
+    "NotDifferentiable",
     "OperatingPoint",
     "Output",
     "Random",

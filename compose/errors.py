@@ -29,6 +29,10 @@ class DiagramError(LoopwrightError, ValueError):
         return f"{len(self.problems)} problems:" + "".join(f"\n- {p}" for p in self.problems)
 
 
+class NotDifferentiable(DiagramError):
+    """A slope that cannot be had: a block runs in Python, or the slope is zero by construction."""
+
+
 class SimulationError(LoopwrightError, RuntimeError):
     """A run that failed in `block` at `time`. `result` holds the rows recorded until then."""
 

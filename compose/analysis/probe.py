@@ -247,7 +247,9 @@ class Probe:
             for path in paths
             for name, delay in self.model.nodes[path].delays.items()
             if isinstance(delay.history, str)
-            and getattr(self.model.blocks[path].__dataclass_fields__.get(delay.history), "init", False)
+            and getattr(
+                self.model.blocks[path].__dataclass_fields__.get(delay.history), "init", False
+            )
         }
 
     def named_by_delay(self, values: Mapping[str, Any]) -> dict[str, Any]:

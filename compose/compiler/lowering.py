@@ -86,6 +86,7 @@ class Lowering:
         self.due: dict[str, int] = {}
         self._f = Algebra(self.graph)
         self._values: Values = {}
+        self._made: list[tuple[range, str]] = []
         equations = layout.equations
         self.fired = self.module.reserve("fired", layout.guards.stop - layout.guards.start)
         for path, shape in layout.model.guard_shapes.items():
@@ -105,6 +106,10 @@ class Lowering:
 
     def terms(self, values: Iterable[Any]) -> list[Term]:
         return [Term(self.graph, n) for value in values for n in nodes_of(self.graph, value)]
+
+    def block_of(self, node: int) -> str | None:
+        """The block whose method first made a node."""
+        return next((path for nodes, path in self._made if node in nodes), None)
 
     def _stored(self, name: str) -> Any:
         return symbols(self.graph, *self.layout.slots[name])
@@ -141,7 +146,10 @@ class Lowering:
                 raise Untraceable("it holds a resource")
             if self.layout.model.nodes[bound.call.path].opaque:
                 raise Untraceable("it is declared untraceable")
-            return self.methods.trace(bound, arguments)
+            first = len(self.graph.nodes)
+            results = self.methods.trace(bound, arguments)
+            self._made.append((range(first, len(self.graph.nodes)), bound.call.path))
+            return results
         except Exception as error:
             self.reasons.setdefault(bound.call.path, str(error))
             if isinstance(error, SideEffect):

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
+from loopwright.compose.compiler.activity import Activity
+from loopwright.compose.compiler.adjoint import Adjoint
 from loopwright.compose.compiler.hoisting import Steadiness, hoist
 from loopwright.compose.compiler.llvm.machine import machine_code
 from loopwright.compose.compiler.llvm.renderer import Renderer
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.compiler.rolling import roll
 from loopwright.compose.compiler.step import Step, Variant
+from loopwright.compose.errors import NotDifferentiable
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.support.collector import collector_paused
@@ -44,6 +47,33 @@ class Program:
         self.fired = [*map(b.slot_of, step.events.fired if step.events else ())]
 
 
+class AdjointProgram(Program):
+    """A program that also has the entries `taped` and `reverse`.
+
+    `result` is the slot of the recorded value, and `step_size` about the tape of one step.
+    """
+
+    def __init__(self, lowering: Lowering, step: Step, slots: Mapping[str, Set[int]]) -> None:
+        b, module = step.b, step.module
+        result = b.variable("result")
+        with b.collecting() as last:
+            b.set((result, step.row[0]))
+        module.functions["run"] += last
+        activity = Activity(module, "run", result.node)
+        for name, own in slots.items():
+            paths = [path for node in activity.blockers(own) if (path := lowering.block_of(node))]
+            if paths:
+                raise NotDifferentiable(
+                    f"{name} reaches the cost only through {', '.join(dict.fromkeys(paths))}, "
+                    "where a comparison, a sign or a rounding is flat. So the slope is zero or "
+                    "undefined by construction. Use a smooth form there, or let `tune` search."
+                )
+        active = activity.active(set().union(*slots.values()))
+        self.step_size = Adjoint(b, activity, active, Steadiness(module)).size
+        self.result = b.slot_of(result)
+        super().__init__(lowering, step)
+
+
 class Compilation:
     """A traced model, and its programs."""
 
@@ -73,6 +103,32 @@ class Compilation:
             return Program(self.lowering, step)
 
         return self.kept((tuple(periods.values()), recorded, variant), build)
+
+    def adjoint(
+        self,
+        clock: Clock,
+        recorded: Sequence[str],
+        solver: str,
+        lanes: int,
+        slots: Mapping[str, Set[int]],
+    ) -> AdjointProgram:
+        """The program for the slopes of one recorded number, by the slots of some names."""
+        periods, variant = periods_of(clock), Variant(solver, lanes, logs=False, slopes=True)
+
+        def build() -> Program:
+            step = Step(self.lowering, periods, recorded, variant)
+            step.write_run()
+            return AdjointProgram(self.lowering, step, slots)
+
+        wanted = frozenset(map(frozenset, slots.values()))
+        return self.kept((tuple(periods.values()), recorded, variant, wanted), build)
+
+    def refuse_call_backs(self) -> None:
+        if self.lowering.reasons:
+            raise NotDifferentiable(
+                f"slopes cannot pass through what is {self.reason}. Write it so that it can be "
+                "traced, or let `tune` search."
+            )
 
     def kept(self, key: object, build: Callable[[], Any]) -> Any:
         """The program under this key, built if it is not among the last few."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -110,15 +110,19 @@ class _Roller:
         if isinstance(shape[1], tuple) and shape[1][0] == "dots":
             yield self._dots(shape, rows)
             return
-        for run in _runs(rows):
+        width = _width(rows)
+        for run in [rows] if width else _runs(rows):
             for part in [run] if len(run) >= MIN_LOOP else [[row] for row in run]:
-                columns = iter(zip(*part, strict=True))
+                table = np.array(part).reshape(-1, width or 1, len(part[0]))
+                columns = iter(table.transpose(2, 0, 1))
                 place = self._expression(shape[0], columns)
-                assign = ir.Assign([(place, self._expression(shape[1], columns))])
-                yield ir.For(ROW, Index(0), Index(len(part)), [assign]) if part[1:] else assign
+                loop: Statement = ir.Assign([(place, self._expression(shape[1], columns))])
+                if width:
+                    loop = ir.For(COLUMN, Index(0), Index(width), [loop])
+                yield ir.For(ROW, Index(0), Index(len(table)), [loop]) if part[1:] else loop
 
     def _dots(self, shape: Any, rows: list[Row]) -> Statement:
-        graph, table = self._graph, np.array(rows, dtype=object)
+        graph, table = self._graph, np.array(rows)
         total = graph.node("load", self._module.reserve("sum", 1))
         left, right = (self._leaf(shape[1][1 + side], table[:, 1 + side :: 2]) for side in (0, 1))
         add = ir.Assign([(total, graph.node("multiply_add", left, right, total))])
@@ -129,11 +133,11 @@ class _Roller:
         ]
         return ir.For(ROW, Index(0), Index(len(rows)), body)
 
-    def _expression(self, shape: Any, columns: Iterator[Sequence[Any]]) -> int:
+    def _expression(self, shape: Any, columns: Iterator[np.ndarray]) -> int:
         if isinstance(shape, int):
             return shape
         if shape == CONSTANT or shape[0] == "place":
-            return self._leaf(shape, np.array(next(columns), dtype=object)[:, None])
+            return self._leaf(shape, next(columns))
         return self._graph.node(shape[0], *[self._expression(part, columns) for part in shape[1:]])
 
     def _leaf(self, shape: Any, entries: np.ndarray) -> int:
@@ -141,12 +145,12 @@ class _Roller:
         graph = self._graph
         if shape == CONSTANT:
             if (entries == entries.flat[0]).all():
-                return entries.flat[0]
+                return int(entries.flat[0])
             table = graph.table([graph.constants[node] for node in entries.flat])
             index = _index(np.arange(entries.size).reshape(entries.shape))
             return graph.node("item", graph.nodes[table][1], index)
         array, terms = shape[1]
-        index = _index(entries.astype(int)) + Index(0, terms)
+        index = _index(entries) + Index(0, terms)
         if array == ir.MEMORY and not index.terms:
             return graph.node("load", index.offset)
         return graph.node("item", array, index)
@@ -324,6 +328,18 @@ def _index(entries: np.ndarray) -> Index:
         else:
             index += Index.of(ir.Lookup(tuple(offsets.tolist()), Index.of(counter)))
     return index
+
+
+def _width(rows: list[Row]) -> int:
+    """The length of an inner loop, if the rows are evenly spaced in it and in an outer one."""
+    if len(rows) < 2 * MIN_RUN:
+        return 0
+    table = np.array(rows)
+    bends = np.flatnonzero(np.diff(table, 2, axis=0).any(axis=1)) + 2
+    if not bends.size or bends[0] < MIN_LOOP or len(rows) % bends[0]:
+        return 0
+    grid = table.reshape(-1, bends[0], table.shape[1])
+    return int(bends[0]) if (grid - grid[:, :1] == grid[0] - grid[0, 0]).all() else 0
 
 
 def _runs(rows: list[Row]) -> list[list[Row]]:

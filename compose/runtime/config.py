@@ -29,6 +29,7 @@ from loopwright.compose.runtime.clock import SAME_INSTANT, Clock
 from loopwright.compose.runtime.events import STARTING
 from loopwright.compose.runtime.layout import DENOMINATOR, DT, Layout
 from loopwright.compose.runtime.tableaux import TABLEAUX, Vector
+from loopwright.compose.runtime.targets import Target, target_of
 from loopwright.compose.runtime.watch import check_steps
 from loopwright.compose.support.collector import collector_paused
 from loopwright.compose.support.memory import memory_budget
@@ -55,6 +56,7 @@ class ModelCache:
         self.compilation: Any = None
         self.schedule: Any = None
         self.jumping = [p for p, b in model.blocks.items() if type(b).jumps is not Block.jumps]
+        self._targets: dict[str, Target] = {}
         self.resourceful = [path for path, node in model.nodes.items() if node.resources]
         self.defaults = np.zeros(self.layout.size)
         for path, block in model.blocks.items():
@@ -73,6 +75,11 @@ class ModelCache:
         if model.cache is None:
             model.cache = ModelCache(model)
         return model.cache
+
+    def target(self, name: str) -> Target:
+        if name not in self._targets:
+            self._targets[name] = target_of(self.model, name)
+        return self._targets[name]
 
     @cached_property
     def delayed_at_once(self) -> set[str]:
@@ -100,7 +107,10 @@ class RunConfig:
         self.values: dict[str, Any] = {}
         fields: dict[str, list[tuple[list[str], Any]]] = {}
         for name, value in self.params.items():
-            self._sort(model, name, value, fields)
+            target = ModelCache.of(model).target(name)
+            if target.field:
+                fields.setdefault(target.path, []).append((target.field, value))
+            self.values |= dict.fromkeys(target.signals, value)
         changed = {p: with_fields(model.nodes[p].block, f, p) for p, f in fields.items()}
         special = {
             path: _specialized(model, path, block)
@@ -122,31 +132,23 @@ class RunConfig:
     def blocks(self) -> Mapping[str, Block]:
         return self.model.blocks | self.changed if self.changed else self.model.blocks
 
-    def _sort(self, model: Model, name: str, value: Any, fields: dict[str, Any]) -> None:
-        if name in model.diagram.inputs:
-            self.values |= dict.fromkeys(model.diagram.inputs[name], value)
-            return
-        parts = name.split(".")
-        for length in range(len(parts) - 1, 0, -1):
-            if node := model.nodes.get(".".join(parts[:length])):
-                break
-        else:
-            known = [*model.diagram.parameters(), *model.diagram.inputs]
-            raise DiagramError(f"params: there is no parameter {name!r}. {suggest(name, known)}")
-        parts[length] = getattr(node.block, "field_aliases", {}).get(parts[length], parts[length])
-        local = ".".join(parts[length:])
-        states = node.states | node.sampled
-        own = [n for n, field in node.block.__dataclass_fields__.items() if field.init]
-        path = parts[length:] if local in states else field_path(node.block, parts[length:])
-        if path[0] in own:
-            fields.setdefault(node.path, []).append((path, value))
-        elif local in states or (local == "x0" and len(states) == 1):
-            self.values[f"{node.path}.{local if local in states else next(iter(states))}"] = value
-        else:
-            remedy = suggest(local, [*own, *states, *parameters_of(node.block)])
-            if isinstance(getattr(type(node.block), local, None), numbers.Real):
-                remedy = f"To make it one, annotate it in the class: `{local}: float = ...`."
-            raise DiagramError(f"params: {node.path} has no parameter or state {local!r}. {remedy}")
+    def owner_of(self, name: str) -> str:
+        """The block that a name in `params` belongs to, or the name if it is an exposed input."""
+        return self.cache.target(name).path
+
+    def field_value(self, name: str) -> Any:
+        """The value of the field that a name stands for, or `None` if it is no field."""
+        target = self.cache.target(name)
+        value: Any = self.blocks[target.path] if target.field else None
+        for part in target.field:
+            for key in field_path(value, [part]):
+                if isinstance(value, tuple):
+                    value = value[int(key)] if key.isdigit() and int(key) < len(value) else None
+                else:
+                    value = (
+                        value.get(key) if isinstance(value, Mapping) else getattr(value, key, None)
+                    )
+        return value
 
     def memory(self, clock: Clock, scratch: int) -> Vector:
         """The memory at t = 0: the layout, `scratch` slots for the compiled engine, the delays."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,7 @@ class NoiseStreams:
     def __init__(self, layout: Layout, clock: Clock, seed: int) -> None:
         self.width = layout.noise.stop - layout.noise.start
         self._streams = []
+        self._generators = []
         for name in layout.randoms:
             path, _, local = name.rpartition(".")
             generator = np.random.default_rng(stream_key(seed, name))
@@ -29,9 +31,23 @@ class NoiseStreams:
             draw = generator.random if uniform else generator.standard_normal
             where = layout.where(name)
             columns = slice(where.start - layout.noise.start, where.stop - layout.noise.start)
+            self._generators.append(generator.bit_generator)
             self._streams.append((draw, clock.period(path), columns))
         self._last = np.zeros(self.width)
         self._drawn_to = -1
+
+    def mark(self) -> Any:
+        """The streams' place, for `go_back`."""
+        return (
+            [generator.state for generator in self._generators],
+            self._last.copy(),
+            self._drawn_to,
+        )
+
+    def go_back(self, mark: Any) -> None:
+        states, self._last, self._drawn_to = mark
+        for generator, state in zip(self._generators, states, strict=True):
+            generator.state = state
 
     def rows(self, first: int, last: int) -> NDArray[np.float64]:
         """The values at each step from `first` to `last`, which the next stretch may start at."""

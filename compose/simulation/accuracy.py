@@ -126,7 +126,7 @@ class Judge:
             return None if trouble is None else self._with_remedy(*trouble, search or Search())
 
     def _trouble(self, peak: int) -> tuple[int, int] | None:
-        """The step by which the run differs grossly from a finer one, and the parts that show it."""
+        """The step by which the run is far from a finer one, and the parts that show it."""
         found = self._differs(2, self._steps, extrapolate=True)
         if found is None and self._tableau.implicit:
             # An L-stable method damps what is too fast for it, at half the step too.

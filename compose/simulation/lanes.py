@@ -64,8 +64,10 @@ class Lanes:
         rows = {seed: stream.rows(steps.start, steps.stop) for seed, stream in self.streams.items()}
         return np.stack([rows[seed] for seed in self._seeds], axis=-1)  # type: ignore[index]
 
-    def run(self, steps: range, rows: Vector | None, every: int = 1) -> Status:
-        return self.execution.run(steps, self.timetable, self.noise(steps), rows, every)
+    def run(self, steps: range, rows: Vector | None, every: int = 1, entry: str = "run") -> Status:
+        return self.execution.run(
+            steps, self.timetable, self.noise(steps), rows, every, None, entry
+        )
 
     def _admit(
         self, cases: list[Mapping[str, Any] | RunConfig]
@@ -105,6 +107,9 @@ class Lanes:
             plain[0].write_delays(common, clock, scratch)
         self.memory[: len(common)] = common[:, None]
         for lane, config in list(self.configs.items()):
+            if config is self.configs.get(lane - 1):
+                self.memory[: len(common), lane] = self.memory[: len(common), lane - 1]
+                continue
             try:
                 if not cache.delaying.isdisjoint(config.changed):
                     config.write_delays(self.memory[:, lane], clock, scratch)

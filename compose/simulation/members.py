@@ -114,7 +114,9 @@ class Members:
     def model(self) -> Any:
         return self._first.model
 
-    def run(self, threads: int | None, finished: Callable[[int], None]) -> None:
+    def run(
+        self, threads: int | None, finished: Callable[[int], None], judged: bool = True
+    ) -> None:
         width = LANES if self.vectorised else 1
         groups = [range(i, min(i + width, self.size)) for i in range(0, self.size, width)]
         # Python code gains nothing from threads, and may not be safe in them.
@@ -132,8 +134,8 @@ class Members:
                 pool.shutdown(cancel_futures=True)
         # In order, so that each search starts from the same one before it on any thread count.
         search = Search()
-        for member, judged in sorted(self._doubtful.items()):
-            if texts := judged(search):
+        for member, judge in sorted(self._doubtful.items()) if judged else ():
+            if texts := judge(search):
                 self.notes.warnings[member] = texts
                 if member in self.notes.failures:
                     blamed(self.notes.failures[member], texts)

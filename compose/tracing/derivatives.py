@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from loopwright.compose.tracing.graph import Graph
 from loopwright.compose.tracing.operations import TABLE, Picks
 from loopwright.compose.tracing.terms import Algebra, Term
+
+# A sum of this many products is one node, which compiles to a loop.
+MIN_DOT = 12
 
 
 def differentiate(graph: Graph, roots: list[int], slots: int) -> list[list[int]]:
@@ -42,52 +47,52 @@ def tangents(graph: Graph, roots: list[int], slots: Iterable[int]) -> list[dict[
 
 def cotangents(
     graph: Graph,
-    seeds: Iterable[tuple[int, Term]],
+    seeds: Sequence[tuple[int, Term]],
     active: Callable[[int], bool],
-    steady: Callable[[int], bool],
+    finite: Callable[[int], bool],
 ) -> tuple[dict[int, Term], list[tuple[Term, Term]]]:
-    """Reverse mode: the slopes of a sum of seeded nodes.
+    """Reverse mode: the slopes of a weighted sum of nodes.
+
+    A partial derivative that is not finite counts as 0, since it most often lies in a branch that
+    is not taken, where 0 · NaN would spoil the sum.
 
     Parameters
     ----------
     graph : Graph
         Where the nodes are, and where the slopes are added.
-    seeds : iterable of (node, Term)
+    seeds : sequence of (node, Term)
         The weight of each node in the sum.
     active : callable
-        Whether the slope by a leaf is wanted.
-    steady : callable
-        Whether a node is known to be finite. Any other may be NaN in a branch that is not taken.
+        Whether a node carries a slope that is wanted.
+    finite : callable
+        Whether a node is known to be finite.
 
     Returns
     -------
     by_leaf : dict
-        The slope by each active leaf that has one.
+        The slope by each active load that has one.
     by_address : list of (slot, slope)
         The slopes by slots whose number is computed.
     """
-    f, seeds = Algebra(graph), list(seeds)
-    order = graph.needed(node for node, _ in seeds)
-    live: set[int] = set()
-    for index in order:
-        operands = graph.operands(index)
-        if graph.nodes[index][0] == "at" or not operands:
-            if active(index):
-                live.add(index)
-        elif not live.isdisjoint(operands):
-            live.add(index)
-    sums: dict[int, Term] = {}
+    f = Algebra(graph)
+    terms: dict[int, list[tuple[Any, Any]]] = {}
 
-    def add(node: int, term: Any) -> None:
-        if node in live and term is not None:
-            sums[node] = sums[node] + term if node in sums else f.term(term)
+    def add(node: int, weight: Any, partial: Any = 1.0) -> None:
+        if isinstance(partial, Picks):
+            weight, partial = f.where(partial.condition, weight, 0.0), 1.0
+        elif type(partial) is Term and not finite(partial.node):
+            partial = f.where(abs(partial) < math.inf, partial, 0.0)
+        if type(partial) is Term or partial:
+            terms.setdefault(node, []).append((weight, partial))
 
     for node, weight in seeds:
-        add(node, weight)
+        if active(node):
+            add(node, weight)
     by_leaf, by_address = {}, []
-    for index in reversed(order):
-        if (weight := sums.pop(index, None)) is None:
+    for index in reversed(graph.needed(node for node, _ in seeds)):
+        if index not in terms:
             continue
+        weight = _sum_of_products(f, terms.pop(index))
         operation, operands = graph.nodes[index][0], graph.operands(index)
         if operation == "at":
             by_address.append((Term(graph, operands[0]), weight))
@@ -95,17 +100,48 @@ def cotangents(
             by_leaf[index] = weight
         elif operation == "gather":
             array, position = operands[0], _position(f, operands)
-            if array in live and graph.nodes[array][0] == "span":
+            if graph.nodes[array][0] == "span":
                 _, start, _, stride = graph.nodes[array]
                 by_address.append((position * stride + start, weight))
             for place, item in enumerate(graph.operands(array)):
-                add(item, f.where(position.equals(place), weight, 0.0) if item in live else None)
+                if active(item):
+                    add(item, weight, Picks(position.equals(place)))
         else:
             for operand, partial in zip(operands, _partials(f, index), strict=True):
-                if operand in live:
-                    wild = type(partial) is Term and not steady(partial.node)
-                    add(operand, _chained(f, weight, partial, wild))
+                if active(operand):
+                    add(operand, weight, partial)
     return by_leaf, by_address
+
+
+def carriers(graph: Graph, index: int) -> Sequence[int]:
+    """The operands by which a node has a slope."""
+    operation, operands = graph.nodes[index][0], graph.operands(index)
+    if operation not in TABLE:
+        return operands if operation in ("dot", "array") else ()
+    return [
+        o for o, has in zip(operands, _has_slopes(operation, len(operands)), strict=True) if has
+    ]
+
+
+@functools.cache
+def _has_slopes(operation: str, count: int) -> tuple[bool, ...]:
+    f = Algebra(Graph())
+    partials = TABLE[operation].slope(f, *map(f.load, range(count + 1)))
+    return tuple(not isinstance(partial, float) or partial != 0 for partial in partials)
+
+
+def _sum_of_products(f: Algebra, pairs: list[tuple[Any, Any]]) -> Term:
+    if len(pairs) >= MIN_DOT:
+        return Term(
+            f.graph, f.graph.node("dot", *(f.node(x) for pair in pairs[::-1] for x in pair))
+        )
+    total = None
+    for weight, partial in pairs:
+        if type(partial) is not Term and partial == -1:
+            total = -weight if total is None else total - weight
+        else:
+            total = weight * partial if total is None else total + weight * partial
+    return f.term(total)
 
 
 def _partials(f: Algebra, index: int) -> tuple[Any, ...]:

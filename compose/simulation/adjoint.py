@@ -1,0 +1,274 @@
+"""The slopes of a signal's last value by a run's parameters, in reverse mode."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from loopwright.compose.diagram import Diagram, model_of
+from loopwright.compose.errors import DiagramError, NotDifferentiable
+from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.config import RunConfig, check_choices
+from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.tableaux import Vector
+from loopwright.compose.simulation.accuracy import Judge, suspect
+from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
+from loopwright.compose.simulation.members import Job, Members, cores
+from loopwright.compose.simulation.sensitivity import Probe, Sensitivity, steps_for
+from loopwright.compose.simulation.single import warn
+from loopwright.compose.simulation.sweep import Sweep
+
+if TYPE_CHECKING:
+    from loopwright.compose.compiler.program import AdjointProgram
+
+# Each element of a parameter that reshapes the run costs two more runs.
+MAX_RESHAPING_ELEMENTS = 2000
+# Threads pay from about this many operations in a group of lanes.
+MIN_THREADED_WORK = 2_000_000
+
+
+def run_adjoint(
+    diagram: Diagram,
+    signal: str,
+    wrt: Sequence[str],
+    *,
+    t_end: float,
+    dt: float,
+    solver: str = "rk4",
+    seeds: Sequence[int] = (0,),
+    params: Mapping[str, Any] | None = None,
+    shared: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+    judged: bool = False,
+) -> tuple[Vector, dict[str, Vector]]:
+    """A scalar signal at the last row, and its slopes, each with a leading member axis.
+
+    Each member has a seed, its row of `params`, and all of `shared`. One that fails gets NaN.
+    A parameter that changes the model's structure or moves a jump takes central differences.
+    If `judged`, a step that is too long gives an `AccuracyWarning`.
+    """
+    for seed in set(seeds):
+        check_choices(solver, "auto", seed)
+    own = [{name: values[i] for name, values in (params or {}).items()} for i in range(len(seeds))]
+    task = _Task(
+        diagram,
+        signal,
+        list(wrt),
+        t_end,
+        dt,
+        solver,
+        list(seeds),
+        [{**(shared or {}), **p} for p in own],
+    )
+    task.solve(list(range(len(seeds))), list(params or {}), threads, judged)
+    return task.values, task.slopes
+
+
+class _Task:
+    def __init__(
+        self,
+        diagram: Diagram,
+        signal: str,
+        wrt: list[str],
+        t_end: float,
+        dt: float,
+        solver: str,
+        seeds: list[int],
+        cases: list[dict[str, Any]],
+    ) -> None:
+        self._diagram, self._signal, self._wrt = diagram, signal, wrt
+        self._t_end, self._dt, self._solver, self._seeds, self._cases = (
+            t_end,
+            dt,
+            solver,
+            seeds,
+            cases,
+        )
+        self.values = np.full(len(seeds), np.nan)
+        self.slopes: dict[str, Vector] = {}
+
+    def solve(
+        self, members: list[int], varied: list[str], threads: int | None, judged: bool
+    ) -> None:
+        """Run those members that share the first one's program, and then the rest."""
+        from loopwright.compose.compiler.program import Compilation
+
+        configs = self._configs(members, bool(varied))
+        first = next(iter(configs.values()))
+        first.check_inputs()
+        clock = Clock(self._t_end, self._dt, first.cache.layout.periods)
+        recording = Recording(first.model, clock, [self._signal], max(clock.steps, 1))
+        if recording.width != 1:
+            raise DiagramError(f"{self._signal} must be one number to have slopes.")
+        compilation = Compilation.of(first)
+        compilation.refuse_call_backs()
+        methods = compilation.lowering.methods
+        alike = {
+            m: c for m, c in configs.items() if c.model is first.model and methods.fits(c.blocks)
+        }
+        found = {
+            name: self._sensitivities(name, alike, clock, varied, methods.frozen)
+            for name in self._wrt
+        }
+        slots = {
+            name: {
+                slot
+                for each in {id(s): s for s in by_member.values()}.values()
+                for slot in each.slots()
+            }
+            for name, by_member in found.items()
+        }
+        width = LANES if len(alike) >= MIN_FOR_LANES else 1
+        program = compilation.adjoint(clock, recording.key, self._solver, width, slots)
+        order = list(alike)
+        groups = [order[i : i + width] for i in range(0, len(order), width)]
+        run = partial(
+            self._run_group, program, first, clock, alike, found, recording if judged else None
+        )
+        threads = min(threads or cores(), len(groups))
+        if threads > 1 and program.cost * clock.steps > MIN_THREADED_WORK:
+            cancelled = threading.Event()
+            with ThreadPoolExecutor(threads) as pool:
+                try:
+                    list(pool.map(run, groups, itertools.repeat(cancelled)))
+                finally:
+                    cancelled.set()
+        else:
+            for group in groups:
+                run(group, None)
+        for name, by_member in found.items():
+            if reshaping := [
+                m for m, each in by_member.items() if each.reshapes and np.isfinite(self.values[m])
+            ]:
+                self._by_differences(
+                    name, {member: by_member[member].value for member in reshaping}
+                )
+        if others := [member for member in configs if member not in alike]:
+            self.solve(others, varied, threads, judged)
+
+    def _configs(self, members: list[int], varied: bool) -> dict[int, RunConfig]:
+        model = model_of(self._diagram)
+        if not varied:
+            return dict.fromkeys(members, RunConfig(model, self._cases[0]))
+        configs: dict[int, RunConfig] = {}
+        for member in members:
+            try:
+                config = RunConfig(model, self._cases[member])
+            except DiagramError:
+                if member == members[-1] and not configs:
+                    raise
+                continue
+            model = model if configs else config.model
+            configs[member] = config
+        return configs
+
+    def _sensitivities(
+        self,
+        name: str,
+        configs: Mapping[int, RunConfig],
+        clock: Clock,
+        varied: list[str],
+        frozen: Mapping[str, Any],
+    ) -> dict[int, Sensitivity]:
+        first = next(iter(configs.values()))
+        path = first.owner_of(name)
+
+        def of(config: RunConfig) -> Sensitivity:
+            found = Probe(config, clock, name).sensitivity()
+            return Sensitivity(found.value, reshapes=True) if path in frozen else found
+
+        if any(first.owner_of(other) == path for other in varied):
+            by_member = {member: of(config) for member, config in configs.items()}
+        else:
+            by_member = dict.fromkeys(configs, of(first))
+        shape = next(iter(by_member.values())).value.shape
+        self.slopes.setdefault(name, np.full((len(self._seeds), *shape), np.nan))
+        return by_member
+
+    def _run_group(
+        self,
+        program: AdjointProgram,
+        first: RunConfig,
+        clock: Clock,
+        configs: Mapping[int, RunConfig],
+        found: Mapping[str, Mapping[int, Sensitivity]],
+        judged: Recording | None,
+        group: list[int],
+        cancelled: threading.Event | None,
+    ) -> None:
+        lanes = Lanes(
+            program, first, clock, [(configs[m], self._seeds[m]) for m in group], mirrored=True
+        )
+        if not lanes.configs:
+            configs[group[0]].memory(clock, 0)  # which raises the reason
+        sweep = Sweep(program, lanes, clock, cancelled)
+        for lane, config in lanes.configs.items():
+            member, watch = group[lane], sweep.watch[:, lane]
+            if np.isfinite(sweep.values[lane]):
+                self.values[member] = sweep.values[lane]
+                for name, by_member in found.items():
+                    self.slopes[name][member] = by_member[member].slopes(sweep.slopes[:, lane])
+                with np.errstate(all="ignore"):
+                    doubtful = judged and watch.size and suspect(watch)
+                if judged and doubtful:
+                    judge = Judge(config, clock, judged, self._solver, self._seeds[member])
+                    warn([text] if (text := judge.verdict(watch, clock.steps, False)) else [])
+
+    def _by_differences(self, name: str, values: Mapping[int, Vector]) -> None:
+        size = next(iter(values.values())).size
+        if size > MAX_RESHAPING_ELEMENTS:
+            raise NotDifferentiable(
+                f"{name} moves jumps or changes the model's structure, so each of its {size} "
+                f"elements would take two runs. At most {MAX_RESHAPING_ELEMENTS} can."
+            )
+        steps = {member: steps_for(value).ravel() for member, value in values.items()}
+        moves = [
+            (
+                member,
+                value
+                + side * np.where(np.arange(size) == i, steps[member], 0).reshape(value.shape),
+            )
+            for member, value in values.items()
+            for i in range(size)
+            for side in (1, -1)
+        ]
+        params = {
+            n: [self._cases[member][n] for member, _ in moves] for n in self._cases[0] if n != name
+        }
+        params[name] = [value for _, value in moves]
+        seeds, every = (
+            [self._seeds[member] for member, _ in moves],
+            max(round(self._t_end / self._dt), 1),
+        )
+        batch = Members(
+            Job(
+                self._diagram,
+                self._t_end,
+                self._dt,
+                self._solver,
+                "auto",
+                seeds,
+                params,
+                [self._signal],
+                every,
+            )
+        )
+        batch.run(None, lambda count: None, judged=False)
+        ends = batch.table[:, -1, 0].reshape(len(values), size, 2)
+        for (member, step), end in zip(steps.items(), ends, strict=True):
+            sides = (end - self.values[member]) / step[:, None] * [1, -1]
+            if np.isnan(sides).all(axis=1).any():
+                raise NotDifferentiable(
+                    f"the run fails as soon as {name} changes, so there is no slope by it. "
+                    "Start from another value."
+                )
+            # A side that is far steeper has crossed a jump in the value, as at an instant.
+            noise = 1e-9 * abs(self.values[member]) / step[:, None]
+            sides[abs(sides) > 100 * abs(sides[:, ::-1]) + noise] = np.nan
+            self.slopes[name][member] = np.nanmean(sides, axis=1).reshape(values[member].shape)
