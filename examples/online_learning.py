@@ -25,6 +25,7 @@ policy = adp.learn(
     actor=adp.Polynomial(1),
     bound=0.3,
     anchored=False,
+    method="direct",
     **cost,
 )
 

@@ -26,8 +26,19 @@ MAX_WEIGHTS = 4000
 class Polynomial:
     """All monomials up to `degree`, lowest first: x1, x2, x1², x1 x2, x2², and so on.
 
-    A critic leaves out the linear ones, since a value is least at zero error. With a
-    `projection` matrix the variables are projection @ x, which keeps a large state affordable.
+    A critic leaves out the linear ones, since a value is least at zero error.
+
+    Parameters
+    ----------
+    degree : int
+        The highest degree.
+    projection : array_like, optional
+        A matrix. The variables are then projection @ x, which keeps a large state affordable.
+
+    Examples
+    --------
+    >>> Polynomial(2)(np.array([2.0, 3.0]))
+    array([2., 3., 4., 6., 9.])
     """
 
     degree: int
@@ -72,7 +83,20 @@ def _recipe(size: int, degree: int) -> list[tuple[NDArray[np.intp], NDArray[np.i
 
 @dataclass(frozen=True, eq=False)
 class Radial:
-    """Gaussian bumps, one at each row of `centers`. `width` is a number, or one per variable."""
+    """Gaussian bumps.
+
+    Parameters
+    ----------
+    centers : array_like
+        A row for each bump.
+    width : float or array_like
+        The standard deviation: a number, or one for each variable.
+
+    Examples
+    --------
+    >>> Radial([0.0, 1.0], 1.0)(np.array([1.0])).round(3)
+    array([0.607, 1.   ])
+    """
 
     centers: Any
     width: Any

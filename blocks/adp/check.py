@@ -207,7 +207,7 @@ class _Trial:
             return None
         if offset > MAX_OFFSET:
             return diagnosis.load(offset)
-        notes.append(diagnosis.load(offset))
+        notes.append(diagnosis.load_note(offset))
         return None
 
     @cached_property

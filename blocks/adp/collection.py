@@ -28,9 +28,35 @@ def collect(
 ) -> list[Episode]:
     """Run a diagram that explores, and give the named signals as episodes for `learn`.
 
-    `input` must stay constant from one recorded row to the next. Each value in `params` has a
-    row for each run, as in `simulate_batch`, and each run draws its own noise. Runs are cut
-    where the reference jumps, at the times in `breaks`, and where they fail.
+    Runs are cut where the reference jumps, at the times in `breaks`, and where they fail.
+
+    Parameters
+    ----------
+    diagram : Diagram
+        The plant with its exploration.
+    t_end, dt : float
+        The length of each run, and the step.
+    state, input : str
+        The signals. `input` must stay constant from one recorded row to the next.
+    reference : str, optional
+        The reference's signal, for tracking.
+    params : mapping, optional
+        Each value has a row for each run, as in `simulate_batch`.
+    seed : int
+        Each run draws its own noise from it.
+    every : int
+        Record one step in this many.
+    breaks : array_like
+        Times at which something outside the records jumps.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import ODE, UniformNoise
+    >>> d = Diagram()
+    >>> plant = d.add("plant", ODE(lambda x, u: u - x, x0=1.0))
+    >>> _ = d.connect(d.add("explore", UniformNoise(-1.0, 1.0, period=0.1)).y, plant.u)
+    >>> [len(e.t) for e in collect(d, 1.0, 0.1, state="plant.y", input="explore.y")]
+    [11]
     """
     names = [state, input] + ([] if reference is None else [reference])
     options: dict[str, Any] = {"record": names, "every": every}

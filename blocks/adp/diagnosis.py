@@ -17,7 +17,7 @@ def unstable(plant: LocalPlant, growth: float) -> str:
 def heavy_discount(growth: float) -> str:
     return (
         f"the discount is so heavy that the policy lets the state grow, at {growth:.3g} per unit "
-        "of time. Lower the discount."
+        "of time."
     )
 
 
@@ -53,8 +53,12 @@ def escapes(share: float) -> str:
 def load(offset: float) -> str:
     return (
         f"an unknown constant load holds the loop off its target, by {offset:.0%} of the state's "
-        "size in the data. Pass anchored=False to counter it, or correct the feedforward."
+        "size in the data. Correct the feedforward, or measure the input from its steady value."
     )
+
+
+def load_note(offset: float) -> str:
+    return f"{load(offset)} With anchored=False the policy counters such a load itself."
 
 
 def history(plant: LocalPlant, found: History) -> str:

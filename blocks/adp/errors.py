@@ -8,7 +8,12 @@ from loopwright.compose import LoopwrightError
 class LearningError(LoopwrightError, ValueError):
     """Data or settings from which no trustworthy policy follows.
 
-    After a divergence, `discount` is the lowest discount at which learning still worked.
+    Parameters
+    ----------
+    message : str
+        The likely cause, and the remedy.
+    discount : float, optional
+        Another discount at which learning worked, if that is a remedy.
     """
 
     def __init__(self, message: str, discount: float | None = None) -> None:

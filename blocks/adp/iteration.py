@@ -161,7 +161,6 @@ def _diverged(reason: str, reached: float | None, staged: bool) -> LearningError
         remedy = "Check that u is the input really applied, sample faster, or try other bases."
     else:
         remedy = (
-            f"It worked down to a discount of {reached:.3g}. Try other bases, record more data, "
-            "or check that the input can stabilize the plant."
+            "Try other bases, record more data, or check that the input can stabilize the plant."
         )
     return LearningError(f"learning diverged: {reason}. {remedy}", reached)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
+from loopwright.blocks.adp.advice import with_tested_advice
 from loopwright.blocks.adp.bases import Array, Basis, Features
 from loopwright.blocks.adp.episodes import Intervals
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.iteration import Progress, check_discount
 from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import Problem
-from loopwright.blocks.adp.selection import Selection
+from loopwright.blocks.adp.selection import Options, Selection
 from loopwright.compose.errors import suggest
 
 Method = Literal["auto", "direct", "model"]
@@ -77,7 +79,8 @@ def learn(
     Returns
     -------
     Policy
-        Its `report` says which way learning went, and what the check found.
+        Its `report` says which way learning went, and what the check found. A finding
+        that falls short of a refusal also gives a warning.
 
     Raises
     ------
@@ -103,7 +106,14 @@ def learn(
     data = Intervals.of(episodes)
     features = Features(critic, actor, reference, anchored)
     problem = Problem(data.error[0], data.reference[0], data.u.shape[1], features, q, R, bound)
-    policy = Selection(problem, data, discount, staged, interval, initial, progress).choose(method)
+    selection = Selection(problem, data, Options(discount, staged, interval, initial), progress)
+    try:
+        policy = selection.choose(method)
+    except LearningError as refusal:
+        raise with_tested_advice(refusal, selection, method) from None
+    assert policy.report is not None
+    for note in policy.report.notes:
+        warnings.warn(note, stacklevel=2)
     if progress is not None:
         progress(1.0)
     return policy

@@ -44,7 +44,16 @@ class _Network(Block):
 class Actor(_Network):
     """A policy's feedback `mu`, from the error `e` and, if the policy tracks, the `reference`.
 
-    With `online=True` its weights come from the input `weights`. A single input is a scalar.
+    A single input is a scalar.
+
+    Parameters
+    ----------
+    policy : Policy
+        From `learn` or `Policy.load`.
+    period : float, optional
+        Samples the inputs and holds the output for this long.
+    online : bool
+        Take the weights from the input `weights`, as an `OnlineLearner` gives them.
     """
 
     def declare(self) -> dict[str, Any]:
@@ -59,7 +68,17 @@ class Actor(_Network):
 
 
 class Critic(_Network):
-    """A policy's cost to go, `value`. Its inputs are the same as the `Actor`'s."""
+    """A policy's cost to go, `value`. Its inputs are the same as the `Actor`'s.
+
+    Parameters
+    ----------
+    policy : Policy
+        From `learn` or `Policy.load`.
+    period : float, optional
+        Samples the inputs and holds the output for this long.
+    online : bool
+        Take the weights from the input `weights`, as an `OnlineLearner` gives them.
+    """
 
     value = Output(())
 

@@ -13,12 +13,14 @@ import numpy as np
 
 from loopwright.blocks import checks
 from loopwright.blocks.adp.bases import Array
+from loopwright.blocks.adp.episodes import Intervals
 from loopwright.blocks.adp.errors import LearningError
-from loopwright.blocks.adp.learning import learn
+from loopwright.blocks.adp.learning import Method, check_method
 from loopwright.blocks.adp.logs import split_log
 from loopwright.blocks.adp.networks import vector_input
 from loopwright.blocks.adp.policy import Policy
-from loopwright.blocks.adp.problem import checked_weight
+from loopwright.blocks.adp.problem import Problem, checked_weight
+from loopwright.blocks.adp.selection import Options, Selection
 from loopwright.compose import (
     Block,
     Input,
@@ -44,11 +46,25 @@ class _Memory:
 class OnlineLearner(Block):
     """Explores, keeps the last `window` samples, and learns anew every `refit_every` samples.
 
-    It starts from `policy` and keeps its bases and bound. Wire `actor_weights` and
-    `critic_weights` to an `Actor` and a `Critic` made with `online=True`, add `exploration`
-    (uniform within ± `amplitude`) to the feedback, and bring the feedback really applied back to
-    `applied`. A refit that `learn` refuses changes nothing: it counts in `refusals`, and its
-    reason is logged at level INFO.
+    Wire `actor_weights` and `critic_weights` to an `Actor` and a `Critic` made with
+    `online=True`, add `exploration` to the feedback, and bring the feedback really applied back
+    to `applied`. New weights must pass the check of `learn`. A refit that fails it changes
+    nothing: it counts in `refusals`, and its reason is logged at level INFO.
+
+    Parameters
+    ----------
+    policy : Policy
+        The first policy. Its bases and bound are kept.
+    q, R, discount, method
+        As in `learn`.
+    period : float
+        The time between samples.
+    amplitude : float or array_like
+        The exploration is uniform within ± this.
+    window : int
+        How many of the last samples are learned from.
+    refit_every : int
+        The samples between refits.
     """
 
     policy: Policy
@@ -60,10 +76,12 @@ class OnlineLearner(Block):
     window: int = 500
     refit_every: int = 50
     discount: float = 0.0
+    method: Method = "auto"
 
     def __post_init__(self) -> None:
         checks.kind(self, "policy", Policy, "a Policy, from adp.learn or Policy.load")
         checks.functions(self, "q")
+        check_method(self.method)
         checks.positive(self, "amplitude", "discount", or_zero=True)
         checked_weight(self.R, self.policy.inputs, diagonal=self.policy.bound is not None)
         weights = self.policy.critic_weights.size + self.policy.actor_weights.size
@@ -115,15 +133,7 @@ class OnlineLearner(Block):
         return ticks + 1
 
     def _refit(self, memory: _Memory) -> Policy:
-        features = self.policy.features
-        return learn(
-            split_log(*zip(*memory.rows, strict=True)),
-            q=self.q,
-            R=self.R,
-            critic=features.critic,
-            actor=features.actor,
-            reference=features.reference,
-            anchored=features.anchored,
-            bound=self.policy.bound,
-            discount=self.discount,
-        )
+        policy, data = self.policy, Intervals.of(split_log(*zip(*memory.rows, strict=True)))
+        cost = self.q, self.R, policy.bound
+        problem = Problem(data.error[0], data.reference[0], policy.inputs, policy.features, *cost)
+        return Selection(problem, data, Options(self.discount)).choose(self.method)

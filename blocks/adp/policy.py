@@ -16,6 +16,7 @@ from loopwright.blocks.adp.report import LearningReport
 from loopwright.compose import DataError, Signal, setting
 from loopwright.compose.errors import suggest
 from loopwright.compose.support.atomic import atomic_path
+from loopwright.compose.support.notebook import html_table
 
 FORMAT = "loopwright-policy"
 VERSION = 1
@@ -34,8 +35,22 @@ def saturate(demanded: Signal, bound: Signal | None) -> Signal:
 class Policy:
     """Call it with a state, or with an error and a reference, to get the feedback.
 
-    The weights are in the data's own units. `actor_weights` has a column for each input.
-    A reference outside `reference_range`, the range of the data, counts as the nearest inside.
+    A policy comes from `learn`, `policy_iteration` or `Policy.load`.
+
+    Parameters
+    ----------
+    features : Features
+        The bases.
+    states : int
+        The size of the state.
+    critic_weights, actor_weights : ndarray
+        In the data's own units. `actor_weights` has a column for each input.
+    bound : ndarray, optional
+        The limit of each input's feedback.
+    reference_range : ndarray, optional
+        The lowest and highest references of the data. One outside counts as the nearest inside.
+    report : LearningReport, optional
+        How it was learned. A file does not keep this.
     """
 
     features: Features
@@ -78,14 +93,46 @@ class Policy:
         return 0 if self.reference_range is None else int(self.reference_range.shape[1])
 
     def __call__(self, x: Signal, reference: Signal = None, *, weights: Signal = None) -> Signal:
-        """The feedback, of shape (..., inputs). `weights` stand in for the actor's own."""
+        """The feedback, of shape (..., inputs).
+
+        Parameters
+        ----------
+        x : array_like
+            States or errors, (..., states).
+        reference : array_like, optional
+            For a policy that tracks.
+        weights : ndarray, optional
+            Stand in for the actor's own.
+        """
         terms = self._scheduled(self.features.of_actor(_rows(x, self.states, "state")), reference)
         return saturate(terms @ (self.actor_weights if weights is None else weights), self.bound)
 
     def value(self, x: Signal, reference: Signal = None, *, weights: Signal = None) -> Signal:
-        """The cost to go, of shape (...). `weights` stand in for the critic's own."""
+        """The cost to go, of shape (...).
+
+        Parameters
+        ----------
+        x : array_like
+            States or errors, (..., states).
+        reference : array_like, optional
+            For a policy that tracks.
+        weights : ndarray, optional
+            Stand in for the critic's own.
+        """
         terms = self._scheduled(self.features.of_critic(_rows(x, self.states, "state")), reference)
         return terms @ (self.critic_weights if weights is None else weights)
+
+    def _repr_html_(self) -> str:
+        rows: list[tuple[str, Any]] = [("states", self.states), ("inputs", self.inputs)]
+        rows += [(role, _name(b)) for role in ROLES if (b := getattr(self.features, role))]
+        if self.bound is not None:
+            rows.append(("bound", np.array2string(self.bound, precision=4, threshold=8)))
+        rows += [
+            (f"{role} weights", np.array2string(weights.T.squeeze(), precision=4, threshold=24))
+            for role, weights in (("critic", self.critic_weights), ("actor", self.actor_weights))
+        ]
+        rows += self.report.rows() if self.report else []
+        return html_table("Policy", ("figure", "value"), rows)
 
     def _scheduled(self, terms: Signal, reference: Signal) -> Signal:
         if not self.references:
@@ -97,7 +144,13 @@ class Policy:
         return products(terms, self.features.of_reference(known))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the policy as JSON. A basis of your own is only noted: give it again to `load`."""
+        """Write the policy as JSON. A basis of your own is only noted: give it again to `load`.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+        """
         document = {
             "format": FORMAT,
             "version": VERSION,
@@ -119,7 +172,15 @@ class Policy:
         actor: Basis | None = None,
         reference: Basis | None = None,
     ) -> Policy:
-        """Read a saved policy. The file holds numbers and names only, and runs no code."""
+        """Read a saved policy. The file holds numbers and names only, and runs no code.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+        critic, actor, reference : callable, optional
+            The bases of your own that the policy was learned with.
+        """
         document = _read(Path(path))
         own = dict(zip(ROLES, (critic, actor, reference), strict=True))
         try:
@@ -163,6 +224,12 @@ def _check_sizes(policy: Policy) -> None:
         raise LearningError(
             f"its bases need {expected[0]} critic weights and {expected[1]} rows of actor weights."
         )
+
+
+def _name(basis: Any) -> str:
+    if isinstance(basis, Polynomial):
+        return f"Polynomial({basis.degree})" + " of a projection" * (basis.projection is not None)
+    return str(getattr(basis, "__name__", type(basis).__name__))
 
 
 def _describe(basis: Any) -> dict[str, Any] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -72,6 +73,12 @@ class Problem:
                 "q must be zero at the zero state. "
                 "Measure the state from its target, or give the episodes a reference."
             )
+
+    def unanchored(self) -> Problem:
+        features = replace(self.features, anchored=False)
+        return Problem(
+            self.error, self.reference, self.inputs, features, self._q, self.R, self.bound
+        )
 
     def _check_bases(self) -> None:
         if self.features.reference is not None and not self.reference.size:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import html
 import os
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from loopwright.blocks.adp.bases import Array
 from loopwright.compose.support.atomic import saved
+from loopwright.compose.support.notebook import html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,12 +87,13 @@ class LearningReport:
             [f"{self.way}: {', '.join(figures)}", *(f"note: {note}" for note in self.notes)]
         )
 
-    def _rows(self) -> list[tuple[str, str]]:
-        figures = [(name, f"{v:.4g}") for name, v in self.summary().items() if not np.isnan(v)]
+    def rows(self) -> list[tuple[str, Any]]:
+        """The way, the figures that are given, and the notes, each with its name."""
+        figures = [(name, v) for name, v in self.summary().items() if not np.isnan(v)]
         return [("learned", self.way), *figures, *(("note", note) for note in self.notes)]
 
     def _repr_html_(self) -> str:
-        return html_table("Learning report", self._rows())
+        return html_table("Learning", ("figure", "value"), self.rows())
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the weights, the residual and the discount by iteration.
@@ -125,14 +125,3 @@ class LearningReport:
         discount.set(title="Discount", xlabel="iteration", ylabel="per unit of time")
         discount.xaxis.get_major_locator().set_params(integer=True)
         return saved(figure, path)
-
-
-def html_table(caption: str, rows: Iterable[Sequence[str]]) -> str:
-    """A table for a notebook, whose rows each start with a heading. All text is escaped."""
-    lines = (
-        f'<tr><th style="text-align:left">{html.escape(heading)}</th>'
-        + "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
-        + "</tr>"
-        for heading, *cells in rows
-    )
-    return f"<table><caption>{html.escape(caption)}</caption>{''.join(lines)}</table>"

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopwright.blocks.adp import diagnosis
 from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.bellman import BellmanEquations, Solver
-from loopwright.blocks.adp.check import Check, Verdict
+from loopwright.blocks.adp.check import NOTED_HISTORY, Check, Verdict
 from loopwright.blocks.adp.episodes import Intervals
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.excitation import check_effect, check_excitation
@@ -39,7 +40,16 @@ NOISY = 0.2
 QUIET_RESIDUAL = 0.03
 MAX_PLAIN_RESIDUAL = 0.3
 # A value may not exist far out, as where a bounded input cannot hold an unstable plant.
-REACHES = (1.0, 0.4, 0.1)
+REACHES = (1.0, 0.3, 0.01)
+
+
+class Options(NamedTuple):
+    """The arguments of `learn` that say how to iterate."""
+
+    discount: float
+    staged: bool = True
+    interval: float | None = None
+    initial: Any = None
 
 
 class _Candidate(NamedTuple):
@@ -51,25 +61,20 @@ class Selection:
     """One call of `learn`. The policy from the fitted models is the yardstick for direct ones."""
 
     def __init__(
-        self,
-        problem: Problem,
-        data: Intervals,
-        discount: float,
-        staged: bool,
-        interval: float | None,
-        initial: Any,
-        progress: Progress | None,
+        self, problem: Problem, data: Intervals, options: Options, progress: Progress | None = None
     ) -> None:
-        self.problem, self.data, self.discount, self.staged = problem, data, discount, staged
-        self.window = _window(interval, data)
-        self.initial = _initial_weights(initial, problem)
+        self.problem, self.data, self.options = problem, data, options
+        self.discount, self.staged = options.discount, options.staged
+        self.window = _window(options.interval, data)
+        self.initial = _initial_weights(options.initial, problem)
+        self.growing = False
         self._progress, self._done = progress, 0.0
         self._budget = np.inf
         self._errors: list[LearningError] = []
         check_excitation(problem, data)
         speed = rms((data.error[1] - data.error[0]) / data.duration[:, None], axis=0)
         self.rate = min(np.max(speed / problem.scale), 0.25 / data.period)
-        self.plants = local_plants(problem, data, discount)
+        self.plants = local_plants(problem, data, self.discount)
         check_effect(self.plants)
         self.check = Check(self.plants, np.array_equal(*data.reference))
 
@@ -79,6 +84,7 @@ class Selection:
         yardstick = modelled.verdict.cost if modelled else np.inf
         if modelled and (modelled.verdict.fault or method != "direct"):
             self._budget = BUDGET
+        self.growing = bool(modelled and modelled.verdict.growth > 0)
         tried = []
         for direct in () if method == "model" else self._direct():
             if (
@@ -227,17 +233,22 @@ class Selection:
         if modelled is None:
             if best and best.verdict.fault:
                 return LearningError(best.verdict.fault)
+            past = [p for p in self.plants if p.history and p.history.share > NOTED_HISTORY]
+            if past and past[0].history:
+                return LearningError(
+                    diagnosis.history(past[0], past[0].history), self._errors[0].discount
+                )
             return self._errors[0]
         if best is None:
             finding = str(self._errors[-1]).split(". ")[0]
         elif best.verdict.fault:
             finding = best.verdict.fault.split(". ")[0]
         else:
-            finding = f"its policy costs {best.verdict.cost / yardstick - 1:.0%} more than it need"
+            finding = f"its policy costs {best.verdict.cost / yardstick - 1:.0%} more than the best"
         noise = max(plant.noise for plant in self.plants)
         cause = f" The likely cause is sensor noise of about {noise:.1%}." * (noise > 1e-4)
         return LearningError(
-            f"the direct way cannot learn from these data: {finding}.{cause} "
+            f"the direct way cannot learn from these data: {finding.rstrip('.')}.{cause} "
             'A policy through a fitted model passes the check: allow it with method="auto".'
         )
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks import Constant, MultiplicativeNoise, UniformNoise, adp
+from loopwright.blocks.adp.learning import Method
 from loopwright.blocks.tracking import LimitedSum
 from loopwright.compose import Block, Diagram
 from loopwright.systems.traffic.plants.network import totals_matrix
@@ -39,12 +40,33 @@ def learn_policy(
     discount: float = DISCOUNT,
     anchored: bool = True,
     progress: Callable[[float], object] | None = None,
+    method: Method = "auto",
 ) -> adp.Policy:
     """Learn from records of (t, n, u - u_s, n_d), with n by region and then destination.
 
     The critic is quadratic and the actor linear in the error, and their weights are quadratic in
     the reference's total. Beyond two regions, the error is summed up for each region into the
     vehicles that stay and those that leave; beyond eight, into its total.
+
+    Parameters
+    ----------
+    episodes : iterable
+        From `record_episodes`, `read_days` or `adp.split_log`.
+    bound : float
+        The most by which feedback moves a gate.
+    discount : float
+        Per second.
+    anchored, progress, method
+        As in `adp.learn`.
+
+    Examples
+    --------
+    >>> from loopwright.systems.traffic import CubicMFD, MFDPlant, equilibrium
+    >>> plant, demand = MFDPlant([CubicMFD()] * 2, np.zeros(4)), [1.2, 1.6, 1.0, 1.4]
+    >>> rest = equilibrium(plant, 2000, demand)
+    >>> policy = learn_policy(record_episodes(plant, rest.n, rest.u, demand, episodes=200))
+    >>> np.sign(policy([0, 300, 0, 0], rest.n)[0])  # the gate opens for those who wait at it
+    np.float64(1.0)
     """
     episodes = list(episodes)
     states = np.shape(episodes[0][1])[-1] if episodes else 1
@@ -60,6 +82,7 @@ def learn_policy(
         discount=discount,
         anchored=anchored,
         progress=progress,
+        method=method,
     )
 
 
@@ -110,7 +133,25 @@ def record_episodes(
     """Short runs from scattered starts around operating points, given as rows of n_d, u_s and q.
 
     Each run shifts its operating point a little, so the data cover a family of references.
-    `noise` is the demand's relative standard deviation.
+
+    Parameters
+    ----------
+    plant : Block
+        The model to run, such as an `MFDPlant`.
+    n_d, u_s, q : array_like
+        The accumulations, gates and demands, with a row for each operating point.
+    seed : int
+        For the starts, the exploration and the noise.
+    period : float
+        How long each gate value is held, in seconds.
+    bound : float
+        The exploration is uniform within ± this.
+    limits : (float, float)
+        The least and the most that a gate may open.
+    noise : float
+        The demand's relative standard deviation.
+    episodes : int
+        How many runs, each of six periods.
     """
     n_d, u_s, q = (np.array(rows, dtype=float, ndmin=2) for rows in (n_d, u_s, q))
     if not len(n_d) == len(u_s) == len(q):

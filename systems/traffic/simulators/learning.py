@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from loopwright.blocks import adp, checks
+from loopwright.blocks.adp.learning import Method
 from loopwright.compose import DiagramError, Input, Random, Result, Signal
 from loopwright.systems.traffic.controllers.design import gate_options
 from loopwright.systems.traffic.controllers.gating import GateController
@@ -60,9 +62,22 @@ class LearnedGating(_InwardGates):
         u = u_s + μ(e)
         e = n_region - set_point + period (q_region - load)
 
-    `load` is the demand from inside the region that μ was learned under. The last term feeds a
-    change of that demand forward, as the vehicles that it will add by the next decision.
-    u_s is the middle of the `limits`. The other gates stay at the upper limit.
+    The last term feeds a change of the region's own demand forward, as the vehicles that it will
+    add by the next decision. u_s is the middle of the `limits`. The other gates stay at the upper
+    limit.
+
+    Parameters
+    ----------
+    policy : Policy
+        μ, from `learn_gating`.
+    set_point : float
+        In vehicles.
+    load : float
+        The demand from inside the region that μ was learned under, in veh/s.
+    network, period, limits
+        The regions and their gates, the time between decisions, and the gates' range.
+    region : int
+        The protected region, counted from 1.
     """
 
     policy: adp.Policy
@@ -142,10 +157,36 @@ def learn_gating(
     *,
     region: int = 2,
     discount: float = DISCOUNT,
+    method: Method = "auto",
 ) -> LearnedGating:
-    """Learn from `runs`, as `explore` records them, to hold `region` at `set_point` vehicles."""
+    """Learn from `runs`, as `explore` records them, to hold `region` at `set_point` vehicles.
+
+    Only the intervals under peak demand and before any gridlock count. Where the scenario states
+    no demand, as for a city with its own route files, all demand counts as peak.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        The city that made the runs.
+    runs : iterable of Result
+        Runs in which the gates into `region` vary at random, alone or on top of feedback.
+    set_point : float
+        In vehicles.
+    region : int
+        The protected region, counted from 1.
+    discount : float
+        Per second. If the default fails and another passes the check, that one is taken, and
+        the policy's report gives it.
+    method : {"auto", "direct", "model"}
+        As in `adp.learn`.
+    """
+    entered = [to + 1 for _, to in scenario.network.gates]
+    if region not in entered:
+        raise DiagramError(
+            f"no gate leads into region {region}. Choose from {sorted(set(entered))}."
+        )
     low, high = scenario.limits
-    gate = [to for _, to in scenario.network.gates].index(region - 1)
+    gate = entered.index(region)
     episodes = [
         (t, n - set_point, u - (low + high) / 2)
         for run in runs
@@ -156,17 +197,24 @@ def learn_gating(
             f"region {region} is never near {set_point:g} vehicles under peak demand in these "
             "runs. Choose a set point that it reaches, or record longer runs."
         )
-    policy = adp.learn(
+    learn = partial(
+        adp.learn,
         episodes,
         q=lambda error: (error[..., 0] / (ERROR_SCALE * set_point)) ** 2,
         R=1.0,
         critic=adp.Polynomial(2),
         actor=adp.Polynomial(1),
         bound=(high - low) / 2,
-        discount=discount,
+        method=method,
         # No model gives the gate value that balances the region, so the policy learns that too.
         anchored=False,
     )
+    try:
+        policy = learn(discount=discount)
+    except adp.LearningError as refusal:
+        if refusal.discount is None or discount != DISCOUNT:
+            raise
+        policy = learn(discount=refusal.discount)
     return gating_for(scenario, policy, set_point, region=region)
 
 
