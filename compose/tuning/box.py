@@ -94,7 +94,8 @@ class Box:
 
     def scale(self, point: Array) -> Array:
         """The size of a large change in each element."""
-        least = np.where(self.bounded, self.width / 50, np.where(point == 0, 1.0, 0.0))
+        usual = np.where(self.start == 0, 1.0, abs(self.start) / 50)
+        least = np.where(self.bounded, self.width / 50, usual)
         least = np.where(self.low > 0, 0.0, least)
         return np.minimum(np.maximum(abs(point), least), self.width)
 

@@ -67,7 +67,8 @@ def _tap(flat: Diagram, source: str, target: str) -> None:
         raise DiagramError(f"the cost reads {source}, which has no wire. Write its value instead.")
     else:
         fields = {f.name: getattr(block, f.name) for f in dataclasses.fields(block) if f.init}
-        flat._blocks[path] = _showing(type(block), local)(**fields)
+        kind: type = type(block)
+        flat._blocks[path] = _showing(kind, local)(**fields)
         flat.connect(f"{source}_shown", target)
 
 

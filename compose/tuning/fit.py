@@ -103,7 +103,7 @@ def fit(
     nodes = model_of(diagram).nodes.items()
     Clock(0, dt, {path: node.period for path, node in nodes if node.period is not None})
     logs = list(log) if isinstance(log, list | tuple) else [log]
-    known = list(given) if isinstance(given, list | tuple) else [given] * len(logs)
+    known: list[Any] = list(given) if isinstance(given, list | tuple) else [given] * len(logs)
     if not logs or len(known) != len(logs):
         raise DiagramError(
             "give at least one log, and in given= one dictionary for each or for all."
@@ -234,7 +234,7 @@ class _Calibration:
         )
         points = np.vstack([box.inside(box.start), box.explore(EXPLORED, np.random.default_rng(0))])
         points = points[:, element]
-        ran = np.isfinite(self._joined(self._tables(points))).all(axis=1)
+        ran: Any = np.isfinite(self._joined(self._tables(points))).all(axis=1)
         if not ran.any():
             if isinstance(self._failure, DiagramError):
                 raise self._failure
@@ -242,7 +242,7 @@ class _Calibration:
                 f"the model failed at every start, the last like this: {self._failure}"
             )
         ranked = points[ran][np.argsort(problem.misfit(points[ran]))]
-        ends = []
+        ends: list[Array] = []
         for start in [*ranked[:STARTS], *points[:1][ran[:1]]]:
             show(len(ends) / (STARTS + 2), "Fitting")
             noise = problem.noise(problem.residuals(start[None])[0])

@@ -260,7 +260,8 @@ class Experiment:
     ) -> tuple[Array, Exception | None]:
         """The outputs by member, time and channel (NaN after a failure), and one failure."""
         model, outputs = model_of(diagram), self.rig.outputs
-        found, failure = np.full((count, *self.measured.shape), np.nan), None
+        found = np.full((count, *self.measured.shape), np.nan)
+        failure: Exception | None = None
         names = list(dict.fromkeys(channel.signal for channel in outputs))
         at_once = max(16, BATCH_VALUES // (self._steps * len(outputs) + 1) // 16 * 16)
         for first in range(0, count, at_once):

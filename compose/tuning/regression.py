@@ -54,7 +54,7 @@ class Regression:
 
     def jacobian(self, point: Array) -> Array:
         """By central differences in one batch, and one-sided at a limit or beside a failure."""
-        steps = np.diag(DIFFERENCE_STEP * self._scale(point))
+        steps = np.diag(DIFFERENCE_STEP * np.maximum(abs(point), self._scale(point) / 100))
         points = np.clip(np.vstack([point + steps, point - steps]), self._low, self._high)
         values = self._predict(np.vstack([points, point]))
         failed = ~np.isfinite(values[:-1]).all(axis=1)
@@ -108,7 +108,8 @@ class Regression:
 
 def _spread(values: Array) -> float:
     """Like a standard deviation, but a few values such as -9999 do not move it."""
-    return np.ptp(np.quantile(values, [0.1, 0.9])) / 2.5 or np.std(values) or abs(values[0]) or 1.0
+    middle = np.ptp(np.quantile(values, [0.1, 0.9])) / 2.5
+    return float(middle or np.std(values) or abs(values[0]) or 1.0)
 
 
 def _robust_size(sizes: Array) -> float:

@@ -70,7 +70,7 @@ class Estimate:
             raise DiagramError(
                 f"a paired difference needs the same seeds, not {len(values)} and {len(baseline)}."
             )
-        return Estimate.of(np.subtract(values, baseline), confidence)
+        return Estimate.of(np.subtract(values, baseline).tolist(), confidence)
 
 
 class Runs(NamedTuple):
