@@ -1,6 +1,7 @@
 """Blocks for any domain: sources, arithmetic, dynamics, controllers and estimators."""
 
 from loopwright.blocks.arithmetic import Convert, Function, Gain, Max, Min, Product, Sum
+from loopwright.blocks.conditional import Enable, Trigger, enabled, triggered
 from loopwright.blocks.dynamics import (
     ODE,
     Delay,
@@ -15,8 +16,11 @@ from loopwright.blocks.estimation import ExtendedKalmanFilter, KalmanFilter, Obs
 from loopwright.blocks.feedback import IntegralFeedback, StateFeedback, lqi, lqr
 from loopwright.blocks.filters import HighPass, LowPass, MovingAverage, Notch
 from loopwright.blocks.fmu import FMU
+from loopwright.blocks.friction import Friction
 from loopwright.blocks.iosystem import NonlinearSystem
 from loopwright.blocks.linear import LTI, StateSpace, TransferFunction
+from loopwright.blocks.logic import Compare, Logic, Stop
+from loopwright.blocks.machine import StateMachine
 from loopwright.blocks.monitors import Monitor
 from loopwright.blocks.neural import NeuralNetwork
 from loopwright.blocks.noise import (
@@ -46,6 +50,7 @@ __all__ = [
     "Clock",
     "ColouredNoise",
     "CommandGenerator",
+    "Compare",
     "Constant",
     "Convert",
     "DeadZone",
@@ -53,8 +58,10 @@ __all__ = [
     "Demux",
     "Derivative",
     "DifferenceEquation",
+    "Enable",
     "ExtendedKalmanFilter",
     "Feedforward",
+    "Friction",
     "Function",
     "Gain",
     "HighPass",
@@ -63,6 +70,7 @@ __all__ = [
     "Integrator",
     "KalmanFilter",
     "LimitedSum",
+    "Logic",
     "Lookup",
     "Lookup2D",
     "LowPass",
@@ -88,15 +96,20 @@ __all__ = [
     "Select",
     "Sine",
     "StateFeedback",
+    "StateMachine",
     "StateSpace",
     "Step",
+    "Stop",
     "Sum",
     "Switch",
     "Table",
     "TransferFunction",
+    "Trigger",
     "UniformNoise",
     "UnitDelay",
     "ZeroOrderHold",
+    "enabled",
     "lqi",
     "lqr",
+    "triggered",
 ]

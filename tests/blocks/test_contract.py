@@ -15,8 +15,8 @@ from loopwright.systems import traffic
 from loopwright.systems.traffic import simulators
 
 PACKAGES = (b, adp, mpc, systems, traffic, simulators)
-# These need a program from outside, and are run by their own tests.
-TESTED_APART = {"FMU", "SumoPlant", "UXsimPlant"}
+# These need a program from outside, or a subsystem to govern, and are run by their own tests.
+TESTED_APART = {"Enable", "Trigger", "FMU", "SumoPlant", "UXsimPlant"}
 
 MODEL = control.ss([[0, 1], [-2, -1]], [[0], [1]], [[1, 0]], 0.5)
 PAIR = ([-2, -2], [2, 2])
@@ -96,6 +96,11 @@ CASES = {
         (b.KalmanFilter(MODEL.sample(0.1), 1, 1, P0=3), {}),
         (b.ExtendedKalmanFilter(lambda x, u: np.sin(x) + u, lambda x: 2 * x, 1, 1, 0, 0.1), {}),
         (b.Monitor(lower=-11, upper=11), {}),
+        (b.Friction(1, 2, 3, 0.5), {"u": ([-9, -9], [9, 9])}),
+        (b.Compare(">", 0.5), {"u": PAIR}),
+        (b.Logic("xor"), {"u1": PAIR}),
+        (b.Stop("u > 11"), {}),
+        (b.StateMachine(["a", "b"], [("a", "b", "u > 1"), ("b", "a", "u < 0")], {"y": [3, 5]}), {}),
         (b.CommandGenerator(lambda x: -x, [1, 2]), {}),
         (b.Feedforward(lambda x: -x, lambda x: np.diag(1 + x**2)), {"reference": PAIR}),
         (b.IntegralAction([[1, 2]], 0.1), {"e": PAIR}),
@@ -106,6 +111,7 @@ CASES = {
         (adp.OnlineLearner(policy(), q=state_cost, R=1, period=0.01, amplitude=1), {}),
         (mpc.MPC(b.Integrator(), lambda x, u: x**2 + u**2, 3, 0.1, lower=-1, upper=1), {}),
         (systems.CartPole([0, 0.3, 0, 0]), {}),
+        (systems.ChasingCars(), {}),
         (systems.CruiseCar(), {"slope": (-0.1, 0.1)}),
         (systems.DCMotor(), {"load": (-1, 1)}),
         (systems.QuadrupleTank(), {}),
