@@ -54,7 +54,15 @@ def edge_regions(net: Any, regions: Mapping[str, int]) -> dict[str, int]:
     named = regions.keys()
     # Edges and junctions may share names, so the map as a whole says which it means.
     if named >= starts.keys() and not (named <= nodes and len(named) > len(starts)):
-        return {edge: regions[edge] for edge in starts}
+        by_edge = {edge: regions[edge] for edge in starts}
+        either = named <= nodes and named >= set(starts.values())
+        if either and by_edge != {edge: regions[node] for edge, node in starts.items()}:
+            warnings.warn(
+                "each name in the region map is both an edge and a junction. They were read as "
+                "edges: if you meant junctions, give each edge its junction's region.",
+                stacklevel=2,
+            )
+        return by_edge
     unclear = sorted(named & starts.keys() & nodes)
     if unclear and not named <= nodes:
         raise DataError(

@@ -107,8 +107,11 @@ def log_plant(runner: Runner, seeds: Sequence[int]) -> Logs:
 
 def _points(run: Result, region: int) -> tuple[Any, Any]:
     n = regional(run["plant.n"])[:, region]
-    outflow = run["plant.outflow" if "plant.outflow" in run else "plant.completion"][1:, region]
-    return (n[:-1] + n[1:]) / 2, outflow
+    if "plant.outflow" in run:
+        return (n[:-1] + n[1:]) / 2, run["plant.outflow"][1:, region]
+    # In an MFD plant all of a region's vehicles leave at the rate of those that end there.
+    staying = run["plant.n"][:, region * (run["plant.completion"].shape[1] + 1)]
+    return n, np.maximum(run["plant.completion"][:, region] * n / np.maximum(staying, 1e-9), 0.0)
 
 
 def _trips(run: Result) -> Any:
