@@ -159,7 +159,9 @@ class NeuralNetwork(Block):
         document = read_network(path)
         if document is None:
             raise DataError(f"{path} is not a saved network. Write one with NeuralNetwork.save.")
-        if document.get("version") != VERSION:
+        if not isinstance(document.get("version"), int | float):
+            raise DataError(f"{path} needs its version as a number. Save the network again.")
+        if document["version"] != VERSION:
             raise DataError(
                 f"{path} has format version {document.get('version')!r}, and this loopwright "
                 f"reads version {VERSION}. Upgrade loopwright."
@@ -184,6 +186,8 @@ def read_network(path: str | os.PathLike[str]) -> dict[str, Any] | None:
         raise DataError(f"cannot read {path}: {error.strerror}. Check the path.") from None
     try:
         document = json.loads(content) if len(content) <= MAX_FILE else None
-    except (ValueError, RecursionError):
+    except (ValueError, RecursionError) as error:
+        if FORMAT.encode() in content:
+            raise DataError(f"{path} is not valid JSON ({error}). Save it again.") from None
         return None
     return document if isinstance(document, dict) and document.get("format") == FORMAT else None

@@ -120,6 +120,10 @@ class Lineup:
             for name, policy in self.policies.items()
             if policy.report is not None and not isinstance(policy, TrainedPolicy)
         }
+        for name in curves:
+            learned = self.policies[name].report
+            notes = "".join(f" Note: {text}" for text in learned.notes)
+            report.text(f"The policy of {name} was learned {learned.way}.{notes}")
         if curves:
             axes = {"x_label": "iteration", "y_label": "Bellman residual"}
             report.plot("Learning curve", curves, log=True, **axes)  # type: ignore[arg-type]

@@ -9,9 +9,9 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, SimulationError, by_name
+from loopwright.compose.simulation.adjoint import run_adjoint
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.tuning.cost import with_cost
-from loopwright.compose.tuning.trials import run_adjoint
 
 
 def gradient(
@@ -72,7 +72,9 @@ def gradient(
     params = by_name("params", params, '{"k.gain": 3.0}')
     costed, signal = with_cost(diagram, cost, t_end, dt)
     settings: dict[str, Any] = {"t_end": t_end, "dt": dt, "solver": solver}
-    values, slopes = run_adjoint(costed, signal, names, seeds=[seed], shared=params, **settings)
+    values, slopes = run_adjoint(
+        costed, signal, names, seeds=[seed], shared=params, judged=True, **settings
+    )
     if not np.isfinite(values[0]):
         # A plain run names the block and the time.
         simulate(costed, seed=seed, params=params, record=[signal], **settings)

@@ -10,25 +10,14 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import DiagramError
+from loopwright.compose.errors import DiagramError, NotDifferentiable
 from loopwright.compose.results.batch import BatchResult
+from loopwright.compose.simulation.adjoint import run_adjoint
 from loopwright.compose.simulation.batch import simulate_batch
 from loopwright.compose.tuning.box import Box
 from loopwright.compose.tuning.cost import with_cost
 from loopwright.compose.verify.formula import Formula, parse
 from loopwright.compose.verify.monitor import Array, Monitor
-
-try:
-    from loopwright.compose.errors import NotDifferentiable  # type: ignore
-    from loopwright.compose.simulation.adjoint import run_adjoint  # type: ignore
-except ImportError:
-
-    class NotDifferentiable(DiagramError):  # type: ignore[no-redef]
-        pass
-
-    def run_adjoint(*arguments: Any, **options: Any) -> Any:  # type: ignore
-        raise NotDifferentiable("the engine has no reverse mode.")
-
 
 # Far from the seeds that people count through, so that no evaluation meets a training case.
 SEEDS = (2**20, 2**31)

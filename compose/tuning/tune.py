@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram
-from loopwright.compose.errors import DiagramError, SimulationError, suggest
+from loopwright.compose.errors import DiagramError, NotDifferentiable, SimulationError, suggest
 from loopwright.compose.runtime.config import check_choices
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.tuning import optimisers
 from loopwright.compose.tuning.box import Box
 from loopwright.compose.tuning.progress import Progress, showing
 from loopwright.compose.tuning.ranking import FAILS, VIOLATES, Ranking
-from loopwright.compose.tuning.trials import Cases, NotDifferentiable, Trials
+from loopwright.compose.tuning.trials import Cases, Trials
 from loopwright.compose.tuning.tuned import Tuned, TuningError
 from loopwright.compose.verify.falsification import Verdict, search
 from loopwright.compose.verify.formula import parse

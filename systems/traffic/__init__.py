@@ -20,6 +20,7 @@ from loopwright.systems.traffic.controllers.tracking import (
 )
 from loopwright.systems.traffic.controllers.tracking_training import learn_policy, record_episodes
 from loopwright.systems.traffic.controllers.training import train_actor
+from loopwright.systems.traffic.data.logged_days import read_days
 from loopwright.systems.traffic.plants.accumulation import MFDPlant
 from loopwright.systems.traffic.plants.days import UncertainDays
 from loopwright.systems.traffic.plants.disturbances import (
@@ -88,6 +89,7 @@ __all__ = [
     "load_study",
     "planned_reference",
     "planned_tpc",
+    "read_days",
     "record_episodes",
     "regional_integral_gain",
     "run_seeds",

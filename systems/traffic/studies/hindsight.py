@@ -10,8 +10,8 @@ import numpy as np
 
 from loopwright.blocks import Table
 from loopwright.compose import Block, Diagram, DiagramError
+from loopwright.compose.simulation.adjoint import run_adjoint
 from loopwright.compose.tuning.optimisers import Adam
-from loopwright.compose.tuning.trials import run_adjoint
 from loopwright.systems.traffic.controllers.training import COST, longest_step
 from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.studies.comparison import Runs, run_seeds
