@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from loopwright.blocks import LTI, Constant, Function, Gain, Integrator, Sum
-from loopwright.compose import Diagram
+from loopwright.blocks import LTI, Constant, Function, Gain, Integrator, Sine, Sum, TransferFunction
+from loopwright.compose import Block, Diagram
 from loopwright.systems.traffic import CubicMFD, MFDPlant, Network
 
 
@@ -63,4 +63,27 @@ def city(rows: int, columns: int) -> Diagram:
     d.add("plant", MFDPlant([CubicMFD()] * size, np.full(size**2, 50.0), network=network))
     d.connect(d.add("gates", Constant(np.full(len(network.gates), 0.9))).y, "plant.u")
     d.connect(d.add("demand", Constant(np.full(size**2, 0.02))).y, "plant.q")
+    return d
+
+
+def plain(middle: Block | None = None, source: Block | None = None) -> Diagram:
+    """A sine, `Sum`, `Gain(0.5)`, a middle block and 1/(s+1)² in a loop."""
+    d = Diagram()
+    d.series(
+        {
+            "r": source or Sine(),
+            "e": Sum("+-"),
+            "k": Gain(0.5),
+            "middle": middle or Gain(1.0),
+            "plant": TransferFunction([1], [1, 2, 1]),
+        }
+    )
+    d.connect("plant.y", "e.u2")
+    return d
+
+
+def gains(count: int) -> Diagram:
+    """A sine through gains in series."""
+    d = Diagram()
+    d.series({"r": Sine()} | {f"k{i}": Gain(1.0) for i in range(count)})
     return d

@@ -27,3 +27,11 @@ def at_least(what: str, figure: float, limit: float) -> None:
     print(
         f"| {what} | {figure:.4g} | at least {limit:g} | {'met' if figure >= limit else 'missed'} |"
     )
+
+
+def in_turns(*works: Callable[[], Any], repeats: int = 12) -> list[float]:
+    """The least CPU time of each work. They take turns, so that all meet the same load."""
+    for work in works:
+        work()
+    rounds = [[best(work, 1) for work in works] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
