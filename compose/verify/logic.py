@@ -54,6 +54,12 @@ def conjuncts(node: Formula) -> tuple[Formula, ...]:
     return tuple(replace(node, parts=(part,)) for part in split[0])
 
 
+def reach(node: Formula) -> float:
+    """How far past its own row a condition looks."""
+    own = node.value[1] if node.kind in TEMPORAL else 0.0
+    return own + max(map(reach, node.parts), default=0.0)
+
+
 def implications(
     node: Formula, start: float = 0.0, end: float = 0.0
 ) -> Iterator[tuple[Formula, float, float]]:

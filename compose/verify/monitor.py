@@ -22,7 +22,7 @@ from loopwright.compose.verify.formula import (
     Formula,
     SpecError,
 )
-from loopwright.compose.verify.logic import conjuncts, implications, normal_form
+from loopwright.compose.verify.logic import conjuncts, implications, normal_form, reach
 
 Array = NDArray[np.float64]
 # A comparison that is exactly on its edge gets this margin, with the sign of its truth.
@@ -66,13 +66,19 @@ class Monitor:
             margins = self._condition(normal_form(formula, False, bare), True)[:, 0, 0]
         return np.where(margins == EDGE, 0.0, margins)
 
-    def objectives(self, formula: Formula) -> Array:
-        """Each member's margins on the conjuncts' elements. The least is its robustness."""
+    def objectives(self, formula: Formula) -> tuple[Array, Array]:
+        """Each member's margins on the conjuncts' elements, of which the least is its robustness.
+
+        Also gives, for each margin, the share of the run after which no input can have shaped it.
+        """
         with np.errstate(all="ignore"):
             columns = [c for part in conjuncts(normal_form(formula)) for c in self._columns(part)]
-        members = max(map(len, columns))
-        margins = np.hstack([np.broadcast_to(c, (members, c.shape[1])) for c in columns])
-        return np.where(margins == EDGE, 0.0, margins)
+        members = max(len(margins) for margins, _ in columns)
+        margins, times = (
+            np.hstack([np.broadcast_to(c[side], (members, c[0].shape[1])) for c in columns])
+            for side in (0, 1)
+        )
+        return np.where(margins == EDGE, 0.0, margins), np.minimum(times / (self._t[-1] or 1), 1)
 
     def values(self, number: Formula) -> Array:
         """A number's values, by member, row and element."""
@@ -109,16 +115,21 @@ class Monitor:
             row, signal = self._witness(normal_form(formula), member, 0, 0, True)
         return float(self._t[row]), signal
 
-    def _columns(self, node: Formula) -> list[Array]:
+    def _columns(self, node: Formula) -> list[tuple[Array, Any]]:
         if node.kind != "always":
-            return [self._condition(node.parts[0] if node.kind == "all" else node, True)[..., 0]]
+            values = self._condition(node.parts[0] if node.kind == "all" else node, True)
+            return [(values[..., 0], reach(node))]
         self._decided(node)
         body = node.parts[0]
         first, last = (int(edge[0]) for edge in self._windows(node))
         values = self._condition(body.parts[0] if body.kind == "all" else body, True)
         cut = first + math.ceil(OPENING_SHARE * (last - first))
-        pieces = values[..., first:cut], values[..., cut : last + 1]
-        return [piece.min(axis=2) for piece in pieces if piece.shape[2]]
+        spans = [(start, stop) for start, stop in ((first, cut), (cut, last + 1)) if start < stop]
+        worst = [start + values[..., start:stop].argmin(axis=2) for start, stop in spans]
+        return [
+            (np.take_along_axis(values, rows[..., None], 2)[..., 0], self._t[rows] + reach(body))
+            for rows in worst
+        ]
 
     def _witness(
         self, node: Formula, member: int, element: int, row: int, hopeful: bool

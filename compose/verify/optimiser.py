@@ -6,19 +6,22 @@ works on the most promising objective: it varies its best cases, or follows its 
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from loopwright.compose.verify.monitor import Array
-from loopwright.compose.verify.space import Space
+from loopwright.compose.verify.space import Move, Space
+from loopwright.compose.verify.trial import Score
 
 Batch = tuple[Array, Any]
 # Batches start at the width of the compiled engine's lanes, and grow with the runs made.
 MIN_BATCH, MAX_BATCH, GROWTH = 16, 128, 1 / 16
 EXPLORING_SHARE = 0.3
-ELITES = 4
+ELITES, POOL = 4, 12
+FOCUS_SHARE, DIFFERENTIAL_SHARE = 0.9, 0.15
+FIRST_DRAWS, WASTE, SMALL = 160, 10, 16
 # A round gains if it closes this share of the margin. After so many that do not, it starts afresh.
 MIN_GAIN, PATIENCE = 0.02, 5
 FIRST_RADIUS = 0.2
@@ -40,9 +43,12 @@ class Optimiser:
         self.margins = np.empty((0, 0))
         self._drawn = np.empty(0, dtype=bool)
         self._drawing = True
+        self._scores: list[Score] = []
 
-    def record(self, points: Array, seeds: Any, margins: Array) -> None:
-        """Keep cases, each with a row of margins, which are NaN if it was refused."""
+    def record(self, points: Array, seeds: Any, scores: Sequence[Score]) -> None:
+        """Keep cases with their scores."""
+        margins = np.array(np.broadcast_arrays(*(score.margins for score in scores)))
+        self._scores += scores
         # A batch in which no case ran has one column, whatever the number of objectives.
         width = max(self.margins.shape[1], margins.shape[1])
         known = [np.broadcast_to(m, (len(m), width)) for m in (self.margins, margins) if len(m)]
@@ -57,7 +63,7 @@ class Optimiser:
         yield self._space.spread(MIN_BATCH, self._random), seeds
         efforts: dict[int, _Effort] = {}
         while True:
-            exploring = self._drawn.mean() < EXPLORING_SHARE and len(self.points) > 6 * MIN_BATCH
+            exploring = self._drawn.mean() < EXPLORING_SHARE and len(self.points) > FIRST_DRAWS
             effort = None if exploring or not self._space.size else self._choose(efforts)
             self._drawing = effort is None or not self._elites(effort).size
             if effort is None or self._drawing:
@@ -72,7 +78,7 @@ class Optimiser:
     @property
     def _size(self) -> int:
         wanted = int(GROWTH * len(self.points)) // MIN_BATCH * MIN_BATCH
-        return min(max(wanted, MIN_BATCH), MAX_BATCH)
+        return min(max(wanted, SMALL), MAX_BATCH)
 
     def _new_seeds(self, count: int) -> Any:
         if self._noisy:
@@ -96,7 +102,7 @@ class Optimiser:
             # A least margin that unrelated cases share is a limit, such as a gate's.
             plateau = near.sum() >= 3 or best <= 0
             distance = best / (best + np.median(above - best))
-            ranked.append((effort.wasted / 4 + (2 if plateau else distance), column))
+            ranked.append((effort.wasted / WASTE + (2 if plateau else distance), column))
         return efforts[min(ranked)[1]] if ranked else None
 
     def _elites(self, effort: _Effort) -> Any:
@@ -104,19 +110,26 @@ class Optimiser:
         margins = self.margins[effort.since :, effort.column]
         # Of equal cases the latest is kept, so that the search drifts across a plateau.
         values, from_end = np.unique(margins[::-1], return_index=True)
-        return (len(self.points) - 1 - from_end[np.isfinite(values)])[:ELITES]
+        return (len(self.points) - 1 - from_end[np.isfinite(values)])[:POOL]
 
     def _best(self, effort: _Effort) -> float:
         return float(self.margins[self._elites(effort)[0], effort.column])
 
     def _vary(self, effort: _Effort) -> Batch:
-        random, elites = self._random, self._elites(effort)
+        random, pool = self._random, self._elites(effort)
+        elites = pool[:ELITES]
         parents = elites[(len(elites) * random.random(self._size) ** 2).astype(int)]
         radii = effort.radius * 10 ** random.uniform(-1, 0.4, len(parents))
-        points = [
-            self._space.vary(self.points[parent], radius, random)
-            for parent, radius in zip(parents, radii, strict=True)
-        ]
+        points = []
+        for parent, radius in zip(parents, radii, strict=True):
+            focused = random.random() < FOCUS_SHARE
+            until = self._scores[parent].horizons[effort.column] if focused else 1.0  # type: ignore[index]
+            point = self.points[parent]
+            if random.random() < DIFFERENTIAL_SHARE and len(pool) > 2:
+                first, second = self.points[random.choice(pool, 2, replace=False)]
+                points.append(self._space.legal(point + random.uniform(0.2, 0.9) * (first - second)))
+            else:
+                points.append(self._space.vary(point, Move(radius, until), random))
         reseeded = random.random(len(parents)) < NEW_SEED_SHARE
         seeds = np.where(reseeded, self._new_seeds(len(parents)), self.seeds[parents])
         return np.array(points), seeds

@@ -81,8 +81,7 @@ class Search:
             scores = self._try(points[:left], seeds[:left], {})
             if len(points) >= left or self._found is not None or self._unchecked or expired():
                 return
-            margins = np.broadcast_arrays(*(score.margins for score in scores))
-            optimiser.record(points, seeds, np.array(margins))
+            optimiser.record(points, seeds, scores)
 
     def _try(self, points: Array, seeds: Sequence[int], rest: Mapping[str, Any]) -> list[Score]:
         """Run cases, and look closer at those that fail or that the solver doubts."""

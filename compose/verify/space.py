@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -23,8 +23,16 @@ LOG_IF_WIDE, LOG_NEAR_ZERO = 0.5, 0.12
 # The shares of cases with edges and zeros among their values, and with round numbers.
 WITH_EDGES, ROUNDED = 0.2, 0.08
 # The share of a signal's levels that are at an end of its range.
-AT_END = 0.8
+AT_END = 0.6
 MAX_SHRINK_RUNS = 1500
+MIX, LONGEST, STOP, SW = (0.3, 0.4, 0.6), 0.8, 0.5, 0.6
+
+
+class Move(NamedTuple):
+    """How far to vary a case, as a share of its ranges, and up to what share of the run."""
+
+    radius: float
+    until: float = 1.0
 
 
 class Axes:
@@ -82,11 +90,11 @@ class Axes:
             points[row] = [_rounded(x, 1) for x in points[row]]
         return self.legal(points)
 
-    def vary(self, point: Array, radius: float, random: Generator) -> Array:
-        """A point near this one. `radius` is a share of the ranges."""
+    def vary(self, point: Array, move: Move, random: Generator) -> Array:
+        """A point near this one."""
         chosen = random.random(self.size) < random.choice([1 / self.size, 0.5, 1.0])
         chosen[random.integers(self.size)] = True
-        steps = radius * random.normal(size=self.size) * chosen
+        steps = move.radius * random.normal(size=self.size) * chosen
         scaled = (point != 0) & (random.random() < np.where(self._wide, 0.7, 0.15))
         return np.where(scaled, point * np.exp(4 * steps), point + steps * self.span)
 
@@ -148,32 +156,33 @@ class PiecesAxes(Axes):
         elements = len(self._ends[0])
         points = _levels(*self._ends, (count, self._count, elements), random)
         for row, element in np.ndindex(count, elements):
-            switches = self._count ** random.random() - 0.5
+            switches = self._count ** (random.random() ** SW) - 0.5
             stretch = np.cumsum(random.random(self._count) < switches / self._count)
             points[row, :, element] = points[row, stretch % self._count, element]
         return points.reshape(count, -1)
 
-    def vary(self, point: Array, radius: float, random: Generator) -> Array:
+    def vary(self, point: Array, move: Move, random: Generator) -> Array:
         """Change a run of neighbouring pieces: move it, flatten it, or shift it in time."""
         point = point.reshape(self._count, -1).copy()
         element = random.integers(point.shape[1])
         signal, (low, high) = point[:, element], (end[element] for end in self._ends)
-        length = round((self._count / 2 + 1) ** random.random())
-        start = random.integers(1 - length, self._count)
+        count = max(1, math.ceil(move.until * self._count))
+        length = round((count * LONGEST + 1) ** random.random())
+        start = random.integers(1 - length, count)
         run = slice(max(start, 0), start + length)
-        move = random.random()
-        if move < 0.3:
+        kind = random.random()
+        if kind < MIX[0]:
             signal[run] = high if signal[run].mean() - low < random.random() * (high - low) else low
-        elif move < 0.4:
+        elif kind < MIX[1]:
             signal[run] = random.uniform(low, high)
-        elif move < 0.6 and (edges := np.flatnonzero(np.diff(signal))).size:
+        elif kind < MIX[2] and (edges := np.flatnonzero(np.diff(signal[: count + 1]))).size:
             edge, by = random.choice(edges) + 1, random.choice([-1, 1]) * random.geometric(0.6)
             moved = np.arange(self._count)[min(edge, max(edge + by, 0)) :]
             moved = moved if random.random() < 0.5 else moved[: abs(by)]
             signal[moved] = signal[np.clip(moved - by, 0, self._count - 1)]
         else:
             inward = -1 if (signal[run] == high).all() else 1 if (signal[run] == low).all() else 0
-            step = 2 * radius * (high - low) * random.normal()
+            step = 2 * move.radius * (high - low) * random.normal()
             signal[run] += inward * abs(step) if inward else step
         return point.ravel()
 
@@ -214,16 +223,16 @@ class WaveformAxes(Axes):
                 point[at[name]] = 0.0
         return self.legal(points)
 
-    def vary(self, point: Array, radius: float, random: Generator) -> Array:
+    def vary(self, point: Array, move: Move, random: Generator) -> Array:
         """Mostly change one of the parts that are in use."""
         if random.random() < 0.25:
-            return super().vary(point, radius, random)
+            return super().vary(point, move, random)
         used = [name for name in AMPLITUDES if name == "level" or point[self._at[name]].any()]
         used += [name for name in self._at if name.rpartition("_")[0] in used]
         used += ["cycle"] * 3 + ["phase"] if {"sine", "square"} & set(used) else []
         name, point = random.choice(used), point.copy()
         where = self._at[name]
-        steps = radius * random.normal(size=point[where].shape)
+        steps = move.radius * random.normal(size=point[where].shape)
         point[where] += steps * (2 * point[where] if name == "cycle" else self.span[where])
         return point
 
@@ -267,13 +276,13 @@ class Space:
         )
         return np.vstack([*corners, self.draw(max(1, count - len(corners)), random)])[:count]
 
-    def vary(self, point: Array, radius: float, random: Generator) -> Array:
+    def vary(self, point: Array, move: Move, random: Generator) -> Array:
         """A point near this one, changed in one or more of its groups."""
         varied = point.copy()
         while True:
             group, where = self._groups[random.integers(len(self._groups))]
-            varied[where] = group.legal(group.vary(varied[where], radius, random))
-            if random.random() < (0.1 if np.array_equal(varied, point) else 0.6):
+            varied[where] = group.legal(group.vary(varied[where], move, random))
+            if random.random() < (0.1 if np.array_equal(varied, point) else STOP):
                 return varied
 
     def shrink(self, point: Array, violates: Callable[[Array], bool]) -> Array:

@@ -34,11 +34,15 @@ class Case(NamedTuple):
 
 
 class Score(NamedTuple):
-    """A run's margin on each objective: all -inf if it failed, and NaN if a block refused it."""
+    """A run's margin on each objective: all -inf if it failed, and NaN if a block refused it.
+
+    `horizons` are the shares of the run that decide them.
+    """
 
     margins: Array
     failed_at: float | None = None
     inaccurate: bool = False
+    horizons: Array | float = 1.0
 
     @property
     def robustness(self) -> float:
@@ -187,10 +191,11 @@ class Trial:
             signals, types = _joined(batches)
             signals = {name: x[whole] for name, x in signals.items()} if scores else signals
             monitor, formula = Monitor(Signals(batches[0].t, signals, types), 1), parse(self.spec)
-            margins = monitor.objectives(formula)
+            margins, horizons = monitor.objectives(formula)
             coverage.watch(monitor, formula, margins.min(axis=1))
             for row, member in enumerate(whole):
-                scores[member] = Score(margins[row % len(margins)], None, member in warned)
+                own = row % len(margins)
+                scores[member] = Score(margins[own], None, member in warned, horizons[own])
         return [scores[member] for member in range(len(cases))]
 
     def _nodes(self) -> list[Any]:

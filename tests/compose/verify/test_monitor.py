@@ -252,4 +252,4 @@ def test_robustness_matches_the_definitions(outer, inner, seed):
     expected = naive(run, formula, 0, True, True)
     assert check(run, outer + inner).robustness == expected
     assert check(run, str(formula)).robustness == expected
-    assert Monitor(run, 0).objectives(formula).min() == expected
+    assert Monitor(run, 0).objectives(formula)[0].min() == expected
