@@ -40,7 +40,7 @@ OUTSIDE_DOMAIN: dict[str, Callable[..., Any]] = {
     "acos": lambda x: abs(x) > 1,
     "acosh": lambda x: x < 1,
     "atanh": lambda x: abs(x) >= 1,
-    "fmod": lambda x, y: (y == 0) | np.isinf(x),
+    "fmod": lambda x, y: (y == 0) & (x == x) | np.isinf(x) & (y == y),
 }
 OVERFLOWING = "exp expm1 exp2 sinh cosh"
 # Splits a double into two halves whose products are exact (Dekker, 1971).
@@ -170,7 +170,7 @@ def _remainder(x: Any, y: Any) -> Any:
     rest = np.fmod(abs(x), 2 * y)
     nearest = where(rest <= y / 2, rest, where(rest - y < y / 2, rest - y, rest - 2 * y))
     result = np.copysign(1.0, x) * nearest
-    fail_where((y == 0) | np.isinf(x), ValueError("math domain error"), result)
+    fail_where(OUTSIDE_DOMAIN["fmod"](x, y), ValueError("math domain error"), result)
     return as_python(result)
 
 

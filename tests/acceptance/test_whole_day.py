@@ -13,6 +13,7 @@ version = 1
 t_end = 86400
 limits = [0.1, 0.9]
 noise = 0.02
+set_point = [2500, 2500]
 
 [[regions]]
 mfd = { type = "CubicMFD" }
@@ -25,15 +26,9 @@ x0 = [1200, 800]
 [demand]
 file = "day.csv"
 interpolation = "linear"
-
-[[set_points]]
-time = 0
-n = [1200, 1200]
-
-[[set_points]]
-time = 21600
-n = [2500, 2500]
 """
+# From each hour on, the vehicles to hold in each region.
+SET_POINTS = {0: 1200, 6: 2500, 11: 1800, 15: 2500, 20: 1200}
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +40,8 @@ def day(tmp_path_factory):
     rows = (f"{m // 60:02}:{m % 60:02},{','.join(map(str, q))}" for m, q in enumerate(demand))
     header = "time,q11 (veh/s),q12 (veh/s),q21 (veh/s),q22 (veh/s)"
     (folder / "day.csv").write_text("\n".join([header, *rows]))
-    (folder / "day.toml").write_text(STUDY)
+    phases = (f"[[set_points]]\ntime = {3600 * h}\nn = [{n}, {n}]" for h, n in SET_POINTS.items())
+    (folder / "day.toml").write_text("\n".join([STUDY, *phases]))
     return load_study(folder / "day.toml"), trapezoid(demand.sum(axis=1), dx=60)
 
 
@@ -61,6 +57,7 @@ def test_tpc_learns_and_runs_compiled(day):
     assert check(study.run("tpc"), arrived) < 0.9 * check(study.run("feedforward"), arrived)
 
 
+@pytest.mark.slow
 def test_spc_gets_through_the_night(day):
     study, arrived = day
     with pytest.warns(UserWarning, match="demands have no equilibrium"):
