@@ -76,7 +76,7 @@ def run(
     from loopwright.cli.lineup import HEADINGS, Lineup
     from loopwright.systems.traffic import indices
 
-    lineup, results = Lineup(subject, controllers, seed or 0, policy), {}
+    lineup, results = Lineup(subject, controllers, seed or 0, policy, out), {}
     for name, controller in lineup.controllers.items():
         with progress(f"Simulating {name}"):
             results[name] = subject.run(controller, seed=seed or 0, **accuracy)

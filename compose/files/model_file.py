@@ -73,15 +73,17 @@ class ModelFile:
         record: Sequence[str] | None = None,
         every: int | None = None,
         rtol: float | None = None,
+        substeps: int | None = None,
     ) -> Result:
         """Simulate the diagram.
 
         Parameters
         ----------
-        t_end, dt, solver, engine, seed, params, record, every, rtol
+        t_end, dt, solver, engine, seed, params, record, every, rtol, substeps
             As for `simulate`. Each that is not `None` replaces the file's setting.
         """
         options: dict[str, Any] = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine}
         options |= {"seed": seed, "params": params, "record": record, "every": every, "rtol": rtol}
+        options["substeps"] = substeps
         given = {name: value for name, value in options.items() if value is not None}
         return simulate(self.diagram, **self.settings | given)

@@ -139,3 +139,18 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, terminal):
     with progress("[/slow]", total=2) as advance:
         advance()
     assert ("[/slow]" in stream.getvalue()) == terminal
+
+
+def test_rtol_mends_a_step_that_is_too_long_and_says_how(command):
+    fast = ["run", "model.toml", "--json", "--set", "k.gain=1100"]
+    coarse = command(*fast)
+    (line,) = coarse.err.splitlines()
+    assert line == f"warning: {' '.join(json.loads(coarse.out)['warnings'][0].split())}"
+    for option in (["--rtol", "1e-6"], ["--set", "rtol=1e-6"]):
+        fine = command(*fast, *option)
+        found = json.loads(fine.out)
+        assert found["signals"]["plant.y"]["final"] == pytest.approx(550 / 551, rel=1e-5)
+        assert fine.err.startswith(
+            f"rtol = 1e-06 is met with each step cut into {found['substeps']}"
+        )
+    assert "between 0 and 1" in command(*fast, "--rtol", "0", status=2).err
