@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from loopwright.compose.runtime.layout import ALIGNMENT, MIN_ALIGNED
 from loopwright.compose.tracing.graph import Graph
 
 # Arrays with a value for each lane, then one that all lanes share, then arrays of integers.
@@ -101,12 +102,16 @@ class While:
 
 @dataclass
 class For:
-    """`counter` runs from `start` up to `stop`, which is read once. It is local to the body."""
+    """`counter` runs from `start` up to `stop`, which is read once. It is local to the body.
+
+    Unless it `carries`, no store to an item changes a slot that the body loads by its number.
+    """
 
     counter: str
     start: Index
     stop: Index
     body: list[Statement]
+    carries: bool = False
 
 
 @dataclass
@@ -183,6 +188,8 @@ class Module:
 
     def reserve(self, name: str, count: int) -> int:
         """The first of some new slots."""
+        if count >= MIN_ALIGNED:
+            self.size += -self.size % ALIGNMENT
         self.regions.append((name, self.size, count))
         self.size += count
         return self.size - count

@@ -117,9 +117,13 @@ class _Roller:
                 columns = iter(table.transpose(2, 0, 1))
                 place = self._expression(shape[0], columns)
                 loop: Statement = ir.Assign([(place, self._expression(shape[1], columns))])
+                fixed = table[0, 0, (table == table[0, 0]).all(axis=(0, 1))]
+                carries = bool(part[1:]) and bool(np.isin(fixed, table[..., 0]).any())
                 if width:
-                    loop = ir.For(COLUMN, Index(0), Index(width), [loop])
-                yield ir.For(ROW, Index(0), Index(len(table)), [loop]) if part[1:] else loop
+                    loop = ir.For(COLUMN, Index(0), Index(width), [loop], carries)
+                yield (
+                    ir.For(ROW, Index(0), Index(len(table)), [loop], carries) if part[1:] else loop
+                )
 
     def _dots(self, shape: Any, rows: list[Row]) -> Statement:
         graph, table = self._graph, np.array(rows)

@@ -129,8 +129,8 @@ def _coerce_parameters(block: Block) -> None:
     kind: type = type(block)
     values = vars(block)
     for field in tunable_fields(kind):
-        if field.name in values:
-            values[field.name] = as_parameter(field, values[field.name])
+        if (value := values.get(field.name)) is not None and type(value) is not float:
+            values[field.name] = as_parameter(field, value)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import inspect
 import numbers
 import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -80,6 +81,9 @@ class Parameters(dict[Any, Any]):
         return Parameters, (dict(self), self.origin)
 
 
+_AS_THEY_ARE = frozenset([float, bool, str, types.NoneType, Parameters])
+
+
 def _kept(value: Any) -> Any:
     if type(value) is np.ndarray and value.dtype == float and value.flags.writeable:
         value = value.copy()
@@ -97,9 +101,23 @@ def tunable_fields(kind: type) -> tuple[dataclasses.Field[Any], ...]:
     )
 
 
+@functools.cache
+def _tunable_names(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in tunable_fields(kind))
+
+
+@functools.cache
+def _constructor_names(kind: type) -> tuple[str, ...] | None:
+    """The fields that the constructor takes, or `None` if it takes more, such as an InitVar."""
+    names = tuple(field.name for field in dataclasses.fields(kind) if field.init)
+    return names if inspect.signature(kind).parameters.keys() == set(names) else None
+
+
 def as_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
     """Numbers become floats and read-only float arrays, unless the field asks for integers."""
-    if type(value) in (float, bool, Parameters):
+    if type(value) in _AS_THEY_ARE:
+        return value
+    if type(value) is np.ndarray and _is_frozen(value):
         return value
     if type(value) is dict and "Mapping" in str(field.type):
         return Parameters(value)
@@ -121,6 +139,17 @@ def as_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
         if isinstance(value, list):
             return tuple(value)
     return value
+
+
+def _is_frozen(array: np.ndarray) -> bool:
+    flags = array.flags
+    return (
+        flags.owndata
+        and not flags.writeable
+        and flags.c_contiguous
+        and array.dtype == float
+        and array.ndim > 0
+    )
 
 
 def _wants_integers(field: dataclasses.Field[Any]) -> bool:
@@ -226,22 +255,26 @@ def same_structure(first: Any, second: Any, tunable: bool = True) -> bool:
     if first is second:
         return True
     if tunable and is_parameter(first) and is_parameter(second):
-        return np.shape(first) == np.shape(second)
+        return getattr(first, "shape", ()) == getattr(second, "shape", ())
     if type(first) is not type(second):
         return False
     if is_record(first):
         kind: type = type(first)
-        free: Any = {field.name for field in tunable_fields(kind)} if tunable else set()
-        names = {field.name for field in dataclasses.fields(first)}
-        return all(
-            same_structure(getattr(first, name, None), getattr(second, name, None), name in free)
-            for name in names | set(getattr(first, "__dict__", ())) - _cached_names(kind)
-        )
+        free = _tunable_names(kind) if tunable else ()
+        for name in getattr(first, "__dict__", {}).keys() | kind.__dataclass_fields__.keys():  # type: ignore[attr-defined]
+            a, b = getattr(first, name, None), getattr(second, name, None)
+            if (
+                a is not b
+                and name not in _cached_names(kind)
+                and not same_structure(a, b, name in free)
+            ):
+                return False
+        return True
     if type(first) is Parameters:
-        free = dict(_children(first)), dict(_children(second))
+        held = dict(_children(first)), dict(_children(second))
         return list(first) == list(second) and all(
-            same_structure(free[0][name], free[1][name])
-            if tunable and name in free[0]
+            same_structure(held[0][name], held[1][name])
+            if tunable and name in held[0]
             else same_structure(first[name], second[name], tunable=False)
             for name in first
         )
@@ -267,6 +300,13 @@ def field_path(value: Any, path: list[str]) -> list[str]:
 
 def with_fields(value: Any, changes: Sequence[tuple[list[str], Any]], owner: str) -> Any:
     """A copy, checked by its constructor, with new values at the given field paths."""
+    kind: type = type(value)
+    names = _constructor_names(kind) if is_record(value) else None
+    # A batch comes here for each member, most often with whole fields.
+    if names and all(len(path) == 1 and path[0] in names for path, _ in changes):
+        fields = {name: getattr(value, name) for name in names}
+        fields |= {p[0]: _checked(item, fields[p[0]], f"{owner}.{p[0]}") for p, item in changes}
+        return _built(owner, kind, **fields)
     if is_record(value):
         current = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
         changes = [(field_path(value, path), new) for path, new in changes]
@@ -292,13 +332,19 @@ def with_fields(value: Any, changes: Sequence[tuple[list[str], Any]], owner: str
         return Parameters(current | updated, value.origin)
     if isinstance(value, dict):
         return current | updated
+    return _built(owner, functools.partial(dataclasses.replace, value), **updated)
+
+
+def _built(owner: str, build: Callable[..., Any], /, **fields: Any) -> Any:
     try:
-        return dataclasses.replace(value, **updated)
+        return build(**fields)
     except (ValueError, TypeError) as error:
         raise DiagramError(f"{owner}: {error}") from error
 
 
 def _checked(new: Any, old: Any, name: str) -> Any:
+    if isinstance(new, float) and type(old) is float:
+        return float(new)
     if not is_parameter(old) or new is None:
         return new
     try:

@@ -36,10 +36,10 @@ class Clock:
     def __init__(
         self, t_end: float, dt: float, periods: Mapping[str, Any], substeps: int = 1
     ) -> None:
-        if not isinstance(substeps, numbers.Integral) or substeps < 1:
+        if not isinstance(substeps, int | numbers.Integral) or substeps < 1:
             raise DiagramError(f"substeps must be a whole number, 1 or more, not {substeps!r}.")
         _check_time("dt", dt)
-        if not (isinstance(t_end, numbers.Real) and t_end == 0):
+        if not (isinstance(t_end, float | int | numbers.Real) and t_end == 0):
             _check_time("t_end", t_end)
         spans = {f"the period of {path}": period for path, period in periods.items()}
         for name, period in spans.items():
@@ -98,7 +98,7 @@ class Clock:
 
 
 def _check_time(name: str, value: Any) -> None:
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+    if not isinstance(value, float | int | numbers.Real) or not 0 < float(value) < math.inf:
         raise DiagramError(f"{name} must be a positive, finite number, not {value!r}.")
 
 

@@ -27,7 +27,7 @@ from loopwright.compose.model.node import field_value
 from loopwright.compose.runtime import delays
 from loopwright.compose.runtime.clock import SAME_INSTANT, Clock
 from loopwright.compose.runtime.events import STARTING
-from loopwright.compose.runtime.layout import DENOMINATOR, DT, Layout
+from loopwright.compose.runtime.layout import DENOMINATOR, DT, Layout, aligned_zeros
 from loopwright.compose.runtime.tableaux import TABLEAUX, Vector
 from loopwright.compose.runtime.targets import Target, target_of
 from loopwright.compose.runtime.watch import check_steps
@@ -56,6 +56,10 @@ class ModelCache:
         self.compilation: Any = None
         self.schedule: Any = None
         self.jumping = [p for p, b in model.blocks.items() if type(b).jumps is not Block.jumps]
+        self._starting = {name.rpartition(".")[0] for name in self.layout.free_inputs}
+        self._starting |= {
+            path for path, node in model.nodes.items() if node.states or node.sampled
+        }
         self._targets: dict[str, Target] = {}
         self.resourceful = [path for path, node in model.nodes.items() if node.resources]
         self.defaults = np.zeros(self.layout.size)
@@ -76,6 +80,14 @@ class ModelCache:
             model.cache = ModelCache(model)
         return model.cache
 
+    def specialized(self, path: str, block: Block) -> Block:
+        if type(block).specialize is Block.specialize:
+            return block
+        types = self.model.types
+        return block.specialize(
+            {name: types[f"{path}.{name}"] for name in self.model.nodes[path].inputs}
+        )
+
     def target(self, name: str) -> Target:
         if name not in self._targets:
             self._targets[name] = target_of(self.model, name)
@@ -94,7 +106,7 @@ class ModelCache:
         """Write a block's values. `over` is the block whose parameters the memory holds now."""
         for name, value in parameters_of(block, beside=over).items():
             self.layout.write(memory, f"{path}:{name}", value)
-        if initial:
+        if initial and path in self._starting:
             for name, value in self.layout.equations.initial_of(path, block).items():
                 self.layout.write(memory, name, value)
 
@@ -102,31 +114,35 @@ class ModelCache:
 class RunConfig:
     """A model with `params` applied: its blocks, and values for states and open inputs."""
 
-    def __init__(self, model: Model, params: Mapping[str, Any] | None) -> None:
-        self.params = by_name("params", params, '{"k.gain": 3.0}')
+    def __init__(
+        self, model: Model, params: Mapping[str, Any] | None, checked: bool = True
+    ) -> None:
+        self.params: Mapping[str, Any]
+        self.params = by_name("params", params, '{"k.gain": 3.0}') if checked else params or {}
+        self.model, self.cache = model, ModelCache.of(model)
         self.values: dict[str, Any] = {}
+        self.changed: dict[str, Block] = {}
         fields: dict[str, list[tuple[list[str], Any]]] = {}
         for name, value in self.params.items():
-            target = ModelCache.of(model).target(name)
-            if target.field:
-                fields.setdefault(target.path, []).append((target.field, value))
-            self.values |= dict.fromkeys(target.signals, value)
-        changed = {p: with_fields(model.nodes[p].block, f, p) for p, f in fields.items()}
-        special = {
-            path: _specialized(model, path, block)
-            for path, block in changed.items()
-            if same_structure(block, model.nodes[path].block)
-        }
-        if len(special) < len(changed) or not all(
-            map(model.keeps_its_order, special, special.values())
-        ):
+            path, field, signals = self.cache.target(name)
+            if field:
+                fields.setdefault(path, []).append((field, value))
+            for signal in signals:
+                self.values[signal] = value
+        built = {}
+        for path, changes in fields.items():
+            old = model.nodes[path].block
+            built[path] = block = with_fields(old, changes, path)
+            if same_structure(block, old):
+                block = self.cache.specialized(path, block)
+                if not model.loops or model.keeps_its_order(path, block):
+                    self.changed[path] = block
+        if len(self.changed) < len(built):
             diagram = model.diagram.copy()
-            diagram._blocks.update(changed)
-            aliases, model, special = model.aliases, model_of(diagram), {}
-            model.aliases = aliases
-        self.model = model
-        self.cache = ModelCache.of(model)
-        self.changed = special
+            diagram._blocks.update(built)
+            self.model, self.changed = model_of(diagram), {}
+            self.model.aliases = model.aliases
+            self.cache = ModelCache.of(self.model)
 
     @cached_property
     def blocks(self) -> Mapping[str, Block]:
@@ -152,7 +168,7 @@ class RunConfig:
 
     def memory(self, clock: Clock, scratch: int) -> Vector:
         """The memory at t = 0: the layout, `scratch` slots for the compiled engine, the delays."""
-        memory = np.zeros(self.memory_size(clock, scratch))
+        memory = aligned_zeros(self.memory_size(clock, scratch))
         self.write_defaults(memory, clock)
         self.write_delays(memory, clock, scratch)
         self.write(memory, initial=True)
@@ -283,12 +299,6 @@ def check_choices(solver: str, engine: str, seed: Any) -> None:
             raise DiagramError(f"there is no {kind} {name!r}. {suggest(name, known)}")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise DiagramError(f"seed must be a whole number, 0 or more, not {seed!r}.")
-
-
-def _specialized(model: Model, path: str, block: Block) -> Block:
-    if type(block).specialize is Block.specialize:
-        return block
-    return block.specialize({n: model.types[f"{path}.{n}"] for n in model.nodes[path].inputs})
 
 
 def _listed(times: Iterable[float]) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from functools import cached_property
 from typing import Any
@@ -17,6 +16,14 @@ from loopwright.compose.runtime.events import crossings_of
 
 # The time now, the middle of the sub-step, the step's size, and that size as a ratio.
 T, T_MID, DT, NUMERATOR, DENOMINATOR = range(5)
+# Long vectors start at a multiple of this many slots, so that loops over them split no cache line.
+ALIGNMENT, MIN_ALIGNED = 8, 24
+
+
+def aligned_zeros(count: int) -> np.ndarray:
+    spare = np.zeros(count + ALIGNMENT)
+    start = -spare.ctypes.data // 8 % ALIGNMENT
+    return spare[start : start + count]
 
 
 class Layout:
@@ -25,7 +32,7 @@ class Layout:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.equations = equations = Equations(model)
-        self.size = DENOMINATOR + 1
+        self.size = ALIGNMENT
         self.slots: dict[str, tuple[int, Shape]] = {"t": (T, ()), "t_mid": (T_MID, ())}
         nodes = model.nodes
         self.periods = {p: node.period for p, node in nodes.items() if node.period is not None}
@@ -66,8 +73,11 @@ class Layout:
                 fields.setdefault((type(block), name), []).append(
                     (f"{path}:{name}", np.shape(value))
                 )
-        for name, shape in itertools.chain(*fields.values()):
-            self._reserve(name, shape)
+        for group in fields.values():
+            if sum(math.prod(shape) for _, shape in group) >= MIN_ALIGNED:
+                self.size += -self.size % ALIGNMENT
+            for name, shape in group:
+                self._reserve(name, shape)
 
     @cached_property
     def in_rates(self) -> set[str]:

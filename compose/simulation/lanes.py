@@ -10,6 +10,7 @@ import numpy as np
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig, Timetable
+from loopwright.compose.runtime.layout import aligned_zeros
 from loopwright.compose.runtime.noise import NoiseStreams
 from loopwright.compose.runtime.tableaux import Vector
 
@@ -41,7 +42,7 @@ class Lanes:
         self.program, self._first, self._clock = program, first, clock
         self.configs: dict[int, RunConfig] = {}
         timetables, size = self._admit([case for case, _ in cases])
-        self.whole = _aligned(size * (1 + mirrored), program.lanes)
+        self.whole = aligned_zeros(size * (1 + mirrored) * program.lanes).reshape(-1, program.lanes)
         self.memory = self.whole[size * mirrored :]
         self._fill()
         if not self.configs:
@@ -80,7 +81,11 @@ class Lanes:
         size = cache.layout.size + program.scratch
         for lane, case in enumerate(cases):
             try:
-                config = case if isinstance(case, RunConfig) else RunConfig(first.model, case)
+                config = (
+                    case
+                    if isinstance(case, RunConfig)
+                    else RunConfig(first.model, case, checked=False)
+                )
                 if config.model is not first.model or (
                     methods.frozen and not methods.fits(config.blocks)
                 ):
@@ -128,10 +133,3 @@ class Lanes:
             self.memory[self.program.cursor, lane] = places[id(timetable)]
         checks = np.unique(np.concatenate([timetable.checks for timetable in distinct]))
         return Timetable(np.concatenate([timetable.jumps for timetable in distinct]), checks)
-
-
-def _aligned(slots: int, lanes: int) -> np.ndarray:
-    """Memory for all lanes, with no vector across two cache lines."""
-    spare = np.zeros(slots * lanes + 8)
-    start = -spare.ctypes.data % 64 // 8
-    return spare[start : start + slots * lanes].reshape(slots, lanes)

@@ -33,6 +33,7 @@ class Renderer:
         self._hints: dict[int, int] = {}
         self._exits: set[str] = set()
         self._cold = False
+        self._loaded: dict[int, str] = {}
         for name in module.reachable():
             self._function = name
             linkage = "" if name in module.entries else "internal "
@@ -110,6 +111,12 @@ class Renderer:
         sums = (
             operation == "multiply_add" and operands[2] == place and graph.nodes[place][0] == "load"
         )
+        if len(loop.body) == 1 and stores and not loop.carries:
+            # LLVM cannot see that these stay the same, and would not use vectors.
+            places = {place for place, _ in stores}
+            leaves = graph.needed(ir.roots_of(graph, stores))
+            fixed = [n for n in leaves if graph.nodes[n][0] == "load" and n not in places]
+            self._loaded = dict(zip(fixed, self._values(fixed), strict=True))
         # A sum of products gets a register, and leave to add in any order.
         total = a.variable(a.real, a.load(self._address(place))) if sums else ""
         with a.count(self._index(loop.stop), self._index(loop.start)) as counter:
@@ -120,6 +127,7 @@ class Renderer:
             else:
                 self._block(loop.body)
         del self._locals[loop.counter]
+        self._loaded = {}
         if sums:
             a.store(a.load(total), self._address(place))
 
@@ -177,7 +185,7 @@ class Renderer:
 
     def _values(self, roots: list[int]) -> list[str]:
         graph = self._graph
-        values: dict[int, Any] = {}
+        values: dict[int, Any] = dict(self._loaded)
 
         def value(index: int) -> Any:
             # Leaves are loaded where they are first used, which keeps registers free.
