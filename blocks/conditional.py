@@ -176,7 +176,7 @@ class _Crossing(Block):
     y = Output(())
 
     @property
-    def guard_direction(self) -> int:  # type: ignore[override]
+    def guard_direction(self) -> int:
         return 0 if self.edge == "either" else -1
 
     def output(self, u: Signal) -> Signal:
@@ -220,12 +220,12 @@ class _Sample(_Hold):
     # An edge is never a resting contact, and this keeps the engine from trying it as one.
     exclusive_events: ClassVar[bool] = True
 
-    edge: str
+    edge: str = "rising"
 
     last = SampledState("initial", like="u")
 
     @property
-    def guard_direction(self) -> int:  # type: ignore[override]
+    def guard_direction(self) -> int:
         return 0 if self.edge == "either" else -1
 
     def output(self, last: Signal) -> Signal:

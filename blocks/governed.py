@@ -158,15 +158,15 @@ class Enabled(Governed):
         return self._reset if self._restarts else self._if_any("reset", self._reset)
 
     @property
-    def guard_direction(self) -> Any:  # type: ignore[override]
+    def guard_direction(self) -> Any:
         return self._with_restart(self._inner.guard_direction, -1)
 
     @property
-    def event_labels(self) -> Any:  # type: ignore[override]
+    def event_labels(self) -> Any:
         return self._with_restart(self._inner.event_labels, None)
 
     @property
-    def exclusive_events(self) -> bool:  # type: ignore[override]
+    def exclusive_events(self) -> bool:
         return self._inner.exclusive_events or not self._has("guard")
 
     def _with_restart(self, own: Any, added: Any) -> Any:
@@ -235,7 +235,7 @@ class Triggered(Governed):
         return None
 
     @property
-    def guard_direction(self) -> int:  # type: ignore[override]
+    def guard_direction(self) -> int:
         return 0 if self._rule.option else -1
 
     def guard(self, trigger: Signal) -> Signal:
@@ -284,7 +284,7 @@ def _guard_size(block: Any, inputs: Mapping[str, SignalType]) -> int:
     declared, arguments = block.declare(), []
     for name in block.reads("guard"):
         item = declared.get(name)
-        like = name if name in inputs else getattr(item, "source", getattr(item, "like", None))
+        like: Any = name if name in inputs else getattr(item, "source", getattr(item, "like", None))
         start = field_value(block, getattr(item, "initial", 0.5))
         arguments.append(start + np.zeros(inputs[like].shape if like in inputs else ()))
     try:

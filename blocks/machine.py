@@ -149,7 +149,7 @@ class StateMachine(Block):
         return tuple(edges)
 
     @property
-    def event_labels(self) -> tuple[str, ...]:  # type: ignore[override]
+    def event_labels(self) -> tuple[str, ...]:
         return tuple(f"{self.states[a]} -> {self.states[b]}" for a, b, _ in self.edges)
 
     def declare(self) -> dict[str, Any]:

@@ -27,6 +27,15 @@ class Saturation(_Shaping):
     ----------
     lower, upper : float or array or None
         The limits.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import Clock
+    >>> from loopwright.compose import Diagram, simulate
+    >>> d = Diagram()
+    >>> _, limit = d.series({"t": Clock(), "limit": Saturation(None, 1.5)})
+    >>> simulate(d, 2.0, 1.0)[limit.y]
+    array([0. , 1. , 1.5])
     """
 
     lower: Numbers

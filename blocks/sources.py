@@ -65,6 +65,14 @@ class Step(Typed):
         The two values.
     unit, labels : optional
         The unit of `y`, and a name for each of its elements.
+
+    Examples
+    --------
+    >>> from loopwright.compose import Diagram, simulate
+    >>> d = Diagram()
+    >>> step = d.add("step", Step(1.0, after=5.0))
+    >>> simulate(d, 2.0, 1.0)[step.y]
+    array([0., 5., 5.])
     """
 
     time: Numbers

@@ -10,7 +10,7 @@ import os
 from collections.abc import Mapping, Sequence
 from html import escape
 from importlib.resources import files
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 MAX_SIGNALS = 24
 MAX_LINES = 16
+MAX_EVENTS = 40
 MAX_OPENED_BLOCKS = 60
 MAX_UNBROKEN = 24
 ZOOM_HINT = "Drag across a plot to zoom, double-click to zoom out, click a name to hide its line."
@@ -135,6 +136,12 @@ class Report:
             )
         if len(names) > MAX_SIGNALS:
             self.text(f"{len(names) - MAX_SIGNALS} more signals were recorded, but not plotted.")
+        if events := result.events[:MAX_EVENTS]:
+            rows: Any = {
+                str(n): {"t (s)": t, "event": text} for n, (t, text) in enumerate(events, 1)
+            }
+            cut = f", the first {MAX_EVENTS} of {len(result.events)}"
+            self.table("Events" + cut * (len(result.events) > MAX_EVENTS), rows)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         with atomic_path(path) as scratch:

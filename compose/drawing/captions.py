@@ -76,6 +76,8 @@ def _law(block: Any) -> list[str]:
         return [f"{block.operator} {number(block.threshold)}".strip()]
     if is_a(block, "Logic"):
         return [block.operator]
+    if is_a(block, "SetPointSchedule"):
+        return [name, "command generator", "and feedforward"]
     if is_a(block, "Stop"):
         return [name, f"when {block.when}"]
     if is_a(block, "StateMachine"):

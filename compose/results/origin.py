@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -37,23 +38,29 @@ class Origin:
         model = self.model
         times = {path: _first_jumps(block, t_end) for path, block in self.blocks.items()}
         sources = {path for path in times if times[path]}
-        held, direct = set[str](), set[str]()
+        held = {
+            f"{path}.{name}"
+            for path, node in model.nodes.items()
+            for name in (*node.sampled, *node.randoms, *node.inputs, "dt", "t_mid")
+            if f"{path}.{name}" not in model.drivers
+        }
+        direct = set[str]()
+        pending, readers = [], defaultdict(list)
         for path, node in model.nodes.items():
-            steady = [*node.sampled, *node.randoms, "dt", "t_mid"]
-            steady += [name for name in node.inputs if f"{path}.{name}" not in model.drivers]
-            held |= {f"{path}.{name}" for name in steady}
-        calls = [(node, call) for node in model.nodes.values() for call in node.output_calls]
-        while True:
+            for call in node.output_calls:
+                reads = [model.drivers.get(n, n) for n in (f"{path}.{r}" for r in call.reads)]
+                pending.append((node, reads, [f"{path}.{name}" for name in call.gives]))
+                for name in reads:
+                    readers[name].append(pending[-1])
+        while pending:
+            node, reads, gives = pending.pop()
             known = len(held) + len(direct)
-            for node, call in calls:
-                reads = [model.drivers.get(n, n) for n in (f"{node.path}.{r}" for r in call.reads)]
-                gives = [f"{node.path}.{name}" for name in call.gives]
-                if node.period is not None or held.issuperset(reads):
-                    held.update(gives)
-                if node.path in sources or not direct.isdisjoint(reads):
-                    direct.update(gives)
-            if len(held) + len(direct) == known:
-                break
+            if node.period is not None or held.issuperset(reads):
+                held.update(gives)
+            if node.path in sources or not direct.isdisjoint(reads):
+                direct.update(gives)
+            if len(held) + len(direct) > known:
+                pending += [reader for name in gives for reader in readers[name]]
         for names in (held, direct):
             names |= {n for n, end in (model.drivers | model.aliases).items() if end in names}
         jumps = tuple(sorted({time for own in times.values() for time in own})[:MAX_JUMPS])

@@ -23,13 +23,19 @@ from loopwright.compose import Diagram, DiagramError, linearize, simulate, simul
 SIGNS = {">": "gt", ">=": "ge", "<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
 
 
-@pytest.mark.parametrize("sign", SIGNS)
 @pytest.mark.parametrize("period", [None, 0.1])
-def test_a_comparison_is_that_of_numpy(drive, sign, period):
+def test_a_comparison_is_that_of_numpy(engine, period):
     values = np.array([0.0, 1.0, 2.0])
-    right = getattr(operator, SIGNS[sign])(values, 1)
-    assert_array_equal(drive(Compare(sign, 1, period=period), u=values)["b.y"][-1], right)
-    assert_array_equal(drive(Compare(sign, period=period), u1=values, u2=1)["b.y"][0], right)
+    d = Diagram()
+    u, one = d.add("u", Constant(values)), d.add("one", Constant(1.0))
+    for sign, name in SIGNS.items():
+        d.series(u, {name: Compare(sign, 1, period=period)})
+        d.series(u, {f"{name}2": Compare(sign, period=period)})
+        d.connect(one, f"{name}2")
+    result = simulate(d, 0.2, 0.1, engine=engine)
+    for name in SIGNS.values():
+        right = np.tile(getattr(operator, name)(values, 1), (2, 3, 1))
+        assert_array_equal([result[name], result[f"{name}2"]], right)
 
 
 def test_the_time_above_a_level_is_exact(engine):

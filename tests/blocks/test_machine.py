@@ -72,6 +72,7 @@ def test_a_strict_comparison_waits_on_its_edge(drive):
         assert drive(StateMachine(["a", "b"], [("a", "b", text)]), u=0)["b.state"][-1] == state
 
 
+@pytest.mark.parametrize("engine", ["compiled", pytest.param("python", marks=pytest.mark.slow)])
 def test_an_endless_cascade_is_an_error(drive):
     with pytest.raises(SimulationError, match="events"):
         drive(StateMachine(["a", "b"], [("a", "b", "u"), ("b", "a", "u")]), u=Constant(1.0))

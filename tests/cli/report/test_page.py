@@ -42,6 +42,7 @@ def report_file(tmp_path_factory):
     report.diagram(d)
     result = simulate(d, 10, 0.01, engine="python")
     result.warnings = [NAME, NAME]
+    result.events = [(0.25, NAME)]
     report.signals(result)
     report.picture(NAME, Figure(figsize=(1, 1)))
     report.plot("gaps", {"a": ([0, 5, 10], [1, np.nan, 1])}, steps=True)
@@ -85,6 +86,10 @@ def test_it_shows_verdicts_and_what_is_needed_to_repeat_it(page):
 def test_a_warning_stands_once_under_the_title_and_a_picture_loads(page):
     assert texts(page, "h1 + .warning") == texts(page, ".warning") == [NAME]
     assert find(page, "img")[0].get_property("naturalWidth") == 110
+
+
+def test_events_are_listed(page):
+    assert texts(page, "td")[-2:] == ["0.25", NAME]
 
 
 def test_dragging_zooms_the_plots_that_share_an_axis(page):
