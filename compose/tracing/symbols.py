@@ -189,7 +189,7 @@ class SymbolArray(np.ndarray):
         """The traced code sees the type that this stands for, and NumPy the one that it has."""
         return np.dtype(kind_of(self) if SHADOW_MARK in sys._getframe(1).f_globals else object)
 
-    def astype(self, dtype: Any, *args: Any, copy: Any = True, **options: Any) -> Any:  # type: ignore[override]
+    def astype(self, dtype: Any, *args: Any, copy: Any = True, **options: Any) -> Any:
         return wrap(FUNCTIONS[np.array](self, dtype, copy=copy or None))
 
     def fill(self, value: Any) -> None:
