@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any, NoReturn
@@ -34,6 +35,9 @@ def numbers(block: Block, *names: str) -> None:
     """Each field holds finite numbers, and all combine element by element."""
     for name in names:
         value = getattr(block, name)
+        # A batch builds a block for each member, so plain numbers are kept away from NumPy.
+        if type(value) is float and math.isfinite(value):
+            continue
         if not is_parameter(value) or not np.size(value) or not np.isfinite(value).all():
             refuse(block, f"{name} takes finite numbers, not {value!r}.")
     _combine(block, names)
@@ -50,7 +54,8 @@ def positive(block: Block, *names: str, or_zero: bool = False) -> None:
     for name in names:
         numbers(block, name)
         value = getattr(block, name)
-        if np.any(value < 0 if or_zero else value <= 0):
+        wrong = value < 0 if or_zero else value <= 0
+        if wrong is not False and np.any(wrong):
             refuse(block, f"{name} must be {'0 or more' if or_zero else 'positive'}, not {value}.")
 
 
@@ -150,6 +155,8 @@ def initial_state(block: Block, size: int) -> None:
 
 
 def _combine(block: Block, names: Collection[str]) -> None:
+    if len(names) < 2 or all(type(getattr(block, name)) is float for name in names):
+        return
     shapes = {name: np.shape(getattr(block, name)) for name in names}
     try:
         np.broadcast_shapes(*shapes.values())
