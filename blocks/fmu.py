@@ -56,6 +56,7 @@ class FMU(Block):
     sees_first_input: bool = field(init=False, default=False, repr=False)
 
     runs_code: ClassVar[bool] = True
+    ends_run: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.period(self)
@@ -193,12 +194,16 @@ class FMU(Block):
         inputs = self.variables["u"]
         if not instance.initialised:
             instance.initialise(inputs if self.sees_first_input else [], u)
-        elif instance.ended:
-            raise RuntimeError(f"the unit ended at t = {t - self.period:g}. Stop the run there")
         elif t > 0:
             instance.write(inputs, held)
             instance.step(t - self.period, self.period)
         return instance.read(self.variables["y"])
+
+    def require(self, instance: Instance) -> Signal:
+        return not instance.ended
+
+    def violation(self) -> str:
+        return "the unit asked to end"
 
     def update(self, t: Signal, instance: Instance, u: Signal) -> Signal:
         inputs, outputs = self.variables["u"], self.variables["y"]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks.mpc.prediction import Prediction
-from loopwright.blocks.mpc.scaling import NO_BOUND, Scales, cost_scale
+from loopwright.blocks.mpc.scaling import Scales, is_bounded, survey
 from loopwright.blocks.mpc.symbolic import interruptible, to_casadi
 from loopwright.compose.errors import LoopwrightError, import_extra
 
@@ -19,14 +19,15 @@ Bounds = tuple[np.ndarray, np.ndarray]
 # would circle it for ever. So a feasible point whose cost has stopped changing is a solution too.
 SETTLED = {
     "acceptable_iter": 5,
-    "acceptable_obj_change_tol": 1e-4,
+    "acceptable_obj_change_tol": 3e-5,
     "acceptable_constr_viol_tol": 1e-3,
     "acceptable_compl_inf_tol": 1e-3,
     "acceptable_tol": 1.0,
 }
-# An input that ends this far from its assumed size is solved for again, at its real size.
+# If the inputs or the cost end this far from their assumed sizes, the solve is done again.
 MAX_MISJUDGED = 1e3
 MAX_PASSES = 6
+FAR_AWAY = 1e4
 CAUSES = {
     "Invalid_Number_Detected": "; look for an infinite slope, as of sqrt(h) at 0, and write "
     "sqrt(h + 1e-9)",
@@ -98,7 +99,7 @@ class Optimiser:
             "g": ca.vec((steps[:n, :] - after) / scales[m:, :]),
         }
         x, p, f = (self._problem[name] for name in "xpf")
-        self._cost = ca.Function("cost", [x, p], [f, ca.gradient(f, x)])
+        self._gradient = ca.Function("gradient", [x, p], [ca.gradient(f, x)])
         self._slopes = self._step.factory(
             "slopes", self._step.name_in(), ["jac:o0:i1", "jac:o0:i2"]
         )
@@ -115,7 +116,7 @@ class Optimiser:
         previous, self._previous = self._previous, None
         lower, upper = self._inputs
         middle = np.clip(0.0, lower, upper)
-        bounded = np.maximum(-lower, upper) < NO_BOUND
+        bounded = is_bounded(lower, upper)
         middle[bounded] = (lower[bounded] + upper[bounded]) / 2
         constant = np.tile(middle, (self._horizon, 1))
         starts = [(constant, True), (constant, False)]
@@ -156,23 +157,38 @@ class Optimiser:
         A, B = [matrix.full()[:-1] for matrix in self._slopes(t, x0, u[0], known)]
         scales = Scales(A, B, horizon)
         seen = [x0, self._step(t, x0, u[0], known).full()[:-1, 0], prediction.reference(known)]
+        seen.append(np.clip(x0, *self._states))
         sizes = scales.of_inputs(self._inputs, u, seen)
-        plan = self._solve_scaled(
-            hessian, u, x, times, x0, known, sizes, scales.of_states(sizes, seen)
-        )
+        columns = np.hstack([u, x])
+
+        def scale_for(sizes: np.ndarray, *more: np.ndarray) -> np.ndarray:
+            return np.append(sizes, scales.of_states(sizes, [*seen, *more]))
+
+        # The cost may know of a goal that is far beyond the present states.
+        free = ~is_bounded(*self._inputs)
+        for zoom in (1.0, 1e9, 1e18) if free.any() else ():
+            zoomed = np.where(free, zoom * sizes, sizes)
+            if distance := self._survey(columns, t, x0, known, scale_for(zoomed))[1]:
+                sizes = np.where(free, np.maximum(distance * zoomed, sizes), sizes)
+                break
+        scale = scale_for(sizes)
+        gain = self._survey(columns, t, x0, known, scale)[0]
+        plan = self._solve_scaled(hessian, columns, times, x0, known, scale, gain)
         for _ in range(MAX_PASSES - 1):
             u, x = plan.u.reshape(horizon, -1), plan.x[1:].reshape(horizon, -1)
-            shares = abs(u).max(axis=0) / sizes
-            least = 1 / MAX_MISJUDGED if self._converged(hessian) else 0.05
-            if least < shares.max() < MAX_MISJUDGED or shares.max() == 0:
-                break
+            columns, shares = np.hstack([u, x]), abs(u).max(axis=0) / sizes
             # Inputs that are only rounding, as at rest, are no measure of anything.
-            if np.all(scales.reach @ (shares * sizes) <= 1e-7 * np.abs(seen).max(axis=0)):
+            resting = np.all(scales.reach @ (shares * sizes) <= 1e-7 * np.abs(seen).max(axis=0))
+            fitting = 1 / MAX_MISJUDGED < shares.max() < MAX_MISJUDGED
+            left = self._survey(columns, t, x0, known, scale)[0]
+            if (resting or fitting) and left > gain / MAX_MISJUDGED:
                 break
-            sizes = sizes * np.maximum(shares, 1e-6 * shares.max())
+            if not resting:
+                sizes = sizes * np.maximum(shares, 1e-6 * shares.max())
+                scale = scale_for(sizes, *x)
+            gain = self._survey(columns, t, x0, known, scale)[0]
             try:
-                of_states = scales.of_states(sizes, [*seen, *x])
-                plan = self._solve_scaled(hessian, u, x, times, x0, known, sizes, of_states)
+                plan = self._solve_scaled(hessian, columns, times, x0, known, scale, gain)
             except PlanningError:
                 break
         self._previous = plan.u.reshape(horizon, -1)
@@ -182,29 +198,31 @@ class Optimiser:
     def _solve_scaled(
         self,
         hessian: str,
-        u: np.ndarray,
-        x: np.ndarray,
+        columns: np.ndarray,
         times: np.ndarray,
         x0: np.ndarray,
         known: np.ndarray,
-        *sizes: np.ndarray,
+        scale: np.ndarray,
+        gain: float,
     ) -> Plan:
-        prediction, horizon, scale = self._prediction, self._horizon, np.concatenate(sizes)
+        """Solve from these inputs and states, in units of `scale` and with the cost over `gain`."""
+        prediction, horizon = self._prediction, self._horizon
         lower, upper = (
             np.tile(np.concatenate(ends) / scale, horizon)
             for ends in zip(self._inputs, self._states, strict=True)
         )
-        guess = (np.hstack([u, x]) / scale).ravel()
-        given = np.concatenate([times[:1], x0, scale, known])
-
-        def cost(columns: np.ndarray) -> list[np.ndarray]:
-            return [part.full().ravel() for part in self._cost(columns, np.append(given, 1.0))]
-
-        size = cost_scale(cost, guess)
+        guess = (columns / scale).ravel()
+        given = np.concatenate([times[:1], x0, scale, known, [1 / gain]])
         solver = self._solver(hessian)
-        solution = solver(
-            x0=guess, p=np.append(given, 1 / size), lbx=lower, ubx=upper, lbg=0, ubg=0
+        # A bound that is far away slows IPOPT so much that it seems to have settled.
+        near = (
+            np.where(lower < guess - FAR_AWAY, -np.inf, lower),
+            np.where(upper > guess + FAR_AWAY, np.inf, upper),
         )
+        for low, high in (near, (lower, upper)):
+            solution = solver(x0=guess, p=given, lbx=low, ubx=high, lbg=0, ubg=0)
+            if np.all(abs(solution["x"].full().ravel() - guess) < FAR_AWAY):
+                break
         status = solver.stats()
         if not status["success"]:
             why = status["return_status"]
@@ -214,13 +232,15 @@ class Optimiser:
             times,
             np.vstack([x0, x]).reshape(-1, *prediction.state.shape),
             np.clip(u, *self._inputs).reshape(-1, *prediction.control.shape),
-            float(solution["f"]) * size,
+            float(solution["f"]) * gain,
             status["iter_count"],
         )
 
-    def _converged(self, hessian: str) -> bool:
-        """Whether the last solve met the full tolerance, and did not only settle."""
-        return bool(self._solver(hessian).stats()["return_status"] == "Solve_Succeeded")
+    def _survey(
+        self, columns: np.ndarray, t: float, x0: np.ndarray, known: np.ndarray, scale: np.ndarray
+    ) -> tuple[float, float]:
+        given = np.concatenate([[t], x0, scale, known, [1.0]])
+        return survey(lambda at: self._gradient(at, given).full(), (columns / scale).ravel())
 
     def _rollout(
         self, times: np.ndarray, x: np.ndarray, inputs: np.ndarray, known: np.ndarray

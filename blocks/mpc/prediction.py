@@ -13,6 +13,7 @@ from loopwright.compose.analysis.dynamics import Dynamics
 from loopwright.compose.analysis.packing import Packing
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.errors import suggest
+from loopwright.compose.model.equations import BoundLoop
 from loopwright.compose.tracing.symbols import Untraceable
 from loopwright.compose.tracing.traced import Traced, trace
 
@@ -48,6 +49,11 @@ class Prediction:
         for path in paths:
             if probe.model.nodes[path].opaque:
                 raise probe.refuse(f"{path} cannot be traced. Use a model with equations.")
+        for step, _ in probe.steps(paths):
+            if isinstance(step, BoundLoop) and step.tears:
+                raise probe.refuse(
+                    f"it has the algebraic loop {step.ports}. Write its solution in one block."
+                )
         self._dynamics = dynamics = Dynamics(probe, paths, [control, *measured], None)
         if not dynamics.states.size:
             raise probe.refuse("it has no state.")

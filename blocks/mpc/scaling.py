@@ -33,7 +33,7 @@ class Scales:
         with np.errstate(all="ignore"):
             needed = np.where(self.reach > 0, _largest(states)[:, None] / self.reach, 0.0)
         free = np.maximum(needed.max(axis=0), abs(guess).max(axis=0))
-        sizes = np.where(np.maximum(-lower, upper) < NO_BOUND, upper / 2 - lower / 2, free)
+        sizes = np.where(is_bounded(lower, upper), upper / 2 - lower / 2, free)
         return np.where(sizes > 0, sizes, np.where(free > 0, free, 1.0))
 
     def of_states(self, inputs: np.ndarray, states: Sequence[np.ndarray]) -> np.ndarray:
@@ -42,14 +42,21 @@ class Scales:
         return np.where(sizes > 0, sizes, 1.0)
 
 
-def cost_scale(cost: Callable[[np.ndarray], Sequence[np.ndarray]], guess: np.ndarray) -> float:
-    """About what there is to gain from the guess. `cost` gives a value and a gradient."""
+def is_bounded(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return np.maximum(-lower, upper) < NO_BOUND
+
+
+def survey(cost: Callable[[np.ndarray], np.ndarray], guess: np.ndarray) -> tuple[float, float]:
+    """From the cost's gradient: about what there is to gain, and how far away that is."""
     step = 1e-3 * (1 + 0.5 * np.sin(np.arange(guess.size) ** 2))
-    value, gradient = cost(guess)
-    slope = np.nansum(abs(gradient))
-    curvature = 1e3 * np.nansum(abs(cost(guess + step)[1] - gradient))
-    gain = slope if slope >= curvature else max(slope**2 / curvature, 1e-7 * curvature)
-    return next((float(size) / 10 for size in (gain, abs(value[0])) if 0 < size < np.inf), 1.0)
+    here, ahead, further, behind, before = (cost(guess + k * step) for k in (0, 1, 2, -1, -2))
+    slope = float(np.nansum(abs(here)))
+    # A kink, which is often at the guess itself, is no curvature, but a slope on each side.
+    bends = np.minimum(abs(further - ahead), abs(behind - before))
+    kinks = float(np.nansum(np.maximum(abs(further - before) - 5 * bends, 0)))
+    curvature = 1e3 * float(np.nansum(bends))
+    gain = max(kinks, slope if slope >= curvature else max(slope**2 / curvature, 1e-7 * curvature))
+    return gain if 0 < gain < np.inf else 1.0, slope / curvature if curvature else 0.0
 
 
 def _largest(states: Sequence[np.ndarray]) -> np.ndarray:

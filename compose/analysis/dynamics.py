@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
-from loopwright.compose.analysis.probe import Probe
+from loopwright.compose.analysis.probe import Probe, UnsolvedLoopError
 from loopwright.compose.model.equations import Values
 
 
@@ -40,7 +41,7 @@ class Dynamics:
         self.states = probe.packing(continuous + sampled)
         self.inputs = probe.packing(inputs)
         self.x0 = self.states.pack(probe.equations.initial())
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), contextlib.suppress(UnsolvedLoopError):
             self.signals(0.0, self.x0, np.full(self.inputs.size, 0.5))
 
     def signals(self, t: Any, x: Any, u: Any, t_mid: Any = None) -> Values:

@@ -13,10 +13,16 @@ from loopwright.compose.analysis.packing import Packing
 from loopwright.compose.analysis.slopes import Method
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, suggest
-from loopwright.compose.model.equations import BoundCall, Equations, Values
+from loopwright.compose.model.equations import BoundCall, BoundLoop, Equations, Step, Values
 from loopwright.compose.model.flat import exposed_inputs
-from loopwright.compose.model.node import field_value
+from loopwright.compose.model.node import DELAYED, field_value
+from loopwright.compose.runtime.faults import BlockFault
+from loopwright.compose.runtime.loops import solve_loop
 from loopwright.compose.tracing.symbols import as_value
+
+
+class UnsolvedLoopError(DiagramError):
+    """An algebraic loop has no solution at some point."""
 
 
 class Probe:
@@ -206,10 +212,43 @@ class Probe:
                 shape = model.types[f"{path}.{name}"].shape
                 values[f"{path}.{name}"] = np.full(shape, value, dtype=float)[()]
         values |= {port: as_value(value) for port, value in given.items()}
-        for bound in self.calls("output", paths):
-            for target, value in self._invoke(bound, values).items():
+        for step, members in self.steps(paths):
+            if isinstance(step, BoundLoop):
+                found = self._solve(step, members, values)
+            else:
+                found = self._invoke(step, values)
+            for target, value in found.items():
                 values.setdefault(target, value)
         return values
+
+    def steps(self, paths: Iterable[str]) -> Iterator[tuple[Step, list[BoundCall]]]:
+        """The output calls and the loops of these blocks in order, each with its calls of them."""
+        paths = set(paths)
+        for step in self.equations.steps:
+            calls = step.members if isinstance(step, BoundLoop) else [step]
+            if own := [b for b in calls if b.call.path in paths and b.call.method != DELAYED]:
+                yield step, own
+
+    def _solve(self, loop: BoundLoop, members: list[BoundCall], values: Values) -> Values:
+        """The outputs of these members of a loop. A port that has a value already cuts it."""
+
+        def known(name: str) -> Any:
+            kind = self.model.types.get(name)
+            return values[name] if name in values else np.zeros(kind.shape if kind else ())[()]
+
+        def invoke(bound: BoundCall, arguments: list[Any]) -> list[Any]:
+            if bound not in members:
+                return [known(target) for target in bound.targets]
+            found = self._invoke(bound, values | dict(zip(bound.sources, arguments, strict=True)))
+            return [values.get(target, value) for target, value in found.items()]
+
+        given = {source: known(source) for source in loop.sources}
+        try:
+            solved = solve_loop(loop, given, invoke, np.zeros(loop.size))
+        except BlockFault as fault:
+            raise UnsolvedLoopError(f"cannot {self.action}: {fault.args[1]}.") from None
+        own = {target for bound in members for target in bound.targets}
+        return {n: value for n, value in zip(loop.targets, solved, strict=True) if n in own}
 
     def apply(self, method: str, paths: list[str], values: Values) -> Values:
         """What `derivative`, `update` or `constrain` gives for these blocks, by state."""

@@ -217,4 +217,11 @@ def _periods(route: Route, dt: float | None) -> dict[str, float]:
 def _dead_time(route: Route, name: str, values: Values) -> float:
     path, _, local = name.rpartition(".")
     node = route.probe.model.nodes[path]
-    return float(field_value(node.block, node.delays[local].time))
+    time = node.delays[local].time
+    if not any(call.reads for call in node.delay_calls if call.gives == (local,)):
+        return float(field_value(node.block, time))
+    # What is delayed does not move at rest, so a change of the time has no effect of first order.
+    lag = np.ravel(route.probe.read(values, f"{path}.{time}"))
+    if not (np.all(lag == lag[0]) and 0 < lag[0] < np.inf):
+        raise route.probe.refuse(f"the dead time {path}.{time} is {lag}, not one positive time.")
+    return float(lag[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Collection, Iterable, Mapping
@@ -11,7 +12,7 @@ import numpy as np
 
 from loopwright.compose.analysis.probe import Probe, own_names
 from loopwright.compose.analysis.slopes import Doubt
-from loopwright.compose.model.equations import BoundCall, Values
+from loopwright.compose.model.equations import BoundCall, BoundLoop, Values
 
 
 class Doubts:
@@ -64,9 +65,12 @@ class Tangents:
         self._added = added
         self._opened = opened if isinstance(opened, Mapping) else dict.fromkeys(opened, True)
         self._computed = dict(held or {})
-        for bound in probe.calls("output", self._paths):
-            if not all(target in self._computed for target in bound.targets):
-                self._computed |= self._chain(bound)
+        for step, calls in probe.steps(self._paths):
+            calls = [bound for bound in calls if bound.targets[0] not in self._computed]
+            if calls and isinstance(step, BoundLoop):
+                self._close(step, calls)
+            elif calls:
+                self._computed |= self._chain(calls[0])
 
     def arriving(self, port: str) -> np.ndarray:
         drivers = self._probe.model.drivers
@@ -98,6 +102,28 @@ class Tangents:
 
     def stack(self, rows: Iterable[np.ndarray]) -> np.ndarray:
         return np.vstack([np.zeros((0, self._width)), *rows])
+
+    def _close(self, loop: BoundLoop, calls: list[BoundCall]) -> None:
+        """The outputs of a loop change with what drives it, and with themselves."""
+        outputs = self._probe.packing(target for bound in calls for target in bound.targets)
+        inside = copy.copy(self)
+        inside._width, inside._added = outputs.size, {}
+        inside._computed = outputs.selectors(0, outputs.size)
+        driven, coupling = (
+            part.stack(rows for bound in calls for rows in part._chain(bound).values())
+            for part in (self, inside)
+        )
+        try:
+            solved = np.linalg.solve(np.eye(outputs.size) - coupling, driven)
+        except np.linalg.LinAlgError:
+            raise self._probe.refuse(
+                f"the algebraic loop {loop.ports} has a gain of 1 here, so it has no slope."
+            ) from None
+        # Rounding must not make up a path where there is none.
+        reached, links = driven != 0, coupling != 0
+        while ((wider := reached | (links @ reached)) != reached).any():
+            reached = wider
+        self._computed |= {name: (solved * reached)[at] for name, at in outputs.slices.items()}
 
     def _chain(self, bound: BoundCall) -> dict[str, np.ndarray]:
         inner = self.stack(map(self.at, own_names(bound)))

@@ -258,8 +258,9 @@ def test_a_whole_number_never_wraps_round(rig, store, value):
         store({"level": 2.5})
 
 
-def test_a_unit_runs_to_its_own_end(drive, store):
-    result = drive(store({"end": 0.3, "u": 1}, []), 0.3, traced=False)
+@pytest.mark.parametrize("t_end", [0.3, 1.0])
+def test_a_unit_runs_to_its_own_end(drive, store, t_end):
+    result = drive(store({"end": 0.3, "u": 1}, []), t_end, traced=False)
     assert_allclose(result["b.y"], [1, 2, 3, 4])
 
 

@@ -185,3 +185,13 @@ def test_ctrl_c_inside_the_solver_stops_the_plan():
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, before)
+
+
+def test_a_state_of_only_rounding_does_not_hide_a_far_goal():
+    plan = MPC(Integrator(1e-15), lambda x, u: (x - 1) ** 2 + np.sinh(u) ** 2, 50, 0.2).plan()
+    assert plan.x[-1] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_cost_with_kinks_is_minimised():
+    mpc = MPC(Integrator(1.0), lambda x, u: abs(x) + 0.1 * abs(u), 10, 0.2, lower=-1, upper=1)
+    assert_allclose(mpc.plan().x, np.maximum(1 - 0.2 * np.arange(11), 0), atol=0.02)

@@ -23,8 +23,7 @@ from loopwright.blocks import (
     UnitDelay,
     ZeroOrderHold,
 )
-from loopwright.compose import Diagram, DiagramError, simulate, trim
-from loopwright.compose.analysis.margins import margins
+from loopwright.compose import Diagram, DiagramError, margins, simulate, trim
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 s = control.tf("s")
