@@ -23,7 +23,7 @@ RANGES = {"power": (0.5, 8.0), "entry_fall": (1.0, 16.0), "border_fall": (1.0, 1
 # A gate whose harm the runs do not show is not shut for nothing.
 RANGES |= {"hindrance": (0.02, 3.0)}
 # The model is trained on days that differ this much, since no run has the fit's own capacity.
-DAYS = UncertainDays(demand=0.05, timing=0.0, capacity=0.1, start=0.0)
+DAYS = UncertainDays(demand=0.05, timing=0.0, capacity=0.05, start=0.0)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
+from loopwright.compose.tuning.tune import tune
 from loopwright.systems.traffic.controllers import training
 from loopwright.systems.traffic.controllers.actor import TrainedPolicy
 from loopwright.systems.traffic.controllers.design import Controller, Design
@@ -14,14 +16,37 @@ from loopwright.systems.traffic.simulators.identification.logs import Logs, log_
 from loopwright.systems.traffic.simulators.identification.runs import Runner
 
 LOGGED_RUNS = 12
+ADAM_STEPS, DESCENT_STEPS, DESCENT_DAYS = 150, 25, 64
+MAX_WEIGHT = 8.0
 
 
 def train_on_model(
     model: Scenario, logs: Logs, seed: int, progress: Callable[[float], object] | bool = False
 ) -> TrainedPolicy:
-    """A linear policy: a hidden layer would learn the faults of so rough a model."""
+    """A linear policy: a hidden layer would learn the faults of so rough a model.
+
+    Near a gridlock Adam's slopes are noisy, and it stops at gains that are too low. Descent on
+    fixed days finishes the work.
+    """
     critical = [logs.busiest(region) for region in range(logs.network.size)]
-    return training.train_actor(model, seed=seed, hidden=0, critical=critical, progress=progress)
+    rough = training.train_actor(
+        model, seed=seed, hidden=0, critical=critical, steps=ADAM_STEPS, progress=False
+    )
+    report = tune(
+        model.diagram(rough.controller(model)),
+        training.COST,
+        {training.WEIGHTS: (-MAX_WEIGHT, MAX_WEIGHT)},
+        t_end=model.t_end,
+        dt=model.dt,
+        seed=seed,
+        method="descent",
+        steps=DESCENT_STEPS,
+        cases=DESCENT_DAYS,
+        progress=progress,
+    )
+    if report.interrupted:
+        raise KeyboardInterrupt
+    return TrainedPolicy(replace(rough.actor, weights=report.params[training.WEIGHTS]), report)
 
 
 def trained_from_runs(design: Design) -> Controller:
