@@ -26,6 +26,7 @@ STEP, TICK, PART = map(Index.of, ("step", "tick", "part"))
 PROPAGATING = ("add", "subtract", "multiply", "negative", "dot")
 # Past this many terms, an exact Jacobian takes longer to compile than differences take to run.
 MAX_JACOBIAN_TERMS = 300_000
+MAX_FUSED_NODES = 1000
 
 
 class Kernels:
@@ -113,6 +114,22 @@ class Kernels:
 
     def find_rates(self) -> None:
         self._between_ticks("derivative", self.rates)
+
+    def can_fuse_rates(self) -> bool:
+        """Whether `rates_at` can stand for `find_rates`, and is worth a copy in each stage."""
+        graph, x = self._b.graph, self._layout.x
+        needed = graph.needed(term.node for term in self._rate_terms)
+        spans = (graph.slots_of(index) for index in needed if graph.nodes[index][0] == "span")
+        return (
+            len(needed) <= MAX_FUSED_NODES
+            and not any(lowered.before for lowered in self._steps_of("derivative"))
+            and all(min(slots[0], slots[-1]) >= x.stop for slots in spans)
+        )
+
+    def rates_at(self, point: Terms) -> Terms:
+        swaps = {state.node: other.node for state, other in zip(self.x, point, strict=True)}
+        nodes = ir.substituted(self._b.graph, [term.node for term in self._rate_terms], swaps)
+        return [Term(self._b.graph, node) for node in nodes]
 
     def find_guards(self) -> None:
         self._between_ticks("guard", self.guards)

@@ -8,6 +8,7 @@ from typing import Any
 
 from loopwright.compose.compiler.activity import Activity
 from loopwright.compose.compiler.adjoint import Adjoint
+from loopwright.compose.compiler.fission import split_at_slow_functions
 from loopwright.compose.compiler.hoisting import Steadiness, hoist
 from loopwright.compose.compiler.llvm.machine import machine_code
 from loopwright.compose.compiler.llvm.renderer import Renderer
@@ -30,6 +31,8 @@ class Program:
     def __init__(self, lowering: Lowering, step: Step) -> None:
         module, b = step.module, step.b
         hoist(module, Steadiness(module), "prepare")
+        if module.lanes > 1:
+            split_at_slow_functions(module)
         roll(module)
         renderer = Renderer(module)
         self.entries = machine_code(renderer.text, tuple(module.entries)).entries

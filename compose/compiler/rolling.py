@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -26,8 +26,9 @@ LOOP_COST = 20
 MAX_FUSED = 8
 # An evenly spaced run is worth its own loop from this length; others go through index tables.
 MIN_RUN = 24
-MIN_LOOP = 4
+MIN_LOOP, VECTOR = 5, 4
 MIN_LOOPED_DOT = 12
+ARITHMETIC = ("add", "subtract", "multiply", "negative")
 ROW, COLUMN = "row", "column"
 ARRAYS = ("array", "span", "table")
 
@@ -76,9 +77,10 @@ class _Roller:
         if size < min(MIN_RUN, MAX_UNROLLED):
             return [statement]
         plan = _Plan(self._module, statement.stores, needed)
-        if size <= MAX_UNROLLED and size < MIN_RUN * plan.groups:
+        if size <= MAX_UNROLLED and plan.rows_in_all < MIN_RUN * plan.groups:
             return [statement]
-        return self.in_parts([s for shape, rows in plan.rows() for s in self._loops(shape, rows)])
+        loops = [loop for shape, rows in plan.rows() for loop in self._loops(shape, rows)]
+        return self.in_parts(_side_by_side(loops) if plan.independent else loops)
 
     def in_parts(self, body: list[Statement]) -> list[Statement]:
         """The same statements, as calls of short functions if they are long."""
@@ -179,6 +181,9 @@ class _Plan:
             self._groups.setdefault((depth, shape), []).append(index)
         copied = any(value not in self._kept for _, value in stores)
         self.groups = len(self._groups) + copied
+        self.rows_in_all = len(self._kept) + sum(value not in self._kept for _, value in stores)
+        # Whether the rows may run in any order, which is known once they have been made.
+        self.independent = max(depths.values(), default=1) == 1
 
     def _cut_points(self, needed: list[int]) -> set[int]:
         """The nodes that get a place in memory."""
@@ -193,9 +198,17 @@ class _Plan:
             if graph.nodes[index][0] == "array" or self._is_long_dot(index):
                 kept.update(operands)
                 kept.add(index)
-            elif uses[index] > 1 or sizes[index] >= MAX_FUSED:
+            elif sizes[index] >= MAX_FUSED or (
+                uses[index] > 1 and not self._is_cheap(index, uses, sizes)
+            ):
                 kept.add(index)
         return {index for index in kept if index in sizes}
+
+    def _is_cheap(self, index: int, uses: Mapping[int, int], sizes: Mapping[int, int]) -> bool:
+        """Whether working a node out twice costs less than storing it."""
+        graph = self._graph
+        kinds = [graph.nodes[node][0] for node in (index, *graph.operands(index)) if node in sizes]
+        return uses[index] == 2 and sizes[index] <= 2 and all(kind in ARITHMETIC for kind in kinds)
 
     def _is_long_dot(self, index: int) -> bool:
         node = self._graph.nodes[index]
@@ -253,6 +266,10 @@ class _Plan:
                 yield (place, shape), [offset, *[self._entry(n)[1] for n in self._leaves[member]]]
         late = [(place, value) for place, value in self._stores if direct.get(value) != place]
         targets = {place for place, _ in self._stores}
+        self.independent &= all(
+            value not in self._kept and value not in targets for _, value in late
+        )
+        self.independent &= not self._read.intersection(place for place, _ in late)
         early = list(dict.fromkeys(value for _, value in late if value in targets))
         first = module.reserve("work", len(early))
         spare = {value: graph.node("load", first + i) for i, value in enumerate(early)}
@@ -266,6 +283,7 @@ class _Plan:
         for index, leaves in self._leaves.items():
             for leaf in leaves:
                 readers.setdefault(leaf, set()).add(index)
+        self._read = set(readers)
         for _, value in self._stores:
             readers.setdefault(value, set()).add(-1)
         spans = {
@@ -275,6 +293,7 @@ class _Plan:
             if graph.nodes[n][0] == "span"
         }
         ranges = [graph.slots_of(span) for span in spans]
+        self.independent &= not spans
         return {
             value: place
             for place, value in self._stores
@@ -334,13 +353,28 @@ def _index(entries: np.ndarray) -> Index:
     return index
 
 
+def _side_by_side(statements: list[Statement]) -> list[Statement]:
+    """Independent statements, with loops of one length as one, so that they share their loads."""
+    merged: list[Statement] = []
+    by_length: dict[Index, list[tuple[int, int]]] = {}
+    for statement in statements:
+        match statement:
+            case ir.For(body=[ir.Assign(stores)], carries=False) if statement.stop in by_length:
+                by_length[statement.stop] += stores
+                continue
+            case ir.For(body=[ir.Assign(stores)], carries=False):
+                by_length[statement.stop] = stores
+        merged.append(statement)
+    return merged
+
+
 def _width(rows: list[Row]) -> int:
     """The length of an inner loop, if the rows are evenly spaced in it and in an outer one."""
     if len(rows) < 2 * MIN_RUN:
         return 0
     table = np.array(rows)
     bends = np.flatnonzero(np.diff(table, 2, axis=0).any(axis=1)) + 2
-    if not bends.size or bends[0] < MIN_LOOP or len(rows) % bends[0]:
+    if not bends.size or bends[0] < VECTOR or len(rows) % bends[0]:
         return 0
     grid = table.reshape(-1, bends[0], table.shape[1])
     return int(bends[0]) if (grid - grid[:, :1] == grid[0] - grid[0, 0]).all() else 0
@@ -354,6 +388,8 @@ def _runs(rows: list[Row]) -> list[list[Row]]:
     runs, start, taken = [], 0, 0
     for stop in [*bends.tolist(), len(rows)]:
         if stop - start >= MIN_RUN:
+            # A loop that stores to whole vectors needs no scalar ends.
+            start += -rows[start][0] % VECTOR if rows[start + 1][0] == rows[start][0] + 1 else 0
             runs += [rows[taken:start], rows[start:stop]]
             start = taken = stop
         else:

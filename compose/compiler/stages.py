@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from loopwright.compose.compiler import ir
-from loopwright.compose.compiler.builder import IRBuilder
+from loopwright.compose.compiler.builder import IRBuilder, Terms
 from loopwright.compose.compiler.kernels import Kernels
 from loopwright.compose.compiler.newton import Newton
 from loopwright.compose.runtime.layout import T
@@ -35,44 +35,47 @@ class Stages:
 
     def _advance(self) -> None:
         if self._kernels.x:
-            self._b.set((self.start, self._kernels.x))
             self._implicit() if self.tableau.implicit else self._explicit()
         self._b.set((self.t, self.stop))
 
     def _explicit(self) -> None:
-        """A stage's slope is used at once, or added to a running sum for a later row."""
-        b, f, tableau = self._b, self._b.f, self.tableau
-        x, rates, h = self._kernels.x, self._kernels.rates, self.stop - self.now
-        rows = [*tableau.a[1:], tableau.b]
-        sums: dict[int, list[Term]] = {}
-        for stage, row in enumerate(rows):
-            base = sums.get(stage, self.start)
-            b.set(
-                (
-                    x,
-                    [
-                        f.multiply_add(h * row[stage], k, y)
-                        for k, y in zip(rates, base, strict=True)
-                    ],
-                )
-            )
-            for later in range(stage + 1, len(rows)):
-                if weight := rows[later][stage]:
-                    base = sums.get(later, self.start)
-                    if later not in sums:
-                        sums[later] = b.vector("sum", len(x))
-                    b.set(
+        """A stage's slope is used at once, and added to a running sum for each later row."""
+        b, f, tableau, kernels = self._b, self._b.f, self.tableau, self._kernels
+        x, h, rows = kernels.x, self.stop - self.now, [*tableau.a[1:], tableau.b]
+        weights = {weight: b.variable("weight") for row in rows for weight in row if weight}
+        b.set(*((slot, h * weight) for weight, slot in weights.items()))
+        # Fused, the stages between take turns at two other places, and their rates are never stored.
+        fused = not self._slopes and b.module.lanes == 1 and kernels.can_fuse_rates()
+        points = [b.vector("point", len(x)) for _ in range(2)] if fused else [x, x]
+        rates, sums = kernels.rates, dict[int, Terms]()
+        for stage in range(len(rows)):
+            start = self.start if stage else x
+            stores = [] if stage else [(self.start, x)]
+            for later in range(stage, len(rows)):
+                if (weight := rows[later][stage]) or later == stage:
+                    base, reach = sums.get(later, start), weights.get(weight, 0.0)
+                    if later == stage:
+                        place = x if stage + 1 == len(rows) else points[stage % 2]
+                    else:
+                        place = sums[later] = sums.get(later) or b.vector("sum", len(x))
+                    stores.append(
                         (
-                            sums[later],
-                            [
-                                f.multiply_add(h * weight, k, y)
-                                for k, y in zip(rates, base, strict=True)
-                            ],
+                            place,
+                            [f.multiply_add(reach, k, y) for k, y in zip(rates, base, strict=True)],
                         )
                     )
+            if fused:
+                b.set(*stores)
+            else:
+                # One by one, with the states last, so that none needs a spare copy.
+                for store in sorted(stores, key=lambda store: store[0] is x):
+                    b.set(store)
             if stage + 1 < len(rows):
                 b.set((self.t, self.now + h * tableau.c[stage + 1]))
-                self._kernels.find_rates()
+                if fused:
+                    rates = kernels.rates_at(points[stage % 2])
+                else:
+                    kernels.find_rates()
 
     def _implicit(self) -> None:
         b, f, tableau, kernels = self._b, self._b.f, self.tableau, self._kernels
@@ -87,6 +90,7 @@ class Stages:
         slopes = slopes and [(i, j, weight * slope) for i, j, slope in slopes]
         newton = Newton(b, "stage", x, kernels.find_rates, image, slopes, slides=True)
         changes: list[list[Term]] = []
+        b.set((self.start, x))
         for share, (*row, diagonal) in zip(tableau.c, tableau.a, strict=True):
             earlier = [b.dot(zip(row, [c[i] for c in changes], strict=True)) for i in range(len(x))]
             b.set(

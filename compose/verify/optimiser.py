@@ -127,7 +127,9 @@ class Optimiser:
             point = self.points[parent]
             if random.random() < DIFFERENTIAL_SHARE and len(pool) > 2:
                 first, second = self.points[random.choice(pool, 2, replace=False)]
-                points.append(self._space.legal(point + random.uniform(0.2, 0.9) * (first - second)))
+                points.append(
+                    self._space.legal(point + random.uniform(0.2, 0.9) * (first - second))
+                )
             else:
                 points.append(self._space.vary(point, Move(radius, until), random))
         reseeded = random.random(len(parents)) < NEW_SEED_SHARE

@@ -101,6 +101,8 @@ class Assembly:
     def offset(self, base: Integer, index: Integer, stride: Integer = 1) -> Integer:
         if isinstance(base, int) and isinstance(index, int) and isinstance(stride, int):
             return base + index * stride
+        if isinstance(index, int) and isinstance(stride, int):
+            index, stride = index * stride, 1
         scaled = index if stride == 1 else self.let(f"mul nsw i64 {index}, {stride}")
         return scaled if base == 0 else self.let(f"add nsw i64 {base}, {scaled}")
 

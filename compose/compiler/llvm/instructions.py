@@ -16,7 +16,7 @@ MAX_COUNTED = 8
 
 @dataclass(frozen=True)
 class Array:
-    """Entries `stride` apart from `address`. If `shared`, all lanes have the same ones.
+    """Entries `stride` doubles apart from `address`. If `shared`, all lanes have the same ones.
 
     `hint` is the address at which a search remembers its last answer.
     """
@@ -115,7 +115,7 @@ class Instructions(Assembly):
     def write(self, array: Array, index: str, value: str) -> None:
         first, same = self._agreement(index)
         with self.when(same):
-            self.store(value, self.address(array.address, first))
+            self.store(value, self._in_lane(array, first, 0))
         if self.lanes > 1:
             with self.when(self.let(f"xor i1 {same}, true")), self.by_lane(index, value) as each:
                 lane, (own, item), _ = each
@@ -132,10 +132,11 @@ class Instructions(Assembly):
                 counts.append(self.arithmetic("fadd", counts.pop(0), counts.pop(0)))
             return counts[0]
         name = search_function(self, relation)
-        stride = array.stride * (1 if array.shared else self.lanes)
         with self.by_lane(x) as (lane, (own,), found):
             start, hint = self._in_lane(array, 0, lane), self.address(array.hint, lane, "i64")
-            arguments = f"ptr {start}, i64 {stride}, i64 {array.length}, double {own}, ptr {hint}"
+            arguments = (
+                f"ptr {start}, i64 {array.stride}, i64 {array.length}, double {own}, ptr {hint}"
+            )
             found.append(
                 self.let(f"sitofp i64 {self.let(f'call i64 {name}({arguments})')} to double")
             )
@@ -153,11 +154,9 @@ class Instructions(Assembly):
         return self._whole(first), self.let(f"xor i1 {differ}, true")
 
     def _entry_at(self, array: Array, index: Integer) -> str:
-        index = self.offset(0, index, array.stride)
-        if array.shared:
-            return self.splat(self.load(self.address(array.address, index, "double"), "double"))
-        return self.load(self.address(array.address, index))
+        address = self._in_lane(array, index, 0)
+        return self.splat(self.load(address, "double")) if array.shared else self.load(address)
 
     def _in_lane(self, array: Array, index: Integer, lane: Integer) -> str:
-        lane, lanes = (0, 1) if array.shared else (lane, self.lanes)
-        return self.address(array.address, self.offset(lane, index, array.stride * lanes), "double")
+        place = self.offset(0 if array.shared else lane, index, array.stride)
+        return self.address(array.address, place, "double")

@@ -53,6 +53,13 @@ def machine_code(assembly: str, entries: tuple[str, ...]) -> MachineCode:
     return MachineCode(assembly, entries)
 
 
+@functools.cache
+def vector_width() -> int:
+    """The doubles in a vector register, or in two if it is narrow."""
+    features = llvm.get_host_cpu_features()
+    return 8 if features.get("avx512f") else 4
+
+
 def _target_machine() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()

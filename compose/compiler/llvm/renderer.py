@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from loopwright.compose.compiler import ir
+from loopwright.compose.compiler.fission import SLOW
 from loopwright.compose.compiler.ir import Index, Module, Statement
 from loopwright.compose.compiler.llvm.assembly import Integer
 from loopwright.compose.compiler.llvm.instructions import Array, Instructions
+from loopwright.compose.compiler.llvm.machine import vector_width
 from loopwright.compose.tracing.operations import TABLE
 
 # What a call-back returns when it succeeds. An interrupted one returns something else.
 CALLBACK_OK = 0x5AFE
 PYTHON = "python"
+# An assignment with fewer nodes is written out for each vector of lanes, and not looped over them.
+MIN_LOOPED = 16
 
 
 class Renderer:
@@ -28,7 +36,8 @@ class Renderer:
     def __init__(self, module: Module) -> None:
         self.counters: dict[str, int] = {}
         self._module, self._graph = module, module.graph
-        self._a = a = Instructions(module.lanes)
+        self._a = a = Instructions(min(module.lanes, vector_width()))
+        self._lane: Integer = 0
         self._locals: dict[str, str] = {}
         self._hints: dict[int, int] = {}
         self._exits: set[str] = set()
@@ -51,7 +60,8 @@ class Renderer:
         for statement in body:
             match statement:
                 case ir.Assign(stores):
-                    self._assign(stores)
+                    for _ in self._vectors(self._size(stores)):
+                        self._assign(stores)
                 case ir.Set(target, value):
                     a.store(self._index(value), self._integer_at(target), "i64")
                 case ir.If(condition, inner):
@@ -61,8 +71,12 @@ class Renderer:
                     with a.forever() as done:
                         a.break_unless(self._holds(condition), done)
                         self._block(inner)
+                case ir.For(body=[ir.Assign(stores)]):
+                    for _ in self._vectors(math.inf):
+                        self._simple_for(statement, stores)
                 case ir.For():
-                    self._for(statement)
+                    with self._counting(statement):
+                        self._block(statement.body)
                 case ir.Call(function):
                     self._call(function)
                 case ir.Switch(index, functions):
@@ -103,33 +117,55 @@ class Renderer:
             a.do(f"br label %{after}")
         a.do(f"{after}:")
 
-    def _for(self, loop: ir.For) -> None:
+    def _size(self, stores: list[tuple[int, int]]) -> int:
+        graph = self._graph
+        needed = graph.needed(ir.roots_of(graph, stores)) if self._module.lanes > 1 else ()
+        return sum(MIN_LOOPED if graph.nodes[index][0] in SLOW else 1 for index in needed)
+
+    def _vectors(self, size: float) -> Iterator[None]:
+        """Go through the lanes a vector at a time. All at once, they would not fit in registers."""
+        a, lanes = self._a, self._module.lanes
+        if lanes == a.lanes or size < MIN_LOOPED:
+            for self._lane in range(0, lanes, a.lanes):
+                yield
+        else:
+            with a.count(lanes // a.lanes) as vector:
+                self._lane = a.offset(0, vector, a.lanes)
+                yield
+
+    @contextmanager
+    def _counting(self, loop: ir.For) -> Iterator[None]:
+        with self._a.count(self._index(loop.stop), self._index(loop.start)) as counter:
+            self._locals[loop.counter] = counter
+            yield
+        del self._locals[loop.counter]
+
+    def _simple_for(self, loop: ir.For, stores: list[tuple[int, int]]) -> None:
         a, graph = self._a, self._graph
-        stores = loop.body[0].stores if isinstance(loop.body[0], ir.Assign) else []
-        place, value = stores[0] if len(stores) == len(loop.body) == 1 else (0, 0)
-        operation, *operands = graph.nodes[value]
-        sums = (
-            operation == "multiply_add" and operands[2] == place and graph.nodes[place][0] == "load"
-        )
-        if len(loop.body) == 1 and stores and not loop.carries:
+        if not loop.carries:
             # LLVM cannot see that these stay the same, and would not use vectors.
             places = {place for place, _ in stores}
             leaves = graph.needed(ir.roots_of(graph, stores))
             fixed = [n for n in leaves if graph.nodes[n][0] == "load" and n not in places]
             self._loaded = dict(zip(fixed, self._values(fixed), strict=True))
-        # A sum of products gets a register, and leave to add in any order.
-        total = a.variable(a.real, a.load(self._address(place))) if sums else ""
-        with a.count(self._index(loop.stop), self._index(loop.start)) as counter:
-            self._locals[loop.counter] = counter
-            if sums:
+        (place, value), *others = stores
+        operation, *operands = graph.nodes[value]
+        if (
+            others
+            or operation != "multiply_add"
+            or operands[2] != place
+            or graph.nodes[place][0] != "load"
+        ):
+            with self._counting(loop):
+                self._assign(stores)
+        else:
+            # A sum of products gets a register, and leave to add in any order.
+            total = a.variable(a.real, a.load(self._address(place)))
+            with self._counting(loop):
                 product = a.arithmetic("fmul contract", *self._values(operands[:2]))
                 a.store(a.arithmetic("fadd reassoc contract", a.load(total), product), total)
-            else:
-                self._block(loop.body)
-        del self._locals[loop.counter]
-        self._loaded = {}
-        if sums:
             a.store(a.load(total), self._address(place))
+        self._loaded = {}
 
     def _holds(self, condition: ir.Condition) -> str:
         a = self._a
@@ -138,7 +174,8 @@ class Renderer:
         if isinstance(condition, ir.Multiple):
             rest = a.let(f"urem i64 {self._index(condition.index)}, {condition.period}")
             return a.let(f"icmp eq i64 {rest}, 0")
-        return a.any(a.truth(self._values([condition])[0]))
+        bits = [a.truth(self._values([condition])[0]) for _ in self._vectors(0)]
+        return a.any(functools.reduce(lambda x, y: a.let(f"or {a.bit} {x}, {y}"), bits))
 
     def _counter(self, name: str) -> str:
         return self._a.address("%c", self.counters.setdefault(name, len(self.counters)), "i64")
@@ -169,9 +206,13 @@ class Renderer:
 
     def _address(self, place: int) -> str:
         kind, *rest = self._graph.nodes[place]
-        if kind == "load":
-            return self._a.address("%m", rest[0])
-        return self._a.address(self._pointer(rest[0]), self._index(rest[1]))
+        array, index = (ir.MEMORY, rest[0]) if kind == "load" else (rest[0], self._index(rest[1]))
+        place_in_lanes = self._a.offset(self._lane, index, self._module.lanes)
+        return self._a.address(self._pointer(array), place_in_lanes, "double")
+
+    def _memory(self, first: int, length: int = 0, stride: int = 1) -> Array:
+        start = self._address(self._graph.node("load", first))
+        return Array(start, length, stride * self._module.lanes)
 
     def _assign(self, stores: list[tuple[int, int]]) -> None:
         a, graph = self._a, self._graph
@@ -179,7 +220,7 @@ class Renderer:
         addresses = iter(values[len(stores) :])
         for (place, _), value in zip(stores, values, strict=False):
             if graph.nodes[place][0] == "at":
-                a.write(Array("%m", 0), next(addresses), value)
+                a.write(self._memory(0), next(addresses), value)
             else:
                 a.store(value, self._address(place))
 
@@ -206,7 +247,7 @@ class Renderer:
         if kind == "count":
             return a.splat(a.let(f"sitofp i64 {self._index(rest[0])} to double"))
         if kind == "span":
-            return Array(a.address("%m", rest[0]), rest[1], rest[2])
+            return self._memory(*rest)
         if kind == "table":
             return Array(a.data(graph.tables[rest[0]].tobytes()), graph.length(index), shared=True)
         if kind == "item" and isinstance(rest[0], int):
@@ -219,16 +260,18 @@ class Renderer:
         if operation == "dot":
             return a.dot(operands)
         if operation == "at":
-            return a.read(Array("%m", 0), *operands)
+            return a.read(self._memory(0), *operands)
         if operation == "jump":
             return a.read(Array(self._pointer(ir.JUMPS), 0, shared=True), *operands)
         if operation == "array":
             items = a.variable(f"[{len(operands)} x {a.real}]")
             for place, item in enumerate(operands):
                 a.store(item, a.address(items, place))
-            return Array(items, len(operands))
+            return Array(items, len(operands), a.lanes)
         if operation.startswith("search"):
             if index not in self._hints:
                 self._hints[index] = self._module.reserve("hint", 1)
-            operands[0] = dataclasses.replace(operands[0], hint=a.address("%m", self._hints[index]))
+            operands[0] = dataclasses.replace(
+                operands[0], hint=self._memory(self._hints[index]).address
+            )
         return TABLE[operation].llvm(a, *operands)
