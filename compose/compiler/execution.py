@@ -50,7 +50,7 @@ class Execution:
         self.logs: list[list[tuple[float, int]]] = [[] for _ in range(program.lanes)]
         self.raised: BaseException | None = None
         self._places = program.counters
-        self._counters = (ctypes.c_int64 * len(self._places))()
+        self._counters = program.counter_array()
         self._address = memory.ctypes.data
         self._arrays: dict[str, Any] = {}
         self.set(last=clock.steps, substeps=clock.substeps)

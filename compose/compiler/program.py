@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import threading
 from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
@@ -37,6 +38,7 @@ class Program:
         renderer = Renderer(module)
         self.entries = machine_code(renderer.text, tuple(module.entries)).entries
         self.counters = renderer.counters
+        self.counter_array = ctypes.c_int64 * len(self.counters)
         self.lowering, self.lanes = lowering, module.lanes
         self.scratch = module.size - lowering.layout.size
         # About the operations in a step.

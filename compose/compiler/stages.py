@@ -44,7 +44,7 @@ class Stages:
         x, h, rows = kernels.x, self.stop - self.now, [*tableau.a[1:], tableau.b]
         weights = {weight: b.variable("weight") for row in rows for weight in row if weight}
         b.set(*((slot, h * weight) for weight, slot in weights.items()))
-        # Fused, the stages between take turns at two other places, and their rates are never stored.
+        # Fused, the inner stages take turns at two other places, and their rates are not stored.
         fused = not self._slopes and b.module.lanes == 1 and kernels.can_fuse_rates()
         points = [b.vector("point", len(x)) for _ in range(2)] if fused else [x, x]
         rates, sums = kernels.rates, dict[int, Terms]()

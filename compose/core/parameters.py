@@ -119,13 +119,13 @@ def as_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
         return value
     if type(value) is np.ndarray and _is_frozen(value):
         return value
+    if is_record(value[0] if type(value) is tuple and value else value):
+        return value
     if type(value) is dict and "Mapping" in str(field.type):
         return Parameters(value)
     if _wants_integers(field):
         return value
-    if type(value) is tuple and value and is_record(value[0]):
-        return value
-    if isinstance(value, numbers.Real):
+    if type(value) is not np.ndarray and isinstance(value, numbers.Real):
         return float(value)
     if isinstance(value, list | tuple | range | np.ndarray):
         try:
@@ -188,8 +188,8 @@ def runs_user_code(value: Any) -> bool:
 def _children(value: Any) -> Iterator[tuple[str, Any]]:
     if is_record(value):
         kind: type = type(value)
-        for field in tunable_fields(kind):
-            yield field.name, getattr(value, field.name, None)
+        for name in _tunable_names(kind):
+            yield name, getattr(value, name, None)
     elif type(value) is tuple:
         yield from ((str(i), item) for i, item in enumerate(value) if is_record(item))
     elif type(value) is Parameters:
@@ -351,6 +351,7 @@ def _checked(new: Any, old: Any, name: str) -> Any:
         array = np.array(new, dtype=float)
     except (ValueError, TypeError):
         raise DiagramError(f"{name} takes numbers, not {new!r}.") from None
+    array.flags.writeable = False
     return array if array.ndim else float(array)
 
 

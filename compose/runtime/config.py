@@ -22,6 +22,7 @@ from loopwright.compose.core.parameters import (
 )
 from loopwright.compose.diagram import model_of
 from loopwright.compose.errors import DiagramError, by_name, suggest
+from loopwright.compose.model.equations import Values
 from loopwright.compose.model.flat import Model
 from loopwright.compose.model.node import field_value
 from loopwright.compose.runtime import delays
@@ -60,6 +61,7 @@ class ModelCache:
         self._starting |= {
             path for path, node in model.nodes.items() if node.states or node.sampled
         }
+        self._starts: dict[str, Values] = {}
         self._targets: dict[str, Target] = {}
         self.resourceful = [path for path, node in model.nodes.items() if node.resources]
         self.defaults = np.zeros(self.layout.size)
@@ -107,8 +109,11 @@ class ModelCache:
         for name, value in parameters_of(block, beside=over).items():
             self.layout.write(memory, f"{path}:{name}", value)
         if initial and path in self._starting:
-            for name, value in self.layout.equations.initial_of(path, block).items():
-                self.layout.write(memory, name, value)
+            starts = self.layout.equations.initial_of(path, block)
+            written = self._starts.setdefault(path, starts)
+            for name, value in starts.items():
+                if over is None or value is not written[name]:
+                    self.layout.write(memory, name, value)
 
 
 class RunConfig:

@@ -102,7 +102,9 @@ class Layout:
 
     def write(self, memory: Any, name: str, value: Any) -> None:
         start, shape = self.slots[name]
-        if shape:
+        if len(shape) == 1:
+            memory[start : start + shape[0]] = value
+        elif shape:
             self.read(memory, name)[...] = value
         else:
             memory[start] = value

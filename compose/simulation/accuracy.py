@@ -321,9 +321,14 @@ def is_doubtful(run: Run) -> bool:
 def _is_suspect(run: Run) -> bool:
     if not run.watches:
         return False
+    watch = run.memory[run.layout.watch]
     with np.errstate(all="ignore"):
-        overflowed = run.failed and not (abs(run.memory[run.layout.x]) < 1e100).all()
-        return bool(overflowed or suspect(run.memory[run.layout.watch]))
+        if run.failed:
+            return bool(suspect(watch) or not (abs(run.memory[run.layout.x]) < 1e100).all())
+        # Nearly every run passes this shorter test.
+        size = len(watch) // 5
+        plain = (watch[:size] / SUSPECT <= watch[4 * size :] - watch[3 * size : 4 * size]).all()
+        return not plain and bool(suspect(watch))
 
 
 def blamed(error: SimulationError, texts: list[str]) -> None:
