@@ -42,8 +42,8 @@ def unwatched(d: Diagram) -> Callable[[], object]:
     """A run of a copy whose list of steps to check is emptied."""
     copy = d.copy()
     run(copy)()
-    checks = copy._model.cache.last_timetable[1].checks
-    checks[:] = watch.NEVER
+    for timetable in copy._model.cache.timetables.values():
+        timetable.checks[:] = watch.NEVER
     return run(copy)
 
 
@@ -64,7 +64,9 @@ def main() -> None:
     at_most("A function with `if` and `math`, over its NumPy twin", ratio(*twins), 1.5)
     at_most("The implicit solver, over RK4", ratio(run(plain(), "implicit"), base), 30)
     # The same relay, with a band that the signal crosses and with one that it does not.
-    busy, idle = (run(plain(Relay(-band, band, off=-1.0), Sine(frequency=5.0))) for band in (0.1, 9))
+    busy, idle = (
+        run(plain(Relay(-band, band, off=-1.0), Sine(frequency=5.0))) for band in (0.1, 9)
+    )
     cost = np.subtract(*in_turns(busy, idle)) / len(busy().events)
     at_most("One event, in steps of `plain`", cost / step, 200)
     member = in_turns(batch(plain(), MEMBERS, 1))[0] / MEMBERS

@@ -28,6 +28,26 @@ class Integrator(Typed):
     """The integral of its input. At a limit it stops, and so does not wind up.
 
     x' = u,   lower ≤ x ≤ upper,   y = x
+
+    Parameters
+    ----------
+    x0 : float or array
+        The initial state.
+    lower, upper : float or array, optional
+        The limits.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`.
+
+    Examples
+    --------
+    >>> from loopwright.compose import Diagram, simulate
+    >>> from loopwright.blocks import Constant
+    >>> d = Diagram()
+    >>> _, tank = d.series({"flow": Constant(2.0), "tank": Integrator(upper=3.0)})
+    >>> simulate(d, 2.0, 1.0)[tank.y]
+    array([0., 2., 3.])
     """
 
     x0: Numbers = 0.0
@@ -71,6 +91,19 @@ class ResetIntegrator(Integrator):
 
     The time is located inside the step. When `trigger` jumps at an instant, that instant's row
     has the state from before the reset.
+
+    Parameters
+    ----------
+    x0 : float or array
+        The initial state.
+    lower, upper : float or array, optional
+        The limits.
+    threshold : float or array
+        The level at which `trigger` resets it.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`.
     """
 
     _: KW_ONLY
@@ -165,6 +198,30 @@ class ODE(_FromFunctions):
         x' = f(t, x, u),   y = h(t, x, u), or x if there is no h
 
     There is feedthrough only if `h` takes `u`, and no input if neither does.
+
+    Parameters
+    ----------
+    f : callable
+        The rate of the state.
+    x0 : float or array
+        The initial state.
+    h : callable, optional
+        The output.
+    params : mapping, optional
+        Values for the functions' other arguments. They, and numeric defaults such as `k=2.0`,
+        can be set for a run by name, as in `params={"plant.k": 3.0}`.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`.
+
+    Examples
+    --------
+    >>> from loopwright.compose import Diagram, simulate
+    >>> d = Diagram()
+    >>> decay = d.add("decay", ODE(lambda x, k=2.0: -k * x, 1.0))
+    >>> print(simulate(d, 1.0, 0.01, params={"decay.k": 1.0})[decay.y][-1].round(4))
+    0.3679
     """
 
     h: Callable[..., Any] | None = None
@@ -179,6 +236,24 @@ class DifferenceEquation(_FromFunctions):
     """A difference equation. `f` and `h` take any of `t`, `x` and `u`, by those names.
 
     x[k+1] = f(t, x[k], u[k]),   y[k] = h(t, x[k], u[k]), or x[k] if there is no h
+
+    Parameters
+    ----------
+    f : callable
+        The next state.
+    x0 : float or array
+        The initial state.
+    period : float
+        The time between ticks, in seconds.
+    h : callable, optional
+        The output.
+    params : mapping, optional
+        Values for the functions' other arguments. They, and numeric defaults such as `k=2.0`,
+        can be set for a run by name, as in `params={"plant.k": 3.0}`.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`.
     """
 
     period: float
@@ -199,6 +274,13 @@ class Delay(Block):
 
     y(t) = u(t − time)   for t ≥ time
     y(t) = history       before
+
+    Parameters
+    ----------
+    time : float
+        The delay, in seconds.
+    history : float or array
+        The output until the delay has passed.
     """
 
     time: float
@@ -211,6 +293,36 @@ class Delay(Block):
     def __post_init__(self) -> None:
         checks.scalars(self, "time")
         checks.positive(self, "time")
+        checks.numbers(self, "history")
+
+    def output(self, past: Signal) -> Signal:
+        return past
+
+
+class VariableDelay(Block):
+    """A transport delay whose time is the input `time`, from one step up to `longest`.
+
+    y(t) = u(t − time(t)),   or history before t = 0
+
+    Parameters
+    ----------
+    longest : float
+        The most that the input `time` may be, in seconds. A run stops if it is more.
+    history : float or array
+        The output until the delay has passed.
+    """
+
+    longest: float
+    history: Numbers = 0.0
+
+    u = Input()
+    time = Input((), unit="s")
+    y = Output(like="u")
+    past = Delayed("u", "time", "history", longest="longest")
+
+    def __post_init__(self) -> None:
+        checks.scalars(self, "longest")
+        checks.positive(self, "longest")
         checks.numbers(self, "history")
 
     def output(self, past: Signal) -> Signal:
@@ -231,6 +343,11 @@ class ZeroOrderHold(_Sampler):
     """Samples its input and holds it.
 
     y(t) = u(k · period)   for k · period ≤ t < (k + 1) · period
+
+    Parameters
+    ----------
+    period : float
+        The time between ticks, in seconds.
     """
 
     def output(self, u: Signal) -> Signal:
@@ -241,6 +358,13 @@ class UnitDelay(_Sampler):
     """The sample before.
 
     y[k] = u[k−1],   y[0] = x0
+
+    Parameters
+    ----------
+    period : float
+        The time between ticks, in seconds.
+    x0 : float or array
+        The first output.
     """
 
     x0: Numbers = 0.0
@@ -262,6 +386,15 @@ class Derivative(Typed):
     """A backward difference, with no kick at the start.
 
     y[k] = (u[k] − u[k−1]) / period,   y[0] = 0
+
+    Parameters
+    ----------
+    period : float
+        The time between ticks, in seconds.
+    unit : str, optional
+        The unit of `y`.
+    labels : sequence of str, optional
+        A name for each element of `y`.
     """
 
     period: float

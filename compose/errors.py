@@ -17,7 +17,13 @@ class LoopwrightError(Exception):
 
 
 class DiagramError(LoopwrightError, ValueError):
-    """A diagram, block or setting that cannot run. `problems` lists each fault found."""
+    """A diagram, block or setting that cannot run. `problems` lists each fault found.
+
+    Parameters
+    ----------
+    *problems : str
+        One text for each fault.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
@@ -34,7 +40,19 @@ class NotDifferentiable(DiagramError):
 
 
 class SimulationError(LoopwrightError, RuntimeError):
-    """A run that failed in `block` at `time`. `result` holds the rows recorded until then."""
+    """A run that failed in `block` at `time`. `result` holds the rows recorded until then.
+
+    Parameters
+    ----------
+    message : str
+        What went wrong, and the remedy.
+    block : str, optional
+        The path of the block.
+    time : float, optional
+        The instant from which the run could not go on.
+    result : Result, optional
+        The rows until then.
+    """
 
     def __init__(
         self,

@@ -95,7 +95,13 @@ class Block:
         return dict(_class_declarations(kind))
 
     def reads(self, method: str) -> tuple[str, ...]:
-        """The names of the values that a method is called with, in order."""
+        """The names of the values that a method is called with, in order.
+
+        Parameters
+        ----------
+        method : str
+            Such as "output" or "derivative".
+        """
         names: list[str] = []
         for name, variadic in _signature(getattr(type(self), method)):
             if variadic:
@@ -106,11 +112,23 @@ class Block:
         return tuple(names)
 
     def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
-        """The block to run, once the types of its input wires are known."""
+        """The block to run, once the types of its input wires are known.
+
+        Parameters
+        ----------
+        inputs : mapping
+            The `SignalType` of each input.
+        """
         return self
 
     def jumps(self, t_end: float) -> Iterable[float]:
-        """The times at which an output jumps or kinks. The engine splits its steps there."""
+        """The times at which an output jumps or kinks. The engine splits its steps there.
+
+        Parameters
+        ----------
+        t_end : float
+            The end of the run. Later times are ignored.
+        """
         return ()
 
     def violation(self) -> str:

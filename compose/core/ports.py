@@ -18,7 +18,19 @@ Shape: TypeAlias = tuple[int, ...]
 
 @dataclass(frozen=True)
 class SignalType:
-    """The type of a signal in a validated diagram. `None` means not stated."""
+    """The type of a signal in a validated diagram. `None` means not stated.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        Empty for a scalar.
+    unit : str, optional
+        Such as "m/s". Wires must agree in it.
+    labels : sequence of str, optional
+        A name for each element.
+    bounds : (lower, upper), optional
+        The range that checks and searches take it to have. It is not enforced.
+    """
 
     shape: Shape = ()
     unit: str | None = None
@@ -66,7 +78,23 @@ class Declaration:
 
 @dataclass(frozen=True, eq=False)
 class Input(Declaration):
-    """An input port. With no `shape` it takes its wire's; with a `default` it needs no wire."""
+    """An input port. With no `shape` it takes its wire's; with a `default` it needs no wire.
+
+    Parameters
+    ----------
+    shape : int or tuple of int, optional
+        Its shape.
+    default : float or array, optional
+        Its value if no wire drives it.
+    unit : str, optional
+        Such as "m/s". Wires must agree in it.
+    labels : sequence of str, optional
+        A name for each element.
+    bounds : (lower, upper), optional
+        The range that checks and searches take it to have. It is not enforced.
+    like : str, optional
+        The input or state whose shape, unit and labels it takes.
+    """
 
     shape: int | Shape | None = None
     _: KW_ONLY
@@ -75,28 +103,62 @@ class Input(Declaration):
 
 @dataclass(frozen=True, eq=False)
 class Output(Declaration):
-    """An output port. With no `shape` it has that of the value which its method returns."""
+    """An output port. With no `shape` it has that of the value which its method returns.
+
+    Parameters
+    ----------
+    shape : int or tuple of int, optional
+        Its shape.
+    unit, labels, bounds, like
+        As for `Input`.
+    """
 
     shape: int | Shape | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class State(Declaration):
-    """A continuous state. `initial` is a value, or the name of the field that holds it."""
+    """A continuous state.
+
+    Parameters
+    ----------
+    initial : float, array or str
+        Its value at t = 0, or the name of the field that holds it.
+    unit, labels, bounds, like
+        As for `Input`.
+    """
 
     initial: Any = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class SampledState(Declaration):
-    """A state that `update` advances at each tick, or at each step if the block has no period."""
+    """A state that `update` advances at each tick, or at each step if the block has no period.
+
+    Parameters
+    ----------
+    initial : float, array or str
+        Its value at t = 0, or the name of the field that holds it.
+    unit, labels, bounds, like
+        As for `Input`.
+    """
 
     initial: Any = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Random(Declaration):
-    """Numbers drawn once a period: standard normal, or uniform on [0, 1)."""
+    """Numbers drawn once a period: standard normal, or uniform on [0, 1).
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        Its shape.
+    uniform : bool
+        Whether the numbers are uniform.
+    unit, labels, bounds, like
+        As for `Input`.
+    """
 
     shape: int | Shape = ()
     _: KW_ONLY
@@ -119,7 +181,7 @@ class Delayed(Declaration):
     longest : float or str, optional
         If `time` is a signal, the most that it may be. By default the whole run is kept.
     unit, labels, bounds, like
-        As for `Output`. By default they are those of `source`.
+        As for `Input`. By default they are those of `source`.
     """
 
     source: str
@@ -131,7 +193,13 @@ class Delayed(Declaration):
 
 @dataclass(frozen=True, eq=False)
 class Resource(Declaration):
-    """An object that lasts for one run, from the block's context manager `start(seed)`."""
+    """An object that lasts for one run, from the block's context manager `start(seed)`.
+
+    Parameters
+    ----------
+    unit, labels, bounds, like
+        Not used.
+    """
 
 
 def as_shape(shape: int | Sequence[int]) -> Shape:

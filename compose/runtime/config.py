@@ -35,6 +35,7 @@ from loopwright.compose.runtime.watch import check_steps
 from loopwright.compose.support.collector import collector_paused
 from loopwright.compose.support.memory import memory_budget
 
+MAX_TIMETABLES = 4
 ENGINES = ("auto", "compiled", "python")
 
 
@@ -74,7 +75,7 @@ class ModelCache:
         self.defaults[self.layout.watch].reshape(5, -1)[3:] = [[np.inf], [-np.inf]]
         self.delaying = {name.rpartition(".")[0] for name in self.layout.delays}
         self.timing_blocks = self.delaying.union(self.jumping)
-        self.last_timetable: tuple[Any, Timetable] | None = None
+        self.timetables: dict[Any, Timetable] = {}
 
     @staticmethod
     def of(model: Model) -> ModelCache:
@@ -236,8 +237,8 @@ class RunConfig:
         cache = self.cache
         key = clock.steps, clock.dt, clock.substeps
         as_modelled = cache.timing_blocks.isdisjoint(self.changed)
-        if as_modelled and (last := cache.last_timetable) and last[0] == key:
-            return last[1]
+        if as_modelled and (known := cache.timetables.get(key)):
+            return known
         times, smeared = self.jump_times(clock)
         timetable = Timetable(clock.inside_steps(times), check_steps(clock, times))
         for path in smeared:
@@ -253,7 +254,7 @@ class RunConfig:
             and not smeared
             and not any(runs_user_code(self.blocks[p]) for p in cache.jumping)
         ):
-            cache.last_timetable = key, timetable
+            cache.timetables = dict([*cache.timetables.items(), (key, timetable)][-MAX_TIMETABLES:])
         return timetable
 
     def jump_times(self, clock: Clock) -> tuple[Vector, list[str]]:

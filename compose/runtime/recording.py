@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.core.names import split_element
+from loopwright.compose.core.names import Handle, split_element
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.flat import Model
@@ -27,7 +27,13 @@ class Recording:
     ) -> None:
         if not isinstance(every, int | np.integer) or every < 1:
             raise DiagramError(f"every must be a whole number of steps, 1 or more, not {every!r}.")
-        names = (record,) if isinstance(record, str) else None if record is None else tuple(record)
+        names = (
+            (record,)
+            if isinstance(record, str | Handle)
+            else None
+            if record is None
+            else tuple(record)
+        )
         if names not in model.recordings:
             if len(model.recordings) >= MAX_KEPT:
                 model.recordings.clear()
@@ -75,12 +81,21 @@ class TableViews(Mapping[str, Vector]):
         return len(self._columns)
 
 
+def _signals(name: Any, outputs: Sequence[str]) -> list[str]:
+    """A block's handle stands for its outputs."""
+    if not isinstance(name, Handle):
+        return [name]
+    return [output for output in outputs if output.rpartition(".")[0] == name._name] or [name._name]
+
+
 def _columns(
     model: Model, names: Sequence[str] | None
 ) -> tuple[dict[str, SignalType], dict[str, slice], dict[str, slice], int]:
     """The type and columns of each name, the columns of each signal behind them, and the width."""
     types, columns, sources, width = {}, {}, dict[str, slice](), 0
-    for name in [*model.outputs(), *model.aliases] if names is None else names:
+    outputs = [*model.outputs(), *model.aliases]
+    wanted = outputs if names is None else [s for name in names for s in _signals(name, outputs)]
+    for name in wanted:
         name = split_element(name, lambda n: n in model.types or n in model.aliases)[0]
         source = model.source(name)
         kind = model.types.get(name, model.types[source])

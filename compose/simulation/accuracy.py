@@ -121,39 +121,48 @@ class Judge:
         self._span, self._steps, self._failed = high - low, steps + failed, failed
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
-            peak = int(when[np.nanargmax(np.append(worst / (self._span + 1e-300), 0)) % self._size])
-            trouble = (steps + 1, 2) if failed else self._trouble(peak // self._clock.substeps)
+            shares = np.nan_to_num(worst / (self._span + 1e-300))
+            peak, sharp = int(when[shares.argmax()]) // self._clock.substeps, shares.max() > SUSPECT
+            trouble = (steps + 1, 2) if failed else self._trouble(peak, sharp)
             return None if trouble is None else self._with_remedy(*trouble, search or Search())
 
-    def _trouble(self, peak: int) -> tuple[int, int] | None:
+    def _trouble(self, peak: int, sharp: bool) -> tuple[int, int] | None:
         """The step by which the run is far from a finer one, and the parts that show it."""
-        found = self._differs(2, self._steps, extrapolate=True)
+        found = self._differs(2, self._steps, peak + 2 if sharp else 0)
         if found is None and self._tableau.implicit:
             # An L-stable method damps what is too fast for it, at half the step too.
             window = min(peak + 8, self._steps)
             parts = min(256, 20_000 // window)
-            found = self._differs(parts, window, extrapolate=False) if parts > 4 else None
+            found = self._differs(parts, window, window) if parts > 4 else None
             return None if found is None else (found, parts // 4)
         return None if found is None else (found, 2)
 
-    def _differs(self, parts: int, steps: int, extrapolate: bool) -> int | None:
+    def _differs(self, parts: int, steps: int, seen_by: int) -> int | None:
+        """The step by which an error is gross. Past `seen_by`, small ones may end the search."""
         gap, run = Gap(self._size), self._replay(1)
         gain = 1 / (1 - parts**-self._tableau.order)
+        before = last_peak = np.zeros(self._size)
         for coarse, fine, errors in self._side_by_side(run, self._replay(parts), steps):
             gap.add(coarse, fine, errors)
             scale = np.fmax(gap.scale(), self._span)
             shares = gain * gap.error / scale
-            bound = run.memory[self._layout.watch][: self._size]
+            bound = run.memory[self._layout.watch][: self._size].copy()
             if not shares.max() < GROSS:
                 spans = np.array(gap.spans()) + 1e-300
                 spent, alike = (bound / spans[0]).sum(), (spans.max(0) < 2 * spans.min(0)).all()
                 # Small errors that the model itself has magnified, as a chaotic one does.
                 sensitive = alike and spent < 1e-4 * gap.steps and 3 * spent < shares.max()
                 return None if sensitive else gap.steps
-            # The error so far, for all of the bound, would still not be gross.
-            so_far = np.where(self._bound <= SUSPECT * scale, 1.0, bound / self._bound)
-            if extrapolate and (so_far > 0.01).all() and (shares < GROSS * so_far).all():
+            # What this stretch's share of the bound came to, taken for all the bound that is left.
+            # Once an error has levelled off, only its growth counts.
+            left, peak = np.maximum(self._bound - bound, 0.0), gain * errors.max(axis=0)
+            level = (peak > 0.7 * last_peak) & (bound > 0.005 * self._bound) & (gap.steps > 100)
+            growth = np.where(level, np.maximum(peak - last_peak, 0.0), peak)
+            coming = np.fmin(left, left * growth / (bound - before))
+            settled = (peak + 2 * coming < GROSS * scale) & (gain * gap.error < GROSS * gap.scale())
+            if gap.steps > seen_by and settled.all():
                 break
+            before, last_peak = bound, peak
         return None
 
     def _with_remedy(self, trouble: int, least: int, search: Search) -> str | None:
@@ -169,17 +178,20 @@ class Judge:
             work -= 3 * parts * gap.steps
             coarse, fine = gap.spans()
             # A state that only chatters round a switch has no size but the step's.
+            worst = run.memory[self._layout.watch].reshape(5, -1)[1]
             steps_own = (fine < 0.7 * coarse) & (abs(np.log(parts * coarse / self._span)) < 1.7)
+            steps_own &= (worst > SUSPECT * coarse) & (gap.error < 3 * gap.halfway)
             scale = np.where(steps_own, np.inf, gap.scale())
             growing = np.where(gap.error > 1.5 * gap.halfway, self._steps / window, 1.0)
             # Its own steps must be right too, not only those that end on the grid of this run.
-            at_once = run.memory[self._layout.watch].reshape(5, -1)[1] / scale
+            at_once = worst / scale
             allowed = GROSS_AT_ONCE if self._tableau.implicit else SUSPECT
             if (gap.error * growing / scale).max() < WORKS and at_once.max() < allowed:
                 search.first = parts
                 return self._message(parts, window, scale)
         search.most = min(search.most, max(20, search.first))
-        if self._failed:
+        # A model that overflows by itself does so with short steps too.
+        if self._failed and not (tried > 1 and np.isfinite(gap.error).all() and fine.max() < 1e50):
             return None
         state = self._element(int(np.argmax(self._bound / (self._span + 1e-300))))
         return (
@@ -282,7 +294,7 @@ class Judge:
                     run.set(params)
         except LoopwrightError:
             pass  # the rest stays NaN
-        return states
+        return np.asfortranarray(states)  # which is many times faster to reduce by state
 
 
 def _fastest_rate(run: Run) -> float:

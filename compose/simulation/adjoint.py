@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from loopwright.compose.core.parameters import parameters_of
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, NotDifferentiable
 from loopwright.compose.runtime.clock import Clock
@@ -183,10 +184,13 @@ class _Task:
             found = Probe(config, clock, name).sensitivity()
             return Sensitivity(found.value, reshapes=True) if path in frozen else found
 
-        if any(first.owner_of(other) == path for other in varied):
+        by_member = dict.fromkeys(configs, found := of(first))
+        # Where a block only copies the parameter, all members are alike.
+        copied = (
+            len(found.copies) and not len(found.derived) and not _has_derived_fields(first, path)
+        )
+        if not copied and any(first.owner_of(other) == path for other in varied):
             by_member = {member: of(config) for member, config in configs.items()}
-        else:
-            by_member = dict.fromkeys(configs, of(first))
         shape = next(iter(by_member.values())).value.shape
         self.slopes.setdefault(name, np.full((len(self._seeds), *shape), np.nan))
         return by_member
@@ -272,3 +276,11 @@ class _Task:
             noise = 1e-9 * abs(self.values[member]) / step[:, None]
             sides[abs(sides) > 100 * abs(sides[:, ::-1]) + noise] = np.nan
             self.slopes[name][member] = np.nanmean(sides, axis=1).reshape(values[member].shape)
+
+
+def _has_derived_fields(config: RunConfig, path: str) -> bool:
+    block = config.blocks.get(path)
+    if block is None:
+        return False
+    own = {name.partition(".")[0] for name in parameters_of(block)}
+    return any(not block.__dataclass_fields__[name].init for name in own)
