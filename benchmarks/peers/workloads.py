@@ -14,6 +14,8 @@ START = np.array([450.0, 1050.0, 1750.0, 750.0])
 REFERENCE = np.array([1538.9, 1461.1, 1461.1, 1538.9])
 GAIN = 0.001 * np.array([[1.0, 1.0, -1.0, -1.0], [-1.0, -1.0, 1.0, 1.0]])
 DEMAND = 1.6
+# A layer before the gain, for a gradient by many parameters.
+HIDDEN = np.random.default_rng(1).normal(size=(167, 4))
 
 CHAIN_DT, CHAIN_STEPS, LAGS, LAG_RATE = 0.01, 2000, 100, 5.0
 

@@ -129,7 +129,7 @@ class Judge:
     def _trouble(self, peak: int, sharp: bool) -> tuple[int, int] | None:
         """The step by which the run is far from a finer one, and the parts that show it."""
         found = self._differs(2, self._steps, peak + 2 if sharp else 0)
-        if found is None and self._tableau.implicit:
+        if found is None and sharp and self._tableau.implicit:
             # An L-stable method damps what is too fast for it, at half the step too.
             window = min(peak + 8, self._steps)
             parts = min(256, 20_000 // window)
@@ -267,7 +267,7 @@ class Judge:
         first, stop = 0, min(steps, self._clock.steps // self._clock.substeps) + 1
         before = np.zeros((1, self._size))
         while first < stop:
-            last = min(stop, first + min(max(first, 8), max(1, STRETCH_VALUES // self._size)))
+            last = min(stop, first + min(max(first, 8, stop // 256), max(1, STRETCH_VALUES // self._size)))
             if stop - last < (last - first) // 2:
                 last = stop
             states = [self._states(run, first, last) for run in (coarse, fine)]
