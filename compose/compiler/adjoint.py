@@ -3,7 +3,8 @@
 The function `taped` runs as `run` does. It also puts on a tape the values that each assignment's
 slopes need, and on a trail the number of each stretch of straight code that it went through.
 `reverse` walks the trail backwards and takes each stretch's adjoint, so it needs no knowledge of
-solvers, events or ticks. The slope by a slot is at `adjoint_of(slot)`.
+solvers, events or ticks. The slope by a slot lies `offset` before it, and so before
+the memory. Those by the delays' buffers, whose length is not yet known, lie in their mirror image.
 """
 
 from __future__ import annotations
@@ -16,7 +17,8 @@ from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.activity import Activity
 from loopwright.compose.compiler.builder import IRBuilder
 from loopwright.compose.compiler.frame import Status
-from loopwright.compose.compiler.ir import Index, Statement, adjoint_of
+from loopwright.compose.compiler.ir import Index, Statement
+from loopwright.compose.runtime.layout import ALIGNMENT
 from loopwright.compose.tracing.derivatives import cotangents
 from loopwright.compose.tracing.terms import Term
 
@@ -50,6 +52,8 @@ class Adjoint:
         self._functions: dict[str, Stretch] = {}
         self._stretches: list[str] = []
         self._first_scratch = b.module.regions[0][1]
+        self.offset = b.module.size + -b.module.size % ALIGNMENT
+        b.module.size = self.offset
         taped = self._marked(self._module.functions["run"])
         self.size = taped.size + len(self._stretches) + 1
         trail = Index.of(ir.Lookup(ir.TRAIL, MARKS))
@@ -126,18 +130,19 @@ class Adjoint:
                 b.set(pair if to_tape else pair[::-1])
             return body
 
+        with b.collecting() as reverse:
+            ends = statement.writes, statement.reads
+            statement.reverse(*([b.f.load(slot - self.offset) for slot in slots] for slots in ends))
         return Stretch(
-            [*statement.body, *copy(to_tape=True), ir.Set("top", TOP + size)],
-            [ir.Set("top", TOP - size), *copy(to_tape=False), *statement.reverse],
+            [*copy(to_tape=True), ir.Set("top", TOP + size)],
+            [ir.Set("top", TOP - size), *copy(to_tape=False), *reverse],
             size,
         )
 
     def _slope(self, place: int) -> Term:
         f, (kind, where) = self._b.f, self._graph.nodes[place]
         return (
-            f.load(adjoint_of(where))
-            if kind == "load"
-            else f.at(adjoint_of(Term(self._graph, where)))
+            f.load(where - self.offset) if kind == "load" else f.at(-1 - Term(self._graph, where))
         )
 
     def _is_finite(self, index: int) -> bool:
@@ -159,11 +164,19 @@ class Adjoint:
         with b.collecting() as scatter:
             if by_address:
                 pairs = b.vector("scattered", 2 * len(by_address))
-                values = [term.node for pair in by_address for term in pair]
+                places = [
+                    b.f.where(slot < self.offset, slot - self.offset, -1 - slot)
+                    for slot, _ in by_address
+                ]
+                values = [
+                    t.node
+                    for place, (_, more) in zip(places, by_address, strict=True)
+                    for t in (place, more)
+                ]
                 reverse += zip([slot.node for slot in pairs], values, strict=True)
                 with b.each(0, len(by_address)) as index:
                     address, more = (b.item(ir.MEMORY, index * 2 + b.slot_of(s)) for s in pairs[:2])
-                    b.set((b.f.at(adjoint_of(address)), b.f.at(adjoint_of(address)) + more))
+                    b.set((b.f.at(address), b.f.at(address) + more))
         reverse = [(place, value) for place, value in reverse if place != value]
         roots = [node for store in reverse for node in store]
         primal = graph.needed(ir.roots_of(graph, stores))

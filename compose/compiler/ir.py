@@ -105,6 +105,7 @@ class For:
     """`counter` runs from `start` up to `stop`, which is read once. It is local to the body.
 
     Unless it `carries`, no store to an item changes a slot that the body loads by its number.
+    If it is `parallel`, no turn reads or writes what another writes.
     """
 
     counter: str
@@ -112,6 +113,7 @@ class For:
     stop: Index
     body: list[Statement]
     carries: bool = False
+    parallel: bool = False
 
 
 @dataclass
@@ -154,13 +156,13 @@ class Passive:
 
 @dataclass
 class Reversible:
-    """A linear map from the slots `reads` to `writes` that brings its own adjoint.
+    """A linear map from the slots `reads` to `writes`. It computes nothing, as both stand for zero.
 
-    `body` is passive. The slots `kept` go on the tape after it, and are back before `reverse` runs.
+    The slots `kept` go on the tape, and are back before the adjoint runs. `reverse` writes that,
+    from the slopes by the `writes` into those by the `reads`.
     """
 
-    body: list[Statement]
-    reverse: list[Statement]
+    reverse: Callable[[list[Any], list[Any]], None]
     reads: list[int]
     writes: list[int]
     kept: range
@@ -227,7 +229,7 @@ def rewritten(body: list[Statement], change: Callable[[Any], list[Statement]]) -
     """A copy in which `change` has replaced each statement, inner ones first."""
     result = []
     for statement in body:
-        if isinstance(statement, If | While | For | Passive | Reversible):
+        if isinstance(statement, If | While | For | Passive):
             statement = replace(statement, body=rewritten(statement.body, change))
         result += change(statement)
     return result
@@ -250,8 +252,3 @@ def substituted(graph: Graph, roots: list[int], swaps: dict[int, int]) -> list[i
                 index if changed == operands else graph.node(graph.nodes[index][0], *changed)
             )
     return [new[root] for root in roots]
-
-
-def adjoint_of(slot: Any) -> Any:
-    """Slopes lie before the memory, in a mirror image of it."""
-    return -1 - slot

@@ -55,7 +55,8 @@ class Program:
 class AdjointProgram(Program):
     """A program that also has the entries `taped` and `reverse`.
 
-    `result` is the slot of the recorded value, and `step_size` about the tape of one step.
+    `result` is the slot of the recorded value, `step_size` about the tape of one step, and `offset`
+    how far before a slot its slope is.
     """
 
     def __init__(self, lowering: Lowering, step: Step, slots: Mapping[str, Set[int]]) -> None:
@@ -74,7 +75,8 @@ class AdjointProgram(Program):
                     "undefined by construction. Use a smooth form there, or let `tune` search."
                 )
         active = activity.active(set().union(*slots.values()))
-        self.step_size = Adjoint(b, activity, active, Steadiness(module)).size
+        adjoint = Adjoint(b, activity, active, Steadiness(module))
+        self.step_size, self.offset = adjoint.size, adjoint.offset
         self.result = b.slot_of(result)
         super().__init__(lowering, step)
 

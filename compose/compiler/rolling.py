@@ -29,6 +29,7 @@ MIN_RUN = 24
 MIN_LOOP, VECTOR = 5, 4
 MIN_LOOPED_DOT = 12
 ARITHMETIC = ("add", "subtract", "multiply", "negative")
+PLAIN = (*ARITHMETIC, "multiply_add", "constant", "load", "item")
 ROW, COLUMN = "row", "column"
 ARRAYS = ("array", "span", "table")
 
@@ -118,11 +119,18 @@ class _Roller:
                 table = np.array(part).reshape(-1, width or 1, len(part[0]))
                 columns = iter(table.transpose(2, 0, 1))
                 place = self._expression(shape[0], columns)
-                loop: Statement = ir.Assign([(place, self._expression(shape[1], columns))])
+                assign = ir.Assign([(place, self._expression(shape[1], columns))])
+                loop: Statement = assign
                 fixed = table[0, 0, (table == table[0, 0]).all(axis=(0, 1))]
                 carries = bool(part[1:]) and bool(np.isin(fixed, table[..., 0]).any())
                 if width:
-                    loop = ir.For(COLUMN, Index(0), Index(width), [loop], carries)
+                    # It is too short for LLVM to test at run time whether it can use vectors.
+                    read = table[..., (table != table[..., :1]).any(axis=(0, 1))]
+                    parallel = shape[0][0] == "place" and not np.isin(read, table[..., 0]).any()
+                    parallel &= all(
+                        self._graph.nodes[n][0] in PLAIN for n in self._needed(assign.stores)
+                    )
+                    loop = ir.For(COLUMN, Index(0), Index(width), [loop], carries, parallel)
                 yield (
                     ir.For(ROW, Index(0), Index(len(table)), [loop], carries) if part[1:] else loop
                 )
@@ -257,7 +265,9 @@ class _Plan:
                     [(graph.node("load", first + i), n) for i, n in enumerate(items)]
                 )
                 continue
-            if not all(member in direct for member in members):
+            if all(member in direct for member in members):
+                members.sort(key=lambda member: self._entry(direct[member])[1])
+            else:
                 first = module.reserve("work", len(members))
                 direct |= {m: graph.node("load", first + i) for i, m in enumerate(members)}
             shape = _with_spans(shape, spans) if spans else shape
@@ -326,7 +336,7 @@ class _Plan:
             else:
                 source, entry = self._entry(value)
                 by_shape.setdefault((target, source), []).append([offset, entry])
-        return [(shape, row) for shape, rows in by_shape.items() for row in rows]
+        return [(shape, row) for shape, rows in by_shape.items() for row in sorted(rows)]
 
 
 def _with_spans(shape: Any, spans: dict[int, int]) -> Any:

@@ -117,12 +117,11 @@ class Stages:
         gap, stride = b.vector("gap", len(x)), b.vector("stride", len(x))
         b.set((gap, image))
         reads, writes = ([*map(b.slot_of, vector)] for vector in (gap, stride))
-        with b.collecting() as reverse:
-            b.set((system.vector, [b.f.load(ir.adjoint_of(slot)) for slot in writes]))
+
+        def reverse(by_stride: Terms, by_gap: Terms) -> None:
+            b.set((system.vector, by_stride))
             system.solve(transposed=True)
-            b.set(
-                ([b.f.load(ir.adjoint_of(slot)) for slot in reads], system.vector),
-                ([b.f.load(ir.adjoint_of(slot)) for slot in writes], 0.0),
-            )
-        b.add(ir.Reversible([], reverse, reads, writes, system.factors))
+            b.set((by_gap, system.vector), (by_stride, 0.0))
+
+        b.add(ir.Reversible(reverse, reads, writes, system.factors))
         b.set((x, [y + s for y, s in zip(x, stride, strict=True)]))

@@ -40,6 +40,8 @@ class Model:
         # What the engine works out once and keeps for later runs.
         self.cache: Any = None
         self.recordings: dict[Any, Any] = {}
+        # Diagrams that are made from this one, such as one with a cost.
+        self.derived: dict[Any, Any] = {}
         self._problems = [text for node in self.nodes.values() for text in node.problems]
         self._subsystem_ports = [*self.aliases, *dict(exposed_inputs(diagram))]
         self._check_wires()

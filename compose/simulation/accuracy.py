@@ -267,7 +267,9 @@ class Judge:
         first, stop = 0, min(steps, self._clock.steps // self._clock.substeps) + 1
         before = np.zeros((1, self._size))
         while first < stop:
-            last = min(stop, first + min(max(first, 8, stop // 256), max(1, STRETCH_VALUES // self._size)))
+            last = min(
+                stop, first + min(max(first, 8, stop // 256), max(1, STRETCH_VALUES // self._size))
+            )
             if stop - last < (last - first) // 2:
                 last = stop
             states = [self._states(run, first, last) for run in (coarse, fine)]

@@ -42,7 +42,7 @@ class Sweep:
         self._watch = program.lowering.layout.watch
         self.values = np.full(program.lanes, np.nan)
         self.watch = lanes.memory[self._watch]
-        self.slopes = lanes.whole[: len(lanes.memory)][::-1]
+        self.slopes = lanes.whole[len(lanes.memory) - program.offset : len(lanes.memory)]
         self._longest = max(
             1,
             min(

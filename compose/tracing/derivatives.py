@@ -89,7 +89,7 @@ def cotangents(
         if active(node):
             add(node, weight)
     by_leaf, by_address = {}, []
-    for index in reversed(graph.needed(node for node, _ in seeds)):
+    for index in _last_first(graph, graph.needed(node for node, _ in seeds)):
         if index not in terms:
             continue
         weight = _sum_of_products(f, terms.pop(index))
@@ -113,6 +113,15 @@ def cotangents(
     return by_leaf, by_address
 
 
+def _last_first(graph: Graph, nodes: list[int]) -> list[int]:
+    """Users before their operands, but otherwise in order, so that loops run forwards."""
+    depths = dict.fromkeys(nodes, 0)
+    for index in reversed(nodes):
+        for operand in graph.operands(index):
+            depths[operand] = max(depths[operand], depths[index] + 1)
+    return sorted(nodes, key=depths.__getitem__)
+
+
 def carriers(graph: Graph, index: int) -> Sequence[int]:
     """The operands by which a node has a slope."""
     operation, operands = graph.nodes[index][0], graph.operands(index)
@@ -132,9 +141,8 @@ def _has_slopes(operation: str, count: int) -> tuple[bool, ...]:
 
 def _sum_of_products(f: Algebra, pairs: list[tuple[Any, Any]]) -> Term:
     if len(pairs) >= MIN_DOT:
-        return Term(
-            f.graph, f.graph.node("dot", *(f.node(x) for pair in pairs[::-1] for x in pair))
-        )
+        pairs.sort(key=lambda pair: f.node(pair[1]))
+        return Term(f.graph, f.graph.node("dot", *(f.node(x) for pair in pairs for x in pair)))
     total = None
     for weight, partial in pairs:
         if type(partial) is not Term and partial == -1:

@@ -19,6 +19,7 @@ class Assembly:
         self._lines: list[str] = []
         self._entry = 0
         self._count = 0
+        self._group = ""
         self._data: dict[bytes, str] = {}
 
     def wide(self, kind: str) -> str:
@@ -75,12 +76,12 @@ class Assembly:
         self.do(f"br label %{after}\n{after}:")
 
     @contextmanager
-    def forever(self) -> Iterator[str]:
+    def forever(self, metadata: str = "") -> Iterator[str]:
         """A loop. It gives the label for `break_unless`."""
         top, after = self.fresh(), self.fresh()
         self.do(f"br label %{top}\n{top}:")
         yield after
-        self.do(f"br label %{top}\n{after}:")
+        self.do(f"br label %{top}{metadata}\n{after}:")
 
     def break_unless(self, condition: str, label: str) -> None:
         onward = self.fresh()
@@ -90,12 +91,22 @@ class Assembly:
         self.do(f"ret {kind} {value}\n{self.fresh()}:")
 
     @contextmanager
-    def count(self, stop: Integer, start: Integer = 0) -> Iterator[str]:
-        counter = self.variable("i64", start)
-        with self.forever() as after:
+    def count(self, stop: Integer, start: Integer = 0, parallel: bool = False) -> Iterator[str]:
+        """A counted loop. If `parallel`, LLVM may take it that its turns share no memory."""
+        counter, metadata = self.variable("i64", start), ""
+        if parallel:
+            loop, group = f"!{self._count}0", f"!{self._count}1"
+            accesses = f'!{{!"llvm.loop.parallel_accesses", {group}}}'
+            self.declare(f"{loop} = distinct !{{{loop}, {accesses}}}")
+            self.declare(f"{group} = distinct !{{}}")
+            metadata = f", !llvm.loop {loop}"
+        with self.forever(metadata) as after:
             index = self.load(counter, "i64")
             self.break_unless(self.let(f"icmp slt i64 {index}, {stop}"), after)
+            outer = self._group
+            self._group = f", !llvm.access.group {group}" if parallel else ""
             yield index
+            self._group = outer
             self.store(self.offset(index, 1), counter, "i64")
 
     def offset(self, base: Integer, index: Integer, stride: Integer = 1) -> Integer:
@@ -110,12 +121,11 @@ class Assembly:
         return self.let(f"getelementptr inbounds {kind or self.real}, ptr {array}, i64 {index}")
 
     def load(self, address: str, kind: str | None = None) -> str:
-        return self.let(
-            f"load {kind or self.real}, ptr {address}, align {4 if kind == 'i32' else 8}"
-        )
+        alignment = 4 if kind == "i32" else 8
+        return self.let(f"load {kind or self.real}, ptr {address}, align {alignment}{self._group}")
 
     def store(self, value: Integer, address: str, kind: str | None = None) -> None:
-        self.do(f"store {kind or self.real} {value}, ptr {address}, align 8")
+        self.do(f"store {kind or self.real} {value}, ptr {address}, align 8{self._group}")
 
     def number(self, value: float) -> str:
         bits = "0x" + struct.pack(">d", value).hex().upper()

@@ -87,7 +87,7 @@ class Renderer:
                         self._exit(ir.CALLBACK_FAILED)
                 case ir.Exit(status):
                     self._exit(status)
-                case ir.Passive(inner) | ir.Reversible(inner):
+                case ir.Passive(inner):
                     outer, self._cold = self._cold, True
                     self._block(inner)
                     self._cold = outer
@@ -135,7 +135,9 @@ class Renderer:
 
     @contextmanager
     def _counting(self, loop: ir.For) -> Iterator[None]:
-        with self._a.count(self._index(loop.stop), self._index(loop.start)) as counter:
+        with self._a.count(
+            self._index(loop.stop), self._index(loop.start), loop.parallel
+        ) as counter:
             self._locals[loop.counter] = counter
             yield
         del self._locals[loop.counter]
