@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,6 @@ class PID(Typed):
     tracking: bool = False
     resettable: bool = False
     gain_inputs: Sequence[str] = ()
-    lag: Numbers = field(init=False, repr=False)
     shape: tuple[int, ...] = field(init=False, repr=False)
     states: tuple[str, ...] = field(init=False, repr=False)
 
@@ -118,7 +118,6 @@ class PID(Typed):
         }
         checks.store(
             self,
-            lag=self._default_lag() if self.tf is None else self.tf,
             shape=np.broadcast_shapes(*shapes),
             states=tuple(name for name in used if used[name]),
         )
@@ -133,10 +132,14 @@ class PID(Typed):
             checks.refuse(self, "with kd as an input, give the derivative filter's tf.")
         if self.tracking and self.tracking_time is None:
             checks.refuse(self, "tracking needs a tracking_time: how fast it follows `track`.")
-
-    def _default_lag(self) -> Numbers:
-        if np.any((self.kd != 0) & (self.kp == 0)):
+        if self.tf is None and np.any((self.kd != 0) & (self.kp == 0)):
             checks.refuse(self, "with kp = 0, give the derivative filter's time constant tf.")
+
+    @cached_property
+    def lag(self) -> Numbers:
+        """The filter's time constant. It is no field, so in exported code it follows the gains."""
+        if self.tf is not None:
+            return self.tf
         return np.where(self.kd == 0, 1.0, abs(self.kd / np.where(self.kp, self.kp, 1.0)) / 10)
 
     def _inputs(self) -> tuple[str, ...]:
