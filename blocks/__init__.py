@@ -10,6 +10,7 @@ from loopwright.blocks.dynamics import (
     Integrator,
     ResetIntegrator,
     UnitDelay,
+    VariableDelay,
     ZeroOrderHold,
 )
 from loopwright.blocks.estimation import ExtendedKalmanFilter, KalmanFilter, Observer
@@ -107,6 +108,7 @@ __all__ = [
     "Trigger",
     "UniformNoise",
     "UnitDelay",
+    "VariableDelay",
     "ZeroOrderHold",
     "enabled",
     "lqi",

@@ -166,7 +166,7 @@ class Enabled(Governed):
         return self._with_restart(self._inner.event_labels, None)
 
     @property
-    def exclusive_events(self) -> bool:
+    def exclusive_events(self) -> bool:  # type: ignore[override]
         return self._inner.exclusive_events or not self._has("guard")
 
     def _with_restart(self, own: Any, added: Any) -> Any:

@@ -72,6 +72,7 @@ CASES = {
         (b.ODE(lambda x, u: u - x**3, 1), {}),
         (b.DifferenceEquation(lambda x, u: np.sin(x) + u, 1, 0.1), {}),
         (b.Delay(0.025, 1), {"u": PAIR}),
+        (b.VariableDelay(1.0), {"time": (0.1, 1)}),
         (b.ZeroOrderHold(0.1), {}),
         (b.UnitDelay(0.1), {"u": PAIR}),
         (b.Derivative(0.1), {"u": PAIR}),
