@@ -20,7 +20,7 @@ from loopwright.compose.errors import LoopwrightError
 from loopwright.compose.support.inputs import protecting_inputs
 
 # The help lists these first, and any others after them.
-ORDER = ("run", "compare", "verify", "advise", "learn", "tune", "fit", "fit_mfd", "check", "draw")
+ORDER = ("run", "compare", "verify", "advise", "learn", "tune", "fit", "fit_mfd", "export", "check")
 BAD_INPUT = 2
 OWN_FAULT = 3
 INTERRUPTED = 130
