@@ -100,23 +100,35 @@ class Events:
             with b.when(self._locating):
                 b.call(b.define("locate", self._locate))
             with b.where(flowing):
-                rose = [
-                    v > f.maximum(b4, 0.0)
-                    for v, b4 in zip(crossings.values, self._before, strict=True)
-                ]
+                pairs = zip(crossings.values, self._before, strict=True)
+                risen = b.vector("risen", len(armed))
                 b.set(
                     (stages.now, stages.t),
                     (self.fired, through),
-                    (
-                        crossings.touching,
-                        [
-                            f.where(r, FREE, kind)
-                            for r, kind in zip(rose, crossings.touching, strict=True)
-                        ],
-                    ),
+                    (risen, [value > f.maximum(before, 0.0) for value, before in pairs]),
+                    (self._crossed, armed),
                 )
-                b.set((self._fires, b.any(self.fired)))
             self._contacts.hold(flowing)
+            with b.where(flowing):
+                self._after_contacts(risen, armed=self._crossed)
+                b.set((self._fires, b.any(self.fired)))
+
+    def _after_contacts(self, risen: Terms, armed: Terms) -> None:
+        f, crossings, now = self._b.f, self._crossings, self._frame.stages.now
+        stores = []
+        for i, value in enumerate(crossings.values):
+            pushed = armed[i] & ~self.fired[i] & (value <= 0)
+            fall = (self._before[i] - value) / self._frame.dt
+            stores += [
+                (
+                    crossings.touching[i],
+                    f.where(risen[i] & (value > 0), FREE, crossings.touching[i]),
+                ),
+                (self.fired[i], self.fired[i] | pushed),
+                (self._fall[i], f.where(pushed, fall, self._fall[i])),
+                (crossings.last[i], f.where(pushed, now, crossings.last[i])),
+            ]
+        self._b.set(*stores)
 
     def _lead(self, values: Terms) -> Term:
         f = self._b.f
@@ -216,6 +228,7 @@ class Events:
             self._only_first()
             crossings.log(fired)
             frame.constrain()
+            self._find_falls()
             new_x, new_z = crossings.reset(fired)
             changes = zip(new_x, x, self._moved, strict=True)
             changed = [
@@ -241,6 +254,16 @@ class Events:
         stages.begin()
         frame.advance()
         b.set((stages.now, stages.stop))
+
+    def _find_falls(self) -> None:
+        """A crossing that is only just through zero has flowed there, right after another event."""
+        b, crossings, fall = self._b, self._crossings, self._fall
+        able = [index for index, crossing in enumerate(crossings.table) if crossing.may_touch]
+        unlocated = {i: self.fired[i] & ~fall[i] for i in able}
+        with b.where(b.any(unlocated.values())):
+            rates, reach = crossings.rates(), PILED * self._frame.dt
+            flowed = {i: unlocated[i] & (crossings.previous[i] > reach * rates[i]) for i in able}
+            b.set(*((fall[i], b.f.where(flowed[i], -rates[i], fall[i])) for i in able))
 
     def _only_first(self) -> None:
         b, crossings = self._b, self._crossings

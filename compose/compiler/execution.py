@@ -149,6 +149,6 @@ class Execution:
             guess = memory[self.program.lowering.layout.guesses[step]]
             results = run_loop(step, python.blocks, arguments, guess, due)
         else:
-            results = python.previewed.pop(step, None) or guarded(step, python.blocks, arguments)
+            results = python.previewed.pop(step, []) or guarded(step, python.blocks, arguments)
         for slot, value in zip(callback.results, results, strict=True):
             memory[slot : slot + value.size] = value.ravel()

@@ -29,7 +29,7 @@ def split_at_slow_functions(module: Module) -> None:
         needed = graph.needed(roots)
         if len(needed) not in SIZES:
             return [statement]
-        slow, later = [], set()
+        slow, later = [], set[int]()
         for index in needed:
             if not later.isdisjoint(graph.operands(index)):
                 later.add(index)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -58,7 +59,10 @@ class Kernels:
             outputs = lowering.terms(
                 lowering.value(name) for step in steps for name in step.targets
             )
-            stores = [(self.finite, self._all_finite(outputs)), (kept, computed)]
+            stores: list[tuple[Any, Any]] = [
+                (self.finite, self._all_finite(outputs)),
+                (kept, computed),
+            ]
             for loop, where in self._layout.guesses.items():
                 stores.append((b.slots(where), lowering.terms(map(lowering.value, loop.tears))))
             b.set(*stores, *([(self.rates, self._rate_terms)] if with_rates else []))

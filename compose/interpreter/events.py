@@ -67,8 +67,12 @@ class Events:
                     now, x = self._locate(start, stop, first, crossing)
                     current = self._guards(now, x)
                 fired = armed & (current <= 0)
-                touching[current > np.maximum(before, 0)] = FREE
+                risen = current > np.maximum(before, 0)
                 x, current = self._hold(now, x, current)
+                touching[risen & (current > 0)] = FREE
+                pushed = armed & ~fired & (current <= 0)
+                fall[pushed], self._last[pushed] = (before - current)[pushed] / self._dt, now
+                fired |= pushed
             previous[:] = current
             if not fired.any():
                 return x
@@ -125,6 +129,10 @@ class Events:
         previous, z = self._previous, self._z
         self._log += [(now, index) for index in np.flatnonzero(fired).tolist()]
         old = self._interpreter.constrained(now, self._middle, x)
+        if (unlocated := fired & self._may_touch & (fall == 0)).any():
+            # One that is only just through zero has flowed there, right after another event.
+            rates = self._guard_rates(now, old)[0]
+            fall = np.where(unlocated & (previous > PILED * self._dt * rates), -rates, fall)
         x, sampled = self._reset(now, old, fired)
         idle = (abs(x - old) <= 1e-9 * abs(old) + REARM * moved).all() and (sampled == z).all()
         z[:] = sampled

@@ -67,7 +67,7 @@ def staged(
     missing = {
         f"{c.path}.{name}": unknown(f"{c.path}.{name}") for c in patterns for name in c.gives
     }
-    stages = []
+    stages: list[tuple[Call, list[Any]]] = []
     while any(flags.any() for flags in missing.values()):
         before = len(stages)
         for call, pattern in patterns.items():

@@ -13,6 +13,8 @@ located while it touches. Instead, if it has sunk by the end of a step, its rese
 - If that puts the crossing back at zero, or above, the reset is applied. This is a floor too, or
   a switch that chatters.
 - Otherwise the crossing has simply passed through.
+
+Another crossing that such a correction pushes through zero fires, as if events had piled up.
 """
 
 from __future__ import annotations

@@ -37,7 +37,7 @@ def fixed_point(
 ) -> Vector:
     """The solution of x = image(x) from a guess. `size` is that of the numbers it is made from."""
     size = max(size, np.abs(x).max())
-    value, inverse, previous = image(x), None, math.inf
+    value, inverse, previous = image(x), np.empty(0), math.inf
     origin = stride = direction = x
     bisecting = strayed = False
     low = high = share = 0.0
@@ -49,7 +49,7 @@ def fixed_point(
         return change, scale, float((abs(change) / scale).max())
 
     for iteration in range(MAX_ITERATIONS):
-        if inverse is None or bisecting or not change_at()[2] <= FAST * previous:
+        if not iteration or bisecting or not change_at()[2] <= FAST * previous:
             inverse = _inverse(image, x, value, size, both_sides=iteration > 0)
         change, scale, error = change_at()
         if error <= TOLERANCE or (previous <= error <= ROUNDING and not bisecting):
@@ -101,6 +101,8 @@ def _inverse(
         other = slopes(-1.0)
         jacobian = np.where(np.isnan(jacobian) | (abs(other) < abs(jacobian)), other, jacobian)
     try:
-        return np.linalg.inv(np.eye(x.size) - np.where(np.isfinite(jacobian), jacobian, 0.0))
+        return np.linalg.inv(
+            np.eye(x.size) - np.where(np.isfinite(jacobian), jacobian, 0.0)
+        ).astype(float)
     except np.linalg.LinAlgError:
         return np.full((x.size, x.size), np.nan)

@@ -118,7 +118,11 @@ class Judge:
     ) -> str | None:
         """The warning for a run with suspect checks, after so many of the user's steps."""
         self._bound, worst, when, low, high = watch.reshape(5, -1)
-        self._span, self._steps, self._failed = high - low, steps + failed, failed
+        self._span, self._failed = high - low, failed
+        # A step that works must get well past a failure.
+        self._steps = (
+            min(2 * steps + 10, self._clock.steps // self._clock.substeps) if failed else steps
+        )
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             shares = np.nan_to_num(worst / (self._span + 1e-300))

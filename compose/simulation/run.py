@@ -117,7 +117,7 @@ class Run:
         before, layout = self.config, self.layout
         touched = RunConfig(before.model, params)
         earlier = {n: v for n, v in before.params.items() if n not in touched.params}
-        config = RunConfig(before.model, earlier | touched.params)
+        config = RunConfig(before.model, {**earlier, **touched.params})
         fixed = self._execution.program.lowering.methods.frozen if self._execution else ()
         if (
             config.model is not before.model

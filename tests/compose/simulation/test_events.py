@@ -217,3 +217,32 @@ def test_a_block_may_end_the_run(kit, engine):
     result = simulate(kit.series(t=Clock(), end=Until()), 2, 0.1, every=3, engine=engine)
     assert (result.stopped, result.t.tolist()) == ("end", [0, 0.3, 0.6, 0.7])
     assert_allclose(result["t.y"], result.t)
+
+
+class Stack(Block):
+    """Three balls, one above the other."""
+
+    y = Output()
+    height = State([0.1, 0.3, 0.6])
+    speed = State([0.0, 0.0, 0.0])
+
+    def output(self, height):
+        return np.diff(height, prepend=0.0)
+
+    def derivative(self, speed):
+        return speed, -G + 0 * speed
+
+    def guard(self, height):
+        return self.output(height)
+
+    def reset(self, height, speed, fired):
+        speed[0] *= np.where(fired[0] > 0, -0.3, 1.0)
+        for upper in (1, 2):
+            impulse = np.where(fired[upper] > 0, 0.65 * (speed[upper - 1] - speed[upper]), 0.0)
+            speed[upper - 1 : upper + 1] += impulse * np.array([-1.0, 1.0])
+        return height, speed
+
+
+def test_contacts_that_lean_on_each_other_hold(kit, engine):
+    gaps = simulate(kit.series(s=Stack()), 1.5, 0.01, engine=engine)["s.y"]
+    assert gaps.min() > -1e-3 and abs(gaps[-1]).max() < 1e-3
