@@ -187,6 +187,8 @@ class Module:
     regions: list[tuple[str, int, int]] = field(default_factory=list)
     entries: list[str] = field(default_factory=list)
     inlined: set[str] = field(default_factory=set)
+    # Widens Newton's tolerances, for a back end whose numbers are coarser than doubles.
+    slack: float = 1.0
 
     def reserve(self, name: str, count: int) -> int:
         """The first of some new slots."""

@@ -83,11 +83,11 @@ class Kernels:
                 return False
         return True
 
-    def require(self) -> None:
-        """Set `satisfied`."""
+    def require(self, calls: Sequence[BoundCall] | None = None) -> None:
+        """Set `satisfied`, for these conditions or for all."""
         b = self._b
         b.set((self.satisfied, 1.0))
-        for bound in self._equations.of("require"):
+        for bound in calls or self._equations.of("require"):
             with self._when_due(bound):
                 (holds,) = self._run(self._lowering.lowered[bound])
                 b.set((self.satisfied, self.satisfied * holds))

@@ -92,7 +92,7 @@ class MethodTracer:
 
         try:
             try:
-                watched, frozen = watch(self._with_symbols(path)), False
+                watched, frozen = watch(self.with_symbols(path)), False
             except Exception as error:
                 if isinstance(error, SideEffect) or not parameters_of(concrete):
                     raise
@@ -129,7 +129,7 @@ class MethodTracer:
         except Exception:
             return False
 
-    def _with_symbols(self, path: str) -> Block:
+    def with_symbols(self, path: str) -> Block:
         def symbolic(name: str, value: Any) -> Any:
             loaded = self._parameter(f"{path}:{name}")
             if isinstance(value, np.ndarray):

@@ -82,7 +82,7 @@ class Newton:
         self._b.call(self._b.define(f"{self._name}_jacobian", write))
 
     def _iterate(self) -> None:
-        b, f = self._b, self._b.f
+        b, f, slack = self._b, self._b.f, self._b.module.slack
         error, previous, iteration = self._error, self._previous, self._iteration
         with b.where(self._going):
             b.set(
@@ -97,8 +97,8 @@ class Newton:
             with b.when(~(error <= FAST * previous) | self._bisecting):
                 self._factor()
                 b.call(b.define(f"{self._name}_change", self._change))
-            stalled = (previous <= error) & (error <= ROUNDING) & ~self._bisecting
-            done, change = (error <= TOLERANCE) | stalled, self.system.vector
+            stalled = (previous <= error) & (error <= ROUNDING * slack) & ~self._bisecting
+            done, change = (error <= TOLERANCE * slack) | stalled, self.system.vector
             b.set(
                 (self._x, [f.where(done, x + d, x) for x, d in zip(self._x, change, strict=True)]),
                 (self.solved, done),
@@ -127,7 +127,7 @@ class Newton:
         margin, target = FAST * (new_high - new_low), share + along
         inside = f.where(along < 0, target > new_low + margin, target < new_high - margin)
         stays = bisecting & (lost | ~(self._strayed | inside))
-        closed = stays & (new_high - new_low < CLOSED)
+        closed = stays & (new_high - new_low < CLOSED * b.module.slack)
         begins = ~bisecting & (lost | (iteration >= 2) & (along < -0.5))
         b.set(
             (self.solved, closed & (abs(along) <= 2) if self._slides else 0.0),

@@ -27,13 +27,17 @@ SUBSTEPS, NEXT_STATE = Index.of("substeps"), Index.of("next_state")
 
 @dataclass(frozen=True)
 class Variant:
-    """What a program is built for. `watches` its error, `logs` its events, or gives `slopes`."""
+    """What a program is built for. `watches` its error, `logs` its events, or gives `slopes`.
+
+    Without `jumps`, no step is ever split.
+    """
 
     solver: str
     lanes: int = 1
     watches: bool = True
     logs: bool = True
     slopes: bool = False
+    jumps: bool = True
 
 
 class Step:
@@ -65,6 +69,7 @@ class Step:
         )
         self._layout, self._recorded = lowering.layout, recorded
         self._kernels, self._stages = frame.kernels, frame.stages
+        self._jumps = variant.jumps
         self._watches = variant.watches and bool(self._kernels.x)
         self.cursor, self._jump, self._end, self._more = (
             b.variable(n) for n in ("cursor", "jump", "end", "more")
@@ -105,7 +110,8 @@ class Step:
 
     def prepare(self) -> None:
         """Once, before any steps. What depends only on parameters is later moved here."""
-        self.b.set((self._end, self._time(STEP)), (self._jump, self.b.f.jump(self.cursor)))
+        self.b.set((self._end, self._time(STEP)))
+        self._find_jump(passed=False)
 
     def settle(self) -> None:
         """The outputs at the instant."""
@@ -126,37 +132,49 @@ class Step:
 
     def integrate(self) -> None:
         """To the next instant, in sub-steps from jump to jump."""
-        b, stages, more = self.b, self._stages, self._more
+        b, stages = self.b, self._stages
         if self._needs_rates and not self._instant_gives_rates:
             stages.begin()
         if self._watches:
             with b.when(STEP + 1 - ir.Lookup(ir.CHECKS, NEXT_CHECK)), b.passive():
                 b.call(b.define("watch", self._watch))
+        self._split() if self._jumps else self._substep(b.f.term(1.0))
+        self._kernels.keep_delayed(end=True)
+
+    def _substep(self, wanted: Term) -> None:
+        if self.events:
+            self.events.integrate(wanted)
+        else:
+            self.frame.advance()
+        if self._layout.equations.of("constrain"):
+            with self.b.where(wanted):
+                self.frame.constrain()
+
+    def _split(self) -> None:
+        b, stages, more = self.b, self._stages, self._more
         b.set((more, 1.0))
         with b.as_long_as(more):
-            if self.events:
-                self.events.integrate(more)
-            else:
-                self.frame.advance()
-            if self._layout.equations.of("constrain"):
-                with b.where(more):
-                    self.frame.constrain()
+            self._substep(more)
             b.set((more, stages.stop < self._end))
             with b.when(more):
                 b.set((stages.now, stages.stop))
                 with b.where(more):
-                    b.set((self.cursor, self.cursor + 1), (self._jump, b.f.jump(self.cursor + 1)))
+                    self._find_jump(passed=True)
                     self._choose_stop()
                 if self._needs_rates:
                     stages.begin()
-        self._kernels.keep_delayed(end=True)
+
+    def _find_jump(self, passed: bool) -> None:
+        """The next jump: at the start, or when one has just been `passed`."""
+        cursor = self.cursor + passed
+        self.b.set((self.cursor, cursor), (self._jump, self.b.f.jump(cursor)))
 
     def _time(self, step: Index) -> Term:
         return self.b.count(step) * self.b.f.load(NUMERATOR) / self.b.f.load(DENOMINATOR)
 
     def _choose_stop(self) -> None:
         b, stages = self.b, self._stages
-        stop = b.f.where(self._jump < self._end, self._jump, self._end)
+        stop = b.f.where((self._jump < self._end) if self._jumps else 0.0, self._jump, self._end)
         b.set((stages.stop, stop), (b.f.load(T_MID), (stages.now + stop) * 0.5))
 
     def _record(self) -> None:
