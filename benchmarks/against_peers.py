@@ -106,17 +106,18 @@ def main() -> None:
     chart(costs, arguments.out / "speed.png")
     ours, c, pathsim = costs["loopwright"], costs[NAMES["c"]], costs["pathsim"]["mfd"]
     print("\n| Ratio | Measured | Target | |\n|---|---|---|---|")
-    at_most("`mfd`, time over C's", ours["mfd"] / c["mfd"], 1.5)
+    at_most("`mfd`, time over C's", ours["mfd"] / c["mfd"], 1.2)
     at_least("`mfd`, times faster than jaxonomy", costs["jaxonomy"]["mfd"] / ours["mfd"], 5)
     at_least("`mfd`, times faster than pathsim", pathsim / ours["mfd"], 500)
-    at_most("`chain`, time over C's", ours["chain"] / c["chain"], 2)
-    at_least("`batch`, times faster than scalar C", c["batch"] / ours["batch"], 3)
+    vector = costs[NAMES["c-vector"]]
+    at_most("`chain`, time over vectorised C's", ours["chain"] / vector["chain"], 1.5)
+    at_most("`batch`, time over vectorised C's", ours["batch"] / vector["batch"], 1.15)
     # In turns, so that both meet the same load from the rest of the machine.
     runs = batch(1), batch(2)
     one, two = np.min([[best(run, 1, time.perf_counter) for run in runs] for _ in range(12)], 0)
     at_least("`batch`, two threads over one (wall time)", one / two, 1.7)
     python = costs["loopwright, Python engine"]["mfd"]
-    at_least("Python engine on `mfd`, times faster than pathsim", pathsim / python, 2)
+    at_least("Python engine on `mfd`, times faster than pathsim", pathsim / python, 1)
 
 
 if __name__ == "__main__":

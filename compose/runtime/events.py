@@ -38,7 +38,7 @@ REACH = 1 / 16
 GONE = 1e-3
 MAX_EVENTS_IN_A_STEP = 10_000
 # Contacts that lean on each other are corrected in turn, at most this often in a step.
-MAX_PASSES = 8
+MAX_PASSES = 40
 # How a crossing touches. It may be a switch only, or a floor too; events have piled up, so that a
 # last small rise is ignored; or the run is starting, and it touches if it is exactly zero.
 FREE, SWITCH, FLOOR, PILING, STARTING = 0.0, 1.0, 2.0, 3.0, -1.0
