@@ -13,7 +13,7 @@ from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.numerics import rms
 from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.regulator import radius
-from loopwright.blocks.adp.surrogate import LocalPlant
+from loopwright.blocks.adp.surrogate import SLIGHT_HISTORY, LocalPlant
 
 # The share of the models that the data allow on which the loop may be unstable.
 MAX_UNSTABLE = 0.01
@@ -21,8 +21,7 @@ MAX_UNSTABLE = 0.01
 WIDENING = 1.3
 # Cost over the optimum that the data's noise alone may be expected to add.
 MAX_REGRET = 0.15
-# Shares of the state's motion that only the past explains.
-SLIGHT_HISTORY = 0.02
+# A share of the state's motion that only the past explains.
 NOTED_HISTORY = 0.1
 # The steady error that a load leaves, over the state's size in the data.
 SLIGHT_OFFSET = 0.05
@@ -246,7 +245,12 @@ class _Trial:
         plant, gain = self.plant, self._gain(policy)
         exact = self._is_linear(policy, gain) and self.problem.features.anchored
         whole = plant.size == self.problem.error.shape[1]
-        if not (exact and whole) or plant.history is not None or plant.model.terms.constant:
+        if (
+            not (exact and whole)
+            or plant.history is not None
+            or plant.model.drifts
+            or plant.model.terms.constant
+        ):
             return np.nan
         best = np.concatenate([plant.drawn.best, plant.drawn.best_unheld])
         recorded = plant.model.states.T @ plant.model.states

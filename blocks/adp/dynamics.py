@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from loopwright.blocks.adp.bases import Array, Polynomial, products
 
+DRAWS = 100
 DIFFERENCE_STEP = 1e-4
 
 
@@ -94,7 +95,8 @@ class Dynamics:
     `draws` are other weights that the data allow, drawn from the estimate's distribution.
     `states` are the starts of the steps with the sensor's noise filtered out, `innovations` the
     errors of predicting their ends, and `sensor` that noise's variances. `correction` is the
-    Kalman gain, the share of an innovation that moves the state.
+    Kalman gain, the share of an innovation that moves the state. `misfit` is twice the negative
+    log-likelihood, and `drifts` says that the noise includes a load that drifts.
     """
 
     terms: Terms
@@ -104,6 +106,8 @@ class Dynamics:
     innovations: Array
     sensor: Array
     correction: Array
+    misfit: float
+    drifts: bool = False
 
     def next(self, z: Array, u: Array) -> Array:
         return z + self.terms(z, u) @ self.weights

@@ -55,6 +55,11 @@ class Intervals:
         """The usual time between samples."""
         return float(np.median(self.duration))
 
+    @property
+    def regulating(self) -> bool:
+        """Whether each episode's reference is constant, so that the loop has to come to rest."""
+        return np.array_equal(*self.reference)
+
     @classmethod
     def of(cls, episodes: Iterable[Sequence[Any]]) -> Intervals:
         checked = [_checked(episode, number) for number, episode in enumerate(episodes)]

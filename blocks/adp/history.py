@@ -118,7 +118,7 @@ class _Nested:
         return (self.variances[1:] * (1 + chance) < self.variances[0]).any(axis=0)
 
     def order(self, penalty: float | None = None) -> int:
-        """How many blocks are worth their weights, at a `penalty` for each: by default the BIC's."""
+        """How many blocks are worth a `penalty` for each weight: by default the BIC's."""
         penalty = np.log(self.rows) if penalty is None else penalty
         fit = np.log(self.variances + 1e-12 * self.variances[0].max() + 1e-300).mean(axis=1)
         return 1 + int(np.argmin((fit + (penalty - 1) * np.array(self.sizes) / self.rows)[1:]))

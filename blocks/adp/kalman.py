@@ -13,6 +13,18 @@ from loopwright.blocks.adp.dynamics import Steps, Terms
 MAX_RUN = 100
 
 
+class Noise(NamedTuple):
+    """The sensor's variances, and the covariance of the disturbance in a step.
+
+    A load that drifts has the covariance `drift`, and keeps the share `memory` in each step.
+    """
+
+    sensor: Array
+    process: Array
+    drift: Array | None = None
+    memory: float = 0.0
+
+
 class Filtered(NamedTuple):
     """`misfit` is twice the negative log-likelihood. The Gauss-Newton step for the weights, in
     the order of `weights.T.ravel()`, solves `information @ step = score`."""
@@ -30,51 +42,66 @@ def run_filter(
     terms: Terms,
     weights: Array,
     transitions: Array,
-    sensor: Array,
-    process: Array,
+    noise: Noise,
     *,
     slopes: bool = False,
 ) -> Filtered:
     """Filter with the model's `transitions`: one matrix, or one for each step.
 
-    `sensor` holds the variances of the measurements, and `process` is the covariance of the
-    disturbance in a step. An innovation is independent of all earlier samples and inputs, so a
-    fit to the innovations stays unbiased when the data were recorded under feedback.
+    An innovation is independent of all earlier samples and inputs, so a fit to the innovations
+    stays unbiased when the data were recorded under feedback.
     """
     first = np.flatnonzero(steps.position % MAX_RUN == 0)
     lengths = np.diff(first, append=len(steps))
     first = first[np.argsort(-lengths, kind="stable")]
-    n, noise = len(sensor), np.diag(sensor)
-    size = weights.size if slopes else 0
-    z, covariance = _first_estimate(steps, first, sensor)
-    sensitivity = np.zeros((len(first), n, size))
+    n, size = len(noise.sensor), weights.size if slopes else 0
+    z, covariance = _first_estimate(steps, first, noise.sensor)
+    process, sensor = noise.process, np.diag(noise.sensor)
+    if noise.drift is not None:
+        z, covariance = np.hstack([z, 0 * z]), _beside(covariance, noise.drift)
+        process = _beside(process, (1 - noise.memory**2) * noise.drift)
+        transitions = _beside(transitions, noise.memory * np.eye(n))
+        transitions[:, :n, n:] = np.eye(n)
+    eye, diagonal = np.eye(len(process)), np.arange(n)
+    sensitivity = np.zeros((len(first), len(process), size))
     states, innovations = np.empty_like(steps.start), np.empty_like(steps.start)
     information, score = np.zeros((size, size)), np.zeros(size)
-    misfit, correction, diagonal = 0.0, np.zeros((n, n)), np.arange(n)
+    misfit, correction = 0.0, np.zeros((n, n))
     for k in range(lengths.max()):
         count = np.count_nonzero(lengths > k)
         rows, z, covariance = first[:count] + k, z[:count], covariance[:count]
         f = transitions if len(transitions) == 1 else transitions[rows]
-        values = terms(z, steps.u[rows], steps.length[rows])
-        predicted, covariance = z + values @ weights, f @ covariance @ f.mT + process
-        whiten = np.linalg.inv(np.linalg.cholesky(covariance + noise))
-        gain = covariance @ whiten.mT @ whiten
-        innovation = (steps.end[rows] - predicted)[..., None]
-        white = whiten @ innovation
-        states[rows], innovations[rows] = z, innovation[..., 0]
+        states[rows], load = z[:, :n], z[:, n:]
+        values = terms(z[:, :n], steps.u[rows], steps.length[rows])
+        predicted = z[:, :n] + values @ weights
+        if noise.drift is not None:
+            predicted = np.hstack([predicted + load, noise.memory * load])
+        covariance = f @ covariance @ f.mT + process
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance[:, :n, :n] + sensor))
+        gain = covariance[..., :n] @ whiten.mT @ whiten
+        innovation = (steps.end[rows] - predicted[:, :n])[..., None]
+        white, innovations[rows] = whiten @ innovation, innovation[..., 0]
         share = count / len(whiten)
         misfit += np.vdot(white, white) - 2 * share * np.log(whiten[:, diagonal, diagonal]).sum()
-        correction += share * gain.sum(axis=0)
+        correction += share * gain[:, :n].sum(axis=0)
         if slopes:
             sensitivity = f @ sensitivity[:count]
-            sensitivity.reshape(count, n, n, -1)[:, diagonal, diagonal] += values[:, None]
-            jacobian = (whiten @ sensitivity).reshape(-1, size)
+            sensitivity.reshape(count, len(eye), n, -1)[:, diagonal, diagonal] += values[:, None]
+            jacobian = (whiten @ sensitivity[:, :n]).reshape(-1, size)
             information += jacobian.T @ jacobian
             score += white.ravel() @ jacobian
-            sensitivity -= gain @ sensitivity
-        z, rest = predicted + (gain @ innovation)[..., 0], np.eye(n) - gain
-        covariance = rest @ covariance @ rest.mT + gain * sensor @ gain.mT
+            sensitivity -= gain @ sensitivity[:, :n]
+        z, rest = predicted + (gain @ innovation)[..., 0], eye - gain @ eye[:n]
+        covariance = rest @ covariance @ rest.mT + gain * noise.sensor @ gain.mT
     return Filtered(states, innovations, correction / len(steps), misfit, information, score)
+
+
+def _beside(matrices: Array, other: Array) -> Array:
+    """Block-diagonal matrices."""
+    n = len(other)
+    both = np.zeros((*matrices.shape[:-2], 2 * n, 2 * n))
+    both[..., :n, :n], both[..., n:, n:] = matrices, other
+    return both
 
 
 def _first_estimate(steps: Steps, first: Array, sensor: Array) -> tuple[Array, Array]:

@@ -34,6 +34,8 @@ MARGIN = 0.02
 MARGIN_WITHOUT_MODEL = 0.08
 # Iterations after which a direct way that struggles is given up, if the model has decided.
 BUDGET = 40
+# Rows times weights squared. Beyond it an iteration takes seconds, and the model's is far cheaper.
+MAX_DIRECT_WORK = 1e10
 NOISY_WINDOW = 8
 # Sensor noise over the change in one sample, above which only lagged instruments have a chance.
 NOISY = 0.2
@@ -68,6 +70,7 @@ class Selection:
         self.window = _window(options.interval, data)
         self.initial = _initial_weights(options.initial, problem)
         self.growing = False
+        self._large = len(data.u) * problem.size**2 > MAX_DIRECT_WORK
         self._progress, self._done = progress, 0.0
         self._budget = np.inf
         self._errors: list[LearningError] = []
@@ -76,7 +79,7 @@ class Selection:
         self.rate = min(np.max(speed / problem.scale), 0.25 / data.period)
         self.plants = local_plants(problem, data, self.discount)
         check_effect(self.plants)
-        self.check = Check(self.plants, np.array_equal(*data.reference))
+        self.check = Check(self.plants, data.regulating)
 
     def choose(self, method: str) -> Policy:
         modelled = self._through_model()
@@ -85,6 +88,8 @@ class Selection:
         if modelled and (modelled.verdict.fault or method != "direct"):
             self._budget = BUDGET
         self.growing = bool(modelled and modelled.verdict.growth > 0)
+        if usable and method == "auto" and self._large:
+            return self._policy(usable)
         tried = []
         for direct in () if method == "model" else self._direct():
             if (
@@ -125,7 +130,7 @@ class Selection:
         exact = all(plant.linear_quadratic for plant in self.plants)
         for reach in REACHES:
             equations = ModelEquations(self.problem, self.plants, reach)
-            for galerkin in (False,) if exact else (True, False):
+            for galerkin in (False,) if exact or self._large else (True, False):
                 found += self._on_model(equations, galerkin)
             passed = [c.verdict.cost for c in found if not c.verdict.fault]
             if exact or min(passed, default=np.inf) < (1 + MARGIN) * self._regulator_cost(
@@ -152,6 +157,7 @@ class Selection:
             return []
         kind = "linear" if all(plant.model.terms.linear for plant in self.plants) else "polynomial"
         around = f", around each of {len(self.plants)} references" * (len(self.plants) > 1)
+        around += ", with a load that drifts" * any(plant.model.drifts for plant in self.plants)
         report = iteration.report(
             history,
             condition=equations.condition,

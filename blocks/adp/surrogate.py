@@ -9,8 +9,8 @@ import numpy as np
 from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.dynamics import Steps
 from loopwright.blocks.adp.episodes import Intervals
-from loopwright.blocks.adp.history import History, find_history
-from loopwright.blocks.adp.identification import identify, load_is_real
+from loopwright.blocks.adp.history import find_history
+from loopwright.blocks.adp.identification import identify, load_is_real, with_drift
 from loopwright.blocks.adp.numerics import (
     column_scales,
     positive_part,
@@ -25,6 +25,8 @@ MAX_GROUPS = 6
 ROWS_A_VARIABLE = 20
 # References are alike if they spread less than this share of all references' spread.
 ALIKE = 0.2
+# A share of the state's motion that only the past explains.
+SLIGHT_HISTORY = 0.02
 MAX_ROWS = 20_000
 
 
@@ -39,7 +41,11 @@ def local_plants(problem: Problem, data: Intervals, discount: float) -> list[Loc
             runs = np.array_split(rows, len(rows) // 200)
             rows = np.concatenate([runs[k] for k in spread_rows(len(runs), MAX_ROWS // 200)])
         around = data.reference[0][rows[spread_rows(len(rows), 500)]]
-        plants.append(LocalPlant(problem, steps.part(rows), around, u_scale, data.period, discount))
+        plants.append(
+            LocalPlant(
+                problem, steps.part(rows), around, u_scale, data.period, discount, data.regulating
+            )
+        )
     return plants
 
 
@@ -82,10 +88,20 @@ class LocalPlant:
         u_scale: Array,
         period: float,
         discount: float,
+        regulating: bool,
     ) -> None:
         self.problem, self.steps, self.references = problem, steps, references
         self.u_scale, self.period, self.fade = u_scale, period, float(np.exp(-discount * period))
         self.model = identify(steps, problem.features.anchored)
+        self.history = find_history(steps, self.model)
+        if regulating and self._may_drift():
+            drifting = with_drift(steps, self.model, problem.features.anchored)
+            if drifting.drifts:
+                self.model = drifting
+                # To the filter, a state that is not measured looks like such a load too. Only
+                # a discount excuses a slow mode that feedback does not reach.
+                if discount:
+                    self.history = find_history(steps, drifting)
         self.size = steps.start.shape[1]
         self.spread = column_scales(self.model.states)
         self.load = self.model.next(np.zeros((1, self.size)), np.zeros((1, problem.inputs)))[0]
@@ -93,6 +109,13 @@ class LocalPlant:
         self.reference = references[np.argmin(distance)]
         lift = problem.coordinates.lift
         self.q = positive_part(second_differences(problem.state_cost, lift) / 2)
+
+    def _may_drift(self) -> bool:
+        if self.history is not None and self.history.share > SLIGHT_HISTORY:
+            return not self.history.delay
+        return bool(
+            self.model.sensor.any() and self.model.terms.constant | (not self.model.terms.linear)
+        )
 
     def next(self, z: Array, u: Array) -> Array:
         return self.model.next(z, u / self.u_scale) - self.problem.features.anchored * self.load
@@ -115,10 +138,6 @@ class LocalPlant:
     def drawn(self) -> Regulators:
         """The same for other models that the data allow."""
         return self._regulators(self.model.draws[: max(10, 15_000 // self.size**2)])
-
-    @cached_property
-    def history(self) -> History | None:
-        return find_history(self.steps, self.model)
 
     @cached_property
     def loaded(self) -> bool:

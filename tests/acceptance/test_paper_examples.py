@@ -104,6 +104,7 @@ def test_feedforward_alone_costs_what_an_independent_model_gives(example1):
 def test_each_transition_costs_nearly_the_least_possible(example1, seed, noise, allowed):
     policy = learned_policy(replace(example1, noise=noise), seed)
     ratios = transition_costs(example1, policy) / MIN_COSTS
+    assert policy.report.method == "direct"
     assert np.all((ratios > 0.999) & (ratios < allowed))
 
 

@@ -28,6 +28,14 @@ def test_a_log_with_gaps_gives_the_optimal_gain(log, tmp_path, capsys):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_way_is_told_and_advice_comes_as_flags(log, tmp_path, capsys):
+    command = ["learn", log, "--out", str(tmp_path / "p.json"), "--state=level", "--input=pump"]
+    assert main(command) == 2
+    assert "With --unanchored a policy passes" in " ".join(capsys.readouterr().err.split())
+    assert main([*command, "--unanchored", "--method", "model", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["method"] == "model"
+
+
 def test_run_uses_the_saved_policy_and_not_its_own_seed(tmp_path, capsys):
     def time_spent(*options):
         assert main(["run", "example1", "--controller", "tpc", "--json", *options]) == 0
