@@ -23,12 +23,27 @@ from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.verify.formula import Formula, SpecError, parse_number
 from loopwright.compose.verify.monitor import ARITHMETIC, declared_bound, element_index
 
+MAX_KEPT = 8
 # The first and the last step at which a value is used.
 Span = tuple[int, int]
 
 
 def with_cost(diagram: Diagram, cost: str, t_end: float, dt: float) -> tuple[Diagram, str]:
-    """A flat copy of a diagram, and its signal that holds the cost at the last row."""
+    """A flat copy of a diagram, and its signal that holds the cost at the last row.
+
+    The copy is kept for the next call, with its compilation, so it must not be changed.
+    """
+    parse_number(cost)
+    Clock(t_end, dt, {})
+    kept = model_of(diagram).derived.setdefault("costs", {})
+    if (key := (cost, t_end, dt)) not in kept:
+        if len(kept) >= MAX_KEPT:
+            del kept[next(iter(kept))]
+        kept[key] = _costed(diagram, cost, t_end, dt)
+    return kept[key]
+
+
+def _costed(diagram: Diagram, cost: str, t_end: float, dt: float) -> tuple[Diagram, str]:
     formula, model = parse_number(cost), model_of(diagram)
     periods = {path: node.period for path, node in model.nodes.items() if node.period is not None}
     steps = Clock(t_end, dt, periods).steps
