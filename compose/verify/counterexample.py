@@ -46,8 +46,8 @@ class Counterexample:
     seed : int
         The seed of its noise.
     settings : dict
-        The other arguments of `simulate`, with the seed. `dt` is finer than the search's if that
-        one misjudges the case.
+        The other arguments of `simulate`, with the seed. They have `substeps`, or a smaller `dt`,
+        if the search's own step misjudges the case.
     time, signal, robustness : float, str, float
         The first violation, and the margin.
     result : Result
@@ -127,6 +127,8 @@ class Counterexample:
         try:
             content = _read(Path(path))
             settings = {name: content["settings"][name] for name in SETTINGS}
+            if "substeps" in content["settings"]:
+                settings["substeps"] = content["settings"]["substeps"]
             case = Case(dict(content["params"].items()), content["settings"]["seed"])
             spec, grid = content["spec"], content["grid"]
             inputs = {name: _input(each) for name, each in content["inputs"].items()}

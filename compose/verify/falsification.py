@@ -13,9 +13,9 @@ from loopwright.compose.errors import DiagramError, by_name
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import check_choices
 from loopwright.compose.verify.counterexample import Counterexample
+from loopwright.compose.verify.coverage import AMBIGUOUS_VECTOR
 from loopwright.compose.verify.formula import parse
 from loopwright.compose.verify.logic import warn_of_parts_at_start
-from loopwright.compose.verify.outcome import AMBIGUOUS_VECTOR
 from loopwright.compose.verify.properties import Agreement
 from loopwright.compose.verify.ranges import Pieces, Range
 from loopwright.compose.verify.searching import Search

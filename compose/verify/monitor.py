@@ -124,7 +124,7 @@ class Monitor:
         first, last = (int(edge[0]) for edge in self._windows(node))
         values = self._condition(body.parts[0] if body.kind == "all" else body, True)
         cut = first + math.ceil(OPENING_SHARE * (last - first))
-        spans = [(start, stop) for start, stop in ((first, cut), (cut, last + 1)) if start < stop]
+        spans = (first, max(cut, first + 1)), (cut, last + 1)
         worst = [start + values[..., start:stop].argmin(axis=2) for start, stop in spans]
         return [
             (np.take_along_axis(values, rows[..., None], 2)[..., 0], self._t[rows] + reach(body))

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import math
+import itertools
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
 
 from loopwright.compose.results.batch import BatchResult
-from loopwright.compose.results.result import Result, Signals
+from loopwright.compose.results.result import Result
+from loopwright.compose.results.signals import Signals
+from loopwright.compose.verify.coverage import AMBIGUOUS_VECTOR, Coverage
 from loopwright.compose.verify.display import counted, html_table, with_notes
 from loopwright.compose.verify.formula import Formula, SpecError, parse
 from loopwright.compose.verify.logic import warn_of_parts_at_start
 from loopwright.compose.verify.monitor import Array, Monitor
-
-AMBIGUOUS_VECTOR = (
-    "a comparison of a vector under `not` or before `implies` counts if any one element meets it, "
-    "and that decides here. Write any(...) or all(...) around it to say which you mean."
-)
 
 
 @dataclass(frozen=True)
@@ -125,42 +122,53 @@ def check(result: Result | BatchResult, spec: str) -> Outcome | Outcomes:
     """
     if not isinstance(result, Signals):
         raise SpecError(f"check takes a run or a batch first, not {type(result).__name__}.")
-    formula, batch = parse(spec), isinstance(result, BatchResult)
+    formula = parse(spec)
     if not len(result.t):
         raise SpecError("the run has no rows to judge.")
-    monitor = Monitor(result, int(batch))
-    margins = monitor.margins(formula)
+    coverage, outcomes = Coverage(), {}
+    groups: Iterable[tuple[list[int], Monitor]] = [([0], Monitor(result, 0))]
+    if isinstance(result, BatchResult):
+        for member, error in result.failures.items():
+            outcomes[member] = Outcome(-np.inf, error.time or 0.0, error.block or "", (str(error),))
+        ran = [member for member in range(result.size) if member not in outcomes]
+        groups = monitors(result, ran, result.stopped, formula)
+    for members, monitor in groups:
+        margins = monitor.margins(formula)
+        coverage.watch(monitor, formula, margins)
+        for row, (member, margin) in enumerate(zip(members, itertools.cycle(margins))):
+            outcomes[member] = Outcome(float(margin), *monitor.witness(formula, row))
     if len(result.t) > 1:
         warn_of_parts_at_start(formula, stacklevel=2)
-    if is_ambiguous(monitor, formula, margins):
+    if coverage.ambiguous:
         warnings.warn(AMBIGUOUS_VECTOR, stacklevel=2)
-    notes = blind_spots(monitor.idle_premises(formula), monitor.open_since(formula))
-    if not isinstance(result, BatchResult):
-        return Outcome(float(margins[0]), *monitor.witness(formula), notes)
-    members = [
-        Outcome(float(margin), *monitor.witness(formula, member))
-        for member, margin in enumerate(np.resize(margins, result.size))
-    ]
-    for member, error in result.failures.items():
-        members[member] = Outcome(-np.inf, error.time or 0.0, error.block or "", (str(error),))
-    return Outcomes(members, notes)
+    if isinstance(result, BatchResult):
+        return Outcomes((outcomes[member] for member in range(result.size)), coverage.notes())
+    return replace(outcomes[0], notes=tuple(coverage.notes()))
 
 
-def is_ambiguous(monitor: Monitor, formula: Formula, margins: Array) -> bool:
-    """Whether a violation rests on how a negated comparison of vectors is read."""
-    if (margins >= 0).all() or not any(n.kind in ("not", "implies") for n in formula.walk()):
-        return False
-    return bool(((margins < 0) & (monitor.margins(formula, bare="any") >= 0)).any())
+def monitors(
+    batch: Signals, members: Sequence[int], stopped: Collection[int], formula: Formula
+) -> Iterator[tuple[list[int], Monitor]]:
+    """Monitors for these members of a batch. One that a block stopped is judged on its own rows.
 
+    If those are too few for a window, its last row is taken to last.
+    """
+    names = batch.names
 
-def blind_spots(idle_premises: Iterable[str], open_since: float) -> tuple[str, ...]:
-    """Notes on the premises that never held, and on windows that the end of the run left open."""
-    notes = [
-        f"the premise {premise} never held, so what it implies was not tested (a vacuous pass)."
-        for premise in idle_premises
-    ]
-    if open_since < math.inf:
-        notes.append(
-            f"from t = {open_since:g}, a window reaches past the end of the run and is left open."
+    def monitor(which: list[int], rows: Any = slice(None), t: Array = batch.t) -> Monitor:
+        return Monitor(Signals(t, {n: batch[n][which][:, rows] for n in names}, batch.types), 1)
+
+    if whole := [member for member in members if member not in stopped or not names]:
+        yield (
+            whole,
+            monitor(whole) if names and len(whole) < len(batch[names[0]]) else Monitor(batch, 1),
         )
-    return tuple(notes)
+    for member in sorted({*members} - {*whole}):
+        gone = np.isnan(batch[names[0]][member].reshape(len(batch.t), -1)).any(axis=1)
+        rows = len(gone) - int(gone.sum())
+        try:
+            own = monitor([member], slice(rows), batch.t[:rows])
+            own.margins(formula)
+        except SpecError:
+            own = monitor([member], np.minimum(np.arange(len(gone)), rows - 1))
+        yield [member], own

@@ -58,10 +58,11 @@ class Refined:
     def add(self, trial: Trial, score: Score, needed: int = 3) -> None:
         self.runs.append((trial, score))
         # Two unstable runs can look alike, as when both hit a limit, so a violation needs three.
-        needed = 2 if score.robustness >= 0 else needed
+        passes = score.robustness >= 0
+        needed = 2 if passes and not score.inaccurate else needed
         last = [earlier for _, earlier in self.runs[-needed:]]
         steady = len(last) == needed and all(map(agree, last, last[1:]))
-        self.settled = steady and not score.inaccurate
+        self.settled = steady and (passes or not score.inaccurate)
 
 
 def refine(trial: Trial, cases: Sequence[Case], scores: Sequence[Score]) -> list[Refined]:
@@ -80,6 +81,8 @@ def refine(trial: Trial, cases: Sequence[Case], scores: Sequence[Score]) -> list
         each.settled = each.vanishing or (agree(b, c) and not c.inaccurate)
         if not each.settled and each.violates and trial.settings["solver"] != "implicit":
             _ask_implicit(trial, case, each)
+        # At a jump in the equations, no step is ever accurate.
+        each.settled = each.settled or (agree(a, b) and agree(b, c))
     return found
 
 
@@ -98,7 +101,7 @@ def step_of(trial: Trial, base: Trial) -> str:
     """How a trial steps, in words, beside the one that it was made from."""
     solver = trial.settings["solver"]
     other = f' with solver="{solver}"' if solver != base.settings["solver"] else ""
-    return f"at dt = {trial.settings['dt']:g}{other}"
+    return f"at dt = {trial.step:g}{other}"
 
 
 def _extend(trial: Trial, cases: Sequence[Case], found: Sequence[Refined], needed: int) -> None:

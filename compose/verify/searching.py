@@ -12,15 +12,17 @@ import numpy as np
 
 from loopwright.compose.errors import AccuracyWarning, DiagramError
 from loopwright.compose.verify.counterexample import Counterexample
+from loopwright.compose.verify.coverage import Coverage
 from loopwright.compose.verify.display import counted
 from loopwright.compose.verify.formula import parse
 from loopwright.compose.verify.logic import normal_form
 from loopwright.compose.verify.monitor import Array
 from loopwright.compose.verify.optimiser import Optimiser
+from loopwright.compose.verify.polling import allows_smaller_dt
 from loopwright.compose.verify.refinement import FACTOR, ROUNDING, Refined, refine, step_of
 from loopwright.compose.verify.space import Space
 from loopwright.compose.verify.strategies import between
-from loopwright.compose.verify.trial import LANES, Case, Coverage, Score, Trial
+from loopwright.compose.verify.trial import LANES, Case, Score, Trial
 from loopwright.compose.verify.verdict import Verdict
 
 # Finer runs may take this many times the steps of the search itself, or else this many steps.
@@ -211,7 +213,9 @@ class Search:
         plain = kinds.isdisjoint(["eventually", "until", "release", "change", "rate", "integral"])
         cheap = trial.steps * FACTOR <= MAX_ROWS_BETWEEN and not trial.has("resources")
         if plain and cheap and "always" in kinds:
-            outcome = trial.finer(FACTOR).with_settings(every=1).judge(closest)[0]
+            parts = FACTOR if every == 1 and allows_smaller_dt(trial.models()) else 1
+            dt = trial.settings["dt"] / parts
+            outcome = trial.with_settings(dt=dt, every=1).judge(closest)[0]
             if outcome.robustness < -ROUNDING:
                 notes.append(
                     f"between the rows, {outcome.signal} breaks it at t = {outcome.time:g} in the "

@@ -13,14 +13,17 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import AccuracyWarning, DiagramError, SimulationError
-from loopwright.compose.results.result import Result, Signals
+from loopwright.compose.model.flat import Model
+from loopwright.compose.results.result import Result
+from loopwright.compose.results.signals import Signals
 from loopwright.compose.simulation.batch import simulate_batch
 from loopwright.compose.simulation.single import simulate
-from loopwright.compose.verify.display import counted
-from loopwright.compose.verify.formula import Formula, parse
+from loopwright.compose.verify.coverage import Coverage
+from loopwright.compose.verify.formula import parse
 from loopwright.compose.verify.inputs import Driven, drive
 from loopwright.compose.verify.monitor import Array, Monitor
-from loopwright.compose.verify.outcome import Outcome, blind_spots, is_ambiguous
+from loopwright.compose.verify.outcome import Outcome, monitors
+from loopwright.compose.verify.polling import needs_smaller_dt
 from loopwright.compose.verify.properties import OTHER, Agreement
 
 # A batch records at most this many numbers at once, unless one member needs more.
@@ -49,30 +52,6 @@ class Score(NamedTuple):
         return float(self.margins.min())
 
 
-@dataclass
-class Coverage:
-    """What the runs so far have left untested."""
-
-    idle_premises: list[str] | None = None
-    open_since: float = math.inf
-    ambiguous: bool = False
-    refused: int = 0
-    refusal: DiagramError | None = None
-
-    def watch(self, monitor: Monitor, formula: Formula, margins: Array) -> None:
-        if self.idle_premises != []:
-            idle = monitor.idle_premises(formula)
-            self.idle_premises = [p for p in self.idle_premises or idle if p in idle]
-        self.open_since = min(self.open_since, monitor.open_since(formula))
-        self.ambiguous = self.ambiguous or is_ambiguous(monitor, formula, margins)
-
-    def notes(self) -> list[str]:
-        notes = list(blind_spots(self.idle_premises or (), self.open_since))
-        if self.refused:
-            notes.append(f"{counted(self.refused)} refused, and so not run: {self.refusal}")
-        return notes
-
-
 @dataclass(frozen=True, eq=False)
 class Trial:
     """`diagram` and `other` already have the sources of their `inputs`, which switch on `grid`.
@@ -87,6 +66,7 @@ class Trial:
     grid: float | None
     other: Diagram | None = None
     executor: Any = field(default=None, kw_only=True)
+    _finer: dict[int, Trial] = field(default_factory=dict, init=False)
 
     @staticmethod
     def of(
@@ -106,7 +86,12 @@ class Trial:
 
     @property
     def steps(self) -> int:
-        return round(self.settings["t_end"] / self.settings["dt"])
+        return round(self.settings["t_end"] / self.step)
+
+    @property
+    def step(self) -> float:
+        """The solver's step."""
+        return self.settings["dt"] / self.settings.get("substeps", 1)
 
     @property
     def batch_size(self) -> int:
@@ -115,26 +100,33 @@ class Trial:
         width = sum(
             math.prod(kinds[n].shape) for kinds, names in types for n in names if n in kinds
         )
-        members = MAX_RECORDED // ((self.steps // self.settings["every"] + 2) * max(width, 1))
+        rows = self.settings["t_end"] / self.settings["dt"] / self.settings["every"] + 2
+        members = int(MAX_RECORDED / (rows * max(width, 1)))
         return members // LANES * LANES or max(members, 1)
 
     def has(self, *kinds: str) -> bool:
         """Whether any block declares one of these, such as "randoms"."""
-        return any(getattr(node, kind) for node in self._nodes() for kind in kinds)
+        nodes = [node for model in self.models() for node in model.nodes.values()]
+        return any(getattr(node, kind) for node in nodes for kind in kinds)
 
     @property
     def depends_on_step(self) -> bool:
-        """Whether a finer step could give other values on the same rows."""
-        stepped = any(node.period is None and node.sampled for node in self._nodes())
-        return self.steps > 0 and (stepped or self.has("states", "delays"))
+        """Whether there is anything for a solver to get wrong."""
+        return self.steps > 0 and self.has("states", "delays")
 
     def with_settings(self, **changes: Any) -> Trial:
         return replace(self, settings={**self.settings, **changes})
 
     def finer(self, parts: int) -> Trial:
         """The same rows, ticks and noise, with each step cut into this many."""
-        dt, every = self.settings["dt"], self.settings["every"]
-        return self.with_settings(dt=dt / parts, every=every * parts)
+        if parts not in self._finer:
+            dt, every = self.settings["dt"], self.settings["every"]
+            self._finer[parts] = (
+                self.with_settings(dt=dt / parts, every=every * parts)
+                if needs_smaller_dt(self.models())
+                else self.with_settings(substeps=parts * self.settings.get("substeps", 1))
+            )
+        return self._finer[parts]
 
     def scores(self, cases: Sequence[Case], coverage: Coverage | None = None) -> list[Score]:
         """Run and judge these cases, and tell `coverage` what they leave untested."""
@@ -155,9 +147,22 @@ class Trial:
         except SimulationError as error:
             assert error.result is not None
             return Outcome(-np.inf, error.time or 0.0, error.block or ""), error.result, str(error)
-        run = runs[0]
-        result = Result(run.t, *_joined(runs), engine=run.engine, seed=run.seed, events=run.events)
-        monitor, formula = Monitor(result, 0), parse(self.spec)
+        run, formula, (signals, types) = runs[0], parse(self.spec), _joined(runs)
+        rows = min(len(each.t) for each in runs)
+        signals = {name: values[:rows] for name, values in signals.items()}
+        facts = {name: getattr(run, name) for name in ("engine", "seed", "substeps", "stopped")}
+        result = Result(run.t[:rows], signals, types, events=run.events, **facts)
+        monitor = Monitor(result, 0)
+        if any(each.stopped for each in runs):
+            # As a member of a batch, whose rows go on after it has stopped.
+            step = self.settings["dt"] * self.settings["every"]
+            t = np.append(result.t, np.arange(result.t[-1], self.settings["t_end"], step) + step)
+            padded = {
+                name: np.full((1, len(t), *x.shape[1:]), np.nan) for name, x in signals.items()
+            }
+            for name, values in signals.items():
+                padded[name][0, :rows] = values
+            ((_, monitor),) = monitors(Signals(t, padded, types), [0], [0], formula)
         return Outcome(float(monitor.margins(formula)[0]), *monitor.witness(formula)), result, None
 
     def _scores(self, cases: Sequence[Case], coverage: Coverage) -> list[Score]:
@@ -177,7 +182,10 @@ class Trial:
         except DiagramError as error:
             coverage.refused, coverage.refusal = coverage.refused + len(cases), error
             return [refused] * len(cases)
-        warned = {member for batch in batches for member in batch.warnings}
+        texts = [(m, text) for b in batches for m, said in b.warnings.items() for text in said]
+        # A switch that chatters does so at any step.
+        warned = {member for member, text in texts if "chatter" not in text}
+        coverage.chatter = next((text for _, text in texts if "chatter" in text), coverage.chatter)
         scores = {}
         for member, failure in (item for batch in batches for item in batch.failures.items()):
             if failure.block is None:
@@ -186,21 +194,19 @@ class Trial:
             else:
                 scores[member] = Score(np.array([-np.inf]), failure.time or 0.0, member in warned)
         coverage.refused += sum(score is refused for score in scores.values())
-        whole = [member for member in range(len(cases)) if member not in scores]
-        if whole:
-            signals, types = _joined(batches)
-            signals = {name: x[whole] for name, x in signals.items()} if scores else signals
-            monitor, formula = Monitor(Signals(batches[0].t, signals, types), 1), parse(self.spec)
+        ran = [member for member in range(len(cases)) if member not in scores]
+        stopped = {member for batch in batches for member in batch.stopped}
+        signals, formula = Signals(batches[0].t, *_joined(batches)), parse(self.spec)
+        for members, monitor in monitors(signals, ran, stopped, formula):
             margins, horizons = monitor.objectives(formula)
             coverage.watch(monitor, formula, margins.min(axis=1))
-            for row, member in enumerate(whole):
+            for row, member in enumerate(members):
                 own = row % len(margins)
                 scores[member] = Score(margins[own], None, member in warned, horizons[own])
         return [scores[member] for member in range(len(cases))]
 
-    def _nodes(self) -> list[Any]:
-        diagrams = [self.diagram] if self.other is None else [self.diagram, self.other]
-        return [node for diagram in diagrams for node in model_of(diagram).nodes.values()]
+    def models(self) -> list[Model]:
+        return [model_of(diagram) for diagram in (self.diagram, self.other) if diagram is not None]
 
     def _recordings(self) -> list[tuple[Diagram, list[str]]]:
         names = parse(self.spec).signals()

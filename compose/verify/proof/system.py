@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopwright.compose.compiler.methods import MethodTracer
-from loopwright.compose.model.equations import BoundCall, Equations
+from loopwright.compose.model.equations import BoundCall, BoundLoop, Equations
 from loopwright.compose.tracing import intervals
 from loopwright.compose.tracing.derivatives import tangents
 from loopwright.compose.tracing.graph import Graph
@@ -125,8 +125,10 @@ class System:
         return found
 
     def _check_methods(self) -> None:
-        if self.model.diagram.solve_loops and getattr(self.model, "loops", None):
-            raise Unprovable("it has an algebraic loop, which is solved numerically")
+        for loop in (step for step in self._equations.steps if isinstance(step, BoundLoop)):
+            if loop.tears or loop.sampled:
+                kind = "is solved numerically" if loop.tears else "has a sampled block"
+                raise Unprovable(f"the algebraic loop {loop.ports} {kind}")
         for path, node in self.model.nodes.items():
             if node.opaque:
                 raise Unprovable(f"{path} runs as Python, so its equations are not known")
@@ -191,10 +193,8 @@ class System:
         due = {period: self._flag() for period in {node.period for node in nodes.values()}}
         self.first |= dict.fromkeys(due.values(), self.graph.constant(1.0))
         tick: dict[int, int] = {}
-        for bound in equations.outputs:
+        for bound in self._output_calls():
             period = nodes[bound.call.path].period
-            if bound.targets[0] in self._scope.inputs:
-                continue
             fresh = self._call(bound, row)
             if period is None:
                 between |= self._call(bound, between)
@@ -216,8 +216,23 @@ class System:
             for name, rates in self._call(bound, between).items():
                 self.rates |= zip(between[name], rates, strict=True)
         for bound in equations.of("require"):
-            self.required.append((bound.call.path, *self._call(bound, row)[bound.targets[0]]))
+            (condition,) = self._call(bound, row)[bound.targets[0]]
+            if not self.model.blocks[bound.call.path].ends_run:
+                self.required.append((bound.call.path, condition))
         self._trace_jumps()
+
+    def _output_calls(self) -> Iterator[BoundCall]:
+        outputs = set(self._equations.outputs)
+        for step in self._equations.steps:
+            if isinstance(step, BoundLoop):
+                # No element needs itself, so enough passes leave nothing of these unknowns.
+                for name in step.targets:
+                    self.between[name] = self.row[name] = self._vector(name)
+                members = {member.call: member for member in step.members}
+                loop = next(each for each in self.model.loops if step.call in each.calls)
+                yield from (members[call] for call, _ in loop.stages)
+            elif step in outputs and step.targets[0] not in self._scope.inputs:
+                yield step
 
     def _trace_jumps(self) -> None:
         model, between = self.model, self.between
