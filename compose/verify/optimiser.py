@@ -18,10 +18,14 @@ from loopwright.compose.verify.trial import Score
 Batch = tuple[Array, Any]
 # Batches start at the width of the compiled engine's lanes, and grow with the runs made.
 MIN_BATCH, MAX_BATCH, GROWTH = 16, 128, 1 / 16
-EXPLORING_SHARE = 0.3
-ELITES, POOL = 4, 12
-FOCUS_SHARE, DIFFERENTIAL_SHARE = 0.9, 0.15
-FIRST_DRAWS, WASTE, SMALL = 160, 10, 16
+# After these first runs, fresh cases are at least this share, and the greater one if nothing gains.
+GREEDY_RUNS, EXPLORING_SHARES = 160, (0.3, 0.6)
+# So many of the best cases are varied, and the differences among so many give some of the steps.
+ELITES, POOL, DIFFERENTIAL_SHARE = 4, 12, 0.15
+# The share of changes to an input that come early enough to shape the margin as it stands.
+FOCUS_SHARE = 0.9
+# What a round with no gain adds to an objective's distance from 0, which is at most 1.
+WASTE = 0.1
 # A round gains if it closes this share of the margin. After so many that do not, it starts afresh.
 MIN_GAIN, PATIENCE = 0.02, 5
 FIRST_RADIUS = 0.2
@@ -62,23 +66,26 @@ class Optimiser:
         seeds[0] = self._seed
         yield self._space.spread(MIN_BATCH, self._random), seeds
         efforts: dict[int, _Effort] = {}
+        fruitless = 0
         while True:
-            exploring = self._drawn.mean() < EXPLORING_SHARE and len(self.points) > FIRST_DRAWS
+            share = EXPLORING_SHARES[fruitless >= PATIENCE]
+            exploring = self._drawn.mean() < share and len(self.points) > GREEDY_RUNS
             effort = None if exploring or not self._space.size else self._choose(efforts)
             self._drawing = effort is None or not self._elites(effort).size
             if effort is None or self._drawing:
                 yield self._space.draw(self._size, self._random), self._new_seeds(self._size)
                 continue
-            before = self._best(effort)
+            before, record = self._best(effort), np.nanmin(self.margins[:, effort.column])
             sloping = self._wants_slope(effort)
             yield from self._follow_slope(effort) if sloping else [self._vary(effort)]
             gain = 1 - self._best(effort) / before if before > 0 else 0.0
+            fruitless = 0 if self._best(effort) < (1 - MIN_GAIN) * record else fruitless + 1
             effort.learn(gain, sloping, len(self.points))
 
     @property
     def _size(self) -> int:
         wanted = int(GROWTH * len(self.points)) // MIN_BATCH * MIN_BATCH
-        return min(max(wanted, SMALL), MAX_BATCH)
+        return min(max(wanted, MIN_BATCH), MAX_BATCH)
 
     def _new_seeds(self, count: int) -> Any:
         if self._noisy:
@@ -102,7 +109,7 @@ class Optimiser:
             # A least margin that unrelated cases share is a limit, such as a gate's.
             plateau = near.sum() >= 3 or best <= 0
             distance = best / (best + np.median(above - best))
-            ranked.append((effort.wasted / WASTE + (2 if plateau else distance), column))
+            ranked.append((WASTE * effort.wasted + (2 if plateau else distance), column))
         return efforts[min(ranked)[1]] if ranked else None
 
     def _elites(self, effort: _Effort) -> Any:

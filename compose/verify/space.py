@@ -25,7 +25,6 @@ WITH_EDGES, ROUNDED = 0.2, 0.08
 # The share of a signal's levels that are at an end of its range.
 AT_END = 0.6
 MAX_SHRINK_RUNS = 1500
-MIX, LONGEST, STOP, SW = (0.3, 0.4, 0.6), 0.8, 0.5, 0.6
 
 
 class Move(NamedTuple):
@@ -152,11 +151,11 @@ class PiecesAxes(Axes):
         super().__init__({f"{driven.source}.values": (low, high)})
 
     def draw(self, count: int, random: Generator) -> Array:
-        """Mostly signals of a few long levels, and some that change with every piece."""
+        """Signals of every roughness, from one long level to a change with every piece."""
         elements = len(self._ends[0])
         points = _levels(*self._ends, (count, self._count, elements), random)
         for row, element in np.ndindex(count, elements):
-            switches = self._count ** (random.random() ** SW) - 0.5
+            switches = self._count ** (random.random() ** 0.6) - 0.5
             stretch = np.cumsum(random.random(self._count) < switches / self._count)
             points[row, :, element] = points[row, stretch % self._count, element]
         return points.reshape(count, -1)
@@ -167,15 +166,15 @@ class PiecesAxes(Axes):
         element = random.integers(point.shape[1])
         signal, (low, high) = point[:, element], (end[element] for end in self._ends)
         count = max(1, math.ceil(move.until * self._count))
-        length = round((count * LONGEST + 1) ** random.random())
+        length = round((0.8 * count + 1) ** random.random())
         start = random.integers(1 - length, count)
         run = slice(max(start, 0), start + length)
         kind = random.random()
-        if kind < MIX[0]:
+        if kind < 0.3:
             signal[run] = high if signal[run].mean() - low < random.random() * (high - low) else low
-        elif kind < MIX[1]:
+        elif kind < 0.4:
             signal[run] = random.uniform(low, high)
-        elif kind < MIX[2] and (edges := np.flatnonzero(np.diff(signal[: count + 1]))).size:
+        elif kind < 0.6 and (edges := np.flatnonzero(np.diff(signal[: count + 1]))).size:
             edge, by = random.choice(edges) + 1, random.choice([-1, 1]) * random.geometric(0.6)
             moved = np.arange(self._count)[min(edge, max(edge + by, 0)) :]
             moved = moved if random.random() < 0.5 else moved[: abs(by)]
@@ -188,7 +187,10 @@ class PiecesAxes(Axes):
 
     def simpler(self, point: Array, index: int) -> Iterator[float]:
         before = index - self.size // self._count
-        yield from (self.simplest[index], point[before if before >= 0 else index], self.high[index])
+        yield self.simplest[index]
+        if before >= 0:
+            yield point[before]
+        yield self.high[index]
         yield from (_rounded(point[index], digits) for digits in (1, 2, 3))
 
 
@@ -282,7 +284,7 @@ class Space:
         while True:
             group, where = self._groups[random.integers(len(self._groups))]
             varied[where] = group.legal(group.vary(varied[where], move, random))
-            if random.random() < (0.1 if np.array_equal(varied, point) else STOP):
+            if random.random() < (0.1 if np.array_equal(varied, point) else 0.5):
                 return varied
 
     def shrink(self, point: Array, violates: Callable[[Array], bool]) -> Array:

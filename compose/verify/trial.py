@@ -29,6 +29,8 @@ from loopwright.compose.verify.properties import OTHER, Agreement
 # A batch records at most this many numbers at once, unless one member needs more.
 MAX_RECORDED = 2**21
 LANES = 16
+# What the engine says of a switch that chatters.
+CHATTER = "switches back at once"
 
 
 class Case(NamedTuple):
@@ -184,8 +186,8 @@ class Trial:
             return [refused] * len(cases)
         texts = [(m, text) for b in batches for m, said in b.warnings.items() for text in said]
         # A switch that chatters does so at any step.
-        warned = {member for member, text in texts if "chatter" not in text}
-        coverage.chatter = next((text for _, text in texts if "chatter" in text), coverage.chatter)
+        warned = {member for member, text in texts if CHATTER not in text}
+        coverage.chatter = next((text for _, text in texts if CHATTER in text), coverage.chatter)
         scores = {}
         for member, failure in (item for batch in batches for item in batch.failures.items()):
             if failure.block is None:

@@ -38,6 +38,14 @@ class IgnoringJam(MFDPlant):
         super()._cross(change, outflow, u, np.ones(2))
 
 
+class LeakingWhenLopsided(MFDPlant):
+    """Only a start with most of a jam bound for one region shows it."""
+
+    def derivative(self, x, waiting, u, q, capacity, t):
+        change, *rest = super().derivative(x, waiting, u, q, capacity)
+        return change - np.where((x > 8000) & (t < 30), 1.0, 0.0), *rest
+
+
 def city(broken, title):
     def case(faulty):
         plant = (broken if faulty else MFDPlant)([CubicMFD()] * 2, [2000] * 4)
@@ -130,6 +138,7 @@ LOOPS = {
     "transfer counted twice": city(CountingTwice, "vehicles conserved"),
     "NaN when empty": city(DividingByZero, "no negative accumulation"),
     "entry at jam": city(IgnoringJam, "below jam"),
+    "lopsided start": city(LeakingWhenLopsided, "vehicles conserved"),
 } | {
     case.__name__: case
     for case in (
@@ -152,7 +161,7 @@ PROVABLE = {*list(LOOPS)[:4], "missing_limit", "draining_below_empty", "narrow_w
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (i < 4)) for i, n in enumerate(LOOPS)]
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (i < 5)) for i, n in enumerate(LOOPS)]
 )
 def test_no_fault_is_proved(name):
     for faulty in [True, *[False] * (name in PROVABLE)]:

@@ -1,15 +1,49 @@
 import json
 
+import pytest
+
 from loopwright.blocks import Constant, Gain
 from loopwright.cli import main
 from loopwright.compose import Diagram
 from loopwright.compose.files import ModelFile, save_model
 
 
+@pytest.mark.parametrize(
+    ("words", "count"),
+    [
+        (["example1", "--controller", "tpc"], 5),
+        pytest.param(["seven-region", "--controller", "pi"], 4, marks=pytest.mark.slow),
+    ],
+)
+def test_a_scenarios_standard_properties_are_proved(words, count, capsys):
+    assert main(["verify", *words, "--prove"]) == 0
+    assert f"{count} proved, 0 searched, 0 unknown, 0 refuted" in capsys.readouterr().out
+
+
 def test_a_scenario_passes(capsys):
     assert main(["verify", "twin-peak", "--controller", "greedy", "--cases", "40", "--json"]) == 0
     row = json.loads(capsys.readouterr().out)["greedy: vehicles conserved"]
     assert (row["holds"], row["cases"]) == (True, 40)
+
+
+def test_proved_searched_unknown_and_refuted_are_shown_apart(tmp_path, capsys):
+    d = Diagram()
+    d.connect(d.add("r", Constant(1.0)).y, d.add("k", Gain(1.0)).u)
+    properties = {
+        "proved": "always(k.y <= 3)",
+        "searched": "eventually(k.y < 4)",
+        "unknown": "always(k.y > 9 implies eventually(k.y < 0))",
+        "refuted": "always(k.y < 2)",
+    }
+    save_model(
+        ModelFile(d, 1, 0.1, properties=properties, ranges={"k.gain": (0, 3)}), tmp_path / "m.toml"
+    )
+    words = ["verify", str(tmp_path / "m.toml"), "--prove", "--cases", "20"]
+    assert main([*words, "--json", "--out", str(tmp_path)]) == 1
+    rows = json.loads(capsys.readouterr().out)
+    assert [row["status"] for row in rows.values()] == list(properties)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(f"<h2>{status.capitalize()}:" in page for status in properties)
 
 
 def test_a_violation_exits_with_1_and_is_saved(tmp_path, capsys):

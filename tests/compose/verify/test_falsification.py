@@ -15,7 +15,7 @@ from loopwright.compose import (
     simulate,
     verify,
 )
-from loopwright.compose.compiler.machine import machine_code
+from loopwright.compose.compiler.llvm.machine import machine_code
 
 RUN = {"t_end": 5.0, "dt": 0.05}
 SAVED = Path(__file__).parent / "counterexample-1.json"

@@ -4,7 +4,16 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from loopwright import blocks as b
-from loopwright.compose import Block, DiagramError, Input, Output, State, simulate_batch, verify
+from loopwright.compose import (
+    Block,
+    Diagram,
+    DiagramError,
+    Input,
+    Output,
+    State,
+    simulate_batch,
+    verify,
+)
 from loopwright.compose.verify.proving import Attempt
 
 UNIT = {"inputs": {"u": (-1, 1)}}
@@ -112,6 +121,7 @@ TRUE = {
         "always(p.y <= 1)",
         UNIT,
     ),
+    "ended": (driven(p=b.Stop("u > 0.5")), "always(u.y <= 1)", UNIT),
     "implies": (driven(p=b.Gain(2.0)), "always(u.y > 0.5 implies p.y > 1)", UNIT),
 }
 FALSE = {
@@ -184,6 +194,15 @@ def test_a_false_claim_is_refuted_by_a_run(kit, name):
 def test_what_is_neither_says_why(kit, blocks, spec, params, reason):
     proof = verify.prove(kit.series(**blocks), spec, params=params, t_end=800.0, dt=0.5)
     assert proof.status == "unknown" and reason in proof.reason, proof
+
+
+def test_a_false_loop_is_seen_through_and_a_true_one_is_not():
+    for gain, status in ((0.0, "proved"), (0.5, "unknown")):
+        d = Diagram(solve_loops=True)
+        d.add("p", b.Function(lambda u, k=gain: np.array([np.tanh(k * u[1]) if k else 0.5, u[0]])))
+        d.connect("p.y", d.add("k", b.Gain([1.0, 1.0])).u)
+        d.connect("k.y", "p.u")
+        assert Attempt(d, "always(p.y[1] <= 1)", None, None).prove(5).status == status
 
 
 def test_an_input_with_no_bounds_is_unbounded(kit):
