@@ -8,6 +8,8 @@ from loopwright.systems import ChasingCars
 
 # For each mode: the gaps at which it leaves, each with the next mode.
 EXITS = {0: {15: 1, 5: 2}, 1: {10: 0}, 2: {20: 1}}
+# The leader first closes in, so that the next car brakes.
+SPEEDS = [4.0, 0, 0, 0, 0]
 
 
 def platoon(throttle=0.0, brake=0.0):
@@ -31,7 +33,7 @@ def by_scipy(throttle, brake, t_end):
         event.terminal = True
         return event
 
-    t, state, modes, switches = 0.0, np.r_[0:50:10, np.zeros(5)], [0] * 4, []
+    t, state, modes, switches = 0.0, np.r_[0:50:10, SPEEDS], [0] * 4, []
     while t < t_end:
         exits = [(car, gap) for car in range(4) for gap in EXITS[modes[car]]]
         events = [crossing(*each) for each in exits]
@@ -47,8 +49,8 @@ def by_scipy(throttle, brake, t_end):
 
 
 def test_modes_switch_at_the_exact_crossing(engine):
-    positions, switches = by_scipy(0.6, 0.3, 30.0)
-    run = simulate(platoon(0.6, 0.3), 30.0, 0.1, engine=engine)
+    positions, switches = by_scipy(0.6, 0.1, 30.0)
+    run = simulate(platoon(0.6, 0.1), 30.0, 0.1, engine=engine, params={"cars.v": SPEEDS})
     assert len(switches) > 20 and set(run["cars.mode"].ravel()) == {0, 1, 2}
     np.testing.assert_allclose([time for time, _ in run.events], switches, atol=1e-3)
     np.testing.assert_allclose(run["cars.y"][-1], positions, atol=1e-2)
