@@ -31,7 +31,10 @@ def main() -> None:
     parser.add_argument("--peers", help="the Python that has JAX installed")
     peers = parser.parse_args().peers
     settings = {"t_end": w.MFD_STEPS * w.MFD_DT, "dt": w.MFD_DT}
-    cases = {8: (diagrams.mfd(), ["gain.gain"]), 1002: (with_hidden_layer(), ["gain.gain", "hidden.gain"])}
+    cases = {
+        8: (diagrams.mfd(), ["gain.gain"]),
+        1002: (with_hidden_layer(), ["gain.gain", "hidden.gain"]),
+    }
     ratios = {}
     print("| Parameters | Tool | First gradient (s) | Each later one (ms) |\n|---|---|---|---|")
     for count, (d, wrt) in cases.items():

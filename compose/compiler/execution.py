@@ -23,6 +23,7 @@ from loopwright.compose.model.equations import BoundLoop
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import Timetable
 from loopwright.compose.runtime.faults import guarded
+from loopwright.compose.runtime.layout import address_of
 from loopwright.compose.runtime.loops import run_loop
 from loopwright.compose.runtime.tableaux import Vector
 from loopwright.compose.runtime.watch import NEVER
@@ -51,7 +52,7 @@ class Execution:
         self.raised: BaseException | None = None
         self._places = program.counters
         self._counters = program.counter_array()
-        self._address = memory.ctypes.data
+        self._address = address_of(memory)
         self._arrays: dict[str, Any] = {}
         self.set(last=clock.steps, substeps=clock.substeps)
         if PYTHON in self._places:
@@ -73,7 +74,7 @@ class Execution:
     def use(self, name: str, array: np.ndarray) -> None:
         if name in self._places and self._arrays.get(name) is not array:
             self._arrays[name] = array
-            self._counters[self._places[name]] = array.ctypes.data
+            self._counters[self._places[name]] = address_of(array)
 
     def run(
         self,

@@ -196,7 +196,8 @@ def _width(rows: list[Row]) -> int:
         return 0
     table = np.array(rows, dtype=int)
     bends = np.flatnonzero(np.diff(table, 2, axis=0).any(axis=1)) + 2
-    if not bends.size or bends[0] < VECTOR or len(rows) % bends[0]:
+    # A few long runs are better as loops of their own, which can then run side by side.
+    if not bends.size or bends[0] < VECTOR or len(rows) % bends[0] or len(rows) <= 3 * bends[0]:
         return 0
     grid = table.reshape(-1, bends[0], table.shape[1])
     return int(bends[0]) if (grid - grid[:, :1] == grid[0] - grid[0, 0]).all() else 0

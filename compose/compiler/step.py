@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.builder import IRBuilder
@@ -25,8 +26,7 @@ UNTIL, LAST, EVERY, ROW_STEP, NEXT_ROW, NEXT_NOISE, NEXT_CHECK = map(
 SUBSTEPS, NEXT_STATE = Index.of("substeps"), Index.of("next_state")
 
 
-@dataclass(frozen=True)
-class Variant:
+class Variant(NamedTuple):
     """What a program is built for. `watches` its error, `logs` its events, or gives `slopes`.
 
     Without `jumps`, no step is ever split.

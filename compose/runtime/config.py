@@ -63,6 +63,7 @@ class ModelCache:
             path for path, node in model.nodes.items() if node.states or node.sampled
         }
         self._starts: dict[str, Values] = {}
+        self._last_clock: tuple[Any, Clock] | None = None
         self._targets: dict[str, Target] = {}
         self.resourceful = [path for path, node in model.nodes.items() if node.resources]
         self.defaults = np.zeros(self.layout.size)
@@ -90,6 +91,15 @@ class ModelCache:
         return block.specialize(
             {name: types[f"{path}.{name}"] for name in self.model.nodes[path].inputs}
         )
+
+    def clock(self, t_end: float, dt: float, substeps: int) -> Clock:
+        """A clock for this model. A sweep asks for the same one each time."""
+        key = t_end, dt, substeps
+        last, plain = self._last_clock, all(type(number) in (int, float) for number in key)
+        if not (plain and last and last[0] == key and type(substeps) is int):
+            last = key, Clock(t_end, dt, self.layout.periods, substeps)
+            self._last_clock = last if plain else None
+        return last[1]
 
     def target(self, name: str) -> Target:
         if name not in self._targets:
@@ -303,7 +313,7 @@ def check_choices(solver: str, engine: str, seed: Any) -> None:
     for kind, name, known in (("solver", solver, [*TABLEAUX]), ("engine", engine, ENGINES)):
         if name not in known:
             raise DiagramError(f"there is no {kind} {name!r}. {suggest(name, known)}")
-    if not isinstance(seed, numbers.Integral) or seed < 0:
+    if not isinstance(seed, int | numbers.Integral) or seed < 0:
         raise DiagramError(f"seed must be a whole number, 0 or more, not {seed!r}.")
 
 

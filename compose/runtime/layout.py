@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 from functools import cached_property
 from typing import Any
@@ -20,9 +21,14 @@ T, T_MID, DT, NUMERATOR, DENOMINATOR = range(5)
 ALIGNMENT, MIN_ALIGNED = 8, 24
 
 
+def address_of(array: np.ndarray) -> int:
+    """Where a contiguous array's data begin. `array.ctypes` takes several times as long."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+
+
 def aligned_zeros(count: int) -> np.ndarray:
     spare = np.zeros(count + ALIGNMENT)
-    start = -spare.ctypes.data // 8 % ALIGNMENT
+    start = -address_of(spare) // 8 % ALIGNMENT
     return spare[start : start + count]
 
 

@@ -37,12 +37,12 @@ class Recording:
         if names not in model.recordings:
             if len(model.recordings) >= MAX_KEPT:
                 model.recordings.clear()
-            model.recordings[names] = _columns(model, names)
-        self.types, self.columns, self.sources, self.width = model.recordings[names]
+            columns = _columns(model, names)
+            model.recordings[names] = (*columns, tuple(columns[2]))
+        self.types, self.columns, self.sources, self.width, self.key = model.recordings[names]
         self.every = int(every) * clock.substeps
         self.rows = -(-clock.steps // self.every) + 1
         self._clock = clock
-        self.key = tuple(self.sources)
         needed = 8 * self.rows * (self.width * members + 1)
         if needed > 1e8 and needed > memory_budget():
             raise DiagramError(
@@ -51,9 +51,9 @@ class Recording:
             )
 
     def times(self, rows: int) -> Vector:
-        times = np.arange(rows, dtype=float)
-        times *= self.every
-        np.minimum(times, self._clock.steps, out=times)
+        times = np.arange(0, rows * self.every, self.every, dtype=float)
+        if rows == self.rows:
+            times[-1] = self._clock.steps
         times *= self._clock.numerator
         times /= self._clock.denominator
         return times

@@ -14,7 +14,6 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, SimulationError
-from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.recording import Recording
 from loopwright.compose.runtime.tableaux import TABLEAUX
@@ -83,7 +82,7 @@ class Members:
         self.size = len(job.seeds)
         self._first = config = self._first_config()
         config.check_inputs()
-        self._clock = Clock(job.t_end, job.dt, config.cache.layout.periods, job.substeps)
+        self._clock = config.cache.clock(job.t_end, job.dt, job.substeps)
         self.recording = Recording(config.model, self._clock, job.record, job.every, self.size)
         self.table = np.empty((self.size, self.recording.rows, self.recording.width))
         self.notes = Notes()
@@ -216,7 +215,7 @@ class Members:
         try:
             config = RunConfig(model_of(job.diagram), job.params_of(member))
             config.check_inputs()
-            clock = Clock(job.t_end, job.dt, config.cache.layout.periods, job.substeps)
+            clock = config.cache.clock(job.t_end, job.dt, job.substeps)
             recording = Recording(config.model, clock, job.record, job.every)
             run = Run(config, clock, recording, job.solver, job.engine, job.seeds[member])
         except DiagramError as error:

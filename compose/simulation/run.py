@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 import time
+from collections import ChainMap
 from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import cached_property
@@ -60,7 +61,7 @@ class Run:
         self.stopped: str | None = None
         self.cancelled: threading.Event | None = None
         self.reason, self.impure = PYTHON_ASKED, set[str]()
-        self._blocks = dict(config.blocks)
+        self._blocks: ChainMap[str, Any] = ChainMap({}, config.blocks)  # type: ignore[arg-type]
         self._resources: dict[str, Any] = {}
         self._previewed: dict[Any, list[Any]] = {}
         self._recorded = -1

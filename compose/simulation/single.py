@@ -153,7 +153,7 @@ class Simulation:
         check_choices(solver, engine, seed)
         self._config = config = RunConfig(model_of(diagram), params)
         config.check_inputs()
-        clock = Clock(t_end, dt, config.cache.layout.periods, substeps)
+        clock = config.cache.clock(t_end, dt, substeps)
         recording = Recording(config.model, clock, record, every)
         self._run = Run(config, clock, recording, solver, engine, seed)
         self._changes: list[tuple[int, Mapping[str, Any]]] = []
