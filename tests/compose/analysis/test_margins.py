@@ -181,7 +181,7 @@ def test_periods_with_no_short_frame_leave_out_aliases():
         margins(cascade(0.0500001, 0.5, 0.3), "ko.u")
 
 
-@pytest.mark.parametrize("period", [None, 0.01])
+@pytest.mark.parametrize("period", [None, pytest.param(0.01, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "plant", [1 / (s + 1) ** 3, (s + 0.2) / (s**3 + 0.7 * s**2 + s), 1 / (s - 1)]
 )
@@ -202,6 +202,7 @@ def test_the_plant_is_linearized_where_it_rests(loop):
         assert margins(d, "i.u", at=at).phase == pytest.approx(expected.phase)
 
 
+@pytest.mark.slow
 def test_a_loop_that_rests_on_its_limit_is_refused(loop):
     with pytest.raises(DiagramError, match=r"no change comes back.*limit passes no small change"):
         margins(loop(limit=Saturation(-0.1, 0.1), plant=LTI(1 / (s + 1))), "plant.u")
