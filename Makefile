@@ -37,6 +37,8 @@ lint: $(STAMP)-dev $(LINKS)/__init__.py
 
 bench: $(STAMP)-base .venv-peers/installed
 	$(BIN)/python benchmarks/against_peers.py --peers .venv-peers/bin/python --out out/bench
+	$(BIN)/python benchmarks/ordinary.py
+	$(BIN)/python benchmarks/gradients.py --peers .venv-peers/bin/python
 	$(BIN)/python benchmarks/scale.py
 
 $(BIN)/python:

@@ -1,4 +1,7 @@
-"""Checks of a block's fields. Each refusal names the block, the field and what it takes."""
+"""Checks of a block's fields, for its `__post_init__`.
+
+Each raises a `DiagramError` that names the block, the field and what it takes.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +15,18 @@ import numpy as np
 from loopwright.compose import Block, DiagramError
 from loopwright.compose.core.parameters import is_parameter
 from loopwright.compose.errors import suggest
+
+__all__ = [
+    "choice",
+    "count",
+    "functions",
+    "limits",
+    "matrix",
+    "numbers",
+    "period",
+    "positive",
+    "semidefinite",
+]
 
 
 def refuse(block: Block, text: str) -> NoReturn:
@@ -32,7 +47,15 @@ def as_floats(value: Any) -> Any:
 
 
 def numbers(block: Block, *names: str) -> None:
-    """Each field holds finite numbers, and all combine element by element."""
+    """Each field holds finite floats, in shapes that combine element by element.
+
+    Parameters
+    ----------
+    block : Block
+        The block that is being built.
+    *names : str
+        The fields.
+    """
     for name in names:
         value = getattr(block, name)
         # A batch builds a block for each member, so plain numbers are kept away from NumPy.
@@ -51,6 +74,17 @@ def scalars(block: Block, *names: str) -> None:
 
 
 def positive(block: Block, *names: str, or_zero: bool = False) -> None:
+    """Each field holds finite floats above 0.
+
+    Parameters
+    ----------
+    block : Block
+        The block that is being built.
+    *names : str
+        The fields.
+    or_zero : bool
+        Whether 0 passes.
+    """
     for name in names:
         numbers(block, name)
         value = getattr(block, name)
@@ -60,6 +94,15 @@ def positive(block: Block, *names: str, or_zero: bool = False) -> None:
 
 
 def period(block: Block, optional: bool = False) -> None:
+    """The field `period` is a positive, finite number.
+
+    Parameters
+    ----------
+    block : Block
+        The block that is being built.
+    optional : bool
+        Whether `None` passes.
+    """
     value: Any = vars(block)["period"]
     if not (
         (value is None and optional) or (isinstance(value, Real) and 0 < float(value) < np.inf)
@@ -68,7 +111,13 @@ def period(block: Block, optional: bool = False) -> None:
 
 
 def limits(block: Block) -> None:
-    """The fields `lower` and `upper` are in order. Either may be `None` or infinite."""
+    """The fields `lower` and `upper` are in order. Either may be `None` or infinite.
+
+    Parameters
+    ----------
+    block : Block
+        The block that is being built.
+    """
     given = {name: value for name in ("lower", "upper") if (value := vars(block)[name]) is not None}
     for name, value in given.items():
         if not is_parameter(value) or np.isnan(value).any():
@@ -79,6 +128,17 @@ def limits(block: Block) -> None:
 
 
 def count(block: Block, name: str, least: int = 1, most: int = 10_000) -> None:
+    """A field annotated `int` holds a whole number.
+
+    Parameters
+    ----------
+    block : Block
+        The block that is being built.
+    name : str
+        The field.
+    least, most : int
+        Its range.
+    """
     value = getattr(block, name)
     if not isinstance(value, Integral) or not least <= int(value) <= most:
         refuse(block, f"{name} must be a whole number from {least} to {most}, not {value!r}.")
@@ -96,11 +156,31 @@ def flags(block: Block, *names: str) -> None:
 
 
 def functions(block: Block, *names: str) -> None:
+    """Each field holds a function.
+
+    Parameters
+    ----------
+    block : Block
+        The block that is being built.
+    *names : str
+        The fields.
+    """
     for name in names:
         kind(block, name, Callable, "a function")
 
 
 def choice(block: Block, name: str, known: Collection[str]) -> None:
+    """A field holds one of some words. A misspelt one gets a suggestion.
+
+    Parameters
+    ----------
+    block : Block
+        The block that is being built.
+    name : str
+        The field.
+    known : collection of str
+        The words.
+    """
     value = getattr(block, name)
     if not isinstance(value, str) or value not in known:
         refuse(block, f"there is no {name} {value!r}. {suggest(value, known)}")
@@ -117,7 +197,17 @@ def increasing(block: Block, name: str, least: int = 1) -> None:
 
 
 def matrix(block: Block, name: str, rows: int | None = None, columns: int | None = None) -> Any:
-    """Store a field as a matrix, and give it. A flat list stands for one row or one column."""
+    """Store a field as a matrix, and give it. A flat list stands for one row or one column.
+
+    Parameters
+    ----------
+    block : Block
+        The block that is being built.
+    name : str
+        The field.
+    rows, columns : int, optional
+        The size that it must have.
+    """
     numbers(block, name)
     value = np.atleast_2d(getattr(block, name))
     if np.ndim(getattr(block, name)) == 1 and (columns == 1 or rows not in (None, 1)):
@@ -142,6 +232,24 @@ def symmetric(name: str, value: Any, size: int, definite: bool = False) -> Any:
         semi = "" if definite else "semi"
         raise DiagramError(f"{name} must be symmetric and positive {semi}definite.")
     return (full + full.T) / 2
+
+
+def semidefinite(block: Block, name: str, size: int, definite: bool = False) -> None:
+    """Store a weight or covariance as a matrix, from a matrix, its diagonal or one number.
+
+    Parameters
+    ----------
+    block : Block
+        The block that is being built.
+    name : str
+        The field, which must be symmetric and positive semidefinite.
+    size : int
+        The rows of the matrix.
+    definite : bool
+        Whether it must also be invertible.
+    """
+    title = f"{type(block).__name__}: {name}"
+    store(block, **{name: symmetric(title, getattr(block, name), size, definite)})
 
 
 def initial_state(block: Block, size: int) -> None:

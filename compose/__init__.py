@@ -30,6 +30,7 @@ from loopwright.compose.results.batch import BatchResult
 from loopwright.compose.results.result import Result
 from loopwright.compose.simulation.batch import simulate_batch
 from loopwright.compose.simulation.single import Simulation, simulate
+from loopwright.compose.tracing.traced import jacobian
 
 if TYPE_CHECKING:
     from loopwright.compose.analysis.conversion import to_iosystem
@@ -92,6 +93,7 @@ __all__ = [
     "TuningError",
     "fit",
     "gradient",
+    "jacobian",
     "linearize",
     "margins",
     "open_loop",

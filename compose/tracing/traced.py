@@ -40,6 +40,8 @@ from loopwright.compose.tracing.symbols import (
 
 # With more paths than this, merging them where each branch ends gives the smaller graph.
 FEW_PATHS = 16
+# The cube root of the machine's precision, which is the best step for a central difference.
+DIFFERENCE = 6e-6
 
 
 def _on_column(operation: str, items: Any, operand: Any) -> Any:
@@ -270,8 +272,7 @@ def trace(function: Callable[..., Any], *shapes: int | Shape) -> Traced:
 
     Examples
     --------
-    >>> import math
-    >>> traced = trace(lambda x: math.sqrt(x) if x > 0 else 0.0, ())
+    >>> traced = trace(lambda x: np.sqrt(x) if x > 0 else 0.0, ())
     >>> traced.jacobian(4.0).item(), traced.jacobian(-4.0).item()
     (0.25, 0.0)
     """
@@ -282,3 +283,41 @@ def _scalars(argument: Any) -> list[Any]:
     if isinstance(argument, list | tuple):
         return [item for part in argument for item in _scalars(part)]
     return list(plain(argument).flat) if isinstance(argument, np.ndarray) else [argument]
+
+
+def jacobian(function: Callable[..., Any], x: Any, *others: Any) -> Any:
+    """The slopes of `function(x, *others)` by `x`. In a block's method, it compiles with the block.
+
+    They are exact if the function can be traced, and central differences otherwise.
+
+    Parameters
+    ----------
+    function : callable
+        Gives a number or an array.
+    x : float or array_like
+        The point.
+    *others : float or array_like
+        Its other arguments, which are held.
+
+    Returns
+    -------
+    ndarray
+        A row for each element of the value, and a column for each element of `x`.
+
+    Examples
+    --------
+    >>> jacobian(lambda x, k: [x[0] * x[1], k * np.sin(x[0])], [0.0, 2.0], 3.0)
+    array([[2., 0.],
+           [3., 0.]])
+    """
+    x, *held = map(as_value, (x, *others))
+    try:
+        return trace(function, *map(np.shape, (x, *held))).jacobian(x, *held)[:, : np.size(x)]
+    except Untraceable:
+        steps = np.diag(DIFFERENCE * np.maximum(abs(np.ravel(x)), 1.0))
+        slopes = [
+            (as_value(function(x + step, *held)) - as_value(function(x - step, *held)))
+            / (2 * step.sum())
+            for step in steps.reshape(-1, *np.shape(x))
+        ]
+        return np.reshape(slopes, (len(slopes), -1)).T

@@ -13,6 +13,8 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
+pytestmark = pytest.mark.filterwarnings("error::loopwright.compose.AccuracyWarning")
+
 
 @pytest.fixture
 def scratch(tmp_path, monkeypatch):

@@ -203,6 +203,7 @@ class TabulatedMFD(MFD):
 
     @property
     def jam(self) -> Any:
+        """The last accumulation of the table."""
         return self.accumulation[-1]
 
     def _check(self) -> None:
