@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from loopwright.compose.analysis.equilibrium import OperatingPoint, trim
     from loopwright.compose.analysis.linear import LoopTransfers, linearize, open_loop
     from loopwright.compose.analysis.margins import Margins, margins
+    from loopwright.compose.interchange.c import export_c
+    from loopwright.compose.interchange.fmu import export_fmu
     from loopwright.compose.interchange.gym import to_gym
     from loopwright.compose.tuning.fit import fit
     from loopwright.compose.tuning.fitted import Fitted
@@ -54,6 +56,8 @@ _LATER = {
     "open_loop": "analysis.linear",
     "Margins": "analysis.margins",
     "margins": "analysis.margins",
+    "export_c": "interchange.c",
+    "export_fmu": "interchange.fmu",
     "to_gym": "interchange.gym",
     "fit": "tuning.fit",
     "Fitted": "tuning.fitted",
@@ -91,6 +95,8 @@ __all__ = [
     "State",
     "Tuned",
     "TuningError",
+    "export_c",
+    "export_fmu",
     "fit",
     "gradient",
     "jacobian",
