@@ -21,6 +21,16 @@ class CartPole(Block):
     y = (p, θ, p', θ')
 
     θ is 0 upright, and positive when the pole leans towards positive p. Units are SI.
+
+    Parameters
+    ----------
+    x0 : float or array
+        The first value of `y`.
+    cart_mass, pole_mass, length : float
+        M, m and l.
+    friction : float
+        The cart's viscous friction.
+    gravity : float
     """
 
     x0: Numbers = 0.0

@@ -19,6 +19,22 @@ class CruiseCar(Block):
 
     `u` is clipped to [0, 1]. α is the entry of `ratios` for the `gear`, counted from 1: the gear
     ratio over the wheel radius. With no wire to `slope`, the road is flat. Units are SI.
+
+    Parameters
+    ----------
+    x0 : float
+        The first speed.
+    gear : int
+    mass : float
+    ratios : array
+        α for each gear.
+    peak_torque, peak_speed, rolloff : float
+        The engine's curve T.
+    rolling : float
+        The coefficient of rolling friction.
+    drag, area, air_density : float
+        Cd, A and ρ.
+    gravity : float
     """
 
     x0: float = 20.0

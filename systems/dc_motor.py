@@ -22,6 +22,17 @@ class DCMotor(Block):
 
     `speed` and `current` give the two alone, with their units. With no wire, `load` is 0. For the
     shaft's angle, add an `Integrator`. Units are SI.
+
+    Parameters
+    ----------
+    x0 : float or array
+        The first speed and current.
+    inertia, friction : float
+        Those of the rotor.
+    constant : float
+        The torque for each ampere, which is also the back voltage for each rad/s.
+    resistance, inductance : float
+        Those of the armature.
     """
 
     x0: Numbers = 0.0

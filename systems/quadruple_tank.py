@@ -21,6 +21,18 @@ class QuadrupleTank(Block):
 
     `levels` gives all four. With γ1 + γ2 < 1 the plant has a zero in the right half-plane. The
     tanks do not overflow. Lengths are in centimetres, and time is in seconds.
+
+    Parameters
+    ----------
+    x0 : float or array
+        The first four levels.
+    splits : array
+        The share of each pump's flow that goes to its lower tank.
+    pumps : array
+        Each pump's flow for one volt.
+    areas, outlets : array
+        The cross-sections of the four tanks, and of their outlets.
+    gravity : float
     """
 
     x0: Numbers = (12.4, 12.7, 1.8, 1.4)

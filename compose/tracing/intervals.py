@@ -28,14 +28,14 @@ class Interval(NamedTuple):
 
 Form = Callable[..., Interval]
 ANY, NON_NEGATIVE, UNIT = Interval(-INF, INF), Interval(0.0, INF), Interval(-1.0, 1.0)
-DOMAINS = {
+DOMAINS: dict[Any, Interval] = {
     **dict.fromkeys([np.sqrt, np.log, np.log2, np.log10], NON_NEGATIVE),
     **dict.fromkeys([np.arcsin, np.arccos, np.arctanh], UNIT),
     np.log1p: Interval(-1.0, INF),
     np.arccosh: Interval(1.0, INF),
 }
 # What rounding outward must not hide.
-IMAGES = {
+IMAGES: dict[Any, Interval] = {
     **dict.fromkeys([np.sqrt, np.exp, np.exp2, np.hypot, np.arccos, np.arccosh], NON_NEGATIVE),
     **dict.fromkeys([np.tanh, np.sin, np.cos], UNIT),
     np.expm1: Interval(-1.0, INF),
@@ -101,7 +101,7 @@ def corners(function: Callable[..., Any], exact: bool = False) -> Form:
     """For a function that is monotonic in each operand. It is `exact` if it never rounds."""
     if function in _ARITHMETIC:
         return _ARITHMETIC[function]
-    domain, image = DOMAINS.get(function, ANY), IMAGES.get(function, ANY)  # type: ignore[call-overload]
+    domain, image = DOMAINS.get(function, ANY), IMAGES.get(function, ANY)
 
     def form(*operands: Any) -> Interval:
         ranges = [meet(of(operand), domain) for operand in operands]

@@ -1,11 +1,11 @@
-"""Stating what a loop must do, and searching for a case in which it does not."""
+"""Stating what a loop must do, and checking it: by search, by chance and by proof."""
 
 from loopwright.compose.verify.chance import Probability, probability
 from loopwright.compose.verify.contract import check_block
 from loopwright.compose.verify.counterexample import Counterexample
 from loopwright.compose.verify.falsification import assert_holds, falsify, search
 from loopwright.compose.verify.formula import SpecError
-from loopwright.compose.verify.outcome import Outcome, Outcomes, check
+from loopwright.compose.verify.outcome import Outcome, check
 from loopwright.compose.verify.properties import (
     agree,
     conserves,
@@ -23,7 +23,6 @@ from loopwright.compose.verify.verdict import Verdict
 __all__ = [
     "Counterexample",
     "Outcome",
-    "Outcomes",
     "Pieces",
     "Probability",
     "Proof",

@@ -80,7 +80,8 @@ def _drive(
     kind = next((kind for kind in kinds if kind.bounds), kinds[0])
     own, pieces = own or kind, None
     if isinstance(given, Pieces):
-        given, pieces = (given.low, given.high), int(given.count)
+        pieces = int(given.count)
+        given = given.low, given.high
     low, high = range_of(kind, given, name)
     labels = own.labels if own.shape == kind.shape else None
     if pieces is not None:

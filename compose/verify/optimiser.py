@@ -130,7 +130,7 @@ class Optimiser:
         points = []
         for parent, radius in zip(parents, radii, strict=True):
             focused = random.random() < FOCUS_SHARE
-            until = self._scores[parent].horizons[effort.column] if focused else 1.0  # type: ignore[index]
+            until = self._scores[parent].horizons[effort.column] if focused else 1.0
             point = self.points[parent]
             if random.random() < DIFFERENTIAL_SHARE and len(pool) > 2:
                 first, second = self.points[random.choice(pool, 2, replace=False)]

@@ -178,7 +178,7 @@ class Trial:
         try:
             with _quietly():
                 batches = [
-                    simulate_batch(diagram, record=names, **self.settings, **options)  # type: ignore[arg-type]
+                    simulate_batch(diagram, record=names, **self.settings, **options)
                     for diagram, names in self._recordings()
                 ]
         except DiagramError as error:

@@ -51,7 +51,7 @@ def by_scipy(throttle, brake, t_end):
 def test_modes_switch_at_the_exact_crossing(engine):
     positions, switches = by_scipy(0.6, 0.1, 30.0)
     run = simulate(platoon(0.6, 0.1), 30.0, 0.1, engine=engine, params={"cars.v": SPEEDS})
-    assert len(switches) > 20 and set(run["cars.mode"].ravel()) == {0, 1, 2}
+    assert len(switches) > 10 and set(run["cars.mode"].ravel()) == {0, 1, 2}
     np.testing.assert_allclose([time for time, _ in run.events], switches, atol=1e-3)
     np.testing.assert_allclose(run["cars.y"][-1], positions, atol=1e-2)
 

@@ -32,7 +32,7 @@ def argue(system: System, formula: Formula, seconds: float) -> str:
             goals.append(goal)
     if not goals:
         return "it holds outright, in every state"
-    invariants, faults = Invariants(system, solver), {}
+    invariants, faults = Invariants(system, solver), dict[int, str]()
     for stage, candidates in enumerate(guesses(system, claims.hints, [g.node for g in goals])):
         before = invariants.facts
         # The first set is part of the second, so z3 need not toil over it.

@@ -103,7 +103,7 @@ class Claims:
             if not (limit >= 0 if upper else limit <= 0):
                 raise Unprovable(f"{comparison} depends on the step")
             limit = 0.0
-        goals = []
+        goals: list[int] = []
         for node in self._number(moving.parts[0], system.between):
             smooth = system.is_state_function(node) and is_lipschitz(graph, node, system.rates, {})
             if not smooth or any(leaves(graph, [node]) & jump.new.keys() for jump in system.jumps):

@@ -59,8 +59,8 @@ class Scope:
         for path in self._configs[0].changed:
             if runs_user_code(self.blocks[path]) and _keeps_more(self.blocks[path]):
                 raise Unprovable(f"the constructor of {path} may derive values from its ranges")
-        first, *others = self._configs
-        base = self._numbers(first, self.model.nodes)
+        one, *others = self._configs
+        base = self._numbers(one, self.model.nodes)
         self._values = [base, *(base | self._numbers(c, c.changed) for c in others)]
 
     def shape(self, name: str) -> tuple[int, ...]:
@@ -105,7 +105,7 @@ class Scope:
 
     def _numbers(self, config: RunConfig, paths: Any) -> dict[str, Any]:
         """The parameters of these blocks, and what their states and free inputs start from."""
-        model, numbers, starts = self.model, {}, {}
+        model, numbers, starts = self.model, dict[str, Any](), dict[str, Any]()
         for path in paths:
             block = config.blocks[path]
             numbers |= {f"{path}:{name}": x for name, x in parameters_of(block).items()}

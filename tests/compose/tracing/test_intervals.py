@@ -22,7 +22,7 @@ def test_a_range_holds_every_finite_value(name):
     random, operation = np.random.default_rng(0), TABLE[name]
     for _ in range(150):
         ranges, points = [], []
-        for _ in range(3 if name == "where" else ARITY.get(name, 1)):
+        for _ in range(3 if name in ("where", "multiply_add") else ARITY.get(name, 1)):
             ends = np.sort(random.choice([*ENDS, math.inf], 2))[[0, int(random.random() < 0.8)]]
             ranges.append(Interval(*ends.tolist()))
             points.append(np.clip(random.choice([*ENDS[1:], *random.normal(0, 3, 9)], 8), *ends))

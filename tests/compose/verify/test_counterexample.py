@@ -9,6 +9,13 @@ from loopwright.compose.verify.counterexample import MAX_FILE
 SAVED = Path(__file__).parent / "counterexample-1.json"
 
 
+def test_version_2_opens_whole(kit):
+    diagram = kit.series(r=Constant(1.0), lag=kit.Lag())
+    found = verify.Counterexample.load(SAVED.with_name("counterexample-2.json"), diagram)
+    assert (found.seed, found.settings["substeps"]) == (7, 4)
+    assert found.time == 3.9  # 2 (1 - exp(2.5 - t)) passes 1.5 at 2.5 + ln 4
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
