@@ -178,12 +178,12 @@ class Optimiser:
             u, x = plan.u.reshape(horizon, -1), plan.x[1:].reshape(horizon, -1)
             columns, shares = np.hstack([u, x]), abs(u).max(axis=0) / sizes
             # Inputs that are only rounding, as at rest, are no measure of anything.
-            resting = np.all(scales.reach @ (shares * sizes) <= 1e-7 * np.abs(seen).max(axis=0))
+            idle = np.all(scales.reach @ (shares * sizes) <= 1e-7 * np.abs(seen).max(axis=0))
             fitting = 1 / MAX_MISJUDGED < shares.max() < MAX_MISJUDGED
             left = self._survey(columns, t, x0, known, scale)[0]
-            if (resting or fitting) and left > gain / MAX_MISJUDGED:
+            if (idle or fitting) and left > gain / MAX_MISJUDGED:
                 break
-            if not resting:
+            if not idle:
                 sizes = sizes * np.maximum(shares, 1e-6 * shares.max())
                 scale = scale_for(sizes, *x)
             gain = self._survey(columns, t, x0, known, scale)[0]
