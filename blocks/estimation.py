@@ -24,9 +24,9 @@ from loopwright.compose import (
     Signal,
     SignalType,
     State,
+    jacobian,
 )
-from loopwright.compose.tracing.symbols import Untraceable, as_value
-from loopwright.compose.tracing.traced import trace
+from loopwright.compose.tracing.symbols import as_value
 
 
 class _LinearEstimator(Block):
@@ -252,10 +252,10 @@ class ExtendedKalmanFilter(Block):
         if np.ndim(self.x0) > 1:
             checks.refuse(self, "x0 must be a number or a vector.")
         size = np.size(self.x0)
+        checks.semidefinite(self, "Q", size)
+        checks.semidefinite(self, "P0", size)
         checks.store(
             self,
-            Q=checks.symmetric("ExtendedKalmanFilter: Q", self.Q, size),
-            P0=checks.symmetric("ExtendedKalmanFilter: P0", self.P0, size),
             f_reads=named_arguments(self, "f", ("t", "x", "u")),
             h_reads=named_arguments(self, "h", ("t", "x", "u")),
         )
@@ -280,14 +280,14 @@ class ExtendedKalmanFilter(Block):
         return ("t", "y", "covariance") + ("u",) * ("u" in self.f_reads)
 
     def output(self, t: Signal, x: Signal, P: Signal, m: Signal, u: Signal = 0.0) -> Signal:
-        expected, H = _linearized(self._measured, x, u, t)
+        expected, H = self._measured(x, u, t), jacobian(self._measured, x, u, t)
         if np.size(m) != len(H):
             raise ValueError(f"h gives {len(H)} values, but measurement has the size {np.size(m)}")
         estimate, P = _corrected(np.ravel(x), P, H, self.R, np.ravel(m) - np.ravel(expected))
         return estimate.reshape(np.shape(x)), P
 
     def update(self, t: Signal, x: Signal, P: Signal, u: Signal = 0.0) -> Signal:
-        x, F = _linearized(self._advanced, x, u, t)
+        x, F = self._advanced(x, u, t), jacobian(self._advanced, x, u, t)
         return x, F @ P @ F.T + self.Q
 
     def _measured(self, x: Signal, u: Signal, t: Signal) -> Signal:
@@ -318,18 +318,3 @@ def _corrected(x: Signal, P: Signal, C: Signal, R: Signal, innovation: Signal) -
     kept = np.eye(len(x)) - gain @ C
     P = kept @ P @ kept.T + gain @ R @ gain.T
     return x + gain @ innovation, (P + P.T) / 2
-
-
-def _linearized(function: Callable[..., Any], x: Signal, *others: Signal) -> tuple[Signal, Signal]:
-    """A function's value, and its Jacobian by its first argument."""
-    value = function(x, *others)
-    try:
-        jacobian = trace(function, *map(np.shape, (x, *others))).jacobian(x, *others)
-    except Untraceable:
-        steps = np.diag(6e-6 * np.maximum(abs(np.ravel(x)), 1.0))
-        slopes = [
-            (function(x + step, *others) - function(x - step, *others)) / (2 * step.sum())
-            for step in steps.reshape(-1, *np.shape(x))
-        ]
-        jacobian = np.reshape(slopes, (len(slopes), -1)).T
-    return value, jacobian[:, : np.size(x)]
