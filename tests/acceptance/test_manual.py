@@ -1,5 +1,6 @@
 """The examples and the code in the manual run as they are written."""
 
+import functools
 import re
 import runpy
 import shutil
@@ -8,12 +9,30 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import typer
+
+from loopwright.cli import main
+from loopwright.cli.app import build_app
+from loopwright.systems.traffic.scenarios import SCENARIOS
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# test_worked_examples.py runs the others, and checks their answers.
+WORKED = {"dead_time", "swap_plant_and_controller", "thermostat"}
+SCRIPTS = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem not in WORKED]
 
 pytestmark = pytest.mark.filterwarnings("error::loopwright.compose.AccuracyWarning")
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+@functools.cache
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", read(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.fixture
@@ -25,23 +44,36 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda p: p.name)
 def test_example_runs_and_reports(script, scratch, capsys):
     runpy.run_path(str(scratch / "examples" / script.name), run_name="__main__")
     assert capsys.readouterr().out.strip()
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if CODE.search(p.read_text())], ids=lambda p: p.name
+    "page", [p for p in PAGES if CODE.search(read(p))], ids=lambda p: p.name
 )
 def test_page_code_runs(page, scratch):
     script = scratch / "page.py"
-    script.write_text("\n".join(CODE.findall(page.read_text())))
+    script.write_text("\n".join(CODE.findall(read(page))), encoding="utf-8")
     runpy.run_path(str(script), run_name="__main__")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", read(page), flags=re.DOTALL)
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", prose):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        assert not anchor or anchor in anchors(file), f"{target}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"](docs/{page.name}) |" not in read(PAGES[0])] == []
+
+
+def test_every_command_has_a_row():
+    page = read(ROOT / "docs" / "command-line.md")
+    assert set(typer.main.get_command(build_app()).commands) <= set(
+        re.findall(r"^\| `([\w-]+)", page, re.MULTILINE)
+    )
