@@ -35,11 +35,12 @@ lint: $(STAMP)-dev $(LINKS)/__init__.py
 	MYPYPATH=$(VENV)/links $(BIN)/mypy
 	cd $(VENV)/links && ../bin/lint-imports "$(CURDIR)/pyproject.toml"
 
-bench: $(STAMP)-base .venv-peers/installed
+bench: $(STAMP)-dev .venv-peers/installed
 	$(BIN)/python benchmarks/against_peers.py --peers .venv-peers/bin/python --out out/bench
 	$(BIN)/python benchmarks/ordinary.py
 	$(BIN)/python benchmarks/gradients.py --peers .venv-peers/bin/python
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/falsification.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

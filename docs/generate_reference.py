@@ -19,7 +19,7 @@ DOCS = Path(__file__).parent
 TOPS = ("compose", "blocks", "systems", "cli")
 # The project makes these, so their constructors are no part of the promise.
 GIVEN_BACK = """Advice BatchResult Counterexample Equilibrium Estimate Fit Fitted LearningReport
-LoopTransfers Margins OperatingPoint Outcome Outcomes Plan Policy Probability Proof Result Tuned
+LoopTransfers Margins OperatingPoint Outcome Plan Policy Probability Proof Result Tuned
 Verdict""".split()  # noqa: SIM905
 ENGINE_METHODS = "output|derivative|update|guard|reset|constrain|require|start|period|traceable"
 HEADING = re.compile(r"^([A-Z][\w ]+)\n-{3,}\n", re.MULTILINE)

@@ -71,7 +71,7 @@ for name, diagram in loops.items():
 
 ANY_DAY = {
     "params": {"plant.x0": (0, 4000)},
-    "inputs": {"demand": (0, 4)},
+    "inputs": {"demand": (0.2, 4)},
     "t_end": 3600,
     "dt": scenario.dt,
     "cases": 100,

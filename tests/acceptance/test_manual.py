@@ -13,7 +13,8 @@ import typer
 
 from loopwright.cli import main
 from loopwright.cli.app import build_app
-from loopwright.systems.traffic.scenarios import SCENARIOS
+from loopwright.systems.traffic import load_scenario
+from loopwright.systems.traffic.scenarios.catalogue import SCENARIOS
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,6 +22,10 @@ CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 # test_worked_examples.py runs the others, and checks their answers.
 WORKED = {"dead_time", "swap_plant_and_controller", "thermostat"}
 SCRIPTS = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem not in WORKED]
+EQUATION_SCENARIOS = [name for name in SCENARIOS if not name.startswith("grid")]
+RULES = ("open", "greedy", "pi")
+# These take minutes, and have tests of their own.
+COSTLY = ("mpc", "trained")
 
 pytestmark = pytest.mark.filterwarnings("error::loopwright.compose.AccuracyWarning")
 
@@ -50,13 +55,26 @@ def test_example_runs_and_reports(script, scratch, capsys):
     assert capsys.readouterr().out.strip()
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if CODE.search(read(p))], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", [p for p in PAGES if CODE.search(read(p))], ids=lambda p: p.name)
 def test_page_code_runs(page, scratch):
     script = scratch / "page.py"
     script.write_text("\n".join(CODE.findall(read(page))), encoding="utf-8")
     runpy.run_path(str(script), run_name="__main__")
+
+
+@pytest.mark.parametrize("file", sorted((ROOT / "examples").glob("*.toml")), ids=lambda p: p.name)
+def test_model_file_runs(file):
+    assert main(["run", str(file)]) == 0
+
+
+@pytest.mark.parametrize("name", EQUATION_SCENARIOS)
+@pytest.mark.parametrize("kind", ["rules", pytest.param("learned", marks=pytest.mark.slow)])
+def test_a_scenario_has_a_step_that_is_short_enough(name, kind):
+    scenario = load_scenario(name)
+    for controller in (
+        RULES if kind == "rules" else sorted(set(scenario.defaults) - {*RULES, *COSTLY})
+    ):
+        assert not scenario.run(controller, seed=1).warnings
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
