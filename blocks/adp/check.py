@@ -253,10 +253,12 @@ class _Trial:
         ):
             return np.nan
         best = np.concatenate([plant.drawn.best, plant.drawn.best_unheld])
+        # The gain's error on the recorded states, on each state's own size, and in its own units.
+        reduce = self.problem.coordinates.reduce
         recorded = plant.model.states.T @ plant.model.states
         distances = [
             np.sum((gain - best) @ moments * (gain - best), axis=(1, 2))
             / (np.sum(best @ moments * best, axis=(1, 2)) + 1e-300)
-            for moments in (recorded, np.diag(plant.spread**2))
+            for moments in (recorded, np.diag(plant.spread**2), reduce.T @ reduce)
         ]
         return WIDENING * float(np.sqrt(np.max(distances)))

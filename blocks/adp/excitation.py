@@ -40,6 +40,13 @@ def check_excitation(problem: Problem, data: Intervals) -> None:
             "function of the state, so its effect cannot be told from the plant's own motion. "
             "Add exploration noise to it while recording."
         )
+    sizes, axes = np.linalg.svd(unexplained / rms(unexplained, axis=0), full_matrices=False)[1:]
+    if sizes[-1] < MIN_EXPLORATION * sizes[0]:
+        first, second = sorted(np.argsort(np.abs(axes[-1]))[-2:])
+        raise LearningError(
+            f"too little excitation: inputs {first} and {second} always move together, so their "
+            "effects cannot be told apart. Explore each input on its own."
+        )
     number = condition(terms)
     if not number < WORST_CONDITION:
         idle = np.flatnonzero(~problem.error.any(axis=0))

@@ -68,6 +68,8 @@ class Problem:
                 "Use smaller bases, or learn on fewer variables."
             )
         typical = self.state_cost(error).mean()
+        if typical <= 0 and error.any():
+            raise LearningError("q is zero at every recorded state. Give some state a cost.")
         if features.anchored and self.state_cost(0 * error[:1]) > 1e-9 * typical:
             raise LearningError(
                 "q must be zero at the zero state. "

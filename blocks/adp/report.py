@@ -31,7 +31,7 @@ class LearningReport:
     held_out : float
         The Bellman residual on intervals that were left out of a refit. Direct way only.
     uncertainty : float
-        A bound, at about 99%, on the feedback's distance from the optimum over its size. Given
+        A bound on the feedback's distance from the optimum over its size. Given
         only for a linear plant with a quadratic cost and no bound.
     method : str
         "direct" if no model entered the weights, or else "model".

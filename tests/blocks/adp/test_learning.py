@@ -206,6 +206,7 @@ def spoiled(episodes, change):
     [
         (lambda t, x, u: (t, x, 0 * u), "too little excitation: input 0.*Add exploration"),
         (lambda t, x, u: (t, x, x[:, :1]), "too little excitation: input 0"),
+        (lambda t, x, u: (t, x, u * [1, -2]), "inputs 0 and 1 always move together"),
         (lambda t, x, u: (t, x * [1, 0], u), "state 1 is always zero"),
         (lambda t, x, u: (t, x[:, [0, 0]], u), "cannot tell the 5 weights apart"),
         (lambda t, x, u: (t, x[:-2], u), "lengths differ: t has 41 rows, x 39"),
@@ -229,6 +230,7 @@ def test_bad_data_is_refused_with_a_remedy(oscillator, quadratic, change, messag
         ({"discount": -1}, "discount must be"),
         ({"q": lambda x: x**2}, "q must map"),
         ({"q": lambda x: 1 + (x**2).sum(-1)}, "q must be zero"),
+        ({"q": lambda x: 0 * x[..., 0]}, "q is zero at every"),
         ({"critic": adp.Polynomial(1)}, "at least quadratic"),
         ({"actor": 2}, "actor basis"),
         ({"reference": adp.Polynomial(1)}, "needs references"),

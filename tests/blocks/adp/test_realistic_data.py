@@ -75,7 +75,7 @@ def test_where_the_direct_way_is_forbidden_to_fail_the_advice_works(linear_plant
 
 def test_noise_that_leaves_stability_open_is_named(linear_plant, quadratic):
     plant = linear_plant([[0.2, 0.3], [0, -1]], [[0], [1]], 0.02)
-    with pytest.raises(adp.LearningError, match="do not support.*sensor noise"):
+    with pytest.raises(adp.LearningError, match=r"do not support.*sensor noise"):
         adp.learn(plant.record(runs=8, steps=8, noise=0.05, hold=5), **quadratic)
     episodes = plant.record(runs=60, steps=60, noise=0.05, hold=10)
     assert plant.over_optimum(adp.learn(episodes, **quadratic)) < 1.03
@@ -110,7 +110,7 @@ def test_a_delay_is_measured_and_its_remedy_works(linear_plant, quadratic, noise
 
 def test_an_unknown_load_is_named_and_its_remedy_works(linear_plant, quadratic):
     episodes = linear_plant([[-1]], [[1]], 0.02).record(load=1.0, noise=0.01, hold=3)
-    with pytest.raises(adp.LearningError, match="unknown constant load.*anchored=False"):
+    with pytest.raises(adp.LearningError, match=r"unknown constant load.*anchored=False"):
         adp.learn(episodes, **quadratic)
     # The cheapest steady state of x² + u² subject to x = u + 1.
     assert adp.learn(episodes, **quadratic, anchored=False)(0.5) == pytest.approx(-0.5, abs=0.07)
