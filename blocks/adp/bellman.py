@@ -98,9 +98,8 @@ class BellmanEquations:
         duration = self.data.duration.reshape(-1, *[1] * (values.ndim - 1))
         weighted = values * duration
         shifts = range(self.solver.window)
-        return sum(weighted[self._first + k] for k in shifts) / sum(
-            duration[self._first + k] for k in shifts
-        )
+        total = np.asarray(sum(weighted[self._first + k] for k in shifts))
+        return total / sum(duration[self._first + k] for k in shifts)
 
     def _square(self, u: Array) -> Array:
         return products(u[:, self._pairs[0]] * u[:, self._pairs[1]], self._schedule)

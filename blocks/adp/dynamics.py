@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.blocks.adp.bases import Array, Polynomial, products
+
+Rows: TypeAlias = NDArray[np.intp]
 
 DRAWS = 100
 DIFFERENCE_STEP = 1e-4
@@ -23,12 +25,12 @@ class Steps:
     end: Array
     u: Array
     length: Array
-    position: NDArray[np.intp]
+    position: Rows
 
     def __len__(self) -> int:
         return len(self.u)
 
-    def part(self, rows: NDArray[np.intp]) -> Steps:
+    def part(self, rows: Rows) -> Steps:
         """These rising rows. An episode is cut where one is left out."""
         first = (self.position[rows] == 0) | (np.diff(rows, prepend=-2) != 1)
         index = np.arange(len(rows))

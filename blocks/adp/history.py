@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.dynamics import Dynamics, Steps
@@ -110,7 +111,7 @@ class _Nested:
             self.sizes.append(basis.shape[1])
         self.variances = np.array([np.diag(covariance) for covariance in self.covariances])
 
-    def significant(self) -> Array:
+    def significant(self) -> NDArray[np.bool_]:
         """For each target, whether some number of blocks explains more than chance would."""
         sizes = np.array(self.sizes)[1:, None]
         added = sizes - self.sizes[0]

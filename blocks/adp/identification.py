@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopwright.blocks.adp.bases import Array
-from loopwright.blocks.adp.dynamics import DRAWS, Dynamics, Steps, Terms
+from loopwright.blocks.adp.dynamics import DRAWS, Dynamics, Rows, Steps, Terms
 from loopwright.blocks.adp.episodes import held_out_rows
 from loopwright.blocks.adp.likelihood import DRIFT_WINDOW, most_likely, persistence, sensor_noise
 from loopwright.blocks.adp.numerics import (
@@ -142,7 +142,7 @@ def _refined(steps: Steps, model: Dynamics, drifts: bool) -> Dynamics:
 
 
 def _regress(
-    steps: Steps, terms: Terms, instruments: Array, values: Array, change: Array, rows: Array
+    steps: Steps, terms: Terms, instruments: Array, values: Array, change: Array, rows: Rows
 ) -> Dynamics:
     scales = column_scales(values)
     basis, sizes, _ = np.linalg.svd(instruments / column_scales(instruments), full_matrices=False)

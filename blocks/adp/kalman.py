@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopwright.blocks.adp.bases import Array
-from loopwright.blocks.adp.dynamics import Steps, Terms
+from loopwright.blocks.adp.dynamics import Rows, Steps, Terms
 
 # Longer episodes are cut, which loses little and keeps the loop over time short.
 MAX_RUN = 100
@@ -104,7 +104,7 @@ def _beside(matrices: Array, other: Array) -> Array:
     return both
 
 
-def _first_estimate(steps: Steps, first: Array, sensor: Array) -> tuple[Array, Array]:
+def _first_estimate(steps: Steps, first: Rows, sensor: Array) -> tuple[Array, Array]:
     """First samples, drawn toward their mean so that their errors are unrelated to them."""
     n = len(sensor)
     like = steps.start[first] if len(first) >= 10 * n else steps.start

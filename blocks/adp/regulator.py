@@ -55,7 +55,7 @@ class Regulators:
         plain = (q + (q @ f + f.mT @ q) / 2 + f.mT @ q @ f) / 3 - cross.mT @ offset
         f, g = np.sqrt(self.fade) * (f - g @ offset), np.sqrt(self.fade) * g
         value = _riccati(f, g @ np.linalg.solve(r, g.mT), plain)
-        return offset + np.linalg.solve(r + g.mT @ value @ g, g.mT @ value @ f)
+        return (offset + np.linalg.solve(r + g.mT @ value @ g, g.mT @ value @ f)).astype(float)
 
     @cached_property
     def best_unheld(self) -> Array:

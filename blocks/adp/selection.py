@@ -110,7 +110,7 @@ class Selection:
 
     def _policy(self, chosen: _Candidate) -> Policy:
         uncertainty = self.check.uncertainty(self.problem.policy(chosen.report))
-        found = {"growth": chosen.verdict.growth, "notes": chosen.verdict.notes}
+        found: dict[str, Any] = {"growth": chosen.verdict.growth, "notes": chosen.verdict.notes}
         return self.problem.policy(replace(chosen.report, uncertainty=uncertainty, **found))
 
     def _judged(self, report: LearningReport) -> _Candidate:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from loopwright.blocks.adp.bases import Array
-from loopwright.blocks.adp.dynamics import Steps
+from loopwright.blocks.adp.dynamics import Rows, Steps
 from loopwright.blocks.adp.episodes import Intervals
 from loopwright.blocks.adp.history import find_history
 from loopwright.blocks.adp.identification import identify, load_is_real, with_drift
@@ -49,14 +49,14 @@ def local_plants(problem: Problem, data: Intervals, discount: float) -> list[Loc
     return plants
 
 
-def _groups(reference: Array, least: int) -> list[Array]:
+def _groups(reference: Array, least: int) -> list[Rows]:
     """Row numbers, split again and again where the references' main axis parts them best."""
-    groups = [np.arange(len(reference))]
+    groups: list[Rows] = [np.arange(len(reference))]
     if not reference.size:
         return groups
     scale = column_scales(reference)
     whole = np.sum(reference.var(axis=0) / scale**2)
-    done: list[Array] = []
+    done: list[Rows] = []
     while groups and len(groups) + len(done) < MAX_GROUPS:
         rows = groups.pop(0)
         centred = (reference[rows] - reference[rows].mean(axis=0)) / scale

@@ -107,7 +107,7 @@ def _phases(episode: adp.Episode) -> list[adp.Episode]:
 def _read(path: File, time: str | None, decimal: str | None) -> tuple[_Layout, list[adp.Episode]]:
     expected = [*TIME_COLUMNS, "n11", "n12", "n21", "n22", "u12", "u21", "n1_1", "n1_2", "u1_2"]
     try:
-        table = TableFile(path, expected + [time] * bool(time), decimal=decimal)  # type: ignore[operator]
+        table = TableFile(path, [*expected, time or "t"], decimal=decimal)
     except DataError as error:
         raise NotACityLog(str(error)) from None
     regions, between = _regions(table)

@@ -139,8 +139,10 @@ def explore(
         raise DiagramError(f"widest is {widest:g}, under the narrowest gate of {narrowest:g}.")
     if not fill_to >= 0:
         raise DiagramError(f"fill_to must be a number of vehicles, not {fill_to!r}.")
-    drawn = np.clip([narrowest, widest], low, high).tolist()
-    gates = _RandomGates(*drawn, fill_to, region=region, **gate_options(scenario))
+    narrowest, widest = np.clip([narrowest, widest], low, high).tolist()
+    gates = _RandomGates(
+        narrowest=narrowest, widest=widest, fill_to=fill_to, region=region, **gate_options(scenario)
+    )
     shortened = scenario if t_end is None else replace(scenario, t_end=t_end)
     runs = []
     for seed in seeds:
