@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from loopwright.cli.options import Imports, Json, Out, Seed, Sets, Target
+from loopwright.cli.options import Imports, Json, Out, Rtol, Seed, Sets, Target
 from loopwright.cli.run import Controllers, PolicyFile, refuse_traffic_options
-from loopwright.cli.targets import resolve
+from loopwright.cli.targets import resolve_with_rtol
 from loopwright.cli.terminal import cell, note, print_json, print_table, progress
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.files import ModelFile
@@ -45,13 +45,14 @@ def compare(
     imports: Imports = None,
     against: Against = None,
     hindsight: Hindsight = False,
+    rtol: Rtol = None,
 ) -> None:
     """Run controllers on the same random days, and print means with 95% intervals.
 
     A second table gives each one's TTS less the first one's, day by day. A scenario with no
     randomness gets 10% demand noise, unless --set noise=... says otherwise.
     """
-    subject = resolve(target, sets, imports)
+    subject, accuracy = resolve_with_rtol(target, sets, imports, rtol)
     if isinstance(subject, ModelFile):
         from loopwright.cli.run_model import compare_model
 
@@ -65,6 +66,11 @@ def compare(
     from loopwright.systems import traffic
     from loopwright.systems.traffic.studies.hindsight import check_hindsight
 
+    if accuracy:
+        raise DiagramError(
+            "a scenario's seeds run as one batch, in whole steps. Find the step that it needs "
+            f"with `loopwright run {target} --rtol ...`, and give that as --set dt=..."
+        )
     subject = _with_some_noise(subject, sets or [])
     names = [*(controllers or subject.defaults), *[HINDSIGHT] * hindsight]
     if hindsight:

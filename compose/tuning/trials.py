@@ -18,12 +18,14 @@ from loopwright.compose.tuning.box import Box
 from loopwright.compose.tuning.cost import with_cost
 from loopwright.compose.verify.formula import Formula, parse
 from loopwright.compose.verify.monitor import Array, Monitor
+from loopwright.compose.verify.polling import allows_smaller_dt
 
 # Far from the seeds that people count through, so that no evaluation meets a training case.
 SEEDS = (2**20, 2**31)
 # How many recorded values a batch may hold.
 BATCH_VALUES = 4_000_000
 MAX_BATCH = 1024
+FINER = 4
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,8 @@ class Trials:
         found = self._run(self._costed, points, cases, lambda b: b[self._signal][:, -1:], **options)
         return np.where(np.isfinite(found), found, np.inf)[:, 0]
 
-    def margins(self, points: Array, cases: Cases) -> Array:
-        """The robustness by point, case and clause of the specification."""
+    def margins(self, points: Array, cases: Cases, finer: bool = False) -> Array:
+        """The robustness by point, case and clause; if `finer`, also between the rows."""
 
         def judged(batch: BatchResult) -> Array:
             monitor = Monitor(batch, 1)
@@ -88,7 +90,9 @@ class Trials:
 
         clauses = self._clauses
         names = list(dict.fromkeys(name for clause in clauses for name in clause.signals()))
-        found = self._run(self._plain, *_crossed(points, cases), judged, len(clauses), record=names)
+        parts = FINER if finer and allows_smaller_dt([model_of(self._plain)]) else 1
+        options: dict[str, Any] = {"record": names, "dt": self.settings["dt"] / parts}
+        found = self._run(self._plain, *_crossed(points, cases), judged, len(clauses), **options)
         return np.where(np.isnan(found), -np.inf, found).reshape(len(points), len(cases), -1)
 
     def slopes(self, point: Array, cases: Cases) -> tuple[Array, Array]:
@@ -138,8 +142,7 @@ class Trials:
                         seed=seeds,
                         params=params,
                         progress=False,
-                        **self.settings,
-                        **options,
+                        **self.settings | options,
                     )
             except DiagramError as error:
                 self.failure = error

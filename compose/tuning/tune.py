@@ -191,6 +191,8 @@ class _Tuning:
             self._improve(STARTS if attempt == 0 and self._few else 1)
             if ranking.guards is None:
                 return True
+            if attempt == 0 and ranking.merits[0] < VIOLATES:
+                self._allow_for_rows()
             broken = self._attack(ranking.points[0])
             if broken is None:
                 return True
@@ -198,11 +200,26 @@ class _Tuning:
                 return False
             if attempt:
                 # Ask for more than was missing, or each round would find a smaller violation.
-                least = self._trials.margins(ranking.points[:1], broken)[0].min(axis=0)
+                least = np.minimum(
+                    *(
+                        self._trials.margins(ranking.points[:1], broken, f)[0, 0]
+                        for f in (False, True)
+                    )
+                )
                 ranking.safety = ranking.safety - np.where(np.isfinite(least), least.clip(max=0), 0)
             if attempt < MAX_ROUNDS - 1:
                 ranking.guard_against(broken)
         return False
+
+    def _allow_for_rows(self) -> None:
+        """A winner on the limit crosses it between the rows, so keep that far inside."""
+        ranking = self._ranking
+        assert ranking.guards is not None
+        least = self._trials.margins(ranking.points[:1], ranking.guards, finer=True)[0].min(axis=0)
+        if (excess := np.where(np.isfinite(least), -least.clip(max=0), 0)).any():
+            ranking.safety = ranking.safety + 3 * excess
+            ranking.guard_against(ranking.guards[:0])
+            self._improve(1)
 
     def _improve(self, starts: int) -> None:
         ranking, random, steps = self._ranking, self._random, self._steps
@@ -251,7 +268,8 @@ class _Tuning:
             moved = worst.points + radius * over.width * random.normal(size=(15, over.size))
             near = Cases(np.clip(moved, over.low, over.high), np.repeat(worst.seeds, 15))
             worst = self._worst(point, worst + near)[0]
-        self._verdict = self._falsify(point, worst.points[0], worst.points[0], worst.seeds[0], 1)
+        verdict = self._falsify(point, worst.points[0], worst.points[0], worst.seeds[0], 1)
+        self._verdict = self._verdict if verdict.holds and margin >= 0 else verdict
         return worst
 
     def _worst(self, point: Array, cases: Cases) -> tuple[Cases, float]:

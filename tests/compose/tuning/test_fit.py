@@ -147,5 +147,4 @@ def test_intervals_cover_the_truth(spring, memory):
         log["y"] += lfilter([0.02], [1, -memory], random.normal(size=120))
         log["y"][random.choice(120, 3)] += 1.0
         hits.append(covers(fit(spring, log, params=RANGES, **COLUMNS)))
-    print(np.sum(hits, axis=0))
     assert np.sum(hits, axis=0).min() >= 88
