@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from loopwright.systems.traffic.studies.advice.advising import Advice
 
 DEFAULT_NOISE = 0.1
+QUIET_SECONDS = 30.0
 
 
 def advise(
@@ -62,10 +65,15 @@ def advise(
     if out is not None:
         check_outputs(out / "report.html")
     stages: dict[str, int] = {}
+    told = time.monotonic()
     with progress("Runs", total=runs) as advance:
 
         def tell(stage: str, done: int) -> None:
-            if stage not in stages:
+            nonlocal told
+            # A terminal has the bar. A log gets a line now and then.
+            overdue = not sys.stderr.isatty() and time.monotonic() > told + QUIET_SECONDS
+            if stage not in stages or overdue:
+                told = time.monotonic()
                 note(f"{stage} ({done} of at most {runs} runs done)")
             advance(done - max(stages.values(), default=0))
             stages[stage] = done

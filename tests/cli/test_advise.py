@@ -12,7 +12,8 @@ from loopwright.cli import main
 from loopwright.compose import DataError
 from loopwright.systems.traffic import load_study
 from loopwright.systems.traffic.simulators import StreetGrid
-from loopwright.systems.traffic.simulators.identification import runs
+from loopwright.systems.traffic.simulators.identification import runs, training
+from loopwright.systems.traffic.studies.advice import candidates
 
 pytestmark = pytest.mark.sumo
 CONFIGURATION = """<configuration>
@@ -64,6 +65,12 @@ def test_init_proposes_two_connected_regions_that_meet_at_signals(capsys, study)
 
 
 def test_light_traffic_gets_open_gates_and_a_second_call_resumes(city, study, capsys, monkeypatch):
+    for module, name in (
+        (training, "ADAM_STEPS"),
+        (training, "DESCENT_STEPS"),
+        (candidates, "PI_STEPS"),
+    ):
+        monkeypatch.setattr(module, name, 5)
     before = sorted(city.iterdir())
     command = ["advise", "study.toml", "--runs", "15", "--json", "--out", "advice"]
     capsys.readouterr()

@@ -91,7 +91,10 @@ def _rows(table: TableFile, found: dict[str, str]) -> Iterator[tuple[int, dict[s
 def _intervals(table: TableFile, found: dict[str, str]) -> Iterator[Element]:
     """The rows as the elements that the same output has in XML."""
     for line, row in _rows(table, found):
-        yield Element(table.path, line, "interval", row)
+        interval = Element(table.path, line, "interval", row)
+        if not math.isfinite(_number(interval, "begin") + _number(interval, "end")):
+            interval.refuse("this row has no begin or no end. Give both in every row")
+        yield interval
         if row["sampledSeconds"] != "nan":
             yield Element(table.path, line, "edge", row)
 

@@ -148,7 +148,7 @@ def advise(
     verdicts = judge(runner, built, seeds, runs - count)
     winners = [name for name, found in verdicts.items() if found.wins]
     best = max(winners, key=lambda name: verdicts[name].gain, default=OPEN)
-    reason = _for_gating(best, verdicts[best]) if winners else _for_open(verdicts, logs, mfds)
+    reason = _for_gating(verdicts[best]) if winners else _for_open(verdicts, logs, mfds)
     notes = (*workshop.notes, *_caveats(verdicts, best), *runner.warnings)
     return Advice(best, reason, built, verdicts, mfds, notes, runner.count)
 
@@ -161,9 +161,9 @@ def _fitted(logs: Logs, region: int, notes: list[str]) -> Fit | None:
         return None
 
 
-def _for_gating(name: str, found: Verdict) -> str:
+def _for_gating(found: Verdict) -> str:
     return (
-        f"{name} saves {found.gain:.1%} ± {found.margin:.1%} of the time spent with open gates, "
+        f"It saves {found.gain:.1%} ± {found.margin:.1%} of the time spent with open gates, "
         f"over {len(found.runs)} fresh seeds."
     )
 
@@ -179,6 +179,8 @@ def _for_open(verdicts: Mapping[str, Verdict], logs: Logs, mfds: Sequence[Fit | 
         text = f"The gain of {name}, {figure}, could be chance. More runs may settle it."
     elif best.gain > 0:
         text = f"The best controller, {name}, gains too little to matter: {figure}."
+    elif best.gain == best.margin == 0:
+        text = f"No controller gains on open gates: the best, {name}, leaves them open too."
     else:
         text = f"No controller gains on open gates. The best is {name}, at {figure}."
     if not any(fit and _congests(logs, region, fit) for region, fit in enumerate(mfds)):

@@ -44,7 +44,9 @@ class Workshop:
             with warnings.catch_warnings(action="ignore"):
                 return {name: makers[name]()}
         except LoopwrightError as error:
-            self.notes.append(f"There is no {name}: {error}")
+            # The learner's remedies are for those who call it themselves.
+            cause = str(error).partition(". ")[0].rstrip(".")
+            self.notes.append(f"There is no {name}: {cause}.")
             return {}
 
     @cached_property
