@@ -23,9 +23,8 @@ CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 WORKED = {"dead_time", "swap_plant_and_controller", "thermostat"}
 SCRIPTS = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem not in WORKED]
 EQUATION_SCENARIOS = [name for name in SCENARIOS if not name.startswith("grid")]
-RULES = ("open", "greedy", "pi")
 # These take minutes, and have tests of their own.
-COSTLY = ("mpc", "trained")
+COSTLY = {"mpc", "trained"}
 
 pytestmark = pytest.mark.filterwarnings("error::loopwright.compose.AccuracyWarning")
 
@@ -68,12 +67,15 @@ def test_model_file_runs(file):
 
 
 @pytest.mark.parametrize("name", EQUATION_SCENARIOS)
-@pytest.mark.parametrize("kind", ["rules", pytest.param("learned", marks=pytest.mark.slow)])
-def test_a_scenario_has_a_step_that_is_short_enough(name, kind):
+def test_a_scenario_runs_with_no_accuracy_warning(name):
+    assert not load_scenario(name).run("greedy", seed=1).warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EQUATION_SCENARIOS)
+def test_so_do_its_own_controllers(name):
     scenario = load_scenario(name)
-    for controller in (
-        RULES if kind == "rules" else sorted(set(scenario.defaults) - {*RULES, *COSTLY})
-    ):
+    for controller in sorted(set(scenario.defaults) - COSTLY):
         assert not scenario.run(controller, seed=1).warnings
 
 

@@ -29,7 +29,8 @@ OPTIONS = {
     "lqr": "offset lower upper period unit labels",
     "lqi": "x_eq offset lower upper period unit labels",
     "setting": "default_factory init repr hash compare kw_only",
-    "to_gym": "observation reward score terminated period limits params ranges record solver engine",
+    "to_gym": "observation reward score terminated period limits params ranges record "
+    "solver engine",
     "run": f"{RUN} seed",
     "assert_holds": SEARCH,
     "falsify": SEARCH,
