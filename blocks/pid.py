@@ -136,7 +136,7 @@ class PID(Typed):
             checks.refuse(self, "with kp = 0, give the derivative filter's time constant tf.")
 
     @cached_property
-    def lag(self) -> Numbers:
+    def _lag(self) -> Numbers:
         """The filter's time constant. It is no field, so in exported code it follows the gains."""
         if self.tf is not None:
             return self.tf
@@ -213,7 +213,7 @@ class PID(Typed):
             if self.period is not None:
                 first = is_first_sample(given["t"], given["t_mid"])
                 states["filtered"] = np.where(first, signal, states["filtered"])
-            rates["filtered"] = (signal - states["filtered"]) / (self.lag + (self.period or 0.0))
+            rates["filtered"] = (signal - states["filtered"]) / (self._lag + (self.period or 0.0))
             wanted = wanted + kd * rates["filtered"]
         if self.manual:
             by_hand = limited(given["manual_value"], self.lower, self.upper)

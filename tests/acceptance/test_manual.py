@@ -97,3 +97,13 @@ def test_every_command_has_a_row():
     assert set(typer.main.get_command(build_app()).commands) <= set(
         re.findall(r"^\| `([\w-]+)", page, re.MULTILINE)
     )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_quoted_commands_have_their_flags(page):
+    commands = typer.main.get_command(build_app()).commands
+    for name, rest in re.findall(
+        r"(?:^|`)loopwright ([a-z-]+) ([^`\n]*--[^`\n]*)", read(page), re.M
+    ):
+        known = {flag for option in commands[name].params for flag in option.opts}
+        assert set(re.findall(r"--[\w-]+", rest)) <= {*known, "--help"}, f"{name} {rest}"
