@@ -29,6 +29,11 @@ class Episode(NamedTuple):
         The input that was really applied. In tracking, that less the feedforward.
     reference : array_like, optional
         In tracking, the state's reference.
+
+    Examples
+    --------
+    >>> Episode(t=[0.0, 0.1], x=[1.0, 0.9], u=[-1.0, 0.0]).x
+    [1.0, 0.9]
     """
 
     t: Any

@@ -136,6 +136,11 @@ def split_log(
         The longest time between two rows of one episode.
     breaks : array_like
         Times at which to cut.
+
+    Examples
+    --------
+    >>> [e.t.tolist() for e in split_log([0, 1, 2, 9, 10], [5, 4, 3, 2, 1], [0, 1, 0, 1, 0])]
+    [[0.0, 1.0, 2.0], [9.0, 10.0]]
     """
     given = {"t": t, "x": x, "u": u} | ({} if reference is None else {"reference": reference})
     columns = {name: as_rows(values, name, "the log") for name, values in given.items()}

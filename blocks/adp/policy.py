@@ -12,7 +12,7 @@ import numpy as np
 
 from loopwright.blocks.adp.bases import Basis, Features, Polynomial, Radial, products
 from loopwright.blocks.adp.errors import LearningError
-from loopwright.blocks.adp.report import LearningReport
+from loopwright.blocks.adp.report import LearningReport, report_rows
 from loopwright.compose import DataError, Signal, setting
 from loopwright.compose.errors import suggest
 from loopwright.compose.support.atomic import atomic_path
@@ -131,7 +131,7 @@ class Policy:
             (f"{role} weights", np.array2string(weights.T.squeeze(), precision=4, threshold=24))
             for role, weights in (("critic", self.critic_weights), ("actor", self.actor_weights))
         ]
-        rows += self.report.rows() if self.report else []
+        rows += report_rows(self.report) if self.report else []
         return html_table("Policy", ("figure", "value"), rows)
 
     def _scheduled(self, terms: Signal, reference: Signal) -> Signal:

@@ -87,13 +87,8 @@ class LearningReport:
             [f"{self.way}: {', '.join(figures)}", *(f"note: {note}" for note in self.notes)]
         )
 
-    def rows(self) -> list[tuple[str, Any]]:
-        """The way, the figures that are given, and the notes, each with its name."""
-        figures = [(name, v) for name, v in self.summary().items() if not np.isnan(v)]
-        return [("learned", self.way), *figures, *(("note", note) for note in self.notes)]
-
     def _repr_html_(self) -> str:
-        return html_table("Learning", ("figure", "value"), self.rows())
+        return html_table("Learning", ("figure", "value"), report_rows(self))
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the weights, the residual and the discount by iteration.
@@ -125,3 +120,9 @@ class LearningReport:
         discount.set(title="Discount", xlabel="iteration", ylabel="per unit of time")
         discount.xaxis.get_major_locator().set_params(integer=True)
         return saved(figure, path)
+
+
+def report_rows(report: LearningReport) -> list[tuple[str, Any]]:
+    """The way, the figures that are given, and the notes, each with its name."""
+    figures = [(name, value) for name, value in report.summary().items() if not np.isnan(value)]
+    return [("learned", report.way), *figures, *(("note", note) for note in report.notes)]
