@@ -6,7 +6,6 @@ CMA-ES needs the package `cma`. Give the names of specifications to run only tho
 import importlib.util
 import sys
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 
@@ -46,13 +45,10 @@ def margins(spec: str, points: np.ndarray) -> np.ndarray:
     return verify.check(batch, spec).robustness
 
 
-def searched(shape: object) -> Callable[[str, int], int | None]:
-    def trial(spec: str, seed: int) -> int | None:
-        inputs = dict.fromkeys(PEDALS, shape)
-        verdict = verify.search(FREE, spec, inputs=inputs, cases=BUDGET, seed=seed, **RUN)
-        return None if verdict else verdict.cases
-
-    return trial
+def searched(spec: str, seed: int) -> int | None:
+    inputs = dict.fromkeys(PEDALS, verify.Pieces(0, 1, PIECES))
+    verdict = verify.search(FREE, spec, inputs=inputs, cases=BUDGET, seed=seed, **RUN)
+    return None if verdict else verdict.cases
 
 
 def uniform(spec: str, seed: int) -> int | None:
@@ -80,8 +76,7 @@ def cma_es(spec: str, seed: int) -> int | None:
 def main() -> None:
     warnings.simplefilter("ignore", AccuracyWarning)
     methods = {
-        "`search`, pieces": searched(verify.Pieces(0, 1, PIECES)),
-        "`search`, free": searched((0, 1)),
+        "`search`": searched,
         "Uniform": uniform,
     } | ({"CMA-ES": cma_es} if importlib.util.find_spec("cma") else {})
     print(f"Seeds falsified of {len(SEEDS)}, and their mean runs to the end of the batch:\n")

@@ -148,7 +148,11 @@ LOOPS = {
 }
 
 
-@pytest.mark.parametrize("name", LOOPS)
+def slow_for(names):
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in names)) for name in LOOPS]
+
+
+@pytest.mark.parametrize("name", slow_for(["lopsided start"]))
 def test_a_fault_in_a_loop(name):
     d, spec, options = LOOPS[name](faulty=True)
     for seed in SEEDS:
@@ -160,9 +164,7 @@ def test_a_fault_in_a_loop(name):
 PROVABLE = {*list(LOOPS)[:4], "missing_limit", "draining_below_empty", "narrow_window"}
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (i < 5)) for i, n in enumerate(LOOPS)]
-)
+@pytest.mark.parametrize("name", slow_for(list(LOOPS)[:5]))
 def test_no_fault_is_proved(name):
     for faulty in [True, *[False] * (name in PROVABLE)]:
         d, spec, options = LOOPS[name](faulty)

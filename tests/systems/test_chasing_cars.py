@@ -56,6 +56,7 @@ def test_modes_switch_at_the_exact_crossing(engine):
     np.testing.assert_allclose(run["cars.y"][-1], positions, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", ["always(cars.gap[car5] <= 40)", "always[0,50](cars.gap > 7.5)"])
 def test_its_specifications_are_falsified(spec):
     pedals = dict.fromkeys(["throttle", "brake"], verify.Pieces(0, 1, 20))
