@@ -22,13 +22,14 @@ Vector = NDArray[np.float64]
 
 
 class Environment(gymnasium.Env[Vector, Any]):
-    """Each step holds the action for `period` (by default `dt`). An episode is cut at `t_end`.
+    """What `to_gym` gives.
 
-    The action joins the exposed inputs that `params` does not fix, and is clipped to their ports'
-    bounds or to `limits`. The observation joins the signals in `observation`. Give either
-    `reward`, a signal read after each step, or `score`, a running total whose rise is the reward.
-    The episode ends when the signal `terminated` is positive. `reset` draws each parameter in
-    `ranges` from its (low, high), and takes more as `options={"params": ...}`.
+    Parameters
+    ----------
+    diagram, t_end, dt, observation, reward, score, terminated, period
+        As for `to_gym`.
+    limits, params, ranges, record, solver, engine
+        Likewise.
     """
 
     def __init__(

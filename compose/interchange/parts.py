@@ -83,7 +83,7 @@ def _parts(diagram: Diagram, prefix: str) -> Any:
 def _wired(diagram: Diagram, path: str, part: Block | Diagram) -> dict[str, SignalType]:
     """The type of each input of a part that has a wire."""
     model, inner = model_of(diagram), dict(exposed_inputs(diagram))
-    found = {}
+    found: dict[str, SignalType] = {}
     for port in inputs_of(part):
         for end in inner.get(f"{path}.{port}", [f"{path}.{port}"]):
             if end in model.drivers and end in model.types:

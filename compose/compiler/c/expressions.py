@@ -43,7 +43,7 @@ class Code:
     def to(self, kind: str) -> Code:
         if self.number is not None:
             text = literal(self.number, kind == "float")
-            return Code(text, kind, UNARY if text[0] == "-" else ATOM, number=self.number)
+            return Code(text, kind, UNARY if text[0] in "-(" else ATOM, number=self.number)
         if kind == self.type:
             return self
         return Code(f"({kind}) {self.within(UNARY)}", kind, UNARY, self.reads)

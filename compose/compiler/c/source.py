@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.c import helpers
@@ -61,7 +61,7 @@ class Source:
         check_choices(solver, "compiled", 0)
         name = identifier(name).rstrip("_")
         self.name = f"{name}_model" if name.lower() in HEADERS else name
-        self.model, self.solver, self.single = model, solver, single
+        self.model, self.solver = model, solver
         config = RunConfig(model, None)
         clock = Clock(0.0, dt, config.cache.layout.periods)
         self.dt = clock.dt
@@ -84,21 +84,10 @@ class Source:
         self.feedthrough = {port: _feeding(config, signal) for port, signal in outputs.items()}
 
         signals = self._signals(lowering, tidier.new)
-        precision = None
-        if single:
-            narrow = (
-                kept
-                | indexed
-                | {*map(step.b.slot_of, step.frame.kernels.x + step.frame.kernels.rates)}
-            )
-            steady = storage.slots_of(storage.parameters, storage.constants)
-            exact = roots(module.graph, module.functions.get(FIND_JUMP, []))
-            precision = Precision(module, steady, narrow, signals, exact)
-            storage.use_float(precision.slots)
+        precision = _in_float(step, lowering, storage, kept | indexed, signals) if single else None
         scope = Scope([*ARGUMENTS, "fixed", "memset", *helpers.NAMES, *helpers.LIBM])
         scope.taken |= {f"{self.name}_{word}" for word in (*PUBLIC, *module.entries)}
-        scope.taken |= {f"i{depth}" for depth in range(10)}
-        scope.taken |= {*macros}
+        scope.taken |= {*macros, *(f"i{depth}" for depth in range(10))}
         raised = {s.status for s in statements(module) if isinstance(s, ir.Exit)}
         self.statuses = {
             code: (scope.claim(f"{self.name}_{word.replace(prefix, '', 1)}".upper()), meaning)
@@ -228,6 +217,30 @@ def _refuse_call_backs(lowering: Lowering) -> None:
                 for path, reason in lowering.reasons.items()
             )
         )
+
+
+def _in_float(
+    step: ExportedStep,
+    lowering: Lowering,
+    storage: Storage,
+    narrow: set[int],
+    signals: Container[int],
+) -> Precision:
+    """A continuous state is a `float`, unless it keeps a time: then it stands still, or says so."""
+    module, layout, kernels = step.module, lowering.layout, step.frame.kernels
+    narrow = narrow | {*map(step.b.slot_of, kernels.rates)}
+    for bound in layout.equations.of("derivative"):
+        stamps = getattr(layout.model.blocks[bound.call.path], "time_stamps", ())
+        for state, rate in zip(bound.call.gives, lowering.lowered[bound].results, strict=True):
+            moves = any(module.graph.constants.get(t.node) != 0 for t in lowering.terms([rate]))
+            if moves and state not in stamps:
+                where = layout.where(f"{bound.call.path}.{state}")
+                narrow.update(range(where.start, where.stop))
+    steady = storage.slots_of(storage.parameters, storage.constants)
+    exact = roots(module.graph, module.functions.get(FIND_JUMP, []))
+    precision = Precision(module, steady, narrow, signals, exact)
+    storage.use_float(precision.slots)
+    return precision
 
 
 def _indexed(module: ir.Module) -> set[int]:

@@ -102,7 +102,7 @@ def string(text: str) -> str:
 def literal(value: float, single: bool = False) -> str:
     """In `float`, a number out of range becomes the nearest one that is finite and not zero."""
     if math.isnan(value):
-        return "NAN"
+        return "NAN" if single else "(double) NAN"
     if math.isinf(value):
         return "-" * (value < 0) + ("INFINITY" if single else "HUGE_VAL")
     if not single:

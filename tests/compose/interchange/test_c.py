@@ -219,6 +219,20 @@ def test_time_in_float_is_still_right_after_a_year(tmp_path, run_c):
     assert_allclose(run_c(code, body), wanted, atol=1e-6)
 
 
+def test_a_timer_in_float_is_still_right_after_a_year(tmp_path, run_c):
+    changes = [("off", "on", "u > 0"), ("on", "off", "elapsed >= 0.0105")]
+    code = export_c(
+        blocks.StateMachine(["off", "on"], changes), tmp_path, dt=0.001, precision="float"
+    )
+    body = """s.internal.step = 31536000000;
+    for (int k = 0; k < 20; k++) {
+        in.u = k == 2;
+        if (model_step(&s, &p, &in, &out)) return 1;
+        printf("%g\\n", (double) out.state);
+    }"""
+    assert np.flatnonzero(run_c(code, body)).tolist() == list(range(3, 13))
+
+
 class Scaled(Block):
     tau: float = 2.0
     gain: float = 3.0
@@ -388,7 +402,7 @@ def test_with_no_compiler_only_the_block_is_refused(tmp_path, monkeypatch):
 def test_the_main_program_of_the_manual_prints_what_it_says(tmp_path):
     page = (Path(__file__).parents[3] / "docs" / "export.md").read_text(encoding="utf-8")
     (tmp_path / "main.c").write_text(re.findall(r"```c\n(.*?)```", page, re.DOTALL)[0])
-    pid = PID(3.0, 2.0, 0.4, lower=-2.5, upper=2.5, period=0.02)
+    pid = PID(3.0, 2.0, 1.0, lower=-2.5, upper=2.5, period=0.02)
     export_c(pid, tmp_path / "firmware", dt=0.02, name="pid", precision="float")
     arguments = re.findall(r"^cc (.*)", page, re.MULTILINE)[0].split()
     subprocess.run([*compiler(), "-Werror", *arguments, "-o", "main"], cwd=tmp_path, check=True)
