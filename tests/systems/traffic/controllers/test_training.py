@@ -38,6 +38,7 @@ def test_a_short_training_beats_greedy_on_other_days(days, policy):
     assert gain.mean + gain.margin < -0.05 * greedy.mean()
 
 
+@pytest.mark.slow
 def test_the_standard_properties_hold(days, policy):
     loop = days.diagram(policy.controller(days))
     for title, spec in loop_properties(days, loop.signals()).items():
