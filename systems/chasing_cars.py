@@ -38,7 +38,7 @@ class ChasingCars(Block):
     gap = Output(4, labels=CARS[1:])
     mode = Output(4, labels=CARS[1:], bounds=(KEEP, BRAKE))
     v = State(np.zeros(5), labels=CARS)
-    x = State("positions", labels=CARS)
+    x = State("_positions", labels=CARS)
     modes = SampledState(np.full(4, KEEP), labels=CARS[1:])
 
     def __post_init__(self) -> None:
@@ -47,7 +47,7 @@ class ChasingCars(Block):
             checks.refuse(self, f"spacing must lie between 5 and 15, not {self.spacing:g}.")
 
     @property
-    def positions(self) -> Signal:
+    def _positions(self) -> Signal:
         """Where the cars start."""
         return self.spacing * np.arange(5.0)
 

@@ -112,6 +112,16 @@ def falsify(
     Returns
     -------
     Counterexample or None
+
+    Examples
+    --------
+    >>> from loopwright.blocks import Constant
+    >>> from loopwright.compose import Diagram, verify
+    >>> d = Diagram()
+    >>> _ = d.add("c", Constant(0.0))
+    >>> runs = {"params": {"c.value": (0, 3)}, "t_end": 1.0, "dt": 1.0, "cases": 20}
+    >>> verify.falsify(d, "always(c.y < 2.5)", **runs).params
+    {'c.value': 3.0}
     """
     run: dict[str, Any] = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine}
     verdict = search(
@@ -148,6 +158,16 @@ def assert_holds(
     Returns
     -------
     Verdict
+
+    Examples
+    --------
+    >>> from loopwright.blocks import Constant
+    >>> from loopwright.compose import Diagram, verify
+    >>> d = Diagram()
+    >>> _ = d.add("c", Constant(0.0))
+    >>> runs = {"params": {"c.value": (0, 3)}, "t_end": 1.0, "dt": 1.0, "cases": 20}
+    >>> verify.assert_holds(d, "always(c.y < 4)", **runs).robustness
+    1.0
     """
     __tracebackhide__ = True
     run: dict[str, Any] = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine}

@@ -105,6 +105,15 @@ def conserves(
         are rates, integrated over the rows by trapezoids.
     tolerance : float
         The error allowed, as a share of what has been there.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import Constant, Integrator
+    >>> from loopwright.compose import Diagram, simulate, verify
+    >>> d = Diagram()
+    >>> d.connect(d.add("flow", Constant(2.0)).y, d.add("tank", Integrator(1.0)).u)
+    >>> verify.check(simulate(d, 5.0, 1.0), conserves("tank.y", "flow.y")).holds
+    True
     """
     stock, gained, lost = map(_total, (stocks, inflows, outflows))
     gained, lost = (
