@@ -47,7 +47,7 @@ def as_floats(value: Any) -> Any:
 
 
 def numbers(block: Block, *names: str) -> None:
-    """Each field holds finite floats, in shapes that combine element by element.
+    """Each field holds finite numbers, in shapes that combine element by element.
 
     Parameters
     ----------
@@ -59,7 +59,7 @@ def numbers(block: Block, *names: str) -> None:
     for name in names:
         value = getattr(block, name)
         # A batch builds a block for each member, so plain numbers are kept away from NumPy.
-        if type(value) is float and math.isfinite(value):
+        if (type(value) is float and math.isfinite(value)) or type(value) is int:
             continue
         if not is_parameter(value) or not np.size(value) or not np.isfinite(value).all():
             refuse(block, f"{name} takes finite numbers, not {value!r}.")
@@ -74,7 +74,7 @@ def scalars(block: Block, *names: str) -> None:
 
 
 def positive(block: Block, *names: str, or_zero: bool = False) -> None:
-    """Each field holds finite floats above 0.
+    """Each field holds finite numbers above 0.
 
     Parameters
     ----------
@@ -103,7 +103,7 @@ def period(block: Block, optional: bool = False) -> None:
     optional : bool
         Whether `None` passes.
     """
-    value: Any = vars(block)["period"]
+    value: Any = getattr(block, "period", None)
     if not (
         (value is None and optional) or (isinstance(value, Real) and 0 < float(value) < np.inf)
     ):
@@ -118,7 +118,8 @@ def limits(block: Block) -> None:
     block : Block
         The block that is being built.
     """
-    given = {name: value for name in ("lower", "upper") if (value := vars(block)[name]) is not None}
+    both = {name: getattr(block, name, None) for name in ("lower", "upper")}
+    given = {name: value for name, value in both.items() if value is not None}
     for name, value in given.items():
         if not is_parameter(value) or np.isnan(value).any():
             refuse(block, f"{name} takes numbers, or None for no limit, not {value!r}.")

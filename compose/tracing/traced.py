@@ -297,7 +297,7 @@ def jacobian(function: Callable[..., Any], x: Any, *others: Any) -> Any:
     x : float or array_like
         The point.
     *others : float or array_like
-        Its other arguments, which are held.
+        Its other arguments, which are held, as floats. Bind any other kind with a `lambda`.
 
     Returns
     -------
