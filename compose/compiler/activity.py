@@ -63,6 +63,13 @@ class Activity:
         varied = _reach([("slot", slot) for slot in slots], self._onward)
         if not varied.isdisjoint(self._useful):
             return []
+        return self._switches(varied)
+
+    def switches(self, slots: Iterable[int]) -> list[int]:
+        """The operations with no slope by which these slots also reach the result."""
+        return self._switches(_reach([("slot", slot) for slot in slots], self._onward))
+
+    def _switches(self, varied: set[Any]) -> list[int]:
         ways = self._flat.items()
         return [
             node

@@ -29,6 +29,36 @@ class Contacts:
             with b.when(self._held):
                 b.call(b.define("hold_contacts", self._hold))
 
+    def find_struck(self, fired: Terms) -> None:
+        """Free and fire the floors that fall fast, if their reset turns them back."""
+        b, f, crossings, x = self._b, self._b.f, self._crossings, self._frame.kernels.x
+        if not any(crossing.may_touch for crossing in crossings.table):
+            return
+        now = self._frame.stages.now
+        floors, struck = [kind.equals(FLOOR) for kind in crossings.touching], self._chosen
+        with b.passive(), b.where(b.any(floors)):
+            rates = zip(floors, crossings.rates(), crossings.sinking, strict=True)
+            b.set((struck, [floor & (rate < -2 * sinking) for floor, rate, sinking in rates]))
+            with b.where(b.any(struck)):
+                new_x, kept = crossings.reset(struck)[0], b.vector("kept", len(x))
+                b.set((kept, x), (x, new_x))
+                turned = [s & (rate > 0) for s, rate in zip(struck, crossings.rates(), strict=True)]
+                b.set(
+                    (x, kept),
+                    (
+                        crossings.last,
+                        [f.where(t, now, k) for t, k in zip(turned, crossings.last, strict=True)],
+                    ),
+                    (fired, [old | new for old, new in zip(fired, turned, strict=True)]),
+                    (
+                        crossings.touching,
+                        [
+                            f.where(t, FREE, k)
+                            for t, k in zip(turned, crossings.touching, strict=True)
+                        ],
+                    ),
+                )
+
     def _below(self, depth: Term | float) -> Terms:
         pairs = zip(self._crossings.touching, self._crossings.values, strict=True)
         return [(kind > 0) & (value < depth) for kind, value in pairs]
@@ -75,6 +105,10 @@ class Contacts:
         with b.where(~(fall < 0)):
             self._set_chosen(crossings.last, now)
         with b.where(fall < 0):
+            with b.passive():
+                self._set_chosen(
+                    crossings.sinking, f.maximum(-fall, self._of_chosen(crossings.sinking) / 2)
+                )
             new_x, new_z = crossings.reset(self._chosen)
             b.set((x, new_x))
             b.set((rise, self._of_chosen(crossings.rates())))

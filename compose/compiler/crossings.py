@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.builder import Terms
 from loopwright.compose.compiler.frame import Frame, Status
 from loopwright.compose.compiler.ir import Index
 from loopwright.compose.runtime.events import REACH
+from loopwright.compose.tracing.terms import Term
 
 # The log holds pairs of a time, or NaN in a lane where it did not fire, and a crossing. When it
 # is full, this call-back empties it.
@@ -22,8 +24,8 @@ class Crossings:
         b, kernels = frame.b, frame.kernels
         self.table = frame.layout.crossings
         count, memory = len(self.table), b.slots(frame.layout.events)
-        self.previous, self.touching, self.last = (
-            memory[i * count : (i + 1) * count] for i in range(3)
+        self.previous, self.touching, self.last, self.sinking = (
+            memory[i * count : (i + 1) * count] for i in range(4)
         )
         self._signed = [kernels.guards[c.element] * c.sign for c in self.table]
         self.values, self._rates, self._logged = (
@@ -45,28 +47,40 @@ class Crossings:
 
     def rates(self) -> Terms:
         """The rates of the crossings at `now`. Those of the states are left in the kernels'."""
-        b, x, stages = self._b, self._kernels.x, self._frame.stages
-        reach = REACH * self._frame.dt
 
         def write() -> None:
-            kept = b.vector("here", len(x))
-            b.set((kept, x))
             self._kernels.find_rates()
-            for side in (1.0, -1.0):
-                moved = [
-                    y + side * reach * rate
-                    for y, rate in zip(kept, self._kernels.rates, strict=True)
-                ]
-                b.set((x, moved), (stages.t, stages.now + side * reach))
-                self._kernels.find_guards()
-                falls = [
-                    (a - v) / (2 * reach) for a, v in zip(self._rates, self._signed, strict=True)
-                ]
-                b.set((self._rates, self._signed if side > 0 else falls))
-            b.set((x, kept), (stages.t, stages.now))
+            self._differences(self._kernels.rates, 1.0, self._rates)
 
-        b.call(b.define("crossing_rates", write))
+        self._b.call(self._b.define("crossing_rates", write))
         return self._rates
+
+    def own_rates(self, chosen: Mapping[int, Term]) -> Terms:
+        """After `rates`: the same if only the blocks of the chosen crossings moved."""
+        b, rates = self._b, self._kernels.rates
+        by_block: dict[str, Terms] = {}
+        for index, is_chosen in chosen.items():
+            by_block.setdefault(self.table[index].path, []).append(is_chosen)
+        own = [b.f.term(0.0)] * len(rates)
+        for path, flags in by_block.items():
+            for state in self._frame.layout.states_of(path):
+                own[state] = b.f.where(b.any(flags), rates[state], 0.0)
+        result = b.vector("own_rates", len(self.table))
+        with b.passive(), b.all_lanes():
+            self._differences(own, 0.0, result)
+        return result
+
+    def _differences(self, rates: Terms, time_rate: float, result: Terms) -> None:
+        b, x, stages = self._b, self._kernels.x, self._frame.stages
+        kept, reach = b.vector("here", len(x)), REACH * self._frame.dt
+        b.set((kept, x))
+        for side in (1.0, -1.0):
+            moved = [y + side * reach * rate for y, rate in zip(kept, rates, strict=True)]
+            b.set((x, moved), (stages.t, stages.now + side * time_rate * reach))
+            self._kernels.find_guards()
+            falls = [(a - v) / (2 * reach) for a, v in zip(result, self._signed, strict=True)]
+            b.set((result, self._signed if side > 0 else falls))
+        b.set((x, kept), (stages.t, stages.now))
 
     def reset(self, fired: Terms) -> tuple[Terms, Terms]:
         """The continuous and the sampled states after these crossings fire."""

@@ -9,6 +9,7 @@ from loopwright.compose.compiler.contacts import Contacts
 from loopwright.compose.compiler.crossings import Crossings
 from loopwright.compose.compiler.frame import Frame, Status
 from loopwright.compose.runtime.events import (
+    AT_ZERO,
     EVENT_TOLERANCE,
     FLOOR,
     FREE,
@@ -17,6 +18,7 @@ from loopwright.compose.runtime.events import (
     PILED,
     PILING,
     REARM,
+    REBOUND,
     STARTING,
     SWITCH,
 )
@@ -65,11 +67,20 @@ class Events:
         for value, previous, kind in zip(
             crossings.values, crossings.previous, crossings.touching, strict=True
         ):
-            kind = f.where(kind.equals(STARTING), FLOOR * value.equals(0.0), kind)
+            kind = f.where(kind.equals(STARTING), FLOOR * ((value <= 0) & (value > AT_ZERO)), kind)
             rose = (value > 0) & (value > previous) & (kind < PILING)
             touching.append(kind := f.where(rose, FREE, f.minimum(kind, FLOOR)))
             fired.append((previous > 0) & (value <= 0) & ~kind)
-        b.set((crossings.touching, touching), (self.fired, fired), (self._before, crossings.values))
+        before = list(crossings.values)
+        for index, crossing in enumerate(crossings.table):
+            if crossing.twin is not None:
+                rests = touching[crossing.twin].equals(FLOOR)
+                before[index], fired[index] = (
+                    f.where(rests, 0.0, before[index]),
+                    fired[index] & ~rests,
+                )
+        b.set((crossings.touching, touching), (self.fired, fired), (self._before, before))
+        self._contacts.find_struck(self.fired)
         with b.all_lanes():
             b.set((self._fires, self._busy & b.any(self.fired)))
 
@@ -223,7 +234,7 @@ class Events:
     def _fire(self) -> None:
         b, f, frame, crossings = self._b, self._b.f, self._frame, self._crossings
         stages, x, z = frame.stages, frame.kernels.x, frame.kernels.z
-        previous, fired, idle = crossings.previous, self.fired, b.variable("idle")
+        previous, fired, (idle, moves) = crossings.previous, self.fired, b.vector("effect", 2)
         with b.where(self._fires):
             self._only_first()
             crossings.log(fired)
@@ -234,10 +245,14 @@ class Events:
             changed = [
                 abs(new - old) > 1e-9 * abs(old) + REARM * moved for new, old, moved in changes
             ]
-            changed += [~new.equals(old) for new, old in zip(new_z, z, strict=True)]
-            b.set((idle, ~b.any(changed)), (x + z, new_x + new_z))
+            switches = b.any(~new.equals(old) for new, old in zip(new_z, z, strict=True))
+            b.set(
+                (moves, b.any(changed)),
+                (idle, ~(b.any(changed) | switches)),
+                (x + z, new_x + new_z),
+            )
             crossings.find()
-            self._touch(idle)
+            self._touch(idle, moves)
             raised = [
                 f.where(c, f.maximum(p, v), p)
                 for c, p, v in zip(fired, previous, crossings.values, strict=True)
@@ -249,10 +264,15 @@ class Events:
                 f.where(c, stages.now, time) for c, time in zip(fired, crossings.last, strict=True)
             ]
             b.set((previous, raised), (crossings.last, last))
+            falls = zip(fired, self._fall, crossings.sinking, strict=True)
+            with b.passive():
+                b.set(
+                    (crossings.sinking, [f.where(c, REBOUND * new, old) for c, new, old in falls])
+                )
         rearmed = f.minimum(stages.now + REARM * frame.dt, self._limit)
         b.set((stages.stop, f.where(self._fires, rearmed, stages.now)))
         stages.begin()
-        frame.advance()
+        frame.advance(watched=False)
         b.set((stages.now, stages.stop))
 
     def _find_falls(self) -> None:
@@ -262,7 +282,13 @@ class Events:
         unlocated = {i: self.fired[i] & ~fall[i] for i in able}
         with b.where(b.any(unlocated.values())):
             rates, reach = crossings.rates(), PILED * self._frame.dt
-            flowed = {i: unlocated[i] & (crossings.previous[i] > reach * rates[i]) for i in able}
+            struck = {
+                i: crossings.last[i].equals(self._frame.stages.now) & (rates[i] < 0) for i in able
+            }
+            flowed = {
+                i: unlocated[i] & ((crossings.previous[i] > reach * rates[i]) | struck[i])
+                for i in able
+            }
             b.set(*((fall[i], b.f.where(flowed[i], -rates[i], fall[i])) for i in able))
 
     def _only_first(self) -> None:
@@ -281,7 +307,7 @@ class Events:
             taken[crossing.path] = fired
         b.set(*stores)
 
-    def _touch(self, idle: Term) -> None:
+    def _touch(self, idle: Term, moves: Term) -> None:
         """Mark the crossings that their reset left at zero."""
         b, f, frame, crossings = self._b, self._b.f, self._frame, self._crossings
         able = [index for index, crossing in enumerate(crossings.table) if crossing.may_touch]
@@ -303,9 +329,12 @@ class Events:
         )
         with b.where(b.any(near)):
             rates = crossings.rates()
+            own = crossings.own_rates(dict(zip(able, near, strict=True)))
             for_each = []
             for i, is_near in zip(able, near, strict=True):
-                kind = f.where((rates[i] >= -GONE * self._fall[i]) | idle, FLOOR, SWITCH)
+                slow = -GONE * self._fall[i]
+                # Its own block's share counts only if the reset has changed continuous states.
+                kind = f.where((rates[i] >= slow) | moves & (own[i] >= slow) | idle, FLOOR, SWITCH)
                 kind = f.where(
                     frame.stages.now - crossings.last[i] < PILED * frame.dt, PILING, kind
                 )

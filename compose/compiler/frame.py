@@ -10,6 +10,7 @@ from loopwright.compose.compiler.builder import IRBuilder
 from loopwright.compose.compiler.kernels import Kernels
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.compiler.stages import Stages
+from loopwright.compose.compiler.watch import Watch
 from loopwright.compose.runtime.layout import DT
 from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.tracing.terms import Term
@@ -45,11 +46,14 @@ class Frame:
         solver: str,
         slopes: bool,
         logs: bool,
+        watches: bool,
     ) -> None:
         self.b, self.layout, self.slopes, self.logs = b, lowering.layout, slopes, logs
         self.kernels = Kernels(b, lowering, periods)
         self.stages = Stages(b, self.kernels, TABLEAUX[solver], slopes)
         self.dt, self.failed = b.f.load(DT), b.variable("failed")
+        x = self.kernels.x
+        self.watch = Watch(b, self.layout, self.stages, x) if watches and x else None
 
     def fail(self, condition: Term, status: Status) -> None:
         b = self.b
@@ -59,9 +63,12 @@ class Frame:
             else:
                 b.set((self.failed, 1.0))
 
-    def advance(self) -> None:
+    def advance(self, watched: bool = True) -> None:
+        def require_finite() -> None:
+            self.fail(~self.b.finite(self.kernels.x), Status.STEP)
+
         self.stages.advance()
-        self.fail(~self.b.finite(self.kernels.x), Status.STEP)
+        self.watch.after_a_step(require_finite) if self.watch and watched else require_finite()
 
     def constrain(self) -> None:
         places, values = self.kernels.constrained()

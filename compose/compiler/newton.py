@@ -12,8 +12,11 @@ from loopwright.compose.runtime.newton import (
     CLOSED,
     FAST,
     FLOOR,
+    FLOOR_ROUNDING,
+    FLOOR_TOLERANCE,
     MAX_ITERATIONS,
     NUDGE,
+    NUDGE_FLOOR,
     ROUNDING,
     TOLERANCE,
 )
@@ -53,7 +56,7 @@ class Newton:
         self._bisecting, self._strayed, self._low, self._high, self._along = b.vector(
             f"{name}_bracket", 5
         )
-        self.solved = b.variable(f"{name}_solved")
+        self.solved, self._own_error = b.vector(f"{name}_solved", 2)
 
         def write() -> None:
             evaluate()
@@ -97,8 +100,9 @@ class Newton:
             with b.when(~(error <= FAST * previous) | self._bisecting):
                 self._factor()
                 b.call(b.define(f"{self._name}_change", self._change))
-            stalled = (previous <= error) & (error <= ROUNDING * slack) & ~self._bisecting
-            done, change = (error <= TOLERANCE * slack) | stalled, self.system.vector
+            stalled = self._is_rounding() & (previous <= error) & ~self._bisecting
+            small = (self._own_error <= TOLERANCE * slack) | (error <= FLOOR_TOLERANCE * slack)
+            done, change = small | stalled, self.system.vector
             b.set(
                 (self._x, [f.where(done, x + d, x) for x, d in zip(self._x, change, strict=True)]),
                 (self.solved, done),
@@ -106,6 +110,10 @@ class Newton:
             )
             with b.where(self._going):
                 self._next_point()
+
+    def _is_rounding(self) -> Term:
+        slack = self._b.module.slack
+        return (self._own_error <= ROUNDING * slack) | (self._error <= FLOOR_ROUNDING * slack)
 
     def _change(self) -> None:
         b, f, change = self._b, self._b.f, self.system.vector
@@ -115,7 +123,8 @@ class Newton:
         floor = FLOOR * b.fold("maximum", [*sizes, self._size]) + 1e-300
         b.set((self._scale, [size + floor for size in sizes]))
         errors = [abs(d) / scale for d, scale in zip(change, self._scale, strict=True)]
-        b.set((self._error, b.fold("maximum", errors)))
+        own = [abs(d) / (size + 1e-300) for d, size in zip(change, sizes, strict=True)]
+        b.set((self._error, b.fold("maximum", errors)), (self._own_error, b.fold("maximum", own)))
 
     def _next_point(self) -> None:
         b, f, change = self._b, self._b.f, self.system.vector
@@ -128,7 +137,7 @@ class Newton:
         inside = f.where(along < 0, target > new_low + margin, target < new_high - margin)
         stays = bisecting & (lost | ~(self._strayed | inside))
         closed = stays & (new_high - new_low < CLOSED * b.module.slack)
-        begins = ~bisecting & (lost | (iteration >= 2) & (along < -0.5))
+        begins = ~bisecting & (lost | (iteration >= 2) & (along < -0.5) & ~self._is_rounding())
         b.set(
             (self.solved, closed & (abs(along) <= 2) if self._slides else 0.0),
             (self._going, ~(closed | lost & ~iteration | (iteration >= MAX_ITERATIONS))),
@@ -177,7 +186,7 @@ class Newton:
         b, f, system = self._b, self._b.f, self.system
         kept, nudge, floor = b.vector(f"{self._name}_nudge", 3)
         size = b.fold("maximum", [self._size, *map(abs, self._x)])
-        b.set((floor, 1e-3 * f.where(size, size, 1.0)))
+        b.set((floor, NUDGE_FLOOR * f.where(size, size, 1e3)))
         with b.each(0, system.size) as column:
             x = b.item(ir.MEMORY, column + b.slot_of(self._x[0]))
             b.set((kept, x), (nudge, NUDGE * (abs(x) + floor)))

@@ -56,7 +56,7 @@ class AdjointProgram(Program):
     """A program that also has the entries `taped` and `reverse`.
 
     `result` is the slot of the recorded value, `step_size` about the tape of one step, and `offset`
-    how far before a slot its slope is.
+    how far before a slot its slope is. `switching` lists the blocks whose rates jump on the way.
     """
 
     def __init__(self, lowering: Lowering, step: Step, slots: Mapping[str, Set[int]]) -> None:
@@ -74,7 +74,10 @@ class AdjointProgram(Program):
                     "where a comparison, a sign or a rounding is flat. So the slope is zero or "
                     "undefined by construction. Use a smooth form there, or let `tune` search."
                 )
-        active = activity.active(set().union(*slots.values()))
+        every = set().union(*slots.values())
+        found = dict.fromkeys(map(lowering.block_of, activity.switches(every)))
+        self.switching = [path for path in found if path in lowering.layout.in_rates]
+        active = activity.active(every)
         adjoint = Adjoint(b, activity, active, Steadiness(module))
         self.step_size, self.offset = adjoint.size, adjoint.offset
         self.result = b.slot_of(result)

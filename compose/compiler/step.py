@@ -17,10 +17,9 @@ from loopwright.compose.runtime.layout import DENOMINATOR, NUMERATOR, T_MID
 from loopwright.compose.tracing.terms import Term
 
 # The counters that the caller sets, beside `step`: the step to stop before, the run's last, the
-# steps between rows, the step of the next row, the next place in the arrays of rows and of noise,
-# and the next place in the list of steps to check.
-UNTIL, LAST, EVERY, ROW_STEP, NEXT_ROW, NEXT_NOISE, NEXT_CHECK = map(
-    Index.of, ("until", "last", "every", "row_step", "next_row", "next_noise", "next_check")
+# steps between rows, the step of the next row, and the next place in the arrays of rows and noise.
+UNTIL, LAST, EVERY, ROW_STEP, NEXT_ROW, NEXT_NOISE = map(
+    Index.of, ("until", "last", "every", "row_step", "next_row", "next_noise")
 )
 # The steps in each of the user's, and the place in the array of states, or -1 if none is kept.
 SUBSTEPS, NEXT_STATE = Index.of("substeps"), Index.of("next_state")
@@ -65,12 +64,12 @@ class Step:
         )
         self.b = b = IRBuilder(self.module)
         self.frame = frame = Frame(
-            b, lowering, periods, variant.solver, variant.slopes, variant.logs
+            b, lowering, periods, variant.solver, variant.slopes, variant.logs, variant.watches
         )
         self._layout, self._recorded = lowering.layout, recorded
         self._kernels, self._stages = frame.kernels, frame.stages
         self._jumps = variant.jumps
-        self._watches = variant.watches and bool(self._kernels.x)
+
         self.cursor, self._jump, self._end, self._more = (
             b.variable(n) for n in ("cursor", "jump", "end", "more")
         )
@@ -135,9 +134,6 @@ class Step:
         b, stages = self.b, self._stages
         if self._needs_rates and not self._instant_gives_rates:
             stages.begin()
-        if self._watches:
-            with b.when(STEP + 1 - ir.Lookup(ir.CHECKS, NEXT_CHECK)), b.passive():
-                b.call(b.define("watch", self._watch))
         self._split() if self._jumps else self._substep(b.f.term(1.0))
         self._kernels.keep_delayed(end=True)
 
@@ -185,46 +181,8 @@ class Step:
             b.set_counter("row_step", ROW_STEP + EVERY)
             with b.when(ROW_STEP - LAST):
                 b.set_counter("row_step", LAST)
-        if self._watches and b.module.lanes == 1:
+        if self.frame.watch and b.module.lanes == 1:
             with b.when(NEXT_STATE + 1), b.when(Index(1) - PART):
                 x = self._kernels.x
                 b.set(([b.item(ir.STATES, NEXT_STATE + i) for i in range(len(x))], x))
                 b.set_counter("next_state", NEXT_STATE + len(x))
-
-    def _watch(self) -> None:
-        """Compare the sub-step with two half steps, as `runtime/watch.py` says."""
-        b, f, stages, x, rates = (
-            self.b,
-            self.b.f,
-            self._stages,
-            self._kernels.x,
-            self._kernels.rates,
-        )
-        first, first_rates, whole = (
-            b.vector(name, len(x)) for name in ("checked", "checked_rates", "whole")
-        )
-        (now, stop, count, weight), middle = b.vector("checked_times", 4), f.load(T_MID)
-        if not self._needs_rates:
-            stages.begin()
-        b.set((first, x), (first_rates, rates), (now, stages.now), (stop, stages.stop))
-        stages.advance()
-        b.set((whole, x))
-        b.set((x, first), (rates, first_rates), (stages.stop, middle))
-        stages.advance()
-        b.set((stages.now, middle), (stages.stop, stop))
-        stages.begin()
-        stages.advance()
-        kept = b.slots(self._layout.watch)
-        bound, worst, when, low, high = (kept[i * len(x) : (i + 1) * len(x)] for i in range(5))
-        b.set((weight, b.count(Index.of(ir.Lookup(ir.CHECKS, NEXT_CHECK + 1)) - STEP)))
-        b.set((whole, [abs(a - y) for a, y in zip(whole, x, strict=True)]), (count, b.count(STEP)))
-        b.set((bound, [s + weight * gap for s, gap in zip(bound, whole, strict=True)]))
-        b.set(
-            (when, [f.where(g > w, count, k) for g, w, k in zip(whole, worst, when, strict=True)])
-        )
-        b.set((worst, [f.where(gap > w, gap, w) for gap, w in zip(whole, worst, strict=True)]))
-        for values in (first, x):
-            b.set((low, [f.where(y < s, y, s) for s, y in zip(low, values, strict=True)]))
-            b.set((high, [f.where(y > s, y, s) for s, y in zip(high, values, strict=True)]))
-        b.set((x, first), (rates, first_rates), ([stages.now, stages.t], now))
-        b.set_counter("next_check", NEXT_CHECK + 1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from loopwright.compose.interpreter.evaluator import Interpreter
 from loopwright.compose.runtime.events import (
+    AT_ZERO,
     EVENT_TOLERANCE,
     FLOOR,
     FREE,
@@ -18,6 +19,7 @@ from loopwright.compose.runtime.events import (
     PILING,
     REACH,
     REARM,
+    REBOUND,
     STARTING,
     SWITCH,
     too_many_events,
@@ -33,15 +35,24 @@ class Events:
     """`log` gets the time and the crossing of each event."""
 
     def __init__(
-        self, interpreter: Interpreter, flow: Flow, dt: float, log: list[tuple[float, int]]
+        self,
+        interpreter: Interpreter,
+        flow: Flow,
+        watched: Flow,
+        dt: float,
+        log: list[tuple[float, int]],
     ) -> None:
         self._interpreter, self._flow, self._dt, self._log = interpreter, flow, dt, log
+        self._watched = watched
         layout, memory = interpreter.layout, interpreter.memory
         self._crossings = crossings = layout.crossings
         self._elements = np.array([c.element for c in crossings])
         self._signs = np.array([c.sign for c in crossings])
+        self._twins = np.array([-1 if c.twin is None else c.twin for c in crossings])
         self._may_touch = np.array([c.may_touch for c in crossings])
-        self._previous, self._touching, self._last = memory[layout.events].reshape(3, -1)
+        self._previous, self._touching, self._last, self._sinking = memory[layout.events].reshape(
+            4, -1
+        )
         self._chatter, self._z = memory[layout.chatter], memory[layout.z]
         self._middle = 0.0
 
@@ -49,14 +60,18 @@ class Events:
         previous, touching, self._middle = self._previous, self._touching, middle
         for _ in range(MAX_EVENTS_IN_A_STEP):
             current = before = self._guards(now, x)
-            touching[touching == STARTING] = FLOOR * (before[touching == STARTING] == 0)
+            starting = touching == STARTING
+            touching[starting] = FLOOR * ((before <= 0) & (before > AT_ZERO))[starting]
             touching[(before > 0) & (before > previous) & (touching != PILING)] = FREE
             np.minimum(touching, FLOOR, out=touching)
+            resting = self._twins[(touching == FLOOR) & (self._twins >= 0)]
+            before[resting] = previous[resting] = 0.0
             fired = (previous > 0) & (before <= 0) & (touching == FREE)
+            fired |= self._struck(now, x)
             fall, moved = np.zeros(before.size), np.zeros(x.size)
             if not fired.any():
                 start, first = now, x
-                now, x = stop, self._flow(start, stop, middle, first)
+                now, x = stop, self._watched(start, stop, middle, first)
                 current = self._guards(now, x)
                 armed = (before > 0) & (touching == FREE)
                 if (crossing := armed & (current <= 0)).any():
@@ -114,6 +129,15 @@ class Events:
             bisect = not bisect and high[0] - low[0] > width / 2
         return high[0], high[2]
 
+    def _struck(self, now: float, x: Vector) -> np.ndarray:
+        """Free the floors that fall fast, if their reset turns them back."""
+        if (struck := self._touching == FLOOR).any():
+            struck &= self._guard_rates(now, x)[0] < -2 * self._sinking
+        if struck.any():
+            struck &= self._guard_rates(now, self._reset(now, x, struck)[0])[0] > 0
+            self._touching[struck], self._last[struck] = FREE, now
+        return struck
+
     def _only_first(self, fired: np.ndarray) -> np.ndarray:
         """Of a block with exclusive events, the others stay armed."""
         taken = set()
@@ -132,7 +156,8 @@ class Events:
         if (unlocated := fired & self._may_touch & (fall == 0)).any():
             # One that is only just through zero has flowed there, right after another event.
             rates = self._guard_rates(now, old)[0]
-            fall = np.where(unlocated & (previous > PILED * self._dt * rates), -rates, fall)
+            flowed = (previous > PILED * self._dt * rates) | (self._last == now) & (rates < 0)
+            fall = np.where(unlocated & flowed, -rates, fall)
         x, sampled = self._reset(now, old, fired)
         idle = (abs(x - old) <= 1e-9 * abs(old) + REARM * moved).all() and (sampled == z).all()
         z[:] = sampled
@@ -140,10 +165,18 @@ class Events:
         after = self._guards(now, x)
         slack = np.where(fall > 0, REARM * self._dt * fall - 2 * previous, 0.0)
         if (near := fired & self._may_touch & (abs(after) <= slack)).any():
-            stalled = self._guard_rates(now, x)[0] >= -GONE * fall
+            whole, rates = self._guard_rates(now, x)
+            own = np.zeros(x.size)
+            for index in np.flatnonzero(near):
+                own[self._interpreter.layout.states_of(self._crossings[index].path)] = 1.0
+            reach = REACH * self._dt
+            ahead, behind = (self._guards(now, x + h * own * rates, False) for h in (reach, -reach))
+            # Its own block's share counts only if the reset has changed continuous states.
+            moves = (abs(x - old) > 1e-9 * abs(old) + REARM * moved).any()
+            stalled = (whole >= -GONE * fall) | moves & (ahead - behind >= -2 * reach * GONE * fall)
             kind = np.where(stalled | idle, FLOOR, SWITCH)
             self._touching[near] = np.where(now - self._last < PILED * self._dt, PILING, kind)[near]
-        self._last[fired] = now
+        self._last[fired], self._sinking[fired] = now, REBOUND * fall[fired]
         previous[fired] = np.maximum(previous, after)[fired]
         for index in np.flatnonzero(fired):
             if (twin := self._crossings[index].twin) is not None:
@@ -170,6 +203,7 @@ class Events:
         if not (fall := falls[index]) < 0:
             self._last[index] = now
             return x, False
+        self._sinking[index] = max(-fall, self._sinking[index] / 2)
         bounced, sampled = self._reset(now, x, np.arange(len(falls)) == index)
         rises, new_rates = self._guard_rates(now, bounced)
         if floor and rises[index] >= GONE * fall:

@@ -13,10 +13,22 @@ from loopwright.compose.interpreter.events import Events
 from loopwright.compose.runtime.faults import BlockFault, not_finite
 from loopwright.compose.runtime.newton import NotConvergedError
 from loopwright.compose.runtime.tableaux import TABLEAUX, Vector
+from loopwright.compose.runtime.watch import (
+    ALARM,
+    ALARM_FLOOR,
+    CUT,
+    FREE_ALARMS,
+    SIZE_FLOOR,
+    STEPS_FOR_AN_ALARM,
+    alarm_signs,
+)
 
 
 class Stepper:
-    """Integrates with the interpreter. `log` gets the time and the crossing of each event."""
+    """Integrates with the interpreter. `log` gets the time and the crossing of each event.
+
+    The caller sets `step`, and for one that is to be checked, the steps that it `counts` for.
+    """
 
     def __init__(
         self,
@@ -30,7 +42,13 @@ class Stepper:
         self._layout = layout = interpreter.layout
         self._solver, self.implicit = solver, TABLEAUX[solver].implicit
         self._jump_after = jump_after
-        self._events = Events(interpreter, self.flow, dt, log) if layout.crossings else None
+        flows = self.flow, self.watched_flow
+        self._events = Events(interpreter, *flows, dt, log) if layout.crossings else None
+        self._alarm, self._weights = (
+            interpreter.memory[layout.alarm],
+            interpreter.memory[layout.weights],
+        )
+        self.step = self.counts = 0
 
     def integrate(self, start: float, end: float, jump: float, settled: bool = False) -> float:
         """Go from `start` to `end`, given the first `jump` after `start`. Gives the last middle.
@@ -46,7 +64,7 @@ class Stepper:
                 x = self._events.integrate(start, stop, middle, x)
             elif x.size:
                 slope = interpreter.settled_rates() if settled else None
-                x = self.flow(start, stop, middle, x, slope)
+                x = self.watched_flow(start, stop, middle, x, slope)
             interpreter.memory[self._layout.x] = interpreter.constrained(stop, middle, x)
             if stop == end:
                 return middle
@@ -76,23 +94,37 @@ class Stepper:
         path, _, name = self._layout.state_at(index).rpartition(".")
         return BlockFault(path, f"the implicit solver did not converge on {name}. Use a smaller dt")
 
-    def watch(self, step: int, start: float, stop: float, weight: int) -> None:
-        """Compare the sub-step with two half steps, as `runtime/watch.py` says."""
-        memory, middle = self._interpreter.memory, 0.5 * (start + stop)
-        x, rates = memory[self._layout.x].copy(), self._interpreter.rates()
+    def watched_flow(
+        self, start: float, stop: float, middle: float, x: Vector, slope: Vector | None = None
+    ) -> Vector:
+        """`flow`, checked as `runtime/watch.py` says."""
+        after = self.flow(start, stop, middle, x, slope)
+        if x.size:
+            alarm, total = self._alarm, self._weights.dot(after)
+            last_total, last_change, rung = alarm.tolist()
+            alarm[0], alarm[1] = total, total - last_total
+            odd = not abs(total - last_total - last_change) <= ALARM
+            if not self.counts and odd and rung < FREE_ALARMS + self.step / STEPS_FOR_AN_ALARM:
+                self.counts, alarm[2] = 1, rung + 1
+            if self.counts:
+                self._check(start, stop, middle, x, after)
+        return after
 
-        def stepped(t: float, x: Vector, h: float) -> Vector:
-            try:
-                return solvers.step(self._solver, rates, t, middle, x, h, None)
-            except (NotConvergedError, BlockFault):
-                return x * np.nan
-
-        whole = stepped(start, x, stop - start)
-        halves = stepped(middle, stepped(start, x, middle - start), stop - middle)
-        bound, worst, when, low, high = memory[self._layout.watch].reshape(5, -1)
+    def _check(self, start: float, stop: float, middle: float, x: Vector, whole: Vector) -> None:
+        rates, halves, halfway = self._interpreter.rates(), x, start + (stop - start) * CUT
+        try:
+            for t, h in ((start, halfway - start), (halfway, stop - halfway)):
+                halves = solvers.step(self._solver, rates, t, middle, halves, h, None)
+        except (NotConvergedError, BlockFault):
+            halves = x * np.nan
+        bound, worst, when, low, high = self._interpreter.memory[self._layout.watch].reshape(5, -1)
         gap = abs(whole - halves)
-        bound += weight * gap
-        when[gap > worst] = step
+        bound += self.counts * gap
+        when[gap > worst] = self.step
         np.fmax(worst, gap, out=worst)
         np.fmin(low, np.fmin(x, halves), out=low)
         np.fmax(high, np.fmax(x, halves), out=high)
+        floor = ALARM_FLOOR * (high - low).mean() + SIZE_FLOOR * abs(whole) + 1e-100
+        self._weights[:] = alarm_signs(x.size) / (high - low + floor)
+        self._alarm[:2] = self._weights.dot(whole), self._weights.dot(whole - x)
+        self.counts = 0

@@ -69,7 +69,7 @@ class ModelCache:
         self.defaults = np.zeros(self.layout.size)
         for path, block in model.blocks.items():
             self.write_block(self.defaults, path, block, initial=True)
-        previous, touching, last = self.defaults[self.layout.events].reshape(3, -1)
+        previous, touching, last, _ = self.defaults[self.layout.events].reshape(4, -1)
         previous[:] = [crossing.armed_at_start for crossing in self.layout.crossings]
         touching[:] = [STARTING * crossing.touches_at_start for crossing in self.layout.crossings]
         last[:] = -np.inf

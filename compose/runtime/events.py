@@ -14,6 +14,9 @@ located while it touches. Instead, if it has sunk by the end of a step, its rese
   a switch that chatters.
 - Otherwise the crossing has simply passed through.
 
+A crossing is taken for a floor only if its reset stopped the fall, or at least its own block's
+share in that, or changed nothing else. Its twin in the other direction then rests too.
+A floor that is struck, so that a step begins with it falling twice as fast as it sinks, fires anew.
 Another crossing that such a correction pushes through zero fires, as if events had piled up.
 """
 
@@ -40,8 +43,12 @@ MAX_EVENTS_IN_A_STEP = 10_000
 # Contacts that lean on each other are corrected in turn, at most this often in a step.
 MAX_PASSES = 40
 # How a crossing touches. It may be a switch only, or a floor too; events have piled up, so that a
-# last small rise is ignored; or the run is starting, and it touches if it is exactly zero.
+# last small rise is ignored; or the run is starting, and it touches if it is at zero.
 FREE, SWITCH, FLOOR, PILING, STARTING = 0.0, 1.0, 2.0, 3.0, -1.0
+# Right after an impact, a floor counts as sinking at this share of its speed.
+REBOUND = 0.25
+# A guard that starts this little below zero is there but for rounding.
+AT_ZERO = -1e-14
 
 
 @dataclass(frozen=True)
@@ -74,8 +81,8 @@ def crossings_of(model: Model) -> list[Crossing]:
         labels = _each(path, "event_labels", block.event_labels, size)
         for element, (direction, label) in enumerate(zip(directions, labels, strict=True), first):
             listed = None if label is None else f"{path}: {label}" if label else path
-            touches = bool(direction) and "reset" in node.calls and not (exclusive or node.opaque)
-            start = touches and bool(node.states) and not armed
+            touches = "reset" in node.calls and not (exclusive or node.opaque)
+            start = touches and bool(node.states and direction) and not armed
             pairs = [(-direction, None)] if direction else [(1, len(found) + 1), (-1, len(found))]
             found += [
                 Crossing(path, element, sign, listed, twin, touches, exclusive, armed, start)

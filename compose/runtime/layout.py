@@ -60,12 +60,17 @@ class Layout:
             self._reserve(f"{path}.guard", shape)
         self.guards = slice(start, self.size)
         self.crossings = crossings_of(model)
-        # For each crossing: its last value, how it touches, and when it last fired or held.
-        self.events = self._reserve(":events", (3, len(self.crossings)))
+        # For each crossing: its last value, how it touches, when it last fired or held, and how
+        # fast it then fell.
+        self.events = self._reserve(":events", (4, len(self.crossings)))
         # The first crossing that chattered, counted from 1, and when.
         self.chatter = self._reserve(":chatter", (2,))
         # For each state: what `watch.py` says.
         self.watch = self._reserve(":watch", (5, self.x.stop - self.x.start))
+        # The alarm's sum, its last change, how often it has rung, and each state's weight in it.
+        self.alarm = self._reserve(":alarm", (3,))
+        self.size += -self.size % ALIGNMENT
+        self.weights = self._reserve(":weights", (self.x.stop - self.x.start,))
         loops = [step for step in equations.steps if isinstance(step, BoundLoop)]
         self.guesses = {loop: self._reserve(f"{loop.ports}:guess", (loop.size,)) for loop in loops}
         for name in self.delays:
@@ -92,6 +97,13 @@ class Layout:
         steps = self.equations.needed_for(source for bound in calls for source in bound.sources)
         members = (member for step in steps for member in getattr(step, "members", [step]))
         return {bound.call.path for bound in (*calls, *members)}
+
+    def states_of(self, path: str) -> range:
+        """A block's elements among the continuous states."""
+        places = [self.where(f"{path}.{name}") for name in self.model.nodes[path].states] or [
+            slice(self.x.start, self.x.start)
+        ]
+        return range(places[0].start - self.x.start, places[-1].stop - self.x.start)
 
     def state_at(self, index: int) -> str:
         """The name of the continuous state that has this element."""

@@ -16,16 +16,17 @@ import numpy as np
 from loopwright.compose.runtime.faults import BlockFault
 from loopwright.compose.runtime.tableaux import Vector
 
-TOLERANCE = 1e-11
-# A change this small that no longer shrinks is rounding.
-ROUNDING = 1e-8
-# An element counts as at least this share of the largest.
-FLOOR = 1e-4
+# As shares of each element: a change that is done, and one that is rounding if it does not shrink.
+TOLERANCE, ROUNDING = 1e-11, 1e-8
+# An element near zero has the rounding of the others. So strides are also measured with each
+# element counting as at least `FLOOR` of the largest, and then have these two limits.
+FLOOR, FLOOR_TOLERANCE, FLOOR_ROUNDING = 1e-4, 1e-13, 1e-10
 # A Jacobian is kept while each change is under this share of the one before.
 FAST = 0.05
 CLOSED = 1e-12
 MAX_ITERATIONS = 200
-NUDGE = 1.5e-8
+# A difference moves an element by this share of its size, or of this share of the largest.
+NUDGE, NUDGE_FLOOR = 1.5e-8, 1e-6
 
 
 class NotConvergedError(ArithmeticError):
@@ -52,7 +53,13 @@ def fixed_point(
         if not iteration or bisecting or not change_at()[2] <= FAST * previous:
             inverse = _inverse(image, x, value, size, both_sides=iteration > 0)
         change, scale, error = change_at()
-        if error <= TOLERANCE or (previous <= error <= ROUNDING and not bisecting):
+        own = (abs(change) / (np.maximum(abs(x), abs(x + change)) + 1e-300)).max()
+        rounding = own <= ROUNDING or error <= FLOOR_ROUNDING
+        if (
+            own <= TOLERANCE
+            or error <= FLOOR_TOLERANCE
+            or (rounding and previous <= error and not bisecting)
+        ):
             return x + change
         lost, along = not math.isfinite(error), float(change @ direction)
         if bisecting:
@@ -66,7 +73,7 @@ def fixed_point(
                 break
         elif lost and not iteration:
             break
-        elif lost or (iteration >= 2 and along < -0.5):
+        elif lost or (iteration >= 2 and along < -0.5 and not rounding):
             bisecting, strayed, low, high = True, lost, 0.0, 1.0
         if bisecting:
             share = (low + high) / 2
@@ -90,7 +97,7 @@ def _inverse(
     image: Callable[[Vector], Vector], x: Vector, value: Vector, size: float, both_sides: bool
 ) -> Vector:
     """Of I - g', by differences. The smaller of two sides is the one that crosses no jump."""
-    nudges = NUDGE * (abs(x) + 1e-3 * (max(abs(x).max(), size) or 1.0))
+    nudges = NUDGE * (abs(x) + NUDGE_FLOOR * (max(abs(x).max(), size) or 1e3))
 
     def slopes(side: float) -> Vector:
         columns = [_or_nan(image, x + side * row) - value for row in np.diag(nudges)]

@@ -1,4 +1,7 @@
-"""When a run compares a step with two half steps, and what it keeps of that.
+"""When a run compares a step with two shorter ones, and what it keeps of that.
+
+Some steps are listed beforehand. Any other is checked if it sets off the alarm: one sum of all
+states, each over its range so far, whose change in this step is far from that in the last.
 
 For each state the memory holds five numbers: the sum of the differences, each weighted by the
 steps until the next check; the greatest difference, and its step; and the least and greatest value
@@ -13,7 +16,7 @@ from numpy.typing import NDArray
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.tableaux import Vector
 
-# A check costs three steps. The interval is prime, so that checks drift through any period.
+# A check costs two more steps. The interval is prime, so that checks drift through any period.
 INTERVAL = 97
 MAX_REGULAR = 2000
 # Checks follow the start and each jump at these distances, as fast modes die away. Jumps get them
@@ -21,6 +24,19 @@ MAX_REGULAR = 2000
 AFTER_A_JUMP = np.array([0, 1, 3, 9, 27])
 FREE_JUMPS, STEPS_FOR_A_JUMP = 3, 1000
 NEVER = 2**62
+# Where a checked step is cut. In the middle, a sine at a multiple of its rate would look the same.
+CUT = 0.437
+# How far, in ranges, a step's change must be from the last one's. The alarm may ring this often,
+# and once more for each so many steps. In the sum, a range counts as at least this share of the
+# mean range, or of the state's size.
+ALARM, FREE_ALARMS, STEPS_FOR_AN_ALARM = 0.04, 40, 100
+ALARM_FLOOR, SIZE_FLOOR = 1e-4, 1e-9
+
+
+def alarm_signs(count: int) -> Vector:
+    """Uneven, so that the changes of two states seldom cancel."""
+    turns = np.arange(count) * 0.618034 % 1
+    return np.where(turns < 0.5, 1 + turns, -0.5 - turns)
 
 
 def check_steps(clock: Clock, jumps: Vector) -> NDArray[np.int64]:

@@ -132,7 +132,7 @@ class Judge:
 
     def _trouble(self, peak: int, sharp: bool) -> tuple[int, int] | None:
         """The step by which the run is far from a finer one, and the parts that show it."""
-        found = self._differs(2, self._steps, peak + 2 if sharp else 0)
+        found = self._differs(3, self._steps, peak + 2 if sharp else 0)
         if found is None and sharp and self._tableau.implicit:
             # An L-stable method damps what is too fast for it, at half the step too.
             window = min(peak + 8, self._steps)
@@ -205,16 +205,18 @@ class Judge:
         )
 
     def _message(self, parts: int, window: int, scale: Vector) -> str | None:
-        passed, worst, where = 0, 0.0, None
+        passed, first, worst, where = 0, 0.0, 0.0, None
         for _, _, errors in self._side_by_side(self._replay(1), self._replay(2 * parts), window):
             shares = np.where(np.isinf(scale), 0.0, np.nan_to_num(errors / scale, nan=np.inf))
             if where is None and (rows := np.flatnonzero(shares.max(axis=1) >= GROSS)).size:
                 where = passed + rows[0], int(shares[rows[0]].argmax())
+                first = shares[rows[0]].max()
             worst = max(worst, shares[:, where[1]].max()) if where else 0.0
             passed += len(errors)
         if where is None:
             return None
-        how = f"is off by up to {worst:.0%} of its range" if worst < 10 else "is unstable"
+        grows = worst >= 10 and not worst < 3 * first
+        how = "is unstable" if grows else f"is off by up to {worst:.0%} of its range"
         return (
             f"{self._opening()}: {self._element(where[1])} {how}, from t = "
             f"{where[0] * self._clock.grid:g}. dt = {self._dt(parts)} works. {self._other_way()}"
@@ -234,8 +236,8 @@ class Judge:
         index = int(shares.argmax())
         parts = next((parts for parts in PARTS if parts >= max(reach, 5)), 10)
         return (
-            f"{self._opening()}: at t = {self._clock.time(when[index]):g}, one step and two half "
-            f"steps differ in {self._element(index)} by {shares[index]:.0%} of its range. "
+            f"{self._opening()}: at t = {self._clock.time(when[index]):g}, one step and two "
+            f"shorter ones differ in {self._element(index)} by {shares[index]:.0%} of its range. "
             f"Use dt = {self._dt(parts)} or less."
         )
 

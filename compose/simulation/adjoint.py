@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import threading
+import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 # Each element of a parameter that reshapes the run costs two more runs.
 MAX_RESHAPING_ELEMENTS = 2000
+TREND_STEP = 0.01
 # Threads pay from about this many operations in a group of lanes.
 MIN_THREADED_WORK = 2_000_000
 
@@ -150,6 +152,9 @@ class _Task:
                 self._by_differences(
                     name, {member: by_member[member].value for member in reshaping}
                 )
+        if judged and program.switching and np.isfinite(self.values[order[0]]):
+            values = {name: by_member[order[0]].value for name, by_member in found.items()}
+            self._compare_with_trend(order[0], values, program.switching)
         if others := [member for member in configs if member not in alike]:
             self.solve(others, varied, threads, judged)
 
@@ -224,6 +229,41 @@ class _Task:
                     judge = Judge(config, clock, judged, self._solver, self._seeds[member])
                     warn([text] if (text := judge.verdict(watch, clock.steps, False)) else [])
 
+    def _last_values(self, moves: Sequence[tuple[int, Mapping[str, Any]]]) -> Vector:
+        """The signal's last value for some members, each with the same names changed."""
+        cases = [{**self._cases[member], **changes} for member, changes in moves]
+        params = {name: [case[name] for case in cases] for name in cases[0]}
+        seeds = [self._seeds[member] for member, _ in moves]
+        times, every = (self._t_end, self._dt), max(round(self._t_end / self._dt), 1)
+        job = Job(self._diagram, *times, self._solver, "auto", seeds, params, [self._signal], every)
+        batch = Members(job)
+        batch.run(None, lambda count: None, judged=False)
+        return batch.table[:, -1, 0]
+
+    def _compare_with_trend(
+        self, member: int, values: Mapping[str, Vector], blocks: list[str]
+    ) -> None:
+        """Warn if the slopes are those of one tooth of a saw, as a chattering state makes them."""
+        steps = {
+            n: TREND_STEP * abs(v) * np.sign(self.slopes[n][member]) for n, v in values.items()
+        }
+        expected = sum(np.sum(step * self.slopes[name][member]) for name, step in steps.items())
+        moves = [(member, {n: v + side * steps[n] for n, v in values.items()}) for side in (1, -1)]
+        try:
+            sides = (self._last_values(moves) - self.values[member]) * [1, -1]
+        except DiagramError:
+            return
+        slack = 0.1 * expected + 1e-6 * abs(self.values[member])
+        if expected < sides.min() - slack or expected > sides.max() + slack:
+            warnings.warn(
+                f"the slopes are exact for this run, but a change of 1% along them moves the "
+                f"cost by {sides.mean():.3g}, not {expected:.3g}. The switch in "
+                f"{', '.join(blocks)} makes it a fine sawtooth. Use a smooth form, such as a "
+                "PID's tracking_time.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
     def _by_differences(self, name: str, values: Mapping[int, Vector]) -> None:
         size = next(iter(values.values())).size
         if size > MAX_RESHAPING_ELEMENTS:
@@ -233,38 +273,12 @@ class _Task:
             )
         steps = {member: steps_for(value).ravel() for member, value in values.items()}
         moves = [
-            (
-                member,
-                value
-                + side * np.where(np.arange(size) == i, steps[member], 0).reshape(value.shape),
-            )
+            (member, {name: value + side * move.reshape(value.shape)})
             for member, value in values.items()
-            for i in range(size)
+            for move in np.diag(steps[member])
             for side in (1, -1)
         ]
-        params = {
-            n: [self._cases[member][n] for member, _ in moves] for n in self._cases[0] if n != name
-        }
-        params[name] = [value for _, value in moves]
-        seeds, every = (
-            [self._seeds[member] for member, _ in moves],
-            max(round(self._t_end / self._dt), 1),
-        )
-        batch = Members(
-            Job(
-                self._diagram,
-                self._t_end,
-                self._dt,
-                self._solver,
-                "auto",
-                seeds,
-                params,
-                [self._signal],
-                every,
-            )
-        )
-        batch.run(None, lambda count: None, judged=False)
-        ends = batch.table[:, -1, 0].reshape(len(values), size, 2)
+        ends = self._last_values(moves).reshape(len(values), size, 2)
         for (member, step), end in zip(steps.items(), ends, strict=True):
             sides = (end - self.values[member]) / step[:, None] * [1, -1]
             if np.isnan(sides).all(axis=1).any():

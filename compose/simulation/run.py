@@ -74,6 +74,8 @@ class Run:
         self.watches = bool(layout.equations.states) and layout.in_rates.isdisjoint(
             [*self.impure, *config.cache.resourceful]
         )
+        if not self.watches:
+            self.memory[layout.alarm][2] = np.inf
         self._set_timetable(config)
         self._noise = NoiseStreams(layout, clock, self.seed)
         self._table = None if replay else np.empty((recording.rows, recording.width))
@@ -288,9 +290,10 @@ class Run:
                 return
             if step < clock.steps:
                 settled = not (remembers and interpreter.update(step))
+                stepper.step = step
                 if step == checks[check]:
                     check += 1
-                    stepper.watch(step, start, min(jump, stop), checks[check] - step)
+                    stepper.counts = checks[check] - step
                 middle = stepper.integrate(start, stop, jump, settled)
                 if delays:
                     interpreter.finish_step(step, stop, middle)

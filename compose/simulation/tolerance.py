@@ -33,14 +33,14 @@ def check_rtol(rtol: object) -> None:
 
 
 def refined(run: Callable[[int, bool], Result], rtol: float, steps: int, order: int) -> Result:
-    """The first run that differs by under `rtol` from one with half as many parts.
+    """The first run that differs by under `rtol` from one with at most half as many parts.
 
     `run(parts, judged)` gives a run, with its warnings if it is `judged`.
     """
     parts, limit, coarse = 1, MAX_STEPS, None
     errors: list[float] = []
     why = ""
-    while parts <= MAX_PARTS and (parts <= 2 or parts * steps <= limit):
+    while parts <= MAX_PARTS and (parts <= 3 or parts * steps <= limit):
         try:
             fine = run(parts, False)
         except SimulationError as error:
@@ -76,7 +76,8 @@ def refined(run: Callable[[int, bool], Result], rtol: float, steps: int, order: 
         if factor > 2 and parts * factor * 2 <= min(MAX_PARTS, limit // max(steps, 1)):
             parts, coarse = parts * factor, None
         else:
-            parts, coarse = 2 * parts, fine
+            # Three at first, since halves keep an alias of a periodic input.
+            parts, coarse = max(2 * parts, 3), fine
     raise SimulationError(
         f"cannot meet rtol = {rtol:g}: with {parts // 2} parts to a step, {why.rstrip('.')}. "
         "Ask for less, use a solver of higher order, or leave signals that jump or chatter out of "

@@ -226,3 +226,23 @@ def test_an_rtol_out_of_reach_is_refused(kit):
         simulate(filtered_pid(), 1, 0.1, rtol=0)
     with pytest.raises(SimulationError, match=r"cannot meet rtol = 1e-12.* lag\.y still changes"):
         simulate(kit.series(r=kit.Source(), lag=kit.Lag()), 1, 0.5, rtol=1e-12, solver="euler")
+
+
+@pytest.mark.parametrize(
+    ("rate", "start"),
+    [
+        (lambda x: [x[1], -9.81 - (1e5 * x[0] + 50 * x[1]) * (x[0] < 0)], [1.0, 0.0]),
+        (lambda t, x: (1 + 400 * np.exp(-(((t - 2.5) / 0.1) ** 2))) * (np.sin(t) - x), 0.0),
+    ],
+    ids=["a stiff floor", "a fast mode that comes and goes"],
+)
+def test_trouble_between_the_regular_checks_is_seen(kit, engine, rate, start):
+    with pytest.warns(AccuracyWarning, match="too long"):
+        simulate(kit.series(p=b.ODE(rate, start)), 3, 0.01, engine=engine)
+
+
+def test_a_sine_at_a_multiple_of_the_rate_is_seen(kit):
+    d = kit.series(p=b.ODE(lambda t, x: np.sin(100 * np.pi * t) ** 2 - x, 0.0))
+    with pytest.warns(AccuracyWarning):
+        simulate(d, 8, 0.04, solver="heun")
+    assert simulate(d, 8, 0.04, rtol=1e-4)["p.y"][-1] == pytest.approx(0.5, abs=1e-3)

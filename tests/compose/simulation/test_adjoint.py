@@ -1,6 +1,7 @@
 """Reverse mode against central differences and closed forms."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -159,3 +160,18 @@ def test_checkpoints_bound_the_memory(kit):
     assert peak < 30e6  # a tape of the whole run would take over 300 MB
     assert slopes["lag.x0"] == pytest.approx(np.exp(-3), rel=1e-8)
     assert value == pytest.approx(simulate(d, 3e6, 1.0, seed=3, every=10**6)["lag.y"][-1])
+
+
+def test_the_slope_of_one_tooth_of_a_saw_is_told():
+    def slopes(**options):
+        d = Diagram()
+        d.add("r", b.Step(0.0)), d.add("pid", b.PID(1.0, 2.0, lower=-1.2, upper=1.2, **options))
+        d.add("plant", b.TransferFunction([1], [1, 1]))
+        for wire in ("r.y pid.reference", "plant.y pid.measurement", "pid.y plant.u"):
+            d.connect(*wire.split())
+        run_adjoint(d, "plant.y", ["pid.kp"], t_end=2, dt=0.001, judged=True)
+
+    with pytest.warns(RuntimeWarning, match="switch in pid .* sawtooth"):
+        slopes()
+    with warnings.catch_warnings(action="error"):
+        slopes(tracking_time=0.5)

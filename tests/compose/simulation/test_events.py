@@ -13,6 +13,7 @@ from loopwright.compose import (
     Input,
     Output,
     SampledState,
+    Simulation,
     SimulationError,
     State,
     simulate,
@@ -246,3 +247,71 @@ class Stack(Block):
 def test_contacts_that_lean_on_each_other_hold(kit, engine):
     gaps = simulate(kit.series(s=Stack()), 1.5, 0.01, engine=engine)["s.y"]
     assert gaps.min() > -1e-3 and abs(gaps[-1]).max() < 1e-3
+
+
+class OnALift(Block):
+    """Its reset knows where the floor is, but not how fast that moves."""
+
+    bounce: float
+    u = Input()
+    y = Output()
+    height = State(1.0)
+    speed = State(0.0)
+
+    def output(self, height, u):
+        return height - u
+
+    def derivative(self, speed):
+        return speed, -G
+
+    def guard(self, height, u):
+        return height - u
+
+    def reset(self, speed, u):
+        return u, -self.bounce * speed
+
+
+class EitherWay(OnALift):
+    guard_direction = 0
+
+
+@pytest.mark.parametrize(
+    ("ball", "rise"), [(OnALift(0.5), 1e-3), (OnALift(0.0), 0.2), (EitherWay(0.5), 0.0)]
+)
+def test_a_floor_holds_while_it_rises_and_under_a_guard_of_both_directions(kit, engine, ball, rise):
+    result = simulate(kit.series(floor=ODE(lambda: rise, 0.0), b=ball), 2, 0.01, engine=engine)
+    assert result["b.y"].min() > -1e-9 and result["b.y"][-1] < 1e-9
+
+
+@pytest.mark.parametrize("height", [0.0, -3e-17])
+def test_a_ball_on_the_floor_bounces_when_it_is_struck(kit, engine, height):
+    d = kit.series(b=Balls([height]))
+    with Simulation(d, 1.3, 0.01, engine=engine) as run:
+        run.advance(100)
+        run.set({"b.speed": -5.0})
+        run.advance()
+        struck = run.result()["b.y"][-1, 0]
+    thrown = simulate(d, 0.3, 0.01, engine=engine, params={"b.speed": -5.0})["b.y"][-1, 0]
+    assert_allclose([struck, thrown], 2.5 * 0.3 - G / 2 * 0.3**2, atol=1e-9)
+
+
+class AgainstAWall(Pair):
+    """The first mass leans on a wall, and the second runs into it. No energy is lost."""
+
+    x = State([0.0, 1.005])
+    v = State([0.0, -1.0])
+
+    def derivative(self, v):
+        return v, np.array([-1e-3, 0.0])
+
+    def guard(self, x):
+        return np.diff(x, prepend=0.0)
+
+    def reset(self, x, v, fired):
+        v = np.where(fired[1], v[::-1], v)
+        return x, v * np.where(fired[0], [-1, 1], [1, 1])
+
+
+def test_an_impact_passes_through_a_body_at_rest(kit, engine):
+    speeds = simulate(kit.series(p=AgainstAWall()), 2, 0.01, engine=engine)["p.y"][-1, 2:]
+    assert_allclose(speeds, [0, 1], atol=1e-4)

@@ -150,3 +150,8 @@ def test_each_lane_has_its_own_delay(kit):
     batch = simulate_batch(kit.series(t=b.Clock(), d=b.Delay(0.2)), 2, 0.1, params={"d.time": lags})
     assert batch.engine_reason == "every block was traced"
     assert_allclose(batch["d.y"], np.maximum(batch.t - lags[:, None], 0), atol=1e-12)
+
+
+def test_each_element_of_a_loop_is_solved_to_its_own_size(engine):
+    d = loop(b.Function(lambda u: np.array([u[0], 1e12 * u[1] ** 3])), b.Constant([1e7, 1e-5]))
+    assert_allclose(simulate(d, 0, 1, engine=engine)["e.y"][0], [5e6, 2e-6], rtol=1e-4)
