@@ -100,7 +100,7 @@ def _judge(
     if case is not None:
         row |= {"time": case.time, "signal": case.signal, "params": case.params, "seed": case.seed}
         row |= {"proof": "refuted", "reason": "a run breaks it"} if prove else {}
-        row["notes"] += case.notes
+        row["notes"] = [*verdict.notes, *case.notes]
     elif prove:
         text += f"\n  Proof: unknown, as {row['reason']}."
     return row, text, case
