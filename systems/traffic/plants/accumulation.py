@@ -156,7 +156,7 @@ class MFDPlant(Block):
         n : array_like
             The accumulations, by region and then destination.
         """
-        n, size, moves = np.ravel(n) * 1.0, len(self.mfds), self.network.moves
+        n, size, moves = np.ravel(n) * 1.0, len(self.mfds), self.network._moves
         offered = self._offered(n * self._rates(_total(n.reshape(size, size), 1), 1.0).repeat(size))
         matrix = np.zeros_like(offered, shape=(n.size, len(moves.entered)))
         matrix[moves.source, moves.gate], matrix[moves.target, moves.gate] = -offered, offered
@@ -177,14 +177,14 @@ class MFDPlant(Block):
 
     def _cross(self, change: Signal, outflow: Signal, u: Signal, admitted: Signal) -> None:
         """Add to `change` the vehicles that cross borders."""
-        moves = self.network.moves
+        moves = self.network._moves
         crossing = (u * admitted[moves.entered])[moves.gate] * self._offered(outflow)
         np.subtract.at(change, moves.source, crossing)
         np.add.at(change, moves.target, crossing)
 
     def _offered(self, outflow: Signal) -> Signal:
         """θ_ihj M_ij for each move: what crosses an open gate, cut to its border's capacity."""
-        moves, most = self.network.moves, self.network.capacity
+        moves, most = self.network._moves, self.network.capacity
         offered = moves.share * outflow[moves.source]
         if most is None:
             return offered

@@ -83,7 +83,7 @@ class Network:
             if given.shape not in ((), (len(self.gates),)) or not (given > 0).all():
                 raise DiagramError(f"capacity must be one positive number, or {len(self.gates)}.")
             object.__setattr__(self, "capacity", tuple(np.resize(given, len(self.gates)).tolist()))
-        self.moves  # noqa: B018 - finds faults in the routes now
+        self._moves  # noqa: B018 - finds faults in the routes now
 
     @staticmethod
     def complete(size: int) -> Network:
@@ -147,7 +147,7 @@ class Network:
         )
 
     @cached_property
-    def moves(self) -> Moves:
+    def _moves(self) -> Moves:
         """The routes, as arrays."""
         gate, goal, share = map(
             np.array,
