@@ -30,7 +30,7 @@ from loopwright.systems.traffic.simulators import (
     sumo_options,
     uxsim_driver,
 )
-from loopwright.systems.traffic.simulators.driver import Driver, Roads, Shares, balanced
+from loopwright.systems.traffic.simulators.driver import Driver, Pair, Roads, Shares, balanced
 from loopwright.systems.traffic.simulators.regions import RegionMap, region_indices
 from loopwright.systems.traffic.simulators.trips import TripMaker
 
@@ -160,7 +160,8 @@ class _Run:
         )
 
     def _shares(self, gates: Signal) -> Shares:
-        opening, shares = dict(zip(self._network.gates, gates.tolist(), strict=True)), {}
+        opening = dict(zip(self._network.gates, gates.tolist(), strict=True))
+        shares: dict[tuple[Pair, str], float] = {}
         for pair, names in self._roads.gates.items():
             each = [opening.get(pair, 1.0)] * len(names)
             if self._balance:

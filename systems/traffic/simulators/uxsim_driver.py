@@ -91,7 +91,9 @@ class UXsimDriver:
     def census(self) -> Census:
         self._note_departures()
         platoon, region = self._world.DELTAN, self._roads.region
-        running, waiting, present = [], [], []
+        running: list[Any] = []
+        waiting: list[Any] = []
+        present = []
         for trip in self._under_way:
             state = trip[0].state
             if state in ("run", "wait"):

@@ -66,7 +66,7 @@ def fit_city(scenario: Scenario, logs: Logs) -> FittedCity:
     demand = Table(period * np.arange(runs["q"].shape[1]), runs["q"].mean(axis=0), unit="veh/s")
     twin = Scenario(
         f"a model of {scenario.name}",
-        CityModel(scenario.network, period, x0, noise, found),
+        CityModel(period, x0, noise, scenario.network, found),
         demand,
         period * runs["q"].shape[1],
         dt=period,

@@ -76,7 +76,7 @@ class Logs:
 
     def gating(self, region: int) -> list[Result]:
         """The runs in which the way into a region was shut further than the way out."""
-        behind, ahead = region == np.array(self.network.gates).T
+        behind, ahead = np.equal(self.network.gates, region).T
         means = [(run, run["plant.u"].mean(axis=0)) for run in self.runs]
         return [run for run, u in means if u[ahead].mean() < u[behind].mean()]
 

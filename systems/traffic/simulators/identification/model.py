@@ -104,10 +104,10 @@ class CityModel(Block):
     `noise` is each region's error over a period, per root of a vehicle that moves.
     """
 
-    network: Network = setting()
     period: float
     x0: Numbers
     noise: Numbers
+    network: Network = setting()
     values: Mapping[str, Any] = setting()
 
     def declare(self) -> dict[str, Any]:
