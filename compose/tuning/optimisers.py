@@ -16,6 +16,8 @@ DIFFERENCE_STEP = 1e-6
 # SLSQP ends within rounding of a constraint, on either side, so it aims this far inside.
 INSIDE = 1e-5
 PROBE_RADII = (0.3, 0.1, 0.03, 0.01)
+# Slopes are rough if they miss the trend over this share of a parameter by this share of the cost.
+TREND_STEP, ROUGH = 0.01, 0.01
 POPULATION = 32
 # Adam's first step is this share of a range, or of 8 where there is none.
 ADAM_RATE, OPEN_WIDTH = 0.05 / 8, 8.0
@@ -93,6 +95,26 @@ def probe(ranking: Ranking, random: np.random.Generator) -> float:
     radii = np.resize(PROBE_RADII, POPULATION)[:, None] * box.scale(best)
     ranking.rate(box.inside(best + radii * random.normal(size=radii.shape)))
     return float(before - ranking.merits[0])
+
+
+def is_rough(ranking: Ranking) -> bool:
+    """Whether the slopes at the best point differ from the trend around it.
+
+    A state that chatters on a switch, as under anti-windup, makes the cost a fine sawtooth.
+    """
+    trials, box = ranking.trials, ranking.trials.box
+    best = box.inside(ranking.points[0])
+    steps = np.diag(TREND_STEP * box.scale(best))
+    above, below = box.inside(best + steps), box.inside(best - steps)
+    values, slopes = trials.slopes(best, ranking.cases)
+    with np.errstate(all="ignore"):
+        high, low = (
+            trials.costs(np.vstack([above, below]), ranking.cases).mean(axis=1).reshape(2, -1)
+        )
+        gaps = abs((high - low) / np.diag(above - below) - slopes.mean(axis=0)) * box.scale(best)
+        # At a limit the difference is one-sided, and off by the curvature.
+        inner = (best + np.diag(steps) <= box.high) & (best - np.diag(steps) >= box.low)
+        return bool((gaps[inner & np.isfinite(gaps)] > ROUGH * abs(values.mean())).any())
 
 
 def evolve(ranking: Ranking, steps: int, random: np.random.Generator) -> None:

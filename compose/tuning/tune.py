@@ -230,7 +230,11 @@ class _Tuning:
                     optimisers.descend(ranking, start, steps)
                 if self._auto and self._few:
                     gain = optimisers.probe(ranking, random)
-                    if gain > MISLED or ranking.merits[0] >= VIOLATES:
+                    if (
+                        gain > MISLED
+                        or ranking.merits[0] >= VIOLATES
+                        or optimisers.is_rough(ranking)
+                    ):
                         self._why = ", and evolution where that stalled"
                         optimisers.evolve(ranking, steps, random)
             elif self._method == "adam":

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from loopwright.blocks import (
+    PID,
     Constant,
     Gain,
     Integrator,
@@ -10,6 +11,7 @@ from loopwright.blocks import (
     Quantizer,
     StateSpace,
     Sum,
+    TransferFunction,
 )
 from loopwright.blocks.neural import NeuralNetwork
 from loopwright.compose import Diagram, DiagramError, simulate_batch
@@ -148,3 +150,20 @@ def test_an_interruption_gives_the_best_so_far(pid_loop):
 def test_mistakes_are_explained(pid_loop, options, words):
     with pytest.raises(DiagramError, match=words):
         tune(pid_loop, ITAE, **{"params": GAINS, "t_end": 1, "dt": 0.1} | options)
+
+
+@pytest.mark.slow
+def test_a_saturating_pid_is_tuned_as_well_as_by_search_alone():
+    # Anti-windup chatters, so the exact slopes are those of one tooth of a saw.
+    d = Diagram()
+    d.add("pid", PID(3.0, 4.0, 0.3, lower=-1.2, upper=1.2))
+    d.add("plant", TransferFunction([1], [1, 1, 0.5]))
+    d.connect(d.add("r", Constant(1.0)).y, "pid.reference")
+    d.connect("plant.y", "pid.measurement")
+    d.connect("pid.y", "plant.u")
+    gains = {"pid.kp": (0.5, 10), "pid.ki": (0, 10), "pid.kd": (0.3, 3)}
+    auto, search = (
+        tune(d, "integral(t * abs(plant.y - 1))", gains, t_end=6, dt=0.01, method=method)
+        for method in ("auto", "evolution")
+    )
+    assert auto.cost == pytest.approx(search.cost, rel=0.005)
