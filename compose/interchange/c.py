@@ -87,7 +87,9 @@ def export_c(
     Returns
     -------
     ExportedC
-        It has the paths `header` and `source`, and `block()` puts the code back in a diagram.
+        `header` and `source` are the paths. `fixed` gives the reason for each parameter that the
+        code cannot change, and `noise` lists the inputs that stand for random numbers. `block()`
+        builds the files with the system's C compiler, as a block for `Diagram.replace`.
 
     Raises
     ------
