@@ -408,3 +408,23 @@ def test_the_main_program_of_the_manual_prints_what_it_says(tmp_path):
     subprocess.run([*compiler(), "-Werror", *arguments, "-o", "main"], cwd=tmp_path, check=True)
     printed = subprocess.check_output([tmp_path / "main"], text=True).split()
     assert f"/* {', '.join(printed)} */" in page
+
+
+class Rounded(Block):
+    window: float = 1.04
+    u = Input()
+    y = Output()
+
+    def __post_init__(self):
+        object.__setattr__(self, "count", round(self.window))
+
+    def output(self, u):
+        return u * self.count / self.window
+
+
+def test_a_parameter_is_fixed_if_it_is_rounded_or_its_zeros_order_a_loop(tmp_path):
+    assert export_c(Rounded(), tmp_path, dt=1).fixed.keys() == {"window"}
+    d = Diagram()
+    shift = Gain([[0.0, 0.0], [2.0, 0.0]])
+    d.series({"u": Sine([1.0, 2.0]), "e": blocks.Sum("++"), "shift": shift}, "e")
+    assert "zeros decide the order" in export_c(d, tmp_path, dt=1).fixed["shift.gain"]
