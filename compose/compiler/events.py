@@ -17,6 +17,7 @@ from loopwright.compose.runtime.events import (
     MAX_EVENTS_IN_A_STEP,
     PILED,
     PILING,
+    RATTLE,
     REARM,
     REBOUND,
     STARTING,
@@ -263,17 +264,20 @@ class Events:
             last = [
                 f.where(c, stages.now, time) for c, time in zip(fired, crossings.last, strict=True)
             ]
-            b.set((previous, raised), (crossings.last, last))
-            falls = zip(fired, self._fall, crossings.sinking, strict=True)
             with b.passive():
-                b.set(
-                    (crossings.sinking, [f.where(c, REBOUND * new, old) for c, new, old in falls])
-                )
+                b.set((crossings.sinking, [*map(self._sinking_after, range(len(fired)))]))
+            b.set((previous, raised), (crossings.last, last))
         rearmed = f.minimum(stages.now + REARM * frame.dt, self._limit)
         b.set((stages.stop, f.where(self._fires, rearmed, stages.now)))
         stages.begin()
         frame.advance(watched=False)
         b.set((stages.now, stages.stop))
+
+    def _sinking_after(self, index: int) -> Term:
+        f, crossings, old = self._b.f, self._crossings, self._crossings.sinking[index]
+        piled = self._frame.stages.now - crossings.last[index] < PILED * self._frame.dt
+        new = f.maximum(REBOUND * self._fall[index], f.where(piled, RATTLE * old, 0.0))
+        return f.where(self.fired[index], new, old)
 
     def _find_falls(self) -> None:
         """A crossing that is only just through zero has flowed there, right after another event."""

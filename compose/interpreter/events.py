@@ -18,6 +18,7 @@ from loopwright.compose.runtime.events import (
     PILED,
     PILING,
     REACH,
+    RATTLE,
     REARM,
     REBOUND,
     STARTING,
@@ -176,7 +177,8 @@ class Events:
             stalled = (whole >= -GONE * fall) | moves & (ahead - behind >= -2 * reach * GONE * fall)
             kind = np.where(stalled | idle, FLOOR, SWITCH)
             self._touching[near] = np.where(now - self._last < PILED * self._dt, PILING, kind)[near]
-        self._last[fired], self._sinking[fired] = now, REBOUND * fall[fired]
+        rattling = np.where(now - self._last < PILED * self._dt, RATTLE * self._sinking, 0.0)
+        self._last[fired], self._sinking[fired] = now, np.maximum(REBOUND * fall, rattling)[fired]
         previous[fired] = np.maximum(previous, after)[fired]
         for index in np.flatnonzero(fired):
             if (twin := self._crossings[index].twin) is not None:

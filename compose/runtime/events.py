@@ -45,8 +45,9 @@ MAX_PASSES = 40
 # How a crossing touches. It may be a switch only, or a floor too; events have piled up, so that a
 # last small rise is ignored; or the run is starting, and it touches if it is at zero.
 FREE, SWITCH, FLOOR, PILING, STARTING = 0.0, 1.0, 2.0, 3.0, -1.0
-# Right after an impact, a floor counts as sinking at this share of its speed.
-REBOUND = 0.25
+# Right after an impact, a floor counts as sinking at this share of its speed. While impacts
+# pile up, that grows by this factor each time, so that a rattle comes to rest.
+REBOUND, RATTLE = 0.25, 1.5
 # A guard that starts this little below zero is there but for rounding.
 AT_ZERO = -1e-14
 

@@ -23,7 +23,7 @@ ALIGNMENT, MIN_ALIGNED = 8, 24
 
 def address_of(array: np.ndarray) -> int:
     """Where a contiguous array's data begin. `array.ctypes` takes several times as long."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
 def aligned_zeros(count: int) -> np.ndarray:
