@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -53,6 +54,10 @@ def chatter(layout: Layout, memory: Vector) -> str | None:
         f"{layout.crossings[int(number) - 1].path} switches back at once from t = {time:g}, so it "
         "is switched only once a step, and the error is of the order of dt. Give it hysteresis."
     )
+
+
+# False for a caller that refines the step itself, and so needs no remedy worked out.
+REMEDIES = ContextVar("remedies", default=True)
 
 
 @dataclass
@@ -128,6 +133,8 @@ class Judge:
             shares = np.nan_to_num(worst / (self._span + 1e-300))
             peak, sharp = int(when[shares.argmax()]) // self._clock.substeps, shares.max() > SUSPECT
             trouble = (steps + 1, 2) if failed else self._trouble(peak, sharp)
+            if trouble is not None and not failed and not REMEDIES.get():
+                return f"{self._opening()}."
             return None if trouble is None else self._with_remedy(*trouble, search or Search())
 
     def _trouble(self, peak: int, sharp: bool) -> tuple[int, int] | None:

@@ -16,6 +16,7 @@ from loopwright.compose.errors import AccuracyWarning, DiagramError, SimulationE
 from loopwright.compose.model.flat import Model
 from loopwright.compose.results.result import Result
 from loopwright.compose.results.signals import Signals
+from loopwright.compose.simulation.accuracy import REMEDIES
 from loopwright.compose.simulation.batch import simulate_batch
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.verify.coverage import Coverage
@@ -222,9 +223,13 @@ class Trial:
 @contextmanager
 def _quietly() -> Iterator[None]:
     """A verdict speaks of accuracy once, for all its runs."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
-        yield
+    token = REMEDIES.set(False)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            yield
+    finally:
+        REMEDIES.reset(token)
 
 
 def _joined(runs: list[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
