@@ -38,7 +38,7 @@ class UncertainDays:
     Examples
     --------
     >>> from dataclasses import replace
-    >>> from loopwright.systems.traffic import load_scenario
+    >>> from loopwright.systems.traffic import UncertainDays, load_scenario
     >>> days = replace(load_scenario("example1"), days=UncertainDays(demand=0.1))
     >>> first, second = (days.run("open", seed=seed)["plant.n"][0, 0] for seed in (0, 1))
     >>> bool(first != second and abs(first / 450 - 1) <= 0.15)
