@@ -26,7 +26,17 @@ EQUATION_SCENARIOS = [name for name in SCENARIOS if not name.startswith("grid")]
 # These take minutes, and have tests of their own.
 COSTLY = {"mpc", "trained"}
 
+# These learn or tune for a quarter of a minute or more.
+LONG = {"online_learning.py", "simulators.md", "tuning.md"}
+
 pytestmark = pytest.mark.filterwarnings("error::loopwright.compose.AccuracyWarning")
+
+
+def cases(paths):
+    return [
+        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name in LONG))
+        for path in paths
+    ]
 
 
 def read(page):
@@ -48,13 +58,13 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda p: p.name)
+@pytest.mark.parametrize("script", cases(SCRIPTS))
 def test_example_runs_and_reports(script, scratch, capsys):
     runpy.run_path(str(scratch / "examples" / script.name), run_name="__main__")
     assert capsys.readouterr().out.strip()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if CODE.search(read(p))], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", cases(p for p in PAGES if CODE.search(read(p))))
 def test_page_code_runs(page, scratch):
     script = scratch / "page.py"
     script.write_text("\n".join(CODE.findall(read(page))), encoding="utf-8")

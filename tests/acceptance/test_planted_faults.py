@@ -189,6 +189,11 @@ class Gate(Block):
         return self.law(u)
 
 
+def untraced(u):
+    """Tell the engines apart, as no honest block does."""
+    return u[0].__class__.__module__ == "numpy"
+
+
 CALLS = itertools.count()
 LAWS = {
     "differs between two equal runs": lambda u: np.tanh(u + 1e-3 * next(CALLS)),
@@ -196,7 +201,7 @@ LAWS = {
     "leaves its declared bounds": lambda u: 1.01 * np.tanh(u),
     "NaN": lambda u: u / abs(u),
     "which is 2 values": lambda u: np.tanh(u[u > -5]),
-    "compiled engine": lambda u: np.tanh(u) * ((u.dtype == float) | (u > -3)),
+    "compiled engine": lambda u: np.tanh(u) * (untraced(u) | (u > -3)),
 }
 
 

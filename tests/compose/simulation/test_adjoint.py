@@ -41,6 +41,7 @@ def along(d, direction, reach, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 @settings(max_examples=25)
 @given(
