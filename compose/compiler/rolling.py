@@ -67,7 +67,9 @@ class _Roller:
         if size < min(MIN_RUN, MAX_UNROLLED):
             return [statement]
         plan = Plan(self._module, statement.stores, needed)
-        if size <= MAX_UNROLLED and plan.rows_in_all < MIN_RUN * plan.groups:
+        regular = plan.rows_in_all >= MIN_RUN * plan.groups
+        long_sum = any(len(self._graph.operands(index)) >= 4 * MIN_RUN for index in needed)
+        if size <= MAX_UNROLLED and not (regular or long_sum):
             return [statement]
         loops = [loop for shape, rows in plan.rows() for loop in self._loops(shape, rows)]
         return self.in_parts(_side_by_side(loops) if plan.independent else loops)
