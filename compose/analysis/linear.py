@@ -128,6 +128,15 @@ def open_loop(
     See Also
     --------
     margins : Trims first, and takes dead time and several rates.
+
+    Examples
+    --------
+    >>> from loopwright.blocks import Step, Sum, TransferFunction
+    >>> d = Diagram()
+    >>> _ = d.series({"r": Step(1), "e": Sum("+-"), "plant": TransferFunction([3], [1, 1])})
+    >>> d.connect("plant", "e.u2")
+    >>> print(round(open_loop(d, "plant.u").S.dcgain(), 6))
+    0.25
     """
     import control
 
