@@ -18,10 +18,10 @@ demo-floors: .venv-floors/installed
 	.venv-floors/bin/loopwright run --help
 
 test: $(STAMP)-dev
-	$(PYTEST) -n auto
+	$(PYTEST) -n auto --dist worksteal
 
 test-slow: $(STAMP)-dev
-	$(PYTEST) -n auto -m "slow and not sumo and not wheel"
+	$(PYTEST) -n auto --dist worksteal -m "slow and not sumo and not wheel"
 
 test-sumo: $(STAMP)-dev $(STAMP)-sumo
 	$(PYTEST) -m sumo

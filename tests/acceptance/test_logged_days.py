@@ -66,6 +66,7 @@ def write_days(folder, seed, days=10):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_ten_days_come_within_five_percent_of_the_optimum(seed):
     t, n_d, u_s = 60.0 * np.arange(300), SCHEDULE.states[PHASES], SCHEDULE.gates[PHASES]
     days = zip(*logged_days(seed), strict=True)
@@ -75,6 +76,7 @@ def test_ten_days_come_within_five_percent_of_the_optimum(seed):
     assert 0.999 < ratio < 1.05
 
 
+@pytest.mark.slow
 def test_the_command_gives_a_policy_for_tpc_from_files(tmp_path, capsys):
     file = str(tmp_path / "policy.json")
     assert main(["learn", *write_days(tmp_path, 30), "--out", file]) == 0

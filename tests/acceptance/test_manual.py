@@ -26,8 +26,8 @@ EQUATION_SCENARIOS = [name for name in SCENARIOS if not name.startswith("grid")]
 # These take minutes, and have tests of their own.
 COSTLY = {"mpc", "trained"}
 
-# These learn or tune for a quarter of a minute or more.
-LONG = {"online_learning.py", "simulators.md", "tuning.md"}
+# These learn or tune for ten seconds or more.
+LONG = {"online_learning.py", "simulators.md", "traffic.md", "tuning.md"}
 
 pytestmark = pytest.mark.filterwarnings("error::loopwright.compose.AccuracyWarning")
 

@@ -132,6 +132,7 @@ def test_example_2_tracks_with_its_gates_open(seed):
     assert np.all(result["controller.u"][result.t >= 5400].mean(axis=0) > 0.95)
 
 
+@pytest.mark.slow
 def test_three_regions_lose_little_by_learning_on_a_summary_of_the_error(example1):
     model = MFDPlant([CubicMFD()] * 3, [300, 200, 500, 900, 700, 1000, 300, 600, 400])
     demand = np.full(9, 0.7)

@@ -58,6 +58,7 @@ def test_the_log_gives_the_heater_and_the_margins_are_those_of_its_closed_form(e
     assert found.phase == pytest.approx(np.degrees(phase_left(crossover)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_swapped_loop_passes_its_tests_and_broken_parts_fail_them(example):
     names = example("swap_plant_and_controller.py")
     saturates = names["test_the_gates_saturate_at_their_limits"]

@@ -36,6 +36,7 @@ def test_the_way_is_told_and_advice_comes_as_flags(log, tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["method"] == "model"
 
 
+@pytest.mark.slow
 def test_run_uses_the_saved_policy_and_not_its_own_seed(tmp_path, capsys):
     def time_spent(*options):
         assert main(["run", "example1", "--controller", "tpc", "--json", *options]) == 0

@@ -20,6 +20,7 @@ def test_a_scenarios_standard_properties_are_proved(words, count, capsys):
     assert f"{count} proved, 0 searched, 0 unknown, 0 refuted" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_scenario_passes(capsys):
     assert main(["verify", "twin-peak", "--controller", "greedy", "--cases", "40", "--json"]) == 0
     row = json.loads(capsys.readouterr().out)["greedy: vehicles conserved"]

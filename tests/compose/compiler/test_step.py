@@ -41,6 +41,7 @@ def test_the_engines_agree(random_diagrams, monkeypatch, data, solver, substeps)
 
 @settings(max_examples=8)
 @given(data=st.data(), solver=SOLVERS)
+@pytest.mark.slow
 def test_lanes_agree_with_single_runs(random_diagrams, monkeypatch, data, solver):
     d = data.draw(random_diagrams(callbacks=False))
     scales = np.linspace(0.95, 1.0, 5)

@@ -62,6 +62,7 @@ def test_a_network_learns_nearly_the_lqr_cost_over_many_starts():
     assert best.cost == pytest.approx(np.trace(control.lqr(A, B, np.eye(2), 1)[1]) / 3, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_pid_keeps_an_overshoot_limit_over_a_range_of_plants(pid_loop):
     options = {"t_end": 10, "dt": 0.04, "over": {"plant.mass": (0.8, 1.2)}, "cases": 8}
     free = tune(pid_loop, ITAE, GAINS, **options)

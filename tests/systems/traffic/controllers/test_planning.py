@@ -30,12 +30,14 @@ def test_the_plant_follows_the_plan_to_the_least_time_spent(name):
 
 
 @pytest.mark.parametrize("name", BEST)
+@pytest.mark.slow
 def test_mpc_is_within_one_percent_of_the_best(name):
     result = load_scenario(name).run("mpc")
     assert time_spent(result) == pytest.approx(BEST[name], rel=0.01)
     assert result["controller.failures"][-1] == 0
 
 
+@pytest.mark.slow
 def test_learned_feedback_tracks_the_plan_better_than_its_gates_alone():
     scenario = dataclasses.replace(load_scenario("twin-peak"), noise=0.1)
     alone = tracking_controller(planned_reference(best_plan(scenario)), None)

@@ -57,6 +57,7 @@ def test_a_saved_policy_replaces_training_where_it_fits(days, policy, tmp_path):
         example.controller("tpc", Design(example, policy=loaded))
 
 
+@pytest.mark.slow
 def test_it_trains_on_the_model_and_never_on_the_plant(days):
     other = replace(days, plant=load_scenario("city-peak").plant, model=days.plant)
     first, second = (
@@ -77,6 +78,7 @@ def test_hindsight_on_a_certain_day_is_ipopts_plan():
     assert hindsight(s, [0]).samples["tts"] == pytest.approx(planned, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_hindsight_beats_its_rivals_on_each_day(days, policy):
     rival = run_seeds(days, policy.controller(days), DAYS)
     best = hindsight(days, DAYS, [rival], steps=20)

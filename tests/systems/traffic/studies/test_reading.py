@@ -94,6 +94,7 @@ def test_a_wrong_value_gives_only_our_errors(load, span, value):
         assert isinstance(load(STUDY[: span[0]] + value + STUDY[span[1] :]), Scenario)
 
 
+@pytest.mark.slow
 def test_a_study_states_properties_of_its_own(tmp_path, capsys):
     path = tmp_path / "study.toml"
     stated = STUDY + '[properties]\nlight = "always(plant.total < 3500)"\n'
