@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.blocks.mpc.descent import descend
 from loopwright.blocks.mpc.prediction import Prediction
 from loopwright.blocks.mpc.scaling import Scales, is_bounded, survey
 from loopwright.blocks.mpc.symbolic import interruptible, to_casadi
@@ -52,7 +53,7 @@ class Plan:
     cost : float
         The integral of the cost, plus the terminal cost.
     iterations : int
-        How many IPOPT took.
+        How many the optimiser took.
     """
 
     t: np.ndarray
@@ -91,7 +92,8 @@ class Optimiser:
         times = t + prediction.period * ca.DM(np.arange(horizon)).T
         steps = self._step.map(horizon)(times, before, u, known)
         end = t + horizon * prediction.period
-        final = to_casadi("final", prediction.final)(end, after[:, -1], known)
+        self._final = to_casadi("final", prediction.final)
+        final = self._final(end, after[:, -1], known)
         self._problem = {
             "x": ca.vec(columns),
             "p": ca.vertcat(t, x0, scale, known, weight),
@@ -109,7 +111,8 @@ class Optimiser:
     def solve(self, t: float, x0: np.ndarray, known: np.ndarray) -> Plan:
         """The best plan from this state, by Newton's method or else a quasi-Newton one.
 
-        The second is less exact, but copes with kinks that defeat the first.
+        The second is less exact, but copes with kinks that defeat the first. If both go on
+        circling, bounded inputs are found by descent.
         """
         if not (np.isfinite(x0).all() and np.isfinite(known).all()):
             raise PlanningError("the state or a measured input is not finite")
@@ -128,7 +131,33 @@ class Optimiser:
                 return self._solve_from(hessian, u, t, x0, known, resting)
             except PlanningError as error:
                 failures.append(error)
+        circles = all("Maximum_Iterations" in str(error) for error in failures)
+        if circles and bounded.all() and (plan := self._descend(starts[0][0], t, x0, known)):
+            return plan
         raise failures[0]
+
+    @interruptible()
+    def _descend(self, u: np.ndarray, t: float, x0: np.ndarray, known: np.ndarray) -> Plan | None:
+        """Descent knows nothing of the states' bounds, so its plan counts only if it keeps them."""
+        prediction = self._prediction
+        times = t + prediction.period * np.arange(self._horizon + 1)
+
+        def cost_of(inputs: Any) -> Any:
+            x, cost = x0, 0.0
+            for k, now in enumerate(times[:-1]):
+                after = self._step(now, x, inputs[:, k], known)
+                x, cost = after[:-1], cost + after[-1]
+            return cost + self._final(times[-1], x, known)
+
+        if (found := descend(cost_of, u, self._inputs, self._max_iterations)) is None:
+            return None
+        u, cost, iterations = found
+        x = self._rollout(times, x0, u, known)
+        if not ((self._states[0] <= x) & (x <= self._states[1])).all():
+            return None
+        self._previous = u
+        states = np.vstack([x0, x]).reshape(-1, *prediction.state.shape)
+        return Plan(times, states, u.reshape(-1, *prediction.control.shape), cost, iterations)
 
     def _solver(self, hessian: str) -> Any:
         if hessian not in self._solvers:
