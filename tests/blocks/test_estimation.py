@@ -85,3 +85,11 @@ def test_the_extended_filter_matches_derivatives_worked_by_hand(drive, sin, tole
         x, P = x + gain * (seen - x**3), (1 - gain * H) * P
         assert estimate == pytest.approx(x, abs=tolerance)
         x, P = np.sin(x) + t, np.cos(x) ** 2 * P + 0.1
+
+
+def test_the_extended_filter_integrates_a_model_that_reads_the_time():
+    block = ExtendedKalmanFilter(
+        lambda t: 4 * t**3, lambda x: x, 0, 1, 0.0, 0.5, continuous=True, substeps=2
+    )
+    # RK4 is exact for a cubic.
+    assert block.update(1.0, 0.0, block.P0)[0] == pytest.approx(1.5**4 - 1)

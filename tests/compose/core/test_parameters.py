@@ -1,11 +1,18 @@
 import copy
+import dataclasses
 import pickle
 from collections.abc import Mapping
 
 import numpy as np
 import pytest
 
-from loopwright.compose import Block, DiagramError, Output, simulate, simulate_batch
+from loopwright.compose import Block, DiagramError, Output, setting, simulate, simulate_batch
+from loopwright.compose.core.parameters import (
+    map_parameters,
+    parameters_of,
+    same_structure,
+    with_fields,
+)
 
 
 class Weighted(Block):
@@ -54,3 +61,56 @@ def test_an_integer_that_counts_stays_one(kit):
 
     d = kit.series(b=Counted({"n": 3}))
     assert [simulate(d, 0, 1, params={"b.n": n})["b.y"][0] for n in (3, 5.0)] == [3, 10]
+
+
+@dataclasses.dataclass(frozen=True)
+class Material:
+    density: float = 2.0
+    name: str = "oak"
+
+
+class Beam(Block):
+    length: float = 3
+    loads: np.ndarray = (1, 2)
+    segments: int = 4
+    shape: tuple[int, ...] = (2, 2)
+    fixed: float = setting(0.5)
+    period: float = 0.1
+    material: Material = Material()
+    layers: tuple = (Material(1.0), Material(5.0))
+
+
+def test_floats_are_parameters_but_integers_settings_and_the_period_are_not():
+    beam = Beam()
+    assert list(parameters_of(beam)) == [
+        "length",
+        "loads",
+        "material.density",
+        "layers.0.density",
+        "layers.1.density",
+    ]
+    assert (type(beam.length), beam.loads.dtype) == (float, float)
+    assert (type(beam.segments), beam.shape) == (int, (2, 2))
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "same"),
+    [
+        ("length", 9, True),
+        ("layers.1.density", 9, True),
+        ("loads", [1, 2, 3], False),
+        ("segments", 5, False),
+        ("fixed", 0.6, False),
+        ("period", 0.2, False),
+        ("material.name", "ash", False),
+    ],
+)
+def test_only_the_values_of_parameters_keep_the_structure(path, value, same):
+    assert same_structure(with_fields(Beam(), [(path.split("."), value)], "b"), Beam()) is same
+
+
+def test_mapping_parameters_reaches_every_one_and_leaves_the_original():
+    beam = Beam()
+    doubled = map_parameters(beam, lambda name, value: 2 * value)
+    assert (doubled.length, doubled.layers[1].density, doubled.fixed) == (6, 10, 0.5)
+    assert (beam.length, beam.layers[1].density) == (3, 5)
