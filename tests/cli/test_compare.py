@@ -19,3 +19,12 @@ def test_a_saved_policy_is_paired_with_a_baseline_and_hindsight(tmp_path, capsys
     assert paired["better_on"] == 4
     assert main([*command, "--controller", "tpc"]) == 2
     assert "--controller trained" in capsys.readouterr().err
+
+
+def test_better_on_counts_the_days_with_less_time_spent(capsys):
+    names = ["--controller", "open", "--controller", "greedy"]
+    assert main(["compare", "twin-peak", *names, "--seeds", "3", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    # Open gates jam this city on every day.
+    assert found["greedy"]["tts"] < 0.95 * found["open"]["tts"]
+    assert found["greedy"]["paired"]["better_on"] == 3

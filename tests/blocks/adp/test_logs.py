@@ -45,3 +45,17 @@ def test_a_log_goes_on_past_midnight(tmp_path):
     (tmp_path / "log.csv").write_text("t,x,u\n23:59:59,1,1\n00:00:00,2,0\n00:00:01,3,0\n")
     (episode,) = adp.read_log(tmp_path / "log.csv", state="x", input="u")
     assert np.diff(episode.t).tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("times", "episodes"),
+    [
+        ([0, 1, 1, 2], [[0, 1], [1, 2]]),
+        ([0, 1, 2, 0, 1], [[0, 1, 2], [0, 1]]),
+        ([0, 1, "", 3, 4], [[0, 1], [3, 4]]),
+    ],
+)
+def test_a_repeated_falling_or_missing_time_starts_another_episode(tmp_path, times, episodes):
+    (tmp_path / "log.csv").write_text("t,x,u\n" + "".join(f"{t},1,2\n" for t in times))
+    found = adp.read_log(tmp_path / "log.csv", state="x", input="u")
+    assert [episode.t.tolist() for episode in found] == episodes

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from loopwright.blocks import Constant
-from loopwright.systems.traffic import indices, load_scenario
+from loopwright.compose import Diagram, simulate
+from loopwright.systems.traffic import LQIGating, PIGating, indices, load_scenario
 
 
 @pytest.mark.parametrize(
@@ -58,3 +59,17 @@ def test_learned_feedback_saves_the_seven_regions_from_gridlock():
     tpc, alone = (indices(scenario.run(name)) for name in ("tpc", "feedforward"))
     assert tpc["rms_error"] < 0.5 * alone["rms_error"]
     assert tpc["queue"] == 0
+
+
+@pytest.mark.parametrize(
+    "gating",
+    [
+        PIGating(3000.0, kp=1e-3, ki=1e-4),
+        LQIGating(3000.0, Kp=np.full((2, 4), 1e-3), Ki=[[0, 1e-4], [1e-4, 0]]),
+    ],
+)
+def test_the_first_decision_has_no_proportional_kick(gating):
+    d = Diagram()
+    d.series({"n": Constant([1600.0, 1600.0, 2000.0, 2000.0]), "gating": gating})
+    u = simulate(d, 60.0, 60.0, engine="python")["gating.u"]
+    np.testing.assert_allclose(u, [[0.9, 0.98], [0.8, 0.96]])

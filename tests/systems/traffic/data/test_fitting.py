@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.optimize import curve_fit
 
 from loopwright.cli import main
 from loopwright.compose import DataError
@@ -111,3 +112,13 @@ def test_the_long_tail_is_found_and_saved(quick, tmp_path):
 )
 def test_auto_takes_the_simplest_shape_that_fits(quick, shape, truth):
     assert fit_mfd(*measure(truth, truth.jam), shape="auto").shape == shape
+
+
+def test_the_interval_is_as_wide_as_the_normal_theory_of_least_squares_says():
+    n = np.linspace(20, 880, 150)
+    flow = ParabolicMFD(2, 900)(n) + np.random.default_rng(0).normal(0, 0.03, len(n))
+    _, covariance = curve_fit(lambda n, peak, at: peak * n / at * (2 - n / at), n, flow, [2, 450])
+    fit = fit_mfd(n, flow, shape="parabolic")
+    widths = np.ptp([fit.capacity_interval, fit.critical_interval], axis=1)
+    # An 80% interval would be 35% narrower.
+    np.testing.assert_allclose(widths, 2 * 1.96 * np.sqrt(np.diag(covariance)), rtol=0.18)
