@@ -1,13 +1,13 @@
 import math
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from loopwright.blocks import Constant, Function, Integrator
-from loopwright.compose import DiagramError, simulate, simulate_batch
+from loopwright.compose import AccuracyWarning, DiagramError, simulate, simulate_batch
 
 RATES = np.linspace(0.5, 3, 37)
 
@@ -61,6 +61,17 @@ def test_a_process_pool_gives_the_same_members(kit):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         batch = simulate_batch(d, 2, 0.1, params={"r.value": RATES}, executor=pool)
     np.testing.assert_allclose(batch["x.y"][:, -1], 2 * RATES)
+
+
+def test_an_executor_keeps_failures_events_and_warnings_with_their_members(kit):
+    d = kit.series(r=kit.Source(), lag=kit.Lag(), ball=kit.Bouncer(9.0))
+    rates, heights = np.ones(40), np.full(40, 9.0)
+    rates[17], heights[21], rates[38] = np.nan, 0.5, 30
+    params = {"lag.rate": rates, "ball.height0": heights}
+    with ThreadPoolExecutor(1) as pool, pytest.warns(AccuracyWarning, match="In member 38"):
+        batch = simulate_batch(d, 1, 0.1, params=params, executor=pool)
+    assert list(batch.failures) == [17]
+    assert [member for member in range(40) if member != 17 and batch.member(member).events] == [21]
 
 
 def test_no_member_is_missing_when_a_dask_worker_is_lost(kit, tmp_path):
