@@ -195,3 +195,11 @@ def test_a_state_of_only_rounding_does_not_hide_a_far_goal():
 def test_a_cost_with_kinks_is_minimised():
     mpc = MPC(Integrator(1.0), lambda x, u: abs(x) + 0.1 * abs(u), 10, 0.2, lower=-1, upper=1)
     assert_allclose(mpc.plan().x, np.maximum(1 - 0.2 * np.arange(11), 0), atol=0.02)
+
+
+def test_each_stage_of_a_step_sees_its_own_time():
+    # The Runge-Kutta method integrates a cubic in t exactly.
+    plant = ODE(lambda t, x, u: 4 * t**3 + u, 0.0)
+    plan = MPC(plant, lambda t, u: 3 * t**2 + u**2, 3, 0.5, substeps=1).plan(t=1.0)
+    assert_allclose(plan.x, plan.t**4 - 1, atol=1e-6)
+    assert plan.cost == pytest.approx(2.5**3 - 1)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from loopwright.blocks import LTI, ODE, Delay, Gain, Integrator
+from loopwright.blocks import LTI, ODE, Constant, Delay, Gain, Integrator
 from loopwright.compose import (
     Block,
     Delayed,
@@ -145,3 +145,18 @@ def test_a_history_that_cannot_be_set_gives_a_word(loop):
 
     with pytest.warns(RuntimeWarning, match=r"pipe\.past has no history"):
         trim(loop(pipe=Pipe(), plant=ODE(lambda x, u: u - x, 0.0)))
+
+
+@pytest.mark.parametrize("name", ["source.y", "valve.u"])
+def test_a_free_signal_keeps_the_bounds_of_the_port_that_it_drives(name):
+    class Valve(Block):
+        u, y = Input(bounds=(0.0, 1.0)), Output()
+
+        def output(self, u):
+            return 2 * u
+
+    d = Diagram()
+    d.series({"source": Constant(0.5), "valve": Valve()})
+    assert trim(d, inputs={name: 0.5}, outputs={"valve.y": 1.5})[name] == pytest.approx(0.75)
+    with pytest.raises(DiagramError, match=r"valve\.y is off by 1"):
+        trim(d, inputs={name: 0.5}, outputs={"valve.y": 3.0})
