@@ -1,7 +1,36 @@
 """Blocks for any domain: sources, arithmetic, dynamics, controllers and estimators."""
 
-from loopwright.blocks.arithmetic import Convert, Function, Gain, Max, Min, Product, Sum
-from loopwright.blocks.conditional import Enable, Trigger, enabled, triggered
+from loopwright.blocks.basic.arithmetic import Convert, Function, Gain, Max, Min, Product, Sum
+from loopwright.blocks.basic.monitors import Monitor
+from loopwright.blocks.basic.noise import (
+    PRBS,
+    AdditiveNoise,
+    ColouredNoise,
+    MultiplicativeNoise,
+    Noise,
+    UniformNoise,
+)
+from loopwright.blocks.basic.nonlinear import (
+    Backlash,
+    DeadZone,
+    Quantizer,
+    RateLimit,
+    Relay,
+    Saturation,
+)
+from loopwright.blocks.basic.routing import Demux, Mux, Select, Switch
+from loopwright.blocks.basic.sources import Chirp, Clock, Constant, Pulse, Ramp, Sine, Step
+from loopwright.blocks.basic.tables import Lookup, Lookup2D, Table
+from loopwright.blocks.control.estimation import ExtendedKalmanFilter, KalmanFilter, Observer
+from loopwright.blocks.control.feedback import IntegralFeedback, StateFeedback, lqi, lqr
+from loopwright.blocks.control.neural import NeuralNetwork
+from loopwright.blocks.control.pid import PID
+from loopwright.blocks.control.tracking import (
+    CommandGenerator,
+    Feedforward,
+    IntegralAction,
+    LimitedSum,
+)
 from loopwright.blocks.dynamics import (
     ODE,
     Delay,
@@ -13,31 +42,14 @@ from loopwright.blocks.dynamics import (
     VariableDelay,
     ZeroOrderHold,
 )
-from loopwright.blocks.estimation import ExtendedKalmanFilter, KalmanFilter, Observer
-from loopwright.blocks.feedback import IntegralFeedback, StateFeedback, lqi, lqr
-from loopwright.blocks.filters import HighPass, LowPass, MovingAverage, Notch
-from loopwright.blocks.fmu import FMU
-from loopwright.blocks.friction import Friction
-from loopwright.blocks.iosystem import NonlinearSystem
-from loopwright.blocks.linear import LTI, StateSpace, TransferFunction
-from loopwright.blocks.logic import Compare, Logic, Stop
-from loopwright.blocks.machine import StateMachine
-from loopwright.blocks.monitors import Monitor
-from loopwright.blocks.neural import NeuralNetwork
-from loopwright.blocks.noise import (
-    PRBS,
-    AdditiveNoise,
-    ColouredNoise,
-    MultiplicativeNoise,
-    Noise,
-    UniformNoise,
-)
-from loopwright.blocks.nonlinear import Backlash, DeadZone, Quantizer, RateLimit, Relay, Saturation
-from loopwright.blocks.pid import PID
-from loopwright.blocks.routing import Demux, Mux, Select, Switch
-from loopwright.blocks.sources import Chirp, Clock, Constant, Pulse, Ramp, Sine, Step
-from loopwright.blocks.tables import Lookup, Lookup2D, Table
-from loopwright.blocks.tracking import CommandGenerator, Feedforward, IntegralAction, LimitedSum
+from loopwright.blocks.external.fmu import FMU
+from loopwright.blocks.external.iosystem import NonlinearSystem
+from loopwright.blocks.linear.filters import HighPass, LowPass, MovingAverage, Notch
+from loopwright.blocks.linear.systems import LTI, StateSpace, TransferFunction
+from loopwright.blocks.modes.conditional import Enable, Trigger, enabled, triggered
+from loopwright.blocks.modes.friction import Friction
+from loopwright.blocks.modes.logic import Compare, Logic, Stop
+from loopwright.blocks.modes.machine import StateMachine
 
 __all__ = [
     "FMU",

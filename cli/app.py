@@ -43,12 +43,8 @@ def _root(
 
 
 def commands() -> list[str]:
-    """The modules of this package that define a function of their own name. None is imported."""
-    found = sorted(
-        path.stem
-        for path in Path(__file__).parent.glob("[a-z]*.py")
-        if f"\ndef {path.stem}(" in path.read_text(encoding="utf-8")
-    )
+    """The modules in `commands/`. None is imported."""
+    found = [path.stem for path in Path(__file__).with_name("commands").glob("[a-z]*.py")]
     return sorted(found, key=lambda name: (*ORDER, name).index(name))
 
 
@@ -70,7 +66,7 @@ def build_app(wanted: str | None = None) -> typer.Typer:
     )
     names = commands()
     for name in [name for name in names if name.replace("_", "-") == wanted] or names:
-        module = importlib.import_module(f"loopwright.cli.{name}")
+        module = importlib.import_module(f"loopwright.cli.commands.{name}")
         command = getattr(module, name)
         # The options explain themselves, so the docstring's sections are left out of the help.
         summary = re.split(r"\n\w+\n-{3,}\n", inspect.getdoc(command) or "")[0]

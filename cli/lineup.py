@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks.adp import Policy
-from loopwright.blocks.neural import read_network
+from loopwright.blocks.control.neural import read_network
 from loopwright.cli.report.page import Report
 from loopwright.cli.terminal import Rows, note, progress
 from loopwright.compose import DiagramError, Result

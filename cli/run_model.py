@@ -138,7 +138,7 @@ def note_substeps(rtol: float, dt: float, substeps: int, prefix: str = "") -> No
 def _run(model: ModelFile, seed: int | None) -> tuple[Result, dict[str, float]]:
     """The recorded signals, and each property's robustness over every step of the same run."""
     from loopwright.compose.verify import check
-    from loopwright.compose.verify.formula import parse
+    from loopwright.compose.verify.spec.formula import parse
 
     result = judged = model.run(seed=seed)
     needed = sorted({name for spec in model.properties.values() for name in parse(spec).signals()})

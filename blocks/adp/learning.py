@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 from loopwright.blocks.adp.advice import with_tested_advice
 from loopwright.blocks.adp.bases import Array, Basis, Features
-from loopwright.blocks.adp.episodes import Intervals
+from loopwright.blocks.adp.data.episodes import Intervals
 from loopwright.blocks.adp.errors import LearningError
-from loopwright.blocks.adp.iteration import Progress, check_discount
+from loopwright.blocks.adp.iteration.discounting import Progress, check_discount
 from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import Problem
 from loopwright.blocks.adp.selection import Options, Selection

@@ -13,10 +13,10 @@ import numpy as np
 
 from loopwright.blocks import checks
 from loopwright.blocks.adp.bases import Array
-from loopwright.blocks.adp.episodes import Intervals
+from loopwright.blocks.adp.data.episodes import Intervals
+from loopwright.blocks.adp.data.logs import split_log
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.learning import Method, check_method
-from loopwright.blocks.adp.logs import split_log
 from loopwright.blocks.adp.networks import vector_input
 from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import Problem, checked_weight

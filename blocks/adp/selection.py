@@ -11,20 +11,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopwright.blocks.adp import diagnosis
 from loopwright.blocks.adp.bases import Array
-from loopwright.blocks.adp.bellman import BellmanEquations, Solver
-from loopwright.blocks.adp.check import NOTED_HISTORY, Check, Verdict
-from loopwright.blocks.adp.episodes import Intervals
+from loopwright.blocks.adp.check import diagnosis
+from loopwright.blocks.adp.check.closed_loop import NOTED_HISTORY, Check, Verdict
+from loopwright.blocks.adp.check.excitation import check_effect, check_excitation
+from loopwright.blocks.adp.data.episodes import Intervals
 from loopwright.blocks.adp.errors import LearningError
-from loopwright.blocks.adp.excitation import check_effect, check_excitation
-from loopwright.blocks.adp.indirect import ModelEquations
-from loopwright.blocks.adp.iteration import Iterate, PolicyIteration, Progress
+from loopwright.blocks.adp.identification.surrogate import local_plants
+from loopwright.blocks.adp.iteration.bellman import BellmanEquations, Solver
+from loopwright.blocks.adp.iteration.discounting import Iterate, PolicyIteration, Progress
+from loopwright.blocks.adp.iteration.indirect import ModelEquations
 from loopwright.blocks.adp.numerics import rms, spread_rows
 from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import Problem
 from loopwright.blocks.adp.report import LearningReport
-from loopwright.blocks.adp.surrogate import local_plants
 from loopwright.blocks.checks import as_floats
 
 logger = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from loopwright.compose.analysis.packing import Packing
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.errors import suggest
 from loopwright.compose.model.equations import BoundLoop
-from loopwright.compose.tracing.symbols import Untraceable
+from loopwright.compose.tracing.numpy.symbols import Untraceable
 from loopwright.compose.tracing.traced import Traced, trace
 
 Cost = Callable[..., Any]

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from loopwright.compose.errors import import_extra
-from loopwright.compose.tracing.operations import TABLE, forms
+from loopwright.compose.tracing.graph.operations import TABLE, forms
 from loopwright.compose.tracing.traced import Traced
 
 

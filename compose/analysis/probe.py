@@ -18,7 +18,7 @@ from loopwright.compose.model.flat import exposed_inputs
 from loopwright.compose.model.node import DELAYED, field_value
 from loopwright.compose.runtime.faults import BlockFault
 from loopwright.compose.runtime.loops import solve_loop
-from loopwright.compose.tracing.symbols import as_value
+from loopwright.compose.tracing.numpy.symbols import as_value
 
 
 class UnsolvedLoopError(DiagramError):

@@ -16,7 +16,7 @@ import numpy as np
 from loopwright.compose.core.block import Block
 from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.model.node import Node
-from loopwright.compose.tracing.symbols import Untraceable
+from loopwright.compose.tracing.numpy.symbols import Untraceable
 from loopwright.compose.tracing.traced import Traced, trace
 
 # The step that balances truncation against rounding in a central difference.

@@ -10,7 +10,7 @@ from typing import Any
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.ir import Index, Module, Statement
-from loopwright.compose.tracing.terms import Algebra, Term
+from loopwright.compose.tracing.graph.terms import Algebra, Term
 
 Terms = list[Term]
 

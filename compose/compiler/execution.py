@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.compiler import ir
-from loopwright.compose.compiler.crossings import EMPTY_LOG, LOG_LENGTH
-from loopwright.compose.compiler.frame import Status
 from loopwright.compose.compiler.llvm.machine import PythonCall
 from loopwright.compose.compiler.llvm.renderer import CALLBACK_OK, PYTHON
 from loopwright.compose.compiler.lowering import Callback
 from loopwright.compose.compiler.program import Program
+from loopwright.compose.compiler.step.crossings import EMPTY_LOG, LOG_LENGTH
+from loopwright.compose.compiler.step.frame import Status
 from loopwright.compose.core.block import Block
 from loopwright.compose.model.equations import BoundLoop
 from loopwright.compose.runtime.clock import Clock

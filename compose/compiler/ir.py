@@ -19,7 +19,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from loopwright.compose.runtime.layout import ALIGNMENT, MIN_ALIGNED
-from loopwright.compose.tracing.graph import Graph
+from loopwright.compose.tracing.graph.nodes import Graph
 
 # Arrays with a value for each lane, then one that all lanes share, then arrays of integers.
 MEMORY, ROWS, STATES, NOISE = "memory", "rows", "states", "noise"

@@ -18,9 +18,9 @@ from loopwright.compose.model.node import DELAYED
 from loopwright.compose.runtime import delays
 from loopwright.compose.runtime.layout import DT, T_MID, Layout, T
 from loopwright.compose.support.collector import collector_paused
-from loopwright.compose.tracing.graph import Graph
-from loopwright.compose.tracing.paths import SideEffect
-from loopwright.compose.tracing.symbols import (
+from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.graph.terms import Algebra, Term
+from loopwright.compose.tracing.numpy.symbols import (
     Symbol,
     Untraceable,
     as_value,
@@ -28,7 +28,7 @@ from loopwright.compose.tracing.symbols import (
     symbols,
     wrap,
 )
-from loopwright.compose.tracing.terms import Algebra, Term
+from loopwright.compose.tracing.paths import SideEffect
 
 
 @dataclass(eq=False)

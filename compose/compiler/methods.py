@@ -18,9 +18,9 @@ from loopwright.compose.core.parameters import (
     same_structure,
 )
 from loopwright.compose.model.equations import BoundCall
-from loopwright.compose.tracing.graph import Graph
+from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.numpy.symbols import relabel
 from loopwright.compose.tracing.paths import SideEffect, Untraceable
-from loopwright.compose.tracing.symbols import relabel
 from loopwright.compose.tracing.traced import Recording
 
 

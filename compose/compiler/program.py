@@ -7,15 +7,15 @@ import threading
 from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
-from loopwright.compose.compiler.activity import Activity
-from loopwright.compose.compiler.adjoint import Adjoint
-from loopwright.compose.compiler.fission import split_at_slow_functions
-from loopwright.compose.compiler.hoisting import Steadiness, hoist
 from loopwright.compose.compiler.llvm.machine import machine_code
 from loopwright.compose.compiler.llvm.renderer import Renderer
 from loopwright.compose.compiler.lowering import Lowering
-from loopwright.compose.compiler.rolling import roll
-from loopwright.compose.compiler.step import Step, Variant
+from loopwright.compose.compiler.passes.activity import Activity
+from loopwright.compose.compiler.passes.adjoint import Adjoint
+from loopwright.compose.compiler.passes.fission import split_at_slow_functions
+from loopwright.compose.compiler.passes.hoisting import Steadiness, hoist
+from loopwright.compose.compiler.passes.rolling import roll
+from loopwright.compose.compiler.step.loop import Step, Variant
 from loopwright.compose.errors import NotDifferentiable
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig

@@ -16,8 +16,8 @@ from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import is_record
 from loopwright.compose.core.ports import Shape
 from loopwright.compose.model.equations import BoundCall
-from loopwright.compose.tracing.graph import OPERATIONS, Graph
-from loopwright.compose.tracing.symbols import Untraceable, nodes_of, symbols
+from loopwright.compose.tracing.graph.nodes import OPERATIONS, Graph
+from loopwright.compose.tracing.numpy.symbols import Untraceable, nodes_of, symbols
 from loopwright.compose.tracing.traced import Recording
 
 TRIAL_LEVELS = (0.5, -1.3, 7.1)

@@ -130,7 +130,7 @@ def check_rtol(rtol: Any) -> None:
 
 
 def _specification(entry: Entry, diagram: Diagram) -> str:
-    from loopwright.compose.verify.formula import parse
+    from loopwright.compose.verify.spec.formula import parse
 
     with entry.blamed():
         _check_signals(entry, parse(entry.expect(str)).signals(), diagram)

@@ -16,7 +16,7 @@ from loopwright.compose.model.flat import Model
 from loopwright.compose.results.result import Result
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.simulation.single import Simulation
-from loopwright.compose.verify.ranges import parameter_range
+from loopwright.compose.verify.cases.ranges import parameter_range
 
 Vector = NDArray[np.float64]
 

@@ -14,8 +14,8 @@ from loopwright.compose.model.flat import Model
 from loopwright.compose.model.inference import fits, shape_fault
 from loopwright.compose.model.node import DELAYED, Call, field_value
 from loopwright.compose.model.schedule import Loop
+from loopwright.compose.tracing.numpy.symbols import as_value
 from loopwright.compose.tracing.paths import shadowed
-from loopwright.compose.tracing.symbols import as_value
 
 Values = dict[str, Any]
 # What an element of a loop holds until it is known. Only a factor of 0 ever meets it.

@@ -11,9 +11,9 @@ import numpy as np
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.model.node import Call
-from loopwright.compose.tracing.graph import Graph
+from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.numpy.symbols import Untraceable
 from loopwright.compose.tracing.paths import shadowed
-from loopwright.compose.tracing.symbols import Untraceable
 from loopwright.compose.tracing.traced import trace
 
 # For each element of a call's results, the elements of its arguments that it needs, all flat.

@@ -19,9 +19,9 @@ from loopwright.compose.core.parameters import map_parameters
 from loopwright.compose.core.ports import Declaration, Shape, SignalType
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.node import Call, Node, field_value
-from loopwright.compose.tracing.graph import Graph
+from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.numpy.symbols import kind_of, lift, symbols
 from loopwright.compose.tracing.paths import Untraceable, is_own_raise
-from loopwright.compose.tracing.symbols import kind_of, lift, symbols
 from loopwright.compose.tracing.traced import Recording
 
 # The first is inside the domain of most functions.

@@ -1,4 +1,4 @@
-"""Newton's method for x = g(x), on numbers. `compiler/newton.py` writes the same as IR.
+"""Newton's method for x = g(x), on numbers. `compiler/step/newton.py` writes the same as IR.
 
 A stride that leaves the domain of g, or that the next one mostly takes back, is bisected until
 Newton's method points inside the bracket again. If the bracket closes instead, g jumps there and

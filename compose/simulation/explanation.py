@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from loopwright.compose.compiler.execution import Execution
-from loopwright.compose.compiler.frame import Status
+from loopwright.compose.compiler.step.frame import Status
 from loopwright.compose.interpreter.evaluator import Interpreter
 from loopwright.compose.interpreter.stepper import Stepper
 from loopwright.compose.runtime.events import too_many_events

@@ -15,8 +15,8 @@ from loopwright.compose.runtime.noise import NoiseStreams
 from loopwright.compose.runtime.tableaux import Vector
 
 if TYPE_CHECKING:
-    from loopwright.compose.compiler.frame import Status
     from loopwright.compose.compiler.program import Program
+    from loopwright.compose.compiler.step.frame import Status
 
 # Several vector registers wide, so that independent operations hide each other's latency.
 LANES = 16

@@ -158,7 +158,7 @@ class Members:
 
     def _run_lanes(self, group: range) -> list[int]:
         """Run a group side by side. Gives the members that must run, or run again, alone."""
-        from loopwright.compose.compiler.step import Variant
+        from loopwright.compose.compiler.step.loop import Variant
 
         job, clock, recording = self.job, self._clock, self.recording
         program = self._compilation.program(clock, recording.key, Variant(job.solver, LANES))

@@ -215,7 +215,7 @@ class Run:
     def _compile(self) -> None:
         from loopwright.compose.compiler.execution import Execution, PythonSide
         from loopwright.compose.compiler.program import Compilation
-        from loopwright.compose.compiler.step import Variant
+        from loopwright.compose.compiler.step.loop import Variant
 
         compilation = Compilation.of(self.config)
         program = compilation.program(self.clock, self.recording.key, Variant(self.solver))
@@ -307,7 +307,7 @@ class Run:
         return self.stopped is not None
 
     def _run_compiled(self, end: int, noise: Vector, states: Vector | None) -> None:
-        from loopwright.compose.compiler.frame import Status
+        from loopwright.compose.compiler.step.frame import Status
         from loopwright.compose.simulation.explanation import explain
 
         execution, every = self._execution, self.recording.every

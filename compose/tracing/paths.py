@@ -17,7 +17,7 @@ from types import FrameType, TracebackType
 from typing import Any, NoReturn, TypeAlias
 
 from loopwright.compose.errors import DiagramError
-from loopwright.compose.tracing.graph import Graph
+from loopwright.compose.tracing.graph.nodes import Graph
 
 MAX_PATHS = 256
 # For all the regions of one function together, which bounds the time that a refusal takes.

@@ -10,10 +10,20 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.core.ports import Shape, as_shape
-from loopwright.compose.tracing.derivatives import differentiate
-from loopwright.compose.tracing.graph import OPERATIONS, Graph
-from loopwright.compose.tracing.indexing import Column
-from loopwright.compose.tracing.joins import joined
+from loopwright.compose.tracing.graph.derivatives import differentiate
+from loopwright.compose.tracing.graph.nodes import OPERATIONS, Graph
+from loopwright.compose.tracing.numpy.indexing import Column
+from loopwright.compose.tracing.numpy.symbols import (
+    Symbol,
+    SymbolArray,
+    as_value,
+    has_symbols,
+    nodes_of,
+    plain,
+    primitive,
+    symbols,
+    wrap,
+)
 from loopwright.compose.tracing.paths import (
     MAX_PATHS,
     SideEffect,
@@ -25,18 +35,8 @@ from loopwright.compose.tracing.paths import (
     refuse,
     select,
 )
-from loopwright.compose.tracing.shadows import Shadows
-from loopwright.compose.tracing.symbols import (
-    Symbol,
-    SymbolArray,
-    as_value,
-    has_symbols,
-    nodes_of,
-    plain,
-    primitive,
-    symbols,
-    wrap,
-)
+from loopwright.compose.tracing.python.joins import joined
+from loopwright.compose.tracing.python.shadows import Shadows
 
 # With more paths than this, merging them where each branch ends gives the smaller graph.
 FEW_PATHS = 16

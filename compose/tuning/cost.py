@@ -20,8 +20,8 @@ from loopwright.compose.core.ports import Input, Output, SampledState, Signal, S
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.runtime.clock import Clock
-from loopwright.compose.verify.formula import Formula, SpecError, parse_number
-from loopwright.compose.verify.monitor import ARITHMETIC, declared_bound, element_index
+from loopwright.compose.verify.spec.formula import Formula, SpecError, parse_number
+from loopwright.compose.verify.spec.monitor import ARITHMETIC, declared_bound, element_index
 
 MAX_KEPT = 8
 # The first and the last step at which a value is used.

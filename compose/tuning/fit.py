@@ -22,7 +22,7 @@ from loopwright.compose.tuning.logs import Experiment, Rig, read_rows
 from loopwright.compose.tuning.progress import Progress, showing
 from loopwright.compose.tuning.regression import OUTLIER, Regression, Uncertainty, uncertainty
 from loopwright.compose.tuning.tuned import TuningError
-from loopwright.compose.verify.monitor import Array
+from loopwright.compose.verify.spec.monitor import Array
 
 EXPLORED, STARTS, FIRST_LIMIT = 127, 4, 25
 MAX_UNKNOWNS = 500

@@ -9,7 +9,7 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, SimulationError, by_name
-from loopwright.compose.simulation.adjoint import run_adjoint
+from loopwright.compose.simulation.gradient.adjoint import run_adjoint
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.tuning.cost import with_cost
 

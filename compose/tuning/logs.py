@@ -20,7 +20,7 @@ from loopwright.compose.simulation.batch import simulate_batch
 from loopwright.compose.tables.table import TableFile
 from loopwright.compose.tables.times import TIME_COLUMNS, read_seconds
 from loopwright.compose.tables.units import in_unit
-from loopwright.compose.verify.monitor import Array, element_index
+from loopwright.compose.verify.spec.monitor import Array, element_index
 
 # A row this near an instant, in steps, is at it: logs round their times.
 AT_INSTANT = 1e-4

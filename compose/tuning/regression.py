@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.verify.monitor import Array
+from loopwright.compose.verify.spec.monitor import Array
 
 DIFFERENCE_STEP = 1e-5
 # In standard deviations. Gaussian noise passes it once in 16,000 values.

@@ -12,13 +12,13 @@ import numpy as np
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, NotDifferentiable
 from loopwright.compose.results.batch import BatchResult
-from loopwright.compose.simulation.adjoint import run_adjoint
 from loopwright.compose.simulation.batch import simulate_batch
+from loopwright.compose.simulation.gradient.adjoint import run_adjoint
 from loopwright.compose.tuning.box import Box
 from loopwright.compose.tuning.cost import with_cost
-from loopwright.compose.verify.formula import Formula, parse
-from loopwright.compose.verify.monitor import Array, Monitor
-from loopwright.compose.verify.polling import allows_smaller_dt
+from loopwright.compose.verify.falsification.polling import allows_smaller_dt
+from loopwright.compose.verify.spec.formula import Formula, parse
+from loopwright.compose.verify.spec.monitor import Array, Monitor
 
 # Far from the seeds that people count through, so that no evaluation meets a training case.
 SEEDS = (2**20, 2**31)

@@ -21,9 +21,9 @@ from loopwright.compose.tuning.progress import Progress, showing
 from loopwright.compose.tuning.ranking import FAILS, VIOLATES, Ranking
 from loopwright.compose.tuning.trials import Cases, Trials
 from loopwright.compose.tuning.tuned import Tuned, TuningError
-from loopwright.compose.verify.falsification import Verdict, search
-from loopwright.compose.verify.formula import parse
-from loopwright.compose.verify.monitor import Array
+from loopwright.compose.verify.falsification.falsify import Verdict, search
+from loopwright.compose.verify.spec.formula import parse
+from loopwright.compose.verify.spec.monitor import Array
 
 METHODS = ("auto", "descent", "adam", "evolution")
 # Up to this many numbers, a spread of candidates covers the box to some use.

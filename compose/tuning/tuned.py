@@ -11,7 +11,7 @@ import numpy as np
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import LoopwrightError
 from loopwright.compose.support.atomic import saved
-from loopwright.compose.verify.falsification import Verdict
+from loopwright.compose.verify.falsification.falsify import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

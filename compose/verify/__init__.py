@@ -1,12 +1,16 @@
 """Stating what a loop must do, and checking it: by search, by chance and by proof."""
 
+from loopwright.compose.verify.cases.ranges import Pieces, Simplex
+from loopwright.compose.verify.cases.strategies import parameters, values, waveforms
 from loopwright.compose.verify.chance import Probability, probability
 from loopwright.compose.verify.contract import check_block
-from loopwright.compose.verify.counterexample import Counterexample
-from loopwright.compose.verify.falsification import assert_holds, falsify, search
-from loopwright.compose.verify.formula import SpecError
-from loopwright.compose.verify.outcome import Outcome, check
-from loopwright.compose.verify.properties import (
+from loopwright.compose.verify.falsification.counterexample import Counterexample
+from loopwright.compose.verify.falsification.falsify import assert_holds, falsify, search
+from loopwright.compose.verify.falsification.verdict import Verdict
+from loopwright.compose.verify.proof.prove import Proof, prove
+from loopwright.compose.verify.spec.formula import SpecError
+from loopwright.compose.verify.spec.outcome import Outcome, check
+from loopwright.compose.verify.spec.properties import (
     agree,
     conserves,
     does_not_increase,
@@ -15,10 +19,6 @@ from loopwright.compose.verify.properties import (
     settles,
     within_bounds,
 )
-from loopwright.compose.verify.proving import Proof, prove
-from loopwright.compose.verify.ranges import Pieces, Simplex
-from loopwright.compose.verify.strategies import parameters, values, waveforms
-from loopwright.compose.verify.verdict import Verdict
 
 __all__ = [
     "Counterexample",

@@ -12,14 +12,14 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import AccuracyWarning, DiagramError, by_name
-from loopwright.compose.verify.coverage import AMBIGUOUS_VECTOR, Coverage
+from loopwright.compose.verify.cases.ranges import Pieces, parameter_type
+from loopwright.compose.verify.cases.space import Space
 from loopwright.compose.verify.display import counted, html_table, with_notes
-from loopwright.compose.verify.falsification import checked_trial, space_of
-from loopwright.compose.verify.properties import Agreement
-from loopwright.compose.verify.ranges import Pieces, parameter_type
-from loopwright.compose.verify.refinement import refine, step_of
-from loopwright.compose.verify.space import Space
-from loopwright.compose.verify.trial import Case, Score, Trial
+from loopwright.compose.verify.falsification.falsify import checked_trial, space_of
+from loopwright.compose.verify.falsification.refinement import refine, step_of
+from loopwright.compose.verify.falsification.trial import Case, Score, Trial
+from loopwright.compose.verify.spec.coverage import AMBIGUOUS_VECTOR, Coverage
+from loopwright.compose.verify.spec.properties import Agreement
 
 CASES_AT_ONCE = 1024
 # So many violations, and as many passes, are run again to see if the solver can be trusted.

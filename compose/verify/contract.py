@@ -15,11 +15,11 @@ from loopwright.compose.errors import DiagramError, SimulationError, by_name, su
 from loopwright.compose.model.node import Node
 from loopwright.compose.results.result import Result
 from loopwright.compose.simulation.single import simulate
-from loopwright.compose.verify.outcome import check
-from loopwright.compose.verify.properties import within_bounds
-from loopwright.compose.verify.ranges import Range, range_of
-from loopwright.compose.verify.space import Axes, Space
-from loopwright.compose.verify.waveform import Waveform, waveform_ranges
+from loopwright.compose.verify.cases.ranges import Range, range_of
+from loopwright.compose.verify.cases.space import Axes, Space
+from loopwright.compose.verify.cases.waveform import Waveform, waveform_ranges
+from loopwright.compose.verify.spec.outcome import check
+from loopwright.compose.verify.spec.properties import within_bounds
 
 STEPS = 12
 BOUNDS_SLACK = 1e-9

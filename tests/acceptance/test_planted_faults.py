@@ -8,7 +8,7 @@ import pytest
 
 from loopwright.blocks import Constant, Function, Gain, Integrator, RateLimit, Saturation, Sum
 from loopwright.compose import Block, Diagram, Input, Output, State, verify
-from loopwright.compose.verify.proving import Attempt
+from loopwright.compose.verify.proof.prove import Attempt
 from loopwright.systems.traffic import CubicMFD, MFDPlant, load_scenario
 from loopwright.systems.traffic.studies.properties import loop_properties, search_options
 

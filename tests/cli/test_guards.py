@@ -113,7 +113,7 @@ def test_a_command_stops_short_of_a_containers_limit():
 
 
 def test_a_fault_of_our_own_is_not_taken_for_a_violation(monkeypatch, capsys):
-    monkeypatch.setattr("loopwright.cli.check.resolve", lambda *_: 1 / 0)
+    monkeypatch.setattr("loopwright.cli.commands.check.resolve", lambda *_: 1 / 0)
     assert main(["check", "m.toml"]) == 3
     assert "ZeroDivisionError" in capsys.readouterr().err
 

@@ -15,8 +15,8 @@ from loopwright.compose.compiler.c.structs import Place
 from loopwright.compose.compiler.c.text import Scope, literal
 from loopwright.compose.compiler.ir import Index
 from loopwright.compose.errors import DiagramError
-from loopwright.compose.tracing.graph import Graph
-from loopwright.compose.tracing.operations import TABLE
+from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.graph.operations import TABLE
 
 # How tightly an expression binds.
 CHOICE, LOGIC, RELATION, SUM, PRODUCT, UNARY, ATOM = range(7)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from string import Template
 
-from loopwright.compose.tracing.operations import TABLE
+from loopwright.compose.tracing.graph.operations import TABLE
 
 _SEARCH = """/* How many of the sorted entries are %s x. */
 static $real $name(const $real *entries, long stride, long count, $real x)

@@ -14,7 +14,7 @@ from loopwright.compose.compiler.c.parameters import ParameterRoles
 from loopwright.compose.core.block import Block
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.runtime.clock import MAX_STEPS, SAME_INSTANT
-from loopwright.compose.tracing.terms import Term
+from loopwright.compose.tracing.graph.terms import Term
 
 # A list that grows by more than this with the length of the run has no end.
 MAX_LISTED = 20_000

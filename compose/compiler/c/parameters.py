@@ -13,8 +13,8 @@ from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import parameters_of, same_structure, with_fields
 from loopwright.compose.runtime.config import ModelCache
-from loopwright.compose.tracing.graph import OPERATIONS
-from loopwright.compose.tracing.terms import Algebra, Term
+from loopwright.compose.tracing.graph.nodes import OPERATIONS
+from loopwright.compose.tracing.graph.terms import Algebra, Term
 from loopwright.compose.tracing.traced import Recording
 
 View = Callable[[Block], Any]

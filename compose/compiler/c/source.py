@@ -22,8 +22,8 @@ from loopwright.compose.compiler.c.text import (
     wrapped,
 )
 from loopwright.compose.compiler.c.tidying import Tidier, region_of, roots, slots_read, statements
-from loopwright.compose.compiler.frame import Status
 from loopwright.compose.compiler.lowering import Lowering
+from loopwright.compose.compiler.step.frame import Status
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.flat import Model
 from loopwright.compose.runtime.clock import Clock

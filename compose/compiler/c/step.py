@@ -13,11 +13,11 @@ from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.builder import Terms
 from loopwright.compose.compiler.c.jumps import Jumps, jumps_of
 from loopwright.compose.compiler.c.parameters import ParameterRoles
-from loopwright.compose.compiler.frame import Status
-from loopwright.compose.compiler.kernels import STEP
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.compiler.program import periods_of
-from loopwright.compose.compiler.step import Step, Variant
+from loopwright.compose.compiler.step.frame import Status
+from loopwright.compose.compiler.step.kernels import STEP
+from loopwright.compose.compiler.step.loop import Step, Variant
 from loopwright.compose.core.block import Block
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.node import field_value
@@ -25,7 +25,7 @@ from loopwright.compose.runtime import delays
 from loopwright.compose.runtime.clock import MAX_STEPS, SAME_INSTANT, Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.events import MAX_EVENTS_IN_A_STEP
-from loopwright.compose.tracing.terms import Term
+from loopwright.compose.tracing.graph.terms import Term
 
 INIT, OUTPUT, ADVANCE = ENTRIES = "init", "output", "step"
 FIND_JUMP = "find_jump"

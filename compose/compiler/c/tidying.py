@@ -10,9 +10,9 @@ from dataclasses import replace
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.ir import Index, Module, Statement
-from loopwright.compose.tracing.graph import Graph
-from loopwright.compose.tracing.operations import TABLE
-from loopwright.compose.tracing.terms import Term
+from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.graph.operations import TABLE
+from loopwright.compose.tracing.graph.terms import Term
 
 MIN_INNER = 8
 # Exported code takes whole steps, so a tick is a step.

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.compiler import ir
-from loopwright.compose.compiler.fission import SLOW
 from loopwright.compose.compiler.ir import Index, Module, Statement
 from loopwright.compose.compiler.llvm.assembly import Integer
 from loopwright.compose.compiler.llvm.instructions import Array, Instructions
 from loopwright.compose.compiler.llvm.machine import vector_width
-from loopwright.compose.tracing.operations import TABLE
+from loopwright.compose.compiler.passes.fission import SLOW
+from loopwright.compose.tracing.graph.operations import TABLE
 
 # What a call-back returns when it succeeds. An interrupted one returns something else.
 CALLBACK_OK = 0x5AFE

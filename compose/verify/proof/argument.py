@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from loopwright.compose.verify.formula import Formula
 from loopwright.compose.verify.proof.candidates import guesses
 from loopwright.compose.verify.proof.claims import Claims, Goal
 from loopwright.compose.verify.proof.expressions import Facts, Unprovable, substitute
 from loopwright.compose.verify.proof.invariants import Invariants
 from loopwright.compose.verify.proof.solver import Solver
 from loopwright.compose.verify.proof.system import System
+from loopwright.compose.verify.spec.formula import Formula
 
 
 def argue(system: System, formula: Formula, seconds: float) -> str:

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from loopwright.compose.tracing.derivatives import tangents
-from loopwright.compose.tracing.graph import OPERATIONS
-from loopwright.compose.tracing.intervals import ANY, meet
+from loopwright.compose.tracing.graph.derivatives import tangents
+from loopwright.compose.tracing.graph.intervals import ANY, meet
+from loopwright.compose.tracing.graph.nodes import OPERATIONS
 from loopwright.compose.verify.proof.claims import Hint
 from loopwright.compose.verify.proof.expressions import enclose, is_affine, leaves
 from loopwright.compose.verify.proof.invariants import Candidate

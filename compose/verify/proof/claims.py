@@ -10,9 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopwright.compose.verify.formula import COMPARISONS, TEMPORAL, Formula
-from loopwright.compose.verify.logic import conjuncts, normal_form
-from loopwright.compose.verify.monitor import check_sizes, declared_bound, element_index
 from loopwright.compose.verify.proof.expressions import (
     Domains,
     Unprovable,
@@ -21,6 +18,9 @@ from loopwright.compose.verify.proof.expressions import (
     substitute,
 )
 from loopwright.compose.verify.proof.system import Computed, Signals, System
+from loopwright.compose.verify.spec.formula import COMPARISONS, TEMPORAL, Formula
+from loopwright.compose.verify.spec.logic import conjuncts, normal_form
+from loopwright.compose.verify.spec.monitor import check_sizes, declared_bound, element_index
 
 OPERATIONS = {
     **{"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "negative": "negative"},

@@ -8,11 +8,11 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
-from loopwright.compose.tracing import intervals
-from loopwright.compose.tracing.graph import Graph
-from loopwright.compose.tracing.intervals import ANY, Interval
-from loopwright.compose.tracing.operations import forms
-from loopwright.compose.tracing.terms import Algebra, Term
+from loopwright.compose.tracing.graph import intervals
+from loopwright.compose.tracing.graph.intervals import ANY, Interval
+from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.graph.operations import forms
+from loopwright.compose.tracing.graph.terms import Algebra, Term
 
 # The range in which each of some nodes is known, or assumed, to be.
 Facts = Mapping[int, Interval]

@@ -19,9 +19,9 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from loopwright.compose.tracing import intervals
-from loopwright.compose.tracing.intervals import ANY, NON_NEGATIVE, Interval
-from loopwright.compose.tracing.terms import Term
+from loopwright.compose.tracing.graph import intervals
+from loopwright.compose.tracing.graph.intervals import ANY, NON_NEGATIVE, Interval
+from loopwright.compose.tracing.graph.terms import Term
 from loopwright.compose.verify.proof.expressions import (
     Facts,
     is_affine,

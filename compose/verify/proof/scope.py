@@ -16,10 +16,10 @@ from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.equations import Equations
 from loopwright.compose.model.node import field_value
 from loopwright.compose.runtime.config import RunConfig
-from loopwright.compose.tracing.intervals import Interval
+from loopwright.compose.tracing.graph.intervals import Interval
+from loopwright.compose.verify.cases.ranges import Range, Simplex, parameter_range
+from loopwright.compose.verify.cases.space import Space, parameter_axes
 from loopwright.compose.verify.proof.expressions import Unprovable
-from loopwright.compose.verify.ranges import Range, Simplex, parameter_range
-from loopwright.compose.verify.space import Space, parameter_axes
 
 SAMPLES, MIN_ACCEPTED = 32, 4
 

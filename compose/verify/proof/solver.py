@@ -11,9 +11,9 @@ from fractions import Fraction
 from typing import Any
 
 from loopwright.compose.errors import import_extra
-from loopwright.compose.tracing import intervals
-from loopwright.compose.tracing.graph import Graph
-from loopwright.compose.tracing.intervals import Interval
+from loopwright.compose.tracing.graph import intervals
+from loopwright.compose.tracing.graph.intervals import Interval
+from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.verify.proof.expressions import (
     RELATIONS,
     Facts,

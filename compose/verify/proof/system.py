@@ -12,12 +12,12 @@ import numpy as np
 
 from loopwright.compose.compiler.methods import MethodTracer
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Equations
-from loopwright.compose.tracing import intervals
-from loopwright.compose.tracing.derivatives import tangents
-from loopwright.compose.tracing.graph import Graph
-from loopwright.compose.tracing.intervals import ANY, NON_NEGATIVE, Interval
-from loopwright.compose.tracing.symbols import Symbol, nodes_of, wrap
-from loopwright.compose.tracing.terms import Algebra, Term
+from loopwright.compose.tracing.graph import intervals
+from loopwright.compose.tracing.graph.derivatives import tangents
+from loopwright.compose.tracing.graph.intervals import ANY, NON_NEGATIVE, Interval
+from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.graph.terms import Algebra, Term
+from loopwright.compose.tracing.numpy.symbols import Symbol, nodes_of, wrap
 from loopwright.compose.verify.proof.expressions import Unprovable, enclose, leaves, substitute
 from loopwright.compose.verify.proof.scope import Scope
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from loopwright.blocks import checks
-from loopwright.blocks.neural import NeuralNetwork
+from loopwright.blocks.control.neural import NeuralNetwork
 from loopwright.compose import DiagramError, Signal
 from loopwright.systems.traffic.controllers.gating import GateController
 

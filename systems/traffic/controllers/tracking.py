@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopwright.blocks import Sum, adp
-from loopwright.blocks.tracking import IntegralAction, LimitedSum
+from loopwright.blocks.control.tracking import IntegralAction, LimitedSum
 from loopwright.compose import Block, Diagram, DiagramError, simulate
 from loopwright.systems.traffic.controllers.design import (
     Design,

@@ -10,7 +10,7 @@ import numpy as np
 
 from loopwright.blocks import Constant, MultiplicativeNoise, UniformNoise, adp
 from loopwright.blocks.adp.learning import Method
-from loopwright.blocks.tracking import LimitedSum
+from loopwright.blocks.control.tracking import LimitedSum
 from loopwright.compose import Block, Diagram
 from loopwright.systems.traffic.plants.network import totals_matrix
 

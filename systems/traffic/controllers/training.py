@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from loopwright.blocks.neural import NeuralNetwork
+from loopwright.blocks.control.neural import NeuralNetwork
 from loopwright.compose import Block, DiagramError, simulate_batch
 from loopwright.compose.tuning.tune import tune
 from loopwright.systems.traffic.controllers.actor import TrainedGating, TrainedPolicy

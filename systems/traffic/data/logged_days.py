@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopwright.blocks import adp
-from loopwright.blocks.adp.steady import steady_state
+from loopwright.blocks.adp.identification.steady import steady_state
 from loopwright.compose import DataError
 from loopwright.compose.tables.table import TableFile
 from loopwright.compose.tables.times import TIME_COLUMNS, read_seconds

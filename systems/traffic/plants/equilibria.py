@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from loopwright.blocks import checks
 from loopwright.compose import Block, DiagramError, Output, Signal
-from loopwright.compose.tracing.indexing import rows_at
+from loopwright.compose.tracing.numpy.indexing import rows_at
 from loopwright.systems.traffic.plants.accumulation import THROTTLE_BAND, MFDPlant
 from loopwright.systems.traffic.plants.network import gate_limits
 

@@ -12,7 +12,7 @@ from string import ascii_uppercase
 from typing import Any
 
 from loopwright.compose.errors import DiagramError, SimulationError, import_extra
-from loopwright.systems.traffic.simulators.sumo_options import program
+from loopwright.systems.traffic.simulators.sumo.options import program
 
 BLOCK_LENGTH = 200.0
 SPEED = 50 / 3.6

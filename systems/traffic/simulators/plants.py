@@ -24,15 +24,13 @@ from loopwright.compose import (
 )
 from loopwright.systems.traffic.plants.accumulation import POSITIVE, city_ports
 from loopwright.systems.traffic.plants.network import Network
-from loopwright.systems.traffic.simulators import (
-    sumo_driver,
-    sumo_network,
-    sumo_options,
-    uxsim_driver,
-)
 from loopwright.systems.traffic.simulators.driver import Driver, Pair, Roads, Shares, balanced
 from loopwright.systems.traffic.simulators.regions import RegionMap, region_indices
+from loopwright.systems.traffic.simulators.sumo import driver as sumo_driver
+from loopwright.systems.traffic.simulators.sumo import network as sumo_network
+from loopwright.systems.traffic.simulators.sumo import options as sumo_options
 from loopwright.systems.traffic.simulators.trips import TripMaker
+from loopwright.systems.traffic.simulators.uxsim import driver as uxsim_driver
 
 
 class SimulatorPlant(Block):

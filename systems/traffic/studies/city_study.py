@@ -12,11 +12,11 @@ from pathlib import Path
 
 from loopwright.compose import DataError
 from loopwright.compose.support.atomic import atomic_path, saved
-from loopwright.systems.traffic.simulators.partition import Boundary, Streets
-from loopwright.systems.traffic.simulators.region_map import draw_regions
 from loopwright.systems.traffic.simulators.regions import region_indices
-from loopwright.systems.traffic.simulators.sumo_city import PlainRun, run_plainly
-from loopwright.systems.traffic.simulators.sumo_network import edge_regions, read_network
+from loopwright.systems.traffic.simulators.sumo.city import PlainRun, run_plainly
+from loopwright.systems.traffic.simulators.sumo.network import edge_regions, read_network
+from loopwright.systems.traffic.simulators.sumo.partition import Boundary, Streets
+from loopwright.systems.traffic.simulators.sumo.region_map import draw_regions
 from loopwright.systems.traffic.studies.simulated import sumo_settings
 
 PERIOD = 60

@@ -10,7 +10,7 @@ import numpy as np
 
 from loopwright.blocks import Table
 from loopwright.compose import Block, Diagram, DiagramError
-from loopwright.compose.simulation.adjoint import run_adjoint
+from loopwright.compose.simulation.gradient.adjoint import run_adjoint
 from loopwright.compose.tuning.optimisers import Adam
 from loopwright.systems.traffic.controllers.training import COST, longest_step
 from loopwright.systems.traffic.scenario import Scenario

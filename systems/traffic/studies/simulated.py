@@ -9,11 +9,12 @@ from loopwright.compose import DiagramError
 from loopwright.compose.errors import suggest
 from loopwright.compose.files.document import Entry
 from loopwright.compose.files.values import build
-from loopwright.systems.traffic.simulators import sumo_options, unrestricted
+from loopwright.systems.traffic.simulators import unrestricted
 from loopwright.systems.traffic.simulators.plants import SimulatorPlant, SumoPlant, UXsimPlant
 from loopwright.systems.traffic.simulators.regions import RegionMap
-from loopwright.systems.traffic.simulators.sumo_city import traffic_options
-from loopwright.systems.traffic.simulators.uxsim_tables import read_world
+from loopwright.systems.traffic.simulators.sumo import options as sumo_options
+from loopwright.systems.traffic.simulators.sumo.city import traffic_options
+from loopwright.systems.traffic.simulators.uxsim.tables import read_world
 
 COMMON = ("type", "regions", "balance")
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from loopwright.compose import simulate, simulate_batch
-from loopwright.compose.compiler import rolling
+from loopwright.compose.compiler.passes import rolling
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 SOLVERS = st.sampled_from(["euler", "heun", "rk4", "implicit"])

@@ -26,7 +26,7 @@ from loopwright.compose import (
 )
 from loopwright.compose.interchange.c import export_c
 from loopwright.compose.interchange.toolchain import compiler
-from loopwright.compose.tracing.operations import TABLE
+from loopwright.compose.tracing.graph.operations import TABLE
 
 pytestmark = [
     pytest.mark.usefixtures("run_c"),

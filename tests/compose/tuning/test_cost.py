@@ -7,8 +7,8 @@ from loopwright.blocks import Gain, Saturation, Sine
 from loopwright.compose import Diagram, simulate
 from loopwright.compose.tuning.cost import with_cost
 from loopwright.compose.verify import SpecError
-from loopwright.compose.verify.formula import parse_number
-from loopwright.compose.verify.monitor import Monitor
+from loopwright.compose.verify.spec.formula import parse_number
+from loopwright.compose.verify.spec.monitor import Monitor
 
 
 def waves():

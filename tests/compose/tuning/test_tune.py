@@ -13,7 +13,7 @@ from loopwright.blocks import (
     Sum,
     TransferFunction,
 )
-from loopwright.blocks.neural import NeuralNetwork
+from loopwright.blocks.control.neural import NeuralNetwork
 from loopwright.compose import Diagram, DiagramError, simulate_batch
 from loopwright.compose.tuning.tune import tune
 from loopwright.compose.tuning.tuned import TuningError

@@ -15,7 +15,7 @@ import numpy as np
 
 from loopwright.compose import Diagram
 from loopwright.systems.traffic.simulators.plants import SimulatorPlant, SumoPlant
-from loopwright.systems.traffic.simulators.sumo_files import INPUTS, input_files
+from loopwright.systems.traffic.simulators.sumo.files import INPUTS, input_files
 
 MAX_DEPTH = 24
 

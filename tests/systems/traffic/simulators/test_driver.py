@@ -4,7 +4,7 @@ import pytest
 
 from loopwright.compose import SimulationError
 from loopwright.systems.traffic.simulators.driver import Roads, balanced, shortened
-from loopwright.systems.traffic.simulators.sumo_signals import Meter, Timetable
+from loopwright.systems.traffic.simulators.sumo.signals import Meter, Timetable
 from loopwright.systems.traffic.simulators.trips import TripMaker
 
 

@@ -1,0 +1,1 @@
+"""Fitting a model of the plant to the episodes."""

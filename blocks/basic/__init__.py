@@ -1,0 +1,1 @@
+"""Blocks with little or no memory: sources, arithmetic, routing and nonlinearities."""

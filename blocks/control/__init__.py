@@ -1,0 +1,1 @@
+"""Controllers, estimators and the parts of a tracking loop."""

@@ -1,0 +1,1 @@
+"""Models from other tools as blocks: FMUs and python-control's systems."""

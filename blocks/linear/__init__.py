@@ -1,0 +1,1 @@
+"""Linear systems and filters, and their state-space forms."""

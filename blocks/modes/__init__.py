@@ -1,0 +1,1 @@
+"""Blocks that switch: logic, state machines, conditional subsystems and friction."""

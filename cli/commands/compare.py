@@ -1,0 +1,163 @@
+"""`loopwright compare`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from loopwright.cli.commands.run import Controllers, PolicyFile, refuse_traffic_options
+from loopwright.cli.options import Imports, Json, Out, Rtol, Seed, Sets, Target
+from loopwright.cli.targets import resolve_with_rtol
+from loopwright.cli.terminal import cell, note, print_json, print_table, progress
+from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.files import ModelFile
+
+if TYPE_CHECKING:
+    from loopwright.systems.traffic import Estimate, Scenario
+    from loopwright.systems.traffic.studies.comparison import Runs
+
+DEFAULT_NOISE = 0.1
+HINDSIGHT = "hindsight"
+Seeds = Annotated[
+    int, typer.Option("--seeds", min=1, max=100_000, metavar="N", help="How many seeds to run.")
+]
+Against = Annotated[
+    str | None,
+    typer.Option("--against", metavar="NAME", help="The baseline of the paired differences."),
+]
+Hindsight = Annotated[
+    bool, typer.Option("--hindsight", help="Add the best gates for each day, known in advance.")
+]
+
+
+def compare(
+    target: Target,
+    controllers: Controllers = None,
+    seeds: Seeds = 10,
+    seed: Seed = None,
+    out: Out = None,
+    as_json: Json = False,
+    policy: PolicyFile = None,
+    sets: Sets = None,
+    imports: Imports = None,
+    against: Against = None,
+    hindsight: Hindsight = False,
+    rtol: Rtol = None,
+) -> None:
+    """Run controllers on the same random days, and print means with 95% intervals.
+
+    A second table gives each one's TTS less the first one's, day by day. A scenario with no
+    randomness gets 10% demand noise, unless --set noise=... says otherwise.
+    """
+    subject, accuracy = resolve_with_rtol(target, sets, imports, rtol)
+    if isinstance(subject, ModelFile):
+        from loopwright.cli.run_model import compare_model
+
+        refuse_traffic_options(target, controllers, policy)
+        if against or hindsight:
+            raise DiagramError(
+                f"{target} is a block diagram; --against and --hindsight are for traffic scenarios."
+            )
+        return compare_model(subject, target, seeds=seeds, seed=seed, out=out, as_json=as_json)
+    from loopwright.cli.lineup import HEADINGS, Lineup, by_share
+    from loopwright.systems import traffic
+    from loopwright.systems.traffic.studies.hindsight import check_hindsight
+
+    if accuracy:
+        raise DiagramError(
+            "a scenario's seeds run as one batch, in whole steps. Find the step that it needs "
+            f"with `loopwright run {target} --rtol ...`, and give that as --set dt=..."
+        )
+    subject = _with_some_noise(subject, sets or [])
+    names = [*(controllers or subject.defaults), *[HINDSIGHT] * hindsight]
+    if hindsight:
+        check_hindsight(subject)
+    if against is not None and against not in names:
+        raise DiagramError(f"--against must name a controller that runs. {suggest(against, names)}")
+    numbers = list(range(seed or 0, (seed or 0) + seeds))
+    lineup, runs = Lineup(subject, controllers, numbers[0], policy, out), {}
+    for name, controller in lineup.controllers.items():
+        with progress(f"Simulating {name}"):
+            runs[name] = traffic.run_seeds(subject, controller, numbers)
+    if hindsight:
+        with progress("Planning each day with hindsight", total=100) as advance:
+            told = by_share(advance)
+            runs[HINDSIGHT] = traffic.hindsight(subject, numbers, runs.values(), progress=told)
+    found = {name: each.estimates() for name, each in runs.items()}
+    rows = {
+        name: {HEADINGS[index]: _cell(e) for index, e in row.items() if not math.isnan(e.mean)}
+        for name, row in found.items()
+    }
+    baseline = against or names[0]
+    paired = _paired(runs, baseline)
+    if as_json:
+        print_json(
+            {
+                name: {index: e.mean for index, e in row.items()}
+                | {"ci95": {index: e.margin for index, e in row.items()}}
+                | ({"paired": paired[name]} if name in paired else {})
+                for name, row in found.items()
+            }
+        )
+    else:
+        print_table(rows, corner="controller")
+        if paired:
+            print()
+            print_table({n: _verdict(p, seeds) for n, p in paired.items()}, f"against {baseline}")
+    for name, difference in paired.items():
+        rows[name] |= {f"TTS against {baseline}": _verdict(difference, seeds)["share"]}
+    span = f"{numbers[0]} to {numbers[-1]}; the plots and properties are of the first"
+    lineup.finish({name: each.first for name, each in runs.items()}, rows, span, out)
+
+
+def _with_some_noise(scenario: Scenario, sets: list[str]) -> Scenario:
+    from dataclasses import replace
+
+    from loopwright.systems.traffic import MFDPlant
+
+    chosen = any(change.partition("=")[0].strip() in ("noise", "study.noise") for change in sets)
+    varies = scenario.noise or scenario.disturbance or scenario.days or scenario.sensors
+    if varies or chosen or not isinstance(scenario.plant, MFDPlant):
+        return scenario
+    note(f"Demand noise is {DEFAULT_NOISE:.0%}. Change it with --set noise=...")
+    return replace(scenario, noise=DEFAULT_NOISE)
+
+
+def _cell(estimate: Estimate) -> str:
+    margin = "" if math.isnan(estimate.margin) else f" ± {estimate.margin:.3g}"
+    return cell(estimate.mean) + margin
+
+
+def _paired(runs: Mapping[str, Runs], baseline: str) -> dict[str, dict[str, Any]]:
+    """Each other controller's TTS less the baseline's."""
+    from loopwright.systems.traffic import Estimate
+
+    theirs, found = runs[baseline].samples["tts"], {}
+    for name in (name for name in runs if name != baseline):
+        ours = runs[name].samples["tts"]
+        difference, whole = Estimate.difference(ours, theirs), theirs.mean() or math.nan
+        found[name] = {
+            "against": baseline,
+            "tts": difference.mean,
+            "ci95": difference.margin,
+            "share": difference.mean / whole,
+            "share_ci95": difference.margin / whole,
+            "better_on": int((ours < theirs).sum()),
+        }
+    return found
+
+
+def _verdict(paired: Mapping[str, Any], seeds: int) -> dict[str, str]:
+    from loopwright.systems.traffic import Estimate
+
+    clear = abs(paired["tts"]) > paired["ci95"]
+    margin = "" if math.isnan(paired["share_ci95"]) else f" ± {paired['share_ci95']:.2%}"
+    return {
+        "TTS difference (veh·s)": _cell(Estimate(paired["tts"], paired["ci95"])),
+        "share": f"{paired['share']:+.2%}{margin}",
+        "better on": f"{paired['better_on']} of {seeds}",
+        "verdict": ("better" if paired["tts"] < 0 else "worse") if clear else "not told apart",
+    }

@@ -1,0 +1,1 @@
+"""Rewriting a module of the IR, for speed or for its gradient."""

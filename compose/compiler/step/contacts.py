@@ -1,0 +1,184 @@
+"""Resting contact as IR, by the rules in `runtime/events.py`."""
+
+from __future__ import annotations
+
+import math
+
+from loopwright.compose.compiler.builder import Terms
+from loopwright.compose.compiler.step.crossings import Crossings
+from loopwright.compose.compiler.step.frame import Frame
+from loopwright.compose.runtime.events import FLOOR, FREE, GONE, MAX_PASSES, REACH
+from loopwright.compose.tracing.graph.terms import Term
+
+
+class Contacts:
+    """Each lane works through its own sunk crossings, the one in `chosen` at a time."""
+
+    def __init__(self, frame: Frame, crossings: Crossings) -> None:
+        self._frame, self._b, self._crossings = frame, frame.b, crossings
+        count = len(crossings.values)
+        self._sunk, self._chosen = frame.b.vector("sunk", count), frame.b.vector("chosen", count)
+        self._held, self._passes, self._deepest = frame.b.vector("passes", 3)
+
+    def hold(self, wanted: Term) -> None:
+        """Correct each touching crossing that has sunk, and bring `values` up to date."""
+        b, crossings = self._b, self._crossings
+        if any(crossing.may_touch for crossing in crossings.table):
+            with b.all_lanes():
+                b.set((self._held, wanted & b.any(self._below(0.0))))
+            with b.when(self._held):
+                b.call(b.define("hold_contacts", self._hold))
+
+    def find_struck(self, fired: Terms) -> None:
+        """Free and fire the floors that fall fast, if their reset turns them back."""
+        b, f, crossings, x = self._b, self._b.f, self._crossings, self._frame.kernels.x
+        if not any(crossing.may_touch for crossing in crossings.table):
+            return
+        now = self._frame.stages.now
+        floors, struck = [kind.equals(FLOOR) for kind in crossings.touching], self._chosen
+        with b.passive(), b.where(b.any(floors)):
+            rates = zip(floors, crossings.rates(), crossings.sinking, strict=True)
+            b.set((struck, [floor & (rate < -2 * sinking) for floor, rate, sinking in rates]))
+            with b.where(b.any(struck)):
+                new_x, kept = crossings.reset(struck)[0], b.vector("kept", len(x))
+                b.set((kept, x), (x, new_x))
+                turned = [s & (rate > 0) for s, rate in zip(struck, crossings.rates(), strict=True)]
+                b.set(
+                    (x, kept),
+                    (
+                        crossings.last,
+                        [f.where(t, now, k) for t, k in zip(turned, crossings.last, strict=True)],
+                    ),
+                    (fired, [old | new for old, new in zip(fired, turned, strict=True)]),
+                    (
+                        crossings.touching,
+                        [
+                            f.where(t, FREE, k)
+                            for t, k in zip(turned, crossings.touching, strict=True)
+                        ],
+                    ),
+                )
+
+    def _below(self, depth: Term | float) -> Terms:
+        pairs = zip(self._crossings.touching, self._crossings.values, strict=True)
+        return [(kind > 0) & (value < depth) for kind, value in pairs]
+
+    def _hold(self) -> None:
+        b, f, sunk, chosen = self._b, self._b.f, self._sunk, self._chosen
+        depths = [
+            f.where(low, v, 0.0)
+            for low, v in zip(self._below(0.0), self._crossings.values, strict=True)
+        ]
+        with b.passive():
+            b.set((self._passes, 0.0), (self._deepest, GONE * b.fold("minimum", depths)))
+        with b.repeat(self._held & (self._passes < MAX_PASSES)):
+            depth = f.where(self._passes, self._deepest, 0.0)
+            b.set((sunk, self._below(depth)), (self._held, 0.0), (self._passes, self._passes + 1))
+            with b.repeat(b.any(sunk)):
+                first = b.fold("minimum", [f.where(s, i, math.inf) for i, s in enumerate(sunk)])
+                b.set((chosen, [first.equals(i) for i in range(len(sunk))]))
+                b.set((sunk, [s & ~c for s, c in zip(sunk, chosen, strict=True)]))
+                self._contact()
+                self._crossings.find()
+
+    def _of_chosen(self, values: Terms) -> Term:
+        return self._b.total(
+            self._b.f.where(c, v, 0.0) for c, v in zip(self._chosen, values, strict=True)
+        )
+
+    def _set_chosen(self, places: Terms, value: Term | float) -> None:
+        self._b.set(
+            (
+                places,
+                [self._b.f.where(c, value, p) for c, p in zip(self._chosen, places, strict=True)],
+            )
+        )
+
+    def _contact(self) -> None:
+        b, f, frame, crossings = self._b, self._b.f, self._frame, self._crossings
+        x, now, rates = frame.kernels.x, frame.stages.now, frame.kernels.rates
+        depth, fall, rise, stops = b.vector("contact", 4)
+        kept, kept_rates = b.vector("kept", len(x)), b.vector("kept_rates", len(x))
+        b.set((depth, self._of_chosen(crossings.values)))
+        falls = crossings.rates()
+        b.set((fall, self._of_chosen(falls)), (kept, x), (kept_rates, rates))
+        with b.where(~(fall < 0)):
+            self._set_chosen(crossings.last, now)
+        with b.where(fall < 0):
+            with b.passive():
+                self._set_chosen(
+                    crossings.sinking, f.maximum(-fall, self._of_chosen(crossings.sinking) / 2)
+                )
+            new_x, new_z = crossings.reset(self._chosen)
+            b.set((x, new_x))
+            b.set((rise, self._of_chosen(crossings.rates())))
+            floor = self._of_chosen(crossings.touching).equals(FLOOR)
+            b.set((stops, floor & (rise >= GONE * fall)))
+            with b.where(stops):
+                self._set_chosen(crossings.last, now)
+                self._stop(f.minimum(1.0, fall / (fall - rise)), kept, kept_rates)
+            with b.where(~stops):
+                self._lift(depth, floor, kept, new_z)
+
+    def _stop(self, share: Term, kept: Terms, push: Terms) -> None:
+        """Take this share of the reset, and go back to zero along `push`, now the old rates."""
+        b, f, frame, crossings = self._b, self._b.f, self._frame, self._crossings
+        x, here, reach = frame.kernels.x, b.variable("here"), share * (REACH * frame.dt)
+        b.set(
+            (kept, [old + share * (new - old) for old, new in zip(kept, x, strict=True)]),
+            (
+                push,
+                [reach * (new - old) for old, new in zip(push, frame.kernels.rates, strict=True)],
+            ),
+            (self._held, 1.0),
+        )
+        b.set((x, kept))
+        crossings.find(strict=False)
+        b.set(
+            (here, self._of_chosen(crossings.values)),
+            (x, [y + p for y, p in zip(kept, push, strict=True)]),
+        )
+        crossings.find(strict=False)
+        there = self._of_chosen(crossings.values)
+        far = f.where(here < f.minimum(there, 0.0), here / (here - there), 0.0)
+        b.set((x, [y + p * far for y, p in zip(kept, push, strict=True)]))
+
+    def _lift(self, depth: Term, floor: Term, kept: Terms, new_z: Terms) -> None:
+        """Keep the whole reset if it lifts the crossing, and otherwise take it back."""
+        b, f, frame, crossings = self._b, self._b.f, self._frame, self._crossings
+        x, z, now = frame.kernels.x, frame.kernels.z, frame.stages.now
+        kept_z, (clear, lifts) = b.vector("kept_z", len(z)), b.vector("lifts", 2)
+        b.set((kept_z, z), (z, new_z))
+        crossings.find(strict=False)
+        lifted = self._of_chosen(crossings.values)
+        b.set(
+            (clear, lifted > -GONE * depth),
+            (lifts, (lifted > -GONE * depth) | floor & (lifted >= GONE * depth)),
+        )
+        with b.where(clear):
+            crossings.log(self._chosen)
+            chatter = b.slots(frame.layout.chatter)
+            first = ~chatter[0] & b.any(
+                ~new.equals(old) for new, old in zip(z, kept_z, strict=True)
+            )
+            number = self._of_chosen([f.term(i + 1) for i in range(len(self._chosen))])
+            b.set(
+                (
+                    chatter,
+                    [
+                        f.where(first, new, old)
+                        for new, old in zip((number, now), chatter, strict=True)
+                    ],
+                )
+            )
+        passed = ~lifts & (now - self._of_chosen(crossings.last) >= frame.dt * 0.5)
+        self._set_chosen(
+            crossings.touching, f.where(clear | passed, FREE, self._of_chosen(crossings.touching))
+        )
+        self._set_chosen(crossings.last, f.where(lifts, now, self._of_chosen(crossings.last)))
+        b.set(
+            (
+                x + z,
+                [f.where(lifts, new, old) for new, old in zip(x + z, kept + kept_z, strict=True)],
+            )
+        )

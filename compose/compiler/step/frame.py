@@ -1,0 +1,76 @@
+"""What the parts of the compiled step share, and how it stops."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from enum import IntEnum
+
+from loopwright.compose.compiler import ir
+from loopwright.compose.compiler.builder import IRBuilder
+from loopwright.compose.compiler.lowering import Lowering
+from loopwright.compose.compiler.step.kernels import Kernels
+from loopwright.compose.compiler.step.stages import Stages
+from loopwright.compose.compiler.step.watch import Watch
+from loopwright.compose.runtime.layout import DT
+from loopwright.compose.runtime.tableaux import TABLEAUX
+from loopwright.compose.tracing.graph.terms import Term
+
+
+class Status(IntEnum):
+    """Why a program returned. The Python engine then finds the block at fault, from the memory."""
+
+    CALLBACK = ir.CALLBACK_FAILED
+    DONE = 0
+    OUTPUT = 1  # before the row is recorded
+    REQUIRE = 2
+    UPDATE = 3
+    STEP = 4  # from the states in `start`
+    GUARD = 5
+    RESET = 6
+    CONSTRAIN = 7
+    EVENTS = 8
+    TAPE_FULL = 9
+
+
+class Frame:
+    """A single run exits when it fails. Lanes go on, and one that failed is marked in `failed`.
+
+    With `slopes` the step is written for an adjoint to follow, and with `logs` it lists its events.
+    """
+
+    def __init__(
+        self,
+        b: IRBuilder,
+        lowering: Lowering,
+        periods: Mapping[str, int],
+        solver: str,
+        slopes: bool,
+        logs: bool,
+        watches: bool,
+    ) -> None:
+        self.b, self.layout, self.slopes, self.logs = b, lowering.layout, slopes, logs
+        self.kernels = Kernels(b, lowering, periods)
+        self.stages = Stages(b, self.kernels, TABLEAUX[solver], slopes)
+        self.dt, self.failed = b.f.load(DT), b.variable("failed")
+        x = self.kernels.x
+        self.watch = Watch(b, self.layout, self.stages, x) if watches and x else None
+
+    def fail(self, condition: Term, status: Status) -> None:
+        b = self.b
+        with b.where(condition):
+            if b.module.lanes == 1:
+                b.add(ir.Exit(int(status)))
+            else:
+                b.set((self.failed, 1.0))
+
+    def advance(self, watched: bool = True) -> None:
+        def require_finite() -> None:
+            self.fail(~self.b.finite(self.kernels.x), Status.STEP)
+
+        self.stages.advance()
+        self.watch.after_a_step(require_finite) if self.watch and watched else require_finite()
+
+    def constrain(self) -> None:
+        places, values = self.kernels.constrained()
+        self.fail(~self.b.finite(values), Status.CONSTRAIN)
+        self.b.set((places, values))

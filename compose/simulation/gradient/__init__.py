@@ -1,0 +1,1 @@
+"""The gradient of a run by its parameters, in reverse mode."""

@@ -1,0 +1,300 @@
+"""The slopes of a signal's last value by a run's parameters, in reverse mode."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+import warnings
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from loopwright.compose.core.parameters import parameters_of
+from loopwright.compose.diagram import Diagram, model_of
+from loopwright.compose.errors import DiagramError, NotDifferentiable
+from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.config import RunConfig, check_choices
+from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.tableaux import Vector
+from loopwright.compose.simulation.accuracy import Judge, suspect
+from loopwright.compose.simulation.gradient.sensitivity import Probe, Sensitivity, steps_for
+from loopwright.compose.simulation.gradient.sweep import Sweep
+from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
+from loopwright.compose.simulation.members import Job, Members, cores
+from loopwright.compose.simulation.single import warn
+
+if TYPE_CHECKING:
+    from loopwright.compose.compiler.program import AdjointProgram
+
+# Each element of a parameter that reshapes the run costs two more runs.
+MAX_RESHAPING_ELEMENTS = 2000
+TREND_STEP = 0.01
+# Threads pay from about this many operations in a group of lanes.
+MIN_THREADED_WORK = 2_000_000
+
+
+def run_adjoint(
+    diagram: Diagram,
+    signal: str,
+    wrt: Sequence[str],
+    *,
+    t_end: float,
+    dt: float,
+    solver: str = "rk4",
+    seeds: Sequence[int] = (0,),
+    params: Mapping[str, Any] | None = None,
+    shared: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+    judged: bool = False,
+) -> tuple[Vector, dict[str, Vector]]:
+    """A scalar signal at the last row, and its slopes, each with a leading member axis.
+
+    Each member has a seed, its row of `params`, and all of `shared`. One that fails gets NaN.
+    A parameter that changes the model's structure or moves a jump takes central differences.
+    If `judged`, a step that is too long gives an `AccuracyWarning`.
+    """
+    for seed in set(seeds):
+        check_choices(solver, "auto", seed)
+    own = [{name: values[i] for name, values in (params or {}).items()} for i in range(len(seeds))]
+    task = _Task(
+        diagram,
+        signal,
+        list(wrt),
+        t_end,
+        dt,
+        solver,
+        list(seeds),
+        [{**(shared or {}), **p} for p in own],
+    )
+    task.solve(list(range(len(seeds))), list(params or {}), threads, judged)
+    return task.values, task.slopes
+
+
+class _Task:
+    def __init__(
+        self,
+        diagram: Diagram,
+        signal: str,
+        wrt: list[str],
+        t_end: float,
+        dt: float,
+        solver: str,
+        seeds: list[int],
+        cases: list[dict[str, Any]],
+    ) -> None:
+        self._diagram, self._signal, self._wrt = diagram, signal, wrt
+        self._t_end, self._dt, self._solver, self._seeds, self._cases = (
+            t_end,
+            dt,
+            solver,
+            seeds,
+            cases,
+        )
+        self.values = np.full(len(seeds), np.nan)
+        self.slopes: dict[str, Vector] = {}
+
+    def solve(
+        self, members: list[int], varied: list[str], threads: int | None, judged: bool
+    ) -> None:
+        """Run those members that share the first one's program, and then the rest."""
+        from loopwright.compose.compiler.program import Compilation
+
+        configs = self._configs(members, bool(varied))
+        first = next(iter(configs.values()))
+        first.check_inputs()
+        clock = Clock(self._t_end, self._dt, first.cache.layout.periods)
+        recording = Recording(first.model, clock, [self._signal], max(clock.steps, 1))
+        if recording.width != 1:
+            raise DiagramError(f"{self._signal} must be one number to have slopes.")
+        compilation = Compilation.of(first)
+        compilation.refuse_call_backs()
+        methods = compilation.lowering.methods
+        alike = {
+            m: c for m, c in configs.items() if c.model is first.model and methods.fits(c.blocks)
+        }
+        found = {
+            name: self._sensitivities(name, alike, clock, varied, methods.frozen)
+            for name in self._wrt
+        }
+        slots = {
+            name: {
+                slot
+                for each in {id(s): s for s in by_member.values()}.values()
+                for slot in each.slots()
+            }
+            for name, by_member in found.items()
+        }
+        width = LANES if len(alike) >= MIN_FOR_LANES else 1
+        program = compilation.adjoint(clock, recording.key, self._solver, width, slots)
+        order = list(alike)
+        groups = [order[i : i + width] for i in range(0, len(order), width)]
+        run = partial(
+            self._run_group, program, first, clock, alike, found, recording if judged else None
+        )
+        threads = min(threads or cores(), len(groups))
+        if threads > 1 and program.cost * clock.steps > MIN_THREADED_WORK:
+            cancelled = threading.Event()
+            with ThreadPoolExecutor(threads) as pool:
+                try:
+                    list(pool.map(run, groups, itertools.repeat(cancelled)))
+                finally:
+                    cancelled.set()
+        else:
+            for group in groups:
+                run(group, None)
+        for name, by_member in found.items():
+            if reshaping := [
+                m for m, each in by_member.items() if each.reshapes and np.isfinite(self.values[m])
+            ]:
+                self._by_differences(
+                    name, {member: by_member[member].value for member in reshaping}
+                )
+        if judged and program.switching and np.isfinite(self.values[order[0]]):
+            values = {name: by_member[order[0]].value for name, by_member in found.items()}
+            self._compare_with_trend(order[0], values, program.switching)
+        if others := [member for member in configs if member not in alike]:
+            self.solve(others, varied, threads, judged)
+
+    def _configs(self, members: list[int], varied: bool) -> dict[int, RunConfig]:
+        model = model_of(self._diagram)
+        if not varied:
+            return dict.fromkeys(members, RunConfig(model, self._cases[0]))
+        configs: dict[int, RunConfig] = {}
+        for member in members:
+            try:
+                config = RunConfig(model, self._cases[member])
+            except DiagramError:
+                if member == members[-1] and not configs:
+                    raise
+                continue
+            model = model if configs else config.model
+            configs[member] = config
+        return configs
+
+    def _sensitivities(
+        self,
+        name: str,
+        configs: Mapping[int, RunConfig],
+        clock: Clock,
+        varied: list[str],
+        frozen: Mapping[str, Any],
+    ) -> dict[int, Sensitivity]:
+        first = next(iter(configs.values()))
+        path = first.owner_of(name)
+
+        def of(config: RunConfig) -> Sensitivity:
+            found = Probe(config, clock, name).sensitivity()
+            return Sensitivity(found.value, reshapes=True) if path in frozen else found
+
+        by_member = dict.fromkeys(configs, found := of(first))
+        # Where a block only copies the parameter, all members are alike.
+        copied = (
+            len(found.copies) and not len(found.derived) and not _has_derived_fields(first, path)
+        )
+        if not copied and any(first.owner_of(other) == path for other in varied):
+            by_member = {member: of(config) for member, config in configs.items()}
+        shape = next(iter(by_member.values())).value.shape
+        self.slopes.setdefault(name, np.full((len(self._seeds), *shape), np.nan))
+        return by_member
+
+    def _run_group(
+        self,
+        program: AdjointProgram,
+        first: RunConfig,
+        clock: Clock,
+        configs: Mapping[int, RunConfig],
+        found: Mapping[str, Mapping[int, Sensitivity]],
+        judged: Recording | None,
+        group: list[int],
+        cancelled: threading.Event | None,
+    ) -> None:
+        lanes = Lanes(
+            program, first, clock, [(configs[m], self._seeds[m]) for m in group], mirrored=True
+        )
+        if not lanes.configs:
+            configs[group[0]].memory(clock, 0)  # which raises the reason
+        sweep = Sweep(program, lanes, clock, cancelled)
+        for lane, config in lanes.configs.items():
+            member, watch = group[lane], sweep.watch[:, lane]
+            if np.isfinite(sweep.values[lane]):
+                self.values[member] = sweep.values[lane]
+                for name, by_member in found.items():
+                    self.slopes[name][member] = by_member[member].slopes(sweep.slopes[:, lane])
+                with np.errstate(all="ignore"):
+                    doubtful = judged and watch.size and suspect(watch)
+                if judged and doubtful:
+                    judge = Judge(config, clock, judged, self._solver, self._seeds[member])
+                    warn([text] if (text := judge.verdict(watch, clock.steps, False)) else [])
+
+    def _last_values(self, moves: Sequence[tuple[int, Mapping[str, Any]]]) -> Vector:
+        """The signal's last value for some members, each with the same names changed."""
+        cases = [{**self._cases[member], **changes} for member, changes in moves]
+        params = {name: [case[name] for case in cases] for name in cases[0]}
+        seeds = [self._seeds[member] for member, _ in moves]
+        times, every = (self._t_end, self._dt), max(round(self._t_end / self._dt), 1)
+        job = Job(self._diagram, *times, self._solver, "auto", seeds, params, [self._signal], every)
+        batch = Members(job)
+        batch.run(None, lambda count: None, judged=False)
+        return batch.table[:, -1, 0]
+
+    def _compare_with_trend(
+        self, member: int, values: Mapping[str, Vector], blocks: list[str]
+    ) -> None:
+        """Warn if the slopes are those of one tooth of a saw, as a chattering state makes them."""
+        steps = {
+            n: TREND_STEP * abs(v) * np.sign(self.slopes[n][member]) for n, v in values.items()
+        }
+        expected = sum(np.sum(step * self.slopes[name][member]) for name, step in steps.items())
+        moves = [(member, {n: v + side * steps[n] for n, v in values.items()}) for side in (1, -1)]
+        try:
+            sides = (self._last_values(moves) - self.values[member]) * [1, -1]
+        except DiagramError:
+            return
+        slack = 0.1 * expected + 1e-6 * abs(self.values[member])
+        if expected < sides.min() - slack or expected > sides.max() + slack:
+            warnings.warn(
+                f"the slopes are exact for this run, but a change of 1% along them moves the "
+                f"cost by {sides.mean():.3g}, not {expected:.3g}. The switch in "
+                f"{', '.join(blocks)} makes it a fine sawtooth. Use a smooth form, such as a "
+                "PID's tracking_time.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def _by_differences(self, name: str, values: Mapping[int, Vector]) -> None:
+        size = next(iter(values.values())).size
+        if size > MAX_RESHAPING_ELEMENTS:
+            raise NotDifferentiable(
+                f"{name} moves jumps or changes the model's structure, so each of its {size} "
+                f"elements would take two runs. At most {MAX_RESHAPING_ELEMENTS} can."
+            )
+        steps = {member: steps_for(value).ravel() for member, value in values.items()}
+        moves = [
+            (member, {name: value + side * move.reshape(value.shape)})
+            for member, value in values.items()
+            for move in np.diag(steps[member])
+            for side in (1, -1)
+        ]
+        ends = self._last_values(moves).reshape(len(values), size, 2)
+        for (member, step), end in zip(steps.items(), ends, strict=True):
+            sides = (end - self.values[member]) / step[:, None] * [1, -1]
+            if np.isnan(sides).all(axis=1).any():
+                raise NotDifferentiable(
+                    f"the run fails as soon as {name} changes, so there is no slope by it. "
+                    "Start from another value."
+                )
+            # A side that is far steeper has crossed a jump in the value, as at an instant.
+            noise = 1e-9 * abs(self.values[member]) / step[:, None]
+            sides[abs(sides) > 100 * abs(sides[:, ::-1]) + noise] = np.nan
+            self.slopes[name][member] = np.nanmean(sides, axis=1).reshape(values[member].shape)
+
+
+def _has_derived_fields(config: RunConfig, path: str) -> bool:
+    block = config.blocks.get(path)
+    if block is None:
+        return False
+    own = {name.partition(".")[0] for name in parameters_of(block)}
+    return any(not block.__dataclass_fields__[name].init for name in own)

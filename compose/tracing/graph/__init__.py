@@ -1,0 +1,1 @@
+"""A graph of scalar operations, with their values, derivatives and ranges."""

@@ -1,0 +1,1 @@
+"""Symbols, and what NumPy's and SciPy's functions do with them."""

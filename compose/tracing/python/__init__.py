@@ -1,0 +1,1 @@
+"""Python's own side of tracing: globals, objects, built-ins and calls."""

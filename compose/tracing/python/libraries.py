@@ -1,0 +1,115 @@
+"""Calls from traced code into libraries, whose own code is not shadowed."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.tracing.numpy.functions import array_function
+from loopwright.compose.tracing.numpy.splines import traced_spline
+from loopwright.compose.tracing.numpy.symbols import (
+    FUNCTIONS,
+    has_symbols,
+    lift,
+    numeric,
+)
+from loopwright.compose.tracing.numpy.ufuncs import array_ufunc, lifted
+from loopwright.compose.tracing.paths import Untraceable, refuse, sealed
+from loopwright.compose.tracing.python.proxies import (
+    BASES,
+    READ_ONLY,
+    original,
+)
+
+NUMERICAL = frozenset(["numpy", "scipy", "pandas"])
+LIBRARIES = NUMERICAL | {"control", "networkx", "pint", "_pytest"}
+# The results of their functions depend on their arguments alone.
+PURE = frozenset(["numpy", "math", "builtins", "operator", "_operator", "functools", "_functools"])
+
+
+def library_of(module: Any) -> str | None:
+    """The library that a module's name belongs to, or `None` if its code is to be shadowed."""
+    name = str(module)
+    root = name.partition(".")[0]
+    if name.startswith("loopwright.compose"):
+        return "loopwright"
+    if root in LIBRARIES:
+        return root
+    if root not in sys.stdlib_module_names:
+        return None
+    # A user's file may have the name of a module of Python's own.
+    file = getattr(sys.modules.get(root), "__file__", None)
+    return root if file is None or file.startswith(sys.base_prefix) else None
+
+
+def call_library(shadows: Any, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
+    """Call a library's function or its traced form. Tells `shadows` if it may have state."""
+    library = module_of(function)
+    if function is issubclass:
+        return issubclass(*original(arguments))
+    if library in ("builtins", "math", "_bisect"):
+        traced = function in (min, max) or has_symbols([*arguments, *options.values()])
+        if traced and function not in FUNCTIONS and function is not math.prod:
+            refuse(f"it uses {library}.{function.__name__}, which has no traced form")
+        form = FUNCTIONS.get(function, function) if traced else function
+        return form(*arguments, **options)
+    arguments = [_for_library(argument) for argument in arguments]
+    options = {name: _for_library(value) for name, value in options.items()}
+    owner = getattr(function, "__self__", None)
+    if isinstance(function, np.ufunc):
+        return array_ufunc(function, "__call__", arguments, options)
+    if isinstance(owner, np.ufunc):
+        return array_ufunc(owner, function.__name__, arguments, options)
+    named = str(getattr(function, "__module__", ""))
+    shadows.opaque |= library not in PURE or "random" in named or named.endswith("io")
+    if library == "numpy" and (hasattr(function, "_implementation") or _is_listed(function)):
+        return array_function(function, arguments, options)
+    if library not in LIBRARIES:
+        return function(*arguments, **options)
+    name = getattr(function, "__name__", type(function).__name__)
+    traced = has_symbols([*arguments, *options.values()])
+    if traced and library == "scipy" and (spline := traced_spline(function)) and not options:
+        return spline(*arguments)
+    try:
+        with sealed(f"{library}'s {name}" if library in NUMERICAL else None):
+            options = {key: numeric(value) for key, value in options.items()}
+            return lifted(function(*map(numeric, arguments), **options))
+    except (TypeError, ValueError):
+        if traced and library != "numpy":
+            raise Untraceable(f"it uses {library}'s {name}, which has no traced form") from None
+        raise
+
+
+class Joiner:
+    """Stands for `np.r_` or `np.c_`."""
+
+    def __init__(self, joiner: Any) -> None:
+        self._joiner = joiner
+
+    def __getitem__(self, key: Any) -> Any:
+        parts = key if isinstance(key, tuple) else (key,)
+        if not has_symbols(parts):
+            return lifted(self._joiner[numeric(parts)])
+        arrays = [lift(np.r_[part] if type(part) is slice else part) for part in parts]
+        return (np.hstack if self._joiner is np.r_ else np.column_stack)(arrays)
+
+
+def _is_listed(function: Any) -> bool:
+    return isinstance(function, Hashable) and function in FUNCTIONS
+
+
+def module_of(function: Any) -> str | None:
+    if isinstance(function, np.ufunc) or isinstance(getattr(function, "__self__", None), np.ufunc):
+        return "numpy"
+    return library_of(getattr(function, "__module__", None) or type(function).__module__)
+
+
+def _for_library(value: Any) -> Any:
+    """A library gets the real class, module or object, but the shadow of what it may call."""
+    if type(value) in (READ_ONLY[list], READ_ONLY[tuple]):
+        return BASES[type(value)](map(_for_library, value))
+    return value if callable(value) and not isinstance(original(value), type) else original(value)

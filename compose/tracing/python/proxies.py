@@ -1,0 +1,187 @@
+"""The stand-ins for objects and containers, which traced code may read but not change."""
+
+from __future__ import annotations
+
+import collections
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from loopwright.compose.tracing.numpy.indexing import sequence_item
+from loopwright.compose.tracing.numpy.symbols import (
+    NUMBERS,
+    Symbol,
+    SymbolArray,
+    as_python,
+    sample,
+)
+from loopwright.compose.tracing.paths import SHADOW_MARK, SideEffect, refuse
+
+MISSING = object()
+_UNSHADOWED = {
+    *[
+        "__class__",
+        "__dict__",
+        "__weakref__",
+        "__new__",
+        "__init__",
+        "__del__",
+        "__init_subclass__",
+    ],
+    *["__getattribute__", "__getattr__", "__setattr__", "__delattr__", "__class_getitem__"],
+}
+
+
+def hidden_state(what: str) -> NoReturn:
+    refuse(f"it has hidden state: it {what}", SideEffect)
+
+
+def original(value: Any) -> Any:
+    """What a shadow stands for."""
+    if issubclass(type(value), Proxy):
+        return object.__getattribute__(value, "_target")
+    if type(value) is tuple:
+        return tuple(map(original, value))
+    return value
+
+
+class Proxy:
+    """Stands for an object, a class, a module or a library's function."""
+
+    __slots__ = ("__dict__", "_fresh", "_shadows", "_target")
+
+    def __init__(self, shadows: Any, target: Any, fresh: bool = False) -> None:
+        for name, value in (("_shadows", shadows), ("_target", target), ("_fresh", fresh)):
+            object.__setattr__(self, name, value)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name == "__class__":
+            return type(original(self))
+        return object.__getattribute__(self, "_shadows").attribute(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not is_fresh(self):
+            hidden_state(f"sets the attribute {name}")
+        member = member_of(type(original(self)), name)
+        if isinstance(member, property) and member.fset is not None:
+            object.__getattribute__(self, "_shadows").of(member.fset)(self, value)
+        else:
+            setattr(original(self), name, value)
+
+    def __delattr__(self, name: str) -> None:
+        hidden_state(f"deletes the attribute {name}")
+
+    def __eq__(self, other: object) -> Any:
+        return original(self) == original(other)
+
+    def __hash__(self) -> int:
+        return hash(original(self))
+
+    def __repr__(self) -> str:
+        return repr(original(self))
+
+
+def is_fresh(proxy: Proxy) -> bool:
+    """Whether the traced code made this object itself, and so may change it."""
+    return object.__getattribute__(proxy, "_fresh")
+
+
+class Callee(Proxy):
+    """Stands for a class, or for a function whose code is not shadowed."""
+
+    __slots__ = ()
+
+    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
+        return object.__getattribute__(self, "_shadows").call(original(self), arguments, options)
+
+    def __getitem__(self, key: Any) -> Any:
+        return original(self)[original(key)]
+
+    def __or__(self, other: Any) -> Any:
+        return original(self) | original(other)
+
+    def __ror__(self, other: Any) -> Any:
+        return original(other) | original(self)
+
+
+class Forbidden:
+    """Stands for something that changes whenever it is used."""
+
+    def __init__(self, what: str) -> None:
+        self._what = what
+
+    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+        hidden_state(self._what)
+
+    __getattr__ = __call__ = __iter__ = __next__ = _refuse
+
+
+def _read_only(base: Any, changes: str) -> type:
+    def change(*arguments: Any, **options: Any) -> NoReturn:
+        hidden_state(f"changes a {base.__name__} that outlasts the call")
+
+    def getitem(self: Any, key: Any) -> Any:
+        if type(key) is Symbol and base is dict:
+            # A key that is missing raises on its own path.
+            key = next((own for own in self if isinstance(own, NUMBERS) and key == own), MISSING)
+            if key is MISSING:
+                error = KeyError("a signal")
+                vars(error)[SHADOW_MARK] = True
+                raise error
+        elif type(key) is Symbol and (item := sequence_item(self, key)) is not NotImplemented:
+            if type(item) is not SymbolArray:
+                return item if isinstance(self[0], np.generic) else as_python(item)
+            if isinstance(self[0], np.ndarray):
+                return item
+            return READ_ONLY[tuple if isinstance(self[0], tuple) else list](item.tolist())
+        return base.__getitem__(self, key)
+
+    names = [n for n in f"{changes} {_CHANGES}".split() if hasattr(base, n)]
+    members: dict[str, Any] = dict.fromkeys(names, change) | {"__slots__": ()}
+    members |= {} if base is set else {"__getitem__": getitem}
+    members |= {"__reduce_ex__": lambda self, _: (base, (base(self),))}
+    if base is collections.deque:
+        members |= dict.fromkeys(["copy", "__copy__"], lambda self: base(self, self.maxlen))
+    return type(base.__name__, (base,), members)
+
+
+_CHANGES = "__setitem__ __delitem__ __iadd__ __imul__ __ior__ clear pop remove update"
+READ_ONLY: dict[type, Any] = {
+    tuple: _read_only(tuple, ""),
+    list: _read_only(list, "append extend insert reverse sort"),
+    dict: _read_only(dict, "popitem setdefault"),
+    set: _read_only(set, "add discard __iand__ __isub__ __ixor__"),
+    collections.deque: _read_only(
+        collections.deque, "append appendleft extend extendleft insert popleft reverse rotate"
+    ),
+}
+BASES = {shadow: base for base, shadow in READ_ONLY.items()} | {SymbolArray: np.ndarray}
+
+
+def type_of(value: Any) -> type:
+    kind = type(sample(original(value)))
+    return BASES.get(kind, kind)
+
+
+def member_of(kind: type, name: str) -> Any:
+    return next((vars(base)[name] for base in kind.__mro__ if name in vars(base)), MISSING)
+
+
+@functools.lru_cache(maxsize=512)
+def proxy_class(kind: type) -> type:
+    """Python looks for special methods on the class, so each class needs a proxy of its own."""
+
+    def forward(name: str) -> Callable[..., Any]:
+        return lambda self, /, *arguments, **options: getattr(self, name)(*arguments, **options)
+
+    members: dict[str, Any] = {"__slots__": (), "__hash__": Proxy.__hash__}
+    for base in kind.__mro__[-2::-1]:
+        for name, member in vars(base).items():
+            if name.startswith("__") and name not in _UNSHADOWED:
+                if callable(member):
+                    members[name] = forward(name)
+                elif name in ("__dataclass_fields__", "__dataclass_params__", "__array_ufunc__"):
+                    members[name] = member
+    return type(kind.__name__, (Proxy,), members)

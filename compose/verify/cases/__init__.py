@@ -1,0 +1,1 @@
+"""The parameters, starts and inputs over which a specification is claimed."""

@@ -1,0 +1,1 @@
+"""Searching for a case that breaks a specification."""

@@ -1,0 +1,249 @@
+"""A case that breaks a specification."""
+
+from __future__ import annotations
+
+import json
+import numbers
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from loopwright.compose.diagram import Diagram
+from loopwright.compose.errors import DataError, DiagramError
+from loopwright.compose.results.result import Result
+from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.support.atomic import atomic_path, saved
+from loopwright.compose.verify.cases.inputs import without_idle_noise
+from loopwright.compose.verify.cases.ranges import Pieces, parameter_type
+from loopwright.compose.verify.cases.waveform import idle_parameters
+from loopwright.compose.verify.display import html_table, with_notes
+from loopwright.compose.verify.falsification.trial import Case, Trial
+from loopwright.compose.verify.spec.formula import SpecError
+from loopwright.compose.verify.spec.properties import Agreement
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT, VERSION = "loopwright-counterexample", 2
+MAX_FILE = 10_000_000
+SETTINGS = ("t_end", "dt", "solver", "engine", "every")
+
+
+class Counterexample:
+    """A violation that a search found, or a saved one that was run again.
+
+    `simulate(found.diagram, params=found.params, **found.settings)` repeats it.
+
+    Attributes
+    ----------
+    spec : str
+    params : dict
+        The shrunk parameters and initial states, and those that shape the inputs.
+    seed : int
+        The seed of its noise.
+    settings : dict
+        The other arguments of `simulate`, with the seed. They have `substeps`, or a smaller `dt`,
+        if the search's own step misjudges the case.
+    time, signal, robustness : float, str, float
+        The first violation, and the margin.
+    result : Result
+        The specification's signals, and the inputs.
+    notes : tuple of str
+        What finer steps showed, if they differ.
+    """
+
+    def __init__(self, trial: Trial, case: Case, notes: Sequence[str] = ()) -> None:
+        self._trial, self.spec, self.notes = trial, trial.spec, tuple(notes)
+        known = trial.diagram.parameters()
+        self.params = {name: _plain(value, name in known) for name, value in case.params.items()}
+        self.seed = case.seed
+        self.settings = {**trial.settings, "seed": case.seed}
+        outcome, self.result, self._failure = trial.judge(Case(self.params, self.seed))
+        self.time, self.signal, self.robustness = outcome.time, outcome.signal, outcome.robustness
+
+    @cached_property
+    def diagram(self) -> Diagram:
+        """The diagram with the case's parameters and input sources. `params` adds its states."""
+        diagram, known = self._trial.diagram, self._trial.diagram.parameters()
+        fields = {name: value for name, value in self.params.items() if name in known}
+        return without_idle_noise(diagram.with_params(fields), self._trial.inputs)
+
+    def replay(self) -> Result:
+        """Run the case again. If the run fails, this gives its rows until then."""
+        return self._trial.judge(Case(self.params, self.seed))[1]
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """Draw the specification's signals and the inputs, with the violation marked.
+
+        Parameters
+        ----------
+        path : path, optional
+            Where to save the figure.
+        """
+        figure = self.result.plot()
+        for axes in figure.axes:
+            axes.axvline(self.time, color="C3", linestyle="--", linewidth=1)
+        verb = "breaks the specification" if self.robustness < 0 else "comes closest"
+        figure.suptitle(f"{self.signal} {verb} at t = {self.time:g}", parse_math=False)
+        return saved(figure, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the case as JSON. The diagram is not in it.
+
+        Parameters
+        ----------
+        path : path
+            The file, which is replaced whole or not at all.
+        """
+        inputs = {
+            name: {"low": each.low, "high": each.high, "pieces": each.pieces}
+            for name, each in self._trial.inputs.items()
+        }
+        content = {"format": FORMAT, "version": VERSION, "spec": self.spec}
+        content |= {"settings": self.settings, "grid": self._trial.grid, "inputs": inputs}
+        text = json.dumps(content | {"params": self.params}, indent=1, default=_listed)
+        with atomic_path(path) as scratch:
+            scratch.write_text(text + "\n", encoding="utf-8")
+
+    @staticmethod
+    def load(
+        path: str | os.PathLike[str], diagram: Diagram, *, other: Diagram | None = None
+    ) -> Counterexample:
+        """Run a saved case. If the diagram has been mended, `robustness` is 0 or more.
+
+        Parameters
+        ----------
+        path : path
+            A file that `save` wrote, in this release or an earlier one.
+        diagram : Diagram
+            The diagram as it was given to the search, or a changed one.
+        other : Diagram, optional
+            The second diagram, for a case of `agree`.
+        """
+        try:
+            content = _read(Path(path))
+            settings = {name: content["settings"][name] for name in SETTINGS}
+            if "substeps" in content["settings"]:
+                settings["substeps"] = content["settings"]["substeps"]
+            case = Case(dict(content["params"].items()), content["settings"]["seed"])
+            spec, grid = content["spec"], content["grid"]
+            inputs = {name: _input(each) for name, each in content["inputs"].items()}
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise DataError(
+                f"{path} cannot be read as a saved counterexample: {cause}. "
+                "Give a file that Counterexample.save wrote."
+            ) from None
+        try:
+            Clock(settings["t_end"], settings["dt"], {} if grid is None else {"the inputs": grid})
+            spec = spec if other is None else Agreement(other, spec)
+            return Counterexample(Trial.of(diagram, spec, settings, inputs, grid), case)
+        except DiagramError as error:
+            raise DiagramError(*(f"{path}: {problem}" for problem in error.problems)) from error
+        except SpecError as error:
+            raise SpecError(f"{path}, spec: {error}") from error
+
+    def __str__(self) -> str:
+        lines = "".join(f"\n  {name} = {text}" for name, text in self._values())
+        return with_notes(f"{self._title()}: {self._event()}{lines}", self.notes)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return html_table(self._title(), [("what", self._event()), *self._values()], self.notes)
+
+    def _title(self) -> str:
+        return f"{self.spec} {'is violated' if self.robustness < 0 else 'holds in this case'}"
+
+    def _event(self) -> str:
+        verb = "breaks it" if self.robustness < 0 else "comes closest"
+        where = f"at t = {self.time:g} (robustness {self.robustness:.3g})."
+        return self._failure or f"{self.signal} {verb} {where}"
+
+    def _values(self) -> Iterator[tuple[str, str]]:
+        """Each value that plays a role, with the labels of its elements."""
+        trial, sources = self._trial, {each.source: each for each in self._trial.inputs.values()}
+        types, noisy = self.diagram.signals(), Trial.of(self.diagram, "", trial.settings, {}, None)
+        for name, value in self.params.items():
+            path, _, field = name.rpartition(".")
+            if path not in sources:
+                vector = isinstance(value, np.ndarray) and value.dtype == float
+                labels = parameter_type(trial.diagram, name).labels if vector else None
+                yield name, _labelled(value, labels)
+            elif sources[path].pieces:
+                yield (
+                    f"{path}.y",
+                    _pieces(value, types[f"{path}.y"].labels, trial.settings["t_end"]),
+                )
+            elif field not in idle_parameters(self.diagram.blocks[path]):
+                yield name, _labelled(value, types[f"{path}.y"].labels)
+        if noisy.has("randoms", "resources"):
+            yield "seed", str(self.seed)
+
+
+def _labelled(value: Any, labels: Sequence[str] | None) -> str:
+    if not isinstance(value, np.ndarray):
+        return str(value)
+    if value.size > 1 and len(labels or ()) == value.size:
+        pairs = zip(labels or (), value.ravel().tolist(), strict=True)
+        return f"[{', '.join(f'{label}: {x}' for label, x in pairs)}]"
+    return str(value.tolist())
+
+
+def _pieces(values: Any, labels: Sequence[str] | None, t_end: float) -> str:
+    return ", ".join(
+        f"{_labelled(value, labels)} from t = {piece * t_end / len(values):g}"
+        for piece, value in enumerate(values)
+        if not piece or np.any(value != values[piece - 1])
+    )
+
+
+def _plain(value: Any, real: bool) -> Any:
+    """Numbers as floats and arrays. Whole numbers stay so, unless the parameter is `real`."""
+    if not isinstance(value, numbers.Real | np.ndarray | list | tuple):
+        return value
+    try:
+        array = np.array(value)
+    except ValueError:
+        return value
+    if array.dtype.kind == "f" or (real and array.dtype.kind in "iu"):
+        return array.astype(float) if array.ndim else float(array)
+    return value if array.ndim else array.item()
+
+
+def _listed(value: Any) -> Any:
+    if not isinstance(value, np.ndarray | np.generic):
+        raise DataError(f"a case can be saved with numbers and text, not a {type(value).__name__}.")
+    return value.tolist()
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """The content of a file of any version, as that of the latest."""
+    with path.open("rb") as file:
+        data = file.read(MAX_FILE + 1)
+    if len(data) > MAX_FILE:
+        raise ValueError(f"it is over {MAX_FILE // 10**6} MB")
+    content = json.loads(data, parse_int=_whole)
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError("its format is another")
+    if content["version"] not in (1, VERSION):
+        raise ValueError(f"its version is {content['version']!r}; upgrade loopwright")
+    if content["version"] == 1:
+        edges = content["inputs"].items()
+        inputs = {name: {"low": low, "high": high, "pieces": None} for name, (low, high) in edges}
+        content |= {"grid": None, "inputs": inputs}
+    return content
+
+
+def _input(entry: Mapping[str, Any]) -> Any:
+    edges = entry["low"], entry["high"]
+    return edges if entry["pieces"] is None else Pieces(*edges, entry["pieces"])
+
+
+def _whole(digits: str) -> float:
+    """A whole number too long for a float becomes infinite, which each setting refuses."""
+    return int(digits) if len(digits) < 300 else float(digits)

@@ -1,0 +1,237 @@
+"""One specification on one diagram, judged for any values of its parameters and any seed."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loopwright.compose.diagram import Diagram, model_of
+from loopwright.compose.errors import AccuracyWarning, DiagramError, SimulationError
+from loopwright.compose.model.flat import Model
+from loopwright.compose.results.result import Result
+from loopwright.compose.results.signals import Signals
+from loopwright.compose.simulation.accuracy import REMEDIES
+from loopwright.compose.simulation.batch import simulate_batch
+from loopwright.compose.simulation.single import simulate
+from loopwright.compose.verify.cases.inputs import Driven, drive
+from loopwright.compose.verify.falsification.polling import needs_smaller_dt
+from loopwright.compose.verify.spec.coverage import Coverage
+from loopwright.compose.verify.spec.formula import parse
+from loopwright.compose.verify.spec.monitor import Array, Monitor
+from loopwright.compose.verify.spec.outcome import Outcome, monitors
+from loopwright.compose.verify.spec.properties import OTHER, Agreement
+
+# A batch records at most this many numbers at once, unless one member needs more.
+MAX_RECORDED = 2**21
+LANES = 16
+# What the engine says of a switch that chatters.
+CHATTER = "switches back at once"
+
+
+class Case(NamedTuple):
+    params: Mapping[str, Any]
+    seed: int
+
+
+class Score(NamedTuple):
+    """A run's margin on each objective: all -inf if it failed, and NaN if a block refused it.
+
+    `horizons` are the shares of the run that decide them.
+    """
+
+    margins: Array
+    failed_at: float | None = None
+    inaccurate: bool = False
+    horizons: Array | float = 1.0
+
+    @property
+    def robustness(self) -> float:
+        return float(self.margins.min())
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """`diagram` and `other` already have the sources of their `inputs`, which switch on `grid`.
+
+    `settings` are the arguments of `simulate` but for the seed.
+    """
+
+    diagram: Diagram
+    spec: str
+    settings: Mapping[str, Any]
+    inputs: Mapping[str, Driven]
+    grid: float | None
+    other: Diagram | None = None
+    executor: Any = field(default=None, kw_only=True)
+    _finer: dict[int, Trial] = field(default_factory=dict, init=False)
+
+    @staticmethod
+    def of(
+        diagram: Diagram,
+        spec: str | Agreement,
+        settings: Mapping[str, Any],
+        inputs: Mapping[str, Any],
+        grid: float | None,
+    ) -> Trial:
+        """A trial of a diagram as the user has it."""
+        model_of(diagram)
+        other, text = (spec.other, spec.spec) if isinstance(spec, Agreement) else (None, spec)
+        diagram, driven = drive(diagram, inputs, settings["t_end"], grid)
+        given = {name: each.given for name, each in driven.items()}
+        other = other and drive(other, given, settings["t_end"], grid)[0]
+        return Trial(diagram, text, settings, driven, grid, other)
+
+    @property
+    def steps(self) -> int:
+        return round(self.settings["t_end"] / self.step)
+
+    @property
+    def step(self) -> float:
+        """The solver's step."""
+        return self.settings["dt"] / self.settings.get("substeps", 1)
+
+    @property
+    def batch_size(self) -> int:
+        """How many members to record at once."""
+        types = [(d.signals(), names) for d, names in self._recordings()]
+        width = sum(
+            math.prod(kinds[n].shape) for kinds, names in types for n in names if n in kinds
+        )
+        rows = self.settings["t_end"] / self.settings["dt"] / self.settings["every"] + 2
+        members = int(MAX_RECORDED / (rows * max(width, 1)))
+        return members // LANES * LANES or max(members, 1)
+
+    def has(self, *kinds: str) -> bool:
+        """Whether any block declares one of these, such as "randoms"."""
+        nodes = [node for model in self.models() for node in model.nodes.values()]
+        return any(getattr(node, kind) for node in nodes for kind in kinds)
+
+    @property
+    def depends_on_step(self) -> bool:
+        """Whether there is anything for a solver to get wrong."""
+        return self.steps > 0 and self.has("states", "delays")
+
+    def with_settings(self, **changes: Any) -> Trial:
+        return replace(self, settings={**self.settings, **changes})
+
+    def finer(self, parts: int) -> Trial:
+        """The same rows, ticks and noise, with each step cut into this many."""
+        if parts not in self._finer:
+            dt, every = self.settings["dt"], self.settings["every"]
+            self._finer[parts] = (
+                self.with_settings(dt=dt / parts, every=every * parts)
+                if needs_smaller_dt(self.models())
+                else self.with_settings(substeps=parts * self.settings.get("substeps", 1))
+            )
+        return self._finer[parts]
+
+    def scores(self, cases: Sequence[Case], coverage: Coverage | None = None) -> list[Score]:
+        """Run and judge these cases, and tell `coverage` what they leave untested."""
+        size, coverage = self.batch_size if len(cases) > 1 else 1, coverage or Coverage([])
+        parts = (cases[start : start + size] for start in range(0, len(cases), size))
+        return [score for part in parts for score in self._scores(part, coverage)]
+
+    def judge(self, case: Case) -> tuple[Outcome, Result, str | None]:
+        """The outcome of one case, its run with its inputs, and the reason if that run failed."""
+        (_, ours), *_ = recordings = self._recordings()
+        ours += [f"{each.source}.y" for each in self.inputs.values()]
+        try:
+            with _quietly():
+                runs = [
+                    simulate(d, params=case.params, seed=case.seed, record=names, **self.settings)
+                    for d, names in recordings
+                ]
+        except SimulationError as error:
+            assert error.result is not None
+            return Outcome(-np.inf, error.time or 0.0, error.block or ""), error.result, str(error)
+        run, formula, (signals, types) = runs[0], parse(self.spec), _joined(runs)
+        rows = min(len(each.t) for each in runs)
+        signals = {name: values[:rows] for name, values in signals.items()}
+        facts = {name: getattr(run, name) for name in ("engine", "seed", "substeps", "stopped")}
+        result = Result(run.t[:rows], signals, types, events=run.events, **facts)
+        monitor = Monitor(result, 0)
+        if any(each.stopped for each in runs):
+            # As a member of a batch, whose rows go on after it has stopped.
+            step = self.settings["dt"] * self.settings["every"]
+            t = np.append(result.t, np.arange(result.t[-1], self.settings["t_end"], step) + step)
+            padded = {
+                name: np.full((1, len(t), *x.shape[1:]), np.nan) for name, x in signals.items()
+            }
+            for name, values in signals.items():
+                padded[name][0, :rows] = values
+            ((_, monitor),) = monitors(Signals(t, padded, types), [0], [0], formula)
+        return Outcome(float(monitor.margins(formula)[0]), *monitor.witness(formula)), result, None
+
+    def _scores(self, cases: Sequence[Case], coverage: Coverage) -> list[Score]:
+        options = {
+            "params": {name: [case.params[name] for case in cases] for name in cases[0].params},
+            "seed": [case.seed for case in cases],
+            "executor": self.executor,
+            "progress": False,
+        }
+        refused = Score(np.array([np.nan]))
+        try:
+            with _quietly():
+                batches = [
+                    simulate_batch(diagram, record=names, **self.settings, **options)
+                    for diagram, names in self._recordings()
+                ]
+        except DiagramError as error:
+            coverage.refused, coverage.refusal = coverage.refused + len(cases), error
+            return [refused] * len(cases)
+        texts = [(m, text) for b in batches for m, said in b.warnings.items() for text in said]
+        # A switch that chatters does so at any step.
+        warned = {member for member, text in texts if CHATTER not in text}
+        coverage.chatter = next((text for _, text in texts if CHATTER in text), coverage.chatter)
+        scores = {}
+        for member, failure in (item for batch in batches for item in batch.failures.items()):
+            if failure.block is None:
+                scores[member] = refused
+                coverage.refusal = DiagramError(str(failure).partition("cannot run: ")[2])
+            else:
+                scores[member] = Score(np.array([-np.inf]), failure.time or 0.0, member in warned)
+        coverage.refused += sum(score is refused for score in scores.values())
+        ran = [member for member in range(len(cases)) if member not in scores]
+        stopped = {member for batch in batches for member in batch.stopped}
+        signals, formula = Signals(batches[0].t, *_joined(batches)), parse(self.spec)
+        for members, monitor in monitors(signals, ran, stopped, formula):
+            margins, horizons = monitor.objectives(formula)
+            coverage.watch(monitor, formula, margins.min(axis=1))
+            for row, member in enumerate(members):
+                own = row % len(margins)
+                scores[member] = Score(margins[own], None, member in warned, horizons[own])
+        return [scores[member] for member in range(len(cases))]
+
+    def models(self) -> list[Model]:
+        return [model_of(diagram) for diagram in (self.diagram, self.other) if diagram is not None]
+
+    def _recordings(self) -> list[tuple[Diagram, list[str]]]:
+        names = parse(self.spec).signals()
+        theirs = [n for n in names if self.other is not None and n.startswith(OTHER)]
+        ours = [(self.diagram, [name for name in names if name not in theirs])]
+        if self.other is None:
+            return ours
+        return [*ours, (self.other, [name.removeprefix(OTHER) for name in theirs])]
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """A verdict speaks of accuracy once, for all its runs."""
+    token = REMEDIES.set(False)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            yield
+    finally:
+        REMEDIES.reset(token)
+
+
+def _joined(runs: list[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    named = [(p + n, run, n) for p, run in zip(("", OTHER), runs, strict=False) for n in run]
+    return {k: run[n] for k, run, n in named}, {k: run.types[n] for k, run, n in named}

@@ -1,0 +1,1 @@
+"""Specifications in signal temporal logic, and their robustness on recorded runs."""

@@ -1,0 +1,1 @@
+"""SUMO: its files, options, signals and regions, and running it."""

@@ -1,0 +1,1 @@
+"""UXsim: building a world from tables, and running it."""
