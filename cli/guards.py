@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from loopwright.cli.terminal import note
-from loopwright.compose.errors import AccuracyWarning
+from loopwright.compose.errors import Message
 from loopwright.compose.support import memory
 
 FOR_DEVELOPERS = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
@@ -28,7 +28,7 @@ _NO_ROOM = re.compile(
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     """Show each warning once, as one line on stderr."""
-    shown: set[str] = set()
+    shown: set[object] = set()
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
@@ -36,7 +36,8 @@ def plain_warnings() -> Iterator[None]:
             return usual(message, category, *place, **more)
         text = " ".join(str(message).split())
         # The runs of one command find the same state too fast, each at its own time.
-        key = re.sub(r"(?<![\w.\[])\d[\d.e+-]*", "", text) if category is AccuracyWarning else text
+        about = Message.of(message)
+        key = (about.kind, about.fields.get("subject")) if about.kind else text
         if key not in shown:
             shown.add(key)
             note(f"warning: {text}")

@@ -1,8 +1,13 @@
-"""The errors that a user's mistake can raise, and help with wording them."""
+"""The errors that a user's mistake can raise, and help with wording them.
+
+Text is for people. Code that reacts to an error, a warning or a reason looks at its class, or at
+the `kind` and `fields` of its `Message`, so that any text can be reworded.
+"""
 
 from __future__ import annotations
 
 import difflib
+import enum
 import importlib
 from collections.abc import Iterable, Mapping
 from types import ModuleType
@@ -10,6 +15,59 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from loopwright.compose.results.result import Result
+
+
+class Kind(enum.Enum):
+    """What a message is about, with the fields that it has. Only what code reacts to is listed."""
+
+    # A name in `params` is unknown, or its value has the wrong shape: `name`.
+    BAD_PARAMETER = enum.auto()
+    # The units at the ends of a wire differ, and a `Convert` would mend it.
+    NEEDS_CONVERSION = enum.auto()
+    # A member of a batch has values that its blocks refuse: `cause`.
+    MEMBER_REFUSED = enum.auto()
+    # An analysis cannot be done on this diagram: `cause`.
+    NOT_ANALYSABLE = enum.auto()
+    # A search for an equilibrium ended at a point that is not at rest.
+    NOT_AT_REST = enum.auto()
+    # The optimiser gave no plan: `status`, as IPOPT names it.
+    NO_PLAN = enum.auto()
+    # No controller could be learned: `cause`, without the remedy.
+    NOT_LEARNED = enum.auto()
+    # The step is too long: `subject`, the state that shows it, if that is known.
+    STEP_TOO_LONG = enum.auto()
+    # A switch fires faster than any step could follow: `subject`, its block.
+    CHATTER = enum.auto()
+    # A verdict may be the solver's doing rather than the loop's.
+    VERDICT_IN_DOUBT = enum.auto()
+    # The Python engine runs the diagram.
+    INTERPRETED = enum.auto()
+    # Machine code runs all of the diagram.
+    COMPILED = enum.auto()
+    # Machine code calls some blocks in Python: `callbacks`, the reason for each by its path.
+    CALLED_BACK = enum.auto()
+
+
+class Message(str):
+    """The text of an error, a warning or a reason, which also says what it is about."""
+
+    kind: Kind | None
+    fields: dict[str, Any]
+
+    def __new__(cls, text: str, kind: Kind | None = None, **fields: Any) -> Message:
+        message = super().__new__(cls, text)
+        message.kind, message.fields = kind, fields
+        return message
+
+    @staticmethod
+    def of(source: str | BaseException) -> Message:
+        """The message of a text, an error or a warning. Plain text has no kind and no fields."""
+        text = source.args[0] if isinstance(source, BaseException) and source.args else source
+        return text if isinstance(text, Message) else Message(str(source))
+
+    def reworded(self, text: str) -> Message:
+        """Other words for the same thing."""
+        return Message(text, self.kind, **self.fields)
 
 
 class LoopwrightError(Exception):

@@ -12,7 +12,7 @@ from loopwright.compose.analysis import roots
 from loopwright.compose.analysis.packing import as_signal
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.tangents import Tangents
-from loopwright.compose.errors import suggest
+from loopwright.compose.errors import Kind, Message, suggest
 from loopwright.compose.model.equations import Values
 
 DEFAULT_TOLERANCE = 1e-8
@@ -162,10 +162,11 @@ class Balance:
                 with np.errstate(all="ignore"):
                     point, fault = self._finished(search(), tolerance)
             except (ValueError, ArithmeticError) as error:  # a trial point left a block's domain
-                fault = f"{str(error).removeprefix(f'cannot {self.probe.action}: ').rstrip('.')}."
+                cause = Message.of(error).fields.get("cause", str(error))
+                fault = f"{cause.rstrip('.')}."
             if fault is None:
                 yield point
-            elif not self.failure or (fault.startswith("at the") and self.failure[:6] != "at the"):
+            elif not self.failure or (_names_a_point(fault) and not _names_a_point(self.failure)):
                 self.failure = fault
 
     def _beside(self, point: np.ndarray) -> np.ndarray:
@@ -210,4 +211,11 @@ class Balance:
             return None
         worst = np.argmax(np.where(errors <= allowed, 0.0, errors / np.maximum(allowed, tolerance)))
         fault = self.faults[self.wanted][worst]
-        return f"at the best point found, {fault} by {errors[worst]:.3g}."
+        return Message(
+            f"at the best point found, {fault} by {errors[worst]:.3g}.", Kind.NOT_AT_REST
+        )
+
+
+def _names_a_point(fault: str) -> bool:
+    """Whether a search got as far as a point, which tells the user more than a failed one does."""
+    return Message.of(fault).kind is Kind.NOT_AT_REST

@@ -12,7 +12,7 @@ import numpy as np
 from loopwright.compose.analysis.packing import Packing
 from loopwright.compose.analysis.slopes import Method
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.errors import DiagramError, Kind, Message, suggest
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Equations, Step, Values
 from loopwright.compose.model.flat import exposed_inputs
 from loopwright.compose.model.node import DELAYED, field_value
@@ -77,7 +77,10 @@ class Probe:
         return method.unrounded if self._left_out and method.quantises else method
 
     def refuse(self, reason: str) -> DiagramError:
-        return DiagramError(f"cannot {self.action}: {reason}")
+        return DiagramError(self._cannot(reason))
+
+    def _cannot(self, cause: str) -> Message:
+        return Message(f"cannot {self.action}: {cause}", Kind.NOT_ANALYSABLE, cause=cause)
 
     def ports(self, name: str) -> tuple[str, ...]:
         """The ports or the state that a name stands for."""
@@ -246,7 +249,7 @@ class Probe:
         try:
             solved = solve_loop(loop, given, invoke, np.zeros(loop.size))
         except BlockFault as fault:
-            raise UnsolvedLoopError(f"cannot {self.action}: {fault.args[1]}.") from None
+            raise UnsolvedLoopError(self._cannot(f"{fault.args[1]}.")) from None
         own = {target for bound in members for target in bound.targets}
         return {n: value for n, value in zip(loop.targets, solved, strict=True) if n in own}
 

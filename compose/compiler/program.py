@@ -16,7 +16,7 @@ from loopwright.compose.compiler.passes.fission import split_at_slow_functions
 from loopwright.compose.compiler.passes.hoisting import Steadiness, hoist
 from loopwright.compose.compiler.passes.rolling import roll
 from loopwright.compose.compiler.step.loop import Step, Variant
-from loopwright.compose.errors import NotDifferentiable
+from loopwright.compose.errors import Kind, Message, NotDifferentiable
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.support.collector import collector_paused
@@ -84,16 +84,25 @@ class AdjointProgram(Program):
         super().__init__(lowering, step)
 
 
+def _engine_reason(lowering: Lowering) -> Message:
+    """What was traced and what was not, for `Result.engine_reason`."""
+    callbacks = dict(lowering.reasons)
+    frozen = [path for path in lowering.methods.frozen if path not in callbacks]
+    recompiles = f"; new parameters for {', '.join(frozen)} compile again" if frozen else ""
+    if not callbacks:
+        return Message(f"every block was traced{recompiles}", Kind.COMPILED)
+    called = "; ".join(f"{path} ({why})" for path, why in callbacks.items())
+    text = f"called back in Python: {called}{recompiles}"
+    return Message(text, Kind.CALLED_BACK, callbacks=callbacks)
+
+
 class Compilation:
     """A traced model, and its programs."""
 
     def __init__(self, lowering: Lowering) -> None:
         self.lowering = lowering
         self._programs: dict[object, Program] = {}
-        called = "; ".join(f"{path} ({why})" for path, why in lowering.reasons.items())
-        self.reason = f"called back in Python: {called}" if called else "every block was traced"
-        if frozen := [path for path in lowering.methods.frozen if path not in lowering.reasons]:
-            self.reason += f"; new parameters for {', '.join(frozen)} compile again"
+        self.reason = _engine_reason(lowering)
 
     @staticmethod
     def of(config: RunConfig) -> Compilation:

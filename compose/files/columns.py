@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram
-from loopwright.compose.errors import DiagramError
+from loopwright.compose.errors import DiagramError, Kind, Message
 from loopwright.compose.files.document import Entry
 from loopwright.compose.tables.table import TableFile
 from loopwright.compose.tables.times import read_seconds
@@ -75,7 +75,7 @@ def _misfits(diagram: Diagram, path: str, unit: str) -> bool:
     try:
         diagram.with_params({f"{path}.unit": unit}).validate()
     except DiagramError as error:
-        return "Convert(" in str(error)
+        return any(Message.of(each).kind is Kind.NEEDS_CONVERSION for each in error.problems)
     return False
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.ports import Delayed, Output, Random, Shape, SignalType, as_shape
-from loopwright.compose.errors import DiagramError
+from loopwright.compose.errors import DiagramError, Message
 from loopwright.compose.model.node import Call, Node
 from loopwright.compose.model.shapes import ShapeError, result_shapes, trial_shapes
 from loopwright.compose.support.units import unit_doubt, unit_mismatch
@@ -259,7 +259,8 @@ class TypeInference:
                 )
             self._doubts[target] = unit_doubt(given.unit, wanted.unit)
             if remedy := unit_mismatch(given.unit, wanted.unit, beside=port.unit is None):
-                self._faults[target, "unit"] = f"{where}: the units differ.\n{remedy}"
+                text = f"{where}: the units differ.\n{remedy}"
+                self._faults[target, "unit"] = Message.of(remedy).reworded(text)
 
 
 def _typed(declared: Any, shape: Shape, inherited: SignalType) -> SignalType:

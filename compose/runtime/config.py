@@ -30,7 +30,7 @@ from loopwright.compose.runtime.clock import SAME_INSTANT, Clock
 from loopwright.compose.runtime.events import STARTING
 from loopwright.compose.runtime.layout import DENOMINATOR, DT, Layout, aligned_zeros
 from loopwright.compose.runtime.tableaux import TABLEAUX, Vector
-from loopwright.compose.runtime.targets import Target, target_of
+from loopwright.compose.runtime.targets import Target, bad_parameter, target_of
 from loopwright.compose.runtime.watch import check_steps
 from loopwright.compose.support.collector import collector_paused
 from loopwright.compose.support.memory import memory_budget
@@ -238,9 +238,7 @@ class RunConfig:
                 if fitted.shape not in ((), kind.shape):
                     raise ValueError(fitted.shape)
             except (ValueError, TypeError):
-                raise DiagramError(
-                    f"params: {name} is {kind}, so it cannot be {value!r}."
-                ) from None
+                raise bad_parameter(name, f"{name} is {kind}, so it cannot be {value!r}.") from None
             self.cache.layout.write(memory, name, fitted)
 
     def timetable(self, clock: Clock) -> Timetable:

@@ -6,7 +6,7 @@ import numbers
 from typing import NamedTuple
 
 from loopwright.compose.core.parameters import field_path, parameters_of
-from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.errors import DiagramError, Kind, Message, suggest
 from loopwright.compose.model.flat import Model
 
 
@@ -27,7 +27,7 @@ def target_of(model: Model, name: str) -> Target:
             break
     else:
         known = [*model.diagram.parameters(), *model.diagram.inputs]
-        raise DiagramError(f"params: there is no parameter {name!r}. {suggest(name, known)}")
+        raise bad_parameter(name, f"there is no parameter {name!r}. {suggest(name, known)}")
     parts[length] = getattr(node.block, "field_aliases", {}).get(parts[length], parts[length])
     local = ".".join(parts[length:])
     states = node.states | node.sampled
@@ -41,4 +41,8 @@ def target_of(model: Model, name: str) -> Target:
     remedy = suggest(local, [*own, *states, *parameters_of(node.block)])
     if isinstance(getattr(type(node.block), local, None), numbers.Real):
         remedy = f"To make it one, annotate it in the class: `{local}: float = ...`."
-    raise DiagramError(f"params: {node.path} has no parameter or state {local!r}. {remedy}")
+    raise bad_parameter(name, f"{node.path} has no parameter or state {local!r}. {remedy}")
+
+
+def bad_parameter(name: str, problem: str) -> DiagramError:
+    return DiagramError(Message(f"params: {problem}", Kind.BAD_PARAMETER, name=name))

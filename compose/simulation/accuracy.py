@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.errors import LoopwrightError, SimulationError
+from loopwright.compose.errors import Kind, LoopwrightError, Message, SimulationError
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.faults import BlockFault
@@ -50,9 +50,12 @@ def chatter(layout: Layout, memory: Vector) -> str | None:
     number, time = memory[layout.chatter].tolist()
     if not number:
         return None
-    return (
-        f"{layout.crossings[int(number) - 1].path} switches back at once from t = {time:g}, so it "
-        "is switched only once a step, and the error is of the order of dt. Give it hysteresis."
+    path = layout.crossings[int(number) - 1].path
+    return Message(
+        f"{path} switches back at once from t = {time:g}, so it is switched only once a step, and "
+        "the error is of the order of dt. Give it hysteresis.",
+        Kind.CHATTER,
+        subject=path,
     )
 
 
@@ -134,7 +137,7 @@ class Judge:
             peak, sharp = int(when[shares.argmax()]) // self._clock.substeps, shares.max() > SUSPECT
             trouble = (steps + 1, 2) if failed else self._trouble(peak, sharp)
             if trouble is not None and not failed and not REMEDIES.get():
-                return f"{self._opening()}."
+                return self._too_long(None, ".")
             return None if trouble is None else self._with_remedy(*trouble, search or Search())
 
     def _trouble(self, peak: int, sharp: bool) -> tuple[int, int] | None:
@@ -205,10 +208,11 @@ class Judge:
         if self._failed and not (tried > 1 and np.isfinite(gap.error).all() and fine.max() < 1e50):
             return None
         state = self._element(int(np.argmax(self._bound / (self._span + 1e-300))))
-        return (
-            f"{self._opening()}: by t = {trouble * self._clock.grid:g}, {state} differs grossly "
+        return self._too_long(
+            state,
+            f": by t = {trouble * self._clock.grid:g}, {state} differs grossly "
             f"from a run with shorter steps, and dt = {self._dt(tried)} was not short enough to "
-            f"settle it. {self._other_way()}"
+            f"settle it. {self._other_way()}",
         )
 
     def _message(self, parts: int, window: int, scale: Vector) -> str | None:
@@ -224,9 +228,11 @@ class Judge:
             return None
         grows = worst >= 10 and not worst < 3 * first
         how = "is unstable" if grows else f"is off by up to {worst:.0%} of its range"
-        return (
-            f"{self._opening()}: {self._element(where[1])} {how}, from t = "
-            f"{where[0] * self._clock.grid:g}. dt = {self._dt(parts)} works. {self._other_way()}"
+        state = self._element(where[1])
+        return self._too_long(
+            state,
+            f": {state} {how}, from t = "
+            f"{where[0] * self._clock.grid:g}. dt = {self._dt(parts)} works. {self._other_way()}",
         )
 
     def from_checks(self, run: Run) -> str | None:
@@ -242,14 +248,17 @@ class Judge:
             reach = _fastest_rate(run) * self._clock.dt * 4 / self._tableau.order
         index = int(shares.argmax())
         parts = next((parts for parts in PARTS if parts >= max(reach, 5)), 10)
-        return (
-            f"{self._opening()}: at t = {self._clock.time(when[index]):g}, one step and two "
-            f"shorter ones differ in {self._element(index)} by {shares[index]:.0%} of its range. "
-            f"Use dt = {self._dt(parts)} or less."
+        state = self._element(index)
+        return self._too_long(
+            state,
+            f": at t = {self._clock.time(when[index]):g}, one step and two "
+            f"shorter ones differ in {state} by {shares[index]:.0%} of its range. "
+            f"Use dt = {self._dt(parts)} or less.",
         )
 
-    def _opening(self) -> str:
-        return f"dt = {self._dt(1)} is too long for this model with the solver {self._solver}"
+    def _too_long(self, state: str | None, details: str) -> Message:
+        opening = f"dt = {self._dt(1)} is too long for this model with the solver {self._solver}"
+        return Message(opening + details, Kind.STEP_TOO_LONG, subject=state)
 
     def _other_way(self) -> str:
         stiff = "" if self._tableau.implicit else ', or solver="implicit" if the model is stiff'
@@ -271,7 +280,7 @@ class Judge:
         run = Run(
             self._config, clock, self._recording, self._solver, "auto", self._seed, replay=True
         )
-        if "called back" in run.reason:
+        if run.reason.kind is Kind.CALLED_BACK:
             self._work = min(self._work, WORK / 100)
         return run
 
@@ -361,7 +370,7 @@ def _is_suspect(run: Run) -> bool:
 def blamed(error: SimulationError, texts: list[str]) -> None:
     """Add the warnings of a run that failed to its error and its result."""
     if texts:
-        error.args = (f"{error} {' '.join(texts)}",)
+        error.args = (Message.of(error).reworded(f"{error} {' '.join(texts)}"),)
     if error.result is not None:
         error.result.warnings = list(texts)
 

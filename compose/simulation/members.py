@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import DiagramError, SimulationError
+from loopwright.compose.errors import DiagramError, Kind, Message, SimulationError
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.recording import Recording
 from loopwright.compose.runtime.tableaux import TABLEAUX
@@ -86,7 +86,7 @@ class Members:
         self.recording = Recording(config.model, self._clock, job.record, job.every, self.size)
         self.table = np.empty((self.size, self.recording.rows, self.recording.width))
         self.notes = Notes()
-        self.engine, self._reason = "python", PYTHON_ASKED
+        self.engine, self._reason, self._why_apart = "python", PYTHON_ASKED, ""
         self._cancelled = threading.Event()
         self._doubtful: dict[int, Callable[[Search], list[str]]] = {}
         self._calls_python, self.vectorised = True, False
@@ -101,13 +101,14 @@ class Members:
             self.vectorised = not (self._calls_python or large)
             if not self.vectorised:
                 why = "the implicit solver's size keeps" if large else "call-backs keep"
-                self._reason += f"; {why} members apart"
+                self._why_apart = f"; {why} members apart"
 
     @property
     def reason(self) -> str:
         """Why the engine is what it is, also for the members whose own parameters change that."""
         others = {why: member for member, why in sorted(self.notes.reasons.items(), reverse=True)}
-        return self._reason + "".join(f"; for member {m}, {why}" for why, m in others.items())
+        by_member = "".join(f"; for member {m}, {why}" for why, m in others.items())
+        return self._reason.reworded(self._reason + self._why_apart + by_member)
 
     @property
     def model(self) -> Any:
@@ -219,7 +220,7 @@ class Members:
             recording = Recording(config.model, clock, job.record, job.every)
             run = Run(config, clock, recording, job.solver, job.engine, job.seeds[member])
         except DiagramError as error:
-            notes.failures[member] = SimulationError(f"member {member} cannot run: {error}")
+            notes.failures[member] = refused(f"member {member}", error)
             return
         except SimulationError as error:
             notes.failures[member] = error
@@ -245,12 +246,18 @@ class Members:
             notes.events[member] = result.events
         if run.stopped is not None:
             notes.stopped[member] = run.stopped
-        if not self._reason.startswith(run.reason):
+        if run.reason != self._reason:
             notes.reasons[member] = run.reason
         if is_doubtful(run):
             run.drop_rows()
             judge = partial(Judge, config, clock, recording, job.solver, run.seed)
             self._doubtful[member] = partial(warnings_of, run, judge)
+
+
+def refused(member: str, error: DiagramError) -> SimulationError:
+    """The failure of a member whose own values are at fault."""
+    text = f"{member} cannot run: {error}"
+    return SimulationError(Message(text, Kind.MEMBER_REFUSED, cause=str(error)))
 
 
 def cores() -> int:

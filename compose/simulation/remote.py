@@ -11,7 +11,7 @@ import numpy as np
 
 from loopwright.compose.errors import DiagramError, SimulationError
 from loopwright.compose.simulation.lanes import LANES
-from loopwright.compose.simulation.members import Job, Members, Notes
+from loopwright.compose.simulation.members import Job, Members, Notes, refused
 
 MAX_PARTS = 64
 
@@ -59,7 +59,7 @@ def _run_part(job: Job, threads: int) -> tuple[Any, Notes]:
         members = Members(job)
     except DiagramError as error:
         # The batch as a whole was accepted, so only these members' own values are at fault.
-        failure = SimulationError(f"this member cannot run: {error}")
+        failure = refused("this member", error)
         return np.nan, Notes(failures=dict.fromkeys(range(len(job.seeds)), failure))
     members.run(threads, lambda count: None)
     return members.table, members.notes

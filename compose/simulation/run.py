@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopwright.compose.core.parameters import same_structure
-from loopwright.compose.errors import DiagramError, SimulationError
+from loopwright.compose.errors import DiagramError, Kind, Message, SimulationError
 from loopwright.compose.interpreter.evaluator import Interpreter, Schedule
 from loopwright.compose.interpreter.stepper import Stepper
 from loopwright.compose.results.origin import Origin
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 STRETCH_SECONDS = 0.05
 FIRST_STRETCH = 4096
 MAX_NOISE_VALUES = 2**19
-PYTHON_ASKED = 'engine="python" was asked for'
+PYTHON_ASKED = Message('engine="python" was asked for', Kind.INTERPRETED)
 
 
 class Run:

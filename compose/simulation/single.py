@@ -10,7 +10,7 @@ from types import TracebackType
 from typing import Any
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import AccuracyWarning, SimulationError
+from loopwright.compose.errors import AccuracyWarning, Kind, Message, SimulationError
 from loopwright.compose.results.result import Result
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig, check_choices
@@ -248,13 +248,15 @@ class Simulation:
             )
 
         found = warnings_of(run, judge, replay=len(self._changes) <= MAX_CHANGES)
-        return found if chatter else [text for text in found if text.startswith("dt")]
+        return [text for text in found if chatter or Message.of(text).kind is not Kind.CHATTER]
 
 
 def warn(texts: Sequence[str]) -> None:
-    """One warning, at the first line outside this project."""
+    """One warning, of the kind of the last text, at the first line outside this project."""
     if texts:
         frame, level = sys._getframe(), 1
         while frame.f_back and frame.f_globals.get("__name__", "").startswith("loopwright."):
             frame, level = frame.f_back, level + 1
-        warnings.warn(" ".join(texts), AccuracyWarning, stacklevel=level)
+        warnings.warn(
+            Message.of(texts[-1]).reworded(" ".join(texts)), AccuracyWarning, stacklevel=level
+        )

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from loopwright.compose.errors import DiagramError, SimulationError
+from loopwright.compose.errors import DiagramError, Kind, Message, SimulationError
 from loopwright.compose.results.result import Result
 
 MIN_RTOL = 1e-13
@@ -86,11 +86,7 @@ def refined(run: Callable[[int, bool], Result], rtol: float, steps: int, order: 
 
 
 def _limit(result: Result | None) -> int:
-    compiled = (
-        result is not None
-        and result.engine == "compiled"
-        and "called back" not in result.engine_reason
-    )
+    compiled = result is not None and Message.of(result.engine_reason).kind is Kind.COMPILED
     return MAX_STEPS if compiled else MAX_PYTHON_STEPS
 
 

@@ -9,6 +9,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from loopwright.compose.errors import Kind, Message
+
 MAX_UNIT = 100
 PLAIN = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 # Modelica's and everyday names that pint lacks, or reads as something else.
@@ -76,10 +78,11 @@ def unit_mismatch(given: str | None, wanted: str | None, beside: bool = False) -
         return None
     remedy = f'Put Convert("{given}", "{wanted}") between them'
     if not shift:
-        return f"{remedy}."
-    return (
+        return Message(f"{remedy}.", Kind.NEEDS_CONVERSION)
+    return Message(
         f"{remedy} if the signal is a temperature. If it is a difference of temperatures, "
-        f'put Convert("{difference_of(given)}", "{difference_of(wanted)}").'
+        f'put Convert("{difference_of(given)}", "{difference_of(wanted)}").',
+        Kind.NEEDS_CONVERSION,
     )
 
 

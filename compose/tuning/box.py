@@ -12,7 +12,7 @@ import numpy as np
 
 from loopwright.compose.core.parameters import field_path
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import DiagramError
+from loopwright.compose.errors import DiagramError, Kind, Message
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.verify.spec.monitor import Array
 
@@ -145,7 +145,7 @@ def current_value(diagram: Diagram, name: str) -> tuple[Any, bool]:
     try:
         config = RunConfig(model, {name: 1.0})
     except DiagramError as error:
-        if str(error).startswith("params: "):
+        if Message.of(error).kind is Kind.BAD_PARAMETER:
             raise
         raise _no_number(name, str(error)) from None
     if not config.values:

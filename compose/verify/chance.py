@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram
-from loopwright.compose.errors import AccuracyWarning, DiagramError, by_name
+from loopwright.compose.errors import AccuracyWarning, DiagramError, Kind, Message, by_name
 from loopwright.compose.verify.cases.ranges import Pieces, parameter_type
 from loopwright.compose.verify.cases.space import Space
 from loopwright.compose.verify.display import counted, html_table, with_notes
@@ -217,7 +217,7 @@ class _Tally:
                 f"the margins of {counted(self._unsettled)} do not settle as the step shrinks, so "
                 "the solver may have decided them. Use a smaller dt."
             )
-            warnings.warn(notes[-1], AccuracyWarning, stacklevel=3)
+            warnings.warn(Message(notes[-1], Kind.VERDICT_IN_DOUBT), AccuracyWarning, stacklevel=3)
         return notes
 
     def _refine(self, cases: list[Case], scores: list[Score], indices: list[int]) -> bool:

@@ -85,9 +85,10 @@ def test_drawing_to_a_stream_of_text():
 def test_a_warning_is_one_clean_line(capsys):
     code = """import warnings
 from loopwright.compose import AccuracyWarning
-for t in (0.5, 1.25):
-    warnings.warn(f"b1.x is too fast\\n at t = {t}", AccuracyWarning)
-warnings.warn("b2.x is too fast at t = 1", AccuracyWarning)
+from loopwright.compose.errors import Kind, Message
+for state, t in (("b1.x", 0.5), ("b1.x", 1.25), ("b2.x", 1)):
+    text = f"{state} is too fast\\n at t = {t}"
+    warnings.warn(Message(text, Kind.STEP_TOO_LONG, subject=state), AccuracyWarning)
 """
     assert main(importing(code)) == 0
     assert capsys.readouterr().err.splitlines() == [

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.errors import AccuracyWarning, DiagramError
+from loopwright.compose.errors import AccuracyWarning, DiagramError, Kind, Message
 from loopwright.compose.verify.cases.space import Space
 from loopwright.compose.verify.cases.strategies import between
 from loopwright.compose.verify.display import counted
@@ -207,7 +207,7 @@ class Search:
                 f"{counted(self._unchecked)} in doubt, and not counted. Use a smaller dt."
             )
         for doubt in doubts if self._found is None else ():
-            warnings.warn(doubt, AccuracyWarning, stacklevel=4)
+            warnings.warn(Message(doubt, Kind.VERDICT_IN_DOUBT), AccuracyWarning, stacklevel=4)
         return notes + doubts
 
     def _row_notes(self, closest: Case) -> list[str]:

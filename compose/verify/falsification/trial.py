@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import AccuracyWarning, DiagramError, SimulationError
+from loopwright.compose.errors import AccuracyWarning, DiagramError, Kind, Message, SimulationError
 from loopwright.compose.model.flat import Model
 from loopwright.compose.results.result import Result
 from loopwright.compose.results.signals import Signals
@@ -31,7 +31,6 @@ from loopwright.compose.verify.spec.properties import OTHER, Agreement
 MAX_RECORDED = 2**21
 LANES = 16
 # What the engine says of a switch that chatters.
-CHATTER = "switches back at once"
 
 
 class Case(NamedTuple):
@@ -187,13 +186,16 @@ class Trial:
             return [refused] * len(cases)
         texts = [(m, text) for b in batches for m, said in b.warnings.items() for text in said]
         # A switch that chatters does so at any step.
-        warned = {member for member, text in texts if CHATTER not in text}
-        coverage.chatter = next((text for _, text in texts if CHATTER in text), coverage.chatter)
+        warned = {member for member, text in texts if Message.of(text).kind is not Kind.CHATTER}
+        chatter = (text for _, text in texts if Message.of(text).kind is Kind.CHATTER)
+        coverage.chatter = next(chatter, coverage.chatter)
         scores = {}
         for member, failure in (item for batch in batches for item in batch.failures.items()):
             if failure.block is None:
                 scores[member] = refused
-                coverage.refusal = DiagramError(str(failure).partition("cannot run: ")[2])
+                coverage.refusal = DiagramError(
+                    Message.of(failure).fields.get("cause", str(failure))
+                )
             else:
                 scores[member] = Score(np.array([-np.inf]), failure.time or 0.0, member in warned)
         coverage.refused += sum(score is refused for score in scores.values())
