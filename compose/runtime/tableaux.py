@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from loopwright.compose.core.ports import Signal
 
 Vector: TypeAlias = NDArray[np.float64]
 
@@ -41,3 +44,23 @@ TABLEAUX = {
     # its result, so `b` must be the last row.
     "implicit": Tableau(((GAMMA,), (1 - GAMMA, GAMMA)), (1 - GAMMA, GAMMA), 2),
 }
+
+
+def explicit_step(
+    tableau: Tableau, rate: Callable[[Signal, Signal], Signal], t: Signal, x: Signal, h: Signal
+) -> Signal:
+    """x after one step of length `h` from `t`, where `rate(t, x)` gives dx/dt.
+
+    It only adds and multiplies, so it works on arrays and on traced symbols alike.
+    """
+    if tableau.implicit:
+        raise ValueError("an implicit tableau needs Newton's method, not an explicit step.")
+    stages: list[Signal] = []
+
+    def advanced(weights: tuple[float, ...]) -> Signal:
+        terms = [(h * weight) * k for weight, k in zip(weights, stages, strict=True) if weight]
+        return x + sum(terms[1:], terms[0]) if terms else x
+
+    for row, c in zip(tableau.a, tableau.c, strict=True):
+        stages.append(rate(t + c * h if c else t, advanced(row)))
+    return advanced(tableau.b)

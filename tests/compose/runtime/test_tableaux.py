@@ -1,7 +1,10 @@
+import math
+
 import numpy as np
 import pytest
 
-from loopwright.compose.runtime.tableaux import TABLEAUX
+from loopwright.compose import simulate
+from loopwright.compose.runtime.tableaux import TABLEAUX, explicit_step
 
 
 def matrix(tableau):
@@ -39,3 +42,22 @@ def test_the_implicit_solver_is_l_stable_and_ends_on_its_last_stage():
     assert tableau.implicit and tableau.b == tableau.a[-1]
     assert max(growth(1j * w) for w in np.logspace(-2, 4, 50)) <= 1
     assert growth(-1e8) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["euler", "heun", "rk4"])
+def test_an_explicit_step_is_the_taylor_series_to_its_order(name):
+    tableau, h = TABLEAUX[name], 0.5
+    series = sum((-h) ** n / math.factorial(n) for n in range(tableau.order + 1))
+    assert explicit_step(tableau, lambda t, x: -x, 0.0, np.array([1.0, 2.0]), h) == pytest.approx(
+        [series, 2 * series]
+    )
+    power = tableau.order
+    area = explicit_step(tableau, lambda t, x: power * t ** (power - 1), 1.0, 0.0, h)
+    assert area == pytest.approx(1.5**power - 1)
+
+
+def test_an_explicit_step_can_be_traced(kit):
+    step = kit.Apply(lambda u: explicit_step(TABLEAUX["rk4"], lambda t, x: -x, 0.0, u, 0.1))
+    run = simulate(kit.series(r=kit.Source(2.0), step=step), 0, 1)
+    assert "called back" not in run.engine_reason
+    assert run["step.y"][0] == pytest.approx(2 * math.exp(-0.1))
