@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,8 +15,7 @@ from loopwright.compose.runtime.config import check_choices
 from loopwright.compose.simulation.members import Job, Members
 from loopwright.compose.simulation.remote import run_remotely
 from loopwright.compose.simulation.single import warn
-
-QUIET_SECONDS = 1.0
+from loopwright.compose.support.progress import counting
 
 
 def simulate_batch(
@@ -83,7 +79,7 @@ def simulate_batch(
     members = Members(
         Job(diagram, t_end, dt, solver, engine, seeds, params, record, every, substeps)
     )
-    with _progress(members.size, progress) as finished:
+    with counting(f"{members.size} runs", members.size, progress) as finished:
         if executor is None:
             members.run(threads, finished)
         else:
@@ -127,25 +123,3 @@ def _seeds(seed: Any, params: Mapping[str, Any]) -> list[Any]:
         listed = ", ".join(f"{name} has {size}" for name, size in sizes.items())
         raise DiagramError(f"give the same number of members, at least one, for each: {listed}.")
     return [seed] * counts.pop() if np.ndim(seed) == 0 else np.asarray(seed).tolist()
-
-
-@contextmanager
-def _progress(total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
-    show = sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted
-    show_from = time.monotonic() + (0 if wanted else QUIET_SECONDS)
-    bar, done = None, 0
-    with ExitStack() as stack:
-
-        def finished(count: int) -> None:
-            nonlocal bar, done
-            done += count
-            if show and bar is None and time.monotonic() >= show_from:
-                from rich.console import Console
-                from rich.progress import Progress
-
-                bar = stack.enter_context(Progress(console=Console(stderr=True)))
-                bar.add_task(f"{total} runs", total=total)
-            if bar is not None:
-                bar.update(bar.task_ids[0], completed=done)
-
-        yield finished

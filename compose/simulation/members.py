@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -28,6 +26,7 @@ from loopwright.compose.simulation.accuracy import (
 )
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
 from loopwright.compose.simulation.run import PYTHON_ASKED, Run, listed_events
+from loopwright.compose.support.workers import cores, run_in_threads
 
 # Between stretches of about this many slot-steps, a cancelled batch stops.
 STRETCH_WORK = 4_000_000
@@ -120,18 +119,10 @@ class Members:
         width = LANES if self.vectorised else 1
         groups = [range(i, min(i + width, self.size)) for i in range(0, self.size, width)]
         # Python code gains nothing from threads, and may not be safe in them.
-        threads = min(threads or (1 if self._calls_python else cores()), len(groups))
-        if threads == 1:
-            for group in groups:
-                finished(self._run_group(group))
-        else:
-            pool = ThreadPoolExecutor(threads)
-            try:
-                for count in pool.map(self._run_group, groups):
-                    finished(count)
-            finally:
-                self._cancelled.set()
-                pool.shutdown(cancel_futures=True)
+        threads = threads or (1 if self._calls_python else cores())
+        run_in_threads(
+            self._run_group, groups, threads, self._cancelled, lambda group: finished(len(group))
+        )
         # In order, so that each search starts from the same one before it on any thread count.
         search = Search()
         for member, judge in sorted(self._doubtful.items()) if judged else ():
@@ -151,11 +142,10 @@ class Members:
                 errors.append(error)
         raise errors[0]
 
-    def _run_group(self, group: range) -> int:
+    def _run_group(self, group: range) -> None:
         left = self._run_lanes(group) if len(group) >= MIN_FOR_LANES else group
         for member in left:
             self._run_alone(member)
-        return len(group)
 
     def _run_lanes(self, group: range) -> list[int]:
         """Run a group side by side. Gives the members that must run, or run again, alone."""
@@ -258,7 +248,3 @@ def refused(member: str, error: DiagramError) -> SimulationError:
     """The failure of a member whose own values are at fault."""
     text = f"{member} cannot run: {error}"
     return SimulationError(Message(text, Kind.MEMBER_REFUSED, cause=str(error)))
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -12,6 +12,7 @@ import numpy as np
 from loopwright.compose.errors import DiagramError, SimulationError
 from loopwright.compose.simulation.lanes import LANES
 from loopwright.compose.simulation.members import Job, Members, Notes, refused
+from loopwright.compose.support.workers import as_executor
 
 MAX_PARTS = 64
 
@@ -20,10 +21,7 @@ def run_remotely(
     members: Members, executor: Any, threads: int | None, finished: Callable[[int], None]
 ) -> None:
     """Dask runs a part again if its worker is lost, so every member arrives."""
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)
-    if not hasattr(executor, "submit"):
-        raise DiagramError("executor must be a concurrent.futures executor or a Dask client.")
+    executor = as_executor(executor)
     # Whole groups of lanes, so that the results do not depend on where they ran.
     group = LANES if members.vectorised else 1
     size = group * -(-members.size // (group * MAX_PARTS))
@@ -43,6 +41,7 @@ def run_remotely(
             f"a worker was lost ({error}). A Dask client runs its members again; a pool cannot."
         ) from error
     except (pickle.PicklingError, AttributeError, TypeError) as error:
+        # Python's pickle has no one error for this, so only its text tells.
         if "pickle" not in str(error).lower():
             raise
         raise DiagramError(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,10 @@ from loopwright.compose.errors import DataError, DiagramError, SimulationError, 
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig, check_choices
 from loopwright.compose.simulation.single import simulate
+from loopwright.compose.support.progress import Progress, Show, showing
 from loopwright.compose.tuning.box import Box
 from loopwright.compose.tuning.fitted import Fitted, FittedLog
 from loopwright.compose.tuning.logs import Experiment, Rig, read_rows
-from loopwright.compose.tuning.progress import Progress, showing
 from loopwright.compose.tuning.regression import OUTLIER, Regression, Uncertainty, uncertainty
 from loopwright.compose.tuning.tuned import TuningError
 from loopwright.compose.verify.spec.monitor import Array
@@ -223,7 +223,7 @@ class _Calibration:
             scale[places] = self._box.scale(point[places])
         return scale
 
-    def run(self, robust: bool, show: Callable[[float, str], object]) -> Fitted:
+    def run(self, robust: bool, show: Show) -> Fitted:
         box, element = self._box, self._element
         problem = Regression(
             lambda points: self._joined(self._tables(points)),

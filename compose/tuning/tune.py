@@ -6,7 +6,7 @@ import contextlib
 import itertools
 import numbers
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,9 @@ from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, NotDifferentiable, SimulationError, suggest
 from loopwright.compose.runtime.config import check_choices
 from loopwright.compose.simulation.single import simulate
+from loopwright.compose.support.progress import Progress, Show, showing
 from loopwright.compose.tuning import optimisers
 from loopwright.compose.tuning.box import Box
-from loopwright.compose.tuning.progress import Progress, showing
 from loopwright.compose.tuning.ranking import FAILS, VIOLATES, Ranking
 from loopwright.compose.tuning.trials import Cases, Trials
 from loopwright.compose.tuning.tuned import Tuned, TuningError
@@ -137,7 +137,7 @@ class _Tuning:
         steps: int,
         cases: int,
         seed: int,
-        show: Callable[[float, str], object],
+        show: Show,
     ) -> None:
         self._trials, self._box, self._steps, self._show = trials, trials.box, steps, show
         self._random = random = np.random.default_rng(seed)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -23,8 +21,9 @@ from loopwright.compose.simulation.accuracy import Judge, suspect
 from loopwright.compose.simulation.gradient.sensitivity import Probe, Sensitivity, steps_for
 from loopwright.compose.simulation.gradient.sweep import Sweep
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
-from loopwright.compose.simulation.members import Job, Members, cores
+from loopwright.compose.simulation.members import Job, Members
 from loopwright.compose.simulation.single import warn
+from loopwright.compose.support.workers import cores, run_in_threads
 
 if TYPE_CHECKING:
     from loopwright.compose.compiler.program import AdjointProgram
@@ -131,20 +130,19 @@ class _Task:
         program = compilation.adjoint(clock, recording.key, self._solver, width, slots)
         order = list(alike)
         groups = [order[i : i + width] for i in range(0, len(order), width)]
+        cancelled = threading.Event()
         run = partial(
-            self._run_group, program, first, clock, alike, found, recording if judged else None
+            self._run_group,
+            program,
+            first,
+            clock,
+            alike,
+            found,
+            recording if judged else None,
+            cancelled,
         )
-        threads = min(threads or cores(), len(groups))
-        if threads > 1 and program.cost * clock.steps > MIN_THREADED_WORK:
-            cancelled = threading.Event()
-            with ThreadPoolExecutor(threads) as pool:
-                try:
-                    list(pool.map(run, groups, itertools.repeat(cancelled)))
-                finally:
-                    cancelled.set()
-        else:
-            for group in groups:
-                run(group, None)
+        heavy = program.cost * clock.steps > MIN_THREADED_WORK
+        run_in_threads(run, groups, (threads or cores()) if heavy else 1, cancelled)
         for name, by_member in found.items():
             if reshaping := [
                 m for m, each in by_member.items() if each.reshapes and np.isfinite(self.values[m])
@@ -208,8 +206,8 @@ class _Task:
         configs: Mapping[int, RunConfig],
         found: Mapping[str, Mapping[int, Sensitivity]],
         judged: Recording | None,
+        cancelled: threading.Event,
         group: list[int],
-        cancelled: threading.Event | None,
     ) -> None:
         lanes = Lanes(
             program, first, clock, [(configs[m], self._seeds[m]) for m in group], mirrored=True

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.simulation.lanes import LANES
 from loopwright.compose.verify.cases.space import Move, Space
 from loopwright.compose.verify.falsification.trial import Score
 from loopwright.compose.verify.spec.monitor import Array
 
 Batch = tuple[Array, Any]
 # Batches start at the width of the compiled engine's lanes, and grow with the runs made.
-MIN_BATCH, MAX_BATCH, GROWTH = 16, 128, 1 / 16
+MIN_BATCH, MAX_BATCH, GROWTH = LANES, 128, 1 / 16
 # After these first runs, fresh cases are at least this share, and the greater one if nothing gains.
 GREEDY_RUNS, EXPLORING_SHARES = 160, (0.3, 0.6)
 # So many of the best cases are varied, and the differences among so many give some of the steps.

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.errors import AccuracyWarning, DiagramError, Kind, Message
+from loopwright.compose.simulation.lanes import LANES
 from loopwright.compose.verify.cases.space import Space
 from loopwright.compose.verify.cases.strategies import between
 from loopwright.compose.verify.display import counted
@@ -24,7 +25,7 @@ from loopwright.compose.verify.falsification.refinement import (
     refine,
     step_of,
 )
-from loopwright.compose.verify.falsification.trial import LANES, Case, Score, Trial
+from loopwright.compose.verify.falsification.trial import Case, Score, Trial
 from loopwright.compose.verify.falsification.verdict import Verdict
 from loopwright.compose.verify.spec.coverage import Coverage
 from loopwright.compose.verify.spec.formula import parse

@@ -18,6 +18,7 @@ from loopwright.compose.results.result import Result
 from loopwright.compose.results.signals import Signals
 from loopwright.compose.simulation.accuracy import REMEDIES
 from loopwright.compose.simulation.batch import simulate_batch
+from loopwright.compose.simulation.lanes import LANES
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.verify.cases.inputs import Driven, drive
 from loopwright.compose.verify.falsification.polling import needs_smaller_dt
@@ -29,7 +30,6 @@ from loopwright.compose.verify.spec.properties import OTHER, Agreement
 
 # A batch records at most this many numbers at once, unless one member needs more.
 MAX_RECORDED = 2**21
-LANES = 16
 # What the engine says of a switch that chatters.
 
 
