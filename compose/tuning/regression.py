@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from loopwright.compose.verify.spec.monitor import Array
+from loopwright.compose.support.arrays import Array
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 DIFFERENCE_STEP = 1e-5
 # In standard deviations. Gaussian noise passes it once in 16,000 values.
@@ -21,6 +25,43 @@ FAILED_RESIDUAL = 1e30
 NO_EFFECT = 1e-6
 # Estimates whose variance is this many times what it would be if the others were known.
 ENTANGLED = 100.0
+# Where each loss leaves the parabola of least squares, in standard deviations.
+LOSS_WIDTHS = {"linear": 1.0, "soft_l1": 1.0, "cauchy": CAUCHY_WIDTH}
+
+
+def robust_least_squares(
+    residuals: Callable[[Array], Array],
+    start: Array,
+    limits: tuple[ArrayLike, ArrayLike],
+    *,
+    loss: str = "cauchy",
+    noise: float = 1.0,
+    tolerance: float = 1e-6,
+    limit: int = 100,
+    **options: Any,
+) -> OptimizeResult:
+    """A local minimum of a `loss` of residuals whose standard deviation is `noise`.
+
+    It ends when the loss falls by less than the share `tolerance`, or after `limit` evaluations.
+    The `options` are those of SciPy's `least_squares`.
+    """
+    from scipy.optimize import least_squares
+
+    return least_squares(
+        residuals,
+        start,
+        bounds=limits,
+        loss=loss,
+        f_scale=LOSS_WIDTHS[loss] * noise,
+        ftol=tolerance,
+        max_nfev=limit,
+        **options,
+    )
+
+
+def cauchy_loss(residuals: Array, noise: float) -> float:
+    """What the loss "cauchy" minimises. For small residuals it is their χ²."""
+    return float(CAUCHY_WIDTH**2 * np.log1p((residuals / (CAUCHY_WIDTH * noise)) ** 2).sum())
 
 
 class Regression:
@@ -67,25 +108,22 @@ class Regression:
         self, start: Array, noise: Array, kept: Any = None, limit: int = 100
     ) -> tuple[Array, bool]:
         """A local optimum and whether it settled: robust, or plain on the values in `kept`."""
-        from scipy.optimize import least_squares
-
         scale, weights = self._scale(start), (1.0 if kept is None else kept) / noise
 
         def point(z: Array) -> Array:
             # From 1, as the first trust region is as large as the start.
             return np.clip(start + scale * (z - 1), self._low, self._high)
 
-        found = least_squares(
+        found = robust_least_squares(
             lambda z: weights * self.residuals(point(z)[None])[0],
             np.ones(len(start)),
-            lambda z: weights[:, None] * self.jacobian(point(z)) * scale,
-            bounds=(1 + (self._low - start) / scale, 1 + (self._high - start) / scale),
+            (1 + (self._low - start) / scale, 1 + (self._high - start) / scale),
             loss="cauchy" if kept is None else "linear",
-            f_scale=CAUCHY_WIDTH,
-            ftol=1e-6 if kept is None else 1e-10,
+            tolerance=1e-6 if kept is None else 1e-10,
+            limit=limit,
+            jac=lambda z: weights[:, None] * self.jacobian(point(z)) * scale,
             xtol=1e-9,
             gtol=1e-12,
-            max_nfev=limit,
         )
         return point(found.x), found.status > 0
 
