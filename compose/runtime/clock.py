@@ -11,9 +11,9 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from loopwright.compose.errors import DiagramError
+from loopwright.compose.support.arrays import Array
 
 # Times closer than this share of a step are one instant.
 SAME_INSTANT = 1e-9
@@ -82,7 +82,7 @@ class Clock:
     def time(self, step: Any) -> Any:
         return step * self.numerator / self.denominator
 
-    def inside_steps(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
+    def inside_steps(self, times: Array) -> Array:
         """Those of the times that are not instants, in order, and then infinity."""
         position = times[(times > 0) & (times < self.time(self.steps + 1))]
         steps = position / self.dt

@@ -29,9 +29,10 @@ from loopwright.compose.runtime import delays
 from loopwright.compose.runtime.clock import SAME_INSTANT, Clock
 from loopwright.compose.runtime.events import STARTING
 from loopwright.compose.runtime.layout import DENOMINATOR, DT, Layout, aligned_zeros
-from loopwright.compose.runtime.tableaux import TABLEAUX, Vector
+from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.runtime.targets import Target, bad_parameter, target_of
 from loopwright.compose.runtime.watch import check_steps
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.collector import collector_paused
 from loopwright.compose.support.memory import memory_budget
 
@@ -43,7 +44,7 @@ ENGINES = ("auto", "compiled", "python")
 class Timetable:
     """The `jumps` inside steps, ending with infinity, and the steps that a run `checks`."""
 
-    jumps: Vector
+    jumps: Array
     checks: Any
 
 
@@ -114,7 +115,7 @@ class ModelCache:
         return {bound.call.path for bound in feeding if "t_mid" in bound.call.reads}
 
     def write_block(
-        self, memory: Vector, path: str, block: Block, initial: bool, over: Block | None = None
+        self, memory: Array, path: str, block: Block, initial: bool, over: Block | None = None
     ) -> None:
         """Write a block's values. `over` is the block whose parameters the memory holds now."""
         for name, value in parameters_of(block, beside=over).items():
@@ -182,7 +183,7 @@ class RunConfig:
                     )
         return value
 
-    def memory(self, clock: Clock, scratch: int) -> Vector:
+    def memory(self, clock: Clock, scratch: int) -> Array:
         """The memory at t = 0: the layout, `scratch` slots for the compiled engine, the delays."""
         memory = aligned_zeros(self.memory_size(clock, scratch))
         self.write_defaults(memory, clock)
@@ -199,7 +200,7 @@ class RunConfig:
             )
         return size
 
-    def write_defaults(self, memory: Vector, clock: Clock) -> None:
+    def write_defaults(self, memory: Array, clock: Clock) -> None:
         """What does not depend on `params`."""
         layout = self.cache.layout
         memory[: layout.size] = self.cache.defaults
@@ -207,7 +208,7 @@ class RunConfig:
         for path in layout.timed:
             layout.write(memory, f"{path}.dt", float(layout.periods.get(path, clock.grid)))
 
-    def write_delays(self, memory: Vector, clock: Clock, scratch: int) -> None:
+    def write_delays(self, memory: Array, clock: Clock, scratch: int) -> None:
         layout = self.cache.layout
         start = layout.size + scratch
         for name, lag, history, length, slots in self._buffers(clock):
@@ -226,7 +227,7 @@ class RunConfig:
             length = delays.buffer_steps(lag, clock.dt, clock.steps)
             yield name, lag, history, length, 2 * length * math.prod(self.model.types[name].shape)
 
-    def write(self, memory: Vector, initial: bool) -> None:
+    def write(self, memory: Array, initial: bool) -> None:
         for path, block in self.changed.items():
             over = self.model.blocks[path] if initial else None
             self.cache.write_block(memory, path, block, initial, over)
@@ -265,7 +266,7 @@ class RunConfig:
             cache.timetables = dict([*cache.timetables.items(), (key, timetable)][-MAX_TIMETABLES:])
         return timetable
 
-    def jump_times(self, clock: Clock) -> tuple[Vector, list[str]]:
+    def jump_times(self, clock: Clock) -> tuple[Array, list[str]]:
         """The times of all jumps, and the blocks whose jumps a delay smears."""
         cache, t_end = self.cache, clock.time(clock.steps)
         times = {p: np.ravel(_listed(self.blocks[p].jumps(t_end))) for p in cache.jumping}

@@ -12,13 +12,13 @@ from typing import Any
 
 from loopwright.compose.runtime.clock import SAME_INSTANT
 from loopwright.compose.runtime.layout import DT, Layout
-from loopwright.compose.runtime.tableaux import Vector
+from loopwright.compose.support.arrays import Array
 
 # Moves a time on a step's edge into its own step.
 NUDGE = 1e-6
 
 
-def on_numbers(memory: Vector) -> Any:
+def on_numbers(memory: Array) -> Any:
     return SimpleNamespace(
         load=memory.item,
         at=lambda slot: memory.item(int(slot)),

@@ -11,7 +11,7 @@ from loopwright.compose.core.block import Block
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Values
 from loopwright.compose.runtime.faults import BlockFault, guarded
 from loopwright.compose.runtime.newton import NotConvergedError, fixed_point
-from loopwright.compose.runtime.tableaux import Vector
+from loopwright.compose.support.arrays import Array
 
 # Where Newton's method starts if the last solution leads nowhere.
 OTHER_STARTS = (1.0, -1.0)
@@ -21,7 +21,7 @@ def run_loop(
     loop: BoundLoop,
     blocks: Mapping[str, Block],
     arguments: list[Any],
-    guess: Vector,
+    guess: Array,
     due: Callable[[str], bool],
 ) -> list[Any]:
     """`solve_loop` in a run, where a sampled block that is not `due` holds its outputs."""
@@ -40,14 +40,14 @@ def solve_loop(
     loop: BoundLoop,
     given: Values,
     invoke: Callable[[BoundCall, list[Any]], list[Any]],
-    guess: Vector,
+    guess: Array,
 ) -> list[Any]:
     """The value of each of a loop's targets, from its sources and a guess at its tears."""
     if not loop.tears:
         values = loop.sweep(given, invoke)
         return [values[target] for target in loop.targets]
 
-    def image(tears: Vector) -> Vector:
+    def image(tears: Array) -> Array:
         values = loop.sweep(given | loop.unpack(tears), invoke)
         return np.concatenate([np.ravel(values[tear]) for tear in loop.tears])
 

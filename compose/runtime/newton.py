@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from loopwright.compose.runtime.faults import BlockFault
-from loopwright.compose.runtime.tableaux import Vector
+from loopwright.compose.support.arrays import Array
 
 # As shares of each element: a change that is done, and one that is rounding if it does not shrink.
 TOLERANCE, ROUNDING = 1e-11, 1e-8
@@ -34,8 +34,8 @@ class NotConvergedError(ArithmeticError):
 
 
 def fixed_point(
-    image: Callable[[Vector], Vector], x: Vector, size: float = 0.0, slides: bool = False
-) -> Vector:
+    image: Callable[[Array], Array], x: Array, size: float = 0.0, slides: bool = False
+) -> Array:
     """The solution of x = image(x) from a guess. `size` is that of the numbers it is made from."""
     size = max(size, np.abs(x).max())
     value, inverse, previous = image(x), np.empty(0), math.inf
@@ -43,7 +43,7 @@ def fixed_point(
     bisecting = strayed = False
     low = high = share = 0.0
 
-    def change_at() -> tuple[Vector, Vector, float]:
+    def change_at() -> tuple[Array, Array, float]:
         change = inverse @ (value - x)
         scale = np.maximum(abs(x), abs(x + change))
         scale += FLOOR * max(scale.max(), size) + 1e-300
@@ -86,7 +86,7 @@ def fixed_point(
     raise NotConvergedError(int(np.argmax(abs(change) / scale)))
 
 
-def _or_nan(image: Callable[[Vector], Vector], x: Vector) -> Vector:
+def _or_nan(image: Callable[[Array], Array], x: Array) -> Array:
     try:
         return image(x)
     except BlockFault:  # only a trial point is outside the block's domain
@@ -94,12 +94,12 @@ def _or_nan(image: Callable[[Vector], Vector], x: Vector) -> Vector:
 
 
 def _inverse(
-    image: Callable[[Vector], Vector], x: Vector, value: Vector, size: float, both_sides: bool
-) -> Vector:
+    image: Callable[[Array], Array], x: Array, value: Array, size: float, both_sides: bool
+) -> Array:
     """Of I - g', by differences. The smaller of two sides is the one that crosses no jump."""
     nudges = NUDGE * (abs(x) + NUDGE_FLOOR * (max(abs(x).max(), size) or 1e3))
 
-    def slopes(side: float) -> Vector:
+    def slopes(side: float) -> Array:
         columns = [_or_nan(image, x + side * row) - value for row in np.diag(nudges)]
         return np.column_stack(columns) / (side * nudges)
 

@@ -6,10 +6,10 @@ import hashlib
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.layout import Layout
+from loopwright.compose.support.arrays import Array
 
 
 def stream_key(seed: int, name: str) -> np.random.SeedSequence:
@@ -49,7 +49,7 @@ class NoiseStreams:
         for generator, state in zip(self._generators, states, strict=True):
             generator.state = state
 
-    def rows(self, first: int, last: int) -> NDArray[np.float64]:
+    def rows(self, first: int, last: int) -> Array:
         """The values at each step from `first` to `last`, which the next stretch may start at."""
         table = np.empty((last - first + 1 if self.width else 0, self.width))
         for draw, period, columns in self._streams:

@@ -13,7 +13,7 @@ from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.flat import Model
 from loopwright.compose.runtime.clock import Clock
-from loopwright.compose.runtime.tableaux import Vector
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.memory import memory_budget
 
 MAX_KEPT = 16
@@ -50,7 +50,7 @@ class Recording:
                 "Keep fewer signals with record=[...], or fewer rows with every=."
             )
 
-    def times(self, rows: int) -> Vector:
+    def times(self, rows: int) -> Array:
         times = np.arange(0, rows * self.every, self.every, dtype=float)
         if rows == self.rows:
             times[-1] = self._clock.steps
@@ -58,19 +58,19 @@ class Recording:
         times /= self._clock.denominator
         return times
 
-    def signals(self, table: Vector) -> Mapping[str, Vector]:
+    def signals(self, table: Array) -> Mapping[str, Array]:
         return TableViews(table, self.columns, self.types)
 
 
-class TableViews(Mapping[str, Vector]):
+class TableViews(Mapping[str, Array]):
     """The signals in a table whose last axis holds the columns. Views are made on demand."""
 
     def __init__(
-        self, table: Vector, columns: Mapping[str, slice], types: Mapping[str, SignalType]
+        self, table: Array, columns: Mapping[str, slice], types: Mapping[str, SignalType]
     ) -> None:
         self._table, self._columns, self._types = table, columns, types
 
-    def __getitem__(self, name: str) -> Vector:
+    def __getitem__(self, name: str) -> Array:
         view = self._table[..., self._columns[name]]
         return view.reshape(view.shape[:-1] + self._types[name].shape)
 

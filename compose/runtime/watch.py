@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.compose.runtime.clock import Clock
-from loopwright.compose.runtime.tableaux import Vector
+from loopwright.compose.support.arrays import Array
 
 # A check costs two more steps. The interval is prime, so that checks drift through any period.
 INTERVAL = 97
@@ -33,13 +33,13 @@ ALARM, FREE_ALARMS, STEPS_FOR_AN_ALARM = 0.04, 40, 100
 ALARM_FLOOR, SIZE_FLOOR = 1e-4, 1e-9
 
 
-def alarm_signs(count: int) -> Vector:
+def alarm_signs(count: int) -> Array:
     """Uneven, so that the changes of two states seldom cancel."""
     turns = np.arange(count) * 0.618034 % 1
     return np.where(turns < 0.5, 1 + turns, -0.5 - turns)
 
 
-def check_steps(clock: Clock, jumps: Vector) -> NDArray[np.int64]:
+def check_steps(clock: Clock, jumps: Array) -> NDArray[np.int64]:
     """The steps to check, in order, and then the last step and `NEVER`."""
     steps = clock.steps
     starts = np.ceil(jumps[(jumps > 0) & (jumps < clock.time(steps))] / clock.dt - 1e-9)

@@ -23,8 +23,9 @@ from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.faults import BlockFault
 from loopwright.compose.runtime.layout import Layout
 from loopwright.compose.runtime.recording import Recording
-from loopwright.compose.runtime.tableaux import TABLEAUX, Vector
+from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.simulation.run import Run
+from loopwright.compose.support.arrays import Array
 
 # As shares of a state's range: the bound that calls for a second look, the error that is gross,
 # the error of a step that works, and the error of one step that is gross with no second look.
@@ -37,7 +38,7 @@ WORK, STRETCH_VALUES = 6_000_000, 2**16
 Changes = Sequence[tuple[int, Mapping[str, Any]]]
 
 
-def suspect(watch: Vector) -> Any:
+def suspect(watch: Array) -> Any:
     """From the checks of a run, or of several along a last axis: whether its error may be large."""
     bound, _, _, low, high = watch.reshape(5, -1, *watch.shape[1:])
     span = high - low
@@ -45,7 +46,7 @@ def suspect(watch: Vector) -> Any:
     return ~(bound <= SUSPECT * (span + least)).all(axis=0) & (high[0] >= low[0])
 
 
-def chatter(layout: Layout, memory: Vector) -> str | None:
+def chatter(layout: Layout, memory: Array) -> str | None:
     """What to say of a switch that fired faster than the step could follow, if one did."""
     number, time = memory[layout.chatter].tolist()
     if not number:
@@ -78,24 +79,24 @@ class Gap:
     size: int
     steps: int = 0
     halfway: Any = 0.0
-    error: Vector = field(init=False)
-    edges: Vector = field(init=False)
+    error: Array = field(init=False)
+    edges: Array = field(init=False)
 
     def __post_init__(self) -> None:
         self.error, self.last = np.zeros(self.size), np.zeros(self.size)
         self.edges = np.array([[np.inf], [-np.inf]] * 2).repeat(self.size, axis=1)
 
-    def add(self, coarse: Vector, fine: Vector, errors: Vector) -> None:
+    def add(self, coarse: Array, fine: Array, errors: Array) -> None:
         self.halfway, self.last, self.steps = self.error, fine[-1], self.steps + len(fine)
         self.error = np.maximum(self.error, errors.max(axis=0))
         for (low, high), values in ((self.edges[:2], coarse), (self.edges[2:], fine)):
             np.fmin(low, np.fmin.reduce(values), out=low)
             np.fmax(high, np.fmax.reduce(values), out=high)
 
-    def spans(self) -> tuple[Vector, Vector]:
+    def spans(self) -> tuple[Array, Array]:
         return self.edges[1] - self.edges[0], self.edges[3] - self.edges[2]
 
-    def scale(self) -> Vector:
+    def scale(self) -> Array:
         """The range of each state in the finer run, with a floor for those that hardly count."""
         (low, high), span = self.edges[2:], self.spans()[1]
         rising = (self.last == high) | (self.last == low)
@@ -122,7 +123,7 @@ class Judge:
         self._work = WORK / max(1, self._layout.size / 40)
 
     def verdict(
-        self, watch: Vector, steps: int, failed: bool, search: Search | None = None
+        self, watch: Array, steps: int, failed: bool, search: Search | None = None
     ) -> str | None:
         """The warning for a run with suspect checks, after so many of the user's steps."""
         self._bound, worst, when, low, high = watch.reshape(5, -1)
@@ -215,7 +216,7 @@ class Judge:
             f"settle it. {self._other_way()}",
         )
 
-    def _message(self, parts: int, window: int, scale: Vector) -> str | None:
+    def _message(self, parts: int, window: int, scale: Array) -> str | None:
         passed, first, worst, where = 0, 0.0, 0.0, None
         for _, _, errors in self._side_by_side(self._replay(1), self._replay(2 * parts), window):
             shares = np.where(np.isinf(scale), 0.0, np.nan_to_num(errors / scale, nan=np.inf))
@@ -284,7 +285,7 @@ class Judge:
             self._work = min(self._work, WORK / 100)
         return run
 
-    def _side_by_side(self, coarse: Run, fine: Run, steps: int) -> Iterator[tuple[Vector, ...]]:
+    def _side_by_side(self, coarse: Run, fine: Run, steps: int) -> Iterator[tuple[Array, ...]]:
         """The states of both up to this step, in ever longer stretches, and their differences."""
         first, stop = 0, min(steps, self._clock.steps // self._clock.substeps) + 1
         before = np.zeros((1, self._size))
@@ -307,7 +308,7 @@ class Judge:
                 return
             first = last
 
-    def _states(self, run: Run, first: int, last: int) -> Vector:
+    def _states(self, run: Run, first: int, last: int) -> Array:
         states, substeps = np.full((last - first, self._size), np.nan), run.clock.substeps
         due = [(step, params) for step, params in self._changes if first <= step < last]
         try:

@@ -12,7 +12,7 @@ from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig, Timetable
 from loopwright.compose.runtime.layout import aligned_zeros
 from loopwright.compose.runtime.noise import NoiseStreams
-from loopwright.compose.runtime.tableaux import Vector
+from loopwright.compose.support.arrays import Array
 
 if TYPE_CHECKING:
     from loopwright.compose.compiler.program import Program
@@ -58,14 +58,14 @@ class Lanes:
         self._seeds = [seeds.get(lane, seeds.get(shared)) for lane in range(program.lanes)]
         self.execution = Execution(program, self.memory, clock)
 
-    def noise(self, steps: range) -> Vector:
+    def noise(self, steps: range) -> Array:
         """The next values of the streams, by step, element and lane."""
         if not self.streams:
             return np.empty(0)
         rows = {seed: stream.rows(steps.start, steps.stop) for seed, stream in self.streams.items()}
         return np.stack([rows[seed] for seed in self._seeds], axis=-1)  # type: ignore[index]
 
-    def run(self, steps: range, rows: Vector | None, every: int = 1, entry: str = "run") -> Status:
+    def run(self, steps: range, rows: Array | None, every: int = 1, entry: str = "run") -> Status:
         return self.execution.run(
             steps, self.timetable, self.noise(steps), rows, every, None, entry
         )

@@ -24,8 +24,8 @@ from loopwright.compose.runtime.faults import BlockFault
 from loopwright.compose.runtime.layout import Layout
 from loopwright.compose.runtime.noise import NoiseStreams, stream_key
 from loopwright.compose.runtime.recording import Recording
-from loopwright.compose.runtime.tableaux import Vector
 from loopwright.compose.runtime.watch import NEVER
+from loopwright.compose.support.arrays import Array
 
 if TYPE_CHECKING:
     from loopwright.compose.compiler.execution import Execution
@@ -91,7 +91,7 @@ class Run:
     def finished(self) -> bool:
         return self.failed or self.step > self.clock.steps or self.stopped is not None
 
-    def advance(self, stop: int, states: Vector | None = None) -> None:
+    def advance(self, stop: int, states: Array | None = None) -> None:
         """Take the steps before `stop`. Compiled, it can keep the `states` at the user's steps."""
         longest = max(1, MAX_NOISE_VALUES // self._noise.width) if self._noise.width else 2**40
         stretch = FIRST_STRETCH // (1 + self.layout.size // 1000) + 1
@@ -266,7 +266,7 @@ class Run:
                 value = values[source]
                 row[where] = value if value.ndim < 2 else value.ravel()
 
-    def _run_python(self, end: int, noise: Vector) -> None:
+    def _run_python(self, end: int, noise: Array) -> None:
         interpreter, every, clock = self.interpreter, self.recording.every, self.clock
         first, stepper, jump = self.step, self._stepper, -np.inf
         stop, checks = clock.time(first), self.timetable.checks
@@ -306,7 +306,7 @@ class Run:
             self._record(self.step)
         return self.stopped is not None
 
-    def _run_compiled(self, end: int, noise: Vector, states: Vector | None) -> None:
+    def _run_compiled(self, end: int, noise: Array, states: Array | None) -> None:
         from loopwright.compose.compiler.step.frame import Status
         from loopwright.compose.simulation.explanation import explain
 

@@ -14,7 +14,7 @@ from loopwright.compose.core.parameters import field_path
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, Kind, Message
 from loopwright.compose.runtime.config import RunConfig
-from loopwright.compose.verify.spec.monitor import Array
+from loopwright.compose.support.arrays import Array
 
 # A search stays this share of a range away from a limit of 0, where a block may drop a term.
 INSET = 1e-9

@@ -16,13 +16,13 @@ from loopwright.compose.errors import DataError, DiagramError, SimulationError, 
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig, check_choices
 from loopwright.compose.simulation.single import simulate
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.progress import Progress, Show, showing
 from loopwright.compose.tuning.box import Box
 from loopwright.compose.tuning.fitted import Fitted, FittedLog
 from loopwright.compose.tuning.logs import Experiment, Rig, read_rows
 from loopwright.compose.tuning.regression import OUTLIER, Regression, Uncertainty, uncertainty
 from loopwright.compose.tuning.tuned import TuningError
-from loopwright.compose.verify.spec.monitor import Array
 
 EXPLORED, STARTS, FIRST_LIMIT = 127, 4, 25
 MAX_UNKNOWNS = 500

@@ -17,10 +17,11 @@ from loopwright.compose.core.ports import Output, Signal, SignalType
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DataError, DiagramError, by_name, suggest
 from loopwright.compose.simulation.batch import simulate_batch
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tables.table import TableFile
 from loopwright.compose.tables.times import TIME_COLUMNS, read_seconds
 from loopwright.compose.tables.units import in_unit
-from loopwright.compose.verify.spec.monitor import Array, element_index
+from loopwright.compose.verify.spec.monitor import element_index
 
 # A row this near an instant, in steps, is at it: logs round their times.
 AT_INSTANT = 1e-4

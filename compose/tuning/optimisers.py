@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tuning.ranking import FAILS, VIOLATES, Ranking
 from loopwright.compose.tuning.trials import Cases
-from loopwright.compose.verify.spec.monitor import Array
 
 DIFFERENCE_STEP = 1e-6
 # SLSQP ends within rounding of a constraint, on either side, so it aims this far inside.

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tuning.trials import Cases, Trials
-from loopwright.compose.verify.spec.monitor import Array
 
 # Merits are compressed by asinh, so no cost reaches the first and no violation the second.
 VIOLATES, FAILS = 1e3, 1e4

@@ -14,11 +14,12 @@ from loopwright.compose.errors import DiagramError, NotDifferentiable
 from loopwright.compose.results.batch import BatchResult
 from loopwright.compose.simulation.batch import simulate_batch
 from loopwright.compose.simulation.gradient.adjoint import run_adjoint
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tuning.box import Box
 from loopwright.compose.tuning.cost import with_cost
 from loopwright.compose.verify.falsification.polling import allows_smaller_dt
 from loopwright.compose.verify.spec.formula import Formula, parse
-from loopwright.compose.verify.spec.monitor import Array, Monitor
+from loopwright.compose.verify.spec.monitor import Monitor
 
 # Far from the seeds that people count through, so that no evaluation meets a training case.
 SEEDS = (2**20, 2**31)

@@ -15,6 +15,7 @@ from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, NotDifferentiable, SimulationError, suggest
 from loopwright.compose.runtime.config import check_choices
 from loopwright.compose.simulation.single import simulate
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.progress import Progress, Show, showing
 from loopwright.compose.tuning import optimisers
 from loopwright.compose.tuning.box import Box
@@ -23,7 +24,6 @@ from loopwright.compose.tuning.trials import Cases, Trials
 from loopwright.compose.tuning.tuned import Tuned, TuningError
 from loopwright.compose.verify.falsification.falsify import Verdict, search
 from loopwright.compose.verify.spec.formula import parse
-from loopwright.compose.verify.spec.monitor import Array
 
 METHODS = ("auto", "descent", "adam", "evolution")
 # Up to this many numbers, a spread of candidates covers the box to some use.

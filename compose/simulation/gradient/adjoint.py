@@ -16,13 +16,13 @@ from loopwright.compose.errors import DiagramError, NotDifferentiable
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig, check_choices
 from loopwright.compose.runtime.recording import Recording
-from loopwright.compose.runtime.tableaux import Vector
 from loopwright.compose.simulation.accuracy import Judge, suspect
 from loopwright.compose.simulation.gradient.sensitivity import Probe, Sensitivity, steps_for
 from loopwright.compose.simulation.gradient.sweep import Sweep
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
 from loopwright.compose.simulation.members import Job, Members
 from loopwright.compose.simulation.single import warn
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.workers import cores, run_in_threads
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def run_adjoint(
     shared: Mapping[str, Any] | None = None,
     threads: int | None = None,
     judged: bool = False,
-) -> tuple[Vector, dict[str, Vector]]:
+) -> tuple[Array, dict[str, Array]]:
     """A scalar signal at the last row, and its slopes, each with a leading member axis.
 
     Each member has a seed, its row of `params`, and all of `shared`. One that fails gets NaN.
@@ -93,7 +93,7 @@ class _Task:
             cases,
         )
         self.values = np.full(len(seeds), np.nan)
-        self.slopes: dict[str, Vector] = {}
+        self.slopes: dict[str, Array] = {}
 
     def solve(
         self, members: list[int], varied: list[str], threads: int | None, judged: bool
@@ -227,7 +227,7 @@ class _Task:
                     judge = Judge(config, clock, judged, self._solver, self._seeds[member])
                     warn([text] if (text := judge.verdict(watch, clock.steps, False)) else [])
 
-    def _last_values(self, moves: Sequence[tuple[int, Mapping[str, Any]]]) -> Vector:
+    def _last_values(self, moves: Sequence[tuple[int, Mapping[str, Any]]]) -> Array:
         """The signal's last value for some members, each with the same names changed."""
         cases = [{**self._cases[member], **changes} for member, changes in moves]
         params = {name: [case[name] for case in cases] for name in cases[0]}
@@ -239,7 +239,7 @@ class _Task:
         return batch.table[:, -1, 0]
 
     def _compare_with_trend(
-        self, member: int, values: Mapping[str, Vector], blocks: list[str]
+        self, member: int, values: Mapping[str, Array], blocks: list[str]
     ) -> None:
         """Warn if the slopes are those of one tooth of a saw, as a chattering state makes them."""
         steps = {
@@ -262,7 +262,7 @@ class _Task:
                 stacklevel=5,
             )
 
-    def _by_differences(self, name: str, values: Mapping[int, Vector]) -> None:
+    def _by_differences(self, name: str, values: Mapping[int, Array]) -> None:
         size = next(iter(values.values())).size
         if size > MAX_RESHAPING_ELEMENTS:
             raise NotDifferentiable(

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.random import Generator
 
 from loopwright.compose.diagram import Diagram
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.cases.inputs import Driven
 from loopwright.compose.verify.cases.ranges import Range, Simplex, parameter_range
 from loopwright.compose.verify.cases.waveform import AMPLITUDES, waveform_ranges
-from loopwright.compose.verify.spec.monitor import Array
 
 # A range of one sign is wide if its ends differ by this factor. One that reaches 0 has this depth.
 WIDE, DEPTH = 30.0, 1e-6

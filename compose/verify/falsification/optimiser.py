@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.simulation.lanes import LANES
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.cases.space import Move, Space
 from loopwright.compose.verify.falsification.trial import Score
-from loopwright.compose.verify.spec.monitor import Array
 
 Batch = tuple[Array, Any]
 # Batches start at the width of the compiled engine's lanes, and grow with the runs made.

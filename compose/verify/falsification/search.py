@@ -12,6 +12,7 @@ import numpy as np
 
 from loopwright.compose.errors import AccuracyWarning, DiagramError, Kind, Message
 from loopwright.compose.simulation.lanes import LANES
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.cases.space import Space
 from loopwright.compose.verify.cases.strategies import between
 from loopwright.compose.verify.display import counted
@@ -30,7 +31,6 @@ from loopwright.compose.verify.falsification.verdict import Verdict
 from loopwright.compose.verify.spec.coverage import Coverage
 from loopwright.compose.verify.spec.formula import parse
 from loopwright.compose.verify.spec.logic import normal_form
-from loopwright.compose.verify.spec.monitor import Array
 
 # Finer runs may take this many times the steps of the search itself, or else this many steps.
 REFINING_SHARE, MIN_REFINING_STEPS = 30, 20_000_000

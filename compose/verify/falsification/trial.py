@@ -20,11 +20,12 @@ from loopwright.compose.simulation.accuracy import REMEDIES
 from loopwright.compose.simulation.batch import simulate_batch
 from loopwright.compose.simulation.lanes import LANES
 from loopwright.compose.simulation.single import simulate
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.cases.inputs import Driven, drive
 from loopwright.compose.verify.falsification.polling import needs_smaller_dt
 from loopwright.compose.verify.spec.coverage import Coverage
 from loopwright.compose.verify.spec.formula import parse
-from loopwright.compose.verify.spec.monitor import Array, Monitor
+from loopwright.compose.verify.spec.monitor import Monitor
 from loopwright.compose.verify.spec.outcome import Outcome, monitors
 from loopwright.compose.verify.spec.properties import OTHER, Agreement
 

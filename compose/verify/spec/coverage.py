@@ -6,9 +6,10 @@ import math
 from dataclasses import dataclass
 
 from loopwright.compose.errors import DiagramError
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.display import counted
 from loopwright.compose.verify.spec.formula import Formula
-from loopwright.compose.verify.spec.monitor import Array, Monitor
+from loopwright.compose.verify.spec.monitor import Monitor
 
 AMBIGUOUS_VECTOR = (
     "a comparison of a vector under `not` or before `implies` counts if any one element meets it, "

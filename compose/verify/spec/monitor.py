@@ -11,10 +11,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from loopwright.compose.errors import suggest
 from loopwright.compose.results.result import Signals
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.spec.formula import (
     COMPARISONS,
     QUANTIFIERS,
@@ -24,7 +24,6 @@ from loopwright.compose.verify.spec.formula import (
 )
 from loopwright.compose.verify.spec.logic import conjuncts, implications, normal_form, reach
 
-Array = NDArray[np.float64]
 # A comparison that is exactly on its edge gets this margin, with the sign of its truth.
 EDGE = math.ulp(0.0)
 # This first share of an `always` is an objective apart, as a margin there is often the start's.

@@ -13,11 +13,12 @@ import numpy as np
 from loopwright.compose.results.batch import BatchResult
 from loopwright.compose.results.result import Result
 from loopwright.compose.results.signals import Signals
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.display import counted, html_table, with_notes
 from loopwright.compose.verify.spec.coverage import AMBIGUOUS_VECTOR, Coverage
 from loopwright.compose.verify.spec.formula import Formula, SpecError, parse
 from loopwright.compose.verify.spec.logic import warn_of_parts_at_start
-from loopwright.compose.verify.spec.monitor import Array, Monitor
+from loopwright.compose.verify.spec.monitor import Monitor
 
 
 @dataclass(frozen=True)
