@@ -16,11 +16,10 @@ import numpy as np
 from loopwright.compose.core.block import Block
 from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.model.node import Node
+from loopwright.compose.support.differences import default_steps, differences, one_by_one
 from loopwright.compose.tracing.numpy.symbols import Untraceable
 from loopwright.compose.tracing.traced import Traced, trace
 
-# The step that balances truncation against rounding in a central difference.
-RELATIVE_STEP = np.finfo(float).eps ** (1 / 3)
 # A kink this near the point counts as at it.
 RELATIVE_NUDGE, MIN_NUDGE = 1e-8, 1e-11
 
@@ -66,12 +65,13 @@ class Method:
         """The derivatives of the results by these elements of the arguments."""
         if self._traced is not None:
             return np.asarray(self._traced.jacobian(point))[:, columns]
-        slopes = []
-        for column in columns:
-            step = np.zeros_like(point)
-            step[column] = _difference_step(point[column])
-            slopes.append((self(point + step) - self(point - step)) / (2 * step[column]))
-        return np.column_stack(slopes)
+
+        def moved(elements: np.ndarray) -> np.ndarray:
+            at = point.copy()
+            at[columns] = elements
+            return self(at)
+
+        return differences(one_by_one(moved), point[columns])
 
     @cached_property
     def operations(self) -> set[str]:
@@ -211,7 +211,7 @@ class Method:
         if used.any() and not slopes[used].any():
             return Doubt("passes no small change here: it may be at a limit, or round", True)
         step = np.zeros_like(point)
-        step[columns] = _difference_step(point[columns]) * _direction(columns.size)
+        step[columns] = default_steps(point[columns]) * _direction(columns.size)
         change, middle = abs(slopes) @ abs(step[columns]), self(point)
         # A kink bends the result in proportion to the step, and a curve to its square.
         far, near = (abs(self(point + s) - 2 * middle + self(point - s)) for s in (step, step / 8))
@@ -255,10 +255,6 @@ def _jump(
     if jumps.any():
         return Doubt(f"jumps by {near[jumps].max():.3g} here. The model leaves that out")
     return None
-
-
-def _difference_step(value: Any) -> Any:
-    return RELATIVE_STEP * np.maximum(1.0, abs(value))
 
 
 def _direction(size: int) -> np.ndarray:

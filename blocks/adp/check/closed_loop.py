@@ -14,6 +14,7 @@ from loopwright.blocks.adp.identification.regulator import radius
 from loopwright.blocks.adp.identification.surrogate import SLIGHT_HISTORY, LocalPlant
 from loopwright.blocks.adp.numerics import rms
 from loopwright.blocks.adp.policy import Policy
+from loopwright.compose.support.differences import differences
 
 # The share of the models that the data allow on which the loop may be unstable.
 MAX_UNSTABLE = 0.01
@@ -82,8 +83,8 @@ class _Trial:
         return lambda z: policy(z @ self.problem.coordinates.lift, self.plant.reference)
 
     def _gain(self, policy: Policy) -> Array:
-        law, steps = self._law(policy), SLOPE_STEP * np.diag(self.plant.spread)
-        return (law(-steps) - law(steps)).T / (2 * np.diag(steps))
+        spread = self.plant.spread
+        return -differences(self._law(policy), np.zeros_like(spread), SLOPE_STEP * spread)
 
     def _is_linear(self, policy: Policy, gain: Array) -> bool:
         mu = self._law(policy)(self.starts)

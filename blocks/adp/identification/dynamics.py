@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.blocks.adp.bases import Array, Polynomial, products
+from loopwright.compose.support.differences import differences, one_by_one
 
 Rows: TypeAlias = NDArray[np.intp]
 
@@ -81,12 +82,11 @@ class Terms:
         """F and G of the next state F z + G u, at each row, or for each of stacked `weights`."""
         n, both = z.shape[1], np.hstack([z, u])
 
-        def change(at: Array) -> Array:
-            return self(at[:, :n], at[:, n:], length) @ weights
+        def change(offset: Array) -> Array:
+            at = both + offset
+            return (self(at[:, :n], at[:, n:], length) @ weights).reshape(-1, n)
 
-        steps = DIFFERENCE_STEP * np.eye(both.shape[1])
-        slopes = np.stack([change(both + h) - change(both - h) for h in steps], axis=-1)
-        slopes = slopes.reshape(-1, *slopes.shape[-2:]) / (2 * DIFFERENCE_STEP)
+        slopes = differences(one_by_one(change), np.zeros(both.shape[1]), DIFFERENCE_STEP)
         return np.eye(n) + slopes[..., :n], slopes[..., n:]
 
 

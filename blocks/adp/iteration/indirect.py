@@ -11,6 +11,7 @@ from loopwright.blocks.adp.identification.surrogate import LocalPlant
 from loopwright.blocks.adp.iteration.discounting import Iterate
 from loopwright.blocks.adp.numerics import column_scales, condition, emphasis, rms, solve
 from loopwright.blocks.adp.problem import Problem
+from loopwright.compose.support.differences import differences, one_by_one
 
 POINTS_A_TERM = 5
 MIN_POINTS = 300
@@ -82,12 +83,12 @@ class ModelEquations:
         critic = weights[: problem.critic_size]
         share = np.sqrt(fade) / period
 
-        def ahead(error: Array) -> Array:
+        def ahead(offset: Array) -> Array:
+            error = after + offset @ self.lift
             return self._mean_cost(error) + share * problem.value(critic, error, self.reference)
 
-        steps = DIFFERENCE_STEP * self.lift
-        slope = np.stack([ahead(after + h) - ahead(after - h) for h in steps], axis=1)
-        slope = (slope[:, None] @ self._gains)[:, 0] / (4 * DIFFERENCE_STEP)
+        slope = differences(one_by_one(ahead), np.zeros(len(self.lift)), DIFFERENCE_STEP)
+        slope = (slope[:, None] @ self._gains)[:, 0] / 2
         curvature = self.plants[0].q / 3 + share / 2 * problem.curvature(critic, self.reference)
         stiffness = self._gains.mT @ curvature @ self._gains
         if problem.bound is not None:

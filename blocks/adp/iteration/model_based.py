@@ -13,6 +13,7 @@ from loopwright.blocks.adp.iteration.discounting import Iterate, PolicyIteration
 from loopwright.blocks.adp.numerics import column_scales, condition, least_squares, rms
 from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import Problem
+from loopwright.compose.support.differences import differences, one_by_one
 
 DIFFERENCE_STEP = 1e-5
 WORST_CONDITION = 1e7
@@ -72,10 +73,10 @@ def policy_iteration(
             f"{len(points)} points cannot tell the {problem.size} weights apart. "
             "Give more points, spread over the states that matter, or use smaller bases."
         )
-    steps = np.diag(DIFFERENCE_STEP * column_scales(points))
-    gradients = np.stack([(terms(points + h) - terms(points - h)) / (2 * h.sum()) for h in steps])
-    along_drift = np.einsum("npk,pn->pk", gradients, rates)
-    along_inputs = np.einsum("npk,pnm->pkm", gradients, gains)
+    steps = DIFFERENCE_STEP * column_scales(points)
+    gradients = differences(one_by_one(lambda move: terms(points + move)), np.zeros(size), steps)
+    along_drift = np.einsum("pkn,pn->pk", gradients, rates)
+    along_inputs = gradients @ gains
     state_cost = problem.state_cost(problem.error)
 
     def improve(weights: Array, discount: float) -> Iterate:

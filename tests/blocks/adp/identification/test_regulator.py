@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from loopwright.blocks.adp.regulator import HUGE, Regulators
+from loopwright.blocks.adp.identification.regulator import HUGE, Regulators
 
 RANDOM = np.random.default_rng(0)
 F, G = np.eye(3) + 0.3 * RANDOM.normal(size=(5, 3, 3)), RANDOM.normal(size=(5, 3, 2))

@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from loopwright.blocks.adp.dynamics import Steps, Terms
-from loopwright.blocks.adp.episodes import Intervals
-from loopwright.blocks.adp.history import History, find_history
-from loopwright.blocks.adp.identification import identify
-from loopwright.blocks.adp.kalman import Noise, run_filter
+from loopwright.blocks.adp.data.episodes import Intervals
+from loopwright.blocks.adp.identification.dynamics import Steps, Terms
+from loopwright.blocks.adp.identification.fitting import identify
+from loopwright.blocks.adp.identification.history import History, find_history
+from loopwright.blocks.adp.identification.kalman import Noise, run_filter
 
 OSCILLATOR = [[0, 1], [-2, -0.3]], [[0], [1]]
 ORIGIN = np.zeros((1, 2)), np.zeros((1, 1))

@@ -5,10 +5,10 @@ import pytest
 
 from loopwright.blocks import adp
 from loopwright.blocks.adp.bases import Features
-from loopwright.blocks.adp.check import Check
-from loopwright.blocks.adp.episodes import Intervals
+from loopwright.blocks.adp.check.closed_loop import Check
+from loopwright.blocks.adp.data.episodes import Intervals
+from loopwright.blocks.adp.identification.surrogate import local_plants
 from loopwright.blocks.adp.problem import Problem
-from loopwright.blocks.adp.surrogate import local_plants
 
 FEATURES = Features(adp.Polynomial(2), adp.Polynomial(1))
 PENDULUM = [[0, 1], [4, -0.1]], [[0], [1]]
