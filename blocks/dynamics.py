@@ -19,6 +19,7 @@ from loopwright.blocks.base import (
     widened,
 )
 from loopwright.compose import Block, Delayed, Input, Output, SampledState, Signal, State
+from loopwright.compose.drawing.captions import RULE, number
 from loopwright.compose.errors import suggest
 
 SIGNALS = ("t", "x", "u")
@@ -81,6 +82,9 @@ class Integrator(Typed):
     @property
     def constrain(self) -> Callable[[Signal], Signal] | None:
         return None if self.lower is None and self.upper is None else self.output
+
+    def caption(self) -> list[str]:
+        return ["1", RULE, "s"]
 
 
 class ResetIntegrator(Integrator):
@@ -298,6 +302,9 @@ class Delay(Block):
     def output(self, past: Signal) -> Signal:
         return past
 
+    def caption(self) -> str:
+        return f"exp(−{number(self.time)} s)"
+
 
 class VariableDelay(Block):
     """A transport delay whose time is the input `time`, from one step up to `longest`.
@@ -380,6 +387,9 @@ class UnitDelay(_Sampler):
 
     def update(self, x: Signal, u: Signal) -> Signal:
         return u + np.zeros(np.shape(x))
+
+    def caption(self) -> list[str]:
+        return ["1", RULE, "z"]
 
 
 class Derivative(Typed):

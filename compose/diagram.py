@@ -358,8 +358,8 @@ class Diagram:
         }
         # An `Enable` or a `Trigger` rewrites the blocks that stand beside it.
         for name, block in self._blocks.items():
-            if govern := getattr(type(block), "_govern", None):
-                govern(block, name, flat._blocks, flat._wires, flat._outputs)
+            if isinstance(block, Block):
+                block._lw_govern(name, flat._blocks, flat._wires, flat._outputs)
         return flat
 
     def validate(self) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, Typed, numbered, required_arguments, specialized
 from loopwright.compose import Block, DiagramError, Input, Output, Signal, SignalType
+from loopwright.compose.drawing.captions import number
 from loopwright.compose.support import units
 
 
@@ -76,6 +77,8 @@ class Sum(SameUnit):
     signs: str = "++"
     temperature_unit: str | None = field(init=False, default=None, repr=False)
 
+    _lw_outline = "sum"
+
     def __post_init__(self) -> None:
         _check_symbols(self, "signs", "+-")
 
@@ -101,6 +104,9 @@ class Sum(SameUnit):
         for i in range(1, len(u)):
             total = total + u[i] if signs[i] == "+" else total - u[i]
         return total
+
+    def _lw_signs(self) -> str:
+        return self.signs
 
 
 class Gain(Typed):
@@ -128,6 +134,8 @@ class Gain(Typed):
 
     gain: Numbers
 
+    _lw_outline = "gain"
+
     u = Input()
 
     def __post_init__(self) -> None:
@@ -148,6 +156,9 @@ class Gain(Typed):
         if type(u) is np.ndarray and u.ndim == 1:
             return self.gain.dot(u)  # half the overhead of @
         return self.gain @ np.atleast_1d(u)
+
+    def caption(self) -> str:
+        return number(self.gain)
 
 
 class Product(Typed):
@@ -178,6 +189,9 @@ class Product(Typed):
         for operation, factor in zip(self.operations, u, strict=True):
             result = result * factor if operation == "*" else result / factor
         return result
+
+    def _lw_signs(self) -> str:
+        return self.operations
 
 
 class _Extremum(SameUnit):
@@ -333,3 +347,9 @@ class Convert(Block):
 
     def output(self, u: Signal) -> Signal:
         return self.scale * u + self.shift
+
+    def _lw_doubt(self) -> str | None:
+        return self.unit_doubt
+
+    def caption(self) -> str:
+        return f"{self.source} → {self.target}"

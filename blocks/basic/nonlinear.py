@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -109,6 +109,8 @@ class Backlash(_Shaping):
     width: Numbers
     x0: Numbers = 0.0
 
+    polls = True
+
     def __post_init__(self) -> None:
         checks.numbers(self, "width", "x0")
         checks.positive(self, "width", or_zero=True)
@@ -146,7 +148,7 @@ class RateLimit(_Shaping):
     _: KW_ONLY
     period: float | None = None
 
-    time_stamps: ClassVar[tuple[str, ...]] = ("since",)
+    _lw_time_stamps = time_stamps = ("since",)
 
     def __post_init__(self) -> None:
         rates = ["rising"] if self.falling is None else ["rising", "falling"]
@@ -211,6 +213,9 @@ class Relay(Typed):
     _: KW_ONLY
     starts_on: bool = False
     period: float | None = None
+
+    polls = True
+    _lw_controller = True
 
     u = Input()
 

@@ -10,6 +10,7 @@ import numpy as np
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, Typed
 from loopwright.compose import Signal
+from loopwright.compose.drawing.captions import number
 
 MAX_PULSES = 10_000_000
 
@@ -34,6 +35,9 @@ class Constant(Typed):
 
     def output(self) -> Signal:
         return self.value
+
+    def caption(self) -> str:
+        return number(self.value)
 
 
 class Clock(Typed):
@@ -87,6 +91,10 @@ class Step(Typed):
 
     def jumps(self, t_end: float) -> Iterable[float]:
         return np.ravel(self.time)
+
+    def caption(self) -> list[str]:
+        jump = f"{number(self.before)} → {number(self.after)} at {number(self.time)} s"
+        return [type(self).__name__, jump]
 
 
 class Ramp(Typed):

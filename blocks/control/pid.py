@@ -12,6 +12,7 @@ import numpy as np
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, Typed, is_first_sample, limited, specialized
 from loopwright.compose import Block, Input, SampledState, Signal, SignalType, State
+from loopwright.compose.drawing.captions import number
 
 GAINS = ("kp", "ki", "kd")
 
@@ -96,6 +97,8 @@ class PID(Typed):
     gain_inputs: Sequence[str] = ()
     shape: tuple[int, ...] = field(init=False, repr=False)
     states: tuple[str, ...] = field(init=False, repr=False)
+
+    _lw_controller = True
 
     def __post_init__(self) -> None:
         optional = [name for name in ("tf", "tracking_time") if getattr(self, name) is not None]
@@ -232,6 +235,10 @@ class PID(Typed):
             if switch in given:
                 rates["integral"] = np.where(given[switch] > 0, 0.0, rates["integral"])
         return y, states, rates
+
+    def caption(self) -> list[str]:
+        shown = [name for name in GAINS if name == "kp" or np.any(getattr(self, name))]
+        return [type(self).__name__, ", ".join(f"{n} {number(getattr(self, n))}" for n in shown)]
 
 
 def without_windup(rate: Signal, excess: Signal) -> Signal:

@@ -167,8 +167,7 @@ class FMU(Block):
             ports |= {"u": self._port(Input, "u"), "held": SampledState(0.0, like="u")}
         return ports
 
-    def eager(self) -> Block:
-        """The block that runs if its input is known before its output: outside a direct loop."""
+    def _lw_eager(self) -> Block:
         return specialized(self, sees_first_input=bool(self.variables["u"]))
 
     def reads(self, method: str) -> tuple[str, ...]:

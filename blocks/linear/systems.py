@@ -15,6 +15,8 @@ from loopwright.blocks.basic.arithmetic import Gain
 from loopwright.blocks.linear.minimal import realise_matrix
 from loopwright.blocks.linear.realisation import Matrices, Ratio
 from loopwright.compose import Block, DiagramError, Input, Output, SampledState, Signal, State
+from loopwright.compose.core.protocol import changed_equations
+from loopwright.compose.drawing import captions
 
 Labels = Sequence[str] | None
 
@@ -138,6 +140,9 @@ class StateSpace(_Linear):
     def _labels(self) -> tuple[Labels, Labels, Labels]:
         return self.input_labels, self.output_labels, self.state_labels
 
+    def caption(self) -> list[str]:
+        return [type(self).__name__, f"order {len(self.A)}"]
+
 
 class TransferFunction(_Realised):
     """A ratio of polynomials in s, or in z with a `period`. The highest power comes first.
@@ -169,7 +174,7 @@ class TransferFunction(_Realised):
     _: KW_ONLY
     period: float | None = None
 
-    field_aliases: ClassVar[dict[str, str]] = {"num": "numerator", "den": "denominator"}
+    _lw_aliases = (("num", "numerator"), ("den", "denominator"))
 
     def __post_init__(self) -> None:
         for name in ("numerator", "denominator"):
@@ -185,6 +190,9 @@ class TransferFunction(_Realised):
     def output(self, *values: Signal) -> Signal:
         # The first state is y, but for the feedthrough.
         return super().output(*values) if self.feedthrough else values[0][0]
+
+    def caption(self) -> list[str]:
+        return captions.ratio(self.numerator, self.denominator, self.period)
 
 
 class LTI(_Realised):
@@ -241,6 +249,14 @@ class LTI(_Realised):
         if self.period is not None:
             checks.refuse(self, "this is a sampled gain. Use a Gain and a ZeroOrderHold.")
         return Gain(self.D.item() if self.D.size == 1 else self.D, labels=self._labels()[1])
+
+    def _lw_saved(self) -> Block:
+        return self if changed_equations(type(self), LTI) else self.as_state_space()
+
+    def caption(self) -> list[str]:
+        if not hasattr(self.system, "A") and self.system.issiso():
+            return captions.ratio(self.system.num[0][0], self.system.den[0][0], self.period)
+        return [type(self).__name__, f"order {len(self.A)}"]
 
 
 def _checked_matrices(block: Any) -> Matrices:

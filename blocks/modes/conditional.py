@@ -31,7 +31,7 @@ class _Governor(Block):
 
     u = Input(())
 
-    def _govern(
+    def _lw_govern(
         self, name: str, blocks: dict[str, Any], wires: list[Any], outputs: dict[str, str]
     ) -> None:
         if sum(isinstance(block, _Governor) for block in blocks.values()) > 1:
@@ -188,7 +188,7 @@ class _Crossing(Block):
 class _Hold(Block):
     """Stands behind an exposed output."""
 
-    implicit: ClassVar[bool] = True
+    _lw_inserted = True
 
     initial: Numbers = setting()
 

@@ -57,6 +57,7 @@ class Friction(Block):
     shape: tuple[int, ...] = field(init=False, repr=False)
 
     fires_at_start: ClassVar[bool] = True
+    polls = True
 
     def __post_init__(self) -> None:
         forces = ["coulomb", "viscous", *(() if self.static is None else ["static"])]

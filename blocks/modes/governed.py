@@ -14,10 +14,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from loopwright.compose import Block, Input, Output, SampledState, Signal, SignalType, State
+from loopwright.compose.core.protocol import period_of, polls
 from loopwright.compose.model.node import field_value
 
 Values = dict[str, Signal]
-PASSED_ON = ("traceable", "implicit", "ends_run", "fires_at_start", "time_stamps")
+PASSED_ON = ("traceable", "_lw_inserted", "ends_run", "fires_at_start", "_lw_time_stamps")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,9 @@ class Governed(Block):
 
     def violation(self) -> str:
         return self._inner.violation()
+
+    def _lw_doubt(self) -> str | None:
+        return self._inner._lw_doubt()
 
     def output(self, *values: Signal) -> Signal:
         return self._outputs("output", *values)
@@ -129,7 +133,7 @@ class Enabled(Governed):
     def derivative(self, *values: Signal) -> Signal:
         rates = self._next("derivative", self._given("derivative", values), self._names(State))
         # A state that holds a time keeps up with the clock, so that the pause does not count.
-        stamps = getattr(self._inner, "time_stamps", ())
+        stamps = self._lw_time_stamps
         return _packed([np.where(values[0] > 0, r, float(n in stamps)) for n, r in rates.items()])
 
     def _while_on(self, method: str, kind: type, *values: Signal) -> Signal:
@@ -140,6 +144,10 @@ class Enabled(Governed):
     @property
     def update(self) -> Callable[..., Signal] | None:
         return self._if_any("update", functools.partial(self._while_on, "update", SampledState))
+
+    @property
+    def polls(self) -> bool | None:  # type: ignore[override]
+        return polls(self._inner)
 
     @property
     def constrain(self) -> Callable[..., Signal] | None:
@@ -202,7 +210,7 @@ class Enabled(Governed):
         names = self._names(State, SampledState)
         new = off = {name: given[name] for name in names}
         if self._restarts:
-            declared, stamps = inner.declare(), getattr(inner, "time_stamps", ())
+            declared, stamps = inner.declare(), self._lw_time_stamps
             starts = {name: field_value(inner, declared[name].initial) for name in names}
             off = {n: _like(given["t"] if n in stamps else starts[n], given[n]) for n in names}
         if self._has("reset"):
@@ -251,7 +259,7 @@ def wrap(kind: type[Governed], block: Block, option: bool) -> tuple[Block, str]:
     port = "enabled" if kind is Enabled else "triggered"
     while port in block.declare():
         port += "_"
-    period = getattr(block, "period", None) if kind is Triggered else None
+    period = period_of(block) if kind is Triggered else None
     return _wrapped(kind, block, Rule(port, option, period)), port
 
 

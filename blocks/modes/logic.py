@@ -13,6 +13,7 @@ from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, numbered, specialized
 from loopwright.blocks.modes import conditions
 from loopwright.compose import Block, Input, Output, SampledState, Signal, SignalType
+from loopwright.compose.drawing.captions import number
 
 UNDECIDED = -1.0
 OPERATORS: dict[str, Any] = {
@@ -59,6 +60,7 @@ class Compare(Block):
     shape: tuple[int, ...] = field(init=False, default=(), repr=False)
 
     event_labels: ClassVar[Any] = None
+    polls = True
 
     def __post_init__(self) -> None:
         checks.choice(self, "operator", conditions.COMPARISONS.values())
@@ -111,6 +113,9 @@ class Compare(Block):
         latch, margin = values[-1], self._margin(*values)
         return np.where(latch == UNDECIDED, 1.0, np.where(latch > 0, margin, -margin))
 
+    def caption(self) -> str:
+        return f"{self.operator} {number(self.threshold)}".strip()
+
 
 class Logic(Block):
     """Combines truth values, element by element. With one input, it combines its elements.
@@ -144,6 +149,9 @@ class Logic(Block):
         parts = truths if len(truths) > 1 else np.ravel(truths[0])
         combined = functools.reduce(OPERATORS[self.operator], parts)
         return 1.0 - combined if self.operator in ("nand", "nor") else combined
+
+    def caption(self) -> str:
+        return self.operator
 
 
 class Stop(Block):
@@ -189,3 +197,6 @@ class Stop(Block):
 
     def require(self, *values: Signal) -> Signal:
         return self.guard(*values) > 0
+
+    def caption(self) -> list[str]:
+        return [type(self).__name__, f"when {self.when}"]

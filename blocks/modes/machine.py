@@ -74,7 +74,8 @@ class StateMachine(Block):
 
     fires_at_start: ClassVar[bool] = True
     exclusive_events: ClassVar[bool] = True
-    time_stamps: ClassVar[tuple[str, ...]] = ("entered",)
+    _lw_time_stamps = time_stamps = ("entered",)
+    _lw_controller = True
 
     def __post_init__(self) -> None:
         states = self.states
@@ -189,6 +190,9 @@ class StateMachine(Block):
         for index, (_, target, _) in reversed(list(enumerate(self.edges))):
             active = np.where(fired[index] > 0, float(target), active)
         return t, active
+
+    def caption(self) -> list[str]:
+        return [type(self).__name__, ", ".join(self.states)]
 
 
 def _is_list_of_text(value: Any) -> bool:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, dataclass_transform
 
 import numpy as np
 
-from loopwright.compose.core.parameters import as_parameter, tunable_fields
+from loopwright.compose.core.parameters import as_parameter, is_ours, tunable_fields
 from loopwright.compose.core.ports import Declaration, Input, SignalType
+from loopwright.compose.errors import DiagramError
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -28,9 +29,16 @@ class Block:
     - `guard` and `reset`: an event when the guard falls to zero, and the states after it.
     - `constrain`: the continuous states, corrected after each step.
     - `require`: a condition that stops the run when it is false.
+    - `start(seed)`: the context manager that gives a `Resource`.
+
+    These, and the members below, are all that the framework looks for on a block. Names that
+    start with `_lw_` are reserved. A field, port or state may have any other name: where it
+    would be taken for one of these members, the block is refused.
 
     Attributes
     ----------
+    period : float or None
+        The time between a sampled block's ticks. It may be a field, a property or absent.
     traceable : bool
         Set it to `False` to have the methods called in Python by the compiled engine.
     guard_direction : int or sequence of int
@@ -44,6 +52,12 @@ class Block:
         Whether only the first of the elements that fire together counts. The others stay armed.
     ends_run : bool
         Whether a false `require` ends the run with no error.
+    polls : bool or None
+        For an `update` with no period. `True` says that it stands for something in continuous
+        time, as a latch does, so a smaller `dt` only makes it more exact. `False` says that it
+        counts steps. A subclass with another `update` must say so again.
+    runs_code : bool
+        Whether the block loads a program. A model file may then name it only if it is imported.
 
     Examples
     --------
@@ -69,6 +83,8 @@ class Block:
     fires_at_start: ClassVar[bool] = False
     exclusive_events: ClassVar[bool] = False
     ends_run: ClassVar[bool] = False
+    polls: ClassVar[bool | None] = None
+    runs_code: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -82,11 +98,9 @@ class Block:
 
         if "__post_init__" in vars(cls) or validate is None:
             cls.__post_init__ = __post_init__  # type: ignore[attr-defined]
-        for name in inspect.get_annotations(cls):
-            if isinstance(default := vars(cls).get(name), list | np.ndarray):
-                # Dataclasses refuse such a default, but it becomes read-only in each block.
-                setattr(cls, name, dataclasses.field(default_factory=default.copy))
+        _prepare_defaults(cls)
         dataclasses.dataclass(frozen=True, eq=False)(cls)
+        _check_names(cls)
         cls.__setattr__ = _refuse_change  # type: ignore[method-assign, assignment]
 
     def declare(self) -> dict[str, Any]:
@@ -102,6 +116,11 @@ class Block:
         method : str
             Such as "output" or "derivative".
         """
+        if method in self.__dataclass_fields__ and method in own_names(type(self)):
+            raise DiagramError(
+                f"the field {method!r} holds a function, so it would be taken for the method "
+                f"`{method}`. Rename the field, and call it from a method."
+            )
         names: list[str] = []
         for name, variadic in _signature(getattr(type(self), method)):
             if variadic:
@@ -134,6 +153,88 @@ class Block:
     def violation(self) -> str:
         """What to tell the user when `require` is false."""
         return "its required condition is false"
+
+    def caption(self) -> str | Sequence[str]:
+        """The line or lines that a picture shows in the block. By default, the name of its type.
+
+        The picture adds the block's `period`, and its limits if it has `lower` or `upper`.
+        """
+        return type(self).__name__
+
+    # The hooks of the project's own blocks.
+
+    # Flattening put this block in, so a run does not record its outputs by default.
+    _lw_inserted: ClassVar[bool] = False
+    # The states that hold a time. A paused block's follow the clock, and C keeps them as doubles.
+    _lw_time_stamps: ClassVar[tuple[str, ...]] = ()
+    # Pairs of (another name, field), for `params`.
+    _lw_aliases: ClassVar[tuple[tuple[str, str], ...]] = ()
+    # The outline in a picture: "block", "gain" or "sum".
+    _lw_outline: ClassVar[str] = "block"
+    # A picture draws the wire into a controller as the feedback of its loop.
+    _lw_controller: ClassVar[bool] = False
+
+    def _lw_signs(self) -> str:
+        """One of + - * / for each input, which a picture shows beside it."""
+        return ""
+
+    def _lw_doubt(self) -> str | None:
+        """What `specialize` had to guess. Validation warns of it."""
+        return None
+
+    def _lw_eager(self) -> Block:
+        """A form with more feedthrough, which runs in its place if that closes no loop."""
+        return self
+
+    def _lw_saved(self) -> Block:
+        """What a model file holds in its place: the same equations, from plain numbers."""
+        return self
+
+    def _lw_govern(
+        self,
+        name: str,
+        blocks: dict[str, Block],
+        wires: list[tuple[str, str]],
+        outputs: dict[str, str],
+    ) -> None:
+        """Rewrite, in place, the flattened diagram in which this block is `name`."""
+
+
+RESERVED_PREFIX = "_lw_"
+# Every block is asked these, so no field or port can take their place.
+ALWAYS_CALLED = ("declare", "reads", "specialize", "jumps")
+# Users' fields may have these names, and must not inherit the member as their default.
+NO_DEFAULTS = ("caption", "polls", "runs_code")
+
+
+@functools.lru_cache(maxsize=1024)
+def own_names(kind: type) -> frozenset[str]:
+    """The names of a class's fields, ports and states."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return frozenset([*(field.name for field in fields), *_class_declarations(kind)])
+
+
+def _prepare_defaults(kind: type) -> None:
+    for name in inspect.get_annotations(kind):
+        if isinstance(default := vars(kind).get(name), list | np.ndarray):
+            # Dataclasses refuse such a default, but it becomes read-only in each block.
+            setattr(kind, name, dataclasses.field(default_factory=default.copy))
+        elif name in NO_DEFAULTS and name not in vars(kind):
+            owner = next(base for base in kind.__mro__ if name in vars(base))
+            if is_ours(owner):
+                setattr(kind, name, dataclasses.field())
+
+
+def _check_names(kind: type) -> None:
+    for name in own_names(kind):
+        # The engine looks up `specialize` and `jumps` on the class, where a field with no
+        # default leaves them as they are.
+        hides = name in ("declare", "reads") or not callable(getattr(kind, name, None))
+        if name.startswith(RESERVED_PREFIX) or (name in ALWAYS_CALLED and hides):
+            raise DiagramError(
+                f"{kind.__name__}: {name!r} is reserved by Block, so it cannot name a field, a "
+                "port or a state. Choose another name."
+            )
 
 
 def _refuse_change(block: Block, name: str, value: Any) -> None:

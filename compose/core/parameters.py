@@ -172,6 +172,11 @@ def is_record(value: Any) -> bool:
     return options is not None and options.frozen
 
 
+def is_ours(kind: type) -> bool:
+    """Whether a class belongs to this project."""
+    return kind.__module__.startswith("loopwright.")
+
+
 def runs_user_code(value: Any) -> bool:
     """Whether a block, or anything in its fields, was written outside this project."""
     if isinstance(value, tuple | list):
@@ -180,8 +185,7 @@ def runs_user_code(value: Any) -> bool:
         return any(isinstance(item, list) or runs_user_code(item) for item in value.values())
     if is_record(value):
         fields = (getattr(value, name, None) for name in value.__dataclass_fields__)
-        ours = type(value).__module__.startswith("loopwright.")
-        return not ours or any(map(runs_user_code, fields))
+        return not is_ours(type(value)) or any(map(runs_user_code, fields))
     return not isinstance(value, str | int | float | np.ndarray | np.ufunc | types.NoneType)
 
 
@@ -289,10 +293,15 @@ def same_structure(first: Any, second: Any, tunable: bool = True) -> bool:
 
 
 def field_path(value: Any, path: list[str]) -> list[str]:
-    """A path in full: `["mass"]` stands for `["params", "mass"]`, if only one mapping has it."""
+    """A path in full: `["mass"]` stands for `["params", "mass"]`, if only one mapping has it.
+
+    A block's other names for its fields, such as `num`, are replaced too.
+    """
     fields = getattr(value, "__dataclass_fields__", {})
     if path[0] in fields:
         return path
+    if field := dict(getattr(value, "_lw_aliases", ())).get(path[0]):
+        return [field, *path[1:]]
     held = {name: getattr(value, name, None) for name, field in fields.items() if field.init}
     owners = [name for name, item in held.items() if type(item) is Parameters and path[0] in item]
     return [*owners, *path] if len(owners) == 1 else path

@@ -1,12 +1,17 @@
-"""The few lines that say what a block does: its transfer function, gains, limits or period."""
+"""The lines of text in a drawn block, and the formatting that blocks use for their captions."""
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import is_ours
+from loopwright.compose.core.protocol import changed_equations, definitions, period_of
 
 MAX_LENGTH = 34
 MAX_LISTED = 3
@@ -15,23 +20,15 @@ RULE = "—"
 POWERS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def is_a(block: Any, *names: str) -> bool:
-    """Whether a block is of one of the project's own types, which this layer cannot import."""
-    return any(
-        kind.__name__ in names and kind.__module__.startswith("loopwright.")
-        for kind in type(block).__mro__
-    )
-
-
 def caption(block: Block) -> list[str]:
-    """The block's law or else its type, then its limits and its period."""
-    lines = _law(block) or [type(block).__name__]
+    """The block's own caption, then its limits and its period."""
+    lines = _own_lines(block)
     lower, upper = (number(getattr(block, name, None)) for name in ("lower", "upper"))
     if lower and upper:
         lines.append(f"{lower} … {upper}")
     elif lower or upper:
         lines.append(f"≥ {lower}" if lower else f"≤ {upper}")
-    if period := number(getattr(block, "period", None)):
+    if period := number(period_of(block)):
         lines.append(f"every {period} s")
     return [line if len(line) <= MAX_LENGTH else f"{line[: MAX_LENGTH - 1]}…" for line in lines]
 
@@ -50,42 +47,40 @@ def number(value: Any) -> str:
     return f"[{'×'.join(map(str, array.shape))}]"
 
 
-def _law(block: Any) -> list[str]:
-    name = type(block).__name__
-    system: Any = getattr(block, "system", None)
-    if is_a(block, "TransferFunction"):
-        return _ratio(block.numerator, block.denominator, block.period)
-    if is_a(block, "LTI") and hasattr(system, "den") and system.ninputs == system.noutputs == 1:
-        return _ratio(system.num[0][0], system.den[0][0], block.period)
-    if is_a(block, "LTI", "StateSpace"):
-        return [name, f"order {len(block.A)}"]
-    if is_a(block, "Integrator", "UnitDelay"):
-        return ["1", RULE, "s" if is_a(block, "Integrator") else "z"]
-    if is_a(block, "Delay"):
-        return [f"exp(−{number(block.time)} s)"]
-    if is_a(block, "PID"):
-        gains = [(n, getattr(block, n)) for n in ("kp", "ki", "kd")]
-        return [name, ", ".join(f"{n} {number(k)}" for n, k in gains if np.any(k) or n == "kp")]
-    if is_a(block, "Step"):
-        return [name, f"{number(block.before)} → {number(block.after)} at {number(block.time)} s"]
-    if is_a(block, "Constant", "Gain"):
-        return [number(block.value if is_a(block, "Constant") else block.gain)]
-    if is_a(block, "Convert"):
-        return [f"{block.source} → {block.target}"]
-    if is_a(block, "Compare"):
-        return [f"{block.operator} {number(block.threshold)}".strip()]
-    if is_a(block, "Logic"):
-        return [block.operator]
-    if is_a(block, "SetPointSchedule"):
-        return [name, "command generator", "and feedforward"]
-    if is_a(block, "Stop"):
-        return [name, f"when {block.when}"]
-    if is_a(block, "StateMachine"):
-        return [name, ", ".join(block.states)]
-    return []
+def outline(block: Block) -> str:
+    """The block's `_lw_outline`, if that still shows its equations."""
+    return next(_valid_members(block, "_lw_outline"))
 
 
-def _ratio(numerator: Any, denominator: Any, period: float | None) -> list[str]:
+def _own_lines(block: Block) -> list[str]:
+    """What `caption()` gives. A user's helper of that name is passed over if it gives no text."""
+    for method in _valid_members(block, "caption"):
+        if inspect.isfunction(method) and _takes_only_self(method):
+            given = method(block)
+            lines = given.splitlines() if isinstance(given, str) else given
+            if isinstance(lines, list | tuple) and all(isinstance(line, str) for line in lines):
+                return list(lines) or [""]
+    return [type(block).__name__]
+
+
+def _valid_members(block: Block, name: str) -> Iterator[Any]:
+    """A member's definitions, but for the library's where a subclass has replaced the equations."""
+    for owner, member in definitions(type(block), name):
+        changed = changed_equations(type(block), owner) if is_ours(owner) else []
+        if not any(hasattr(owner, method) for method in changed):
+            yield member
+
+
+def _takes_only_self(method: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(method).bind(None)
+    except TypeError:
+        return False
+    return True
+
+
+def ratio(numerator: ArrayLike, denominator: ArrayLike, period: float | None) -> list[str]:
+    """The lines of a transfer function as a fraction, or its order if that is too long."""
     variable = "s" if period is None else "z"
     top, bottom = (_polynomial(np.ravel(part), variable) for part in (numerator, denominator))
     if max(len(top), len(bottom)) > MAX_LENGTH:
@@ -93,12 +88,13 @@ def _ratio(numerator: Any, denominator: Any, period: float | None) -> list[str]:
     return [top, RULE, bottom]
 
 
-def _polynomial(coefficients: Any, variable: str) -> str:
+def _polynomial(coefficients: np.ndarray, variable: str) -> str:
     text = ""
     for power, value in reversed(list(enumerate(coefficients[::-1]))):
         if value:
             size = number(abs(float(value)))
-            term = variable * (power > 0) + str(power).translate(POWERS) * (power > 1)
-            sign = (" − " if value < 0 else " + ") if text else "−" * bool(value < 0)
+            term = {0: "", 1: variable}.get(power, variable + str(power).translate(POWERS))
+            plus, minus = (" + ", " − ") if text else ("", "−")
+            sign = minus if value < 0 else plus
             text += sign + (term if size == "1" and term else size + term)
     return text or "0"

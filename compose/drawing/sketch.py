@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.names import name_of, split_element
-from loopwright.compose.core.ports import Delayed, Input, Output, SignalType, State
-from loopwright.compose.drawing.captions import caption, is_a
+from loopwright.compose.core.ports import Delayed, Input, Output, Resource, SignalType, State
+from loopwright.compose.drawing.captions import caption, outline
 from loopwright.compose.errors import DiagramError, suggest
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ class Box:
     lines: list[str] = field(default_factory=list)
     kind: str = ""
     has_dynamics: bool = False
+    is_controller: bool = False
     notes: dict[str, str] = field(default_factory=dict)
     signs: dict[str, str] = field(default_factory=dict)
     inside: tuple[list[Box], list[Wire]] | None = None
@@ -130,8 +131,6 @@ def _box(name: str, block: Block | Diagram) -> Box:
         return Box(name, "subsystem", *ports, ["subsystem"], "subsystem", dynamic)
     declared = block.declare()
     inputs = [port for port, kind in declared.items() if isinstance(kind, Input)]
-    signs = getattr(block, "signs", None), getattr(block, "operations", None)
-    shown = next((text for text in signs if isinstance(text, str)), "").translate(SIGNS)
     return Box(
         name,
         "block",
@@ -139,9 +138,9 @@ def _box(name: str, block: Block | Diagram) -> Box:
         [port for port, kind in declared.items() if isinstance(kind, Output)],
         caption(block),
         type(block).__name__,
-        any(isinstance(kind, State | Delayed) for kind in declared.values())
-        or callable(getattr(block, "start", None)),
-        signs=dict(zip(inputs, shown, strict=False)),
+        any(isinstance(kind, State | Delayed | Resource) for kind in declared.values()),
+        block._lw_controller,
+        signs=dict(zip(inputs, block._lw_signs().translate(SIGNS), strict=False)),
     )
 
 
@@ -170,9 +169,9 @@ def _tidy(box: Box, block: Block, wired: Collection[str]) -> None:
         if port in wired or not any(other.startswith(f"{port}[") for other in wired)
     ]
     if box.outputs == ["y"]:
-        if is_a(block, "Gain") and box.inputs == ["u"]:
+        if outline(block) == "gain" and box.inputs == ["u"]:
             box.shape = "gain"
-        if is_a(block, "Sum") and box.inputs == [*box.signs][:MAX_ROUND_INPUTS]:
+        if outline(block) == "sum" and box.inputs == [*box.signs][:MAX_ROUND_INPUTS]:
             box.shape = "sum"
 
 
@@ -208,8 +207,7 @@ def _mark_feedback(boxes: list[Box], wires: list[Wire]) -> None:
 
         def rank(box: Box, inside: Any = inside) -> tuple[Any, ...]:
             entered = len(inside[box]) < len(graph.pred[box])
-            controls = "measurement" in box.inputs or "u" in box.outputs
-            controls |= box.kind in ("PID", "StateMachine", "Relay")
+            controls = box.is_controller or "measurement" in box.inputs or "u" in box.outputs
             return (
                 not (entered and ("reference" in box.inputs or "−" in box.signs.values())),
                 box.shape == "element" or (box.has_dynamics and not controls),

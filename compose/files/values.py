@@ -59,7 +59,8 @@ def is_stored_apart(kind: type) -> bool:
     kind : type
         The type.
     """
-    return all(hasattr(kind, name) for name in ("save", "load", "suffix"))
+    methods = all(callable(getattr(kind, name, None)) for name in ("save", "load"))
+    return methods and hasattr(kind, "suffix") and "suffix" not in init_fields(kind)
 
 
 def diagram_from(table: Entry, types: Mapping[str, type]) -> Diagram:

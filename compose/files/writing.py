@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.core.block import Block
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DataError
 from loopwright.compose.files.document import MAX_BYTES, VERSION, Entry, parse_document
@@ -166,9 +167,7 @@ class _Encoder:
                 return items
             pairs = [[self.value(key, where), item] for key, item in items.items()]
             return {"type": MAPPING, "items": pairs}
-        # A block around a python-control object has a twin made of plain numbers.
-        twin = getattr(value, "as_state_space", None)
-        return self._record(twin() if twin else value, where)
+        return self._record(value._lw_saved() if isinstance(value, Block) else value, where)
 
     def _record(self, value: Any, where: str) -> dict[str, Any]:
         kind = type(value)

@@ -1,4 +1,4 @@
-"""Blocks that would rather have feedthrough, but can do without: an FMU starts on its input."""
+"""Giving blocks their optional feedthrough, as an FMU that initialises on its first input has."""
 
 from __future__ import annotations
 
@@ -10,27 +10,30 @@ from loopwright.compose.model.node import Node
 def make_eager(
     nodes: dict[str, Node], drivers: Mapping[str, str], open_inputs: Collection[str]
 ) -> None:
-    """Put `block.eager()` in place of each block that has it, where that makes no loop.
+    """Put each block's `_lw_eager()` in its place, where that closes no algebraic loop.
 
     Nor is it done behind an exposed input, which a stepped run sets after it has read the outputs.
     """
     for path, node in nodes.items():
-        if callable(eager := getattr(type(node.block), "eager", None)):
+        if (eager := node.block._lw_eager()) is not node.block:
             sources = _direct_sources(nodes, drivers, path)
             own = {f"{path}.{name}" for name in node.outputs}
             if sources.isdisjoint(open_inputs) and sources.isdisjoint(own):
-                nodes[path] = Node(path, eager(node.block))
+                nodes[path] = Node(path, eager)
 
 
 def _direct_sources(nodes: Mapping[str, Node], drivers: Mapping[str, str], path: str) -> set[str]:
     """The ports whose values reach a block's inputs at the same instant."""
-    found: set[str] = set()
-    pending = [f"{path}.{name}" for name in nodes[path].inputs]
-    while pending:
-        if (port := pending.pop()) not in found:
-            found.add(port)
-            owner, _, name = port.rpartition(".")
-            calls = [call for call in nodes[owner].output_calls if name in call.gives]
-            pending += [f"{owner}.{read}" for call in calls for read in call.reads]
-            pending += [drivers[port]] if port in drivers else []
-    return found
+    import networkx as nx
+
+    graph = nx.DiGraph([(source, target) for target, source in drivers.items()])
+    graph.add_edges_from(
+        (f"{call.path}.{read}", f"{call.path}.{given}")
+        for node in nodes.values()
+        for call in node.output_calls
+        for read in call.reads
+        for given in call.gives
+    )
+    inputs = [f"{path}.{name}" for name in nodes[path].inputs]
+    graph.add_nodes_from(inputs)
+    return set(inputs).union(*(nx.ancestors(graph, port) for port in inputs))

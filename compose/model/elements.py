@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +21,7 @@ MAX_JOINED = 1_000_000
 class Element(Block):
     """One element of `signal`, with its unit."""
 
-    implicit: ClassVar[bool] = True
+    _lw_inserted = True
 
     signal: str
     element: str
@@ -42,7 +42,7 @@ class Element(Block):
 class Elements(Block):
     """The value of the input `signal`, put together from a wire for each of `elements`."""
 
-    implicit: ClassVar[bool] = True
+    _lw_inserted = True
 
     signal: str
     elements: tuple[str, ...]

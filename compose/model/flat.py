@@ -10,6 +10,7 @@ from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.model.eager import make_eager
 from loopwright.compose.model.feedthrough import Pattern, pattern_of, staged
 from loopwright.compose.model.inference import TypeInference
+from loopwright.compose.model.mistakes import collisions
 from loopwright.compose.model.node import DELAYED, Call, Node
 from loopwright.compose.model.schedule import Loop, output_calls, schedule_of
 from loopwright.compose.support.collector import collector_paused
@@ -43,6 +44,8 @@ class Model:
         # Diagrams that are made from this one, such as one with a cost.
         self.derived: dict[Any, Any] = {}
         self._problems = [text for node in self.nodes.values() for text in node.problems]
+        for node in self.nodes.values():
+            self._problems += [f"{node.title}: {text}" for text in collisions(node)]
         self._subsystem_ports = [*self.aliases, *dict(exposed_inputs(diagram))]
         self._check_wires()
         make_eager(self.nodes, self.drivers, self.open_inputs)
@@ -63,7 +66,7 @@ class Model:
 
     def outputs(self) -> list[str]:
         """The outputs of the user's blocks, not of those that flattening put in."""
-        own = {p: n for p, n in self.nodes.items() if not getattr(n.block, "implicit", False)}
+        own = {p: n for p, n in self.nodes.items() if not n.block._lw_inserted}
         return [f"{path}.{name}" for path, node in own.items() for name in node.outputs]
 
     def source(self, name: str) -> str:

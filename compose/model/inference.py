@@ -63,7 +63,7 @@ class TypeInference:
                 for call in node.calls.values():
                     self._check_call(node, call)
         self.problems = list(self._faults.values())
-        self._doubts |= {path: vars(block).get("unit_doubt") for path, block in self.blocks.items()}
+        self._doubts |= {path: block._lw_doubt() for path, block in self.blocks.items()}
         for name, doubt in self._doubts.items():
             if doubt and not self.problems:
                 warnings.warn(f"{name}: {doubt}", stacklevel=2)

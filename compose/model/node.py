@@ -15,12 +15,12 @@ from loopwright.compose.core.ports import (
     SampledState,
     State,
 )
+from loopwright.compose.core.protocol import METHODS, period_of, polls
 from loopwright.compose.errors import DiagramError, suggest
 
 TIMES = ("t", "dt", "t_mid")
 # The method of the call that reads a delay's buffer, which is the engine's and not the block's.
 DELAYED = "delayed"
-METHODS = ("derivative", "update", "guard", "reset", "constrain", "require")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Node:
     def __init__(self, path: str, block: Block) -> None:
         self.path = path
         self.block = block
-        self.period = getattr(block, "period", None)
+        self.period = period_of(block)
         try:
             self.declared = block.declare()
         except DiagramError as error:
@@ -66,7 +66,8 @@ class Node:
         self.problems: list[str] = []
         self.output_calls = self._output_calls()
         self.delay_calls = [self._delay_call(name) for name in self.delays]
-        gives = {
+        # What each method would give values for.
+        self.gives: dict[str, tuple[str, ...]] = {
             "derivative": (*self.states,),
             "update": (*self.sampled,),
             "reset": (*self.states, *self.sampled),
@@ -75,28 +76,40 @@ class Node:
             "require": ("require",),
         }
         self.calls = {
-            method: self._call(method, gives[method])
+            method: self._call(method, self.gives[method])
             for method in METHODS
-            if gives[method] and callable(getattr(block, method, None))
+            if self.gives[method] and self._has(method)
         }
         self._check_methods()
+
+    @property
+    def title(self) -> str:
+        return f"{self.path} ({type(self.block).__name__})"
 
     @property
     def opaque(self) -> bool:
         """Whether the block must run as Python, and only when the run calls for it."""
         return bool(self.resources) or not self.block.traceable
 
+    @property
+    def polls(self) -> bool | None:
+        """What the block declares of its `update`: see `Block.polls`."""
+        return polls(self.block)
+
+    def _has(self, method: str) -> bool:
+        return callable(getattr(self.block, method, None))
+
     def _of_kind(self, kind: type) -> dict[str, Any]:
         return {name: item for name, item in self.declared.items() if isinstance(item, kind)}
 
     def _fault(self, text: str) -> None:
-        self.problems.append(f"{self.path} ({type(self.block).__name__}): {text}")
+        self.problems.append(f"{self.title}: {text}")
 
     def _output_calls(self) -> list[Call]:
-        own = [name for name in self.outputs if hasattr(self.block, f"output_{name}")]
+        own = [name for name in self.outputs if self._has(f"output_{name}")]
         calls = [self._call(f"output_{name}", (name,)) for name in own]
         rest = tuple(name for name in self.outputs if name not in own)
-        if rest and callable(getattr(self.block, "output", None)):
+        if rest and self._has("output"):
             calls.append(self._call("output", rest))
         elif rest:
             self._fault(f"nothing computes {', '.join(rest)}. Write a method `output`.")
@@ -117,7 +130,10 @@ class Node:
             known = [name for name in known if name not in self.outputs]
         elif method == "reset":
             known.append("fired")
-        reads = tuple(self.block.reads(method))
+        try:
+            reads = tuple(self.block.reads(method))
+        except DiagramError as error:
+            raise DiagramError(f"{self.path}: {error}") from error
         for name in reads:
             if name not in known:
                 self._fault(f"`{method}` cannot read {name!r}. {suggest(name, known)}")
@@ -128,7 +144,7 @@ class Node:
             self._fault(f"the state {', '.join(self.states)} needs a method `derivative`.")
         if self.sampled and not {"update", "reset"} & set(self.calls):
             self._fault(f"the sampled state {', '.join(self.sampled)} needs a method `update`.")
-        if self.resources and not hasattr(self.block, "start"):
+        if self.resources and not self._has("start"):
             self._fault("a Resource needs a context manager `start(self, seed)`.")
         if "reset" in self.calls and "guard" not in self.calls:
             self._fault("`reset` needs a method `guard` that says when it happens.")

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.core.block import Block
+
 MAX_JUMPS = 100
 
 
@@ -31,7 +33,7 @@ class Origin:
     """A run's model and blocks, and the parameters that vary in its batch. It is read on demand."""
 
     model: Any
-    blocks: Mapping[str, Any]
+    blocks: Mapping[str, Block]
     varied: Collection[str] = ()
 
     def timing(self, t_end: float) -> Timing:
@@ -71,7 +73,7 @@ class Origin:
         return Timing(frozenset(held), frozenset(direct), None if moved else jumps)
 
 
-def _first_jumps(block: Any, t_end: float) -> list[float]:
-    times = block.jumps(t_end)
+def _first_jumps(block: Block, t_end: float) -> list[float]:
+    times = () if type(block).jumps is Block.jumps else block.jumps(t_end)
     times = np.unique(times if isinstance(times, np.ndarray) else list(times))
     return [time for time in times[:MAX_JUMPS].astype(float).tolist() if math.isfinite(time)]

@@ -1,8 +1,19 @@
 """What the framework asks of a block, without running one."""
 
+import warnings
+
 import numpy as np
 import pytest
 
+from loopwright.blocks import (
+    Backlash,
+    Gain,
+    Monitor,
+    ResetIntegrator,
+    Stop,
+    TransferFunction,
+    enabled,
+)
 from loopwright.compose import (
     Block,
     Delayed,
@@ -13,7 +24,11 @@ from loopwright.compose import (
     Resource,
     SampledState,
     State,
+    simulate,
 )
+from loopwright.compose.diagram import model_of
+from loopwright.compose.drawing.sketch import sketch
+from loopwright.compose.files import ModelFile, save_model
 from loopwright.compose.model.node import Node
 
 
@@ -124,3 +139,112 @@ def test_what_a_constructor_derives_becomes_a_parameter_too():
 )
 def test_an_incomplete_block_is_refused(members, text):
     assert text in faults(type("Partial", (Block,), members)())
+
+
+def lag_with(name, member, annotation=None):
+    """A sampled lag that has one more member."""
+    members = {
+        "period": 0.5,
+        "u": Input(default=1.0),
+        "y": Output(),
+        "h": SampledState(0.0),
+        "output": lambda self, h: h,
+        "update": lambda self, h, u: (h + u) / 2,
+        "__annotations__": {} if annotation is None else {name: annotation},
+    }
+    return type("Lag", (Block,), members | ({} if member is ... else {name: member}))
+
+
+NAMES = """implicit eager time_stamps field_aliases _govern signs operations unit_doubt caption
+polls runs_code as_state_space start violation ends_run guard output_y suffix""".split()  # noqa: SIM905
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_field_a_port_or_a_helper_of_any_name_is_harmless(name, tmp_path):
+    blocks = [
+        lag_with(name, True, bool)(),
+        lag_with(name, ..., str)("+-"),
+        lag_with(name, Input(default=2.0))(),
+    ]
+    if name not in ("guard", "output_y"):
+        blocks.append(lag_with(name, lambda self, x: 1 / 0)())
+    for block in blocks:
+        d = Diagram()
+        d.add("b", block)
+        with warnings.catch_warnings(action="error"):
+            assert simulate(d, 1, 0.5, engine="python")["b.y"].tolist() == [0, 0.5, 0.75]
+        box = sketch(d)[0][0]
+        assert (box.lines, box.signs, box.has_dynamics) == (["Lag", "every 0.5 s"], {}, False)
+        assert Node("b", block).polls is None
+        save_model(ModelFile(d, 1, 0.5), tmp_path / "m.toml", imports=[type(block)])
+
+
+@pytest.mark.parametrize("name", ["caption", "polls", "runs_code"])
+def test_a_required_field_stays_required(name):
+    kind = type("Labelled", (Gain,), {"__annotations__": {name: str, "size": float}})
+    assert getattr(kind(2.0, "text", 1.0), name) == "text"
+
+
+@pytest.mark.parametrize("name", ["declare", "reads", "specialize", "jumps", "_lw_inserted"])
+def test_a_name_that_every_block_needs_is_refused(name):
+    for member, annotation in ((3, int), (SampledState(), None)):
+        with pytest.raises(DiagramError, match=f"Lag: '{name}' is reserved"):
+            lag_with(name, member, annotation)
+
+
+def test_a_port_named_period_does_not_sample_its_block():
+    class Pendulum(Block):
+        period = Output()
+
+        def output(self, t):
+            return 2 + t
+
+    d = Diagram()
+    d.add("b", Pendulum())
+    assert simulate(d, 1, 0.5, engine="python")["b.period"].tolist() == [2, 2.5, 3]
+
+
+def test_a_field_that_would_be_taken_for_a_member_is_refused():
+    class Timed(Stop):
+        ends_run: float = 60.0
+
+    class Worded(Monitor):
+        violation: float = 0.0
+
+    class Resettable(ResetIntegrator):
+        reset = Input(default=0.0)
+
+    class Watched(Block):
+        guard: object
+
+    assert "'ends_run' is a flag of `require`" in faults(Timed())
+    assert "`violation` is the method" in faults(Worded())
+    assert "'reset' hides the method `reset` of ResetIntegrator" in faults(Resettable())
+    assert "b: the field 'guard' holds a function" in faults(Watched(np.sin))
+
+
+def test_a_flag_may_be_a_field():
+    assert Node("b", lag_with("traceable", False, bool)()).opaque
+
+
+def test_polling_is_declared_for_one_update():
+    class Renamed(Backlash):
+        pass
+
+    class Counting(Backlash):
+        def update(self, x):
+            return x + 1
+
+    class Honest(Counting):
+        polls = False
+
+    blocks = Backlash(1), Renamed(1), Counting(1), Honest(1)
+    assert [Node("b", block).polls for block in blocks] == [True, True, None, False]
+    for block, declared in ((Renamed(1), True), (Counting(1), None)):
+        assert model_of(enabled(block)).nodes["block"].polls is declared
+
+
+def test_another_name_for_a_field_works_wherever_fields_are_set():
+    d = Diagram()
+    d.add("lag", TransferFunction([1], [1, 1]))
+    assert d.with_params({"lag.den": [1, 3]}).parameters()["lag.denominator"].tolist() == [1, 3]

@@ -3,11 +3,9 @@ import numpy as np
 import pytest
 
 from loopwright import blocks as b
-from loopwright.compose import Diagram
+from loopwright.compose import Block, Diagram
 from loopwright.compose.drawing.sketch import sketch
-from loopwright.systems import DCMotor, traffic
-
-PLANT = traffic.MFDPlant([traffic.CubicMFD()] * 2, [900] * 4)
+from loopwright.systems import DCMotor
 
 
 def box_of(block):
@@ -38,10 +36,6 @@ def box_of(block):
         (b.Logic("xor"), ["xor"]),
         (b.Stop("u > 1" + " " * 40), ["Stop", "when u > 1" + " " * 23 + "…"]),
         (b.StateMachine(["a", "b"], [("a", "b", "t > 1")]), ["StateMachine", "a, b"]),
-        (
-            traffic.SetPointSchedule(PLANT, [0], [[3000, 3000]], [[1.6] * 4]),
-            ["SetPointSchedule", "command generator", "and feedforward"],
-        ),
         (DCMotor(), ["DCMotor"]),
     ],
     ids=lambda value: "" if isinstance(value, list) else type(value).__name__,
@@ -62,3 +56,23 @@ def test_a_caption_has_the_law_the_limits_and_the_period(block, lines):
 def test_sums_and_gains_have_shapes_of_their_own(block, shape, signs):
     box = box_of(block)
     assert (box.shape, "".join(box.signs.values())) == (shape, signs)
+
+
+def test_a_users_block_may_say_what_it_does():
+    class Heater(Block):
+        def caption(self):
+            return "heater\n2 kW"
+
+    assert box_of(Heater()).lines == ["heater", "2 kW"]
+
+
+def test_a_subclass_is_drawn_as_its_parent_only_while_it_has_those_equations():
+    class Amplifier(b.Gain):
+        caption: str = "not asked for"
+
+    class Squaring(b.Gain):
+        def output(self, u):
+            return self.gain * u**2
+
+    boxes = box_of(Amplifier(2.0)), box_of(Squaring(2.0))
+    assert [(box.shape, box.lines) for box in boxes] == [("gain", ["2"]), ("block", ["Squaring"])]

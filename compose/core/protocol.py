@@ -1,0 +1,56 @@
+"""Reading the members that `Block` lists, whatever a subclass has named its fields and ports."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+from loopwright.compose.core.block import Block, own_names
+from loopwright.compose.core.ports import Declaration
+
+# The methods beside `output` that hold a block's equations.
+METHODS = ("derivative", "update", "guard", "reset", "constrain", "require")
+
+
+def definitions(kind: type, name: str) -> Iterator[tuple[type, Any]]:
+    """Each (class, member) of this name, nearest first. Fields and ports do not count."""
+    for base in kind.__mro__:
+        if name in vars(base):
+            member = vars(base)[name]
+            is_field = name in own_names(base) and name in inspect.get_annotations(base)
+            if not (is_field or isinstance(member, Declaration)):
+                yield base, member
+
+
+def definer(kind: type, name: str) -> type:
+    """The nearest class that defines a member, or `object` if none does."""
+    return next((base for base, _ in definitions(kind, name)), object)
+
+
+def changed_equations(kind: type, base: type) -> list[str]:
+    """The methods with equations that a class has added or replaced since one of its bases."""
+    names = ["output", *METHODS, *(name for name in dir(kind) if name.startswith("output_"))]
+    return [
+        name
+        for name in names
+        if definer(kind, name) is not definer(base, name)
+        and (hasattr(base, name) or callable(getattr(kind, name)))
+    ]
+
+
+def period_of(block: Block) -> float | None:
+    """A block's period. A port or a state of that name is none."""
+    period = getattr(block, "period", None)
+    return None if isinstance(period, Declaration) else period
+
+
+def polls(block: Block) -> bool | None:
+    """A block's `polls`, unless it has been given another `update` since that was declared."""
+    kind = type(block)
+    owner, declared = next(definitions(kind, "polls"))
+    if isinstance(declared, property):
+        declared = declared.__get__(block)
+    order = kind.__mro__.index
+    current = order(owner) <= order(definer(kind, "update"))
+    return declared if current and isinstance(declared, bool) else None
