@@ -14,7 +14,7 @@ from loopwright.compose.core.parameters import parameters_of, with_fields
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError, by_name, suggest
 from loopwright.compose.model import matching
-from loopwright.compose.model.elements import ElementWiring
+from loopwright.compose.model.elements import ElementWiring, StateTap
 from loopwright.compose.model.flat import Model
 
 MAX_PAIRINGS = 120
@@ -457,7 +457,7 @@ class Diagram:
         owner, local = twin._find_block(path)
         for diagram, prefix in twin._around(path):
             moves = {f"{prefix}.{old}": new and f"{prefix}.{new}" for old, new in ports.items()}
-            diagram._rename(partial(_moved, moves))
+            diagram._rename(partial(matching.moved, moves))
         owner._blocks[local] = block
         twin.validate()
         return twin
@@ -514,6 +514,75 @@ def model_of(diagram: Diagram) -> Model:
     return diagram._model
 
 
+def with_blocks(diagram: Diagram, blocks: Mapping[str, Block]) -> Diagram:
+    """A copy, not validated, with these blocks in place of those of the same names."""
+    twin = diagram.copy()
+    twin._blocks |= blocks
+    return twin
+
+
+def with_source(
+    diagram: Diagram, name: str, block: Block, called: str = "source"
+) -> tuple[Diagram, str]:
+    """A copy, not validated, in which the output `y` of `block` drives `name`; and its path.
+
+    If `name` is a block, the new one takes its name and the wires from its output. If it is an
+    exposed input, an input or an element of one, the new block is named after `called`.
+    """
+    twin = diagram.copy()
+    if name in twin._blocks:
+        ports = matching.outputs_of(twin._blocks[name])
+        used = {split_element(end, ports.__contains__)[0] for end in twin._ends_on(name)}
+        if len(wired := [f"{name}.{port}" for port in ports if port in used]) > 1:
+            raise DiagramError(
+                f"{name} gives {' and '.join(wired)}. Name the input ports to drive instead."
+            )
+        inputs = matching.inputs_of(twin._blocks[name])
+        moves: dict[str, str | None] = {f"{name}.{port}": None for port in inputs}
+        twin._rename(partial(matching.moved, moves | dict.fromkeys(wired, f"{name}.y")))
+        twin._blocks[name] = block
+        return twin, name
+    ends = twin._inputs.pop(name, (name,))
+    twin._rename(partial(matching.moved, dict.fromkeys(ends)))
+    path = unused_name(twin, called)
+    twin._blocks[path] = block
+    twin._wires += [(f"{path}.y", end) for end in ends]
+    return twin, path
+
+
+def with_tap(
+    diagram: Diagram, name: str, block: Block, taps: Mapping[str, str]
+) -> tuple[Diagram, str]:
+    """A flat copy with a block whose inputs read any `signals()`, even states; and its path.
+
+    The block is named after `name`, and `taps` has the signal for each of its inputs.
+    """
+    model, flat = model_of(diagram), diagram.flattened()
+    path = unused_name(flat, name)
+    flat._blocks[path] = block
+    for port, signal in taps.items():
+        source, target = model.source(signal), f"{path}.{port}"
+        owner, _, local = source.rpartition(".")
+        if local in model.nodes[owner].outputs:
+            flat._wires.append((source, target))
+        elif local not in model.nodes[owner].inputs:
+            flat._blocks[tap := f"{path}[{port}]"] = StateTap()
+            flat._wires += [(source, f"{tap}.u"), (f"{tap}.y", target)]
+        elif source in model.open_inputs:
+            flat._inputs[model.open_inputs[source]] += (target,)
+        else:
+            raise DiagramError(f"{source} has no wire. Write its value instead.")
+    return flat, path
+
+
+def unused_name(diagram: Diagram, name: str) -> str:
+    """A name for one more block: this one, with underscores added while it is taken."""
+    taken = {path.partition(".")[0] for path in diagram.blocks}
+    while name in taken:
+        name += "_"
+    return name
+
+
 def _member(name: str, block: Block | Diagram) -> Block | Diagram:
     if isinstance(block, Diagram):
         return block.copy()
@@ -539,12 +608,6 @@ def _port(port: str | Handle) -> str:
     if not isinstance(name, str):
         raise DiagramError(f"a port is named like 'plant.y', not {port!r}.")
     return name
-
-
-def _moved(moves: Mapping[str, str | None], end: str) -> str | None:
-    port, element = split_element(end, moves.__contains__)
-    new = moves.get(port, end)
-    return new if new is None or element is None else f"{new}[{element}]"
 
 
 def _checked_map(

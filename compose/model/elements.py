@@ -1,4 +1,4 @@
-"""The blocks that stand behind a wire from, or to, one element of a port."""
+"""The blocks that stand behind a wire to or from one element of a port, or from a state."""
 
 from __future__ import annotations
 
@@ -89,6 +89,21 @@ class Elements(Block):
             return np.shape(port.default)
         numbers = [int(text) + 1 for text in self.elements if text.isdecimal() and len(text) < 10]
         return (min(max([len(self.elements), *numbers]), MAX_JOINED),)
+
+
+class StateTap(Block):
+    """Makes an output of another block's state. Only the wire into it may start at a state.
+
+    As an output, the value is taken before the updates of its instant, like a recorded row.
+    """
+
+    _lw_inserted = True
+
+    u = Input()
+    y = Output(like="u")
+
+    def output(self, u: Signal) -> Signal:
+        return u
 
 
 class ElementWiring:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from loopwright.compose.core.block import Block
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.model.eager import make_eager
+from loopwright.compose.model.elements import StateTap
 from loopwright.compose.model.feedthrough import Pattern, pattern_of, staged
 from loopwright.compose.model.inference import TypeInference
 from loopwright.compose.model.mistakes import collisions
@@ -83,7 +84,8 @@ class Model:
         sources: dict[str, list[str]] = {}
         for source, target in self.diagram.wires:
             where = f"cannot connect {source} to {target}"
-            found = self._has_port(source, "output", where)
+            reader = self.diagram.blocks.get(target.rpartition(".")[0])
+            found = isinstance(reader, StateTap) or self._has_port(source, "output", where)
             if self._has_port(target, "input", where):
                 sources.setdefault(target, []).append(source)
                 if found:

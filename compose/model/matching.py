@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from loopwright.compose.core.block import Block
@@ -74,3 +74,10 @@ def pairings(
     for entries in itertools.permutations(inputs[1], len(inputs[0])):
         for exits in itertools.permutations(outputs[1], len(outputs[0])):
             yield dict(zip([*inputs[0], *outputs[0]], entries + exits, strict=True))
+
+
+def moved(moves: Mapping[str, str | None], end: str) -> str | None:
+    """The end of a wire, or of its element, after ports have moved. `None` is a dropped port."""
+    port, element = split_element(end, moves.__contains__)
+    new = moves.get(port, end)
+    return new if new is None or element is None else f"{new}[{element}]"
