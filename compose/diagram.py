@@ -369,7 +369,8 @@ class Diagram:
     def signals(self) -> dict[str, SignalType]:
         """The type of every output, input and state, by name."""
         model = model_of(self)
-        return model.types | {name: model.types[end] for name, end in model.aliases.items()}
+        aliases = model.aliases | model.input_aliases
+        return model.types | {name: model.types[end] for name, end in aliases.items()}
 
     def parameters(self) -> dict[str, Any]:
         """The value of every numeric field that `params=` can set without compiling again."""
@@ -514,11 +515,13 @@ def model_of(diagram: Diagram) -> Model:
     return diagram._model
 
 
-def with_blocks(diagram: Diagram, blocks: Mapping[str, Block]) -> Diagram:
-    """A copy, not validated, with these blocks in place of those of the same names."""
-    twin = diagram.copy()
-    twin._blocks |= blocks
-    return twin
+def model_with(model: Model, blocks: Mapping[str, Block]) -> Model:
+    """A model built again with other blocks at these paths. Its signals keep their names."""
+    flat = model.diagram.copy()
+    flat._blocks |= blocks
+    rebuilt = model_of(flat)
+    rebuilt.aliases, rebuilt.input_aliases = model.aliases, model.input_aliases
+    return rebuilt
 
 
 def with_source(

@@ -37,6 +37,12 @@ class Model:
             if isinstance(block, Block)
         }
         self.aliases = dict(_exposed_outputs(diagram, ""))
+        # A subsystem's exposed input is another name for the first port that it drives.
+        self.input_aliases = {
+            name: ports[0]
+            for name, ports in exposed_inputs(diagram)
+            if ports and name not in diagram.inputs
+        }
         self.open_inputs = {end: name for name, ends in flat.inputs.items() for end in ends}
         self.drivers: dict[str, str] = {}
         # What the engine works out once and keeps for later runs.
@@ -74,9 +80,9 @@ class Model:
         """The output or state behind a signal's name, which may be an input or an exposed port."""
         if not isinstance(name, str):
             raise DiagramError(f"a signal is named like 'plant.y', not {name!r}.")
-        signal = self.aliases.get(name, name)
+        signal = self.aliases.get(name) or self.input_aliases.get(name, name)
         if signal not in self.types:
-            known = [*self.types, *self.aliases]
+            known = [*self.types, *self.aliases, *self.input_aliases]
             raise DiagramError(f"there is no signal {name!r}. {suggest(name, known)}")
         return self.drivers.get(signal, signal)
 

@@ -64,7 +64,8 @@ class Origin:
             if len(held) + len(direct) > known:
                 pending += [reader for name in gives for reader in readers[name]]
         for names in (held, direct):
-            names |= {n for n, end in (model.drivers | model.aliases).items() if end in names}
+            for others in (model.drivers, model.aliases | model.input_aliases):
+                names |= {name for name, end in others.items() if end in names}
         jumps = tuple(sorted({time for own in times.values() for time in own})[:MAX_JUMPS])
         moved = any(
             name.rpartition(".")[0] in sources and name.endswith((".time", ".start", ".times"))

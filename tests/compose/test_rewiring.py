@@ -5,7 +5,7 @@ import pytest
 
 from loopwright import blocks as b
 from loopwright.compose import Diagram, DiagramError, simulate, simulate_batch
-from loopwright.compose.diagram import with_blocks, with_source, with_tap
+from loopwright.compose.diagram import model_of, model_with, with_source, with_tap
 
 ONE = b.Constant([1.0, 1.0])
 
@@ -69,5 +69,18 @@ def test_only_a_tap_reads_a_state_and_none_reads_an_input_with_no_wire():
         d.validate()
 
 
-def test_blocks_are_swapped_in_a_copy(chain):
-    assert with_blocks(chain, {"t": ONE}).blocks["t"] is ONE is not chain.blocks["t"]
+def test_a_model_with_other_blocks_keeps_the_names_of_its_signals(chain):
+    d = Diagram()
+    d.series({"one": b.Constant(1.0), "s": chain})
+    model = model_with(model_of(d), {"s.pair": b.Gain([1.0, 2.0, 3.0])})
+    assert model.types[model.source("s.both")].shape == (3,)
+    assert model.source("s.bias") == "one.y"
+    assert d.signals()["s.both"].shape == (2,)
+
+
+def test_a_subsystems_input_is_a_signal_that_is_recorded_on_request(chain):
+    d = Diagram()
+    d.series({"one": b.Constant(4.0, unit="m"), "s": chain})
+    assert d.signals()["s.bias"].unit == "m"
+    assert simulate(d, 0, 1, engine="python", record="s.bias")["s.bias"] == [4]
+    assert "s.bias" not in simulate(d, 0, 1, engine="python")
