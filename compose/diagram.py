@@ -10,7 +10,7 @@ from typing import Any
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.names import Handle, name_of, split_element
-from loopwright.compose.core.parameters import parameters_of, with_fields
+from loopwright.compose.core.parameters import constructor_parameters, with_fields
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError, by_name, suggest
 from loopwright.compose.model import matching
@@ -378,8 +378,7 @@ class Diagram:
             f"{path}.{name}": value
             for path, block in self.flattened()._blocks.items()
             if isinstance(block, Block)
-            for name, value in parameters_of(block).items()
-            if block.__dataclass_fields__[name.partition(".")[0]].init
+            for name, value in constructor_parameters(block).items()
         }
 
     def to_svg(self, opened: bool | str | Sequence[str] = False) -> str:

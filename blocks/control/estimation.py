@@ -155,6 +155,8 @@ class KalmanFilter(_LinearEstimator):
     P0: Numbers = None
     first_covariance: Numbers = field(init=False, repr=False)
 
+    _lw_derived_starts = (("P0", "first_covariance"),)
+
     def __post_init__(self) -> None:
         self._check_model()
         outputs, size = self.system.C.shape

@@ -115,7 +115,7 @@ class NonlinearSystem(Block):
         return ("t",) + ("x",) * bool(self.system.nstates) + ("u",) * bool(driven)
 
     def output(self, t: Signal, *values: Signal) -> Signal:
-        return self._call("output", t, *(values if self.system.nstates else (self.x0, *values)))
+        return self._call("output", t, *(values if self.system.nstates else (np.zeros(0), *values)))
 
     def derivative(self, *values: Signal) -> Signal:
         return self._call("dynamics", *values)

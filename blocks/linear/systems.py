@@ -79,6 +79,7 @@ class _Realised(_Linear):
     first_state: Numbers = field(init=False, repr=False)
 
     _start: ClassVar[str] = "first_state"
+    _lw_derived_starts = (("x0", "first_state"),)
 
     def _realise(self: Any, ratio: Ratio) -> None:
         if type(self.x0) is float and not self.x0:

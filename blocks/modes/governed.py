@@ -18,7 +18,15 @@ from loopwright.compose.core.protocol import period_of, polls
 from loopwright.compose.model.node import field_value
 
 Values = dict[str, Signal]
-PASSED_ON = ("traceable", "_lw_inserted", "ends_run", "fires_at_start", "_lw_time_stamps")
+PASSED_ON = (
+    "_lw_derived_starts",
+    "_lw_aliases",
+    "traceable",
+    "_lw_inserted",
+    "ends_run",
+    "fires_at_start",
+    "_lw_time_stamps",
+)
 
 
 @dataclass(frozen=True)

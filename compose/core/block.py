@@ -169,6 +169,8 @@ class Block:
     _lw_time_stamps: ClassVar[tuple[str, ...]] = ()
     # Pairs of (another name, field), for `params`.
     _lw_aliases: ClassVar[tuple[tuple[str, str], ...]] = ()
+    # Pairs of (field, the start of a state that the constructor derives from it), if that is all.
+    _lw_derived_starts: ClassVar[tuple[tuple[str, str], ...]] = ()
     # The outline in a picture: "block", "gain" or "sum".
     _lw_outline: ClassVar[str] = "block"
     # A picture draws the wire into a controller as the feedback of its loop.

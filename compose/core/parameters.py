@@ -219,6 +219,12 @@ def parameters_of(value: Any, prefix: str = "", beside: Any = None) -> dict[str,
     return found
 
 
+def constructor_parameters(block: Any) -> dict[str, Any]:
+    """The parameters that a constructor takes, and so `params` can set: not those it derives."""
+    fields = block.__dataclass_fields__
+    return {n: v for n, v in parameters_of(block).items() if fields[n.partition(".")[0]].init}
+
+
 def map_parameters(value: Any, convert: Callable[[str, Any], Any], prefix: str = "") -> Any:
     """A copy with `convert(name, value)` for each parameter. No constructor checks it."""
     changed = {

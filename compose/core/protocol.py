@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from types import CodeType
 from typing import Any
 
 from loopwright.compose.core.block import Block, own_names
@@ -54,3 +56,34 @@ def polls(block: Block) -> bool | None:
     order = kind.__mro__.index
     current = order(owner) <= order(definer(kind, "update"))
     return declared if current and isinstance(declared, bool) else None
+
+
+def names_in_code(kind: type, members: Iterable[str]) -> set[str]:
+    """These names, and every name or text in the methods and properties that they lead to."""
+    found, pending = set[str](), list(members)
+    while pending:
+        if (name := pending.pop()) not in found:
+            found.add(name)
+            for owner, member in definitions(kind, name):
+                code = getattr(function_of(member), "__code__", None)
+                if code is not None and owner is not Block:
+                    pending += _words(code)
+    return found
+
+
+def function_of(member: Any) -> Any:
+    """The function behind a method or a property, without its decorators."""
+    if isinstance(member, property):
+        member = member.fget
+    elif isinstance(member, functools.cached_property):
+        member = member.func
+    return inspect.unwrap(member) if inspect.isroutine(member) else None
+
+
+def _words(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _words(constant)
+        elif isinstance(constant, str):
+            yield constant

@@ -1,0 +1,147 @@
+"""Which parameters of a block do nothing but give its states their initial values."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import (
+    constructor_parameters,
+    is_parameter,
+    map_parameters,
+    parameters_of,
+)
+from loopwright.compose.core.ports import Shape, SignalType
+from loopwright.compose.core.protocol import names_in_code
+from loopwright.compose.model.flat import Model
+from loopwright.compose.model.node import Call, field_value
+from loopwright.compose.tracing.numpy.symbols import Untraceable
+from loopwright.compose.tracing.paths import shadowed
+from loopwright.compose.tracing.traced import trace
+
+
+def start_fields(model: Model, path: str) -> frozenset[str]:
+    """The parameters of a block, by dotted name, on which only its initial states depend.
+
+    The declarations of its states and its methods are traced, to see which numbers they read. A
+    rest length that also starts a state is not among these, whatever it is called.
+    """
+    found = model.derived.setdefault("start_fields", {})
+    if path not in found:
+        with warnings.catch_warnings(action="ignore"):
+            found[path] = _Reader(model, path).start_fields()
+    return found[path]
+
+
+class _Reader:
+    """Finds which of a block's numbers its code reads: parameters, and what a constructor kept."""
+
+    def __init__(self, model: Model, path: str) -> None:
+        self._model, self._path = model, path
+        self._node, self._block = model.nodes[path], model.blocks[path]
+        self._kept = {
+            name: value
+            for name, value in vars(self._block).items()
+            if is_parameter(value)
+            and name not in self._block.__dataclass_fields__
+            and not hasattr(type(self._block), name)
+        }
+        self._numbers = parameters_of(self._block) | self._kept
+
+    def start_fields(self) -> frozenset[str]:
+        if not (starting := self._read_by_starts()):
+            return frozenset()
+        running = self._read_by_run()
+        return frozenset(
+            name
+            for name, reached in self._derived().items()
+            if reached & starting and not reached & running
+        )
+
+    def _derived(self) -> dict[str, set[str]]:
+        """For each parameter of the constructor, the numbers that depend on it."""
+        reached = {name: {name} for name in constructor_parameters(self._block)}
+        for name, start in self._block._lw_derived_starts:
+            reached.get(name, set()).add(start)
+        return reached
+
+    def _read_by_starts(self) -> set[str]:
+        states = self._node.states | self._node.sampled
+        if not states:
+            return set()
+
+        def starts(block: Block) -> list[Any]:
+            declared = block.declare()
+            return [field_value(block, declared[name].initial) for name in states]
+
+        named = [state.initial for state in states.values() if isinstance(state.initial, str)]
+        read = self._traced(starts)
+        return self._mentioned([*named, "declare"]) if read is None else read
+
+    def _read_by_run(self) -> set[str]:
+        node, read = self._node, self._read_by_inputs()
+        for call in (*node.output_calls, *node.calls.values()):
+            found = None if node.opaque else self._read_by_call(call)
+            read |= self._mentioned([call.method]) if found is None else found
+        return read | self._mentioned(["jumps", "start"] if node.resources else ["jumps"])
+
+    def _read_by_inputs(self) -> set[str]:
+        """What the defaults of inputs with no wire, and the times of delays, are made from."""
+        node, drivers = self._node, self._model.drivers
+        free = [
+            name
+            for name, port in node.inputs.items()
+            if port.default is not None and f"{self._path}.{name}" not in drivers
+        ]
+        fixed = [call.gives[0] for call in node.delay_calls if not call.reads]
+
+        def values(block: Block) -> list[Any]:
+            declared = block.declare()
+            times = [field_value(block, declared[name].time) for name in fixed]
+            return times + [declared[name].default for name in free]
+
+        return (self._traced(values) or set()) if free or fixed else set()
+
+    def _read_by_call(self, call: Call) -> set[str] | None:
+        def shape_of(name: str) -> Shape:
+            if name == "fired":
+                return self._model.guard_shapes[self._path]
+            return self._model.types.get(f"{self._path}.{name}", SignalType()).shape
+
+        def results(block: Block, *arguments: Any) -> Sequence[Any]:
+            return call.split(getattr(block, call.method)(*arguments))
+
+        return self._traced(results, *map(shape_of, call.reads))
+
+    def _traced(self, function: Callable[..., Sequence[Any]], *shapes: Shape) -> set[str] | None:
+        """The numbers that `function(block, *signals)` reads, or `None` if it cannot be traced."""
+        numbers = self._numbers
+
+        def on_symbols(*values: Any) -> tuple[Any, ...]:
+            symbols = dict(zip(numbers, values, strict=False))
+            block = copy.copy(map_parameters(self._block, symbols.get))
+            vars(block).update({name: symbols[name] for name in self._kept})
+            return tuple(function(shadowed(block), *values[len(numbers) :]))
+
+        own = [np.shape(value) for value in numbers.values()]
+        try:
+            traced = trace(on_symbols, *own, *shapes)
+        except Untraceable:
+            return None
+        owners = np.repeat(list(numbers), [math.prod(shape) for shape in own]).tolist()
+        return {owners[slot] for slot in _slots(traced) if slot < len(owners)}
+
+    def _mentioned(self, members: Iterable[str]) -> set[str]:
+        """For code that is not traced: the numbers that it names, and so may read."""
+        names = names_in_code(type(self._block), members)
+        return {name for name in self._numbers if name.partition(".")[0] in names}
+
+
+def _slots(traced: Any) -> set[int]:
+    return set(np.flatnonzero(traced.dependence().any(axis=0)).tolist())
