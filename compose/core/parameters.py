@@ -81,6 +81,38 @@ class Parameters(dict[Any, Any]):
         return Parameters, (dict(self), self.origin)
 
 
+class Wrapper:
+    """A record that adds behaviour to another, `_lw_inner`, and has the same parameters."""
+
+    _lw_inner: Any
+
+    def _lw_around(self, inner: Any) -> Any:
+        """The same wrapper round another record."""
+        if inner is self._lw_inner:
+            return self
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _lw_inner=inner)
+        return twin
+
+
+def unwrapped(value: Any) -> Any:
+    """The block as its user made it, without the wrappers that flattening put round it."""
+    while isinstance(value, Wrapper):
+        value = value._lw_inner
+    return value
+
+
+def fields_of(block: Any) -> Mapping[str, dataclasses.Field[Any]]:
+    """A block's fields by name."""
+    kind: type = type(unwrapped(block))
+    return _fields_by_name(kind)
+
+
+@functools.lru_cache(maxsize=1024)
+def _fields_by_name(kind: type) -> Mapping[str, dataclasses.Field[Any]]:
+    return {field.name: field for field in dataclasses.fields(kind)}
+
+
 _AS_THEY_ARE = frozenset([float, bool, str, types.NoneType, Parameters])
 
 
@@ -221,7 +253,7 @@ def parameters_of(value: Any, prefix: str = "", beside: Any = None) -> dict[str,
 
 def constructor_parameters(block: Any) -> dict[str, Any]:
     """The parameters that a constructor takes, and so `params` can set: not those it derives."""
-    fields = block.__dataclass_fields__
+    fields = fields_of(block)
     return {n: v for n, v in parameters_of(block).items() if fields[n.partition(".")[0]].init}
 
 

@@ -9,6 +9,7 @@ from types import CodeType
 from typing import Any
 
 from loopwright.compose.core.block import Block, own_names
+from loopwright.compose.core.parameters import unwrapped
 from loopwright.compose.core.ports import Declaration
 
 # The methods beside `output` that hold a block's equations.
@@ -45,6 +46,15 @@ def period_of(block: Block) -> float | None:
     """A block's period. A port or a state of that name is none."""
     period = getattr(block, "period", None)
     return None if isinstance(period, Declaration) else period
+
+
+def has_jumps(block: Block) -> bool:
+    """Whether a block says when its outputs jump."""
+    return type(unwrapped(block)).jumps is not Block.jumps
+
+
+def type_name(block: Block) -> str:
+    return type(unwrapped(block)).__name__
 
 
 def polls(block: Block) -> bool | None:

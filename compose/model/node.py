@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import fields_of
 from loopwright.compose.core.ports import (
     Delayed,
     Input,
@@ -15,7 +16,7 @@ from loopwright.compose.core.ports import (
     SampledState,
     State,
 )
-from loopwright.compose.core.protocol import METHODS, period_of, polls
+from loopwright.compose.core.protocol import METHODS, period_of, polls, type_name
 from loopwright.compose.errors import DiagramError, suggest
 
 TIMES = ("t", "dt", "t_mid")
@@ -84,7 +85,7 @@ class Node:
 
     @property
     def title(self) -> str:
-        return f"{self.path} ({type(self.block).__name__})"
+        return f"{self.path} ({type_name(self.block)})"
 
     @property
     def opaque(self) -> bool:
@@ -119,7 +120,7 @@ class Node:
         time = self.delays[name].time
         signals = self.inputs | self.states | self.sampled
         if isinstance(time, str) and time not in signals and not hasattr(self.block, time):
-            known = [*signals, *self.block.__dataclass_fields__]
+            known = [*signals, *fields_of(self.block)]
             self._fault(f"{name} takes its time from {time!r}. {suggest(time, known)}")
         is_signal = isinstance(time, str) and time in signals
         return Call(self.path, DELAYED, (time,) if is_signal else (), (name,))

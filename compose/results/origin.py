@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.core.block import Block
+from loopwright.compose.core.protocol import has_jumps
 
 MAX_JUMPS = 100
 
@@ -75,6 +76,6 @@ class Origin:
 
 
 def _first_jumps(block: Block, t_end: float) -> list[float]:
-    times = () if type(block).jumps is Block.jumps else block.jumps(t_end)
+    times = block.jumps(t_end) if has_jumps(block) else ()
     times = np.unique(times if isinstance(times, np.ndarray) else list(times))
     return [time for time in times[:MAX_JUMPS].astype(float).tolist() if math.isfinite(time)]
