@@ -49,13 +49,7 @@ def commands() -> list[str]:
 
 
 def build_app(wanted: str | None = None) -> typer.Typer:
-    """The command line's parser.
-
-    Parameters
-    ----------
-    wanted : str, optional
-        The first argument. If it is a command, no other is imported.
-    """
+    """The command line's parser. If `wanted` is a command, no other is imported."""
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,

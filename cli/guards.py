@@ -48,13 +48,7 @@ def plain_warnings() -> Iterator[None]:
 
 
 def lacks_memory(error: BaseException | None) -> bool:
-    """Whether an error, or one that caused it, means that memory ran out.
-
-    Parameters
-    ----------
-    error : exception or None
-        What a command raised.
-    """
+    """Whether an error, or one that caused it, means that memory ran out."""
     if error is None:
         return False
     return (
@@ -80,13 +74,7 @@ def note_no_memory() -> None:
 
 @contextmanager
 def watching_memory(status: int) -> Iterator[None]:
-    """End with a message just short of a container's limit, where Linux would kill with none.
-
-    Parameters
-    ----------
-    status : int
-        The exit status in that case.
-    """
+    """Exit with a message just short of a container's limit, where Linux would kill with none."""
     limit, done = memory.container_limit(), threading.Event()
 
     def watch() -> None:

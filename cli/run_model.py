@@ -14,21 +14,7 @@ from loopwright.compose.support.inputs import check_outputs
 def run_diagram(
     model: ModelFile, target: str, *, seed: int | None, out: Path | None, as_json: bool
 ) -> None:
-    """Simulate a model once, and print its signals and properties.
-
-    Parameters
-    ----------
-    model : ModelFile
-        The model.
-    target : str
-        Its path, for the title of the report.
-    seed : int or None
-        In place of the file's.
-    out : Path or None
-        A folder for signals.csv and report.html.
-    as_json : bool
-        Print JSON instead of tables.
-    """
+    """Simulate a model once, and print its signals and properties."""
     _check_folder(out)
     with progress("Simulating"):
         result, robustness = _run(model, seed)
@@ -63,23 +49,7 @@ def compare_model(
     out: Path | None,
     as_json: bool,
 ) -> None:
-    """Simulate a model for several seeds, and print means with their intervals.
-
-    Parameters
-    ----------
-    model : ModelFile
-        The model.
-    target : str
-        Its path, for the title of the report.
-    seeds : int
-        How many, counted up from the first.
-    seed : int or None
-        In place of the file's.
-    out : Path or None
-        A folder for signals.csv and report.html.
-    as_json : bool
-        Print JSON instead of tables.
-    """
+    """Simulate a model for several seeds, and print means with their intervals."""
     from loopwright.systems.traffic.studies.comparison import Estimate
 
     _check_folder(out)
@@ -118,17 +88,7 @@ def compare_model(
 
 
 def note_substeps(rtol: float, dt: float, substeps: int, prefix: str = "") -> None:
-    """Say how finely a run was cut.
-
-    Parameters
-    ----------
-    rtol, dt : float
-        The run's tolerance and step.
-    substeps : int
-        The parts of each step.
-    prefix : str
-        Which run it is, if there are several.
-    """
+    """Say how finely a run was cut."""
     steps = f"whole steps of {dt:g} s"
     if substeps > 1:
         steps = f"each step cut into {substeps} parts of {dt / substeps:.4g} s"

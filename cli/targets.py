@@ -24,17 +24,7 @@ RTOL_PATHS = ("rtol", "study.rtol")
 def resolve(
     target: str, sets: Sequence[str] | None = None, imports: Sequence[str] | None = None
 ) -> Scenario | ModelFile:
-    """A built-in scenario, a traffic study or a model file, with each `--set` applied.
-
-    Parameters
-    ----------
-    target : str
-        A scenario's name, or a path.
-    sets : sequence of str, optional
-        Changes, each as PATH=VALUE.
-    imports : sequence of str, optional
-        Modules or .py files with blocks.
-    """
+    """A built-in scenario, a traffic study or a model file, with each `--set` applied."""
     changes = dict(map(_change, sets or ()))
     types = known_types(imports or ())
     root = read_document(target) if _is_path(target) else None
@@ -64,15 +54,7 @@ def resolve(
 def resolve_with_rtol(
     target: str, sets: Sequence[str] | None, imports: Sequence[str] | None, rtol: float | None
 ) -> tuple[Scenario | ModelFile, dict[str, Any]]:
-    """As `resolve`, with the option for a scenario's `run` that `--rtol` or `--set rtol=` gives.
-
-    Parameters
-    ----------
-    target, sets, imports
-        As for `resolve`.
-    rtol : float or None
-        The value of `--rtol`. A model file gets it as its own setting.
-    """
+    """As `resolve`, with the option for a scenario's `run` that `--rtol` or `--set rtol=` gives."""
     changes = [(text, *_change(text)) for text in sets or ()]
     given = [value for _, path, value in changes if path in RTOL_PATHS] if rtol is None else [rtol]
     accuracy = {"rtol": given[-1]} if given else {}
@@ -88,17 +70,7 @@ def resolve_with_rtol(
 def resolve_scenario(
     target: str, sets: Sequence[str] | None = None, imports: Sequence[str] | None = None
 ) -> Scenario:
-    """As `resolve`, for a command that needs a scenario or a study.
-
-    Parameters
-    ----------
-    target : str
-        A scenario's name, or a path.
-    sets : sequence of str, optional
-        Changes, each as PATH=VALUE.
-    imports : sequence of str, optional
-        Modules or .py files with blocks.
-    """
+    """As `resolve`, for a command that needs a scenario or a study."""
     subject = resolve(target, sets, imports)
     if isinstance(subject, ModelFile):
         raise DataError(

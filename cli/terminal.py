@@ -62,65 +62,31 @@ def any_encoding() -> Iterator[None]:
 
 
 def printable(text: str) -> str:
-    """Text from a file must not steer the terminal.
-
-    Parameters
-    ----------
-    text : str
-        Any text. Its control characters become question marks.
-    """
+    """Control characters as question marks, so that text from a file cannot steer the terminal."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text)
 
 
 def note(text: str) -> None:
-    """Print a message on stderr.
-
-    Parameters
-    ----------
-    text : str
-        The message.
-    """
+    """Print a message on stderr."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
 def cell(value: Any) -> str:
-    """A table's entry as text, with five significant digits for a number.
-
-    Parameters
-    ----------
-    value : object
-        The entry. `None` is an empty cell.
-    """
+    """A table's entry as text, with five significant digits for a number."""
     if isinstance(value, float | np.floating):
         return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e6 else f"{value:.5g}"
     return "" if value is None else str(value)
 
 
 def as_grid(rows: Rows, corner: str) -> list[list[str]]:
-    """The cells of a table, headings first.
-
-    Parameters
-    ----------
-    rows : mapping
-        Each row's name, and its entries by column.
-    corner : str
-        The heading of the rows' names.
-    """
+    """The cells of a table, headings first."""
     columns = list(dict.fromkeys(column for row in rows.values() for column in row))
     body = [[name, *(cell(row.get(column)) for column in columns)] for name, row in rows.items()]
     return [[corner, *columns], *body]
 
 
 def print_table(rows: Rows, corner: str = "") -> None:
-    """Print aligned columns. No cell is cut short, however narrow the terminal.
-
-    Parameters
-    ----------
-    rows : mapping
-        Each row's name, and its entries by column.
-    corner : str
-        The heading of the rows' names.
-    """
+    """Print aligned columns. No cell is cut short, however narrow the terminal."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     grid = [
         [text.encode(encoding, SPELLED).decode(encoding) for text in row]
@@ -133,13 +99,7 @@ def print_table(rows: Rows, corner: str = "") -> None:
 
 
 def print_json(value: Any) -> None:
-    """Print strict JSON: a number that is not finite becomes null.
-
-    Parameters
-    ----------
-    value : object
-        Mappings, lists, arrays, numbers and text.
-    """
+    """Print strict JSON: a number that is not finite becomes null."""
     print(json.dumps(_plain(value), indent=2, allow_nan=False))
 
 
@@ -155,15 +115,7 @@ def _plain(value: Any) -> Any:
 
 @contextmanager
 def progress(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Show a bar on stderr, if that is a terminal. Gives the function that advances it.
-
-    Parameters
-    ----------
-    label : str
-        What is being done.
-    total : int, optional
-        The number of steps, if it is known.
-    """
+    """Show a bar on stderr, if that is a terminal. Gives the function that advances it."""
     if not sys.stderr.isatty():
         yield lambda steps=1: None
         return

@@ -44,19 +44,6 @@ def advise(
 
     It logs runs, builds three controllers, and judges them against open gates on fresh seeds.
     --out gets the report, the controller and every run, so the same command resumes.
-
-    Parameters
-    ----------
-    target : str
-        A scenario's name, or a study file.
-    out : Path, optional
-        The folder to write to.
-    runs, controllers, workers, seed
-        As for `advise` in Python.
-    as_json : bool
-        Print JSON.
-    sets, imports : list of str, optional
-        Changes to the study, and modules whose blocks it may use.
     """
     from loopwright.compose.support.inputs import check_outputs
     from loopwright.systems.traffic.studies.advice import advising

@@ -22,15 +22,7 @@ def blocks(
     name: Annotated[str | None, typer.Argument(metavar="[TYPE]", help="One to describe.")] = None,
     imports: Imports = None,
 ) -> None:
-    """List the block types, or describe one.
-
-    Parameters
-    ----------
-    name : str, optional
-        The type to describe.
-    imports : list of str, optional
-        Modules or .py files with more blocks.
-    """
+    """List the block types, or describe one."""
     types = known_types(imports or ())
     if name is None:
         _list({name: kind for name, kind in types.items() if issubclass(kind, Block)})

@@ -7,13 +7,7 @@ from loopwright.compose.files import ModelFile
 
 
 def check(target: Target, sets: Sets = None, imports: Imports = None) -> None:
-    """Validate a model file or a study, without running it.
-
-    Parameters
-    ----------
-    target, sets, imports
-        As for `resolve`.
-    """
+    """Validate a model file or a study, without running it."""
     subject = resolve(target, sets, imports)
     if isinstance(subject, ModelFile):
         flat = subject.diagram.flattened()

@@ -31,19 +31,7 @@ def draw(
     sets: Sets = None,
     imports: Imports = None,
 ) -> None:
-    """Draw the block diagram, as SVG or DOT.
-
-    Parameters
-    ----------
-    target, sets, imports
-        As for `resolve`.
-    out : Path, optional
-        A .svg or .dot file, in place of stdout.
-    controller : str, optional
-        The controller in a scenario's loop.
-    flat : bool
-        Open the subsystems.
-    """
+    """Draw the block diagram, as SVG or DOT."""
     suffix = out.suffix.lower() if out else ".svg"
     if suffix not in FORMATS:
         raise DataError(f"cannot draw to {out}. End its name with .svg or .dot.")

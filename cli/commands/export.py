@@ -40,29 +40,7 @@ def export(
     sets: Sets = None,
     imports: Imports = None,
 ) -> None:
-    """Write a model, a part of one or a scenario's controller as C99, or as an FMU.
-
-    Parameters
-    ----------
-    target, sets, imports
-        As for `resolve`.
-    out : Path
-        A folder, or a .fmu file.
-    part : str, optional
-        A block or subsystem. In a scenario it is the controller by default.
-    controller : str, optional
-        Which controller of a scenario. One that learns does so first.
-    policy : Path, optional
-        A saved policy, in place of learning.
-    dt : float, optional
-        The step of the code.
-    name : str, optional
-        Starts the names of the files, types and functions.
-    single : bool
-        Use `float`.
-    seed : int, optional
-        The seed of any learning.
-    """
+    """Write a model, a part of one or a scenario's controller as C99, or as an FMU."""
     is_unit = out.suffix.lower() == ".fmu"
     if is_unit and single:
         raise DataError("an FMU computes in double. Leave out --float, or export to a folder.")

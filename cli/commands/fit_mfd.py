@@ -42,19 +42,6 @@ def fit_mfd(
     """Fit an MFD to a table, to detector data or to SUMO's output.
 
     --out writes the plot mfd.png, and mfd.toml for a study file.
-
-    Parameters
-    ----------
-    file : Path
-        The measurements.
-    shape, seed
-        As for `fit_mfd` in Python.
-    trip_length, network_length, vehicle_length, city, decimal, region, detectors
-        As for `read_scatter`.
-    out : Path, optional
-        The folder to write to.
-    as_json : bool
-        Print JSON.
     """
     from loopwright.systems.traffic import data
 

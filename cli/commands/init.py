@@ -33,19 +33,6 @@ def init(
     """Write a starter file: a feedback loop, a traffic study, or a study of your SUMO city.
 
     --from runs the city once, proposes a region to protect, and draws it on a map.
-
-    Parameters
-    ----------
-    path : Path, optional
-        The file to write: model.toml, or study.toml with `city`.
-    traffic : bool
-        Write a study of two regions with MFDs.
-    city : Path, optional
-        A SUMO configuration.
-    regions : Path, optional
-        A table of id and region, or a TAZ file, to use in place of the proposal.
-    scale : float, optional
-        SUMO's factor on the demand.
     """
     path = path or Path("study.toml" if city else "model.toml")
     if os.path.lexists(path):

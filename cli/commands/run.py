@@ -48,25 +48,7 @@ def run(
     imports: Imports = None,
     rtol: Rtol = None,
 ) -> None:
-    """Simulate a scenario or a model file, and print its indices.
-
-    Parameters
-    ----------
-    target, sets, imports
-        As for `resolve`.
-    controllers : list of str, optional
-        A scenario's controllers, in place of its usual ones.
-    seed : int, optional
-        In place of the file's, or 0.
-    out : Path, optional
-        A folder for the results.
-    as_json : bool
-        Print JSON instead of tables.
-    policy : Path, optional
-        A saved policy, in place of learning.
-    rtol : float, optional
-        As for `simulate`.
-    """
+    """Simulate a scenario or a model file, and print its indices."""
     from loopwright.cli.run_model import note_substeps, run_diagram
 
     subject, accuracy = resolve_with_rtol(target, sets, imports, rtol)
@@ -100,15 +82,7 @@ def run(
 
 
 def refuse_traffic_options(target: str, controllers: Any, policy: Any) -> None:
-    """Refuse the options that a block diagram has no use for.
-
-    Parameters
-    ----------
-    target : str
-        The model file.
-    controllers, policy
-        The values of those options.
-    """
+    """Refuse the options that a block diagram has no use for."""
     if controllers or policy:
         raise DiagramError(
             f"{target} is a block diagram; --controller and --policy are for traffic scenarios. "

@@ -45,13 +45,7 @@ _BY_MEMBER = {
 
 
 def encoding_of(start: bytes) -> str:
-    """The Unicode encoding that a file's first bytes show, or else UTF-8.
-
-    Parameters
-    ----------
-    start : bytes
-        Four or more of them.
-    """
+    """The Unicode encoding that a file's first four bytes show, or else UTF-8."""
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -62,26 +56,12 @@ def encoding_of(start: bytes) -> str:
 
 
 def is_undecoded(text: str) -> bool:
-    """Whether text holds bytes that were not UTF-8, as "surrogateescape" keeps them.
-
-    Parameters
-    ----------
-    text : str
-        The decoded text.
-    """
+    """Whether text holds bytes that were not UTF-8, as "surrogateescape" keeps them."""
     return not text.isascii() and re.search("[\udc80-\udcff]", text) is not None
 
 
 def first_bytes(path: Path, count: int) -> bytes:
-    """The start of an input file.
-
-    Parameters
-    ----------
-    path : Path
-        The file.
-    count : int
-        The most bytes to read.
-    """
+    """The start of an input file."""
     if not os.path.isfile(path):
         folder = ", only a folder" if os.path.isdir(path) else ""
         raise DataError(f"there is no file {path}{folder}.")
@@ -94,13 +74,7 @@ def first_bytes(path: Path, count: int) -> bytes:
 
 
 def foreign_format(path: Path) -> tuple[str, str] | None:
-    """What a file is and how to get a table from it, if it is neither text nor an xlsx workbook.
-
-    Parameters
-    ----------
-    path : Path
-        The file.
-    """
+    """What a file is and how to get a table from it, if it is neither text nor an xlsx workbook."""
     start = first_bytes(path, 64)
     if start.startswith(ZIP):
         with suppress(zipfile.BadZipFile, ValueError), zipfile.ZipFile(path) as archive:
@@ -118,13 +92,7 @@ def foreign_format(path: Path) -> tuple[str, str] | None:
 
 
 def is_workbook(path: Path) -> bool:
-    """Whether a table is an xlsx workbook and not text. Any other format is refused by name.
-
-    Parameters
-    ----------
-    path : Path
-        The file.
-    """
+    """Whether a table is an xlsx workbook and not text. Any other format is refused by name."""
     if found := foreign_format(path):
         raise DataError(f"{path} is {found[0]}, which is not read. {found[1]}.")
     return first_bytes(path, 4) == ZIP

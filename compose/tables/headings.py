@@ -18,37 +18,19 @@ _WITH_UNIT = re.compile(
 
 
 def is_unit(text: str) -> bool:
-    """Whether text is one of the units that are common in tables.
-
-    Parameters
-    ----------
-    text : str
-        Such as "veh/h" or "minutes".
-    """
+    """Whether text is one of the units that are common in tables."""
     pattern = rf"{_UNIT}|hh:?mm.*|mm:ss"
     return len(text) < 40 and re.fullmatch(pattern, text, re.I) is not None
 
 
 def split_unit(heading: str) -> tuple[str, str | None]:
-    """A heading's name and its unit, both as they are written.
-
-    Parameters
-    ----------
-    heading : str
-        Such as "flow (veh/h)", "flow [veh/h]", "flow_veh_h" or "time in min".
-    """
+    """The name and unit, as written, of "flow (veh/h)", "flow_veh_h" or "time in min"."""
     match = _WITH_UNIT.fullmatch(" ".join(tidy(heading)[:200].split()))
     return (match[1], (match[2] or match[3] or "").strip() or None) if match else (heading, None)
 
 
 def from_words(words: Sequence[str]) -> list[str]:
-    """The headings in a line split at its spaces, where a unit or NumPy's "#" is no column.
-
-    Parameters
-    ----------
-    words : sequence of str
-        The words of the line.
-    """
+    """The headings in a line split at its spaces, where a unit or NumPy's "#" is no column."""
     headings: list[str] = []
     for word in words[1:] if words[0] in ("#", "%") else words:
         if headings and word.startswith(("(", "[")):
@@ -59,13 +41,7 @@ def from_words(words: Sequence[str]) -> list[str]:
 
 
 def squashed(name: str) -> str:
-    """A name's letters and digits, in lower case.
-
-    Parameters
-    ----------
-    name : str
-        The name.
-    """
+    """A name's letters and digits, in lower case."""
     return re.sub(r"[\W_]", "", tidy(name).casefold())
 
 
@@ -74,13 +50,7 @@ def _bare(heading: str) -> str:
 
 
 class Headings:
-    """A row of headings, in which a name is found by the strictest comparison that finds any.
-
-    Parameters
-    ----------
-    texts : sequence of str
-        The row.
-    """
+    """A row of headings, in which a name is found by the strictest comparison that finds any."""
 
     def __init__(self, texts: Sequence[str]) -> None:
         whole, bare = list(map(tidy, texts)), list(map(_bare, texts))
@@ -98,12 +68,6 @@ class Headings:
                 self._forms[-1][1].setdefault(form(name), []).append(index)
 
     def positions(self, name: str) -> list[int]:
-        """The columns that have a name.
-
-        Parameters
-        ----------
-        name : str
-            The name, with or without its unit.
-        """
+        """The columns that have a name."""
         found = (known.get(key) for form, known in self._forms if (key := form(name)))
         return next(filter(None, found), [])

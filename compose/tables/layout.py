@@ -52,11 +52,6 @@ def label(cell: Any) -> str:
     """The text of a heading or a title.
 
     Bytes that are not UTF-8 are tried as Windows-1252. A wrong guess matches no name.
-
-    Parameters
-    ----------
-    cell : object
-        The cell.
     """
     if is_undecoded(text := str(cell)):
         text = text.encode(errors="surrogateescape").decode("cp1252", "replace")
@@ -64,17 +59,7 @@ def label(cell: Any) -> str:
 
 
 def find_layouts(path: Path, expected: Collection[str], sheet: str | None) -> list[Layout]:
-    """The layout with the most of the expected names, and then a workbook's other sheets with any.
-
-    Parameters
-    ----------
-    path : Path
-        The file.
-    expected : collection of str
-        Names of columns.
-    sheet : str or None
-        The only sheet to consider.
-    """
+    """The layout with the most of the expected names, then a workbook's other sheets with any."""
     workbook, names = is_workbook(path), layouts(path)
     if sheet is not None:
         chosen = [name for name in names if workbook and name.casefold() == str(sheet).casefold()]

@@ -30,36 +30,18 @@ class Element(NamedTuple):
     attributes: dict[str, str]
 
     def refuse(self, problem: str) -> NoReturn:
-        """Raise a `DataError` that says where the element is.
-
-        Parameters
-        ----------
-        problem : str
-            The fault and its remedy.
-        """
+        """Raise a `DataError` that says where the element is."""
         raise DataError(f"{self.path}, line {self.line}: {problem}.") from None
 
 
 def is_markup(path: Path) -> bool:
-    """Whether the file holds XML, plain or gzipped, whatever its name.
-
-    Parameters
-    ----------
-    path : Path
-        The file.
-    """
+    """Whether the file holds XML, plain or gzipped, whatever its name."""
     with _opened(path) as file:
         return file.read(256).lstrip().startswith("<")
 
 
 def elements(path: Path) -> Iterator[Element]:
-    """Each opening tag. A byte that the encoding lacks becomes U+FFFD, harmless in a comment.
-
-    Parameters
-    ----------
-    path : Path
-        The file, plain or gzipped.
-    """
+    """Each opening tag. A byte that the encoding lacks becomes U+FFFD, harmless in a comment."""
     parser, found = expat.ParserCreate("utf-8"), []
 
     def start(tag: str, attributes: dict[str, str]) -> None:

@@ -34,13 +34,7 @@ class Mention(NamedTuple):
 
 
 def units_in_row(row: Sequence[str]) -> list[str | None] | None:
-    """The units in the row below the headings, or `None` if it is a row of data.
-
-    Parameters
-    ----------
-    row : sequence of str
-        Its cells.
-    """
+    """The units in the row below the headings, or `None` if it is a row of data."""
     words = [text for text in row if not _RULE.fullmatch(text)]
     plain = [bool(is_unit(text) or _BRACKETED.fullmatch(text)) for text in words]
     if any(
@@ -56,13 +50,6 @@ def units_above(row: Sequence[str], headings: Sequence[str]) -> list[str | None]
     """The unit that each column takes from the row above the headings, unless that is a title.
 
     A label such as "Flow (veh/h)" reaches over the empty cells to its right, as when merged.
-
-    Parameters
-    ----------
-    row : sequence of str
-        Its cells.
-    headings : sequence of str
-        The headings.
     """
     width, lookup = len(headings), Headings(headings)
     row = [*row, *[""] * width][:width]
@@ -88,13 +75,7 @@ def units_above(row: Sequence[str], headings: Sequence[str]) -> list[str | None]
 
 
 def mentions(lines: Iterable[str]) -> Iterator[Mention]:
-    """All that may be a unit in the lines above a table. "1800 veh/h" is a quantity, not one.
-
-    Parameters
-    ----------
-    lines : iterable of str
-        The lines.
-    """
+    """All that may be a unit in the lines above a table. "1800 veh/h" is a quantity, not one."""
     for line in lines:
         for clause in re.split(r"[,;]|\. | and | - ", line[:MAX_TITLE]):
             start = 0

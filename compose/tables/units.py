@@ -28,13 +28,7 @@ _USUAL |= {"°c": "degC", "°f": "degF", "°": "degree", "deg c": "degC", "deg f
 
 
 def length_of(unit: str) -> float | None:
-    """The seconds in a unit of time, or `None` if it is not one.
-
-    Parameters
-    ----------
-    unit : str
-        Such as "ms", "hours" or "15 min".
-    """
+    """The seconds in a unit of time, or `None` if it is not one."""
     if match := re.fullmatch(r"([1-9]\d{0,5})?[- ]?([^\W\d]+)\.?", unit.strip().casefold()):
         plural = SECONDS.get(match[2].removesuffix("s")) if len(match[2]) > 2 else None
         if length := SECONDS.get(match[2], plural):
@@ -43,13 +37,7 @@ def length_of(unit: str) -> float | None:
 
 
 def spelled_for_pint(unit: str) -> str:
-    """A column's unit as ports write it.
-
-    Parameters
-    ----------
-    unit : str
-        Such as "kmh", "Km/H" or "vehicles per 15 min".
-    """
+    """A column's unit as ports write it."""
     if (lower := unit.casefold()) in _USUAL:
         return _USUAL[lower]
     rate = re.fullmatch(r"(veh[a-z]*|k?m|1)(?: ?/ ?|[ _]per[ _]|_)(\d*) ?([a-z]+)", lower)
@@ -64,19 +52,6 @@ def in_unit(
     """A column's values in another unit. They stay as they are if either unit is not stated.
 
     They also stay, with a warning, if the two do not convert, as in "speed (measured)".
-
-    Parameters
-    ----------
-    table : TableFile
-        The table.
-    name : str
-        The column.
-    values : ndarray
-        Its numbers.
-    wanted : str or None
-        The unit to give them in.
-    must : bool
-        Refuse a column that cannot be converted.
     """
     if wanted is None:
         return values
@@ -97,15 +72,7 @@ def in_unit(
 
 
 def needs_converting(stated: str, wanted: str | None) -> bool:
-    """Whether two units are of one kind, but not the same.
-
-    Parameters
-    ----------
-    stated : str
-        A column's unit.
-    wanted : str or None
-        A port's unit.
-    """
+    """Whether two units are of one kind, but not the same."""
     one = _converted(1.0, stated, wanted) if wanted else None
     return one is not None and abs(one - 1) > 1e-12
 

@@ -21,27 +21,13 @@ _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 
 
 def sheet_names(path: Path) -> list[str]:
-    """The names of a workbook's sheets.
-
-    Parameters
-    ----------
-    path : Path
-        The workbook.
-    """
+    """The names of a workbook's sheets."""
     with _opened(path, values=True) as book:
         return [sheet.title for sheet in book.worksheets]
 
 
 def sheet_rows(path: Path, name: str) -> Iterator[list[Any]]:
-    """Each row of a sheet. A formula that no program has worked out is `Uncalculated`.
-
-    Parameters
-    ----------
-    path : Path
-        The workbook.
-    name : str
-        The sheet.
-    """
+    """Each row of a sheet. A formula that no program has worked out is `Uncalculated`."""
     with _opened(path, values=True) as book:
         rows = _cells(book[name])
         if not _holds(path, "worksheets/", _FORMULA):

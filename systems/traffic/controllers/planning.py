@@ -46,17 +46,6 @@ def least_time_spent(scenario: Scenario, horizon: int) -> MPC:
     """The MPC that minimises the time spent, with the nominal demand as its forecast.
 
     If a solve fails, it holds the last gates.
-
-    Parameters
-    ----------
-    scenario : Scenario
-        It needs an MFD model.
-    horizon : int
-        The number of periods to look ahead.
-
-    Returns
-    -------
-    MPC
     """
     plant = scenario.nominal
     model = Diagram()
@@ -80,19 +69,7 @@ def least_time_spent(scenario: Scenario, horizon: int) -> MPC:
 
 
 def mpc(design: Design, horizon: int = HORIZON) -> Diagram:
-    """`least_time_spent` with a perimeter controller's ports, and the output `failures`.
-
-    Parameters
-    ----------
-    design : Design
-        The scenario to control, and how to learn for it.
-    horizon : int
-        The number of periods to look ahead.
-
-    Returns
-    -------
-    Diagram
-    """
+    """`least_time_spent` with a perimeter controller's ports, and the output `failures`."""
     d = Diagram()
     d.add("mpc", least_time_spent(design.scenario, horizon))
     d.expose_input("n", "mpc.x")

@@ -13,41 +13,19 @@ _LIKE_A_FLOW = re.compile(rf"\b(?:{_THINGS}|pc[ue]s?)(?: ?/| per |[ ·]\w+\^?-1)
 
 
 def seconds_in(unit: str, column: str) -> float:
-    """The length of a unit of time.
-
-    Parameters
-    ----------
-    unit : str
-        Such as "min" or "15 min".
-    column : str
-        The file and column, for the message of an error.
-    """
+    """The length of a unit of time."""
     if (length := length_of(unit)) is None:
         raise DataError(f"{column} has the unit {unit!r}. Use s, min or h, or veh/s or veh/h.")
     return length
 
 
 def is_flow(unit: str) -> bool:
-    """Whether a unit counts things in a time, and so may be that of a flow.
-
-    Parameters
-    ----------
-    unit : str
-        Such as "veh/h", but not "km/h".
-    """
+    """Whether a unit counts things in a time, and so may be that of a flow."""
     return _LIKE_A_FLOW.search(unit) is not None
 
 
 def flow_factor(unit: str, column: str) -> float:
-    """The factor from a unit of flow to veh/s.
-
-    Parameters
-    ----------
-    unit : str
-        Such as "veh/h" or "vehicles per 5 min".
-    column : str
-        The file and column, for the message of an error.
-    """
+    """The factor from a unit of flow to veh/s."""
     match = _VEHICLES.fullmatch(unit.strip().casefold())
     if (length := length_of(match[match.lastindex or 0] if match else unit)) is None:
         raise DataError(

@@ -62,13 +62,7 @@ class MFD:
         return self._per_vehicle(n) * factor
 
     def __call__(self, n: Signal) -> Signal:
-        """The outflow G(n).
-
-        Parameters
-        ----------
-        n : float or array
-            The accumulation.
-        """
+        """The outflow G(n)."""
         return n * self.rate(n)
 
     @cached_property

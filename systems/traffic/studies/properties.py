@@ -14,14 +14,7 @@ ROUNDING = 1e-9
 
 
 def loop_properties(scenario: Scenario, signals: Mapping[str, SignalType]) -> dict[str, str]:
-    """The standard specifications and the scenario's own, by name.
-
-    Parameters
-    ----------
-    scenario : Scenario
-    signals : mapping
-        The types of the loop's signals, which say what it has to check.
-    """
+    """The standard specifications and the scenario's own, by name."""
     properties = {
         "gate limits": within_bounds("controller.u", *scenario.limits),
         "no negative accumulation": non_negative("plant.n", tolerance=ROUNDING),
