@@ -5,7 +5,12 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+
+from loopwright.compose.support.arrays import Array
 
 MISSING = {"", "-", "--", "—", "na", "n/a", "#n/a", "nan", "null", "none", "#div/0!", "\\n"}
 MISSING |= {"#value!", "#num!", "#ref!", "#name?", "#null!"}
@@ -30,25 +35,13 @@ class Uncalculated(str):
 
 
 def tidy(cell: Any) -> str:
-    """A cell as plain text, with no padding or typographic signs.
-
-    Parameters
-    ----------
-    cell : object
-        The cell.
-    """
+    """A cell as plain text, with no padding or typographic signs."""
     text = unicodedata.normalize("NFKC", str(cell)).replace("−", "-").replace("–", "-")
     return text.strip(" \t\n\ufeff\u200b\u200e\u200f")
 
 
 def decimal_mark(cell: Any) -> str | None:
-    """The decimal mark that this cell proves, if any: 1,5 does, and 1,500 does not.
-
-    Parameters
-    ----------
-    cell : object
-        The cell.
-    """
+    """The decimal mark that this cell proves, if any: 1,5 does, and 1,500 does not."""
     text = tidy(cell).removesuffix("%").rstrip() if isinstance(cell, str) else ""
     fitting = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(text)]
     return fitting[0] if len(fitting) == 1 and any(map(str.isdigit, text)) else None
@@ -90,3 +83,21 @@ def number(cell: Any, mark: str | None, *, in_percent: bool = False) -> float:
         raise ValueError("is not a number. Write one like -12.5, with any unit in the heading")
     plain = re.sub(rf"[^\d{mark}eE+-]", "", digits).replace(",", ".")
     return float(plain) / (1 if digits == text or in_percent else 100)
+
+
+def plain_numbers(column: Sequence[str], mark: str | None) -> Array | None:
+    """A column of text that `float` can read, which is far quicker than `number`, or else `None`.
+
+    An empty cell is NaN.
+    """
+    if mark != ".":
+        # `float` would take a mark that is in doubt, or a thousands mark, for a decimal point.
+        if re.search("[._]" if mark else "[.,_]", "".join(column)):
+            return None
+        column = [cell.replace(",", ".") for cell in column]
+    if "" in column:
+        column = [cell or "nan" for cell in column]
+    try:
+        return np.fromiter(map(float, column), float, len(column))
+    except ValueError:
+        return None

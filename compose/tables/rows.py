@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from loopwright.compose.errors import DataError
 from loopwright.compose.tables.formats import encoding_of, first_bytes, is_workbook
@@ -18,27 +18,23 @@ Row = tuple[int, list[Any]]
 """A line's number and its cells."""
 
 
-def layouts(path: Path) -> list[str]:
-    """The names of a workbook's sheets, or the separators that text might have.
+class Piece(NamedTuple):
+    """Some rows of a table, by column."""
 
-    Parameters
-    ----------
-    path : Path
-        The file.
-    """
+    lines: Sequence[int]
+    columns: list[Sequence[Any]]
+
+    def row(self, position: int) -> Row:
+        return self.lines[position], [column[position] for column in self.columns]
+
+
+def layouts(path: Path) -> list[str]:
+    """The names of a workbook's sheets, or the separators that text might have."""
     return sheet_names(path) if is_workbook(path) else list(SEPARATORS)
 
 
 def rows(path: Path, layout: str) -> Iterator[Row]:
-    """Every row of a file, with its line.
-
-    Parameters
-    ----------
-    path : Path
-        The file.
-    layout : str
-        One of its `layouts`.
-    """
+    """Every row of a file in one of its `layouts`, with its line."""
     if is_workbook(path):
         yield from enumerate(sheet_rows(path, layout), 1)
         return

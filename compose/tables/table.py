@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 import os
-import re
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,14 +15,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.compose.errors import DataError, suggest
+from loopwright.compose.support.arrays import Array, Indices
+from loopwright.compose.support.collector import collector_paused
 from loopwright.compose.tables import cells, titles
 from loopwright.compose.tables.dates import UnclearOrder, clock_seconds, date_order
 from loopwright.compose.tables.formats import is_undecoded, is_workbook
 from loopwright.compose.tables.headings import Headings, is_unit, split_unit
 from loopwright.compose.tables.layout import find_layouts, label
-from loopwright.compose.tables.rows import Row, rows
+from loopwright.compose.tables.rows import Piece, Row, rows
 from loopwright.compose.tables.totals import Totals
 
+# Bounds the memory that the cells take as text.
 ROWS_AT_ONCE = 20_000
 PERCENT = ("%", "percent")
 PADDING = " \t\0\ufeff\u200b"
@@ -110,28 +111,17 @@ class TableFile:
         self.headings = found.headings
         self._lookup = Headings(self.headings)
         self._orders: dict[int, str | None] = {}
+        self._time_index: int | None = None
         self.titles = [found.name] * self._is_workbook + found.titles
         self.mentions = list(titles.mentions(self.titles))
         self._units = self._column_units(found.above)
 
     def find(self, *names: str) -> str | None:
-        """The first name that is a column.
-
-        Parameters
-        ----------
-        *names : str
-            The names to try.
-        """
+        """The first name that is a column."""
         return next((name for name in names if self._positions(name)), None)
 
     def heading(self, name: str) -> str:
-        """A column's heading, as it is written.
-
-        Parameters
-        ----------
-        name : str
-            The column.
-        """
+        """A column's heading, as it is written."""
         return self.headings[self._position(name)]
 
     def unit(
@@ -140,13 +130,7 @@ class TableFile:
         fits: Callable[[str], object] | None = None,
         subjects: Collection[str] = (),
     ) -> str | None:
-        """A column's unit in lower case.
-
-        Parameters
-        ----------
-        name, fits, subjects
-            As for `written_unit`.
-        """
+        """`written_unit` in lower case."""
         return (self.written_unit(name, fits, subjects) or "").casefold() or None
 
     def written_unit(
@@ -181,13 +165,7 @@ class TableFile:
         return named[0].unit if named else None
 
     def cells(self, name: str) -> Iterator[tuple[int, Any]]:
-        """Each line of data, and its cell in one column.
-
-        Parameters
-        ----------
-        name : str
-            The column.
-        """
+        """Each line of data, and its cell in one column."""
         index = self._position(name)
         return ((line, row[index]) for line, row in self._rows())
 
@@ -195,17 +173,13 @@ class TableFile:
         """The cells of the first row of data, one for each heading."""
         return next(self._rows(), (0, [""] * len(self.headings)))[1][: len(self.headings)]
 
-    def settle_dates(self, name: str) -> None:
-        """Accept a column's dates also if their order is unclear, but the time between them is not.
+    def set_time_column(self, name: str) -> None:
+        """Say which column gives the rows their times.
 
-        Parameters
-        ----------
-        name : str
-            The column.
+        Its dates are accepted also if their order is unclear but the time between them is not.
+        Its decimal mark is found apart, as a logger may write its values with another.
         """
-        if any(re.search(r"\d[-/.] ?\d+[-/.]", str(c)) for _, c in islice(self.cells(name), 100)):
-            column = (cell for _, cell in self.cells(name))
-            self._orders[self._position(name)] = date_order(column, relative=True)
+        self._time_index = self._position(name)
 
     def read(
         self,
@@ -214,14 +188,8 @@ class TableFile:
         text: Collection[str] = (),
         times: Collection[str] = (),
         missing: bool = False,
-    ) -> tuple[NDArray[np.int_], Columns]:
-        """The line numbers, and whole columns.
-
-        Parameters
-        ----------
-        columns, text, times, missing
-            As for `read_table`.
-        """
+    ) -> tuple[Indices, Columns]:
+        """The line numbers, and whole columns."""
         found = self.pieces(columns, text=text, times=times, missing=missing)
         lines, pieces = zip(*found, strict=True)
         return np.concatenate(lines), {n: np.concatenate([p[n] for p in pieces]) for n in columns}
@@ -233,23 +201,17 @@ class TableFile:
         text: Collection[str] = (),
         times: Collection[str] = (),
         missing: bool = False,
-    ) -> Iterator[tuple[NDArray[np.int_], Columns]]:
-        """Line numbers and columns, some rows at a time, so that any length fits in memory.
-
-        Parameters
-        ----------
-        columns, text, times, missing
-            As for `read_table`.
-        """
+    ) -> Iterator[tuple[Indices, Columns]]:
+        """Line numbers and columns, some rows at a time, so that any length fits in memory."""
         where = {name: self._position(name) for name in columns}
         self._check_sheet([name for name in columns if name not in times])
         source = self._rows()
-        piece = list(islice(source, ROWS_AT_ONCE))
-        if not piece:
+        piece = self._next_piece(source)
+        if piece is None:
             raise DataError(f"{self.path} has headings, but no rows below them. Add the data.")
-        mark = self._mark(piece, [i for name, i in where.items() if name not in text])
+        marks = self._marks(piece, [i for name, i in where.items() if name not in text])
         totals = Totals(self.headings, [i for name, i in where.items() if name in text])
-        while piece:
+        while piece is not None:
             if summary := totals.labelled(piece):
                 self._refuse(
                     summary[0], f"{summary[1]!r} is a summary, not a row of data. Delete it"
@@ -257,17 +219,25 @@ class TableFile:
             found = {
                 name: self._texts(piece, index)
                 if name in text
-                else self._numbers(piece, index, mark, name in times, missing)
+                else self._numbers(piece, index, marks[index], name in times, missing)
                 for name, index in where.items()
             }
             totals.add({where[name]: found[name] for name in where if name not in text})
-            lines, piece = [line for line, _ in piece], list(islice(source, ROWS_AT_ONCE))
-            if not piece and (last := totals.final()):
+            lines, piece = np.array(piece.lines), self._next_piece(source)
+            if piece is None and (last := totals.final()):
                 self._refuse(
                     last,
                     "this is a summary of the rows above. Delete it, or move it up if it is data",
                 )
-            yield np.array(lines), found
+            yield lines, found
+
+    @collector_paused()
+    def _next_piece(self, source: Iterator[Row]) -> Piece | None:
+        if not (found := list(islice(source, ROWS_AT_ONCE))):
+            return None
+        lines, cells_by_row = zip(*found, strict=True)
+        # A row may have empty cells beyond the headings.
+        return Piece(lines, list(zip(*cells_by_row, strict=False)))
 
     def _check_sheet(self, columns: Sequence[str]) -> None:
         """The best match is no proof of which sheet was meant, if another would serve too."""
@@ -314,6 +284,9 @@ class TableFile:
             if line <= self._start or not row:
                 continue
             first = str(row[0]).strip()
+            if first[:1].isdigit() and len(row) == width and not spaced:  # most rows
+                yield line, row
+                continue
             if not first[:1].isdigit():
                 texts = list(map(label, row))
                 comment = first.startswith(("# ", "```")) or (first[:1] == "#" and len(row) < width)
@@ -338,18 +311,28 @@ class TableFile:
                 )
             yield line, row if len(row) >= width else row + [""] * (width - len(row))
 
-    def _mark(self, piece: list[Row], numeric: list[int]) -> str | None:
+    def _marks(self, piece: Piece, numeric: Collection[int]) -> dict[int, str | None]:
+        """The decimal mark of each of these columns."""
+        marks: dict[int, str | None] = {}
+        for is_time in (True, False):
+            group = [index for index in numeric if (index == self._time_index) == is_time]
+            marks |= dict.fromkeys(group, self._mark([piece.columns[index] for index in group]))
+        return marks
+
+    def _mark(self, columns: Sequence[Sequence[Any]]) -> str | None:
         """The decimal mark: the one given, or else the first that a cell proves."""
-        marked = (row[i] for _, row in piece for i in numeric if not str(row[i]).isdigit())
+        by_row = chain.from_iterable(zip(*columns, strict=True))
+        marked = (cell for cell in by_row if not str(cell).isdigit())
         proved = self._decimal or next(filter(None, map(cells.decimal_mark, marked)), None)
         if proved or self._layout in (";", "\t") or self._is_workbook:
             return proved
-        return None if any("," in row[i] for _, row in piece for i in numeric) else "."
+        return None if any("," in "".join(column) for column in columns) else "."
 
-    def _texts(self, piece: list[Row], index: int) -> NDArray[Any]:
-        texts = [sys.intern(str(row[index]).strip().strip(PADDING)) for _, row in piece]
-        for (line, row), text in zip(piece, texts, strict=True):
-            if isinstance(row[index], cells.Uncalculated):
+    def _texts(self, piece: Piece, index: int) -> NDArray[np.object_]:
+        column = piece.columns[index]
+        texts = [sys.intern(str(cell).strip().strip(PADDING)) for cell in column]
+        for line, cell, text in zip(piece.lines, column, texts, strict=True):
+            if isinstance(cell, cells.Uncalculated):
                 self._refuse(
                     line, f"{text[:40]!r} is a formula with no stored result. Write its value"
                 )
@@ -358,21 +341,19 @@ class TableFile:
         return np.array(texts, dtype=object)
 
     def _numbers(
-        self, piece: list[Row], index: int, mark: str | None, is_time: bool, missing: bool
-    ) -> NDArray[np.float64]:
-        if mark == "." and not self._is_workbook:
-            with suppress(ValueError):
-                plain = np.array([float(row[index] or "nan") for _, row in piece])
-                if missing or np.isfinite(plain).all():
-                    return plain
+        self, piece: Piece, index: int, mark: str | None, is_time: bool, missing: bool
+    ) -> Array:
+        plain = None if self._is_workbook else cells.plain_numbers(piece.columns[index], mark)
+        if plain is not None and (missing or np.isfinite(plain).all()):
+            return plain
         values, clocks, dated, unit = [], set(), set(), (self._units[index] or "").casefold()
         name = self.headings[index] or INDEX
         in_percent = unit in PERCENT or (not unit and self.unit(name) in PERCENT)
-        for line, row in piece:
+        for line, cell in zip(piece.lines, piece.columns[index], strict=True):
             try:
-                seconds = self._clock(row[index], index, unit) if is_time else None
+                seconds = self._clock(cell, index, unit) if is_time else None
                 if seconds is None:
-                    value = cells.number(row[index], mark, in_percent=in_percent)
+                    value = cells.number(cell, mark, in_percent=in_percent)
                 else:
                     value = seconds
                     dated.add(seconds > cells.YEAR)
@@ -385,7 +366,7 @@ class TableFile:
                 if len(dated) > 1:
                     raise ValueError("mixes times with and without a date. Give each its date")
             except ValueError as error:
-                self._refuse(line, f"{str(row[index])[:40]!r} under {name} {error}")
+                self._refuse(line, f"{str(cell)[:40]!r} under {name} {error}")
             values.append(value)
         self.has_clock_times |= True in clocks
         return np.array(values)
@@ -396,7 +377,8 @@ class TableFile:
         except UnclearOrder:
             if index in self._orders:
                 raise
-        self._orders[index] = date_order(row[index] for _, row in self._rows())
+        column = (row[index] for _, row in self._rows())
+        self._orders[index] = date_order(column, relative=index == self._time_index)
         return self._clock(cell, index, unit)
 
     def _refuse(self, line: int, problem: str) -> NoReturn:

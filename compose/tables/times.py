@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from loopwright.compose.errors import DataError
+from loopwright.compose.support.arrays import Array, Indices, Mask
 from loopwright.compose.tables import cells
+from loopwright.compose.tables.bare_times import check_bare_times, refuse_times
 from loopwright.compose.tables.cells import DAY, YEAR
 from loopwright.compose.tables.dates import WEEKDAYS, UnclearOrder, clock_seconds, date_order
 from loopwright.compose.tables.headings import split_unit
-from loopwright.compose.tables.table import INDEX, TableFile
+from loopwright.compose.tables.table import INDEX, Columns, TableFile
 from loopwright.compose.tables.units import length_of
 
 _NAMED_BY_UNIT = ("seconds", "minutes", "hours", "second", "minute", "hour", "sec", "secs")
@@ -27,22 +28,13 @@ DAY_COLUMNS = ("date", "day", "datum", "weekday", "day of week")
 _DAY_NUMBER = re.compile(
     r"tag|jour|d[ií]a|doy|(sim\w*[ _])?day([ _]?(index|id|n[or].?|num\w*|of.*))?", re.I
 )
-# A spreadsheet numbers the days of 1982 to 2064 like this.
-SERIAL_DAYS = (30_000, 60_000)
-
-Floats = NDArray[np.float64]
 
 
 def time_column(table: TableFile, name: str | None = None) -> str:
-    """The name of the column of times.
+    """The name of the column of times: `name`, unless that is `None` or "t".
 
-    Parameters
-    ----------
-    table : TableFile
-        The table.
-    name : str, optional
-        The column. By default, or for "t", one of `TIME_COLUMNS`, or else a column of dates. `T`
-        may be a temperature, so it counts only if there is no other and it mostly rises.
+    Then it is one of `TIME_COLUMNS`, or else a column of dates. `T` may be a temperature, so it
+    counts only if there is no other and it mostly rises.
     """
     if name not in (None, "t"):
         return name
@@ -70,99 +62,79 @@ def time_column(table: TableFile, name: str | None = None) -> str:
     return table.heading("t") if capital else name or "time"
 
 
+class Times(NamedTuple):
+    """A column of times in its own unit, with the other `columns` that were read beside it.
+
+    `length` is the unit in seconds: `None` if none is stated, and NaN for one such as "sample".
+    """
+
+    name: str
+    values: Array
+    length: float | None
+    lines: Indices
+    columns: Columns
+
+
 def read_times(
-    table: TableFile, name: str | None = None, *, missing: bool = False
-) -> tuple[Floats, float | None]:
-    """A column of times as it stands, and the seconds in its unit, or `None` if it states none.
+    table: TableFile, name: str | None = None, beside: Sequence[str] = (), *, missing: bool = False
+) -> Times:
+    """The column of times that `time_column` finds, and the columns `beside` it, in one pass.
 
     Clock times and dates are in seconds, with any column of days added, and go on past midnight.
-    A unit of unknown length, such as "sample", has NaN seconds.
-
-    Parameters
-    ----------
-    table : TableFile
-        The table.
-    name : str, optional
-        The column, as for `time_column`.
-    missing : bool
-        An empty cell is NaN and not an error.
+    With `missing`, an empty cell is NaN and not an error.
     """
     name = time_column(table, name)
     if (durations := _durations(table, name)) is not None:
-        return durations, 1.0
+        return Times(name, durations, 1.0, *table.read(beside, missing=missing))
     table.has_clock_times = False
-    table.settle_dates(name)
-    times = table.read([name], times=[name], missing=missing)[1][name]
+    table.set_time_column(name)
+    lines, columns = table.read([name, *beside], times=[name], missing=missing)
+    times = columns[name].copy()
     known = np.isfinite(times)
     if not known.any():
         raise DataError(f"{table.path} has no values under {name}. Fill them in, or name another.")
     unit = None if table.has_clock_times else _stated_unit(table, name)
     if unit in ("hhmm", "hmm"):
         if (times[known] % 100 >= 60).any():
-            _refuse(table, name, "is headed (hhmm), but has over 59 minutes")
+            refuse_times(table, name, "is headed (hhmm), but has over 59 minutes")
         times, table.has_clock_times = times // 100 * 3600 + times % 100 * 60, True
+    length = None
     if table.has_clock_times:
+        length = 1.0
         if times[known][0] < YEAR:
             times[known] = _over_days(times[known], _midnights(table, name), known)
-        return times, 1.0
-    if unit is None:
-        _check_bare(table, name, times[known])
-        return times, None
-    return times, length_of(re.sub(" (after|since|from) .*", "", unit)) or np.nan
+    elif unit is not None:
+        length = length_of(re.sub(" (after|since|from) .*", "", unit)) or np.nan
+    return Times(name, times, length, lines, columns)
 
 
 def read_seconds(
     table: TableFile, name: str | None = None, *, missing: bool = False, t_end: float | None = None
-) -> Floats:
-    """The time of each row in seconds. Clock times, dates and Unix times count from the first.
-
-    Parameters
-    ----------
-    table : TableFile
-        The table, opened with `TIME_COLUMNS` among the expected names.
-    name : str, optional
-        The column, as for `time_column`.
-    missing : bool
-        An empty cell is NaN and not an error.
-    t_end : float, optional
-        The length of the run. A warning tells of times with no unit that fit it only as minutes
-        or hours.
-    """
-    name = time_column(table, name)
-    return in_seconds(table, name, *read_times(table, name, missing=missing), t_end=t_end)
+) -> Array:
+    """`read_times` and then `in_seconds`, for a table of which no other column is needed."""
+    return in_seconds(table, read_times(table, name, missing=missing), t_end=t_end)
 
 
 def in_seconds(
-    table: TableFile, name: str, times: Floats, length: float | None, *, t_end: float | None = None
-) -> Floats:
-    """The second half of `read_seconds`, for a reader that first judges the times itself.
+    table: TableFile, found: Times, *, t_end: float | None = None, slow: bool = False
+) -> Array:
+    """The time of each row in seconds. Clock times, dates and Unix times count from the first.
 
-    Parameters
-    ----------
-    table, name, t_end
-        As for `read_seconds`.
-    times, length
-        What `read_times` gave.
+    `t_end` and `slow` are as for `check_bare_times`.
     """
-    if length is not None and np.isnan(length):
+    name, times, length = found.name, found.values, found.length
+    known = np.isfinite(times)
+    if length is None:
+        check_bare_times(table, name, times[known], t_end=t_end, slow=slow)
+        length = 1.0
+    elif np.isnan(length):
         raise DataError(
             f"{table.path}: {name} has the unit {table.unit(name)!r}. Use ms, s, min, h or d."
         )
-    known = np.isfinite(times)
-    first, span = times[known][0], np.ptp(times[known])
-    if length is None and first > YEAR:
-        _refuse(table, name, f"runs from {first:.10g}, unlike the seconds of a run")
-    if length is None and t_end and t_end >= 600 and known.sum() > 2:
-        for word, factor in (("minutes", 60), ("hours", 3600)):
-            if 0.5 < span * factor / t_end < 2:
-                warnings.warn(
-                    f"{table.path}: {name} has no unit and is read as seconds, but fits the run "
-                    f'of {t_end:g} s as {word}. State the unit, as in "{name} (s)".',
-                    stacklevel=2,
-                )
-    if table.has_clock_times or first * (length or 1.0) > YEAR:
-        return (times - first) * (length or 1.0)
-    seconds = times * (length or 1.0)
+    first = times[known][0]
+    if table.has_clock_times or first * length > YEAR:
+        return (times - first) * length
+    seconds = times * length
     if seconds[known].max() <= DAY and (days := _midnights(table, name)) is not None:
         if (np.diff(seconds[known]) <= 0).any():
             return seconds + days - days[0]
@@ -176,11 +148,6 @@ def in_seconds(
 
 def moments(texts: Iterable[Any]) -> list[Hashable]:
     """Keys that are equal for all spellings of one time, such as 7:00 and 07:00:00, or 0 and 0.0.
-
-    Parameters
-    ----------
-    texts : iterable
-        Cells that name times, days or periods.
 
     Examples
     --------
@@ -206,13 +173,6 @@ def _moment(text: Any) -> Hashable:
     return cells.tidy(text).casefold()
 
 
-def _refuse(table: TableFile, name: str, problem: str) -> NoReturn:
-    raise DataError(
-        f"{table.path}: {name} {problem}. Write times like 07:30 or 2024-03-31 07:30, or state "
-        f'the unit, as in "{name} (s)": ms, s, min, h, d or hhmm.'
-    )
-
-
 def _stated_unit(table: TableFile, name: str) -> str | None:
     def is_time(unit: str) -> bool:
         return unit.casefold() == "hhmm" or bool(length_of(unit) and not unit[0].isdigit())
@@ -221,36 +181,16 @@ def _stated_unit(table: TableFile, name: str) -> str | None:
         return unit
     if (own := name.casefold()) in _NAMED_BY_UNIT:
         if len([other for other in _NAMED_BY_UNIT if table.find(other)]) > 1:
-            _refuse(table, name, "holds only a part of the time")
+            refuse_times(table, name, "holds only a part of the time")
         return own
     # "Travel time in minutes" may or may not speak of this column.
     for mention in table.mentions:
         if is_time(mention.unit) and length_of(mention.unit) not in (1, DAY):
-            _refuse(table, name, f"has no unit, and the title speaks of {mention.unit!r}")
+            refuse_times(table, name, f"has no unit, and the title speaks of {mention.unit!r}")
     return None
 
 
-def _check_bare(table: TableFile, name: str, times: Floats) -> None:
-    """Refuse numbers with no unit that are more like a spreadsheet's days or a clock's 0715."""
-    steps = np.diff(times)
-    if SERIAL_DAYS[0] < times[0] < SERIAL_DAYS[1] and 0 < np.ptp(times) < 400:
-        in_seconds = np.median(steps) * DAY
-        # A step that is round in seconds of the day, and not as it stands, is one of days.
-        if np.ptp(times) < 1 or (
-            abs(in_seconds / 60 - round(in_seconds / 60)) < 0.02
-            and abs(np.median(steps) * 1000 - round(np.median(steps) * 1000)) > 0.01
-        ):
-            _refuse(table, name, f"starts at {times[0]:.10g}, like a spreadsheet's count of days")
-    if len(steps) and (times % 1 == 0).all() and (times % 100 < 60).all() and times.max() <= 2400:
-        texts = [cells.tidy(cell) for _, cell in table.cells(name)]
-        padded = all(len(text) == 4 for text in texts) and any(text[0] == "0" for text in texts)
-        padded &= bool(np.median(steps) > 1)  # and not a counter
-        minutes = np.diff(times // 100 * 60 + times % 100) % 1440
-        if padded or (len(steps) > 2 and np.ptp(minutes) == 0 and np.ptp(steps[steps > 0]) > 0):
-            _refuse(table, name, f"runs from {times[0]:g} to {times[-1]:g}, like a clock's hhmm")
-
-
-def _durations(table: TableFile, name: str) -> Floats | None:
+def _durations(table: TableFile, name: str) -> Array | None:
     """Times that each carry a unit, as MATLAB writes them: 0.5 sec."""
     seconds = []
     for _, cell in table.cells(name):
@@ -261,7 +201,7 @@ def _durations(table: TableFile, name: str) -> Floats | None:
     return np.array(seconds) if seconds else None
 
 
-def _over_days(times: Floats, midnights: Floats | None, known: NDArray[np.bool_]) -> Floats:
+def _over_days(times: Array, midnights: Array | None, known: Mask) -> Array:
     if midnights is not None:
         return times + midnights[known] - midnights[0]
     past_midnight = (np.diff(times, prepend=times[0]) < -DAY / 2) & (times < DAY)
@@ -282,7 +222,7 @@ def _day_column(table: TableFile, time: str) -> str | None:
     return None
 
 
-def _midnights(table: TableFile, time: str) -> Floats | None:
+def _midnights(table: TableFile, time: str) -> Array | None:
     """The start of each row's day, if a column of days has more than one."""
     if (name := _day_column(table, time)) is None:
         return None

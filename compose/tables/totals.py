@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from itertools import chain
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tables.cells import tidy
-from loopwright.compose.tables.rows import Row
+from loopwright.compose.tables.rows import Piece, Row
 
 _TOTAL = re.compile(
     r"(?:\S+ ){0,2}(?:(?:sub-?)?tota(?:le?s?|al|ux|lt)|sum|gesamt|ergebnis)"
@@ -23,6 +24,8 @@ _STATISTIC = re.compile(
     r"(?:\S+ )?(?:mean|average|avg)|median|min(?:imum)?|max(?:imum)?|std|stdev|count|all|overall"
     r"|mittel(?:wert)?|durchschnitt|moyenne|media|promedio|gemiddelde|среднее|平均值?|ø"
 )
+_WITHOUT_NUMBERS = str.maketrans("", "", "0123456789+-.,:/ eE")
+# The share by which a total may differ from the sum of the rounded numbers above it.
 ROUNDING = 2e-3
 
 
@@ -40,43 +43,30 @@ class Totals:
     def __init__(self, headings: Sequence[str], names: Collection[int]) -> None:
         self._headings, self._names = headings, names
         self._last: list[Row] = []
-        self._sums: dict[int, NDArray[np.float64]] = {}
+        self._sums: dict[int, Array] = {}
         self._latest: dict[int, float] = {}
 
-    def labelled(self, piece: list[Row]) -> tuple[int, str] | None:
-        """The line and the label of the first row that calls itself a summary.
-
-        Parameters
-        ----------
-        piece : list of rows
-            The next rows.
-        """
-        rows = self._last[-1:] + piece
-        self._last = rows[-2:]
-        distinct = set(chain.from_iterable(row for _, row in piece))
-        words = {c: _word(c) for c in distinct if type(c) is str and not c[-1:].isdigit()}
-        labels = {c for c, word in words.items() if _TOTAL.fullmatch(word) or _is_statistic(c)}
+    def labelled(self, piece: Piece) -> tuple[int, str] | None:
+        """The line and the label of the first row that calls itself a summary."""
+        before, count = self._last[-1:], len(piece.lines)
+        self._last = [*before, *map(piece.row, range(max(count - 2, 0), count))][-2:]
+        labels = set().union(*map(_labels, piece.columns))
         if not labels:
             return None
+        rows = [*before, *map(piece.row, range(count))]
         # A word that stands in every row tells of the kind of data.
-        varying = [i for i, c in enumerate(rows[0][1]) if any(r[i : i + 1] != [c] for _, r in rows)]
+        varying = [i for i, cell in enumerate(rows[0][1]) if any(r[i] != cell for _, r in rows)]
         for number, (line, row) in enumerate(rows):
             for index in varying:
-                if index < len(row) and row[index] in labels:
-                    neighbour = str(rows[number - 1 if number else 1][1][index : index + 1])
+                if row[index] in labels:
+                    neighbour = str(rows[number - 1 if number else 1][1][index])
                     leads = not any(map(str, row[:index])) and index not in self._names
                     if leads or re.search(r"\d", neighbour) or not _is_statistic(row[index]):
                         return line, tidy(row[index])
         return None
 
-    def add(self, columns: Mapping[int, NDArray[np.float64]]) -> None:
-        """Take note of a piece's numbers.
-
-        Parameters
-        ----------
-        columns : mapping
-            The numbers, by the position of their column.
-        """
+    def add(self, columns: Mapping[int, Array]) -> None:
+        """Add a piece's numbers, given by the position of their column, to the running sums."""
         for index, values in columns.items():
             with np.errstate(all="ignore"):
                 facts = np.array([np.nansum(values), (values > 0).sum(), (values < 0).sum()])
@@ -109,6 +99,16 @@ class Totals:
                     return None
                 summed += 1
         return line if summed + stands_out > 1 else None
+
+
+def _labels(column: Sequence[Any]) -> set[str]:
+    """The cells that name a total or a statistic."""
+    # Most columns hold only digits and signs, which one pass over their text shows.
+    with suppress(TypeError):  # a workbook's cells need not be text
+        if not "".join(column).translate(_WITHOUT_NUMBERS):
+            return set()
+    words = (cell for cell in set(column) if type(cell) is str and not cell[-1:].isdigit())
+    return {cell for cell in words if _TOTAL.fullmatch(_word(cell)) or _is_statistic(cell)}
 
 
 def _word(cell: str) -> str:

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.blocks.adp.data.episodes import Episode, as_rows
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.compose import DataError
+from loopwright.compose.support.arrays import Array
+from loopwright.compose.tables.log import read_rows
 from loopwright.compose.tables.table import TableFile
-from loopwright.compose.tables.times import read_times, time_column
+from loopwright.compose.tables.times import time_column
 
+# A longer step, against the median one, means that a row is missing.
 GAP_OVER_USUAL_STEP = 1.5
+# A change of the reference that is this many times those around it is a jump.
 JUMP_OVER_USUAL_CHANGE = 10.0
 
 
@@ -28,13 +31,14 @@ def read_log(
     reference: str | Sequence[str] = (),
     feedforward: str | Sequence[str] = (),
     longest_step: float | None = None,
-    breaks: Any = (),
+    breaks: ArrayLike = (),
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> list[Episode]:
     """Episodes from the named columns of a CSV or xlsx file, cut as `split_log` does.
 
-    An empty cell is a gap. Times keep the log's unit, with a warning if that is not seconds.
+    An empty cell is a gap. Times keep the log's unit, with a warning if that is not seconds: a
+    discount, `longest_step`, `breaks` and the learned value are then in that unit too.
 
     Parameters
     ----------
@@ -77,30 +81,21 @@ def read_log(
         )
     names = list(dict.fromkeys([*states, *inputs, *references, *steady]))
     file = TableFile(path, [time, *names], decimal=decimal, sheet=sheet)
-    named, time = time, time_column(file, time)
-    times, length = read_times(file, time, missing=True)
-    table = file.read(names, missing=True)[1]
+    clock = time_column(file, time)
+    log = read_rows(file, names, time=clock, times_in="own unit")
     for name in names:
-        if not np.isfinite(table[name]).any():
-            raise DataError(f"{path} has no values under {name}. Fill them in, or name another.")
-        if name != named and file.heading(name) == file.heading(time):
+        if name != time and file.heading(name) == file.heading(clock):
             raise DataError(
                 f"{path}: the column {file.heading(name)} would be both {name!r} and the time. "
                 "Give each a column of its own."
             )
-    if length not in (None, 1.0):
-        warnings.warn(
-            f"{path}: the times stay in {file.unit(time) or time}, so a discount, longest_step, "
-            "breaks and the learned value are in that unit too, and not in seconds.",
-            stacklevel=2,
-        )
 
-    def columns(names: list[str]) -> Any:
-        return np.column_stack([table[name] for name in names])
+    def columns(wanted: list[str]) -> Array:
+        return log.values[:, [names.index(name) for name in wanted]]
 
     try:
         return split_log(
-            times,
+            log.t,
             columns(states),
             columns(inputs) - (columns(steady) if steady else 0.0),
             columns(references) if references else None,
@@ -112,13 +107,13 @@ def read_log(
 
 
 def split_log(
-    t: Any,
-    x: Any,
-    u: Any,
-    reference: Any = None,
+    t: ArrayLike,
+    x: ArrayLike,
+    u: ArrayLike,
+    reference: ArrayLike | None = None,
     *,
     longest_step: float | None = None,
-    breaks: Any = (),
+    breaks: ArrayLike = (),
 ) -> list[Episode]:
     """Cut a log into episodes, leaving out each interval that cannot be learned from.
 
@@ -148,10 +143,9 @@ def split_log(
     if len(set(lengths.values())) > 1:
         raise LearningError(f"the log's lengths differ: {lengths}. Give one row for each instant.")
     times = columns["t"][:, 0]
-    present: dict[str, Any]
     present = {name: np.isfinite(values).all(axis=1) for name, values in columns.items()}
     # The input of an interval's last row belongs to the next interval.
-    observed = present["t"] & present["x"] & present.get("reference", True)
+    observed = present["t"] & present["x"] & present.get("reference", np.True_)
     steps = np.diff(times)
     usable = observed[:-1] & observed[1:] & present["u"][:-1] & (steps > 0)
     if usable.any():

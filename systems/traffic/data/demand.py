@@ -5,24 +5,18 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 
 from loopwright.blocks import Table
 from loopwright.compose.errors import DataError
 from loopwright.compose.tables.table import TableFile
-from loopwright.compose.tables.times import TIME_COLUMNS, in_seconds, read_times, time_column
+from loopwright.compose.tables.times import TIME_COLUMNS, in_seconds, read_times
 from loopwright.systems.traffic.data.units import flow_factor, is_flow
 from loopwright.systems.traffic.plants.network import Network
 
 # With no unit, a larger flow is far more likely to be in veh/h than in veh/s.
 MAX_PLAUSIBLE_VEH_PER_S = 50.0
-# With no unit, times that span no more than this are hours, or a spreadsheet's days.
-MIN_PLAUSIBLE_SPAN = 24.0
-# Minutes that are read as seconds cover a sixtieth of the run.
-MIN_SHARE_OF_RUN = 1 / 20
-MINUTES_IN_A_DAY = 1440
 
 
 def read_demand(
@@ -74,12 +68,12 @@ def read_demand(
             f"{path} has the column {extra}, but there are {network.size} regions. "
             "Add the others to the study, or pass their Network to read_demand."
         )
-    time = time_column(table)
-    raw, length = read_times(table, time)
-    lines, columns = table.read(labels)
-    if length is None:
-        _check_bare_times(f"{path}: {time}", raw, t_end)
-    times = in_seconds(table, time, raw, length)
+    found = read_times(table, beside=labels)
+    times, lines, columns = (
+        in_seconds(table, found, t_end=t_end, slow=True),
+        found.lines,
+        found.columns,
+    )
     # A title that names no column yields to the caller's unit.
     units = {label: table.unit(label, None if unit else is_flow) for label in labels}
     stated = any(units.values())
@@ -108,25 +102,6 @@ def read_demand(
         if rows.any():
             raise DataError(f"{path}, line {lines[rows.argmax()]}: {problem}.")
     return Table(times, flows, interpolation, unit="veh/s", labels=labels)
-
-
-def _check_bare_times(column: str, times: Any, t_end: float | None) -> None:
-    """Refuse times with no unit that are unlike seconds, and tell of those that may not be."""
-    span, step = np.ptp(times), np.median(np.diff(times)) if len(times) > 1 else 0
-    facts = f"{column} runs from {times[0]:.10g} to {times[-1]:.10g}"
-    remedy = 'Write times like 07:30, or state the unit, as in "t (s)" or "t (min)".'
-    could_be_clock = times[-1] <= 2400 and (times % 100 < 60).all()
-    if (
-        0 < span <= MIN_PLAUSIBLE_SPAN
-        or (could_be_clock and times[0] >= 100)
-        or (t_end and len(times) > 2 and 0 < times.max() < MIN_SHARE_OF_RUN * t_end)
-    ):
-        run = f" of {t_end:g} s" if t_end else ""
-        raise DataError(f"{facts}, unlike the seconds of a run{run}. {remedy}")
-    like_minutes = 0 < span < 300 or (0 < step <= 60 and span <= MINUTES_IN_A_DAY)
-    like_minutes |= step in (5, 15) or (could_be_clock and step == 100 and times[-1] >= 2300)
-    if like_minutes and not (t_end and times.max() >= t_end / 2):
-        warnings.warn(f"{facts} with no unit, and is read as seconds. {remedy}", stacklevel=3)
 
 
 def _factor(column: str, own: str | None, unit: str | None, others_have_one: bool) -> float:

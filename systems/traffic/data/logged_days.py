@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from loopwright.blocks import adp
 from loopwright.blocks.adp.identification.steady import steady_state
 from loopwright.compose import DataError
-from loopwright.compose.tables.table import TableFile
-from loopwright.compose.tables.times import TIME_COLUMNS, read_seconds
-from loopwright.compose.tables.units import in_unit
+from loopwright.compose.support.arrays import Array, Indices
+from loopwright.compose.tables.log import read_rows
+from loopwright.compose.tables.table import PERCENT, TableFile
+from loopwright.compose.tables.times import TIME_COLUMNS
 from loopwright.systems.traffic.plants.network import totals_matrix
 
 SET_POINT_NAMES = ("{}_ref", "{}_d", "{}_set", "{}_sp", "{}_setpoint", "ref_{}")
 REGION_SET_POINT_NAMES = ("set_point{}", "sp{}")
 FEEDFORWARD_NAMES = ("{}_ref", "{}_s", "{}_ff")
+# The rows that the estimate of a steady state needs for each of its unknowns.
 ROWS_A_VARIABLE = 10
 # A gate is 0 to 1, give or take the error of its sensor.
 GATE_SLACK = 0.05
@@ -130,28 +132,19 @@ def _read(path: File, time: str | None, decimal: str | None) -> tuple[_Layout, l
             f"{path} has no set points. Add a column for each region: n1_ref, n2_ref, ..."
         )
     steady = _all_of(table, gates, FEEDFORWARD_NAMES)
-    t = read_seconds(table, time, missing=True)
-    names = list(dict.fromkeys([*pairs, *gates, *set_points, *steady]))
-    lines, columns = table.read(names, missing=True)
-    for name in names:
-        if not np.isfinite(columns[name]).any():
-            raise DataError(f"{path} has no values under {name}. Fill them in.")
-    n, targets = (
-        np.column_stack([in_unit(table, name, columns[name], "veh") for name in group])
-        for group in (pairs, set_points)
+    counts, openings = [*pairs, *set_points], [*gates, *steady]
+    units = ["veh" if name in counts else None for name in counts + openings]
+    # Rows that are logged again, as where exports overlap, would cut every episode there.
+    log = read_rows(table, counts + openings, units=units, time=time, drop_repeats_of=pairs)
+    n, targets, logged = np.hsplit(log.values, [len(pairs), len(counts)])
+    u = np.column_stack(
+        [_gate(table, name, logged[:, i], log.lines) for i, name in enumerate(openings)]
     )
-    u = np.column_stack([_gate(table, name, columns[name], lines) for name in gates + steady])
     try:
-        episodes = _cut(t, n, u, targets)
+        episodes = adp.split_log(log.t, n, u, targets)
     except adp.LearningError as error:
         raise DataError(f"{path}: {error}") from None
     return _Layout(regions, tuple(gates), len(set_points), bool(steady)), episodes
-
-
-def _cut(t: Any, n: Any, u: Any, targets: Any) -> list[adp.Episode]:
-    # Rows that are logged again, as where exports overlap, would cut every episode there.
-    again = np.r_[False, (np.diff(t) == 0) & (np.diff(n, axis=0) == 0).all(axis=1)]
-    return adp.split_log(t[~again], n[~again], u[~again], targets[~again])
 
 
 def _regions(table: TableFile) -> tuple[int, str]:
@@ -179,8 +172,8 @@ def _all_of(table: TableFile, stems: list[str], patterns: tuple[str, ...]) -> li
     return [name for name in found if name]
 
 
-def _gate(table: TableFile, name: str, values: Any, lines: Any) -> Any:
-    if table.unit(name) in ("%", "percent"):
+def _gate(table: TableFile, name: str, values: Array, lines: Indices) -> Array:
+    if table.unit(name) in PERCENT:
         values = values / 100
     outside = np.flatnonzero(np.abs(values - 0.5) > 0.5 + GATE_SLACK)
     if outside.size:

@@ -1,4 +1,5 @@
 import datetime
+import warnings
 
 import numpy as np
 import pytest
@@ -8,7 +9,13 @@ from hypothesis import strategies as st
 from loopwright.compose import DataError
 from loopwright.compose.tables import read_table
 from loopwright.compose.tables.table import TableFile
-from loopwright.compose.tables.times import TIME_COLUMNS, moments, read_seconds
+from loopwright.compose.tables.times import (
+    TIME_COLUMNS,
+    in_seconds,
+    moments,
+    read_seconds,
+    read_times,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -174,3 +181,22 @@ def test_a_date_is_read_rightly_or_refused_as_unclear(tmp_path, start, step, for
 def test_spellings_of_one_moment(same, other):
     assert len(set(moments(same))) == 1
     assert len(set(moments([*same, other]))) == 2
+
+
+@pytest.mark.parametrize(
+    ("times", "unit"),
+    [
+        (range(0, 2880, 15), "minutes"),
+        (range(0, 1440, 60), "minutes"),
+        ((0, 120, 240), "minutes"),
+        (range(0, 2400, 100), "hhmm"),
+        (range(0, 3600, 60), None),
+        ((0, 900), None),
+    ],
+)
+def test_bare_times_of_a_slow_quantity_are_seconds_with_one_warning_at_most(tmp_path, times, unit):
+    (tmp_path / "log.csv").write_text("t,x\n" + "".join(f"{t},1\n" for t in times))
+    table = TableFile(tmp_path / "log.csv", ["t", "x"])
+    with warnings.catch_warnings(record=True, action="always") as told:
+        assert in_seconds(table, read_times(table), slow=True).tolist() == list(times)
+    assert [unit in str(warning.message) for warning in told] == ([True] if unit else [])
