@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,10 +15,16 @@ from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, Kind, Message, suggest
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Equations, Step, Values
 from loopwright.compose.model.flat import exposed_inputs
-from loopwright.compose.model.node import DELAYED, field_value
+from loopwright.compose.model.node import DELAYED, Node, field_value
 from loopwright.compose.runtime.faults import BlockFault
 from loopwright.compose.runtime.loops import solve_loop
 from loopwright.compose.tracing.numpy.symbols import as_value
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+# A node of the wiring that is joined to all the ports that a search starts from.
+OUTSIDE = object()
 
 
 class UnsolvedLoopError(DiagramError):
@@ -108,41 +114,39 @@ class Probe:
 
     def upstream(self, names: Iterable[str], cut: Iterable[str] = ()) -> list[str]:
         """The blocks that these signals depend on, when the ports `cut` are set from outside."""
-        drivers, cut = self.model.drivers, set(cut)
-        found: set[str] = set()
-        pending = [self.ports(name)[0] for name in names]
-        while pending:
-            port = pending.pop()
-            path, _, local = port.rpartition(".")
-            node = self.model.nodes[path]
-            if port in cut:
-                continue
-            if local in node.inputs:
-                pending += [drivers[port]] if port in drivers else []
-            elif path not in found:
-                found.add(path)
-                pending += [f"{path}.{name}" for name in node.inputs]
-        return [path for path in self.model.nodes if path in found]
+        import networkx as nx
 
-    def downstream(self, ports: Iterable[str], cut: Iterable[str] = ()) -> set[str]:
+        wiring = self._wiring(cut)
+        wiring.add_edges_from((self.ports(name)[0], OUTSIDE) for name in names)
+        found = nx.ancestors(wiring, OUTSIDE)
+        return [path for path, node in self.model.nodes.items() if node in found]
+
+    def downstream(self, ports: Iterable[str], cut: Iterable[str] = ()) -> list[str]:
         """The blocks that a change at these ports reaches, passing none that is `cut`."""
-        ports, cut = set(ports), set(cut)
-        readers: dict[str, list[str]] = {}
-        for target, source in self.model.drivers.items():
-            if target not in cut:
-                readers.setdefault(source, []).append(target)
-        found: set[str] = set()
-        pending = list(ports)
-        while pending:
-            port = pending.pop()
-            path, _, local = port.rpartition(".")
+        import networkx as nx
+
+        wiring = self._wiring(cut)
+        wiring.add_edges_from((OUTSIDE, port) for port in ports)
+        found = nx.descendants(wiring, OUTSIDE)
+        return [path for path, node in self.model.nodes.items() if node in found]
+
+    def _wiring(self, cut: Iterable[str]) -> nx.DiGraph:
+        """Edges from an input to its block, on to the block's other signals, and along the wires.
+
+        Nothing leads into a port that is `cut`.
+        """
+        import networkx as nx
+
+        edges: list[tuple[str | Node, str | Node]] = []
+        for signal in self.model.types:
+            path, _, local = signal.rpartition(".")
             node = self.model.nodes[path]
-            if local in node.outputs:
-                pending += readers.get(port, [])
-            elif path not in found:
-                found.add(path)
-                pending += {f"{path}.{name}" for name in node.outputs} - cut
-        return found
+            edges.append((signal, node) if local in node.inputs else (node, signal))
+        edges += [(source, target) for target, source in self.model.drivers.items()]
+        cut = set(cut)
+        wiring = nx.DiGraph([(source, target) for source, target in edges if target not in cut])
+        wiring.add_node(OUTSIDE)
+        return wiring
 
     def states(self, paths: Iterable[str]) -> tuple[list[str], list[str]]:
         """The continuous and the sampled states. One that only events change is a constant."""

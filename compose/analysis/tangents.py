@@ -105,6 +105,8 @@ class Tangents:
 
     def _close(self, loop: BoundLoop, calls: list[BoundCall]) -> None:
         """The outputs of a loop change with what drives it, and with themselves."""
+        from scipy.sparse.csgraph import shortest_path
+
         outputs = self._probe.packing(target for bound in calls for target in bound.targets)
         inside = copy.copy(self)
         inside._width, inside._added = outputs.size, {}
@@ -119,10 +121,8 @@ class Tangents:
             raise self._probe.refuse(
                 f"the algebraic loop {loop.ports} has a gain of 1 here, so it has no slope."
             ) from None
-        # Rounding must not make up a path where there is none.
-        reached, links = driven != 0, coupling != 0
-        while ((wider := reached | (links @ reached)) != reached).any():
-            reached = wider
+        # An element that no path reaches gets an exact zero, not the solve's rounding error.
+        reached = np.isfinite(shortest_path(coupling != 0)) @ (driven != 0)
         self._computed |= {name: (solved * reached)[at] for name, at in outputs.slices.items()}
 
     def _chain(self, bound: BoundCall) -> dict[str, np.ndarray]:
