@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import html
 import io
 import math
 import os
-import re
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -16,18 +14,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopwright.compose.analysis.bode import bode
-from loopwright.compose.analysis.crossings import (
-    Crossing,
-    Sweep,
-)
+from loopwright.compose.analysis.crossings import Crossing, Sweep
 from loopwright.compose.analysis.lifting import Lifted, TooLargeError
 from loopwright.compose.analysis.linear import ELSEWHERE
 from loopwright.compose.analysis.packing import as_names
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.route import Point, Route
 from loopwright.compose.analysis.signal_flow import MAX_PADE_ANGLE, Kind, SignalFlow, signal_flow
+from loopwright.compose.core.names import position_of, split_element
 from loopwright.compose.diagram import Diagram
-from loopwright.compose.errors import suggest
+from loopwright.compose.errors import DiagramError
+from loopwright.compose.support.notebook import html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -133,13 +130,9 @@ class Margins:
         figure, picture = Figure(figsize=(6.4, 4.2), layout="constrained"), io.StringIO()
         self.plot(ax=figure.subplots(2, sharex=True))
         figure.savefig(picture, format="svg")
-        rows = "".join(
-            f'<tr><th>{name}</th><td style="text-align:left">{text}</td></tr>'
-            for name, text in self._rows()
-        )
-        caption = f"<caption>Margins at {html.escape(self.wire)}</caption>"
+        table = html_table(f"Margins at {self.wire}", ("figure", "value"), self._rows())
         drawing = picture.getvalue()
-        return f"<table>{caption}{rows}</table>{drawing[drawing.index('<svg') :]}"
+        return table + drawing[drawing.index("<svg") :]
 
 
 def margins(
@@ -221,18 +214,18 @@ def margins(
 
 def _element(probe: Probe, wire: str) -> tuple[str, int]:
     """The name of a wire, and the place of the element that it names."""
-    indexed = re.fullmatch(r"(.+?)\[(.+)\]", wire)
-    name = indexed[1] if indexed else wire
+    name, element = split_element(wire, probe.signals.__contains__)
     kind = probe.model.types[probe.ports(name)[0]]
-    size = math.prod(kind.shape)
-    places = {str(i): i for i in range(size)} | {n: i for i, n in enumerate(kind.labels or ())}
-    if indexed and indexed[2] not in places:
-        raise probe.refuse(f"{name} has no element {indexed[2]!r}. {suggest(indexed[2], places)}")
-    if not indexed and size != 1:
+    if element is not None:
+        try:
+            return name, position_of(element, name, kind)
+        except DiagramError as error:
+            raise probe.refuse(str(error)) from None
+    if (size := math.prod(kind.shape)) != 1:
         raise probe.refuse(
             f"it carries {size} values. Name one, as in '{name}[0]', or use open_loop."
         )
-    return name, places[indexed[2]] if indexed else 0
+    return name, 0
 
 
 def _sweep(flow: SignalFlow) -> Sweep:

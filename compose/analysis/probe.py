@@ -44,6 +44,7 @@ class Probe:
         self.equations = Equations(self.model)
         self.action = action
         self._exposed = dict(exposed_inputs(diagram))
+        self.signals = [*self.model.types, *self.model.aliases, *self._exposed]
         self._methods: dict[BoundCall, Method] = {}
         self._left_out: str | None = None
         self.followers: list[str] = []
@@ -90,11 +91,9 @@ class Probe:
 
     def ports(self, name: str) -> tuple[str, ...]:
         """The ports or the state that a name stands for."""
-        model = self.model
-        ports = self._exposed.get(name) or (model.aliases.get(name, name),)
-        if ports[0] not in model.types:
-            known = [*model.types, *model.aliases, *self._exposed]
-            raise self.refuse(f"there is no signal {name!r}. {suggest(name, known)}")
+        ports = self._exposed.get(name) or (self.model.aliases.get(name, name),)
+        if ports[0] not in self.model.types:
+            raise self.refuse(f"there is no signal {name!r}. {suggest(name, self.signals)}")
         return ports
 
     def wires(self, names: Iterable[str]) -> list[str]:

@@ -226,11 +226,11 @@ def test_one_element_of_a_vector_leaves_the_others_closed(loop):
     g = [[2 / (s + 1) ** 3, 0.5 / (s + 2)], [1 / (s + 3), 1 / s]]
     d = loop(plant=LTI(control.combine_tf(g))).replace("r", Constant([1, 2], labels=["a", "b"]))
     gain = g[0][0] - g[0][1] * g[1][0] / (1 + g[1][1])
-    for wire in ("e.y[0]", "e.y[a]"):
+    for wire in ("e.y[0]", "e.y[a]", "e.y[-2]"):
         assert_margins(margins(d, wire), gain)
     with pytest.raises(DiagramError, match=r"2 values. Name one, as in 'e.y\[0\]'"):
         margins(d, "e.y")
-    with pytest.raises(DiagramError, match="no element 'c'"):
+    with pytest.raises(DiagramError, match=r"cannot find the margins.*no label 'c'"):
         margins(d, "e.y[c]")
 
 
