@@ -13,7 +13,7 @@ import numpy as np
 from loopwright.compose.analysis.packing import as_names
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.route import Point, Route
-from loopwright.compose.analysis.tangents import Doubts, Tangents
+from loopwright.compose.analysis.tangents import SlopeWarnings, Tangents
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.equations import Values
@@ -89,8 +89,8 @@ def linearize(
     route = Route(probe, as_names(inputs), as_names(outputs), as_names(opened))
     probe.refuse_delays(route.paths)
     period = probe.period(route.paths, dt)
-    system, doubts = _linear_model(route, route.values_at(at, t, period), period)
-    doubts.warn(ELSEWHERE)
+    system, slope_warnings = _linear_model(route, route.values_at(at, t, period), period)
+    slope_warnings.warn(ELSEWHERE)
     return system
 
 
@@ -145,8 +145,8 @@ def open_loop(
     route = Route(probe, [wire], [wire], [wire, *as_names(opened)], returning=True)
     probe.refuse_delays(route.paths)
     period = probe.period(route.paths, dt)
-    returned, doubts = _linear_model(route, route.values_at(at, t, period), period)
-    if at is None and doubts.blocked:
+    returned, slope_warnings = _linear_model(route, route.values_at(at, t, period), period)
+    if at is None and slope_warnings.blocked:
         with contextlib.suppress(DiagramError):
             for values in route.resting_values(t, dt):
                 at_rest, remaining = _linear_model(route, values, period)
@@ -154,13 +154,13 @@ def open_loop(
                     break
             if not remaining.blocked:
                 warnings.warn(
-                    f"at the start, {' '.join(doubts.sentences())} So the loop was opened at its "
-                    "resting point. Give at=trim(diagram) to say so.",
+                    f"at the start, {' '.join(slope_warnings.sentences())} So the loop was opened "
+                    "at its resting point. Give at=trim(diagram) to say so.",
                     RuntimeWarning,
                     stacklevel=2,
                 )
-                returned, doubts = at_rest, remaining
-    doubts.warn(ELSEWHERE)
+                returned, slope_warnings = at_rest, remaining
+    slope_warnings.warn(ELSEWHERE)
     identity = control.ss([], [], [], np.eye(returned.ninputs), returned.dt)
     gain = -returned
     systems = {"L": gain, "S": identity.feedback(gain), "T": gain.feedback(identity)}
@@ -173,7 +173,9 @@ def open_loop(
     )
 
 
-def _linear_model(route: Route, values: Values, period: float | None) -> tuple[StateSpace, Doubts]:
+def _linear_model(
+    route: Route, values: Values, period: float | None
+) -> tuple[StateSpace, SlopeWarnings]:
     import control
 
     probe, paths, cut = route.probe, route.paths, route.cut
@@ -183,8 +185,8 @@ def _linear_model(route: Route, values: Values, period: float | None) -> tuple[S
     added = x.selectors(0, width)
     for name, selector in u.selectors(x.size, width).items():
         added |= {port: added.get(port, 0.0) + selector for port in probe.ports(name)}
-    doubts = Doubts(probe, paths, route.ends)
-    tangents = Tangents(probe, paths, values, width, added, cut, doubts=doubts)
+    slope_warnings = SlopeWarnings(probe, paths, route.ends)
+    tangents = Tangents(probe, paths, values, width, added, cut, slope_warnings=slope_warnings)
     if period is None:
         dynamics = tangents.stack(tangents.of("derivative").values())
     else:
@@ -195,7 +197,7 @@ def _linear_model(route: Route, values: Values, period: float | None) -> tuple[S
             if probe.model.nodes[path].period is not None
             for port in (f"{path}.{name}" for name in probe.model.nodes[path].outputs)
         }
-        flow = _flow(route, values, added, held | updated, period, doubts)
+        flow = _flow(route, values, added, held | updated, period, slope_warnings)
         dynamics = tangents.stack([flow, *updated.values()])
     readings = tangents.stack(
         map(tangents.arriving if route.returning else tangents.at, route.ends)
@@ -209,7 +211,7 @@ def _linear_model(route: Route, values: Values, period: float | None) -> tuple[S
         outputs=probe.packing(route.outputs).labels(),
         remove_useless_states=False,
     )
-    return system, doubts
+    return system, slope_warnings
 
 
 def _flow(
@@ -218,7 +220,7 @@ def _flow(
     added: Mapping[str, np.ndarray],
     held: Mapping[str, np.ndarray],
     period: float,
-    doubts: Doubts,
+    slope_warnings: SlopeWarnings,
 ) -> np.ndarray:
     """The continuous states one period after a tick, by the states and inputs at that tick."""
     from scipy.linalg import expm
@@ -230,7 +232,9 @@ def _flow(
     constant = {p: np.pad(rows, [(0, 0), (x.size, 0)]) for p, rows in {**added, **held}.items()}
     total = x.size + width
     variables, opened = constant | x.selectors(0, total), route.cut | set(held)
-    between = Tangents(probe, paths, values, total, variables, opened, doubts=doubts)
+    between = Tangents(
+        probe, paths, values, total, variables, opened, slope_warnings=slope_warnings
+    )
     rates = between.stack(between.of("derivative").values())
     transition = expm(period * np.pad(rates, [(0, width), (0, 0)]))[: x.size]
     return transition[:, : x.size] @ np.eye(x.size, width) + transition[:, x.size :]

@@ -192,14 +192,14 @@ def margins(
         found.append(signal_flow(route, element, values, dt))
         if not found[-1][1].blocked:
             break
-    flow, doubts = found[0] if found[-1][1].blocked else found[-1]
+    flow, slope_warnings = found[0] if found[-1][1].blocked else found[-1]
     if not flow.gains[0].any():
-        cause = " ".join(doubts.sentences()) or "A gain or a slope on the way is 0."
+        cause = " ".join(slope_warnings.sentences()) or "A gain or a slope on the way is 0."
         raise probe.refuse(
             f"no change comes back round the loop at {'rest' if at is None else 'this point'}. "
             f"{cause} Ask for a set-point that the loop can reach, or give another point as at=."
         )
-    doubts.warn(ELSEWHERE)
+    slope_warnings.warn(ELSEWHERE)
     with np.errstate(all="ignore"):
         result = _sampled(flow, wire) if flow.periods else _continuous(flow, wire)
     if not result.exact and _aliases_matter(flow, result):

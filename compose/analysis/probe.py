@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from loopwright.compose.analysis.methods import BlockMethod, unflattened
 from loopwright.compose.analysis.packing import Packing
-from loopwright.compose.analysis.slopes import Method
+from loopwright.compose.core.parameters import fields_of
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, Kind, Message, suggest
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Equations, Step, Values
@@ -45,7 +45,7 @@ class Probe:
         self.action = action
         self._exposed = dict(exposed_inputs(diagram))
         self.signals = [*self.model.types, *self.model.aliases, *self._exposed]
-        self._methods: dict[BoundCall, Method] = {}
+        self._methods: dict[BoundCall, BlockMethod] = {}
         self._left_out: str | None = None
         self.followers: list[str] = []
         if at_rest:
@@ -57,13 +57,7 @@ class Probe:
 
     def _follows(self, path: str) -> bool:
         """Whether, but for its limits, a block's outputs depend on its inputs alone."""
-        types = self.model.types
-        return all(
-            self.method(
-                bound, [np.zeros(types[n].shape if n in types else ()) for n in own_names(bound)]
-            ).unlimited.reads_only_inputs
-            for bound in self.calls("output", [path])
-        )
+        return all(self.method(b).unlimited.reads_only_inputs for b in self.calls("output", [path]))
 
     @contextmanager
     def without(self, what: str | None) -> Iterator[None]:
@@ -74,10 +68,13 @@ class Probe:
         finally:
             self._left_out = before
 
-    def method(self, bound: BoundCall, arguments: list[Any]) -> Method:
+    def method(self, bound: BoundCall) -> BlockMethod:
         if bound not in self._methods:
-            node, block = self.model.nodes[bound.call.path], self.model.blocks[bound.call.path]
-            self._methods[bound] = Method(bound, node, block, arguments)
+            model, path = self.model, bound.call.path
+            shapes = [model.types[n].shape if n in model.types else () for n in own_names(bound)]
+            self._methods[bound] = BlockMethod.of(
+                bound, model.nodes[path], model.blocks[path], shapes
+            )
         method = self._methods[bound]
         if self._left_out == "limits" or bound.call.path in self.followers:
             return method.unlimited
@@ -288,13 +285,11 @@ class Probe:
     def histories(self, paths: Iterable[str]) -> dict[str, str]:
         """For each delayed signal whose history is a parameter, the name of that parameter."""
         return {
-            f"{path}.{name}": f"{path}.{delay.history}"
+            f"{path}.{name}": f"{path}.{field.name}"
             for path in paths
             for name, delay in self.model.nodes[path].delays.items()
-            if isinstance(delay.history, str)
-            and getattr(
-                self.model.blocks[path].__dataclass_fields__.get(delay.history), "init", False
-            )
+            for field in fields_of(self.model.blocks[path]).values()
+            if field.init and isinstance(delay.history, str) and field.name == delay.history
         }
 
     def named_by_delay(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -316,9 +311,8 @@ class Probe:
     def _invoke(self, bound: BoundCall, values: Values) -> Values:
         arguments = self.arguments(bound, values)
         if arguments and (self._left_out or bound.call.path in self.followers):
-            flat = self.method(bound, arguments)(np.concatenate([*map(np.ravel, arguments)]))
-            parts = np.split(flat, np.cumsum([*map(math.prod, bound.shapes)])[:-1])
-            results = [p.reshape(shape)[()] for p, shape in zip(parts, bound.shapes, strict=True)]
+            flat = self.method(bound)(np.concatenate([*map(np.ravel, arguments)]))
+            results = unflattened(flat, bound.shapes)
         else:
             results = bound.apply(self.model.blocks[bound.call.path], arguments)
         return dict(zip(bound.targets, results, strict=True))

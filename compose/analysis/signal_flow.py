@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.analysis.route import Route
-from loopwright.compose.analysis.tangents import Doubts, Tangents
+from loopwright.compose.analysis.tangents import SlopeWarnings, Tangents
 from loopwright.compose.model.equations import Values
 from loopwright.compose.model.node import field_value
 
@@ -152,7 +152,7 @@ def solve(diagonals: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> np.nd
 
 def signal_flow(
     route: Route, element: int, values: Values, dt: float | None
-) -> tuple[SignalFlow, Doubts]:
+) -> tuple[SignalFlow, SlopeWarnings]:
     """The loop through one element of the route's wire. The other elements stay closed."""
     probe, paths, nodes = route.probe, route.paths, route.probe.model.nodes
     periods = _periods(route, dt)
@@ -183,19 +183,34 @@ def signal_flow(
     opened: dict[str, Any] = dict.fromkeys(route.cut, True) | dict.fromkeys(probe.ports(wire), mask)
     added = selected(Kind.STATE, Kind.DELAY)
     added |= dict.fromkeys(probe.ports(wire), np.outer(mask, np.eye(width)[0]))
-    doubts = Doubts(probe, paths, route.ends)
+    slope_warnings = SlopeWarnings(probe, paths, route.ends)
     flow = Tangents(
-        probe, continuous, values, width, added, opened, held=selected(Kind.HOLD), doubts=doubts
+        probe,
+        continuous,
+        values,
+        width,
+        added,
+        opened,
+        held=selected(Kind.HOLD),
+        slope_warnings=slope_warnings,
     )
     rows = flow.of("derivative") | {name: flow.at(source) for name, source in delays.items()}
     rows |= {name: flow.at(name) for name in selected(Kind.SAMPLE)}
     ticking = selected(Kind.SAMPLE, Kind.MEMORY)
-    tick = Tangents(probe, periods, values, width, ticking, [*selected(Kind.SAMPLE)], doubts=doubts)
+    tick = Tangents(
+        probe,
+        periods,
+        values,
+        width,
+        ticking,
+        [*selected(Kind.SAMPLE)],
+        slope_warnings=slope_warnings,
+    )
     rows |= tick.of("update") | {name: tick.at(name) for name in selected(Kind.HOLD)}
     gains = flow.stack([flow.arriving(route.ends[0])[mask], *(rows[name] for name in described)])
     sizes = [1, *(len(selectors[name]) for name in described)]
     kinds, times = np.repeat([(Kind.WIRE, 0.0), *described.values()], sizes, axis=0).T
-    return SignalFlow(gains, kinds.astype(int), times).pruned(), doubts
+    return SignalFlow(gains, kinds.astype(int), times).pruned(), slope_warnings
 
 
 def _periods(route: Route, dt: float | None) -> dict[str, float]:

@@ -6,16 +6,19 @@ import copy
 import math
 import warnings
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
 from loopwright.compose.analysis.probe import Probe, own_names
-from loopwright.compose.analysis.slopes import Doubt
+from loopwright.compose.analysis.smoothness import SlopeWarning, checked_jacobian
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Values
+from loopwright.compose.support.arrays import Array, Indices
+
+# The most blocks that one warning names.
+MAX_LISTED = 6
 
 
-class Doubts:
+class SlopeWarnings:
     """What is wrong with the slopes of each block. Of the outputs, only those `used` count."""
 
     def __init__(self, probe: Probe, paths: Iterable[str], ends: Iterable[str]) -> None:
@@ -23,19 +26,21 @@ class Doubts:
         self.used = {drivers.get(end, end) for end in ends} | {
             source for target, source in drivers.items() if target.rpartition(".")[0] in paths
         }
-        self.by_block: dict[str, Doubt] = {}
+        self.by_block: dict[str, SlopeWarning] = {}
 
     @property
     def blocked(self) -> bool:
-        return any(doubt.blocked for doubt in self.by_block.values())
+        return any(warning.blocked for warning in self.by_block.values())
 
     def sentences(self) -> list[str]:
-        return [f"{path} {doubt.text}." for path, doubt in self.by_block.items()]
+        return [f"{path} {warning.text}." for path, warning in self.by_block.items()]
 
     def warn(self, remedy: str) -> None:
         """Warn the caller of the public function that calls this."""
         if self.by_block:
-            text = " ".join(self.sentences()[:6] + [remedy] * self.blocked)
+            text = " ".join(self.sentences()[:MAX_LISTED])
+            if self.blocked:
+                text += f" {remedy}"
             warnings.warn(f"in the linear model, {text}", RuntimeWarning, stacklevel=3)
 
 
@@ -45,7 +50,7 @@ class Tangents:
     `added` holds the derivatives put in at states and ports. At a port that is `opened`, what
     arrives along the wire goes no further, and is kept in `arriving`; a mapping opens only the
     elements in its masks. The outputs in `held` have those derivatives in place of their own.
-    With `doubts`, each slope is judged.
+    With `slope_warnings`, each block's Jacobian is checked for kinks, jumps and active limits.
     """
 
     def __init__(
@@ -58,9 +63,9 @@ class Tangents:
         opened: Collection[str],
         *,
         held: Mapping[str, np.ndarray] | None = None,
-        doubts: Doubts | None = None,
+        slope_warnings: SlopeWarnings | None = None,
     ) -> None:
-        self._probe, self._doubts = probe, doubts
+        self._probe, self._slope_warnings = probe, slope_warnings
         self._paths, self._values, self._width = list(paths), values, width
         self._added = added
         self._opened = opened if isinstance(opened, Mapping) else dict.fromkeys(opened, True)
@@ -95,9 +100,11 @@ class Tangents:
         if method == "derivative":
             for name, stopped in self._probe.stopped(self._paths, self._values).items():
                 results[name] = np.where(np.reshape(stopped, (-1, 1)), 0.0, results[name])
-                if self._doubts is not None and stopped.any():
+                if self._slope_warnings is not None and stopped.any():
                     path, _, state = name.rpartition(".")
-                    self._doubts.by_block[path] = Doubt(f"has {state} held at a limit", True)
+                    self._slope_warnings.by_block[path] = SlopeWarning(
+                        f"has {state} held at a limit", blocked=True
+                    )
         return results
 
     def stack(self, rows: Iterable[np.ndarray]) -> np.ndarray:
@@ -132,7 +139,7 @@ class Tangents:
         outer = np.zeros((sum(sizes), 0))
         if moving.size:
             with np.errstate(all="ignore"):
-                outer = self._slopes(bound, moving, sizes)
+                outer = self._jacobian(bound, moving, sizes)
         if not np.isfinite(outer).all():
             raise self._probe.refuse(
                 f"`{bound.call.method}` of {bound.call.path} has no finite slope at this point. "
@@ -141,18 +148,18 @@ class Tangents:
         parts = np.split(outer @ inner[moving], np.cumsum(sizes)[:-1])
         return dict(zip(bound.targets, parts, strict=True))
 
-    def _slopes(self, bound: BoundCall, moving: np.ndarray, sizes: list[int]) -> Any:
+    def _jacobian(self, bound: BoundCall, moving: Indices, sizes: list[int]) -> Array:
         arguments = self._probe.arguments(bound, self._values)
-        method = self._probe.method(bound, arguments)
+        method = self._probe.method(bound)
         point = np.concatenate([np.ravel(argument) for argument in arguments])
-        if self._doubts is None:
-            return method.slopes(point, moving)
+        if self._slope_warnings is None:
+            return method.jacobian(point, moving)
         node = self._probe.model.nodes[bound.call.path]
         used = [
-            name not in node.outputs or target in self._doubts.used
+            name not in node.outputs or target in self._slope_warnings.used
             for name, target in zip(bound.call.gives, bound.targets, strict=True)
         ]
-        slopes, doubt = method.judged(point, moving, np.repeat(used, sizes))
-        if doubt is not None:
-            self._doubts.by_block.setdefault(node.path, doubt)
-        return slopes
+        jacobian, warning = checked_jacobian(method, point, moving, np.repeat(used, sizes))
+        if warning is not None:
+            self._slope_warnings.by_block.setdefault(node.path, warning)
+        return jacobian
