@@ -17,6 +17,7 @@ from loopwright.compose.support.arrays import Array
 
 # Times closer than this share of a step are one instant.
 SAME_INSTANT = 1e-9
+# Up to here a float counts steps exactly, with bits to spare.
 MAX_STEPS = 2**50
 
 
@@ -36,18 +37,12 @@ class Clock:
     def __init__(
         self, t_end: float, dt: float, periods: Mapping[str, Any], substeps: int = 1
     ) -> None:
-        if not isinstance(substeps, int | numbers.Integral) or substeps < 1:
-            raise DiagramError(f"substeps must be a whole number, 1 or more, not {substeps!r}.")
-        _check_time("dt", dt)
-        if not (isinstance(t_end, float | int | numbers.Real) and t_end == 0):
-            _check_time("t_end", t_end)
+        check_span(t_end, dt, substeps)
         spans = {f"the period of {path}": period for path, period in periods.items()}
         for name, period in spans.items():
             _check_time(name, period)
         spans["t_end"] = t_end
-        self.grid, self.substeps, self.dt = float(dt), int(substeps), float(dt / substeps)
-        if t_end / self.dt > MAX_STEPS:
-            raise DiagramError(f"t_end / dt is {t_end / dt:.3g} steps. Use a larger dt.")
+        self.grid, self.substeps, self.dt = float(dt), int(substeps), float(dt) / int(substeps)
         uneven = [name for name, span in spans.items() if not self._divides(span)]
         if uneven:
             remedy = _remedy(spans, uneven, dt)
@@ -97,8 +92,16 @@ class Clock:
         return abs(steps - whole) <= SAME_INSTANT + 1e-15 * steps and (whole > 0 or span == 0)
 
 
-def _check_time(name: str, value: Any) -> None:
-    if not isinstance(value, float | int | numbers.Real) or not 0 < float(value) < math.inf:
+def check_span(t_end: float, dt: float, substeps: int) -> None:
+    _check_time("dt", dt)
+    _check_time("t_end", t_end, may_be_zero=True)
+    if t_end / dt * substeps > MAX_STEPS:
+        raise DiagramError(f"t_end / dt is {t_end / dt:.3g} steps. Use a larger dt.")
+
+
+def _check_time(name: str, value: Any, may_be_zero: bool = False) -> None:
+    real = isinstance(value, float | int | numbers.Real)
+    if not (real and (0 < float(value) < math.inf or (may_be_zero and value == 0))):
         raise DiagramError(f"{name} must be a positive, finite number, not {value!r}.")
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,7 +21,7 @@ from loopwright.compose.core.parameters import (
     with_fields,
 )
 from loopwright.compose.diagram import model_of
-from loopwright.compose.errors import DiagramError, by_name, suggest
+from loopwright.compose.errors import DiagramError, by_name
 from loopwright.compose.model.equations import Values
 from loopwright.compose.model.flat import Model
 from loopwright.compose.model.node import field_value
@@ -29,7 +29,8 @@ from loopwright.compose.runtime import delays
 from loopwright.compose.runtime.clock import SAME_INSTANT, Clock
 from loopwright.compose.runtime.events import STARTING
 from loopwright.compose.runtime.layout import DENOMINATOR, DT, Layout, aligned_zeros
-from loopwright.compose.runtime.tableaux import TABLEAUX
+from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.settings import RunSettings, check_seed
 from loopwright.compose.runtime.targets import Target, bad_parameter, target_of
 from loopwright.compose.runtime.watch import check_steps
 from loopwright.compose.support.arrays import Array
@@ -37,7 +38,6 @@ from loopwright.compose.support.collector import collector_paused
 from loopwright.compose.support.memory import memory_budget
 
 MAX_TIMETABLES = 4
-ENGINES = ("auto", "compiled", "python")
 
 
 @dataclass(frozen=True)
@@ -93,13 +93,12 @@ class ModelCache:
             {name: types[f"{path}.{name}"] for name in self.model.nodes[path].inputs}
         )
 
-    def clock(self, t_end: float, dt: float, substeps: int) -> Clock:
+    def clock(self, settings: RunSettings) -> Clock:
         """A clock for this model. A sweep asks for the same one each time."""
-        key = t_end, dt, substeps
-        last, plain = self._last_clock, all(type(number) in (int, float) for number in key)
-        if not (plain and last and last[0] == key and type(substeps) is int):
-            last = key, Clock(t_end, dt, self.layout.periods, substeps)
-            self._last_clock = last if plain else None
+        key, last = (settings.t_end, settings.dt, settings.substeps), self._last_clock
+        if last is None or last[0] != key:
+            clock = Clock(settings.t_end, settings.dt, self.layout.periods, settings.substeps)
+            last = self._last_clock = key, clock
         return last[1]
 
     def target(self, name: str) -> Target:
@@ -164,6 +163,14 @@ class RunConfig:
     @cached_property
     def blocks(self) -> Mapping[str, Block]:
         return self.model.blocks | self.changed if self.changed else self.model.blocks
+
+    def prepare(
+        self, settings: RunSettings, record: Sequence[str] | None, members: int = 1
+    ) -> tuple[Clock, Recording]:
+        """The clock and the recording of a run, once it is known that the run can start."""
+        self.check_inputs()
+        clock = self.cache.clock(settings)
+        return clock, Recording(self.model, clock, record, settings.every, members)
 
     def owner_of(self, name: str) -> str:
         """The block that a name in `params` belongs to, or the name if it is an exposed input."""
@@ -309,11 +316,8 @@ class RunConfig:
 
 
 def check_choices(solver: str, engine: str, seed: Any) -> None:
-    for kind, name, known in (("solver", solver, [*TABLEAUX]), ("engine", engine, ENGINES)):
-        if name not in known:
-            raise DiagramError(f"there is no {kind} {name!r}. {suggest(name, known)}")
-    if not isinstance(seed, int | numbers.Integral) or seed < 0:
-        raise DiagramError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    RunSettings(0, 1, solver, engine)
+    check_seed(seed)
 
 
 def _listed(times: Iterable[float]) -> Any:

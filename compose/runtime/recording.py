@@ -13,6 +13,7 @@ from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.flat import Model
 from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.settings import check_whole
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.memory import memory_budget
 
@@ -25,15 +26,10 @@ class Recording:
     def __init__(
         self, model: Model, clock: Clock, record: Any, every: int, members: int = 1
     ) -> None:
-        if not isinstance(every, int | np.integer) or every < 1:
-            raise DiagramError(f"every must be a whole number of steps, 1 or more, not {every!r}.")
-        names = (
-            (record,)
-            if isinstance(record, str | Handle)
-            else None
-            if record is None
-            else tuple(record)
-        )
+        check_whole("every", every)
+        if isinstance(record, str | Handle):
+            record = [record]
+        names = None if record is None else tuple(record)
         if names not in model.recordings:
             if len(model.recordings) >= MAX_KEPT:
                 model.recordings.clear()

@@ -11,7 +11,7 @@ from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, by_name
 from loopwright.compose.results.batch import BatchResult
 from loopwright.compose.results.origin import Origin
-from loopwright.compose.runtime.config import check_choices
+from loopwright.compose.runtime.settings import RunSettings, check_seed, check_whole
 from loopwright.compose.simulation.members import Job, Members
 from loopwright.compose.simulation.remote import run_remotely
 from loopwright.compose.simulation.single import warn
@@ -72,13 +72,12 @@ def simulate_batch(
     """
     params = by_name("params", params, '{"k.gain": [1.0, 2.0]}')
     seeds = _seeds(seed, params)
+    settings = RunSettings(t_end, dt, solver, engine, every, substeps)
     for each in set(seeds):
-        check_choices(solver, engine, each)
-    if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
-        raise DiagramError(f"threads must be a whole number, 1 or more, not {threads!r}.")
-    members = Members(
-        Job(diagram, t_end, dt, solver, engine, seeds, params, record, every, substeps)
-    )
+        check_seed(each)
+    if threads is not None:
+        check_whole("threads", threads)
+    members = Members(Job(diagram, settings, record, seeds, params))
     with counting(f"{members.size} runs", members.size, progress) as finished:
         if executor is None:
             members.run(threads, finished)

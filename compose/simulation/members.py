@@ -13,7 +13,7 @@ import numpy as np
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, Kind, Message, SimulationError
 from loopwright.compose.runtime.config import RunConfig
-from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.simulation.accuracy import (
     Judge,
@@ -40,22 +40,19 @@ class Job:
     """The arguments of `simulate_batch`, in a form that can be split and sent elsewhere."""
 
     diagram: Diagram
-    t_end: float
-    dt: float
-    solver: str
-    engine: str
-    seeds: Sequence[int]
-    params: Mapping[str, Any]
+    settings: RunSettings
     record: Sequence[str] | None
-    every: int
-    substeps: int = 1
+    seeds: Sequence[int]
+    # A value for each member, and values that all members have.
+    params: Mapping[str, Any]
+    shared: Mapping[str, Any] = field(default_factory=dict)
 
     def part(self, where: slice) -> Job:
         params = {name: values[where] for name, values in self.params.items()}
         return replace(self, seeds=self.seeds[where], params=params)
 
     def params_of(self, member: int) -> dict[str, Any]:
-        return {name: values[member] for name, values in self.params.items()}
+        return {**self.shared, **{name: values[member] for name, values in self.params.items()}}
 
 
 @dataclass
@@ -80,23 +77,23 @@ class Members:
         self.job = job
         self.size = len(job.seeds)
         self._first = config = self._first_config()
-        config.check_inputs()
-        self._clock = config.cache.clock(job.t_end, job.dt, job.substeps)
-        self.recording = Recording(config.model, self._clock, job.record, job.every, self.size)
+        self._clock, self.recording = config.prepare(job.settings, job.record, self.size)
         self.table = np.empty((self.size, self.recording.rows, self.recording.width))
         self.notes = Notes()
         self.engine, self._reason, self._why_apart = "python", PYTHON_ASKED, ""
         self._cancelled = threading.Event()
         self._doubtful: dict[int, Callable[[Search], list[str]]] = {}
         self._calls_python, self.vectorised = True, False
-        if job.engine != "python":
+        if job.settings.engine != "python":
             from loopwright.compose.compiler.program import Compilation
 
             self._compilation = Compilation.of(config)
             self.engine, self._reason = "compiled", self._compilation.reason
             self._calls_python = bool(self._compilation.lowering.callbacks)
             x = config.cache.layout.x
-            large = TABLEAUX[job.solver].implicit and x.stop - x.start > MAX_IMPLICIT_STATES
+            large = (
+                TABLEAUX[job.settings.solver].implicit and x.stop - x.start > MAX_IMPLICIT_STATES
+            )
             self.vectorised = not (self._calls_python or large)
             if not self.vectorised:
                 why = "the implicit solver's size keeps" if large else "call-backs keep"
@@ -152,7 +149,9 @@ class Members:
         from loopwright.compose.compiler.step.loop import Variant
 
         job, clock, recording = self.job, self._clock, self.recording
-        program = self._compilation.program(clock, recording.key, Variant(job.solver, LANES))
+        program = self._compilation.program(
+            clock, recording.key, Variant(job.settings.solver, LANES)
+        )
         cases = [(job.params_of(member), job.seeds[member]) for member in group]
         lanes = Lanes(program, self._first, clock, cases)
         if len(lanes.configs) < MIN_FOR_LANES:
@@ -191,7 +190,7 @@ class Members:
         job, clock, layout = self.job, self._clock, config.cache.layout
 
         def judged(search: Search) -> list[str]:
-            judge = Judge(config, clock, self.recording, job.solver, job.seeds[member])
+            judge = Judge(config, clock, self.recording, job.settings.solver, job.seeds[member])
             steps = clock.steps // clock.substeps
             verdict = (
                 judge.verdict(memory[layout.watch], steps, False, search) if doubtful else None
@@ -205,10 +204,15 @@ class Members:
         self.table[member] = np.nan
         try:
             config = RunConfig(model_of(job.diagram), job.params_of(member))
-            config.check_inputs()
-            clock = config.cache.clock(job.t_end, job.dt, job.substeps)
-            recording = Recording(config.model, clock, job.record, job.every)
-            run = Run(config, clock, recording, job.solver, job.engine, job.seeds[member])
+            clock, recording = config.prepare(job.settings, job.record)
+            run = Run(
+                config,
+                clock,
+                recording,
+                job.settings.solver,
+                job.settings.engine,
+                job.seeds[member],
+            )
         except DiagramError as error:
             notes.failures[member] = refused(f"member {member}", error)
             return
@@ -240,7 +244,7 @@ class Members:
             notes.reasons[member] = run.reason
         if is_doubtful(run):
             run.drop_rows()
-            judge = partial(Judge, config, clock, recording, job.solver, run.seed)
+            judge = partial(Judge, config, clock, recording, job.settings.solver, run.seed)
             self._doubtful[member] = partial(warnings_of, run, judge)
 
 

@@ -13,8 +13,8 @@ from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import AccuracyWarning, Kind, Message, SimulationError
 from loopwright.compose.results.result import Result
 from loopwright.compose.runtime.clock import Clock
-from loopwright.compose.runtime.config import RunConfig, check_choices
-from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.config import RunConfig
+from loopwright.compose.runtime.settings import RunSettings, check_seed
 from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.simulation.accuracy import Judge, blamed, warnings_of
 from loopwright.compose.simulation.run import Run
@@ -89,14 +89,20 @@ def simulate(
     >>> print(simulate(d, t_end=1.0, dt=0.5, rtol=1e-8)[decay.y][-1].round(8))
     0.36787944
     """
-    options: dict[str, Any] = {"solver": solver, "engine": engine, "seed": seed, "params": params}
-    options |= {"record": record, "every": every}
+    options: dict[str, Any] = {
+        "solver": solver,
+        "engine": engine,
+        "seed": seed,
+        "params": params,
+        "record": record,
+        "every": every,
+    }
     if rtol is None:
         with Simulation(diagram, t_end, dt, substeps=substeps, **options) as run:
             run.advance()
             return run.result()
     check_rtol(rtol)
-    check_choices(solver, engine, seed)
+    settings = RunSettings(t_end, dt, solver, engine, every, substeps)
     runs: dict[int, Simulation] = {}
 
     def with_parts(parts: int, judged: bool) -> Result:
@@ -112,7 +118,9 @@ def simulate(
             run._run.close()
         return run._run.result()
 
-    return refined(with_parts, rtol, Clock(t_end, dt, {}, substeps).steps, TABLEAUX[solver].order)
+    return refined(
+        with_parts, rtol, Clock(t_end, dt, {}, settings.substeps).steps, TABLEAUX[solver].order
+    )
 
 
 class Simulation:
@@ -150,11 +158,10 @@ class Simulation:
         every: int = 1,
         substeps: int = 1,
     ) -> None:
-        check_choices(solver, engine, seed)
+        settings = RunSettings(t_end, dt, solver, engine, every, substeps)
+        check_seed(seed)
         self._config = config = RunConfig(model_of(diagram), params)
-        config.check_inputs()
-        clock = config.cache.clock(t_end, dt, substeps)
-        recording = Recording(config.model, clock, record, every)
+        clock, recording = config.prepare(settings, record)
         self._run = Run(config, clock, recording, solver, engine, seed)
         self._changes: list[tuple[int, Mapping[str, Any]]] = []
         self._warnings: list[str] = []

@@ -14,7 +14,8 @@ import numpy as np
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DataError, DiagramError, SimulationError, by_name
 from loopwright.compose.runtime.clock import Clock
-from loopwright.compose.runtime.config import RunConfig, check_choices
+from loopwright.compose.runtime.config import RunConfig
+from loopwright.compose.runtime.settings import check_solver
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.progress import Progress, Show, showing
@@ -99,7 +100,7 @@ def fit(
     >>> round(found.params["k.gain"], 2)
     0.5
     """
-    check_choices(solver, "auto", 0)
+    check_solver(solver)
     nodes = model_of(diagram).nodes.items()
     Clock(0, dt, {path: node.period for path, node in nodes if node.period is not None})
     logs = list(log) if isinstance(log, list | tuple) else [log]

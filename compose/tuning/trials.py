@@ -12,6 +12,7 @@ import numpy as np
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, NotDifferentiable
 from loopwright.compose.results.batch import BatchResult
+from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.simulation.batch import simulate_batch
 from loopwright.compose.simulation.gradient.adjoint import run_adjoint
 from loopwright.compose.support.arrays import Array
@@ -50,13 +51,19 @@ class Trials:
     """One diagram with its cost and its specification. A run that fails costs infinity."""
 
     def __init__(
-        self, diagram: Diagram, cost: str, spec: str | None, box: Box, over: Box, **settings: Any
+        self,
+        diagram: Diagram,
+        cost: str,
+        spec: str | None,
+        box: Box,
+        over: Box,
+        settings: RunSettings,
     ) -> None:
         self.diagram, self.spec, self.box, self.over = diagram, spec, box, over
         self.settings = settings
         self._plain = over.typical(box.typical(diagram))
-        self._costed, self._signal = with_cost(self._plain, cost, settings["t_end"], settings["dt"])
-        self._steps = max(1, round(settings["t_end"] / settings["dt"]))
+        self._costed, self._signal = with_cost(self._plain, cost, settings.t_end, settings.dt)
+        self._steps = max(1, settings.steps)
         self._clauses = [] if spec is None else list(_clauses(parse(spec)))
         self.runs = 0
         self.failure: Exception | None = None
@@ -92,7 +99,7 @@ class Trials:
         clauses = self._clauses
         names = list(dict.fromkeys(name for clause in clauses for name in clause.signals()))
         parts = FINER if finer and allows_smaller_dt([model_of(self._plain)]) else 1
-        options: dict[str, Any] = {"record": names, "dt": self.settings["dt"] / parts}
+        options: dict[str, Any] = {"record": names, "dt": self.settings.dt / parts}
         found = self._run(self._plain, *_crossed(points, cases), judged, len(clauses), **options)
         return np.where(np.isnan(found), -np.inf, found).reshape(len(points), len(cases), -1)
 
@@ -108,7 +115,9 @@ class Trials:
                     seeds=cases.seeds.tolist(),
                     params=self.over.named(cases.points),
                     shared=self.box.named(point),
-                    **self.settings,
+                    t_end=self.settings.t_end,
+                    dt=self.settings.dt,
+                    solver=self.settings.solver,
                 )
         except NotDifferentiable:
             raise
@@ -143,7 +152,7 @@ class Trials:
                         seed=seeds,
                         params=params,
                         progress=False,
-                        **self.settings | options,
+                        **self.settings.arguments() | options,
                     )
             except DiagramError as error:
                 self.failure = error

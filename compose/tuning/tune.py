@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import numbers
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -12,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram
-from loopwright.compose.errors import DiagramError, NotDifferentiable, SimulationError, suggest
-from loopwright.compose.runtime.config import check_choices
+from loopwright.compose.errors import DiagramError, NotDifferentiable, SimulationError
+from loopwright.compose.runtime.settings import RunSettings, check_choice, check_seed, check_whole
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.progress import Progress, Show, showing
@@ -107,12 +106,11 @@ def tune(
     >>> round(tune(d, cost, {"k.gain": (-9, 0)}, t_end=10, dt=0.01).params["k.gain"], 2)
     -2.0
     """
-    check_choices(solver, "auto", seed)
-    if method not in METHODS:
-        raise DiagramError(f"there is no method {method!r}. {suggest(method, METHODS)}")
-    for name, count in (("steps", steps), ("cases", cases)):
-        if not isinstance(count, numbers.Integral) or count < 1:
-            raise DiagramError(f"{name} must be a whole number, 1 or more, not {count!r}.")
+    settings = RunSettings(t_end, dt, solver)
+    check_seed(seed)
+    check_choice("method", method, METHODS)
+    check_whole("steps", steps)
+    check_whole("cases", cases)
     box, ranges = Box(diagram, params), Box(diagram, {} if over is None else over, "over")
     if not box.size:
         raise DiagramError('name a parameter to tune, such as {"pid.kp": (0, 20)}.')
@@ -124,7 +122,7 @@ def tune(
         raise DiagramError(
             f"subject_to would be judged at t = 0 alone. Write always({subject_to})."
         )
-    trials = Trials(diagram, cost, subject_to, box, ranges, t_end=t_end, dt=dt, solver=solver)
+    trials = Trials(diagram, cost, subject_to, box, ranges, settings)
     with showing(progress) as show:
         return _Tuning(trials, method, steps, cases, seed, show).run()
 
@@ -291,7 +289,12 @@ class _Tuning:
         diagram = box.applied(trials.diagram, point)
         with warnings.catch_warnings(action="ignore"):
             verdict = search(
-                diagram, trials.spec, params=ranges, seed=int(seed), cases=cases, **trials.settings
+                diagram,
+                trials.spec,
+                params=ranges,
+                seed=int(seed),
+                cases=cases,
+                **trials.settings.arguments(),
             )
         trials.runs += verdict.cases
         return verdict
@@ -326,7 +329,12 @@ class _Tuning:
         params = best.params | trials.over.named(self._fresh.points[0])
         params = {name: value for name, value in params.items() if name not in self._box.fields}
         with contextlib.suppress(SimulationError):
-            simulate(best.diagram, params=params, seed=int(self._fresh.seeds[0]), **trials.settings)
+            simulate(
+                best.diagram,
+                params=params,
+                seed=int(self._fresh.seeds[0]),
+                **trials.settings.arguments(),
+            )
 
     def _tell(self, share: float | None = None) -> None:
         # A search has no known length, so each batch takes the bar a little nearer its end.

@@ -12,6 +12,7 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import AccuracyWarning, DiagramError, Kind, Message, by_name
+from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.verify.cases.ranges import Pieces, parameter_type
 from loopwright.compose.verify.cases.space import Space
 from loopwright.compose.verify.display import counted, html_table, with_notes
@@ -124,7 +125,7 @@ def probability(
     if not isinstance(confidence, float) or not 0 < confidence < 1:
         raise DiagramError(f"confidence must lie between 0 and 1, like 0.95, not {confidence!r}.")
     params = by_name("params", params, '{"k.gain": (1, 10)}')
-    settings = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine, "every": every}
+    settings = RunSettings(t_end, dt, solver, engine, every)
     trial = replace(checked_trial(diagram, spec, settings, inputs, cases, seed), executor=executor)
     for name in (name for name, each in trial.inputs.items() if each.pieces is None):
         raise DiagramError(f"inputs: {name} needs a distribution. Give Pieces(low, high, count).")
@@ -205,7 +206,7 @@ class _Tally:
 
     def notes(self) -> list[str]:
         notes, trial = self.coverage.notes(), self._trial
-        if (every := trial.settings["every"]) > 1:
+        if (every := trial.settings.every) > 1:
             notes.append(f"with every={every}, only one row in {every} was judged.")
         if self._misjudged:
             notes.append(

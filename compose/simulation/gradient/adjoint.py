@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +15,9 @@ from loopwright.compose.core.parameters import parameters_of
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, NotDifferentiable
 from loopwright.compose.runtime.clock import Clock
-from loopwright.compose.runtime.config import RunConfig, check_choices
+from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.settings import RunSettings, check_seed
 from loopwright.compose.simulation.accuracy import Judge, suspect
 from loopwright.compose.simulation.gradient.sensitivity import Probe, Sensitivity, steps_for
 from loopwright.compose.simulation.gradient.sweep import Sweep
@@ -56,56 +58,27 @@ def run_adjoint(
     If `judged`, a step that is too long gives an `AccuracyWarning`.
     """
     for seed in set(seeds):
-        check_choices(solver, "auto", seed)
-    own = [{name: values[i] for name, values in (params or {}).items()} for i in range(len(seeds))]
-    task = _Task(
-        diagram,
-        signal,
-        list(wrt),
-        t_end,
-        dt,
-        solver,
-        list(seeds),
-        [{**(shared or {}), **p} for p in own],
-    )
-    task.solve(list(range(len(seeds))), list(params or {}), threads, judged)
+        check_seed(seed)
+    settings = RunSettings(t_end, dt, solver).ends_only()
+    job = Job(diagram, settings, [signal], list(seeds), params or {}, shared or {})
+    task = _Task(job, signal, list(wrt))
+    task.solve(list(range(len(seeds))), threads, judged)
     return task.values, task.slopes
 
 
 class _Task:
-    def __init__(
-        self,
-        diagram: Diagram,
-        signal: str,
-        wrt: list[str],
-        t_end: float,
-        dt: float,
-        solver: str,
-        seeds: list[int],
-        cases: list[dict[str, Any]],
-    ) -> None:
-        self._diagram, self._signal, self._wrt = diagram, signal, wrt
-        self._t_end, self._dt, self._solver, self._seeds, self._cases = (
-            t_end,
-            dt,
-            solver,
-            seeds,
-            cases,
-        )
-        self.values = np.full(len(seeds), np.nan)
+    def __init__(self, job: Job, signal: str, wrt: list[str]) -> None:
+        self._job, self._signal, self._wrt = job, signal, wrt
+        self.values = np.full(len(job.seeds), np.nan)
         self.slopes: dict[str, Array] = {}
 
-    def solve(
-        self, members: list[int], varied: list[str], threads: int | None, judged: bool
-    ) -> None:
+    def solve(self, members: list[int], threads: int | None, judged: bool) -> None:
         """Run those members that share the first one's program, and then the rest."""
         from loopwright.compose.compiler.program import Compilation
 
-        configs = self._configs(members, bool(varied))
+        configs = self._configs(members)
         first = next(iter(configs.values()))
-        first.check_inputs()
-        clock = Clock(self._t_end, self._dt, first.cache.layout.periods)
-        recording = Recording(first.model, clock, [self._signal], max(clock.steps, 1))
+        clock, recording = first.prepare(self._job.settings, self._job.record)
         if recording.width != 1:
             raise DiagramError(f"{self._signal} must be one number to have slopes.")
         compilation = Compilation.of(first)
@@ -115,8 +88,7 @@ class _Task:
             m: c for m, c in configs.items() if c.model is first.model and methods.fits(c.blocks)
         }
         found = {
-            name: self._sensitivities(name, alike, clock, varied, methods.frozen)
-            for name in self._wrt
+            name: self._sensitivities(name, alike, clock, methods.frozen) for name in self._wrt
         }
         slots = {
             name: {
@@ -127,7 +99,7 @@ class _Task:
             for name, by_member in found.items()
         }
         width = LANES if len(alike) >= MIN_FOR_LANES else 1
-        program = compilation.adjoint(clock, recording.key, self._solver, width, slots)
+        program = compilation.adjoint(clock, recording.key, self._job.settings.solver, width, slots)
         order = list(alike)
         groups = [order[i : i + width] for i in range(0, len(order), width)]
         cancelled = threading.Event()
@@ -154,16 +126,16 @@ class _Task:
             values = {name: by_member[order[0]].value for name, by_member in found.items()}
             self._compare_with_trend(order[0], values, program.switching)
         if others := [member for member in configs if member not in alike]:
-            self.solve(others, varied, threads, judged)
+            self.solve(others, threads, judged)
 
-    def _configs(self, members: list[int], varied: bool) -> dict[int, RunConfig]:
-        model = model_of(self._diagram)
-        if not varied:
-            return dict.fromkeys(members, RunConfig(model, self._cases[0]))
+    def _configs(self, members: list[int]) -> dict[int, RunConfig]:
+        model = model_of(self._job.diagram)
+        if not self._job.params:
+            return dict.fromkeys(members, RunConfig(model, self._job.shared))
         configs: dict[int, RunConfig] = {}
         for member in members:
             try:
-                config = RunConfig(model, self._cases[member])
+                config = RunConfig(model, self._job.params_of(member))
             except DiagramError:
                 if member == members[-1] and not configs:
                     raise
@@ -177,7 +149,6 @@ class _Task:
         name: str,
         configs: Mapping[int, RunConfig],
         clock: Clock,
-        varied: list[str],
         frozen: Mapping[str, Any],
     ) -> dict[int, Sensitivity]:
         first = next(iter(configs.values()))
@@ -192,10 +163,10 @@ class _Task:
         copied = (
             len(found.copies) and not len(found.derived) and not _has_derived_fields(first, path)
         )
-        if not copied and any(first.owner_of(other) == path for other in varied):
+        if not copied and any(first.owner_of(other) == path for other in self._job.params):
             by_member = {member: of(config) for member, config in configs.items()}
         shape = next(iter(by_member.values())).value.shape
-        self.slopes.setdefault(name, np.full((len(self._seeds), *shape), np.nan))
+        self.slopes.setdefault(name, np.full((len(self._job.seeds), *shape), np.nan))
         return by_member
 
     def _run_group(
@@ -210,7 +181,7 @@ class _Task:
         group: list[int],
     ) -> None:
         lanes = Lanes(
-            program, first, clock, [(configs[m], self._seeds[m]) for m in group], mirrored=True
+            program, first, clock, [(configs[m], self._job.seeds[m]) for m in group], mirrored=True
         )
         if not lanes.configs:
             configs[group[0]].memory(clock, 0)  # which raises the reason
@@ -224,16 +195,17 @@ class _Task:
                 with np.errstate(all="ignore"):
                     doubtful = judged and watch.size and suspect(watch)
                 if judged and doubtful:
-                    judge = Judge(config, clock, judged, self._solver, self._seeds[member])
+                    judge = Judge(
+                        config, clock, judged, self._job.settings.solver, self._job.seeds[member]
+                    )
                     warn([text] if (text := judge.verdict(watch, clock.steps, False)) else [])
 
     def _last_values(self, moves: Sequence[tuple[int, Mapping[str, Any]]]) -> Array:
         """The signal's last value for some members, each with the same names changed."""
-        cases = [{**self._cases[member], **changes} for member, changes in moves]
+        cases = [{**self._job.params_of(member), **changes} for member, changes in moves]
         params = {name: [case[name] for case in cases] for name in cases[0]}
-        seeds = [self._seeds[member] for member, _ in moves]
-        times, every = (self._t_end, self._dt), max(round(self._t_end / self._dt), 1)
-        job = Job(self._diagram, *times, self._solver, "auto", seeds, params, [self._signal], every)
+        seeds = [self._job.seeds[member] for member, _ in moves]
+        job = replace(self._job, seeds=seeds, params=params, shared={})
         batch = Members(job)
         batch.run(None, lambda count: None, judged=False)
         return batch.table[:, -1, 0]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ from loopwright.compose.core.ports import SignalType
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.runtime.config import RunConfig
+from loopwright.compose.runtime.settings import check_whole
 
 # How far values reach on a side where a port declares no bound.
 DEFAULT_REACH = 10.0
@@ -41,10 +41,7 @@ class Pieces:
     count: int
 
     def __post_init__(self) -> None:
-        if not isinstance(self.count, numbers.Integral) or not 1 <= self.count <= MAX_PIECES:
-            raise DiagramError(
-                f"Pieces needs a whole number of pieces, 1 to {MAX_PIECES}, not {self.count!r}."
-            )
+        check_whole("the count of Pieces", self.count, most=MAX_PIECES)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DataError, DiagramError
 from loopwright.compose.results.result import Result
 from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.support.atomic import atomic_path, saved
 from loopwright.compose.verify.cases.inputs import without_idle_noise
 from loopwright.compose.verify.cases.ranges import Pieces, parameter_type
@@ -61,7 +62,7 @@ class Counterexample:
         known = trial.diagram.parameters()
         self.params = {name: _plain(value, name in known) for name, value in case.params.items()}
         self.seed = case.seed
-        self.settings = {**trial.settings, "seed": case.seed}
+        self.settings = {**trial.settings.arguments(), "seed": case.seed}
         outcome, self.result, self._failure = trial.judge(Case(self.params, self.seed))
         self.time, self.signal, self.robustness = outcome.time, outcome.signal, outcome.robustness
 
@@ -126,9 +127,9 @@ class Counterexample:
         """
         try:
             content = _read(Path(path))
-            settings = {name: content["settings"][name] for name in SETTINGS}
+            options = {name: content["settings"][name] for name in SETTINGS}
             if "substeps" in content["settings"]:
-                settings["substeps"] = content["settings"]["substeps"]
+                options["substeps"] = content["settings"]["substeps"]
             case = Case(dict(content["params"].items()), content["settings"]["seed"])
             spec, grid = content["spec"], content["grid"]
             inputs = {name: _input(each) for name, each in content["inputs"].items()}
@@ -139,7 +140,8 @@ class Counterexample:
                 "Give a file that Counterexample.save wrote."
             ) from None
         try:
-            Clock(settings["t_end"], settings["dt"], {} if grid is None else {"the inputs": grid})
+            settings = RunSettings(**options)
+            Clock(settings.t_end, settings.dt, {} if grid is None else {"the inputs": grid})
             spec = spec if other is None else Agreement(other, spec)
             return Counterexample(Trial.of(diagram, spec, settings, inputs, grid), case)
         except DiagramError as error:
@@ -177,7 +179,7 @@ class Counterexample:
             elif sources[path].pieces:
                 yield (
                     f"{path}.y",
-                    _pieces(value, types[f"{path}.y"].labels, trial.settings["t_end"]),
+                    _pieces(value, types[f"{path}.y"].labels, trial.settings.t_end),
                 )
             elif field not in idle_parameters(self.diagram.blocks[path]):
                 yield name, _labelled(value, types[f"{path}.y"].labels)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import numbers
 import sys
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from loopwright.compose.diagram import Diagram
-from loopwright.compose.errors import DiagramError, by_name
+from loopwright.compose.errors import by_name
 from loopwright.compose.runtime.clock import Clock
-from loopwright.compose.runtime.config import check_choices
+from loopwright.compose.runtime.settings import RunSettings, check_seed, check_whole
 from loopwright.compose.verify.cases.ranges import Pieces, Range
 from loopwright.compose.verify.cases.space import Space, input_axes, parameter_axes
 from loopwright.compose.verify.falsification.counterexample import Counterexample
@@ -79,7 +78,7 @@ def search(
     always(tank.y < 9) is violated: tank.y breaks it at t = 4.5 (robustness -1).
       flow.value = 2.0
     """
-    settings = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine, "every": every}
+    settings = RunSettings(t_end, dt, solver, engine, every)
     trial = checked_trial(diagram, spec, settings, inputs, cases, seed)
     searching = search_of(trial, params, cases, seed)
     verdict = searching.run()
@@ -184,21 +183,19 @@ def assert_holds(
 def checked_trial(
     diagram: Diagram,
     spec: str | Agreement,
-    settings: Mapping[str, Any],
+    settings: RunSettings,
     inputs: Inputs | None,
     cases: int,
     seed: int,
 ) -> Trial:
     """The trial for a user's arguments, once they are known to be sound."""
-    for name, count in (("cases", cases), ("every", settings["every"])):
-        if not isinstance(count, numbers.Integral) or count < 1:
-            raise DiagramError(f"{name} must be a whole number, 1 or more, not {count!r}.")
-    check_choices(settings["solver"], settings["engine"], seed)
-    Clock(settings["t_end"], settings["dt"], {})
+    check_whole("cases", cases)
+    check_seed(seed)
+    Clock(settings.t_end, settings.dt, {})
     inputs = by_name("inputs", inputs, '{"plant.u": (-1, 1)}')
-    trial = Trial.of(diagram, spec, settings, inputs, float(settings["dt"]))
+    trial = Trial.of(diagram, spec, settings, inputs, float(settings.dt))
     formula = parse(trial.spec)
-    if settings["t_end"]:
+    if settings.t_end:
         warn_of_parts_at_start(formula, stacklevel=3)
     return trial
 
@@ -213,5 +210,5 @@ def search_of(trial: Trial, params: Mapping[str, Any] | None, cases: int, seed: 
 
 def space_of(trial: Trial, params: Mapping[str, Any]) -> Space:
     """The space of a trial's inputs, and of parameters with ranges."""
-    inputs = input_axes(trial.inputs, trial.settings["t_end"], trial.settings["dt"])
+    inputs = input_axes(trial.inputs, trial.settings.t_end, trial.settings.dt)
     return Space([*inputs, *parameter_axes(trial.diagram, params)])

@@ -79,7 +79,7 @@ def refine(trial: Trial, cases: Sequence[Case], scores: Sequence[Score]) -> list
         ratios = [y.robustness / x.robustness for x, y in ((a, b), (b, c)) if x.robustness < 0]
         each.vanishing = len(ratios) == 2 and all(FACTOR**-5 < r < 1 - AGREEMENT for r in ratios)
         each.settled = each.vanishing or (agree(b, c) and not c.inaccurate)
-        if not each.settled and each.violates and trial.settings["solver"] != "implicit":
+        if not each.settled and each.violates and trial.settings.solver != "implicit":
             _ask_implicit(trial, case, each)
         # At a jump in the equations, no step is ever accurate.
         each.settled = each.settled or (agree(a, b) and agree(b, c))
@@ -99,8 +99,8 @@ def agree(coarse: Score, fine: Score) -> bool:
 
 def step_of(trial: Trial, base: Trial) -> str:
     """How a trial steps, in words, beside the one that it was made from."""
-    solver = trial.settings["solver"]
-    other = f' with solver="{solver}"' if solver != base.settings["solver"] else ""
+    solver = trial.settings.solver
+    other = f' with solver="{solver}"' if solver != base.settings.solver else ""
     return f"at dt = {trial.step:g}{other}"
 
 

@@ -213,7 +213,7 @@ class Search:
 
     def _row_notes(self, closest: Case) -> list[str]:
         """Notes on what happens between the rows that were judged."""
-        trial, every = self._trial, self._trial.settings["every"]
+        trial, every = self._trial, self._trial.settings.every
         notes = [f"with every={every}, only one row in {every} was judged."] if every > 1 else []
         # More rows can only reveal more to a formula that is made of these.
         kinds = {node.kind for node in normal_form(parse(trial.spec)).walk()}
@@ -221,7 +221,7 @@ class Search:
         cheap = trial.steps * FACTOR <= MAX_ROWS_BETWEEN and not trial.has("resources")
         if plain and cheap and "always" in kinds:
             parts = FACTOR if every == 1 and allows_smaller_dt(trial.models()) else 1
-            dt = trial.settings["dt"] / parts
+            dt = trial.settings.dt / parts
             outcome = trial.with_settings(dt=dt, every=1).judge(closest)[0]
             if outcome.robustness < -ROUNDING:
                 notes.append(

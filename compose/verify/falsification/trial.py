@@ -16,6 +16,7 @@ from loopwright.compose.errors import AccuracyWarning, DiagramError, Kind, Messa
 from loopwright.compose.model.flat import Model
 from loopwright.compose.results.result import Result
 from loopwright.compose.results.signals import Signals
+from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.simulation.accuracy import REMEDIES
 from loopwright.compose.simulation.batch import simulate_batch
 from loopwright.compose.simulation.lanes import LANES
@@ -57,14 +58,11 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """`diagram` and `other` already have the sources of their `inputs`, which switch on `grid`.
-
-    `settings` are the arguments of `simulate` but for the seed.
-    """
+    """`diagram` and `other` already have the sources of their `inputs`, which switch on `grid`."""
 
     diagram: Diagram
     spec: str
-    settings: Mapping[str, Any]
+    settings: RunSettings
     inputs: Mapping[str, Driven]
     grid: float | None
     other: Diagram | None = None
@@ -75,26 +73,26 @@ class Trial:
     def of(
         diagram: Diagram,
         spec: str | Agreement,
-        settings: Mapping[str, Any],
+        settings: RunSettings,
         inputs: Mapping[str, Any],
         grid: float | None,
     ) -> Trial:
         """A trial of a diagram as the user has it."""
         model_of(diagram)
         other, text = (spec.other, spec.spec) if isinstance(spec, Agreement) else (None, spec)
-        diagram, driven = drive(diagram, inputs, settings["t_end"], grid)
+        diagram, driven = drive(diagram, inputs, settings.t_end, grid)
         given = {name: each.given for name, each in driven.items()}
-        other = other and drive(other, given, settings["t_end"], grid)[0]
+        other = other and drive(other, given, settings.t_end, grid)[0]
         return Trial(diagram, text, settings, driven, grid, other)
 
     @property
     def steps(self) -> int:
-        return round(self.settings["t_end"] / self.step)
+        return round(self.settings.t_end / self.step)
 
     @property
     def step(self) -> float:
         """The solver's step."""
-        return self.settings["dt"] / self.settings.get("substeps", 1)
+        return self.settings.dt / self.settings.substeps
 
     @property
     def batch_size(self) -> int:
@@ -103,7 +101,7 @@ class Trial:
         width = sum(
             math.prod(kinds[n].shape) for kinds, names in types for n in names if n in kinds
         )
-        rows = self.settings["t_end"] / self.settings["dt"] / self.settings["every"] + 2
+        rows = self.settings.t_end / self.settings.dt / self.settings.every + 2
         members = int(MAX_RECORDED / (rows * max(width, 1)))
         return members // LANES * LANES or max(members, 1)
 
@@ -118,16 +116,16 @@ class Trial:
         return self.steps > 0 and self.has("states", "delays")
 
     def with_settings(self, **changes: Any) -> Trial:
-        return replace(self, settings={**self.settings, **changes})
+        return replace(self, settings=replace(self.settings, **changes))
 
     def finer(self, parts: int) -> Trial:
         """The same rows, ticks and noise, with each step cut into this many."""
         if parts not in self._finer:
-            dt, every = self.settings["dt"], self.settings["every"]
+            dt, every = self.settings.dt, self.settings.every
             self._finer[parts] = (
                 self.with_settings(dt=dt / parts, every=every * parts)
                 if needs_smaller_dt(self.models())
-                else self.with_settings(substeps=parts * self.settings.get("substeps", 1))
+                else self.with_settings(substeps=parts * self.settings.substeps)
             )
         return self._finer[parts]
 
@@ -144,7 +142,13 @@ class Trial:
         try:
             with _quietly():
                 runs = [
-                    simulate(d, params=case.params, seed=case.seed, record=names, **self.settings)
+                    simulate(
+                        d,
+                        params=case.params,
+                        seed=case.seed,
+                        record=names,
+                        **self.settings.arguments(),
+                    )
                     for d, names in recordings
                 ]
         except SimulationError as error:
@@ -158,8 +162,8 @@ class Trial:
         monitor = Monitor(result, 0)
         if any(each.stopped for each in runs):
             # As a member of a batch, whose rows go on after it has stopped.
-            step = self.settings["dt"] * self.settings["every"]
-            t = np.append(result.t, np.arange(result.t[-1], self.settings["t_end"], step) + step)
+            step = self.settings.dt * self.settings.every
+            t = np.append(result.t, np.arange(result.t[-1], self.settings.t_end, step) + step)
             padded = {
                 name: np.full((1, len(t), *x.shape[1:]), np.nan) for name, x in signals.items()
             }
@@ -179,7 +183,7 @@ class Trial:
         try:
             with _quietly():
                 batches = [
-                    simulate_batch(diagram, record=names, **self.settings, **options)
+                    simulate_batch(diagram, record=names, **self.settings.arguments(), **options)
                     for diagram, names in self._recordings()
                 ]
         except DiagramError as error:

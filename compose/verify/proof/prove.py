@@ -16,6 +16,7 @@ from loopwright.compose.core.ports import SignalType
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, SimulationError, by_name, import_extra
 from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.verify.cases.inputs import drive
 from loopwright.compose.verify.cases.ranges import (
@@ -196,7 +197,7 @@ class Attempt:
             return Proof("unknown", f"{reason}; and no run is long enough to refute it", self._text)
         cases, longest = 0, 0.0
         for end, step, budget in self._runs(t_end, dt):
-            settings = {"t_end": end, "dt": step, "solver": "rk4", "engine": "auto", "every": 1}
+            settings = RunSettings(end, step)
             trial = Trial.of(self._diagram, self._spec, settings, self._inputs, step)
             search = search_of(trial, self._params, budget, seed)
             verdict = search.run(lambda: time.monotonic() > deadline)

@@ -30,7 +30,6 @@ def test_only_jumps_between_instants_split_a_step():
         ((np.pi, 0.1, {}), "t_end = 3.1 would work"),
         ((1.0, 0.0, {}), "dt must be a positive"),
         ((np.inf, 0.1, {}), "t_end must be a positive"),
-        ((1.0, 0.1, {}, 1.5), "substeps must be a whole number"),
         ((1e9, 1e-9, {}), "Use a larger dt"),
     ],
 )
