@@ -10,10 +10,9 @@ import numpy as np
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, by_name
 from loopwright.compose.results.batch import BatchResult
-from loopwright.compose.results.origin import Origin
 from loopwright.compose.runtime.settings import RunSettings, check_seed, check_whole
 from loopwright.compose.simulation.members import Job, Members
-from loopwright.compose.simulation.remote import run_remotely
+from loopwright.compose.simulation.remote import run_members
 from loopwright.compose.simulation.single import warn
 from loopwright.compose.support.progress import counting
 
@@ -79,11 +78,8 @@ def simulate_batch(
         check_whole("threads", threads)
     members = Members(Job(diagram, settings, record, seeds, params))
     with counting(f"{members.size} runs", members.size, progress) as finished:
-        if executor is None:
-            members.run(threads, finished)
-        else:
-            run_remotely(members, executor, threads, finished)
-    recording, notes = members.recording, members.notes
+        run_members(members, executor, threads, finished)
+    notes = members.notes
     if doubted := sorted(notes.warnings.keys() - notes.failures.keys()):
         warn(
             [
@@ -91,20 +87,7 @@ def simulate_batch(
                 *notes.warnings[doubted[0]],
             ]
         )
-    return BatchResult(
-        recording.times(recording.rows),
-        recording.signals(members.table),
-        recording.types,
-        engine=members.engine,
-        engine_reason=members.reason,
-        seeds=seeds,
-        failures=notes.failures,
-        events=notes.events,
-        warnings=notes.warnings,
-        substeps=substeps,
-        stopped=notes.stopped,
-        origin=Origin(members.model, members.model.blocks, varied=params),
-    )
+    return members.result()
 
 
 def _seeds(seed: Any, params: Mapping[str, Any]) -> list[Any]:

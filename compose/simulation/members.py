@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -12,6 +12,8 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, Kind, Message, SimulationError
+from loopwright.compose.results.batch import BatchResult
+from loopwright.compose.results.origin import Origin
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.runtime.tableaux import TABLEAUX
@@ -99,20 +101,10 @@ class Members:
                 why = "the implicit solver's size keeps" if large else "call-backs keep"
                 self._why_apart = f"; {why} members apart"
 
-    @property
-    def reason(self) -> str:
-        """Why the engine is what it is, also for the members whose own parameters change that."""
-        others = {why: member for member, why in sorted(self.notes.reasons.items(), reverse=True)}
-        by_member = "".join(f"; for member {m}, {why}" for why, m in others.items())
-        return self._reason.reworded(self._reason + self._why_apart + by_member)
-
-    @property
-    def model(self) -> Any:
-        return self._first.model
-
     def run(
-        self, threads: int | None, finished: Callable[[int], None], judged: bool = True
+        self, threads: int | None, finished: Callable[[int], None] = lambda count: None
     ) -> None:
+        """Fill the table. `finished` is told how many more members are done."""
         width = LANES if self.vectorised else 1
         groups = [range(i, min(i + width, self.size)) for i in range(0, self.size, width)]
         # Python code gains nothing from threads, and may not be safe in them.
@@ -120,13 +112,39 @@ class Members:
         run_in_threads(
             self._run_group, groups, threads, self._cancelled, lambda group: finished(len(group))
         )
-        # In order, so that each search starts from the same one before it on any thread count.
+
+    def judge(self, members: Iterable[int] | None = None) -> None:
+        """Note the accuracy warnings of these members, or of all. This may run them again."""
         search = Search()
-        for member, judge in sorted(self._doubtful.items()) if judged else ():
-            if texts := judge(search):
+        # In order, so that each search starts from the same one before it on any thread count.
+        for member in sorted(self._doubtful if members is None else members):
+            if member in self._doubtful and (texts := self._doubtful[member](search)):
                 self.notes.warnings[member] = texts
                 if member in self.notes.failures:
                     blamed(self.notes.failures[member], texts)
+
+    def result(self) -> BatchResult:
+        recording, notes, model = self.recording, self.notes, self._first.model
+        return BatchResult(
+            recording.times(recording.rows),
+            recording.signals(self.table),
+            recording.types,
+            engine=self.engine,
+            engine_reason=self._full_reason(),
+            seeds=self.job.seeds,
+            failures=notes.failures,
+            events=notes.events,
+            warnings=notes.warnings,
+            substeps=self.job.settings.substeps,
+            stopped=notes.stopped,
+            origin=Origin(model, model.blocks, varied=self.job.params),
+        )
+
+    def _full_reason(self) -> str:
+        """Why the engine is what it is, also for the members whose own parameters change that."""
+        others = {why: member for member, why in sorted(self.notes.reasons.items(), reverse=True)}
+        by_member = "".join(f"; for member {m}, {why}" for why, m in others.items())
+        return self._reason.reworded(self._reason + self._why_apart + by_member)
 
     def _first_config(self) -> RunConfig:
         model, errors = model_of(self.job.diagram), []

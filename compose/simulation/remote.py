@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Future, as_completed
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,24 @@ from loopwright.compose.support.workers import as_executor
 MAX_PARTS = 64
 
 
-def run_remotely(
-    members: Members, executor: Any, threads: int | None, finished: Callable[[int], None]
+def run_members(
+    members: Members,
+    executor: Any = None,
+    threads: int | None = None,
+    finished: Callable[[int], None] = lambda count: None,
+) -> None:
+    """Run all members and judge their accuracy: on the executor, or else in this process."""
+    if executor is None:
+        members.run(threads, finished)
+        members.judge()
+    else:
+        _run_remotely(members, as_executor(executor), threads, finished)
+
+
+def _run_remotely(
+    members: Members, executor: Executor, threads: int | None, finished: Callable[[int], None]
 ) -> None:
     """Dask runs a part again if its worker is lost, so every member arrives."""
-    executor = as_executor(executor)
     # Whole groups of lanes, so that the results do not depend on where they ran.
     group = LANES if members.vectorised else 1
     size = group * -(-members.size // (group * MAX_PARTS))
@@ -60,5 +73,5 @@ def _run_part(job: Job, threads: int) -> tuple[Any, Notes]:
         # The batch as a whole was accepted, so only these members' own values are at fault.
         failure = refused("this member", error)
         return np.nan, Notes(failures=dict.fromkeys(range(len(job.seeds)), failure))
-    members.run(threads, lambda count: None)
+    run_members(members, threads=threads)
     return members.table, members.notes

@@ -6,6 +6,7 @@ import contextlib
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,9 @@ from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DataError, DiagramError, SimulationError, by_name
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
-from loopwright.compose.runtime.settings import check_solver
+from loopwright.compose.runtime.settings import RunSettings, check_solver
+from loopwright.compose.simulation.cases import map_cases
+from loopwright.compose.simulation.members import Job
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.progress import Progress, Show, showing
@@ -209,11 +212,11 @@ class _Calibration:
             distinct, back = np.unique(
                 self._box.inside(points[:, places]), axis=0, return_inverse=True
             )
-            count = len(distinct)
-            params = self._box.named(distinct) | {name: [v] * count for name, v in fixed.items()}
-            table, failure = experiment.predict(
-                diagram, params, count, solver=self._solver, seed=seed
-            )
+            settings = RunSettings(experiment.t_end, self._dt, self._solver)
+            seeds, record = [seed] * len(distinct), [c.signal for c in self._rig.outputs]
+            job = Job(diagram, settings, record, seeds, self._box.named(distinct), fixed)
+            measure = partial(experiment.at_logged_times, model_of(diagram))
+            table, failure = map_cases(job, measure, experiment.measured.shape)
             self._failure = failure or self._failure
             tables.append(table[back.ravel()])
         return tables

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,8 @@ from loopwright.compose.core.parameters import setting
 from loopwright.compose.core.ports import Output, Signal, SignalType
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DataError, DiagramError, by_name, suggest
-from loopwright.compose.simulation.batch import simulate_batch
+from loopwright.compose.model.flat import Model
+from loopwright.compose.results.batch import BatchResult
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.tables.table import TableFile
 from loopwright.compose.tables.times import TIME_COLUMNS, read_seconds
@@ -26,7 +26,6 @@ from loopwright.compose.verify.spec.monitor import element_index
 # A row this near an instant, in steps, is at it: logs round their times.
 AT_INSTANT = 1e-4
 MAX_STEPS = 20_000_000
-BATCH_VALUES = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -256,44 +255,13 @@ class Experiment:
     def t_end(self) -> float:
         return (self._steps + 1) * self._dt
 
-    def predict(
-        self, diagram: Diagram, params: Mapping[str, Any], count: int, **settings: Any
-    ) -> tuple[Array, Exception | None]:
-        """The outputs by member, time and channel (NaN after a failure), and one failure."""
-        model, outputs = model_of(diagram), self.rig.outputs
-        found = np.full((count, *self.measured.shape), np.nan)
-        failure: Exception | None = None
-        names = list(dict.fromkeys(channel.signal for channel in outputs))
-        at_once = max(16, BATCH_VALUES // (self._steps * len(outputs) + 1) // 16 * 16)
-        for first in range(0, count, at_once):
-            part = slice(first, min(first + at_once, count))
-            own = {name: values[part] for name, values in params.items()}
-            options = settings | {"seed": [settings["seed"]] * (part.stop - first)}
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    batch = simulate_batch(
-                        diagram,
-                        self.t_end,
-                        self._dt,
-                        params=own,
-                        record=names,
-                        progress=False,
-                        **options,
-                    )
-            except DiagramError as error:
-                failure = error
-                continue
-            failure = next(iter(batch.failures.values()), failure)
-            for column, channel in enumerate(outputs):
-                node = model.nodes[model.source(channel.signal).rpartition(".")[0]]
-                rows, share = self._weights[
-                    node.period is not None or isinstance(node.block, Logged)
-                ]
-                y = batch[channel.signal].reshape(batch.size, len(batch.t), -1)[
-                    ..., channel.element
-                ]
-                with np.errstate(all="ignore"):
-                    found[part, :, column] = y[:, rows] + share * (
-                        y[:, rows + (share != 0)] - y[:, rows]
-                    )
-        return found, failure
+    def at_logged_times(self, model: Model, batch: BatchResult) -> Array:
+        """The simulated outputs by member, time and channel."""
+        found = np.empty((batch.size, *self.measured.shape))
+        for column, channel in enumerate(self.rig.outputs):
+            node = model.nodes[model.source(channel.signal).rpartition(".")[0]]
+            rows, share = self._weights[node.period is not None or isinstance(node.block, Logged)]
+            y = batch[channel.signal].reshape(batch.size, len(batch.t), -1)[..., channel.element]
+            with np.errstate(all="ignore"):
+                found[..., column] = y[:, rows] + share * (y[:, rows + (share != 0)] - y[:, rows])
+        return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, NotDifferentiable
 from loopwright.compose.results.batch import BatchResult
 from loopwright.compose.runtime.settings import RunSettings
-from loopwright.compose.simulation.batch import simulate_batch
+from loopwright.compose.simulation.cases import map_cases
 from loopwright.compose.simulation.gradient.adjoint import run_adjoint
+from loopwright.compose.simulation.members import Job
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.tuning.box import Box
 from loopwright.compose.tuning.cost import with_cost
@@ -24,9 +25,6 @@ from loopwright.compose.verify.spec.monitor import Monitor
 
 # Far from the seeds that people count through, so that no evaluation meets a training case.
 SEEDS = (2**20, 2**31)
-# How many recorded values a batch may hold.
-BATCH_VALUES = 4_000_000
-MAX_BATCH = 1024
 FINER = 4
 
 
@@ -63,7 +61,6 @@ class Trials:
         self.settings = settings
         self._plain = over.typical(box.typical(diagram))
         self._costed, self._signal = with_cost(self._plain, cost, settings.t_end, settings.dt)
-        self._steps = max(1, settings.steps)
         self._clauses = [] if spec is None else list(_clauses(parse(spec)))
         self.runs = 0
         self.failure: Exception | None = None
@@ -85,9 +82,9 @@ class Trials:
 
     def paired_costs(self, points: Array, cases: Cases) -> Array:
         """The cost of each point on its own case."""
-        options = {"record": [self._signal], "every": self._steps}
-        found = self._run(self._costed, points, cases, lambda b: b[self._signal][:, -1:], **options)
-        return np.where(np.isfinite(found), found, np.inf)[:, 0]
+        job = self._job(self._costed, self.settings.ends_only(), [self._signal], points, cases)
+        found = self._run(job, lambda batch: batch[self._signal][:, -1])
+        return np.where(np.isfinite(found), found, np.inf)
 
     def margins(self, points: Array, cases: Cases, finer: bool = False) -> Array:
         """The robustness by point, case and clause; if `finer`, also between the rows."""
@@ -99,8 +96,9 @@ class Trials:
         clauses = self._clauses
         names = list(dict.fromkeys(name for clause in clauses for name in clause.signals()))
         parts = FINER if finer and allows_smaller_dt([model_of(self._plain)]) else 1
-        options: dict[str, Any] = {"record": names, "dt": self.settings.dt / parts}
-        found = self._run(self._plain, *_crossed(points, cases), judged, len(clauses), **options)
+        settings = replace(self.settings, dt=self.settings.dt / parts)
+        job = self._job(self._plain, settings, names, *_crossed(points, cases))
+        found = self._run(job, judged, (len(clauses),))
         return np.where(np.isnan(found), -np.inf, found).reshape(len(points), len(cases), -1)
 
     def slopes(self, point: Array, cases: Cases) -> tuple[Array, Array]:
@@ -126,40 +124,18 @@ class Trials:
             return np.full(len(cases), np.inf), np.zeros((len(cases), len(point)))
         return np.where(np.isfinite(values), values, np.inf), self.box.joined(slopes, (len(cases),))
 
+    def _job(
+        self, diagram: Diagram, settings: RunSettings, names: list[str], points: Array, cases: Cases
+    ) -> Job:
+        params = self.box.named(points) | self.over.named(cases.points)
+        return Job(diagram, settings, names, cases.seeds.tolist(), params)
+
     def _run(
-        self,
-        diagram: Diagram,
-        points: Array,
-        cases: Cases,
-        measure: Callable[[BatchResult], Array],
-        width: int = 1,
-        **options: Any,
+        self, job: Job, measure: Callable[[BatchResult], Array], shape: tuple[int, ...] = ()
     ) -> Array:
-        """`measure` for each member, and NaN for one that failed or that a block refused."""
-        found = np.full((len(points), width), np.nan)
-        rows = self._steps // options.get("every", 1) + 1
-        at_once = int(np.clip(BATCH_VALUES // rows // 16 * 16, 16, MAX_BATCH))
-        for first in range(0, len(points), at_once):
-            part = slice(first, first + at_once)
-            params = self.box.named(points[part]) | self.over.named(cases.points[part])
-            seeds = cases.seeds[part].tolist()
-            self.runs += len(seeds)
-            try:
-                # Wild candidates are expected. The winner is run again, with its warnings.
-                with warnings.catch_warnings(action="ignore"):
-                    batch = simulate_batch(
-                        diagram,
-                        seed=seeds,
-                        params=params,
-                        progress=False,
-                        **self.settings.arguments() | options,
-                    )
-            except DiagramError as error:
-                self.failure = error
-                continue
-            found[part] = measure(batch)
-            for member, failure in batch.failures.items():
-                found[first + member], self.failure = np.nan, failure
+        found, failure = map_cases(job, measure, shape)
+        self.runs += len(job.seeds)
+        self.failure = failure or self.failure
         return found
 
 

@@ -19,10 +19,11 @@ from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.recording import Recording
 from loopwright.compose.runtime.settings import RunSettings, check_seed
 from loopwright.compose.simulation.accuracy import Judge, suspect
+from loopwright.compose.simulation.cases import map_cases
 from loopwright.compose.simulation.gradient.sensitivity import Probe, Sensitivity, steps_for
 from loopwright.compose.simulation.gradient.sweep import Sweep
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
-from loopwright.compose.simulation.members import Job, Members
+from loopwright.compose.simulation.members import Job
 from loopwright.compose.simulation.single import warn
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.workers import cores, run_in_threads
@@ -206,9 +207,10 @@ class _Task:
         params = {name: [case[name] for case in cases] for name in cases[0]}
         seeds = [self._job.seeds[member] for member, _ in moves]
         job = replace(self._job, seeds=seeds, params=params, shared={})
-        batch = Members(job)
-        batch.run(None, lambda count: None, judged=False)
-        return batch.table[:, -1, 0]
+        values, failure = map_cases(job, lambda batch: batch[self._signal][:, -1].reshape(-1))
+        if isinstance(failure, DiagramError):
+            raise failure
+        return values
 
     def _compare_with_trend(
         self, member: int, values: Mapping[str, Array], blocks: list[str]

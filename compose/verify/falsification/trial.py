@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,8 +17,9 @@ from loopwright.compose.results.result import Result
 from loopwright.compose.results.signals import Signals
 from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.simulation.accuracy import REMEDIES
-from loopwright.compose.simulation.batch import simulate_batch
-from loopwright.compose.simulation.lanes import LANES
+from loopwright.compose.simulation.cases import chunks
+from loopwright.compose.simulation.members import Job, Members
+from loopwright.compose.simulation.remote import run_members
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.cases.inputs import Driven, drive
@@ -30,7 +30,7 @@ from loopwright.compose.verify.spec.monitor import Monitor
 from loopwright.compose.verify.spec.outcome import Outcome, monitors
 from loopwright.compose.verify.spec.properties import OTHER, Agreement
 
-# A batch records at most this many numbers at once, unless one member needs more.
+# The values that a batch may record. The monitor keeps as many again for each node of a formula.
 MAX_RECORDED = 2**21
 # What the engine says of a switch that chatters.
 
@@ -94,17 +94,6 @@ class Trial:
         """The solver's step."""
         return self.settings.dt / self.settings.substeps
 
-    @property
-    def batch_size(self) -> int:
-        """How many members to record at once."""
-        types = [(d.signals(), names) for d, names in self._recordings()]
-        width = sum(
-            math.prod(kinds[n].shape) for kinds, names in types for n in names if n in kinds
-        )
-        rows = self.settings.t_end / self.settings.dt / self.settings.every + 2
-        members = int(MAX_RECORDED / (rows * max(width, 1)))
-        return members // LANES * LANES or max(members, 1)
-
     def has(self, *kinds: str) -> bool:
         """Whether any block declares one of these, such as "randoms"."""
         nodes = [node for model in self.models() for node in model.nodes.values()]
@@ -131,9 +120,13 @@ class Trial:
 
     def scores(self, cases: Sequence[Case], coverage: Coverage | None = None) -> list[Score]:
         """Run and judge these cases, and tell `coverage` what they leave untested."""
-        size, coverage = self.batch_size if len(cases) > 1 else 1, coverage or Coverage([])
-        parts = (cases[start : start + size] for start in range(0, len(cases), size))
-        return [score for part in parts for score in self._scores(part, coverage)]
+        if not cases:
+            return []
+        jobs = [self._job(diagram, names, cases) for diagram, names in self._recordings()]
+        coverage, scores = coverage or Coverage([]), []
+        for part in chunks(jobs, MAX_RECORDED):
+            scores += self._scores([job.part(part) for job in jobs], coverage)
+        return scores
 
     def judge(self, case: Case) -> tuple[Outcome, Result, str | None]:
         """The outcome of one case, its run with its inputs, and the reason if that run failed."""
@@ -172,23 +165,21 @@ class Trial:
             ((_, monitor),) = monitors(Signals(t, padded, types), [0], [0], formula)
         return Outcome(float(monitor.margins(formula)[0]), *monitor.witness(formula)), result, None
 
-    def _scores(self, cases: Sequence[Case], coverage: Coverage) -> list[Score]:
-        options = {
-            "params": {name: [case.params[name] for case in cases] for name in cases[0].params},
-            "seed": [case.seed for case in cases],
-            "executor": self.executor,
-            "progress": False,
-        }
-        refused = Score(np.array([np.nan]))
+    def _job(self, diagram: Diagram, record: list[str], cases: Sequence[Case]) -> Job:
+        params = {name: [case.params[name] for case in cases] for name in cases[0].params}
+        return Job(diagram, self.settings, record, [case.seed for case in cases], params)
+
+    def _scores(self, jobs: list[Job], coverage: Coverage) -> list[Score]:
+        """The scores of one chunk, from its job on each diagram."""
+        count, refused, batches = len(jobs[0].seeds), Score(np.array([np.nan])), []
         try:
             with _quietly():
-                batches = [
-                    simulate_batch(diagram, record=names, **self.settings.arguments(), **options)
-                    for diagram, names in self._recordings()
-                ]
+                for members in map(Members, jobs):
+                    run_members(members, self.executor)
+                    batches.append(members.result())
         except DiagramError as error:
-            coverage.refused, coverage.refusal = coverage.refused + len(cases), error
-            return [refused] * len(cases)
+            coverage.refused, coverage.refusal = coverage.refused + count, error
+            return [refused] * count
         texts = [(m, text) for b in batches for m, said in b.warnings.items() for text in said]
         # A switch that chatters does so at any step.
         warned = {member for member, text in texts if Message.of(text).kind is not Kind.CHATTER}
@@ -204,7 +195,7 @@ class Trial:
             else:
                 scores[member] = Score(np.array([-np.inf]), failure.time or 0.0, member in warned)
         coverage.refused += sum(score is refused for score in scores.values())
-        ran = [member for member in range(len(cases)) if member not in scores]
+        ran = [member for member in range(count) if member not in scores]
         stopped = {member for batch in batches for member in batch.stopped}
         signals, formula = Signals(batches[0].t, *_joined(batches)), parse(self.spec)
         for members, monitor in monitors(signals, ran, stopped, formula):
@@ -213,7 +204,7 @@ class Trial:
             for row, member in enumerate(members):
                 own = row % len(margins)
                 scores[member] = Score(margins[own], None, member in warned, horizons[own])
-        return [scores[member] for member in range(len(cases))]
+        return [scores[member] for member in range(count)]
 
     def models(self) -> list[Model]:
         return [model_of(diagram) for diagram in (self.diagram, self.other) if diagram is not None]
