@@ -20,7 +20,8 @@ from loopwright.compose.core.parameters import (
     same_structure,
     with_fields,
 )
-from loopwright.compose.diagram import model_of
+from loopwright.compose.core.protocol import has_jumps
+from loopwright.compose.diagram import model_with
 from loopwright.compose.errors import DiagramError, by_name
 from loopwright.compose.model.equations import Values
 from loopwright.compose.model.flat import Model
@@ -58,7 +59,7 @@ class ModelCache:
         # Each engine keeps its own work here.
         self.compilation: Any = None
         self.schedule: Any = None
-        self.jumping = [p for p, b in model.blocks.items() if type(b).jumps is not Block.jumps]
+        self.jumping = [p for p, b in model.blocks.items() if has_jumps(b)]
         self._starting = {name.rpartition(".")[0] for name in self.layout.free_inputs}
         self._starting |= {
             path for path, node in model.nodes.items() if node.states or node.sampled
@@ -154,10 +155,7 @@ class RunConfig:
                 if not model.loops or model.keeps_its_order(path, block):
                     self.changed[path] = block
         if len(self.changed) < len(built):
-            diagram = model.diagram.copy()
-            diagram._blocks.update(built)
-            self.model, self.changed = model_of(diagram), {}
-            self.model.aliases = model.aliases
+            self.model, self.changed = model_with(model, built), {}
             self.cache = ModelCache.of(self.model)
 
     @cached_property

@@ -91,8 +91,9 @@ def _columns(
     types, columns, sources, width = {}, {}, dict[str, slice](), 0
     outputs = [*model.outputs(), *model.aliases]
     wanted = outputs if names is None else [s for name in names for s in _signals(name, outputs)]
+    known = {*model.types, *model.aliases, *model.input_aliases}
     for name in wanted:
-        name = split_element(name, lambda n: n in model.types or n in model.aliases)[0]
+        name = split_element(name, known.__contains__)[0]
         source = model.source(name)
         kind = model.types.get(name, model.types[source])
         types[name] = kind if kind.shape == model.types[source].shape else model.types[source]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from typing import NamedTuple
 
-from loopwright.compose.core.parameters import field_path, parameters_of
+from loopwright.compose.core.parameters import field_path, fields_of, parameters_of, unwrapped
 from loopwright.compose.errors import DiagramError, Kind, Message, suggest
 from loopwright.compose.model.flat import Model
 
@@ -28,10 +28,9 @@ def target_of(model: Model, name: str) -> Target:
     else:
         known = [*model.diagram.parameters(), *model.diagram.inputs]
         raise bad_parameter(name, f"there is no parameter {name!r}. {suggest(name, known)}")
-    parts[length] = getattr(node.block, "field_aliases", {}).get(parts[length], parts[length])
     local = ".".join(parts[length:])
     states = node.states | node.sampled
-    own = [n for n, field in node.block.__dataclass_fields__.items() if field.init]
+    own = [n for n, field in fields_of(node.block).items() if field.init]
     path = parts[length:] if local in states else field_path(node.block, parts[length:])
     if path[0] in own:
         return Target(node.path, path, ())
@@ -39,7 +38,7 @@ def target_of(model: Model, name: str) -> Target:
         state = local if local in states else next(iter(states))
         return Target(node.path, [], (f"{node.path}.{state}",))
     remedy = suggest(local, [*own, *states, *parameters_of(node.block)])
-    if isinstance(getattr(type(node.block), local, None), numbers.Real):
+    if isinstance(getattr(type(unwrapped(node.block)), local, None), numbers.Real):
         remedy = f"To make it one, annotate it in the class: `{local}: float = ...`."
     raise bad_parameter(name, f"{node.path} has no parameter or state {local!r}. {remedy}")
 

@@ -60,5 +60,6 @@ def chunks(jobs: Sequence[Job], max_values: int = MAX_VALUES) -> Iterator[slice]
 def _width(job: Job) -> int:
     """The values in a row. A name that is unknown counts for nothing, as its batch refuses it."""
     model = model_of(job.diagram)
-    kinds = (model.types.get(model.aliases.get(name, name)) for name in job.record or ())
+    aliases = model.aliases | model.input_aliases
+    kinds = (model.types.get(aliases.get(name, name)) for name in job.record or ())
     return sum(math.prod(kind.shape) for kind in kinds if kind is not None)

@@ -6,8 +6,6 @@ through any other block.
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,8 +15,8 @@ import numpy as np
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import setting
 from loopwright.compose.core.ports import Input, Output, SampledState, Signal, SignalType
-from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.diagram import Diagram, model_of, with_tap
+from loopwright.compose.errors import suggest
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.verify.spec.formula import Formula, SpecError, parse_number
 from loopwright.compose.verify.spec.monitor import ARITHMETIC, declared_bound, element_index
@@ -53,51 +51,15 @@ def _costed(diagram: Diagram, cost: str, t_end: float, dt: float) -> tuple[Diagr
             raise SpecError(f"there is no signal {name!r}. {suggest(name, known)}")
     types = {name: known[name] for name in formula.signals()}
     block = RunningCost(cost, tuple(types.items()), steps)
-    flat, path = diagram.flattened(), "cost"
     if formula.kind == "signal" and not types[formula.value[0]].shape:
+        # An output or a state can be recorded as it is.
         source = model.source(formula.value[0])
         owner, _, port = source.rpartition(".")
         if port not in model.nodes[owner].inputs:
-            return flat, source
-    while any(name.partition(".")[0] == path for name in flat.blocks):
-        path += "_"
-    flat.add(path, block)
-    for number, name in enumerate(types):
-        _tap(flat, model.source(name), f"{path}.u{number}")
+            return diagram.flattened(), source
+    taps = {f"u{number}": name for number, name in enumerate(types)}
+    flat, path = with_tap(diagram, "cost", block, taps)
     return flat, f"{path}.y"
-
-
-def _tap(flat: Diagram, source: str, target: str) -> None:
-    """Wire an output, a state or an exposed input to a port."""
-    path, _, local = source.rpartition(".")
-    block: Any = flat.blocks[path]
-    declared = block.declare().get(local)
-    if isinstance(declared, Output):
-        flat.connect(source, target)
-    elif isinstance(declared, Input):
-        for name, ends in flat.inputs.items():
-            if source in ends:
-                flat._inputs[name] = (*ends, target)
-                return
-        raise DiagramError(f"the cost reads {source}, which has no wire. Write its value instead.")
-    else:
-        fields = {f.name: getattr(block, f.name) for f in dataclasses.fields(block) if f.init}
-        kind: type = type(block)
-        flat._blocks[path] = _showing(kind, local)(**fields)
-        flat.connect(f"{source}_shown", target)
-
-
-@functools.cache
-def _showing(kind: Any, state: str) -> type:
-    """A subclass of a block that also gives one of its states as an output."""
-    port, method = f"{state}_shown", f"output_{state}_shown"
-    members = {
-        "declare": lambda self: kind.declare(self) | {port: Output(like=state)},
-        "reads": lambda self, name: (state,) if name == method else kind.reads(self, name),
-        method: lambda self, value: value,
-        "__module__": kind.__module__,
-    }
-    return type(kind.__name__, (kind,), members)
 
 
 class RunningCost(Block):

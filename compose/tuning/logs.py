@@ -13,7 +13,7 @@ import numpy as np
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import setting
 from loopwright.compose.core.ports import Output, Signal, SignalType
-from loopwright.compose.diagram import Diagram, model_of
+from loopwright.compose.diagram import Diagram, model_of, with_source
 from loopwright.compose.errors import DataError, DiagramError, by_name, suggest
 from loopwright.compose.model.flat import Model
 from loopwright.compose.results.batch import BatchResult
@@ -101,16 +101,8 @@ class Rig:
         """A flat copy with these tables as its inputs, and the block that plays each."""
         flat, paths = self.diagram.flattened(), {}
         for name, (times, values) in tables.items():
-            if name in flat.inputs:
-                paths[name], ends = f"logged_{name.replace('.', '_')}", flat._inputs.pop(name)
-            else:
-                paths[name] = name
-                ends = tuple(end for port, end in flat.wires if port.rpartition(".")[0] == name)
-                flat._wires = [
-                    wire for wire in flat.wires if all(p.rpartition(".")[0] != name for p in wire)
-                ]
-            flat._blocks[paths[name]] = Logged(times, values, self.sources[name][0])
-            flat._wires += [(f"{paths[name]}.y", end) for end in ends]
+            block = Logged(times, values, self.sources[name][0])
+            flat, paths[name] = with_source(flat, name, block, f"logged_{name.replace('.', '_')}")
         return flat, paths
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from loopwright.compose.core.parameters import parameters_of
+from loopwright.compose.core.parameters import constructor_parameters, parameters_of
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, NotDifferentiable
 from loopwright.compose.runtime.clock import Clock
@@ -268,5 +268,4 @@ def _has_derived_fields(config: RunConfig, path: str) -> bool:
     block = config.blocks.get(path)
     if block is None:
         return False
-    own = {name.partition(".")[0] for name in parameters_of(block)}
-    return any(not block.__dataclass_fields__[name].init for name in own)
+    return len(constructor_parameters(block)) < len(parameters_of(block))
