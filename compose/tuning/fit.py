@@ -22,9 +22,10 @@ from loopwright.compose.simulation.members import Job
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.progress import Progress, Show, showing
+from loopwright.compose.tables.log import read_rows
 from loopwright.compose.tuning.box import Box
 from loopwright.compose.tuning.fitted import Fitted, FittedLog
-from loopwright.compose.tuning.logs import Experiment, Rig, read_rows
+from loopwright.compose.tuning.logs import Experiment, LogBinding
 from loopwright.compose.tuning.regression import OUTLIER, Regression, Uncertainty, uncertainty
 from loopwright.compose.tuning.tuned import TuningError
 
@@ -112,23 +113,32 @@ def fit(
         raise DiagramError(
             "give at least one log, and in given= one dictionary for each or for all."
         )
-    rig, box = Rig(diagram, inputs, outputs), Box(diagram, params)
+    binding, box = LogBinding(diagram, inputs, outputs), Box(diagram, params)
     if not box.size:
         raise DiagramError('params needs a range, with low < high, such as {"k.gain": (0, 5)}.')
     known = [by_name("given", values, '{"plant.x0": 1.0}') for values in known]
     for name in box.shapes:
-        if any(name == source or name.startswith(f"{source}.") for source in rig.sources):
+        if any(name == source or name.startswith(f"{source}.") for source in binding.sources):
             raise DiagramError(f"{name} cannot be fitted, as the log takes its place.")
         if any(name in values for values in known):
             raise DiagramError(f"{name} is in both params and given. Keep one.")
-    experiments = []
+    experiments, channels = [], [*binding.outputs, *binding.inputs]
     for number, each in enumerate(logs, 1):
         title = f"log {number}" if len(logs) > 1 else "the log"
         title = os.fspath(each) if isinstance(each, str | os.PathLike) else title
-        t, rows = read_rows(each, title, [*rig.outputs, *rig.inputs], time, decimal)
-        experiments.append(Experiment(rig, title, t, rows, dt, start))
+        t, rows, _ = read_rows(
+            each,
+            [channel.column for channel in channels],
+            units=[channel.unit for channel in channels],
+            time=time,
+            decimal=decimal,
+            title=title,
+            empty_columns="allow",
+            falling_times="sort",
+        )
+        experiments.append(Experiment(binding, title, t, rows, dt, start))
     with showing(progress) as show:
-        found = _Calibration(rig, box, experiments, known, dt, solver).run(robust, show)
+        found = _Calibration(binding, box, experiments, known, dt, solver).run(robust, show)
     for text in found.warnings:
         warnings.warn(text, stacklevel=2)
     return found
@@ -139,17 +149,17 @@ class _Calibration:
 
     def __init__(
         self,
-        rig: Rig,
+        binding: LogBinding,
         box: Box,
         experiments: list[Experiment],
         known: list[dict[str, Any]],
         dt: float,
         solver: str,
     ) -> None:
-        self._rig, self._box, self._experiments = rig, box, experiments
+        self._binding, self._box, self._experiments = binding, box, experiments
         self._dt, self._solver = dt, solver
         self._failure: Exception | None = None
-        starts = {n: np.full(s, _is_start(rig.diagram, n)) for n, s in box.shapes.items()}
+        starts = {n: np.full(s, _is_start(binding.diagram, n)) for n, s in box.shapes.items()}
         own = np.flatnonzero(box.joined(starts))
         self._places = np.tile(np.arange(box.size), (len(experiments), 1))
         self._places[1:, own] = box.size + np.arange((len(experiments) - 1) * len(own)).reshape(
@@ -162,7 +172,7 @@ class _Calibration:
                 self._labels[place] += f" of {experiment.title}"
         self._runs = list(self._prepare(known))
         self._present = [np.isfinite(e.measured.T) for e in experiments]
-        channels = np.arange(len(rig.outputs))[:, None]
+        channels = np.arange(len(binding.outputs))[:, None]
         self._measured = self._joined([e.measured for e in experiments])
         self._groups = self._joined([channels.T + 0 * p.T for p in self._present])
         self._series = self._joined(
@@ -180,7 +190,7 @@ class _Calibration:
                 for name, path in shared[key][1].items():
                     values[f"{path}.times"], values[f"{path}.values"] = tables[name]
             else:
-                driven, paths = self._rig.driven(tables)
+                driven, paths = self._binding.driven(tables)
                 shared[key] = self._box.typical(driven), paths
             RunConfig(model_of(shared[key][0]), values)
             yield shared[key][0], values
@@ -191,7 +201,7 @@ class _Calibration:
         return np.concatenate([np.swapaxes(t, -1, -2)[..., p] for t, p in pairs], axis=-1)
 
     def _check_sizes(self) -> None:
-        for group, channel in enumerate(self._rig.outputs):
+        for group, channel in enumerate(self._binding.outputs):
             if group not in self._groups:
                 title = self._experiments[0].title
                 raise DataError(f"{title} has no values under {channel.column}.")
@@ -213,7 +223,7 @@ class _Calibration:
                 self._box.inside(points[:, places]), axis=0, return_inverse=True
             )
             settings = RunSettings(experiment.t_end, self._dt, self._solver)
-            seeds, record = [seed] * len(distinct), [c.signal for c in self._rig.outputs]
+            seeds, record = [seed] * len(distinct), [c.signal for c in self._binding.outputs]
             job = Job(diagram, settings, record, seeds, self._box.named(distinct), fixed)
             measure = partial(experiment.at_logged_times, model_of(diagram))
             table, failure = map_cases(job, measure, experiment.measured.shape)
@@ -306,7 +316,7 @@ class _Calibration:
         self, point: Array, noise: Array, kept: Any, memory: float
     ) -> Iterator[str]:
         visible = False
-        for group, channel in enumerate(self._rig.outputs):
+        for group, channel in enumerate(self._binding.outputs):
             own = self._groups == group
             size, spread = noise[own][0], np.std(self._measured[own & kept])
             visible |= size > VISIBLE * spread
@@ -335,7 +345,7 @@ class _Calibration:
                 )
         # A single run warns if the step is too long for the fitted model.
         params = self._box.named(self._box.inside(point[self._places[0]])) | fixed
-        record = [channel.signal for channel in self._rig.outputs]
+        record = [channel.signal for channel in self._binding.outputs]
         with contextlib.suppress(SimulationError):
             t_end = self._experiments[0].t_end
             simulate(diagram, t_end, self._dt, params=params, solver=self._solver, record=record)
@@ -343,7 +353,7 @@ class _Calibration:
     def _result(
         self, point: Array, margins: Array, noise: Array, kept: Any, doubts: list[str]
     ) -> Fitted:
-        box, names, logs = self._box, [channel.label for channel in self._rig.outputs], []
+        box, names, logs = self._box, [channel.label for channel in self._binding.outputs], []
         parts = np.split(kept, np.cumsum([present.sum() for present in self._present])[:-1])
         for experiment, places, table, present, own in zip(
             self._experiments,
@@ -369,7 +379,7 @@ class _Calibration:
         return Fitted(
             logs[0].params,
             logs[0].intervals,
-            box.applied(self._rig.diagram, point[: box.size]),
+            box.applied(self._binding.diagram, point[: box.size]),
             {name: float(noise[self._groups == i][0]) for i, name in enumerate(names)},
             logs,
             doubts,

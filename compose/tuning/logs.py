@@ -1,9 +1,8 @@
-"""A log as an experiment: its rows in order, the model under its inputs, and that at its times."""
+"""Binding logs to a diagram: its inputs replay their columns, and its signals meet their times."""
 
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,9 +17,6 @@ from loopwright.compose.errors import DataError, DiagramError, by_name, suggest
 from loopwright.compose.model.flat import Model
 from loopwright.compose.results.batch import BatchResult
 from loopwright.compose.support.arrays import Array
-from loopwright.compose.tables.table import TableFile
-from loopwright.compose.tables.times import TIME_COLUMNS, read_seconds
-from loopwright.compose.tables.units import in_unit
 from loopwright.compose.verify.spec.monitor import element_index
 
 # A row this near an instant, in steps, is at it: logs round their times.
@@ -57,7 +53,7 @@ class Logged(Block):
         return self.times
 
 
-class Rig:
+class LogBinding:
     """How a diagram's inputs and signals meet the columns of its logs."""
 
     def __init__(self, diagram: Diagram, inputs: Any, outputs: Any) -> None:
@@ -117,84 +113,17 @@ def _channels(argument: str, name: str, kind: SignalType, columns: Any) -> list[
     return [Channel(name, i, names[i], kind.unit, labels[i]) for i in range(size)]
 
 
-def read_rows(
-    log: Any, title: str, channels: Sequence[Channel], time: str | None, decimal: str | None
-) -> tuple[Array, Array]:
-    """A log's times in seconds, rising, and a column for each channel with NaN in its gaps."""
-    names = list(dict.fromkeys(channel.column for channel in channels))
-    if isinstance(log, str | os.PathLike):
-        table = TableFile(log, [*([time] if time else TIME_COLUMNS), *names], decimal=decimal)
-        lines, found = table.read(names, missing=True)
-        t, where = read_seconds(table, time, missing=True), "line"
-        columns = [in_unit(table, c.column, found[c.column], c.unit) for c in channels]
-    elif hasattr(log, "keys"):
-        t = _times(log, title, time)
-        columns = [_column(log, title, channel.column) for channel in channels]
-        lines, where = np.arange(len(t)), "row"
-        for channel, column in zip(channels, columns, strict=True):
-            if len(column) != len(t):
-                raise DataError(
-                    f"{title} has {len(t)} times, but {len(column)} values of {channel.column}."
-                )
-    else:
-        raise DataError(
-            f"a log is a table's path or a mapping of columns, not {type(log).__name__}."
-        )
-    timed = np.isfinite(t)
-    t, lines, rows = t[timed], lines[timed], np.column_stack(columns)[timed]
-    if len(t) < 2 or not np.ptp(t):
-        raise DataError(f"{title} needs rows at two or more times.")
-    if (np.diff(t) <= 0).all():  # newest first
-        t, lines, rows = t[::-1], lines[::-1], rows[::-1]
-    # A late message is put in its place, but a clock that starts again is another experiment.
-    behind = np.maximum.accumulate(t) - t
-    if behind.max() > 0.25 * np.ptp(t):
-        row = int(np.argmax(behind > 0.25 * np.ptp(t)))
-        raise DataError(
-            f"{title}, {where} {lines[row]}: the time goes back from {t[row - 1]:g} to "
-            f"{t[row]:g} s. Give each experiment as a log of its own, or sort the rows."
-        )
-    order = np.argsort(t, kind="stable")
-    return t[order], np.where(np.isfinite(rows), rows, np.nan)[order]
-
-
-def _times(log: Any, title: str, time: str | None) -> Array:
-    headings = [key for key in log.keys() if isinstance(key, str)]  # noqa: SIM118
-    # A capital T is a temperature.
-    usual = (h for name in TIME_COLUMNS for h in headings if h.lower() == name and h != "T")
-    name = time or next(usual, None)
-    if name is None and isinstance(getattr(log, "t", None), np.ndarray):
-        return log.t
-    if name is None:
-        raise DataError(f'{title} has no column "t" or "time". Name its time column with time=.')
-    if name in headings and np.asarray(log[name]).dtype.kind in "mM":
-        stamps = np.asarray(log[name])
-        return (stamps - stamps[~np.isnat(stamps)].min()) / np.timedelta64(1, "s")
-    return _column(log, title, name)
-
-
-def _column(log: Any, title: str, name: str) -> Array:
-    headings = [key for key in log.keys() if isinstance(key, str)]  # noqa: SIM118
-    if name not in headings:
-        raise DataError(f"{title} has no column {name!r}. {suggest(name, headings)}")
-    try:
-        column = np.array(log[name], dtype=float)
-        return column.reshape(len(column))
-    except (TypeError, ValueError):
-        raise DataError(f"{title}: {name} must be a list of numbers, with NaN in gaps.") from None
-
-
 class Experiment:
     """One log. `measured` has a row for each of the times `t`, and a column for each output."""
 
     def __init__(
-        self, rig: Rig, title: str, t: Array, rows: Array, dt: float, start: float | None
+        self, binding: LogBinding, title: str, t: Array, rows: Array, dt: float, start: float | None
     ) -> None:
-        self.rig, self.title, self.t, self._dt = rig, title, t, dt
-        self.measured, applied = np.hsplit(rows, [len(rig.outputs)])
+        self.binding, self.title, self.t, self._dt = binding, title, t, dt
+        self.measured, applied = np.hsplit(rows, [len(binding.outputs)])
         if start is None:
             # With no input to miss, a log that begins soon after 0 is on the model's own clock.
-            start = 0.0 if not rig.inputs and 0 <= t[0] <= np.ptp(t) else t[0]
+            start = 0.0 if not binding.inputs and 0 <= t[0] <= np.ptp(t) else t[0]
         if not start <= t[0]:
             raise DataError(f"{title} begins at {t[0]:g} s, before start = {start!r}.")
         position = (t - start) / dt
@@ -207,7 +136,7 @@ class Experiment:
                 "Check the unit of its times, or use a larger dt."
             )
         self.tables, self._changes = {}, np.empty(0)
-        for name, (_, channels) in rig.sources.items():
+        for name, (_, channels) in binding.sources.items():
             own, applied = np.hsplit(applied, [len(channels)])
             self.tables[name] = self._held(own, channels)
         self._weights = {held: self._interpolation(held) for held in (False, True)}
@@ -250,7 +179,7 @@ class Experiment:
     def at_logged_times(self, model: Model, batch: BatchResult) -> Array:
         """The simulated outputs by member, time and channel."""
         found = np.empty((batch.size, *self.measured.shape))
-        for column, channel in enumerate(self.rig.outputs):
+        for column, channel in enumerate(self.binding.outputs):
             node = model.nodes[model.source(channel.signal).rpartition(".")[0]]
             rows, share = self._weights[node.period is not None or isinstance(node.block, Logged)]
             y = batch[channel.signal].reshape(batch.size, len(batch.t), -1)[..., channel.element]

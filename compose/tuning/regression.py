@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.differences import differences
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -95,14 +96,8 @@ class Regression:
 
     def jacobian(self, point: Array) -> Array:
         """By central differences in one batch, and one-sided at a limit or beside a failure."""
-        steps = np.diag(DIFFERENCE_STEP * np.maximum(abs(point), self._scale(point) / 100))
-        points = np.clip(np.vstack([point + steps, point - steps]), self._low, self._high)
-        values = self._predict(np.vstack([points, point]))
-        failed = ~np.isfinite(values[:-1]).all(axis=1)
-        points[failed], values[:-1][failed] = point, values[-1]
-        (above, below), (right, left) = np.split(values[:-1], 2), np.split(points, 2)
-        spans = np.diag(right - left)
-        return np.nan_to_num((above - below) / np.where(spans, spans, np.inf)[:, None]).T
+        steps = DIFFERENCE_STEP * np.maximum(abs(point), self._scale(point) / 100)
+        return np.nan_to_num(differences(self._predict, point, steps, (self._low, self._high)))
 
     def solve(
         self, start: Array, noise: Array, kept: Any = None, limit: int = 100
