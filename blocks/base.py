@@ -6,15 +6,13 @@ import copy
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from loopwright.blocks import checks
 from loopwright.compose import Block, Output, Signal
-
-Numbers: TypeAlias = Any
-"""A field that takes a number, or a list or array of them."""
+from loopwright.compose.core.annotations import Numbers as Numbers
 
 AnyBlock = TypeVar("AnyBlock", bound=Block)
 

@@ -8,10 +8,9 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, dataclass_transform
 
-import numpy as np
-
-from loopwright.compose.core.parameters import as_parameter, is_ours, tunable_fields
-from loopwright.compose.core.ports import Declaration, Input, SignalType
+from loopwright.compose.core.parameters import fields_of
+from loopwright.compose.core.ports import Input, SignalType
+from loopwright.compose.core.subclassing import declarations_of, make_record
 from loopwright.compose.errors import DiagramError
 
 
@@ -88,20 +87,7 @@ class Block:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        validate = getattr(cls, "__post_init__", None)
-
-        def __post_init__(self: Block, *arguments: Any) -> None:
-            _coerce_parameters(self)
-            if validate is not None:
-                validate(self, *arguments)
-                _coerce_parameters(self)
-
-        if "__post_init__" in vars(cls) or validate is None:
-            cls.__post_init__ = __post_init__  # type: ignore[attr-defined]
-        _prepare_defaults(cls)
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
-        _check_names(cls)
-        cls.__setattr__ = _refuse_change  # type: ignore[method-assign, assignment]
+        make_record(cls)
 
     def declare(self) -> dict[str, Any]:
         """The ports and states by name. Override it when they depend on fields."""
@@ -116,7 +102,7 @@ class Block:
         method : str
             Such as "output" or "derivative".
         """
-        if method in self.__dataclass_fields__ and method in own_names(type(self)):
+        if method in fields_of(self):
             raise DiagramError(
                 f"the field {method!r} holds a function, so it would be taken for the method "
                 f"`{method}`. Rename the field, and call it from a method."
@@ -202,62 +188,7 @@ class Block:
         """Rewrite, in place, the flattened diagram in which this block is `name`."""
 
 
-RESERVED_PREFIX = "_lw_"
-# Every block is asked these, so no field or port can take their place.
-ALWAYS_CALLED = ("declare", "reads", "specialize", "jumps")
-# Users' fields may have these names, and must not inherit the member as their default.
-NO_DEFAULTS = ("caption", "polls", "runs_code")
-
-
-@functools.lru_cache(maxsize=1024)
-def own_names(kind: type) -> frozenset[str]:
-    """The names of a class's fields, ports and states."""
-    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    return frozenset([*(field.name for field in fields), *_class_declarations(kind)])
-
-
-def _prepare_defaults(kind: type) -> None:
-    for name in inspect.get_annotations(kind):
-        if isinstance(default := vars(kind).get(name), list | np.ndarray):
-            # Dataclasses refuse such a default, but it becomes read-only in each block.
-            setattr(kind, name, dataclasses.field(default_factory=default.copy))
-        elif name in NO_DEFAULTS and name not in vars(kind):
-            owner = next(base for base in kind.__mro__ if name in vars(base))
-            if is_ours(owner):
-                setattr(kind, name, dataclasses.field())
-
-
-def _check_names(kind: type) -> None:
-    for name in own_names(kind):
-        # The engine looks up `specialize` and `jumps` on the class, where a field with no
-        # default leaves them as they are.
-        hides = name in ("declare", "reads") or not callable(getattr(kind, name, None))
-        if name.startswith(RESERVED_PREFIX) or (name in ALWAYS_CALLED and hides):
-            raise DiagramError(
-                f"{kind.__name__}: {name!r} is reserved by Block, so it cannot name a field, a "
-                "port or a state. Choose another name."
-            )
-
-
-def _refuse_change(block: Block, name: str, value: Any) -> None:
-    raise dataclasses.FrozenInstanceError(
-        f"cannot set {name}: a {type(block).__name__} never changes. Declare a parameter as an "
-        f"annotated field (`{name}: float`) with no __init__, and what changes as a State."
-    )
-
-
-def _coerce_parameters(block: Block) -> None:
-    kind: type = type(block)
-    values = vars(block)
-    for field in tunable_fields(kind):
-        if (value := values.get(field.name)) is not None and type(value) is not float:
-            values[field.name] = as_parameter(field, value)
-
-
-@functools.lru_cache(maxsize=1024)
-def _class_declarations(kind: type) -> dict[str, Declaration]:
-    members = {name: member for base in kind.__mro__[::-1] for name, member in vars(base).items()}
-    return {name: member for name, member in members.items() if isinstance(member, Declaration)}
+_class_declarations = functools.lru_cache(maxsize=1024)(declarations_of)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from loopwright.compose.core.annotations import FieldType, field_types
 from loopwright.compose.errors import DiagramError, suggest
 
 
@@ -124,18 +125,15 @@ def _kept(value: Any) -> Any:
 
 
 @functools.cache
-def tunable_fields(kind: type) -> tuple[dataclasses.Field[Any], ...]:
+def _tunable_names(kind: type) -> tuple[str, ...]:
     """The fields of a dataclass that may hold run-time parameters."""
-    return tuple(
-        field
-        for field in dataclasses.fields(kind)
-        if not field.metadata.get("setting") and field.name != "period"
-    )
+    fields = dataclasses.fields(kind)
+    return tuple(f.name for f in fields if not f.metadata.get("setting") and f.name != "period")
 
 
 @functools.cache
-def _tunable_names(kind: type) -> tuple[str, ...]:
-    return tuple(field.name for field in tunable_fields(kind))
+def _tunable_types(kind: type) -> tuple[tuple[str, FieldType], ...]:
+    return tuple((name, field_types(kind)[name]) for name in _tunable_names(kind))
 
 
 @functools.cache
@@ -145,7 +143,19 @@ def _constructor_names(kind: type) -> tuple[str, ...] | None:
     return names if inspect.signature(kind).parameters.keys() == set(names) else None
 
 
+def coerce_fields(record: Any) -> None:
+    """Store each field of a frozen dataclass that is being built in the form of a parameter."""
+    values, kind = vars(record), type(record)
+    for name, wanted in _tunable_types(kind):
+        if (value := values.get(name)) is not None and type(value) is not float:
+            values[name] = _coerced(value, wanted)
+
+
 def as_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
+    return _coerced(value, FieldType(None, field.type == "int", False))
+
+
+def _coerced(value: Any, wanted: FieldType) -> Any:
     """Numbers become floats and read-only float arrays, unless the field asks for integers."""
     if type(value) in _AS_THEY_ARE:
         return value
@@ -153,10 +163,10 @@ def as_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
         return value
     if is_record(value[0] if type(value) is tuple and value else value):
         return value
-    if type(value) is dict and "Mapping" in str(field.type):
+    if type(value) is dict and wanted.mapping:
         return Parameters(value)
-    if _wants_integers(field):
-        return value
+    if wanted.integers:
+        return np.asarray(value) if wanted.plain is np.ndarray else value
     if type(value) is not np.ndarray and isinstance(value, numbers.Real):
         return float(value)
     if isinstance(value, list | tuple | range | np.ndarray):
@@ -182,16 +192,6 @@ def _is_frozen(array: np.ndarray) -> bool:
         and array.dtype == float
         and array.ndim > 0
     )
-
-
-def _wants_integers(field: dataclasses.Field[Any]) -> bool:
-    return _names_only_integers(str(field.type))
-
-
-@functools.cache
-def _names_only_integers(annotation: str) -> bool:
-    words = set("".join(c if c.isalnum() else " " for c in annotation).split())
-    return bool(words & {"int", "Shape"}) and "float" not in words
 
 
 def is_parameter(value: Any) -> bool:

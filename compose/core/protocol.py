@@ -8,9 +8,10 @@ from collections.abc import Iterable, Iterator
 from types import CodeType
 from typing import Any
 
-from loopwright.compose.core.block import Block, own_names
+from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import unwrapped
 from loopwright.compose.core.ports import Declaration
+from loopwright.compose.core.subclassing import own_names
 
 # The methods beside `output` that hold a block's equations.
 METHODS = ("derivative", "update", "guard", "reset", "constrain", "require")
@@ -21,7 +22,7 @@ def definitions(kind: type, name: str) -> Iterator[tuple[type, Any]]:
     for base in kind.__mro__:
         if name in vars(base):
             member = vars(base)[name]
-            is_field = name in own_names(base) and name in inspect.get_annotations(base)
+            is_field = name in inspect.get_annotations(base) and name in own_names(base)
             if not (is_field or isinstance(member, Declaration)):
                 yield base, member
 

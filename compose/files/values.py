@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+from loopwright.compose.core.annotations import FieldType, NumberOrArray, field_types
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import suggest
 from loopwright.compose.files.columns import numbers_from_file
@@ -19,12 +20,13 @@ SUBSYSTEM = "Diagram"
 ARROW = "->"
 DIAGRAM_KEYS = ("solve_loops", "wires", "inputs", "outputs", "blocks")
 
-_KINDS_BY_ANNOTATION = {
-    "float": (float,),
-    "int": (int,),
-    "bool": (bool,),
-    "str": (str,),
-    "Numbers": (float, list, dict),
+# What a file may give for a field of each type. One that is annotated `float` may hold a vector.
+_ACCEPTED: dict[Any, tuple[type, ...]] = {
+    float: (float,),
+    int: (int,),
+    bool: (bool,),
+    str: (str,),
+    NumberOrArray: (float, list, dict),
 }
 
 
@@ -134,7 +136,7 @@ def build(entry: Entry, types: Mapping[str, type]) -> Any:
     fields = init_fields(kind)
     entry.allow(["type", *fields])
     arguments = {
-        key: field_value(entry[key], field, types)
+        key: _field_value(entry[key], field_types(kind)[key], types)
         for key, field in fields.items()
         if key in entry or default_of(field) is dataclasses.MISSING
     }
@@ -142,27 +144,13 @@ def build(entry: Entry, types: Mapping[str, type]) -> Any:
         return kind(**arguments)
 
 
-def field_value(entry: Entry, field: dataclasses.Field[Any], types: Mapping[str, type]) -> Any:
-    """The value for a field, which must be of the kind that it declares.
-
-    Parameters
-    ----------
-    entry : Entry
-        What the file gives.
-    field : dataclasses.Field
-        The field.
-    types : mapping
-        The classes that the file may name.
-    """
-    annotation = field.type.__name__ if isinstance(field.type, type) else str(field.type)
-    plain = re.sub(r" \| None$", "", annotation)
-    if plain == "Path":
+def _field_value(entry: Entry, wanted: FieldType, types: Mapping[str, type]) -> Any:
+    """The value for a field, which must be of the type that it declares."""
+    if wanted.plain is Path and entry.value != NONE:
         return entry.file()
-    if entry.value != NONE and plain in _KINDS_BY_ANNOTATION:
-        # A parameter that is declared as one float may still be given a vector.
-        vector = plain == "float" and isinstance(entry.value, list | dict)
-        if not vector:
-            entry.expect(*_KINDS_BY_ANNOTATION[plain])
+    vector = wanted.plain is float and isinstance(entry.value, list | dict)
+    if entry.value != NONE and wanted.plain in _ACCEPTED and not vector:
+        entry.expect(*_ACCEPTED[wanted.plain])
     return value_of(entry, types)
 
 

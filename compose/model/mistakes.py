@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from loopwright.compose.core.block import own_names
+from loopwright.compose.core.parameters import fields_of
 from loopwright.compose.core.protocol import definitions
 from loopwright.compose.model.node import Node
 
@@ -23,7 +23,7 @@ def collisions(node: Node) -> Iterator[str]:
             yield f"{flag!r} is a flag of `{method}`, so it takes True or False. Rename your own."
     if "require" in node.calls and not callable(block.violation):
         yield "`violation` is the method that says why `require` is false. Rename your own."
-    for method in sorted(own_names(kind).intersection(node.gives)):
+    for method in sorted(node.gives.keys() & {*fields_of(block), *node.declared}):
         for base, member in definitions(kind, method):
             bound = member.__get__(block) if isinstance(member, property) else member
             if node.gives[method] and callable(bound) and method not in node.calls:

@@ -248,3 +248,10 @@ def test_another_name_for_a_field_works_wherever_fields_are_set():
     d = Diagram()
     d.add("lag", TransferFunction([1], [1, 1]))
     assert d.with_params({"lag.den": [1, 3]}).parameters()["lag.denominator"].tolist() == [1, 3]
+
+
+def test_a_port_may_be_added_to_a_class_after_it_is_made():
+    """As a decorator does, and the pickles that carry a notebook's classes to workers."""
+    kind = type("Late", (Block,), {})
+    kind.u = Input()
+    assert list(kind().declare()) == ["u"]

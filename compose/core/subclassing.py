@@ -1,0 +1,96 @@
+"""Making a subclass of `Block` a frozen dataclass whose numbers are parameters.
+
+Nothing here may cache what it finds: a decorator, or a pickle, can add members to a class later.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose.core.annotations import resolve_local_names
+from loopwright.compose.core.parameters import coerce_fields, is_ours
+from loopwright.compose.core.ports import Declaration
+from loopwright.compose.errors import DiagramError
+
+RESERVED_PREFIX = "_lw_"
+# Every block is asked these, so no field or port can take their place.
+ALWAYS_CALLED = ("declare", "reads", "specialize", "jumps")
+# Users' fields may have these names, and must not inherit our member as their default.
+NO_DEFAULTS = ("caption", "polls", "runs_code")
+
+
+def make_record(kind: Any) -> None:
+    """Prepare a class, from its `__init_subclass__`."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code.co_name in ("make_record", "__init_subclass__", "__new__"):
+        frame = frame.f_back
+    if frame:
+        resolve_local_names(kind, frame)
+    validate = getattr(kind, "__post_init__", None)
+    if "__post_init__" in vars(kind) or validate is None:
+        kind.__post_init__ = _coercing(validate)
+    _prepare_defaults(kind)
+    dataclasses.dataclass(frozen=True, eq=False)(kind)
+    kind.__setattr__ = _refuse_change
+    _check_names(kind)
+
+
+def declarations_of(kind: type) -> dict[str, Declaration]:
+    """The ports and states that are attributes of a class."""
+    members = {name: member for base in kind.__mro__[::-1] for name, member in vars(base).items()}
+    return {name: member for name, member in members.items() if isinstance(member, Declaration)}
+
+
+def own_names(kind: type) -> set[str]:
+    """The names of a class's fields, ports and states."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {field.name for field in fields}.union(declarations_of(kind))
+
+
+def _coercing(validate: Callable[..., None] | None) -> Callable[..., None]:
+    """A `__post_init__` before and after which the fields are in the form of parameters."""
+
+    def __post_init__(self: Any, *arguments: Any) -> None:
+        coerce_fields(self)
+        if validate is not None:
+            validate(self, *arguments)
+            coerce_fields(self)
+
+    return __post_init__ if validate is None else functools.wraps(validate)(__post_init__)
+
+
+def _prepare_defaults(kind: type) -> None:
+    for name in inspect.get_annotations(kind):
+        if isinstance(default := vars(kind).get(name), list | np.ndarray):
+            # Dataclasses refuse such a default, but it becomes read-only in each block.
+            setattr(kind, name, dataclasses.field(default_factory=default.copy))
+        elif name in NO_DEFAULTS and name not in vars(kind):
+            owner = next(base for base in kind.__mro__ if name in vars(base))
+            if is_ours(owner):
+                setattr(kind, name, dataclasses.field())
+
+
+def _check_names(kind: type) -> None:
+    for name in own_names(kind):
+        reserved = name.startswith(RESERVED_PREFIX) and not is_ours(kind)
+        # The engine looks up `specialize` and `jumps` on the class, where a field with no
+        # default leaves them as they are.
+        hides = name in ("declare", "reads") or not callable(getattr(kind, name, None))
+        if reserved or (name in ALWAYS_CALLED and hides):
+            raise DiagramError(
+                f"{kind.__name__}: {name!r} is reserved by Block, so it cannot name a field, a "
+                "port or a state. Choose another name."
+            )
+
+
+def _refuse_change(block: Any, name: str, value: Any) -> None:
+    raise dataclasses.FrozenInstanceError(
+        f"cannot set {name}: a {type(block).__name__} never changes. Declare a parameter as an "
+        f"annotated field (`{name}: float`) with no __init__, and what changes as a State."
+    )
