@@ -240,6 +240,15 @@ class PID(Typed):
         shown = [name for name in GAINS if name == "kp" or np.any(getattr(self, name))]
         return [type(self).__name__, ", ".join(f"{n} {number(getattr(self, n))}" for n in shown)]
 
+    def _lw_wiring_hint(self, port: str | None) -> str | None:
+        if port in self._options():
+            return None
+        if self.on_error:
+            return (
+                None if port in ("u", None) else "With on_error=True its one input is the error, u."
+            )
+        return "To give it an error signal alone, build it with on_error=True."
+
 
 def without_windup(rate: Signal, excess: Signal) -> Signal:
     """An integral's rate, or 0 where it would add to the excess over a limit."""

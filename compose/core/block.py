@@ -170,6 +170,10 @@ class Block:
         """What `specialize` had to guess. Validation warns of it."""
         return None
 
+    def _lw_wiring_hint(self, port: str | None) -> str | None:
+        """Advice for an input that has no wire or does not exist, or for a wire that names none."""
+        return None
+
     def _lw_eager(self) -> Block:
         """A form with more feedthrough, which runs in its place if that closes no loop."""
         return self

@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,17 @@ import numpy as np
 from loopwright.compose.core.annotations import resolve_local_names
 from loopwright.compose.core.parameters import coerce_fields, is_ours
 from loopwright.compose.core.ports import Declaration
-from loopwright.compose.errors import DiagramError
+from loopwright.compose.errors import DiagramError, LoopwrightError, suggest
 
 RESERVED_PREFIX = "_lw_"
 # Every block is asked these, so no field or port can take their place.
 ALWAYS_CALLED = ("declare", "reads", "specialize", "jumps")
 # Users' fields may have these names, and must not inherit our member as their default.
 NO_DEFAULTS = ("caption", "polls", "runs_code")
+
+
+class ArgumentError(LoopwrightError, TypeError):
+    """A block's constructor was called with arguments that it does not take."""
 
 
 def make_record(kind: Any) -> None:
@@ -36,7 +40,10 @@ def make_record(kind: Any) -> None:
     if "__post_init__" in vars(kind) or validate is None:
         kind.__post_init__ = _coercing(validate)
     _prepare_defaults(kind)
+    generated = "__init__" not in vars(kind)
     dataclasses.dataclass(frozen=True, eq=False)(kind)
+    if generated:
+        kind.__init__ = _explaining(kind.__init__)
     kind.__setattr__ = _refuse_change
     _check_names(kind)
 
@@ -63,6 +70,49 @@ def _coercing(validate: Callable[..., None] | None) -> Callable[..., None]:
             coerce_fields(self)
 
     return __post_init__ if validate is None else functools.wraps(validate)(__post_init__)
+
+
+def _explaining(init: Callable[..., None]) -> Callable[..., None]:
+    """A constructor that names the remedy for a wrong argument."""
+
+    @functools.wraps(init)
+    def __init__(self: Any, /, *arguments: Any, **keywords: Any) -> None:
+        try:
+            init(self, *arguments, **keywords)
+        except TypeError:
+            signature = inspect.signature(init.__get__(self))
+            try:
+                signature.bind(*arguments, **keywords)
+            except TypeError as error:
+                fault = _argument_fault(type(self), [*signature.parameters], keywords, error)
+                raise ArgumentError(f"{type(self).__name__}: {fault}") from None
+            raise
+
+    return __init__
+
+
+def _argument_fault(kind: Any, fields: list[str], keywords: Iterable[str], error: Exception) -> str:
+    plain = [
+        name
+        for base in kind.__mro__
+        if not is_ours(base)
+        for name, value in vars(base).items()
+        if isinstance(value, int | float | str | list | tuple | np.ndarray)
+        and not name.startswith("_")
+        and name not in (*fields, *inspect.get_annotations(base))
+        and not any(name in vars(ours) for ours in kind.__mro__ if is_ours(ours))
+    ]
+    annotate = "`{0}` has no annotation, so it is no field. Write `{0}: float = ...` in the class."
+    for name in (name for name in keywords if name not in fields):
+        if name in plain:
+            return annotate.format(name)
+        if name in declarations_of(kind):
+            return f"{name!r} is a port or a state, and no field. Wire it, or use `params`."
+        if field := dict(kind._lw_aliases).get(name):
+            return f"there is no field {name!r}. Did you mean {field!r}?"
+        return f"there is no field {name!r}. {suggest(name, fields)}"
+    listed = f"{error}. Its fields are: {', '.join(fields) or 'none'}."
+    return f"{listed} {annotate.format(plain[0])}" if plain else listed
 
 
 def _prepare_defaults(kind: type) -> None:

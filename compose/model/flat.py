@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import unwrapped
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.model.eager import make_eager
 from loopwright.compose.model.elements import StateTap
 from loopwright.compose.model.feedthrough import Pattern, pattern_of, staged
 from loopwright.compose.model.inference import TypeInference
-from loopwright.compose.model.mistakes import collisions
+from loopwright.compose.model.matching import wiring_hint
+from loopwright.compose.model.mistakes import collisions, misspellings
 from loopwright.compose.model.node import DELAYED, Call, Node
 from loopwright.compose.model.schedule import Loop, output_calls, schedule_of
 from loopwright.compose.support.collector import collector_paused
@@ -50,9 +53,9 @@ class Model:
         self.recordings: dict[Any, Any] = {}
         # Diagrams that are made from this one, such as one with a cost.
         self.derived: dict[Any, Any] = {}
-        self._problems = [text for node in self.nodes.values() for text in node.problems]
+        self._problems: list[str] = []
         for node in self.nodes.values():
-            self._problems += [f"{node.title}: {text}" for text in collisions(node)]
+            self._check_names(node)
         self._subsystem_ports = [*self.aliases, *dict(exposed_inputs(diagram))]
         self._check_wires()
         make_eager(self.nodes, self.drivers, self.open_inputs)
@@ -86,6 +89,18 @@ class Model:
             raise DiagramError(f"there is no signal {name!r}. {suggest(name, known)}")
         return self.drivers.get(signal, signal)
 
+    def _check_names(self, node: Node) -> None:
+        """A likely misspelling is a warning, unless it may explain a fault of its block."""
+        if (own := unwrapped(node.block)) is not node.block:
+            self._problems += node.problems
+            node = Node(node.path, own)
+        self._problems += [*node.problems, *(f"{node.title}: {t}" for t in collisions(node))]
+        for hint in misspellings(node):
+            if node.problems:
+                self._problems.append(f"{node.title}: {hint}")
+            else:
+                warnings.warn(f"{node.title}: {hint}", stacklevel=2)
+
     def _check_wires(self) -> None:
         sources: dict[str, list[str]] = {}
         for source, target in self.diagram.wires:
@@ -113,6 +128,7 @@ class Model:
                 elif not driving and port.default is None:
                     self._problems.append(
                         f"{path}.{name} is not connected. Wire an output to it, or a Constant."
+                        + wiring_hint(node.block, name)
                     )
 
     def _has_port(self, port: str, kind: str, where: str) -> bool:
@@ -127,6 +143,7 @@ class Model:
             fault = f"{port} is not an {kind}. A wire runs from an output to an input."
         else:
             fault = f"{path} has no {kind} {name!r}. {suggest(name, getattr(node, f'{kind}s'))}"
+            fault += wiring_hint(node.block, name) if kind == "input" else ""
         self._problems.append(f"{where}: {fault}")
         return False
 

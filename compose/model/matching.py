@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.names import split_element
+from loopwright.compose.core.parameters import unwrapped
 from loopwright.compose.core.ports import Input, Output
 from loopwright.compose.errors import DiagramError
 
@@ -53,15 +54,25 @@ def only_input(
         own = {f"{name}.{port}" for port in free}
         taken = {split_element(end, own.__contains__)[0] for end in driven()}
         free = [port for port in free if f"{name}.{port}" not in taken] or free
-    return _only(name, "input", free[:1] if first else free, inputs)
+    return _only(name, "input", free[:1] if first else free, inputs, wiring_hint(block, None))
 
 
-def _only(name: str, kind: str, choices: Sequence[str], ports: Sequence[str]) -> str:
+def wiring_hint(block: Block | Diagram, port: str | None) -> str:
+    """What a block adds to a message about an input that is missing, unknown or not named."""
+    hint = unwrapped(block)._lw_wiring_hint(port) if isinstance(block, Block) else None
+    return f" {hint}" if hint else ""
+
+
+def _only(
+    name: str, kind: str, choices: Sequence[str], ports: Sequence[str], hint: str = ""
+) -> str:
     if not ports:
         raise DiagramError(f"{name!r} has no {kind}. A wire runs from an output to an input.")
     if len(choices) > 1:
         listed = ", ".join(f"{name}.{port}" for port in ports)
-        raise DiagramError(f"{name!r} is a block with several {kind}s. Name its port: {listed}.")
+        raise DiagramError(
+            f"{name!r} is a block with several {kind}s. Name its port: {listed}.{hint}"
+        )
     return f"{name}.{choices[0]}"
 
 
