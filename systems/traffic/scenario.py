@@ -13,12 +13,20 @@ import numpy as np
 from loopwright.blocks import Table
 from loopwright.compose import Block, Diagram, DiagramError, Result, simulate
 from loopwright.compose.errors import suggest
+from loopwright.compose.support.arrays import Array
 from loopwright.systems.traffic.controllers.catalogue import CONTROLLERS
 from loopwright.systems.traffic.controllers.design import Controller, Design, run_settings
 from loopwright.systems.traffic.controllers.loop import closed_loop
 from loopwright.systems.traffic.plants.accumulation import MFDPlant
 from loopwright.systems.traffic.plants.days import UncertainDays
+from loopwright.systems.traffic.plants.mfd import leaving_rate
 from loopwright.systems.traffic.plants.network import Network, gate_limits
+from loopwright.systems.traffic.plants.parts import (
+    as_mfd_plant,
+    at_period,
+    mfds_of,
+    network_of,
+)
 
 # In time constants: the Runge-Kutta method diverges beyond it.
 MAX_STABLE_STEP = 2.78
@@ -44,7 +52,7 @@ class Scenario:
     ----------
     name : str
         What reports call it.
-    plant : Block
+    plant : Block or Diagram
         The city, with the ports of `MFDPlant`.
     demand : Block
         Gives the nominal demand as `y`, in veh/s for each origin and destination.
@@ -56,7 +64,7 @@ class Scenario:
         The least and the most that a gate may open.
     noise : float
         The plant gets the demand times 1 + `noise` N(0, 1), drawn each period for each pair.
-    model : Block, optional
+    model : Block or Diagram, optional
         What controllers believe; by default the plant. `trained` takes any block with the
         plant's ports, and the others need an `MFDPlant`.
     reference : Block or Diagram, optional
@@ -93,7 +101,7 @@ class Scenario:
     """
 
     name: str
-    plant: Block
+    plant: Block | Diagram
     demand: Block
     t_end: float
     _: KW_ONLY
@@ -101,7 +109,7 @@ class Scenario:
     period: float = 60.0
     limits: tuple[float, float] = (0.0, 1.0)
     noise: float = 0.0
-    model: Block | None = None
+    model: Block | Diagram | None = None
     reference: Block | Diagram | None = None
     disturbance: Block | None = None
     set_point: Any = None
@@ -132,30 +140,29 @@ class Scenario:
                 f"the demand starts at t = {self.demand.times[0]:g} s, after the run has ended. "
                 "Count its times from 0, or write them in its file like 07:30."
             )
-        for region, mfd in enumerate(getattr(self.plant, "mfds", ()), 1):
-            if mfd.rate(0.0) * self.dt > MAX_STABLE_STEP:
+        for region, mfd in enumerate(mfds_of(self.plant), 1):
+            if (rate := leaving_rate(mfd, 0.0)) * self.dt > MAX_STABLE_STEP:
                 raise DiagramError(
-                    f"a trip in region {region} takes {1 / mfd.rate(0.0):.2g} s, too short for "
+                    f"a trip in region {region} takes {1 / rate:.2g} s, too short for "
                     f"dt = {self.dt:g} s. Check that its MFD is in veh/s, or use a smaller dt."
                 )
-        if hasattr(self.plant, "at_period"):  # a simulator counts its vehicles once a period
-            object.__setattr__(self, "plant", self.plant.at_period(self.period))
+        object.__setattr__(self, "plant", at_period(self.plant, self.period))
 
     @property
     def nominal(self) -> MFDPlant:
         """The model that controllers are designed on."""
-        model = self.plant if self.model is None else self.model
-        if not isinstance(model, MFDPlant):
+        if (model := as_mfd_plant(self.model or self.plant)) is None:
             raise DiagramError(f"this needs an MFD model of {self.name}. Give it model=MFDPlant.")
         return model
 
     @property
     def network(self) -> Network:
         """The regions and their borders."""
-        own = getattr(self.plant, "network", None) or getattr(self.model, "network", None)
-        return own or self.nominal.network
+        return (
+            network_of(self.plant) or network_of(self.model or self.plant) or self.nominal.network
+        )
 
-    def nominal_demand(self) -> Any:
+    def nominal_demand(self) -> Array:
         """The nominal demand in veh/s, with a row for each step."""
         d = Diagram()
         d.add("demand", self.demand)

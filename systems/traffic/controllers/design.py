@@ -10,7 +10,8 @@ import numpy as np
 
 from loopwright.blocks.adp import Policy
 from loopwright.blocks.checks import as_floats
-from loopwright.compose import Block, Diagram, DiagramError, Input, Output
+from loopwright.compose import Block, Diagram, DiagramError
+from loopwright.compose.support.arrays import Array
 from loopwright.systems.traffic.controllers.actor import TrainedPolicy
 
 if TYPE_CHECKING:
@@ -66,7 +67,8 @@ class Design:
         return self.policy
 
 
-def set_point_of(scenario: Scenario) -> Any:
+def set_point_of(scenario: Scenario) -> Array:
+    """The accumulation to hold in each region."""
     size = scenario.network.size
     if scenario.set_point is None:
         return np.array([mfd.critical for mfd in scenario.nominal.mfds])
@@ -77,6 +79,7 @@ def set_point_of(scenario: Scenario) -> Any:
 
 
 def gate_options(scenario: Scenario) -> dict[str, Any]:
+    """The fields that every `GateController` takes from its scenario."""
     return {"network": scenario.network, "period": scenario.period, "limits": scenario.limits}
 
 
@@ -88,15 +91,3 @@ def run_settings(scenario: Scenario, loop: Diagram) -> dict[str, Any]:
         "every": max(1, round(scenario.period / scenario.dt)) if scenario.dt > 0 else 1,
         "record": [name for name in loop.signals() if name.count(".") == 1],
     }
-
-
-def input_names(block: Controller | None) -> list[str]:
-    if block is None or isinstance(block, Diagram):
-        return list(block.inputs) if block else []
-    return [name for name, port in block.declare().items() if isinstance(port, Input)]
-
-
-def output_names(block: Controller) -> list[str]:
-    if isinstance(block, Diagram):
-        return list(block.outputs)
-    return [name for name, port in block.declare().items() if isinstance(port, Output)]

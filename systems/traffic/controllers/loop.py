@@ -8,16 +8,24 @@ from typing import TYPE_CHECKING
 from loopwright.blocks import Gain, Integrator, Noise, Product
 from loopwright.compose import Block, Diagram, DiagramError
 from loopwright.compose.errors import suggest
-from loopwright.systems.traffic.controllers.design import Controller, input_names, output_names
+from loopwright.compose.model.matching import inputs_of, outputs_of
+from loopwright.systems.traffic.controllers.design import Controller
 from loopwright.systems.traffic.plants.accumulation import MFDPlant
 from loopwright.systems.traffic.plants.days import (
     ScaledStartPlant,
     ShiftedDemand,
     day_draws,
     is_profile,
+    output_method,
 )
 from loopwright.systems.traffic.plants.disturbances import ScaledDemand
 from loopwright.systems.traffic.plants.network import totals_matrix
+from loopwright.systems.traffic.plants.parts import (
+    Plant,
+    as_mfd_plant,
+    city_of,
+    with_blocks,
+)
 
 if TYPE_CHECKING:
     from loopwright.systems.traffic.scenario import Scenario
@@ -38,18 +46,18 @@ def closed_loop(scenario: Scenario, controller: Controller) -> Diagram:
     d.connect(actual, "plant.q")
     if "start" in drawn:
         d.connect("day.start", "plant.start")
-    if isinstance(scenario.plant, MFDPlant):
+    if as_mfd_plant(scenario.plant):
         # Counted apart from the plant, so that conservation can be checked against it.
         d.connect(actual, d.add("arrivals", Integrator(unit="veh")).u)
     d.connect("controller.u", "plant.u")
     _add_capacity(d, scenario, drawn)
-    true = {port: f"plant.{port}" for port in output_names(scenario.plant)} | {"q": "demand.y"}
-    measured = true | _add_sensors(d, scenario, input_names(controller))
+    true = {port: f"plant.{port}" for port in outputs_of(scenario.plant)} | {"q": "demand.y"}
+    measured = true | _add_sensors(d, scenario, inputs_of(controller))
     for name, reader, sources in (
         ("controller", controller, measured),
         ("disturbance", scenario.disturbance, true),
     ):
-        for port in input_names(reader):
+        for port in inputs_of(reader) if reader else ():
             if port in sources:
                 d.connect(sources[port], f"{name}.{port}")
     return d
@@ -71,7 +79,7 @@ def _add_demand(d: Diagram, scenario: Scenario, drawn: list[str]) -> str:
                 "the days' timing can shift only a demand that is a function of time, such as a "
                 "Table. Use one, or set timing = 0."
             )
-        if scenario.demand.reads("output"):
+        if scenario.demand.reads(output_method(scenario.demand)):
             port = through("timing", ShiftedDemand(scenario.demand), "shift", "day.shift")
     if "level" in drawn:
         port = through("level", ScaledDemand(), "factor", "day.level")
@@ -82,20 +90,27 @@ def _add_demand(d: Diagram, scenario: Scenario, drawn: list[str]) -> str:
     return port
 
 
-def _with_start(plant: Block) -> Block:
-    if "start" in input_names(plant):
+def _with_start(plant: Plant) -> Plant:
+    """The plant with an input `start`, which scales its first accumulations."""
+    if "start" in inputs_of(plant):
         return plant
-    if type(plant) is not MFDPlant:
+    path, city = city_of(plant) or ("", plant)
+    # A subclass has equations of its own, which a `ScaledStartPlant` would drop.
+    if type(city) is not MFDPlant:
         raise DiagramError(
-            f"the days' start cannot vary in a {type(plant).__name__}, which has no input `start`. "
-            "Set start = 0."
+            f"the days' start cannot vary in a {type(city).__name__}, which has no input `start`. "
+            "Give it one that scales its first accumulations, or set start = 0."
         )
-    return ScaledStartPlant(plant.mfds, plant.x0, network=plant.network)
+    scaled = ScaledStartPlant(city.mfds, city.x0, network=city.network)
+    if isinstance(plant, Diagram):
+        plant = plant.flattened()
+        plant.expose_input("start", f"{path}.start")
+    return with_blocks(plant, {path: scaled})
 
 
 def _add_capacity(d: Diagram, scenario: Scenario, drawn: list[str]) -> None:
     factors = ["day.capacity"] if "capacity" in drawn else []
-    if factors and "capacity" not in input_names(scenario.plant):
+    if factors and "capacity" not in inputs_of(scenario.plant):
         raise DiagramError(
             f"the days' capacity cannot vary in a {type(scenario.plant).__name__}, which has no "
             "input `capacity`. Set capacity = 0."
@@ -115,7 +130,7 @@ def _add_sensors(d: Diagram, scenario: Scenario, wanted: list[str]) -> dict[str,
     """Add the sensors, and give the port that measures each output which has one."""
     given = scenario.sensors
     sensors = given if isinstance(given, Mapping) else {} if given is None else {"n": given}
-    outputs, measured = output_names(scenario.plant), {}
+    outputs, measured = outputs_of(scenario.plant), {}
     for port, sensor in sensors.items():
         if port not in outputs:
             raise DiagramError(

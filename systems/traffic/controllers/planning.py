@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from loopwright.blocks import Table
 from loopwright.blocks.mpc import MPC, Plan
-from loopwright.compose import Block, Diagram, Signal, State
+from loopwright.compose import Diagram, Signal
 from loopwright.systems.traffic.controllers.design import Design
 from loopwright.systems.traffic.controllers.tracking import (
     learned_tracking,
 )
-from loopwright.systems.traffic.plants.accumulation import THROTTLE_BAND, MFDPlant
+from loopwright.systems.traffic.plants.accumulation import THROTTLE_BAND
+from loopwright.systems.traffic.plants.dynamics import accumulations_of
 from loopwright.systems.traffic.plants.network import regional
 
 if TYPE_CHECKING:
@@ -29,19 +30,6 @@ MAX_STEP = 60.0
 DISCOUNT = 0.01
 
 
-class _Accumulations(Block):
-    """The plant's input-affine model, which has no queues and so fewer states to optimise."""
-
-    plant: MFDPlant
-
-    def declare(self) -> dict[str, Any]:
-        ports = self.plant.declare()
-        return {"u": ports["u"], "q": ports["q"], "n": State(self.plant.x0, unit="veh")}
-
-    def derivative(self, n: Signal, u: Signal, q: Signal) -> Signal:
-        return self.plant.drift(n, q) + self.plant.input_matrix(n) @ u
-
-
 def least_time_spent(scenario: Scenario, horizon: int) -> MPC:
     """The MPC that minimises the time spent, with the nominal demand as its forecast.
 
@@ -50,7 +38,7 @@ def least_time_spent(scenario: Scenario, horizon: int) -> MPC:
     plant = scenario.nominal
     model = Diagram()
     model.add("demand", scenario.demand)
-    model.add("regions", _Accumulations(plant))
+    model.add("regions", accumulations_of(plant))
     model.connect("demand.y", "regions.q")
     model.expose_input("u", "regions.u")
     jams = plant.jams

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from loopwright.compose import DiagramError
-from loopwright.compose.tracing.traced import trace
+from loopwright.compose.support.arrays import Array
+from loopwright.compose.tracing.traced import jacobian
 from loopwright.systems.traffic.controllers.design import Design, gate_options, set_point_of
 from loopwright.systems.traffic.controllers.gating import (
     BangBang,
@@ -16,14 +17,17 @@ from loopwright.systems.traffic.controllers.gating import (
     LQIGating,
     PIGating,
 )
+from loopwright.systems.traffic.plants.dynamics import accumulations_of
 from loopwright.systems.traffic.plants.equilibria import Equilibrium, equilibrium
 from loopwright.systems.traffic.plants.network import totals_matrix
 
 if TYPE_CHECKING:
     from loopwright.systems.traffic.scenario import Scenario
 
-# The default PI gains, and the LQI weights, are relative to the set point.
-PROPORTIONAL, INTEGRAL = 2.4, 0.6
+# The default PI gains: the change of a gate for a growth, and for an error, of one set point.
+PROPORTIONAL = 2.4
+INTEGRAL = 0.6
+# LQI's weight on the summed error, against that on the state. Both are relative to the set point.
 INTEGRAL_WEIGHT = 0.05
 
 
@@ -59,9 +63,11 @@ def lqi(design: Design) -> LQIGating:
     scenario = design.scenario
     model, target = scenario.nominal, set_point_of(scenario)
     size = model.network.size
-    point = _operating_point(scenario, target)
-    rates = trace(lambda n: model.drift(n, 0.0) + model.input_matrix(n) @ point.u, size * size)
-    linear = control.ss(rates.jacobian(point.n), model.input_matrix(point.n), np.eye(size**2), 0)
+    point, demand = _operating_point(scenario, target)
+    rates = accumulations_of(model, steady=True).derivative
+    by_state = jacobian(lambda n: rates(n, point.u, demand, 0.0), point.n)
+    by_gate = jacobian(lambda u: rates(point.n, u, demand, 0.0), point.u)
+    linear = control.ss(by_state, by_gate, np.eye(size**2), 0)
     sampled = control.sample_system(linear, scenario.period)
     totals = totals_matrix(size)
     a = np.block([[sampled.A, np.zeros((size**2, size))], [totals @ sampled.A, np.eye(size)]])
@@ -74,13 +80,13 @@ def lqi(design: Design) -> LQIGating:
     return LQIGating(target, gain[:, : size**2], gain[:, size**2 :], **gate_options(scenario))
 
 
-def _operating_point(scenario: Scenario, target: Any) -> Equilibrium:
-    """The equilibrium for the largest feasible share of the mean demand."""
+def _operating_point(scenario: Scenario, target: Array) -> tuple[Equilibrium, Array]:
+    """The equilibrium for the largest feasible share of the mean demand, and that demand."""
     demand = scenario.nominal_demand().mean(axis=0)
     refusals = []
     for share in np.linspace(1, 0.1, 19):
         try:
-            return equilibrium(scenario.nominal, target, share * demand)
+            return equilibrium(scenario.nominal, target, share * demand), share * demand
         except DiagramError as error:
             refusals.append(error)
     raise DiagramError(f"lqi needs an equilibrium to linearise at, but {refusals[0]}")

@@ -10,9 +10,9 @@ import numpy as np
 from loopwright.blocks import Sum, adp
 from loopwright.blocks.control.tracking import IntegralAction, LimitedSum
 from loopwright.compose import Block, Diagram, DiagramError, simulate
+from loopwright.compose.model.matching import inputs_of
 from loopwright.systems.traffic.controllers.design import (
     Design,
-    input_names,
     run_settings,
     set_point_of,
 )
@@ -60,7 +60,7 @@ def tracking_controller(
     d.add("error", Sum("+-"))
     d.add("limits", LimitedSum(*limits, period=period))
     d.expose_input("n", "error.u1")
-    for name in input_names(reference):
+    for name in inputs_of(reference):
         d.expose_input(name, f"reference.{name}")
     d.connect("reference.n_d", "error.u2")
     d.connect("reference.u_s", "limits.feedforward")
@@ -104,7 +104,7 @@ def operating_points(scenario: Scenario, reference: Block | Diagram) -> tuple[An
     d = Diagram()
     d.add("demand", scenario.demand)
     d.add("reference", reference)
-    if "q" in input_names(reference):
+    if "q" in inputs_of(reference):
         d.connect("demand.y", "reference.q")
     names = ["reference.n_d", "reference.u_s", "demand.y"]
     run = simulate(d, **run_settings(scenario, d) | {"record": names})

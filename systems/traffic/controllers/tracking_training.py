@@ -13,6 +13,10 @@ from loopwright.blocks.adp.learning import Method
 from loopwright.blocks.control.tracking import LimitedSum
 from loopwright.compose import Block, Diagram
 from loopwright.systems.traffic.plants.network import totals_matrix
+from loopwright.systems.traffic.plants.parts import (
+    Plant,
+    start_parameter,
+)
 
 BOUND = 0.3
 ERROR_SCALE = 1000.0
@@ -96,7 +100,7 @@ def _summary(states: int) -> Any:
 
 
 def exploring_loop(
-    plant: Block, gates: int, pairs: int, *, period: float, bound: float, limits: Any, noise: float
+    plant: Plant, gates: int, pairs: int, *, period: float, bound: float, limits: Any, noise: float
 ) -> Diagram:
     """The plant under random feedback, beside a twin under feedforward alone as its reference."""
     d = Diagram()
@@ -118,7 +122,7 @@ def exploring_loop(
 
 
 def record_episodes(
-    plant: Block,
+    plant: Block | Diagram,
     n_d: Any,
     u_s: Any,
     q: Any,
@@ -136,7 +140,7 @@ def record_episodes(
 
     Parameters
     ----------
-    plant : Block
+    plant : Block or Diagram
         The model to run, such as an `MFDPlant`.
     n_d, u_s, q : array_like
         The accumulations, gates and demands, with a row for each operating point.
@@ -163,8 +167,8 @@ def record_episodes(
     reference = n_d[rows] * (1 + REFERENCE_SPREAD * shifts[0])
     spread = np.maximum(START_SPREAD * reference, MIN_SPREAD / math.isqrt(n_d.shape[1]))
     params = {
-        "twin.x0": reference,
-        "plant.x0": np.abs(reference + spread * shifts[1]),
+        f"twin.{start_parameter(plant)}": reference,
+        f"plant.{start_parameter(plant)}": np.abs(reference + spread * shifts[1]),
         "nominal.value": q[rows] * (1 + REFERENCE_SPREAD * shifts[2]),
         "u_s.value": np.clip(u_s[rows], *limits),
     }

@@ -10,12 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopwright.blocks.control.neural import NeuralNetwork
-from loopwright.compose import Block, DiagramError, simulate_batch
+from loopwright.compose import DiagramError, simulate_batch
 from loopwright.compose.tuning.tune import tune
 from loopwright.systems.traffic.controllers.actor import TrainedGating, TrainedPolicy
 from loopwright.systems.traffic.controllers.design import Design, gate_options, set_point_of
 from loopwright.systems.traffic.controllers.gating import FixedGates
 from loopwright.systems.traffic.plants.network import Network
+from loopwright.systems.traffic.plants.parts import (
+    is_simulator,
+    mfds_of,
+)
 
 if TYPE_CHECKING:
     from loopwright.systems.traffic.scenario import Scenario
@@ -72,16 +76,16 @@ def train_actor(
     >>> report.cost < report.start_cost
     True
     """
-    model = scenario.plant if scenario.model is None else scenario.model
-    if isinstance(model, Block) and hasattr(model, "start"):
+    model = scenario.model or scenario.plant
+    if is_simulator(model):
         raise DiagramError(
             f"`trained` learns on a model, and the plant of {scenario.name} is a simulator. "
             "Give the scenario a model=, or let `loopwright advise` fit one."
         )
     believed = replace(scenario, plant=model)
     size, (low, high) = scenario.network.size, scenario.limits
-    if critical is None and hasattr(model, "mfds"):
-        critical = [mfd.critical for mfd in model.mfds]
+    if critical is None and (mfds := mfds_of(model)):
+        critical = [mfd.critical for mfd in mfds]
     scale = np.repeat(
         set_point_of(believed if critical is None else replace(believed, set_point=critical)), size
     )

@@ -10,20 +10,24 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose import Block, DiagramError, Input, Output, Signal, State
-from loopwright.systems.traffic.plants.mfd import MFD
+from loopwright.compose.support.arrays import Array, Indices
+from loopwright.systems.traffic.plants.mfd import MFD, leaving_rate
 from loopwright.systems.traffic.plants.network import Network
 
 # Entries are throttled over this last share of the jam accumulation.
 THROTTLE_BAND = 0.1
-# A queue offers its vehicles over this many seconds, and at most a jam's worth in the second.
+# In seconds: the time constant with which an origin queue empties.
 QUEUE_TIME = 120.0
+# In seconds: a long queue offers at most a jam's worth of vehicles in this time.
 REFILL_TIME = 2400.0
 POSITIVE = (0.0, np.inf)
 # The sum along an axis, in half the time of `np.sum` on a few regions.
 _total = np.add.reduce
 
 
-def city_ports(network: Network, jams: Any = np.inf, idle: float | None = None) -> dict[str, Any]:
+def city_ports(
+    network: Network, jams: float | Array = np.inf, idle: float | None = None
+) -> dict[str, Any]:
     """The ports that every traffic plant has.
 
     Parameters
@@ -105,7 +109,7 @@ class MFDPlant(Block):
             raise DiagramError("x0 must not be negative, nor put a region above its jam.")
 
     @property
-    def jams(self) -> Any:
+    def jams(self) -> Array:
         """Each region's jam accumulation."""
         return np.array([mfd.jam for mfd in self.mfds])  # type: ignore[attr-defined]
 
@@ -139,6 +143,9 @@ class MFDPlant(Block):
     def drift(self, n: Signal, q: Signal) -> Signal:
         """f(n) of the input-affine model n' = f(n) + s(n) u, which holds below 90% of jam.
 
+        This and `input_matrix` are the terms of the equations above. A subclass may build its own
+        `derivative` from them, and controllers are then designed on that `derivative`.
+
         Parameters
         ----------
         n : array_like
@@ -163,7 +170,7 @@ class MFDPlant(Block):
         return matrix
 
     @functools.cached_property
-    def _limits(self) -> tuple[Any, ...]:
+    def _limits(self) -> tuple[Indices, Array, Array, Array]:
         """The region of each accumulation, each jam, and the two scales that follow from it."""
         jams, size = self.jams, len(self.mfds)
         return np.arange(size).repeat(size), jams, 1 / (THROTTLE_BAND * jams), REFILL_TIME / jams
@@ -172,7 +179,7 @@ class MFDPlant(Block):
         """For each region, the rate G_i(n_i) / n_i at which its vehicles leave."""
         rates = totals.copy()
         for i, mfd in enumerate(self.mfds):
-            rates[i] = mfd.rate(totals[i])
+            rates[i] = leaving_rate(mfd, totals[i])
         return capacity * rates
 
     def _cross(self, change: Signal, outflow: Signal, u: Signal, admitted: Signal) -> None:

@@ -86,12 +86,15 @@ def day_draws(days: UncertainDays, regions: int, period: float) -> Diagram:
 
 def is_profile(source: Block | Diagram) -> bool:
     """Whether a source is a function of time alone, and so can be shifted."""
-    return (
-        isinstance(source, Block)
-        and list(source.declare()) == ["y"]
-        and hasattr(source, "output")
-        and set(source.reads("output")) <= {"t", "t_mid"}
-    )
+    if not isinstance(source, Block) or list(source.declare()) != ["y"]:
+        return False
+    method = output_method(source)
+    return hasattr(source, method) and set(source.reads(method)) <= {"t", "t_mid"}
+
+
+def output_method(source: Block) -> str:
+    """The name of the method that a run takes a source's `y` from."""
+    return "output_y" if hasattr(source, "output_y") else "output"
 
 
 class ShiftedDemand(Block):
@@ -102,7 +105,7 @@ class ShiftedDemand(Block):
     It adds a difference to `u`, so that a test which drives `u` still reaches the plant.
     """
 
-    profile: Any
+    profile: Block
 
     u = Input()
     shift = Input(())
@@ -113,9 +116,13 @@ class ShiftedDemand(Block):
         return self.profile.traceable
 
     def output(self, u: Signal, shift: Signal, t: Signal, t_mid: Signal) -> Signal:
+        method = output_method(self.profile)
+
         def later_by(delay: Signal) -> Signal:
             times = {"t": t - delay, "t_mid": t_mid - delay}
-            return self.profile.output(*(times[name] for name in self.profile.reads("output")))
+            return getattr(self.profile, method)(
+                *(times[name] for name in self.profile.reads(method))
+            )
 
         return np.maximum(u - later_by(0.0) + later_by(shift), 0.0)
 

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from loopwright.blocks import checks
 from loopwright.compose import Block, DiagramError, Output, Signal
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tracing.numpy.indexing import rows_at
 from loopwright.systems.traffic.plants.accumulation import THROTTLE_BAND, MFDPlant
-from loopwright.systems.traffic.plants.network import gate_limits
+from loopwright.systems.traffic.plants.dynamics import OwnAccumulations, accumulations_of
+from loopwright.systems.traffic.plants.network import gate_limits, regional
+
+# The largest rate, as a share of its region's capacity, that a search takes for zero.
+AT_REST = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +33,8 @@ class Equilibrium:
         In the order of the network's gates.
     """
 
-    n: NDArray[np.float64]
-    u: NDArray[np.float64]
+    n: Array
+    u: Array
 
 
 def equilibrium(
@@ -43,7 +49,7 @@ def equilibrium(
     Parameters
     ----------
     plant : MFDPlant
-        The city.
+        The city. For a subclass with its own `derivative`, the state is found by a search.
     set_point : array_like
         The vehicles in each region, or one number for all.
     demand : array_like
@@ -65,23 +71,34 @@ def equilibrium(
     """
     if not isinstance(plant, MFDPlant):
         raise DiagramError(f"an equilibrium needs an MFDPlant, not {type(plant).__name__}.")
-    size, net, limits = len(plant.mfds), plant.network, gate_limits(limits)
+    size, limits = len(plant.mfds), gate_limits(limits)
     try:
         totals = np.broadcast_to(np.asarray(set_point, dtype=float), size)
         q = np.broadcast_to(np.ravel(demand).astype(float), size * size).reshape(size, size)
     except (ValueError, TypeError):
         raise DiagramError(f"give {size} set points and {size * size} demands.") from None
-
-    def refuse(region: int, reason: str) -> DiagramError:
-        return DiagramError(
-            f"the set point {totals[region]:g} of region {region + 1} is infeasible: {reason}."
-        )
-
     if not (q >= 0).all():
         raise DiagramError("a demand must not be negative.")
     for i, jam in enumerate(plant.jams):
         if not 0 < totals[i] <= (1 - THROTTLE_BAND) * jam:
-            raise refuse(i, f"it must lie between 0 and 90% of jam, {0.9 * jam:g}")
+            raise _infeasible(totals, i, f"it must lie between 0 and 90% of jam, {0.9 * jam:g}")
+    model = accumulations_of(plant, steady=True)
+    if isinstance(model, OwnAccumulations):
+        return _by_search(model, totals, q, limits)
+    return _in_closed_form(plant, totals, q, limits)
+
+
+def _infeasible(totals: Array, region: int, reason: str) -> DiagramError:
+    return DiagramError(
+        f"the set point {totals[region]:g} of region {region + 1} is infeasible: {reason}."
+    )
+
+
+def _in_closed_form(
+    plant: MFDPlant, totals: Array, q: Array, limits: tuple[float, float]
+) -> Equilibrium:
+    """The steady state of `MFDPlant`'s equations. `q` is by origin and destination."""
+    size, net, refuse = len(totals), plant.network, functools.partial(_infeasible, totals)
     # At rest, the flow out of each (region, destination) is fixed by the demand and the routes.
     onward = np.zeros((size, size, size))
     for (i, h), routes in zip(net.gates, net.routes, strict=True):
@@ -119,6 +136,44 @@ def equilibrium(
             raise refuse(i, f"{crossing:.3g} veh/s must cross to region {h + 1}, over the capacity")
         u[gate] = max(u[gate], crossing / net.capacity[gate])
     return Equilibrium(n.ravel(), u)
+
+
+def _by_search(
+    model: OwnAccumulations, totals: Array, q: Array, limits: tuple[float, float]
+) -> Equilibrium:
+    """The steady state of a subclass's equations, by bounded least squares on its rates.
+
+    The unknowns are each accumulation's share of its region's total, and the openings.
+    """
+    from scipy.optimize import least_squares
+
+    plant, size, (low, high) = model.plant, len(totals), limits
+    origins = np.array(plant.network.gates)[:, 0]
+    # A border's capacity may need its gate wider than the others out of that region.
+    opening_of = np.arange(len(origins)) if plant.network.capacity else origins
+    capacities = np.repeat([mfd.capacity for mfd in plant.mfds], size)
+
+    def point(unknowns: Array) -> Equilibrium:
+        shares, openings = np.split(unknowns, [size**2])
+        return Equilibrium(shares * totals.repeat(size), low + (high - low) * openings[opening_of])
+
+    def residuals(unknowns: Array) -> Array:
+        at = point(unknowns)
+        rates = model.rates(at.n, at.u, q.ravel().copy(), 0.0)
+        unrest = (rates[state] / capacities for state in ("x", "waiting"))
+        return np.concatenate([*unrest, regional(at.n) / totals - 1])
+
+    start = np.append(np.full(size**2, 1 / size), np.full(opening_of.max() + 1, 0.5))
+    found = least_squares(residuals, start, bounds=(0.0, 1.0), xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    if (unrest := np.abs(found.fun)).max() > AT_REST:
+        region = int(unrest[: 2 * size**2].argmax()) % size**2 // size
+        raise _infeasible(
+            totals,
+            region,
+            f"no gates within {limits} were found that hold it under {type(plant).__name__}'s "
+            "equations and this demand",
+        )
+    return point(found.x)
 
 
 class SetPointSchedule(Block):
@@ -177,5 +232,8 @@ class SetPointSchedule(Block):
         phase = np.searchsorted(self.times, t_mid, "right") - 1
         return rows_at(self.states, phase), rows_at(self.gates, phase)
 
-    def jumps(self, t_end: float) -> Any:
+    def jumps(self, t_end: float) -> Array:
         return self.times
+
+    def caption(self) -> list[str]:
+        return [type(self).__name__, "command generator", "and feedforward"]

@@ -33,7 +33,7 @@ class MFD:
     trip_length: float | None = None
 
     def __post_init__(self) -> None:
-        if type(self)._per_vehicle is MFD._per_vehicle:
+        if type(self)._per_vehicle is MFD._per_vehicle and type(self).rate is MFD.rate:
             raise DiagramError("an MFD needs a shape. Use CubicMFD, or FunctionMFD for your own.")
         for field in fields(self):
             value = as_parameter(field, getattr(self, field.name))
@@ -86,6 +86,14 @@ class MFD:
 
     def _check(self) -> None:
         """Refuse fields that give no usable curve."""
+
+
+def leaving_rate(mfd: MFD, n: Signal) -> Signal:
+    """G(n) / n, also for a subclass that gives G by its own `__call__` and not by its `rate`."""
+    if type(mfd).__call__ is MFD.__call__:
+        return mfd.rate(n)
+    n = np.maximum(n, NEARLY_EMPTY)
+    return mfd(n) / n
 
 
 @dataclass(frozen=True, eq=False)

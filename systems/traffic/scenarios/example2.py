@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from loopwright.blocks import Constant, Table
@@ -20,7 +22,7 @@ def open_gate_reference(model: MFDPlant) -> Diagram:
     network = model.network
     d = Diagram()
     d.add("gates", Constant(np.ones(len(network.gates)), labels=network.gate_labels()))
-    d.add("model", MFDPlant(model.mfds, np.zeros(network.size**2), network=network))
+    d.add("model", replace(model, x0=np.zeros(network.size**2)))
     d.connect("gates.y", "model.u")
     d.expose_input("q", "model.q")
     d.expose_output("n_d", "model.n")

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks import Table
-from loopwright.compose import Block, Diagram, DiagramError
+from loopwright.compose import Diagram, DiagramError
 from loopwright.compose.simulation.gradient.adjoint import run_adjoint
 from loopwright.compose.tuning.optimisers import Adam
 from loopwright.systems.traffic.controllers.training import COST, longest_step
+from loopwright.systems.traffic.plants.parts import (
+    is_simulator,
+)
 from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.studies.comparison import Runs, run_seeds
 
@@ -66,10 +69,10 @@ def hindsight(
     for number, start in enumerate(starts):
         plan, adam = start, Adam(RATE * (high - low), steps)
         for step in range(steps):
-            slopes = run_adjoint(
+            gradient = run_adjoint(
                 loop, COST, [GATES], t_end=scenario.t_end, dt=dt, seeds=seeds, params={GATES: plan}
             )[1][GATES]
-            change = adam.step(np.nan_to_num(slopes).reshape(len(seeds), -1))
+            change = adam.step(np.nan_to_num(gradient).reshape(len(seeds), -1))
             plan = np.clip(plan + change.reshape(plan.shape), low, high)
             if progress is not None:
                 progress((number + (step + 1) / steps) / len(starts))
@@ -80,8 +83,8 @@ def hindsight(
 
 
 def check_hindsight(scenario: Scenario) -> None:
-    """Refuse a plant that has no slopes."""
-    if isinstance(scenario.plant, Block) and hasattr(scenario.plant, "start"):
+    """Refuse a plant that has no gradient."""
+    if is_simulator(scenario.plant):
         raise DiagramError(
             f"hindsight needs the plant's equations, and that of {scenario.name} is a simulator."
         )

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from loopwright.compose import Result, SignalType
-from loopwright.systems.traffic.plants.network import regional
+from loopwright.compose.support.arrays import Array
+from loopwright.systems.traffic.plants.network import Network, regional
 
 
 def indices(result: Result) -> dict[str, float]:
@@ -41,14 +42,13 @@ def indices(result: Result) -> dict[str, float]:
     return found
 
 
-def series(result: Result) -> dict[str, Mapping[str, Any]]:
+def series(result: Result) -> dict[str, Mapping[str, Array]]:
     """The series of a run by kind, then by label such as "n12"."""
 
-    def labelled(name: str, like: str = "") -> dict[str, Any]:
-        labels = result.types[like or name].labels or ()
-        return dict(zip(labels, result[name].T, strict=True)) if name in result else {}
+    def labelled(name: str, like: str = "") -> dict[str, Array]:
+        return dict(zip(_labels(result, like or name), result[name].T, strict=True))
 
-    def totals(name: str) -> dict[str, Any]:
+    def totals(name: str) -> dict[str, Array]:
         columns = regional(result[name]).T if name in result else ()
         return {f"n{i + 1}": column for i, column in enumerate(columns)}
 
@@ -63,7 +63,7 @@ def series(result: Result) -> dict[str, Mapping[str, Any]]:
         "queue": {"queue": _total_queue(result)},
         "n_ref": labelled("controller.n_d", "plant.n") if tracks else {},
         "total_ref": totals("controller.n_d"),
-        "q_nominal": labelled("demand.y", "plant.q") if varies else {},
+        "q_nominal": labelled("demand.y", "plant.q") if varies and "demand.y" in result else {},
     }
 
 
@@ -77,5 +77,16 @@ def write_csv(result: Result, path: str | os.PathLike[str]) -> None:
     Result(result.t, columns, dict.fromkeys(columns, SignalType())).to_csv(path)
 
 
-def _total_queue(result: Result) -> Any:
+def _labels(result: Result, port: str) -> Sequence[str]:
+    """The labels of the plant's `n`, `q` or `u`, which a user's own plant need not state."""
+    if labels := result.types[port].labels:
+        return labels
+    prefix, size = port.rpartition(".")[2], result[port].shape[1]
+    if prefix != "u":
+        return Network.complete(math.isqrt(size)).pair_labels(prefix)
+    gates = result.types.get("controller.u", SignalType()).labels
+    return gates or [f"u{number + 1}" for number in range(size)]
+
+
+def _total_queue(result: Result) -> Array:
     return result["plant.queue"].reshape(len(result.t), -1).sum(axis=1)

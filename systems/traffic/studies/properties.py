@@ -7,21 +7,27 @@ from typing import Any
 
 from loopwright.compose import DiagramError, Result, SignalType
 from loopwright.compose.verify import Simplex, check, conserves, non_negative, within_bounds
-from loopwright.systems.traffic.plants.accumulation import MFDPlant
+from loopwright.systems.traffic.plants.parts import (
+    as_mfd_plant,
+    start_parameter,
+)
 from loopwright.systems.traffic.scenario import Scenario
 
 ROUNDING = 1e-9
 
 
 def loop_properties(scenario: Scenario, signals: Mapping[str, SignalType]) -> dict[str, str]:
-    """The standard specifications and the scenario's own, by name."""
+    """The standard specifications and the scenario's own, by name.
+
+    `signals` are the loop's, which say what there is to check.
+    """
     properties = {
         "gate limits": within_bounds("controller.u", *scenario.limits),
         "no negative accumulation": non_negative("plant.n", tolerance=ROUNDING),
     }
     if signals.get("controller.mu", SignalType()).bounds:
         properties["bounded feedback"] = within_bounds("controller.mu")
-    if isinstance(scenario.plant, MFDPlant):
+    if as_mfd_plant(scenario.plant):
         stocks = ["plant.n", "plant.queue"]
         properties["below jam"] = f"always(plant.total <= upper(plant.total) + {ROUNDING})"
         properties["vehicles conserved"] = conserves(
@@ -53,10 +59,10 @@ def search_options(scenario: Scenario, title: str = "") -> dict[str, Any]:
     options: dict[str, Any] = {"t_end": scenario.t_end, "dt": scenario.dt}
     if title in scenario.properties:
         options["params"] = scenario.ranges
-    elif isinstance(scenario.plant, MFDPlant):
+    elif plant := as_mfd_plant(scenario.plant):
         peak = scenario.nominal_demand().max(axis=0)
-        starts = Simplex(scenario.plant.jams)
-        options |= {"params": {"plant.x0": starts}, "inputs": {"demand": (0.0, 2 * peak)}}
+        starts = {f"plant.{start_parameter(scenario.plant)}": Simplex(plant.jams)}
+        options |= {"params": starts, "inputs": {"demand": (0.0, 2 * peak)}}
     else:
         options["cases"] = 1
     return options

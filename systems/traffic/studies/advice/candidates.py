@@ -15,7 +15,10 @@ from loopwright.systems.traffic.controllers.design import Controller, gate_optio
 from loopwright.systems.traffic.controllers.gating import PIGating
 from loopwright.systems.traffic.controllers.standard import INTEGRAL, PROPORTIONAL
 from loopwright.systems.traffic.controllers.training import COST, longest_step, train_actor
-from loopwright.systems.traffic.plants.accumulation import MFDPlant
+from loopwright.systems.traffic.plants.parts import (
+    as_mfd_plant,
+    mfds_of,
+)
 from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.simulators.identification.fitting import fit_city
 from loopwright.systems.traffic.simulators.identification.logs import Logs
@@ -34,7 +37,7 @@ class Workshop:
 
     def __init__(self, scenario: Scenario, logs: Logs, seed: int) -> None:
         self._scenario, self._logs, self._seed = scenario, logs, seed
-        self._has_model = scenario.model is not None or isinstance(scenario.plant, MFDPlant)
+        self._has_model = scenario.model is not None or bool(as_mfd_plant(scenario.plant))
         self.notes: list[str] = []
 
     def build(self, name: str) -> dict[str, Controller]:
@@ -65,7 +68,7 @@ class Workshop:
 
     @cached_property
     def _critical(self) -> Any:
-        if mfds := getattr(self._model.plant, "mfds", None):
+        if mfds := mfds_of(self._model.plant):
             return np.array([mfd.critical for mfd in mfds])
         return np.array([self._logs.busiest(i) for i in range(self._logs.network.size)])
 

@@ -1,0 +1,84 @@
+"""The rates of a plant's accumulations alone, on which equilibria, LQI and MPC are worked out."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from loopwright.compose import Block, Input, Signal, State, setting
+from loopwright.compose.core.protocol import changed_equations
+from loopwright.systems.traffic.plants.accumulation import MFDPlant
+
+# With no queue and nothing counted yet.
+_EMPTY_STATES = ("waiting", "trips", "spent")
+_TIMES = ("t", "t_mid")
+# These change the accumulations, and a derivative does not show how.
+_BEYOND_A_DERIVATIVE = ("output_n", "reset", "constrain")
+
+
+class Accumulations(Block):
+    """n' of an `MFDPlant` whose queues are empty, by its input-affine model."""
+
+    plant: MFDPlant
+
+    def declare(self) -> dict[str, Any]:
+        ports = self.plant.declare()
+        return {"u": ports["u"], "q": ports["q"], "n": State(self.plant.x0, unit="veh")}
+
+    def derivative(self, n: Signal, u: Signal, q: Signal, t: Signal) -> Signal:
+        return self.plant.drift(n, q) + self.plant.input_matrix(n) @ u
+
+
+class OwnAccumulations(Accumulations):
+    """The same for a subclass, by its own `derivative`.
+
+    That takes `arguments` and gives the rates of `states`. `idle` has the value of each argument
+    that nothing drives here.
+    """
+
+    arguments: tuple[str, ...] = setting()
+    states: tuple[str, ...] = setting()
+    idle: Mapping[str, Any] = setting()
+
+    def derivative(self, n: Signal, u: Signal, q: Signal, t: Signal) -> Signal:
+        return self.rates(n, u, q, t)["x"]
+
+    def rates(self, n: Signal, u: Signal, q: Signal, t: Signal) -> dict[str, Signal]:
+        """The rate of each of the plant's states."""
+        values = {**self.idle, "x": n, "u": u, "q": q, "t": t, "t_mid": t}
+        rates = self.plant.derivative(*(values[name] for name in self.arguments))
+        return dict(zip(self.states, rates, strict=True))
+
+
+def accumulations_of(plant: MFDPlant, *, steady: bool = False) -> Accumulations:
+    """A plant's own equations for n, or else those of `MFDPlant` with a warning.
+
+    With `steady`, the caller takes them at t = 0.
+    """
+    if type(plant) is MFDPlant:
+        return Accumulations(plant)
+    name, declared = type(plant).__name__, plant.declare()
+    changed, arguments = changed_equations(type(plant), MFDPlant), plant.reads("derivative")
+    idle = {state: np.zeros_like(declared[state].initial)[()] for state in _EMPTY_STATES}
+    for port, declaration in declared.items():
+        if isinstance(declaration, Input) and declaration.default is not None:
+            idle[port] = declaration.default * np.ones(declaration.shape or ())
+    lacking = [each for each in arguments if each not in ("x", "u", "q", *_TIMES, *idle)]
+    lacking += [method for method in changed if method in _BEYOND_A_DERIVATIVE]
+    if lacking:
+        warnings.warn(
+            f"{name}'s accumulations depend on its {', '.join(lacking)}, which a model in n alone "
+            "cannot hold. Equilibria, lqi and mpc use MFDPlant's equations instead. To choose "
+            "others, give the scenario a model=.",
+            stacklevel=3,
+        )
+        return Accumulations(plant)
+    if "derivative" not in changed and idle["capacity"].tolist() == [1.0] * len(plant.mfds):
+        return Accumulations(plant)
+    if steady and set(arguments) & set(_TIMES):
+        warnings.warn(f"{name}'s equations read the time, and are taken at t = 0.", stacklevel=3)
+    states = tuple(state for state, item in declared.items() if isinstance(item, State))
+    return OwnAccumulations(plant, arguments, states, idle)
