@@ -14,7 +14,6 @@ import numpy as np
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import (
-    field_path,
     parameters_of,
     runs_user_code,
     same_structure,
@@ -32,7 +31,7 @@ from loopwright.compose.runtime.events import STARTING
 from loopwright.compose.runtime.layout import DENOMINATOR, DT, Layout, aligned_zeros
 from loopwright.compose.runtime.recording import Recording
 from loopwright.compose.runtime.settings import RunSettings, check_seed
-from loopwright.compose.runtime.targets import Target, bad_parameter, target_of
+from loopwright.compose.runtime.targets import Target, bad_parameter, follow_fields, target_of
 from loopwright.compose.runtime.watch import check_steps
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.collector import collector_paused
@@ -60,8 +59,8 @@ class ModelCache:
         self.compilation: Any = None
         self.schedule: Any = None
         self.jumping = [p for p, b in model.blocks.items() if has_jumps(b)]
-        self._starting = {name.rpartition(".")[0] for name in self.layout.free_inputs}
-        self._starting |= {
+        self.with_free_inputs = {name.rpartition(".")[0] for name in self.layout.free_inputs}
+        self._starting = self.with_free_inputs | {
             path for path, node in model.nodes.items() if node.states or node.sampled
         }
         self._starts: dict[str, Values] = {}
@@ -177,16 +176,7 @@ class RunConfig:
     def field_value(self, name: str) -> Any:
         """The value of the field that a name stands for, or `None` if it is no field."""
         target = self.cache.target(name)
-        value: Any = self.blocks[target.path] if target.field else None
-        for part in target.field:
-            for key in field_path(value, [part]):
-                if isinstance(value, tuple):
-                    value = value[int(key)] if key.isdigit() and int(key) < len(value) else None
-                else:
-                    value = (
-                        value.get(key) if isinstance(value, Mapping) else getattr(value, key, None)
-                    )
-        return value
+        return follow_fields(self.blocks[target.path], target.field)[1] if target.field else None
 
     def memory(self, clock: Clock, scratch: int) -> Array:
         """The memory at t = 0: the layout, `scratch` slots for the compiled engine, the delays."""

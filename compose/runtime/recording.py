@@ -95,7 +95,7 @@ def _columns(
     for name in wanted:
         name = split_element(name, known.__contains__)[0]
         source = model.source(name)
-        kind = model.types.get(name, model.types[source])
+        kind = model.types.get(model.input_aliases.get(name, name), model.types[source])
         types[name] = kind if kind.shape == model.types[source].shape else model.types[source]
         if source not in sources:
             sources[source] = slice(width, width + math.prod(types[name].shape))

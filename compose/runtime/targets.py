@@ -3,11 +3,24 @@
 from __future__ import annotations
 
 import numbers
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-from loopwright.compose.core.parameters import field_path, fields_of, parameters_of, unwrapped
+import numpy as np
+
+from loopwright.compose.core.parameters import (
+    field_path,
+    fields_of,
+    is_record,
+    parameters_of,
+    unwrapped,
+    with_fields,
+)
+from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError, Kind, Message, suggest
+from loopwright.compose.model.equations import Equations
 from loopwright.compose.model.flat import Model
+from loopwright.compose.model.starts import start_fields
 
 
 class Target(NamedTuple):
@@ -16,6 +29,20 @@ class Target(NamedTuple):
     path: str
     field: list[str]
     signals: tuple[str, ...]
+
+
+class Parameter(NamedTuple):
+    """What a name in `params` sets, as the model has it.
+
+    `name` is its full name, whichever short one was used. It `is_field` of a block, or else is a
+    state or an exposed input. It is `tunable` if it can change without compiling again.
+    """
+
+    name: str
+    value: Any
+    kind: SignalType
+    is_field: bool
+    tunable: bool
 
 
 def target_of(model: Model, name: str) -> Target:
@@ -41,6 +68,71 @@ def target_of(model: Model, name: str) -> Target:
     if isinstance(getattr(type(unwrapped(node.block)), local, None), numbers.Real):
         remedy = f"To make it one, annotate it in the class: `{local}: float = ...`."
     raise bad_parameter(name, f"{node.path} has no parameter or state {local!r}. {remedy}")
+
+
+def parameter_of(model: Model, name: str) -> Parameter:
+    """The one reading of a name for every kind of range, so that each takes what `params` does."""
+    target = target_of(model, name)
+    if not target.field:
+        if not target.signals:
+            raise bad_parameter(name, f"the exposed input {name} drives nothing. Wire it first.")
+        signal = target.signals[0]
+        path, kind = signal.rpartition(".")[0], model.types[signal]
+        start = Equations(model).initial_of(path, model.blocks[path])[signal]
+        full = name if name in model.diagram.inputs else signal
+        return Parameter(full, start + np.zeros(kind.shape), kind, is_field=False, tunable=True)
+    block = model.nodes[target.path].block
+    keys, value = follow_fields(block, target.field)
+    if len(keys) < len(target.field):
+        # It raises the error that names the nearest choice.
+        with_fields(block, [(target.field, 0.0)], target.path)
+    local, tunable = ".".join(keys), parameters_of(block)
+    value = tunable.get(local, value)
+    kind = _type_of_field(model, target.path, local, value)
+    return Parameter(f"{target.path}.{local}", value, kind, is_field=True, tunable=local in tunable)
+
+
+def only_starts(model: Model, name: str) -> bool:
+    """Whether a name is a state, or a field that does nothing but give a state its first value."""
+    target = target_of(model, name)
+    if not target.field:
+        return name not in model.diagram.inputs
+    node = model.nodes[target.path]
+    local = ".".join(follow_fields(node.block, target.field)[0])
+    return bool(node.states or node.sampled) and local in start_fields(model, target.path)
+
+
+def follow_fields(value: Any, field: Sequence[str]) -> tuple[list[str], Any]:
+    """The full path to a nested field, and its value. Without such a field, `[]` and `None`."""
+    keys: list[str] = []
+    for part in field:
+        for key in field_path(value, [part]):
+            if isinstance(value, tuple) and key.isdigit() and int(key) < len(value):
+                value = value[int(key)]
+            elif isinstance(value, Mapping) and key in value:
+                value = value[key]
+            elif is_record(value) and key in fields_of(value):
+                value = getattr(value, key)
+            else:
+                return [], None
+            keys.append(key)
+    return keys, value
+
+
+def _type_of_field(model: Model, path: str, local: str, value: Any) -> SignalType:
+    """A field that holds a state's first value has that state's labels and bounds."""
+    try:
+        shape = np.shape(value)
+    except ValueError:  # a ragged list
+        shape = ()
+    node = model.nodes[path]
+    for name, state in (node.states | node.sampled).items():
+        if isinstance(state.initial, str) and state.initial == local:
+            started = model.types[f"{path}.{name}"]
+            return SignalType(shape, labels=started.labels, bounds=started.bounds)
+    # A constant's elements are shown under the labels of its output.
+    output = model.types.get(f"{path}.y") if local == "value" else None
+    return SignalType(shape, labels=output.labels if output else None)
 
 
 def bad_parameter(name: str, problem: str) -> DiagramError:

@@ -24,6 +24,7 @@ from loopwright.compose.runtime.faults import BlockFault
 from loopwright.compose.runtime.layout import Layout
 from loopwright.compose.runtime.noise import NoiseStreams, stream_key
 from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.targets import only_starts
 from loopwright.compose.runtime.watch import NEVER
 from loopwright.compose.support.arrays import Array
 
@@ -131,12 +132,18 @@ class Run:
                 f"{', '.join(params)} cannot change during a run, as the diagram's structure "
                 "depends on it. Pass it in params= instead."
             )
-        for path in touched.changed:
-            node = before.model.nodes[path]
-            if f"{path}.x0" in params and (states := node.states | node.sampled):
-                names = ", ".join(f"{path}.{state}" for state in states)
-                raise DiagramError(f"{path}.x0 is only where a run starts. Set the state: {names}.")
-        config.values = touched.values
+        for name in touched.params:
+            if (path := touched.owner_of(name)) in touched.changed:
+                _refuse_start(before, path, name)
+        # An input with no wire and no value of its own follows its default, which a field may give.
+        defaults = {
+            name: value
+            for path, block in touched.changed.items()
+            if path in config.cache.with_free_inputs
+            for name, value in layout.equations.initial_of(path, block).items()
+            if name in layout.free_inputs and name not in config.values
+        }
+        config.values = defaults | touched.values
         memory = self.memory[: layout.size].copy()
         config.write(memory, initial=False)
         if any(path in config.cache.jumping for path in touched.changed):
@@ -330,6 +337,14 @@ class Run:
             if self._stops():
                 return
         raise explain(status, execution, self.interpreter, self._stepper, self.step)
+
+
+def _refuse_start(config: RunConfig, path: str, name: str) -> None:
+    """Setting a field that only starts a state would do nothing, once the run has begun."""
+    if config.cache.target(name).field and only_starts(config.model, name):
+        node = config.model.nodes[path]
+        states = ", ".join(f"{path}.{state}" for state in node.states | node.sampled)
+        raise DiagramError(f"{name} is only where a run starts. Set the state: {states}.")
 
 
 def listed_events(layout: Layout, log: list[tuple[float, int]]) -> list[tuple[float, str]]:

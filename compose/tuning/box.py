@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import itertools
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from loopwright.compose.core.parameters import field_path
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import DiagramError, Kind, Message
-from loopwright.compose.runtime.config import RunConfig
+from loopwright.compose.errors import DiagramError
+from loopwright.compose.model.flat import Model
+from loopwright.compose.runtime.ranges import Ranges, limits_of
+from loopwright.compose.runtime.targets import Parameter, parameter_of
 from loopwright.compose.support.arrays import Array
 
 # A search stays this share of a range away from a limit of 0, where a block may drop a term.
@@ -24,7 +24,8 @@ class Box:
     """Named ranges, joined, without the elements whose low is their high.
 
     `start` holds the diagram's own values, and `fields` the names that `Diagram.with_params` can
-    set: the others are initial states and exposed inputs.
+    set: the others are initial states and exposed inputs. `full_names` maps each full name to the
+    one that was given.
     """
 
     def __init__(self, diagram: Diagram, ranges: Any, argument: str = "params") -> None:
@@ -34,46 +35,40 @@ class Box:
             raise DiagramError(
                 f'{argument} must be a dictionary by name, such as {{"pid.kp": (0, 20)}}.'
             )
-        self.shapes: dict[str, tuple[int, ...]] = {}
-        self.fields: list[str] = []
-        columns = [np.empty((3, 0))]
-        for name, given in ranges.items():
-            value, is_field = current_value(diagram, name)
-            limits = _limits(argument, name, given, np.shape(value))
-            columns.append(np.reshape(np.broadcast_arrays(value, *limits), (3, -1)))
-            self.shapes[name] = limits[0].shape
-            self.fields += [name] * is_field
-        every = np.hstack(columns)
-        self._fixed, self._free = every[1], every[1] < every[2]
-        self.start, self.low, self.high = every[:, self._free]
-        self.size = self.start.size
-        self.bounded = np.isfinite(self.high - self.low)
-        self.width = self.high - self.low
+        model = model_of(diagram)
+        found = {name: _tunable(model, name) for name in ranges}
+        self.fields = [name for name, parameter in found.items() if parameter.is_field]
+        self.full_names = {parameter.name: name for name, parameter in found.items()}
+        for name, parameter in found.items():
+            if (other := self.full_names[parameter.name]) != name:
+                raise DiagramError(f"{argument}: {name} and {other} are one value. Keep one.")
+        self._all = every = Ranges(
+            {
+                name: limits_of(f"{argument}: {name}", given, found[name].kind.shape)
+                for name, given in ranges.items()
+            }
+        )
+        self.shapes, self._free = every.shapes, every.low < every.high
+        self.low, self.high = every.low[self._free], every.high[self._free]
+        self.start = self.joined({name: parameter.value for name, parameter in found.items()})
+        self.size, self.width = self.start.size, self.high - self.low
+        self.bounded = np.isfinite(self.width)
 
     def named(self, points: Array) -> dict[str, Any]:
-        """A point, or a row of points for each member, by name."""
-        found, first, free = {}, 0, points
-        points = np.tile(self._fixed, (*free.shape[:-1], 1))
-        points[..., self._free] = free
-        for name, shape in self.shapes.items():
-            last = first + math.prod(shape)
-            values = points[..., first:last].reshape(points.shape[:-1] + shape)
-            found[name], first = values.copy() if values.ndim else float(values), last
-        return found
+        """A point, or a row of points for each member, by name and with the fixed elements."""
+        whole = np.tile(self._all.low, (*points.shape[:-1], 1))
+        whole[..., self._free] = points
+        return {
+            name: x.copy() if x.ndim else float(x) for name, x in self._all.named(whole).items()
+        }
 
     def joined(self, named: Mapping[str, Any], members: tuple[int, ...] = ()) -> Array:
         """The inverse of `named`."""
-        columns = [np.reshape(named[name], (*members, -1)) for name in self.shapes]
-        return np.concatenate([np.empty((*members, 0)), *columns], axis=-1)[..., self._free]
+        return self._all.joined(named, members)[..., self._free]
 
     def labels(self) -> list[str]:
         """A name for each element."""
-        every = [
-            name + (f"[{', '.join(map(str, index))}]" if index else "")
-            for name, shape in self.shapes.items()
-            for index in np.ndindex(shape)
-        ]
-        return list(itertools.compress(every, self._free))
+        return list(itertools.compress(self._all.labels(), self._free))
 
     def applied(self, diagram: Diagram, point: Array) -> Diagram:
         """The diagram with those of these values that are fields of its blocks."""
@@ -136,42 +131,16 @@ class Box:
 
 def current_value(diagram: Diagram, name: str) -> tuple[Any, bool]:
     """The value behind a name in `params`, and whether it is a block's field."""
-    model, fields = model_of(diagram), diagram.parameters()
-    for path, node in model.nodes.items():
-        if name.startswith(f"{path}."):
-            keys = field_path(node.block, name.removeprefix(f"{path}.").split("."))
-            if (full := ".".join([path, *keys])) in fields:
-                return fields[full], True
-    try:
-        config = RunConfig(model, {name: 1.0})
-    except DiagramError as error:
-        if Message.of(error).kind is Kind.BAD_PARAMETER:
-            raise
-        raise _no_number(name, str(error)) from None
-    if not config.values:
-        raise _no_number(name, "Periods, counts and fields that are None are compiled in.")
-    target = next(iter(config.values))
-    path = target.rpartition(".")[0]
-    initial = config.cache.layout.equations.initial_of(path, model.blocks[path]).get(target, 0.0)
-    return initial + np.zeros(model.types[target].shape), False
+    parameter = _tunable(model_of(diagram), name)
+    return parameter.value, parameter.is_field
 
 
-def _no_number(name: str, cause: str) -> DiagramError:
-    return DiagramError(
-        f"{name} is not a number that can vary. {cause} `diagram.parameters()` lists those that "
-        "can; give an optional field a value first."
-    )
-
-
-def _limits(argument: str, name: str, given: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    try:
-        sides = zip((None, None) if given is None else given, (-np.inf, np.inf), strict=True)
-        low, high = (np.full(shape, far if x is None else x, dtype=float) for x, far in sides)
-    except (TypeError, ValueError):
-        each = f", each one number or of the shape {shape}" if shape else ""
+def _tunable(model: Model, name: str) -> Parameter:
+    parameter = parameter_of(model, name)
+    if not parameter.tunable:
         raise DiagramError(
-            f"{argument}: {name} needs a range (low, high){each}, not {repr(given)[:60]}."
-        ) from None
-    if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
-        raise DiagramError(f"{argument}: the range of {name} must have low <= high.")
-    return low, high
+            f"{name} is not a number that can vary. Periods, counts and fields that are None are "
+            "compiled in. `diagram.parameters()` lists those that can; give an optional field a "
+            "value first."
+        )
+    return parameter

@@ -17,6 +17,7 @@ from loopwright.compose.errors import DataError, DiagramError, SimulationError, 
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.settings import RunSettings, check_solver
+from loopwright.compose.runtime.targets import only_starts, parameter_of
 from loopwright.compose.simulation.cases import map_cases
 from loopwright.compose.simulation.members import Job
 from loopwright.compose.simulation.single import simulate
@@ -31,7 +32,6 @@ from loopwright.compose.tuning.tuned import TuningError
 
 EXPLORED, STARTS, FIRST_LIMIT = 127, 4, 25
 MAX_UNKNOWNS = 500
-START_FIELDS = ("x0", "integral0", "filter0")
 # Over these, a fit is in doubt: the share of values left out, the residuals' correlation from
 # row to row, and their share of the signal's own spread.
 MANY_OUTLIERS, PATTERN, VISIBLE, POOR = 0.15, 0.8, 0.01, 0.8
@@ -120,7 +120,8 @@ def fit(
     for name in box.shapes:
         if any(name == source or name.startswith(f"{source}.") for source in binding.sources):
             raise DiagramError(f"{name} cannot be fitted, as the log takes its place.")
-        if any(name in values for values in known):
+    for name in (name for values in known for name in values):
+        if parameter_of(model_of(diagram), name).name in box.full_names:
             raise DiagramError(f"{name} is in both params and given. Keep one.")
     experiments, channels = [], [*binding.outputs, *binding.inputs]
     for number, each in enumerate(logs, 1):
@@ -159,7 +160,9 @@ class _Calibration:
         self._binding, self._box, self._experiments = binding, box, experiments
         self._dt, self._solver = dt, solver
         self._failure: Exception | None = None
-        starts = {n: np.full(s, _is_start(binding.diagram, n)) for n, s in box.shapes.items()}
+        # Inside the ranges, since a gain of 0 may drop a state.
+        model = model_of(box.typical(binding.diagram))
+        starts = {n: np.full(s, only_starts(model, n)) for n, s in box.shapes.items()}
         own = np.flatnonzero(box.joined(starts))
         self._places = np.tile(np.arange(box.size), (len(experiments), 1))
         self._places[1:, own] = box.size + np.arange((len(experiments) - 1) * len(own)).reshape(
@@ -384,12 +387,3 @@ class _Calibration:
             logs,
             doubts,
         )
-
-
-def _is_start(diagram: Diagram, name: str) -> bool:
-    """Whether a name in `params` is an initial state, or the field that holds one."""
-    path, _, field = name.rpartition(".")
-    node = model_of(diagram).nodes.get(path)
-    states = {} if node is None else node.states | node.sampled
-    holders = [state.initial for state in states.values() if isinstance(state.initial, str)]
-    return bool(states) and field in (*states, *holders, *START_FIELDS)

@@ -116,7 +116,7 @@ def tune(
         raise DiagramError('name a parameter to tune, such as {"pid.kp": (0, 20)}.')
     if not ranges.bounded.all():
         raise DiagramError("over: each range needs a finite low and high.")
-    for name in box.shapes.keys() & ranges.shapes.keys():
+    for name in box.full_names.keys() & ranges.full_names.keys():
         raise DiagramError(f"{name} is in both params and over. It is either chosen or uncertain.")
     if subject_to is not None and not parse(subject_to).looks_past_start:
         raise DiagramError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,13 @@ import numpy as np
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError
-from loopwright.compose.runtime.config import RunConfig
+from loopwright.compose.runtime.ranges import Range, limits_of
 from loopwright.compose.runtime.settings import check_whole
+from loopwright.compose.runtime.targets import parameter_of
 
 # How far values reach on a side where a port declares no bound.
 DEFAULT_REACH = 10.0
 MAX_PIECES = 1000
-Range = tuple[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,17 +70,17 @@ class Simplex:
 
 def range_of(kind: SignalType, given: Range | None = None, name: str = "the signal") -> Range:
     """Finite lower and upper limits, in the type's shape: those given, or else its bounds."""
-    try:
-        edges = (kind.bounds or (None, None)) if given is None else given
-        sides = zip(edges, (-np.inf, np.inf), strict=True)
-        low, high = (np.full(kind.shape, far if x is None else x, dtype=float) for x, far in sides)
-    except (TypeError, ValueError):
-        raise DiagramError(f"{name} is {kind}, and needs a range (low, high) that fits.") from None
+    low, high = open_range_of(kind, given, name)
     if given is None:
-        low, high = finite_part((low, high))
-    if not (np.isfinite(low) & np.isfinite(high) & (low <= high)).all():
-        raise DiagramError(f"the range of {name} must be finite, with low <= high.")
+        return finite_part((low, high))
+    if not np.isfinite([low, high]).all():
+        raise DiagramError(f"the range of {name} must be finite.")
     return low, high
+
+
+def open_range_of(kind: SignalType, given: Range | None, name: str) -> Range:
+    """As `range_of`, but a limit may be infinite."""
+    return limits_of(name, kind.bounds if given is None else given, kind.shape)
 
 
 def finite_part(given: Any) -> Any:
@@ -108,24 +109,23 @@ def parameter_range(diagram: Diagram, name: str, given: Range | Simplex | None) 
 
 
 def parameter_type(diagram: Diagram, name: str) -> SignalType:
-    """The type of what `params=` sets by this name. A state's start has that state's bounds."""
-    model, known = model_of(diagram), diagram.parameters()
-    if name not in known:
-        path, _, field = name.rpartition(".")
-        held = getattr(model.nodes[path].block, field, None) if path in model.nodes else None
-        if isinstance(held, int):
-            raise DiagramError(
-                f"params: {name} takes whole numbers, so give it a hypothesis strategy, such as "
-                "st.integers(2, 6)."
-            )
-        targets = RunConfig(model, {name: 0.0}).values
-        return model.types[next(iter(targets))] if targets else SignalType()
-    kind = SignalType(np.shape(known[name]))
-    path, _, field = name.rpartition(".")
-    if field == "value" and f"{path}.y" in model.types:
-        kind = SignalType(kind.shape, labels=model.types[f"{path}.y"].labels)
-    for local, state in model.nodes[path].states.items() if path in model.nodes else ():
-        if isinstance(state.initial, str) and state.initial == field:
-            started = model.types[f"{path}.{local}"]
-            kind = SignalType(kind.shape, labels=started.labels, bounds=started.bounds)
-    return kind
+    """The type of what `params=` sets by this name, which must take any real number."""
+    parameter = parameter_of(model_of(diagram), name)
+    if isinstance(parameter.value, int):
+        raise DiagramError(
+            f"params: {name} takes whole numbers, so give it a hypothesis strategy, such as "
+            "st.integers(2, 6)."
+        )
+    if not parameter.tunable and not _holds_numbers(parameter.value):
+        raise DiagramError(
+            f"params: {name} is {repr(parameter.value)[:40]}, which has no range. Name a number "
+            "in it, or give it a hypothesis strategy, such as st.sampled_from([...])."
+        )
+    return parameter.kind
+
+
+def _holds_numbers(value: Any) -> bool:
+    """Whether a field that is compiled in can take a range, at one compilation for each case."""
+    if isinstance(value, list | tuple):
+        return all(map(_holds_numbers, value))
+    return value is None or isinstance(value, numbers.Real | np.ndarray)

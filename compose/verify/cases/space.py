@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from loopwright.compose.diagram import Diagram
+from loopwright.compose.runtime.ranges import Ranges
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.cases.inputs import Driven
 from loopwright.compose.verify.cases.ranges import Range, Simplex, parameter_range
@@ -34,29 +35,16 @@ class Move(NamedTuple):
     until: float = 1.0
 
 
-class Axes:
-    """Named ranges, as a stretch of a point's coordinates. Subclasses know more of their form."""
+class Axes(Ranges):
+    """Ranges with ways to draw, vary and simplify points. Subclasses know more of their form."""
 
     def __init__(self, ranges: Mapping[str, Range]) -> None:
-        self.shapes = {name: np.shape(low) for name, (low, _) in ranges.items()}
-        self.low, self.high = (
-            np.concatenate([np.empty(0), *(np.ravel(edges[side]) for edges in ranges.values())])
-            for side in (0, 1)
-        )
-        stops = [0, *itertools.accumulate(map(math.prod, self.shapes.values()))]
-        self.where = dict(zip(self.shapes, map(slice, stops, stops[1:]), strict=False))
-        self.size, self.span = len(self.low), self.high - self.low
+        super().__init__(ranges)
+        self.span = self.high - self.low
         self.simplest = np.clip(0.0, self.low, self.high)
         self._far = np.maximum(abs(self.low), abs(self.high))
         self._near = np.where(self.simplest == 0, DEPTH * self._far, abs(self.simplest))
         self._wide = (self.simplest != 0) & (self._far >= WIDE * self._near)
-
-    def params(self, points: Array) -> dict[str, Any]:
-        """A point, or a row of points for each member, by name."""
-        return {
-            name: points[..., self.where[name]].reshape(points.shape[:-1] + shape)
-            for name, shape in self.shapes.items()
-        }
 
     def legal(self, points: Array) -> Array:
         """The nearest points that are in range."""
@@ -254,7 +242,7 @@ class Space:
 
     def params(self, points: Array) -> dict[str, Any]:
         """A point, or a row of points for each member, by name."""
-        named = (group.params(points[..., where]) for group, where in self._groups)
+        named = (group.named(points[..., where]) for group, where in self._groups)
         return {name: value for part in named for name, value in part.items()}
 
     def legal(self, points: Array) -> Array:

@@ -12,14 +12,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from loopwright.compose.diagram import Diagram
+from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DataError, DiagramError
 from loopwright.compose.results.result import Result
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.settings import RunSettings
+from loopwright.compose.runtime.targets import parameter_of
 from loopwright.compose.support.atomic import atomic_path, saved
 from loopwright.compose.verify.cases.inputs import without_idle_noise
-from loopwright.compose.verify.cases.ranges import Pieces, parameter_type
+from loopwright.compose.verify.cases.ranges import Pieces
 from loopwright.compose.verify.cases.waveform import idle_parameters
 from loopwright.compose.verify.display import html_table, with_notes
 from loopwright.compose.verify.falsification.trial import Case, Trial
@@ -59,8 +60,12 @@ class Counterexample:
 
     def __init__(self, trial: Trial, case: Case, notes: Sequence[str] = ()) -> None:
         self._trial, self.spec, self.notes = trial, trial.spec, tuple(notes)
-        known = trial.diagram.parameters()
-        self.params = {name: _plain(value, name in known) for name, value in case.params.items()}
+        model = model_of(trial.diagram)
+        self._parameters = {name: parameter_of(model, name) for name in case.params}
+        self.params = {
+            name: _plain(value, real=self._is_tunable_field(name))
+            for name, value in case.params.items()
+        }
         self.seed = case.seed
         self.settings = {**trial.settings.arguments(), "seed": case.seed}
         outcome, self.result, self._failure = trial.judge(Case(self.params, self.seed))
@@ -69,9 +74,8 @@ class Counterexample:
     @cached_property
     def diagram(self) -> Diagram:
         """The diagram with the case's parameters and input sources. `params` adds its states."""
-        diagram, known = self._trial.diagram, self._trial.diagram.parameters()
-        fields = {name: value for name, value in self.params.items() if name in known}
-        return without_idle_noise(diagram.with_params(fields), self._trial.inputs)
+        fields = {name: x for name, x in self.params.items() if self._is_tunable_field(name)}
+        return without_idle_noise(self._trial.diagram.with_params(fields), self._trial.inputs)
 
     def replay(self) -> Result:
         """Run the case again. If the run fails, this gives its rows until then."""
@@ -158,6 +162,9 @@ class Counterexample:
     def _repr_html_(self) -> str:
         return html_table(self._title(), [("what", self._event()), *self._values()], self.notes)
 
+    def _is_tunable_field(self, name: str) -> bool:
+        return self._parameters[name].is_field and self._parameters[name].tunable
+
     def _title(self) -> str:
         return f"{self.spec} {'is violated' if self.robustness < 0 else 'holds in this case'}"
 
@@ -173,9 +180,7 @@ class Counterexample:
         for name, value in self.params.items():
             path, _, field = name.rpartition(".")
             if path not in sources:
-                vector = isinstance(value, np.ndarray) and value.dtype == float
-                labels = parameter_type(trial.diagram, name).labels if vector else None
-                yield name, _labelled(value, labels)
+                yield name, _labelled(value, self._parameters[name].kind.labels)
             elif sources[path].pieces:
                 yield (
                     f"{path}.y",

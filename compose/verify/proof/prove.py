@@ -24,6 +24,7 @@ from loopwright.compose.verify.cases.ranges import (
     Range,
     Simplex,
     finite_part,
+    open_range_of,
     parameter_range,
     parameter_type,
 )
@@ -162,13 +163,14 @@ class Attempt:
         self._inputs = {name: finite_part(given) for name, given in inputs.items()}
         self._driven, driven = drive(diagram, self._inputs, 1.0, None)
         self._input_limits = {
-            f"{each.source}.y": _limits(each.kind, inputs[name]) for name, each in driven.items()
+            f"{each.source}.y": _limits(each.kind, inputs[name], name)
+            for name, each in driven.items()
         }
         self._limits = {}
         for name, given in params.items():
             parameter_range(self._driven, name, self._params[name])
             if not isinstance(given, Simplex):
-                self._limits[name] = _limits(parameter_type(self._driven, name), given)
+                self._limits[name] = _limits(parameter_type(self._driven, name), given, name)
         self._system: System | None = None
 
     def prove(self, seconds: float) -> Proof:
@@ -255,11 +257,10 @@ def _fraction(value: float) -> Fraction:
     return Fraction(value).limit_denominator(10**9) or Fraction(value)
 
 
-def _limits(kind: SignalType, given: Any) -> Range:
-    edges = (given.low, given.high) if isinstance(given, Pieces) else given
-    sides = zip((kind.bounds or (None, None)) if edges is None else edges, (-1, 1), strict=True)
-    low, high = (np.full(kind.shape, side * np.inf if x is None else x, float) for x, side in sides)
-    return low, high
+def _limits(kind: SignalType, given: Range | Pieces | None, name: str) -> Range:
+    return open_range_of(
+        kind, (given.low, given.high) if isinstance(given, Pieces) else given, name
+    )
 
 
 def _reach(node: Formula) -> float:

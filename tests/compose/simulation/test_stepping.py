@@ -9,6 +9,7 @@ from loopwright.blocks import Clock, Constant, Delay, Function, Gain, Integrator
 from loopwright.compose import (
     Block,
     DiagramError,
+    Input,
     Output,
     Resource,
     SampledState,
@@ -120,3 +121,31 @@ def test_a_nan_in_the_last_step_is_reported(kit, engine, block, method):
         simulate(d, 1, 0.1, engine=engine)
     batch = simulate_batch(d, 1, 0.1, engine=engine, params={"b.x0": [2, 1, 3, 4]})
     assert list(batch.failures) == [1]
+
+
+class Spring(Block):
+    """`x0` is a rest length, `first` a start, and `push` the default of an input."""
+
+    x0: float = 0.0
+    first: float = 0.0
+    push: float = 0.0
+
+    def declare(self):
+        return {"u": Input(default=self.push), "y": Output(), "p": State("first")}
+
+    def output(self, p):
+        return p
+
+    def derivative(self, p, u):
+        return self.x0 + u - p
+
+
+@pytest.mark.parametrize("name", ["it.x0", "it.push"])
+def test_a_start_cannot_be_set_whatever_it_is_called_and_other_fields_can(kit, engine, name):
+    with Simulation(kit.series(it=Spring()), 2.0, 0.01, engine=engine) as run:
+        run.advance(100)
+        with pytest.raises(DiagramError, match=r"it\.first is only where a run starts.*it\.p"):
+            run.set({"it.first": 2.0})
+        run.set({name: 2.0})
+        run.advance()
+        assert run.read("it.y") == pytest.approx(2 * (1 - np.exp(-1)))

@@ -5,7 +5,7 @@ from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
 from loopwright.blocks import Gain, Integrator
-from loopwright.compose import DataError, Diagram, DiagramError
+from loopwright.compose import Block, DataError, Diagram, DiagramError, Output, State
 from loopwright.compose.tuning.fit import fit
 
 TRUTH = {"plant.mass": 2.0, "plant.damping": 0.8, "plant.stiffness": 3.0}
@@ -53,6 +53,34 @@ def test_each_experiment_has_its_own_start(spring):
     assert fit(spring, logs, params=RANGES, given=starts, **COLUMNS).params == pytest.approx(
         TRUTH, rel=0.02
     )
+
+
+class Tether(Block):
+    """`x0` is a rest length, and the start is called something else."""
+
+    x0: float = 0.0
+    first: float = 0.0
+    y = Output()
+    p = State("first")
+
+    def output(self, p):
+        return p
+
+    def derivative(self, p):
+        return self.x0 - p
+
+
+def test_logs_share_a_field_unless_it_only_starts_a_state(kit):
+    t, random = np.arange(30) / 10, np.random.default_rng(0)
+    logs = [
+        {"t": t, "y": 0.7 + (first - 0.7) * np.exp(-t) + random.normal(0, 0.01, 30)}
+        for first in (-1, 2)
+    ]
+    ranges = {"it.x0": (0, 2), "it.first": (-3, 3)}
+    d = kit.series(it=Tether())
+    one, two = fit(d, logs, inputs={}, outputs={"it.y": "y"}, params=ranges, dt=0.1).logs
+    assert one.params["it.x0"] == two.params["it.x0"] == pytest.approx(0.7, abs=0.01)
+    assert [one.params["it.first"], two.params["it.first"]] == pytest.approx([-1, 2], abs=0.02)
 
 
 def test_estimates_and_intervals_match_scipys():
