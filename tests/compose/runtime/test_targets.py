@@ -17,7 +17,7 @@ from loopwright.compose.tuning.box import Box
 
 @dataclass(frozen=True)
 class Part:
-    table: Mapping
+    w: np.ndarray
 
 
 class Machine(Block):
@@ -27,7 +27,7 @@ class Machine(Block):
     x = State(0.0)
 
     def output(self, x):
-        return x + sum(self.parts[0].table["w"]) + sum(self.options["v"]) + self.options["n"]
+        return x + sum(self.parts[0].w) + sum(self.options["v"]) + self.options["n"]
 
     def derivative(self):
         return 0.0
@@ -37,7 +37,7 @@ class Machine(Block):
 def rig(kit):
     d = kit.series(u=b.Constant(1.0), lag=b.TransferFunction([1], [1, 1]))
     pair = np.zeros(2)
-    d.add("sub", kit.series(m=Machine((Part({"w": pair}),), {"v": pair, "n": 0})))
+    d.add("sub", kit.series(m=Machine((Part(pair),), {"v": pair, "n": 0})))
     d.expose_input("e", d.add("k", b.StateSpace([[-1]], [[1, 1]], [[1]])).u)
     return d
 
@@ -46,7 +46,7 @@ NAMES = [
     ("lag.den", "lag.denominator", (2,)),
     ("sub.m.v", "sub.m.options.v", (2,)),
     ("sub.m.n", "sub.m.options.n", ()),
-    ("sub.m.parts.0.w", "sub.m.parts.0.table.w", (2,)),
+    ("sub.m.parts.0.w", "sub.m.parts.0.w", (2,)),
     ("sub.m.x0", "sub.m.x", ()),
     ("e", "e", (2,)),
 ]
