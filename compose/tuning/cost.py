@@ -6,7 +6,6 @@ through any other block.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,7 +18,12 @@ from loopwright.compose.diagram import Diagram, model_of, with_tap
 from loopwright.compose.errors import suggest
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.verify.spec.formula import Formula, SpecError, parse_number
-from loopwright.compose.verify.spec.monitor import ARITHMETIC, declared_bound, element_index
+from loopwright.compose.verify.spec.operators import (
+    ARITHMETIC,
+    by_element,
+    declared_bound,
+    element_index,
+)
 
 MAX_KEPT = 8
 # The first and the last step at which a value is used.
@@ -142,7 +146,8 @@ class _Row:
             return self._elements(*node.value)
         part = node.parts[0]
         if kind in ("lower", "upper"):
-            return self._bound(part.value[0], upper=kind == "upper")
+            name = part.value[0]
+            return declared_bound(name, self._signals[name][0], kind).tolist()
         if kind in ("change", "rate"):
             pairs = zip(self.value(part, ago - 1, span), self.value(part, ago, span), strict=True)
             return [(new - old) / (self._dt if kind == "rate" else 1.0) for new, old in pairs]
@@ -156,15 +161,8 @@ class _Row:
         operands = [self.value(each, ago, span) for each in node.parts]
         if kind == "sum":
             return [sum(operands[0])]
-        size = max(map(len, operands))
-        if len(sizes := {*map(len, operands)} - {1}) > 1:
-            raise SpecError(
-                f"{kind!r} joins {' and '.join(map(str, sizes))} values, from "
-                f"{', '.join(node.signals())}. Pick one with [label], or add them with sum(...)."
-            )
-        columns = zip(*(items * (size // len(items)) for items in operands), strict=True)
         used = (step >= span[0]) & (step <= span[1])
-        return [_apply(kind, used, *column) for column in columns]
+        return [_apply(kind, used, *column) for column in by_element(node, operands)]
 
     def _recalled(self) -> Signal:
         """What the next item of `kept` was one step ago."""
@@ -189,12 +187,7 @@ class _Row:
         items = list(np.ravel(value))
         if element is None:
             return items
-        return [items[element_index(name, element, kind.labels, len(items))]]
-
-    def _bound(self, name: str, upper: bool) -> list[Signal]:
-        kind = self._signals[name][0]
-        bound = declared_bound(name, kind.bounds, upper)
-        return np.broadcast_to(np.ravel(bound), math.prod(kind.shape)).astype(float).tolist()
+        return [items[element_index(name, element, kind)]]
 
 
 def _apply(kind: str, used: Signal, x: Signal, *others: Signal) -> Signal:
@@ -202,7 +195,12 @@ def _apply(kind: str, used: Signal, x: Signal, *others: Signal) -> Signal:
     if kind == "/":
         return np.divide(x, np.where(used, others[0], 1.0))
     if kind == "sqrt":
-        # A norm that rests at 0 has the slope 0 there, not 0 times infinity.
+        # A norm that rests at 0 has the derivative 0 there, not 0 times infinity.
         away = used & (x != 0)
         return np.where(away, np.sqrt(np.where(away, x, 1.0)), 0.0)
+    if kind == "**":
+        # As for `sqrt`, a root that rests at 0 has the derivative 0.
+        (exponent,) = others
+        away = used & ~np.logical_and(x == 0, np.logical_and(exponent > 0, exponent < 1))
+        return np.where(away, np.power(np.where(away, x, 1.0), exponent), 0.0)
     return ARITHMETIC[kind](x, *others)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.core.block import Block
+from loopwright.compose.core.names import split_element
 from loopwright.compose.core.parameters import setting
 from loopwright.compose.core.ports import Output, Signal, SignalType
 from loopwright.compose.diagram import Diagram, model_of, with_source
@@ -17,7 +18,7 @@ from loopwright.compose.errors import DataError, DiagramError, by_name, suggest
 from loopwright.compose.model.flat import Model
 from loopwright.compose.results.batch import BatchResult
 from loopwright.compose.support.arrays import Array
-from loopwright.compose.verify.spec.monitor import element_index
+from loopwright.compose.verify.spec.operators import element_index
 
 # A row this near an instant, in steps, is at it: logs round their times.
 AT_INSTANT = 1e-4
@@ -67,12 +68,12 @@ class LogBinding:
             self.sources[name] = kind, _channels("inputs", name, kind, columns)
         self.outputs: list[Channel] = []
         for name, columns in by_name("outputs", outputs, '{"plant.y": "level"}').items():
-            signal, bracket, element = name.removesuffix("]").partition("[")
+            signal, element = split_element(name, types.__contains__)
             if signal not in types:
                 raise DiagramError(f"outputs: there is no signal {name!r}. {suggest(name, types)}")
             kind = types[signal]
-            if bracket and isinstance(columns, str):
-                index = element_index(signal, element, kind.labels, math.prod(kind.shape))
+            if element is not None and isinstance(columns, str):
+                index = element_index(signal, element, kind)
                 self.outputs.append(Channel(signal, index, columns, kind.unit, name))
             else:
                 self.outputs += _channels("outputs", signal, kind, columns)

@@ -6,10 +6,9 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
+from loopwright.compose.core.ports import SignalType
 from loopwright.compose.verify.proof.expressions import (
     Domains,
     Unprovable,
@@ -20,13 +19,16 @@ from loopwright.compose.verify.proof.expressions import (
 from loopwright.compose.verify.proof.system import Computed, Signals, System
 from loopwright.compose.verify.spec.formula import COMPARISONS, TEMPORAL, Formula
 from loopwright.compose.verify.spec.logic import conjuncts, normal_form
-from loopwright.compose.verify.spec.monitor import check_sizes, declared_bound, element_index
+from loopwright.compose.verify.spec.operators import (
+    ARITHMETIC,
+    COMBINE,
+    by_element,
+    declared_bound,
+    element_index,
+)
 
-OPERATIONS = {
-    **{"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "negative": "negative"},
-    **{"abs": "absolute", "sqrt": "sqrt", "min": "minimum", "max": "maximum"},
-    **{"and": "minimum", "or": "maximum", "all": "minimum", "any": "maximum", "sum": "add"},
-}
+# The graph's name for each operator.
+OPERATIONS = {kind: ufunc.__name__ for kind, ufunc in (ARITHMETIC | COMBINE).items()}
 MIRRORED = {">": "<", ">=": "<="}
 RELATIONS = {"<": "less", "<=": "less_equal", "==": "equal", "!=": "equal"}
 
@@ -120,9 +122,7 @@ class Claims:
             return self._each(node, [self._condition(part, values) for part in node.parts])
         kind = MIRRORED.get(node.kind, node.kind)
         sides = [self._number(part, values) for part in node.parts]
-        check_sizes(node, set(map(len, sides)))
-        truths = []
-        pairs = list(zip(*_broadcast(sides[::-1] if node.kind in MIRRORED else sides), strict=True))
+        pairs, truths = by_element(node, sides[::-1] if node.kind in MIRRORED else sides), []
         for index, (small, large) in enumerate(pairs):
             truth = self._system.term(self._graph.apply(RELATIONS[kind], small, large))
             # A comparison with a NaN fails.
@@ -152,20 +152,21 @@ class Claims:
             nodes = values[system.model.source(name)]
             if element is None:
                 return nodes
-            return [nodes[element_index(name, element, self._type(name).labels, len(nodes))]]
+            return [nodes[element_index(name, element, self._type(name))]]
         if kind in ("lower", "upper"):
-            name, size = node.parts[0].value[0], len(self._number(node.parts[0], values))
-            bound = declared_bound(name, self._type(name).bounds, kind == "upper")
-            return [self._graph.constant(x) for x in np.broadcast_to(bound, size).tolist()]
+            name = node.parts[0].value[0]
+            return [
+                *map(self._graph.constant, declared_bound(name, self._type(name), kind).tolist())
+            ]
         if kind in ("initial", "integral"):
             of = self._number(node.parts[0], system.row if kind == "initial" else system.between)
             return [self._ghost(kind, each, str(node)) for each in of]
         if kind in ("rate", "change"):
             raise Unprovable(f"{node} depends on the step")
         parts = [self._number(part, values) for part in node.parts]
-        return [self._reduced(kind, parts[0])] if kind == "sum" else self._each(node, parts)
+        return [self._reduced("+", parts[0])] if kind == "sum" else self._each(node, parts)
 
-    def _type(self, name: str) -> Any:
+    def _type(self, name: str) -> SignalType:
         model = self._system.model
         return model.types.get(name) or model.types[model.source(name)]
 
@@ -182,10 +183,7 @@ class Claims:
         return self._ghosts[kind, of]
 
     def _each(self, node: Formula, parts: list[list[int]]) -> list[int]:
-        check_sizes(node, set(map(len, parts)))
-        return list(
-            map(functools.partial(self._graph.apply, OPERATIONS[node.kind]), *_broadcast(parts))
-        )
+        return [self._graph.apply(OPERATIONS[node.kind], *each) for each in by_element(node, parts)]
 
     def _reduced(self, kind: str, nodes: list[int]) -> int:
         return functools.reduce(functools.partial(self._graph.apply, OPERATIONS[kind]), nodes)
@@ -193,11 +191,6 @@ class Claims:
 
 def _reads_time(system: System, node: int) -> bool:
     return system.time in leaves(system.graph, [node])
-
-
-def _broadcast(parts: list[list[int]]) -> list[list[int]]:
-    size = max(map(len, parts))
-    return [part * size if len(part) == 1 else part for part in parts]
 
 
 def _parts(formula: Formula) -> tuple[Formula, ...]:

@@ -28,19 +28,24 @@ SYNONYMS = {"&&": "and", "&": "and", "||": "or", "|": "or", "!": "not", "->": "i
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*(?:\.\w+)*|`[^`]+`)"
-    r"|(?P<sign><=|>=|==|!=|->|&&|\|\||\S)"
+    r"|(?P<sign><=|>=|==|!=|->|&&|\|\||\*\*|\S)"
 )
-# How tightly each operator binds, for printing.
-_BINDING = {
-    word: level
-    for level, words in enumerate(
-        [
-            *(["implies"], ["or"], ["and"], ["until", "release"], ["not"]),
-            *(COMPARISONS, ["+", "-"], ["*", "/"], ["negative"]),
-        ]
-    )
-    for word in words
-}
+# The operators from the loosest to the tightest, for printing.
+_LEVELS = [
+    ["implies"],
+    ["or"],
+    ["and"],
+    ["until", "release"],
+    ["not"],
+    COMPARISONS,
+    ["+", "-"],
+    ["*", "/"],
+    ["negative"],
+    ["**"],
+]
+_BINDING = {word: level for level, words in enumerate(_LEVELS) for word in words}
+# What to say of a sign that other languages have.
+_HINTS = {"=": ". Write == for a mode, or abs(a - b) <= tolerance", "^": ". Write ** for a power"}
 
 
 class SpecError(LoopwrightError, ValueError):
@@ -85,7 +90,8 @@ class Formula:
             return f"{word}({', '.join(map(str, self.parts))})" if self.parts else word
         texts = []
         for index, part in enumerate(self.parts):
-            tighter = _BINDING[kind] + (index > 0 or kind == "implies")
+            # A chain of one operator is read from the left, but for these two.
+            tighter = _BINDING[kind] + (index > 0 or kind in ("implies", "**"))
             texts.append(f"({part})" if _BINDING.get(part.kind, math.inf) < tighter else str(part))
         if len(texts) == 2:
             return f" {word} ".join(texts)
@@ -94,7 +100,8 @@ class Formula:
 
 def quoted(name: str) -> str:
     """A signal's name as a specification writes it."""
-    return name if re.fullmatch(r"[^\W\d]\w*(\.\w+)*(\[\w+\])?", name) else f"`{name}`"
+    plain = re.fullmatch(r"[^\W\d]\w*(\.\w+)*(\[(\w+|[-+, 0-9]+)\])?", name)
+    return name if plain else f"`{name}`"
 
 
 def parse(text: str) -> Formula:
@@ -147,8 +154,7 @@ class _Parser:
     def expect(self, word: str) -> None:
         if self._word != word:
             wanted, found = (repr(w) if w else "the end" for w in (word, self._word))
-            hint = ". Write == for a mode, or abs(a - b) <= tolerance" if self._word == "=" else ""
-            self.fail(f"expected {wanted}, found {found}{hint}")
+            self.fail(f"expected {wanted}, found {found}{_HINTS.get(self._word, '')}")
         self._take()
 
     def implication(self) -> Formula:
@@ -203,7 +209,18 @@ class _Parser:
         return self._node(word, column, self._nested(self._prefix), value=window)
 
     def _sum(self) -> Formula:
-        return self._chain(("+", "-"), lambda: self._chain(("*", "/"), self._atom))
+        return self._chain(("+", "-"), lambda: self._chain(("*", "/"), self._power))
+
+    def _power(self) -> Formula:
+        """As in Python, -a ** -b ** c is -(a ** (-(b ** c)))."""
+        if self._word == "-":
+            column = self._take()[2]
+            return self._node("negative", column, self._nested(self._power))
+        base = self._atom()
+        if self._word != "**":
+            return base
+        column = self._take()[2]
+        return self._node("**", column, base, self._nested(self._power))
 
     def _window(self) -> tuple[float, float]:
         if self._word != "[":
@@ -226,8 +243,6 @@ class _Parser:
         kind, word, column = self._take()
         if kind == "number" or word == "inf":
             return Formula("number", value=float(word))
-        if word == "-":
-            return self._node("negative", column, self._nested(self._atom))
         if word == "(":
             inside = self._nested(self.implication)
             self.expect(")")
@@ -236,12 +251,19 @@ class _Parser:
             self.fail("expected a signal, a number or '('", column)
         if self._word == "(":
             return self._call(word, column)
-        element = None
-        if self._word == "[":
-            self._take()
-            element = self._take()[1].strip("`")
-            self.expect("]")
+        element = self._element() if self._word == "[" else None
         return Formula("t") if word == "t" else Formula("signal", value=(word.strip("`"), element))
+
+    def _element(self) -> str:
+        """What stands between brackets: a label, a position such as -1, or a row and a column."""
+        start = self._take()[2] + 1
+        if self._word == "]":
+            self.fail("expected a label or a position")
+        while self._word not in ("]", ""):
+            self._take()
+        text = self._text[start : self._tokens[self._at][2]]
+        self.expect("]")
+        return text.strip().strip("`")
 
     def _call(self, name: str, column: int) -> Formula:
         if name not in FUNCTIONS:

@@ -23,26 +23,18 @@ from loopwright.compose.verify.spec.formula import (
     SpecError,
 )
 from loopwright.compose.verify.spec.logic import conjuncts, implications, normal_form, reach
+from loopwright.compose.verify.spec.operators import (
+    ARITHMETIC,
+    COMBINE,
+    check_sizes,
+    declared_bound,
+    element_index,
+)
 
 # A comparison that is exactly on its edge gets this margin, with the sign of its truth.
 EDGE = math.ulp(0.0)
 # This first share of an `always` is an objective apart, as a margin there is often the start's.
 OPENING_SHARE = 0.1
-ARITHMETIC: dict[str, Any] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "negative": np.negative,
-    "abs": np.abs,
-    "sqrt": np.sqrt,
-    "min": np.minimum,
-    "max": np.maximum,
-}
-COMBINE: dict[str, np.ufunc] = {
-    **dict.fromkeys(["and", "all", "always"], np.minimum),
-    **dict.fromkeys(["or", "any", "eventually"], np.maximum),
-}
 
 
 class Monitor:
@@ -189,7 +181,7 @@ class Monitor:
         if kind == "signal":
             return self._signal(*node.value)
         if kind in ("lower", "upper"):
-            return self._bound(node.parts[0], upper=kind == "upper")
+            return self._bound(node.parts[0], kind)
         x, *others = self._operands(node)
         if kind in ARITHMETIC:
             return ARITHMETIC[kind](x, *others)
@@ -212,13 +204,13 @@ class Monitor:
         values = self._signals[name]
         values = values.reshape(len(values) if self._member_axes else 1, len(self._t), -1)
         if element is not None:
-            index = element_index(name, element, self._signals.types[name].labels, values.shape[2])
+            index = element_index(name, element, self._signals.types[name])
             values = values[..., index : index + 1]
         return np.ascontiguousarray(values.swapaxes(1, 2), dtype=float)
 
-    def _bound(self, signal: Formula, upper: bool) -> Array:
+    def _bound(self, signal: Formula, side: str) -> Array:
         name, size = signal.value[0], self._number(signal).shape[1]
-        bound = declared_bound(name, self._signals.types[name].bounds, upper)
+        bound = declared_bound(name, self._signals.types[name], side)
         return np.broadcast_to(bound[:, None], (1, size, len(self._t)))
 
     def _decided(self, node: Formula) -> int:
@@ -293,31 +285,6 @@ class Monitor:
         if node.kind == "release":
             return -_until(-hold, -goal, first, last)
         return _until(hold, goal, first, last)
-
-
-def element_index(name: str, element: str, labels: Any, size: int) -> int:
-    """The position of a signal's element, given by its label or its number."""
-    known = [*(labels or ()), *map(str, range(size))]
-    if element not in known:
-        raise SpecError(f"{name} has no element {element!r}. {suggest(element, known)}")
-    return known.index(element) % size
-
-
-def declared_bound(name: str, bounds: Any, upper: bool) -> Array:
-    """One side of a signal's declared bounds, flat."""
-    if bounds is None:
-        raise SpecError(f"{name} declares no bounds. Give them as numbers.")
-    bound = (-np.inf, np.inf)[upper] if bounds[upper] is None else bounds[upper]
-    return np.ravel(bound).astype(float)
-
-
-def check_sizes(node: Formula, sizes: set[int]) -> None:
-    """Refuse an operator whose operands are vectors of different sizes."""
-    if len(sizes - {1}) > 1:
-        raise SpecError(
-            f"{node.kind!r} joins {' and '.join(map(str, sorted(sizes - {1})))} values, from "
-            f"{', '.join(node.signals())}. Pick one with [label], or add them with sum(...)."
-        )
 
 
 def _matched(node: Formula, values: list[Array]) -> list[Array]:

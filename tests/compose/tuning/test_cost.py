@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loopwright.blocks import Gain, Saturation, Sine
-from loopwright.compose import Diagram, simulate
+from loopwright.blocks import Constant, Gain, Integrator, Saturation, Sine
+from loopwright.compose import Diagram, gradient, simulate
 from loopwright.compose.tuning.cost import with_cost
 from loopwright.compose.verify import SpecError
 from loopwright.compose.verify.spec.formula import parse_number
@@ -30,7 +30,7 @@ def both(diagram, cost, engine="python", params=None):
 
 
 FORMULAS = st.recursive(
-    st.sampled_from(["a.y", "a.y[q]", "cost.y", "cost.u[0]", "t", "2"]),
+    st.sampled_from(["a.y", "a.y[q]", "cost.y", "cost.u[-2]", "t", "2"]),
     lambda parts: (
         st.builds(
             "{}({})".format,
@@ -56,12 +56,20 @@ def test_a_running_cost_is_the_monitors_last_value(formula):
         "integral(sum(a.y * a.y)) / t",
         "integral(sqrt(sum(a.y * a.y)))",
         "integral(sum(rate(a.y) * rate(a.y)) + t) + initial(change(a.y[1]))",
+        "integral(a.y[-1] ** 2) * t ** -1 + (t - 0.5) ** 1.5 + 2 ** a.y[0]",
         "sqrt(t - 0.5) / rate(a.y[p])",
     ],
 )
 def test_rows_that_the_cost_does_not_use_cannot_fail_it(cost, engine):
     found, expected = both(waves(), cost, engine)
     assert found == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_power_that_starts_at_zero_has_its_gradient(kit):
+    d = kit.series(v=Constant(2.0), x=Integrator())
+    cost = "integral((x.y ** 2) ** 0.5) + x.y ** 3"
+    value, by = gradient(d, cost, ["v.value"], t_end=1.0, dt=0.1)
+    assert (value, by["v.value"]) == pytest.approx((2 / 2 + 2**3, 1 / 2 + 3 * 2**2))
 
 
 def test_a_cost_reads_states_and_exposed_inputs(spring):

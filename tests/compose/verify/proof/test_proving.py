@@ -271,3 +271,11 @@ def test_no_proved_claim_on_a_random_loop_is_broken_by_a_run(kit):
 
     attempt()
     assert sum(proved) > len(proved) / 2
+
+
+def test_powers_and_elements_from_the_end_are_proved_and_refuted(kit):
+    d = kit.series(c=b.Constant([0.0, 0.0]))
+    ranges = {"params": {"c.value": ([-9, -2], [9, 1])}, "t_end": 1.0, "dt": 1.0}
+    assert verify.prove(d, "always(c.y[-1] ** 2 <= 4 and (c.y[0] + 10) ** -1 < 1.1)", **ranges)
+    for false in ("c.y[-1] ** 2 < 4", "c.y[-1] ** 0.5 < 9"):
+        assert verify.prove(d, f"always({false})", **ranges).status == "refuted"

@@ -34,6 +34,10 @@ RUN = Result(
         ("always(t >= 5 -> -a.y / 2 <= -0.2)", 0.05),
         ("(a.y < 0.45) until[0,6] (p.n[up] >= 5)", 0),
         ("always[10,10](integral(`my pump`) >= 99)", 1),
+        ("always(p.n[-1] + p.n[ 'up' ] >= 9)", 1),
+        ("always(-p.n[0] ** 2 >= -2 ** 3 ** 2)", 412),
+        ("always[4,4](2 * t ** -0.5 < (-2) ** 2)", 3),
+        (verify.within_bounds("p.n[-2]", upper=12), 2),
         (verify.within_bounds("a.y"), -0.2),
         (verify.non_negative("p.n"), 0),
         (verify.rate_limited("my pump", 1.5), -0.5),
@@ -46,6 +50,16 @@ def test_robustness_by_hand(spec, robustness):
     outcome = check(RUN, spec)
     assert outcome.robustness == pytest.approx(robustness)
     assert outcome.holds == (robustness >= 0)
+    assert check(RUN, str(parse(spec))) == outcome
+
+
+def test_elements_are_named_as_in_a_result_but_a_label_comes_first():
+    values = {"m": np.arange(6.0).reshape(1, 2, 3), "v": np.array([[7.0, 8.0]])}
+    run = Result(
+        np.zeros(1), values, {"m": SignalType((2, 3)), "v": SignalType((2,), labels=("1", "2"))}
+    )
+    for name, value in {"m[1, 0]": 3, "m[4]": 4, "m[-1,-1]": 5, "v[1]": 7, "v[+1]": 8}.items():
+        assert check(run, f"{name} > 0").robustness == value
 
 
 def test_a_strict_comparison_fails_on_its_edge():
@@ -63,6 +77,10 @@ def test_the_first_violation_is_named():
     [
         ("always(a.y < )", r"column 14.*\n.*\n {15}\^"),
         ("always(a.y = 1)", "column 12.*Write =="),
+        ("always(a.y ^ 2 < 1)", r"Write \*\*"),
+        ("always(p.n[-3] < 1)", r"no element p.n\[-3\]"),
+        ("always(p.n[dwn] < 1)", "Did you mean 'down'"),
+        ("always(p.n[0 < 1)", "expected ']'"),
         ("alwys(a.y < 1)", "Did you mean 'always'"),
         ("always(a.y)", "needs conditions"),
         ("always[0,11](a.y < 2)", "longer than"),
@@ -78,7 +96,7 @@ def test_faults_are_explained(spec, text):
         check(RUN, spec)
 
 
-WORDS = """== any all always eventually until not and -> ( ) [ ] , < >= + - / `
+WORDS = """== any all always eventually until not and -> ( ) [ ] , < >= + - / ** `
 0 3 1e999 inf a.y p.n t abs min rate upper"""
 
 
