@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import multiprocessing
-import os
 import pickle
-import re
 import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
-from contextlib import contextmanager, suppress
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from loopwright.compose import DataError, Diagram, DiagramError, Result, SimulationError, simulate
+from loopwright.compose import Result, SimulationError, simulate
+from loopwright.compose.errors import Message
+from loopwright.compose.support.workers import as_executor, cores
 from loopwright.systems.traffic.controllers.design import Controller, run_settings
+from loopwright.systems.traffic.plants.parts import blocks_of
 from loopwright.systems.traffic.scenario import Scenario
-from loopwright.systems.traffic.simulators.identification.fingerprint import fingerprint
+from loopwright.systems.traffic.simulators.identification.store import RunStore, Task
 from loopwright.systems.traffic.simulators.plants import SimulatorPlant
 
 Job = tuple[str, Controller, int]
@@ -38,24 +39,28 @@ class Runner:
     count: int = field(default=0, init=False)
     warnings: dict[str, None] = field(default_factory=dict, init=False)
 
+    def __post_init__(self) -> None:
+        self._store = (
+            None if self.folder is None else RunStore(self.folder, self.warnings.setdefault)
+        )
+
     def run(self, jobs: Sequence[Job]) -> list[Result]:
         results: dict[int, Result] = {}
-        tasks, paths = {}, {}
+        tasks: dict[int, Task] = {}
+        # A controller's seeds share its loop, which is then digested and compiled once.
+        controllers = {id(controller): controller for _, controller, _ in jobs}
+        loops = {key: self.scenario.diagram(each) for key, each in controllers.items()}
         for index, (name, controller, seed) in enumerate(jobs):
-            loop = self.scenario.diagram(controller)
-            settings = run_settings(self.scenario, loop) | {"seed": seed}
-            if self.folder is not None:
-                stem = re.sub(r"\W+", "-", name).strip("-")
-                paths[index] = self.folder / f"{stem}-{seed}-{fingerprint(loop, settings)}.npz"
-                # A file that is missing or damaged is simply made again.
-                with suppress(DataError):
-                    results[index] = self._noted(Result.load(paths[index]))
-            if index not in results:
-                tasks[index] = loop, settings
+            loop = loops[id(controller)]
+            task = Task(name, loop, seed, run_settings(self.scenario, loop))
+            if self._store and (stored := self._store.load(task)) is not None:
+                results[index] = self._noted(stored)
+            else:
+                tasks[index] = task
         with self._pool(list(tasks.values())) as pool:
             for index, result in _completed(tasks, pool):
-                if index in paths:
-                    result.save(paths[index])
+                if self._store:
+                    self._store.save(tasks[index], result)
                 results[index] = self._noted(result)
         return [results[index] for index in range(len(jobs))]
 
@@ -66,17 +71,14 @@ class Runner:
         return result
 
     @contextmanager
-    def _pool(self, tasks: Sequence[Any]) -> Iterator[Any]:
+    def _pool(self, tasks: Sequence[Task]) -> Iterator[Executor | None]:
         if self.executor is not None:
-            given = self.executor
-            given = given.get_executor(pure=False) if hasattr(given, "get_executor") else given
-            if not hasattr(given, "submit"):
-                raise DiagramError("executor must be a concurrent.futures executor or Dask client.")
-            yield given
+            yield as_executor(self.executor)
             return
-        count = min(self.workers or _cores(), len(tasks))
+        count = min(self.workers or cores(), len(tasks))
         # Any other plant is done before a process has started.
-        if count < 2 or not isinstance(self.scenario.plant, SimulatorPlant) or not _sendable(tasks):
+        slow = any(isinstance(b, SimulatorPlant) for b in blocks_of(self.scenario.plant).values())
+        if count < 2 or not slow or not _sendable(tasks):
             yield None
             return
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -90,11 +92,11 @@ class Runner:
                 raise
 
 
-def _completed(tasks: dict[int, Any], pool: Any) -> Iterator[tuple[int, Result]]:
+def _completed(tasks: dict[int, Task], pool: Executor | None) -> Iterator[tuple[int, Result]]:
     if pool is None:
-        yield from ((index, _simulated(*task)) for index, task in tasks.items())
+        yield from ((index, _simulated(task)) for index, task in tasks.items())
         return
-    futures = {pool.submit(_simulated, *task): index for index, task in tasks.items()}
+    futures = {pool.submit(_simulated, task): index for index, task in tasks.items()}
     try:
         yield from ((futures[future], future.result()) for future in as_completed(futures))
     except BrokenExecutor as error:
@@ -107,21 +109,16 @@ def _completed(tasks: dict[int, Any], pool: Any) -> Iterator[tuple[int, Result]]
         raise
 
 
-def _simulated(loop: Diagram, settings: dict[str, Any]) -> Result:
+def _simulated(task: Task) -> Result:
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always", UserWarning)
-        result = simulate(loop, **settings)
-    told = [str(each.message) for each in seen if issubclass(each.category, UserWarning)]
+        result = simulate(task.loop, seed=task.seed, **task.settings)
+    told = [Message.of(each.message) for each in seen if issubclass(each.category, UserWarning)]
     result.warnings = list(dict.fromkeys([*result.warnings, *told]))
     return result
 
 
-def _cores() -> int:
-    usable = getattr(os, "sched_getaffinity", None)
-    return len(usable(0)) if usable else os.cpu_count() or 1
-
-
-def _sendable(tasks: Sequence[Any]) -> bool:
+def _sendable(tasks: Sequence[Task]) -> bool:
     """Whether another process can rebuild these loops. One that is not forked imports anew."""
     try:
         data = pickle.dumps(tasks)
