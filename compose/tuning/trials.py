@@ -95,9 +95,9 @@ class Trials:
 
         clauses = self._clauses
         names = list(dict.fromkeys(name for clause in clauses for name in clause.signals()))
-        parts = FINER if finer and allows_smaller_dt([model_of(self._plain)]) else 1
-        settings = replace(self.settings, dt=self.settings.dt / parts)
-        job = self._job(self._plain, settings, names, *_crossed(points, cases))
+        job = self._job(self._plain, self.settings, names, *_crossed(points, cases))
+        if finer and allows_smaller_dt([job]):
+            job = replace(job, settings=replace(self.settings, dt=self.settings.dt / FINER))
         found = self._run(job, judged, (len(clauses),))
         return np.where(np.isnan(found), -np.inf, found).reshape(len(points), len(cases), -1)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loopwright.compose.verify.falsification.polling import needs_smaller_dt
 from loopwright.compose.verify.falsification.trial import Case, Score, Trial
 
 FACTOR = 4
@@ -68,8 +69,11 @@ class Refined:
 def refine(trial: Trial, cases: Sequence[Case], scores: Sequence[Score]) -> list[Refined]:
     """Run these cases, which have these scores, at finer steps until each one's margin settles."""
     found = [Refined([(trial, score)], not trial.depends_on_step) for score in scores]
+    if not found or not trial.depends_on_step:
+        return found
+    smaller_dt = needs_smaller_dt(trial.jobs(cases))
     for cuts in range(1, MAX_CUTS + 1):
-        finer = trial.finer(FACTOR**cuts)
+        finer = trial.finer(FACTOR**cuts, smaller_dt)
         if cuts <= MIN_CUTS or finer.steps <= MAX_STEPS:
             _extend(finer, cases, found, 3)
     for case, each in zip(cases, found, strict=True):
@@ -80,7 +84,7 @@ def refine(trial: Trial, cases: Sequence[Case], scores: Sequence[Score]) -> list
         each.vanishing = len(ratios) == 2 and all(FACTOR**-5 < r < 1 - AGREEMENT for r in ratios)
         each.settled = each.vanishing or (agree(b, c) and not c.inaccurate)
         if not each.settled and each.violates and trial.settings.solver != "implicit":
-            _ask_implicit(trial, case, each)
+            _ask_implicit(trial, case, each, smaller_dt)
         # At a jump in the equations, no step is ever accurate.
         each.settled = each.settled or (agree(a, b) and agree(b, c))
     return found
@@ -110,10 +114,11 @@ def _extend(trial: Trial, cases: Sequence[Case], found: Sequence[Refined], neede
         found[index].add(trial, score, needed)
 
 
-def _ask_implicit(trial: Trial, case: Case, refined: Refined) -> None:
+def _ask_implicit(trial: Trial, case: Case, refined: Refined, smaller_dt: bool) -> None:
     """A loop may be too stiff for any step that was tried."""
     implicit = Refined([])
     for cuts in range(MIN_CUTS + 1):
-        _extend(trial.finer(FACTOR**cuts).with_settings(solver="implicit"), [case], [implicit], 2)
+        finer = trial.finer(FACTOR**cuts, smaller_dt)
+        _extend(finer.with_settings(solver="implicit"), [case], [implicit], 2)
     if implicit.settled:
         refined.runs, refined.settled = [refined.runs[0], *implicit.runs], True

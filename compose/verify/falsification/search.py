@@ -220,7 +220,7 @@ class Search:
         plain = kinds.isdisjoint(["eventually", "until", "release", "change", "rate", "integral"])
         cheap = trial.steps * FACTOR <= MAX_ROWS_BETWEEN and not trial.has("resources")
         if plain and cheap and "always" in kinds:
-            parts = FACTOR if every == 1 and allows_smaller_dt(trial.models()) else 1
+            parts = FACTOR if every == 1 and allows_smaller_dt(trial.jobs([closest])) else 1
             dt = trial.settings.dt / parts
             outcome = trial.with_settings(dt=dt, every=1).judge(closest)[0]
             if outcome.robustness < -ROUNDING:

@@ -12,7 +12,6 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import AccuracyWarning, DiagramError, Kind, Message, SimulationError
-from loopwright.compose.model.flat import Model
 from loopwright.compose.results.result import Result
 from loopwright.compose.results.signals import Signals
 from loopwright.compose.runtime.settings import RunSettings
@@ -23,7 +22,6 @@ from loopwright.compose.simulation.remote import run_members
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.cases.inputs import Driven, drive
-from loopwright.compose.verify.falsification.polling import needs_smaller_dt
 from loopwright.compose.verify.spec.coverage import Coverage
 from loopwright.compose.verify.spec.formula import parse
 from loopwright.compose.verify.spec.monitor import Monitor
@@ -67,7 +65,6 @@ class Trial:
     grid: float | None
     other: Diagram | None = None
     executor: Any = field(default=None, kw_only=True)
-    _finer: dict[int, Trial] = field(default_factory=dict, init=False)
 
     @staticmethod
     def of(
@@ -96,7 +93,8 @@ class Trial:
 
     def has(self, *kinds: str) -> bool:
         """Whether any block declares one of these, such as "randoms"."""
-        nodes = [node for model in self.models() for node in model.nodes.values()]
+        diagrams = [diagram for diagram in (self.diagram, self.other) if diagram is not None]
+        nodes = [node for diagram in diagrams for node in model_of(diagram).nodes.values()]
         return any(getattr(node, kind) for node in nodes for kind in kinds)
 
     @property
@@ -107,23 +105,24 @@ class Trial:
     def with_settings(self, **changes: Any) -> Trial:
         return replace(self, settings=replace(self.settings, **changes))
 
-    def finer(self, parts: int) -> Trial:
-        """The same rows, ticks and noise, with each step cut into this many."""
-        if parts not in self._finer:
-            dt, every = self.settings.dt, self.settings.every
-            self._finer[parts] = (
-                self.with_settings(dt=dt / parts, every=every * parts)
-                if needs_smaller_dt(self.models())
-                else self.with_settings(substeps=parts * self.settings.substeps)
-            )
-        return self._finer[parts]
+    def finer(self, parts: int, smaller_dt: bool) -> Trial:
+        """The same rows, ticks and noise, with each step cut into this many: inside, or by `dt`."""
+        settings = self.settings
+        if smaller_dt:
+            return self.with_settings(dt=settings.dt / parts, every=settings.every * parts)
+        return self.with_settings(substeps=parts * settings.substeps)
+
+    def jobs(self, cases: Sequence[Case]) -> list[Job]:
+        """The runs of these cases, on each diagram."""
+        params = {name: [case.params[name] for case in cases] for name in cases[0].params}
+        seeds = [case.seed for case in cases]
+        return [Job(d, self.settings, names, seeds, params) for d, names in self._recordings()]
 
     def scores(self, cases: Sequence[Case], coverage: Coverage | None = None) -> list[Score]:
         """Run and judge these cases, and tell `coverage` what they leave untested."""
         if not cases:
             return []
-        jobs = [self._job(diagram, names, cases) for diagram, names in self._recordings()]
-        coverage, scores = coverage or Coverage([]), []
+        jobs, coverage, scores = self.jobs(cases), coverage or Coverage([]), []
         for part in chunks(jobs, MAX_RECORDED):
             scores += self._scores([job.part(part) for job in jobs], coverage)
         return scores
@@ -165,10 +164,6 @@ class Trial:
             ((_, monitor),) = monitors(Signals(t, padded, types), [0], [0], formula)
         return Outcome(float(monitor.margins(formula)[0]), *monitor.witness(formula)), result, None
 
-    def _job(self, diagram: Diagram, record: list[str], cases: Sequence[Case]) -> Job:
-        params = {name: [case.params[name] for case in cases] for name in cases[0].params}
-        return Job(diagram, self.settings, record, [case.seed for case in cases], params)
-
     def _scores(self, jobs: list[Job], coverage: Coverage) -> list[Score]:
         """The scores of one chunk, from its job on each diagram."""
         count, refused, batches = len(jobs[0].seeds), Score(np.array([np.nan])), []
@@ -205,9 +200,6 @@ class Trial:
                 own = row % len(margins)
                 scores[member] = Score(margins[own], None, member in warned, horizons[own])
         return [scores[member] for member in range(count)]
-
-    def models(self) -> list[Model]:
-        return [model_of(diagram) for diagram in (self.diagram, self.other) if diagram is not None]
 
     def _recordings(self) -> list[tuple[Diagram, list[str]]]:
         names = parse(self.spec).signals()
