@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import json
 import numbers
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import DataError, DiagramError
+from loopwright.compose.errors import DiagramError
 from loopwright.compose.results.result import Result
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.runtime.targets import parameter_of
-from loopwright.compose.support.atomic import atomic_path, saved
+from loopwright.compose.support.atomic import saved
+from loopwright.compose.support.stored import JsonFormat
 from loopwright.compose.verify.cases.inputs import without_idle_noise
 from loopwright.compose.verify.cases.ranges import Pieces
 from loopwright.compose.verify.cases.waveform import idle_parameters
@@ -30,8 +29,7 @@ from loopwright.compose.verify.spec.properties import Agreement
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT, VERSION = "loopwright-counterexample", 2
-MAX_FILE = 10_000_000
+FORMAT = JsonFormat("loopwright-counterexample", 2, "counterexample", "Counterexample.save")
 SETTINGS = ("t_end", "dt", "solver", "engine", "every")
 
 
@@ -108,11 +106,16 @@ class Counterexample:
             name: {"low": each.low, "high": each.high, "pieces": each.pieces}
             for name, each in self._trial.inputs.items()
         }
-        content = {"format": FORMAT, "version": VERSION, "spec": self.spec}
-        content |= {"settings": self.settings, "grid": self._trial.grid, "inputs": inputs}
-        text = json.dumps(content | {"params": self.params}, indent=1, default=_listed)
-        with atomic_path(path) as scratch:
-            scratch.write_text(text + "\n", encoding="utf-8")
+        FORMAT.write(
+            path,
+            {
+                "spec": self.spec,
+                "settings": self.settings,
+                "grid": self._trial.grid,
+                "inputs": inputs,
+                "params": self.params,
+            },
+        )
 
     @staticmethod
     def load(
@@ -129,20 +132,17 @@ class Counterexample:
         other : Diagram, optional
             The second diagram, for a case of `agree`.
         """
+        content = FORMAT.read(path)
         try:
-            content = _read(Path(path))
+            content = _migrated(content)
             options = {name: content["settings"][name] for name in SETTINGS}
             if "substeps" in content["settings"]:
                 options["substeps"] = content["settings"]["substeps"]
             case = Case(dict(content["params"].items()), content["settings"]["seed"])
             spec, grid = content["spec"], content["grid"]
             inputs = {name: _input(each) for name, each in content["inputs"].items()}
-        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-            raise DataError(
-                f"{path} cannot be read as a saved counterexample: {cause}. "
-                "Give a file that Counterexample.save wrote."
-            ) from None
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise FORMAT.refusal(path, error) from None
         try:
             settings = RunSettings(**options)
             Clock(settings.t_end, settings.dt, {} if grid is None else {"the inputs": grid})
@@ -222,23 +222,8 @@ def _plain(value: Any, real: bool) -> Any:
     return value if array.ndim else array.item()
 
 
-def _listed(value: Any) -> Any:
-    if not isinstance(value, np.ndarray | np.generic):
-        raise DataError(f"a case can be saved with numbers and text, not a {type(value).__name__}.")
-    return value.tolist()
-
-
-def _read(path: Path) -> dict[str, Any]:
+def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a file of any version, as that of the latest."""
-    with path.open("rb") as file:
-        data = file.read(MAX_FILE + 1)
-    if len(data) > MAX_FILE:
-        raise ValueError(f"it is over {MAX_FILE // 10**6} MB")
-    content = json.loads(data, parse_int=_whole)
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise ValueError("its format is another")
-    if content["version"] not in (1, VERSION):
-        raise ValueError(f"its version is {content['version']!r}; upgrade loopwright")
     if content["version"] == 1:
         edges = content["inputs"].items()
         inputs = {name: {"low": low, "high": high, "pieces": None} for name, (low, high) in edges}
@@ -249,8 +234,3 @@ def _read(path: Path) -> dict[str, Any]:
 def _input(entry: Mapping[str, Any]) -> Any:
     edges = entry["low"], entry["high"]
     return edges if entry["pieces"] is None else Pieces(*edges, entry["pieces"])
-
-
-def _whole(digits: str) -> float:
-    """A whole number too long for a float becomes infinite, which each setting refuses."""
-    return int(digits) if len(digits) < 300 else float(digits)

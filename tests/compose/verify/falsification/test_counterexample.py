@@ -4,7 +4,7 @@ import pytest
 
 from loopwright.blocks import Constant
 from loopwright.compose import LoopwrightError, verify
-from loopwright.compose.verify.falsification.counterexample import MAX_FILE
+from loopwright.compose.verify.falsification.counterexample import FORMAT
 
 SAVED = Path(__file__).parent / "counterexample-1.json"
 
@@ -23,7 +23,7 @@ def test_version_2_opens_whole(kit):
         ("< 1.5", "<", "spec: column"),
         ('"spec"', '"note"', "lacks 'spec'"),
         ("0.05", "1" + "0" * 400, "dt must be"),
-        ('"spec"', " " * MAX_FILE + '"spec"', "over 10 MB"),
+        ('"spec"', " " * FORMAT.max_bytes + '"spec"', "over 10 MB"),
     ],
     ids=["setting", "spec", "key", "overflow", "size"],
 )
