@@ -152,11 +152,9 @@ def probability(
 
 def clopper_pearson(events: int, trials: int, confidence: float) -> tuple[float, float]:
     """The exact two-sided interval for a binomial share."""
-    from scipy.special import betaincinv
+    from scipy.stats import binomtest
 
-    tail = (1 - confidence) / 2
-    low = betaincinv(events, trials - events + 1, tail) if events else 0.0
-    high = betaincinv(events + 1, trials - events, 1 - tail) if events < trials else 1.0
+    low, high = binomtest(events, trials).proportion_ci(confidence, "exact")
     return float(low), float(high)
 
 

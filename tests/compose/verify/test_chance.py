@@ -12,9 +12,11 @@ ONCE = {"t_end": 1.0, "dt": 1.0}
 
 
 @pytest.mark.parametrize(("events", "trials"), [(0, 10), (3, 50), (7, 7), (400, 100_000)])
-def test_the_interval_is_scipys(events, trials):
-    expected = stats.binomtest(events, trials).proportion_ci(0.9, "exact")
-    assert clopper_pearson(events, trials, 0.9) == pytest.approx(tuple(expected))
+def test_each_end_of_the_interval_leaves_half_of_the_risk(events, trials):
+    low, high = clopper_pearson(events, trials, 0.9)
+    assert stats.binom.sf(events - 1, trials, low) == pytest.approx(0.05) if events else low == 0
+    at_most = stats.binom.cdf(events, trials, high)
+    assert at_most == pytest.approx(0.05) if events < trials else high == 1
 
 
 def test_each_case_has_noise_of_its_own(kit):
