@@ -122,5 +122,6 @@ class Fitted:
             for name, value in self.params.items()
         ]
         lines += [f"residuals of {name}: {size:.3g}" for name, size in self.noise.items()]
-        lines += [f"outliers left out: {self.outliers}"] * bool(self.outliers)
+        if self.outliers:
+            lines.append(f"outliers left out: {self.outliers}")
         return "\n".join(lines + self.warnings)

@@ -9,23 +9,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.arrays import Array, Indices, Mask
 from loopwright.compose.support.differences import differences
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
+# As a share of each unknown: well above the error of a run, and small beside any curvature.
 DIFFERENCE_STEP = 1e-5
 # In standard deviations. Gaussian noise passes it once in 16,000 values.
 OUTLIER = 4.0
 # In standard deviations, for 95% of the efficiency of least squares under Gaussian noise.
 CAUCHY_WIDTH = 2.385
+# The standard deviation of Gaussian noise over its median absolute deviation.
 MAD_TO_STD = 1.4826
+# Stands for a failed run: worse than any fit, and still finite when squared.
 FAILED_RESIDUAL = 1e30
 # Central differences are good to about 1e-9, so a direction under this is one of no effect.
 NO_EFFECT = 1e-6
-# Estimates whose variance is this many times what it would be if the others were known.
-ENTANGLED = 100.0
+# An estimate takes part in a unit direction if its component is larger than this.
+TAKES_PART = 1e-3
+# Estimates trade off if their variance is this many times what it would be, were the others known.
+MAX_VARIANCE_INFLATION = 100.0
 # Where each loss leaves the parabola of least squares, in standard deviations.
 LOSS_WIDTHS = {"linear": 1.0, "soft_l1": 1.0, "cauchy": CAUCHY_WIDTH}
 
@@ -75,7 +80,7 @@ class Regression:
         self,
         predict: Callable[[Array], Array],
         measured: Array,
-        groups: Any,
+        groups: Indices,
         limits: tuple[Array, Array],
         scale: Callable[[Array], Array],
     ) -> None:
@@ -100,9 +105,9 @@ class Regression:
         return np.nan_to_num(differences(self._predict, point, steps, (self._low, self._high)))
 
     def solve(
-        self, start: Array, noise: Array, kept: Any = None, limit: int = 100
+        self, start: Array, noise: Array, kept: Mask | None = None, limit: int = 100
     ) -> tuple[Array, bool]:
-        """A local optimum and whether it settled: robust, or plain on the values in `kept`."""
+        """A local optimum and whether it converged: robust, or plain on the values in `kept`."""
         scale, weights = self._scale(start), (1.0 if kept is None else kept) / noise
 
         def point(z: Array) -> Array:
@@ -122,7 +127,7 @@ class Regression:
         )
         return point(found.x), found.status > 0
 
-    def noise(self, residuals: Array, kept: Any = None) -> Array:
+    def noise(self, residuals: Array, kept: Mask | None = None) -> Array:
         """Each value's standard deviation: from the median, or from the values in `kept`."""
         if kept is None:
             # Most rows of a quantised log at rest may be exact, and the others are no outliers.
@@ -152,46 +157,66 @@ def _robust_size(sizes: Array) -> float:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The half-width of each 95% interval, and the sets of estimates that trade off."""
+    """The half-width of each 95% interval, and the sets of estimates that are `collinear`.
 
-    margins: Array
-    entangled: list[list[int]]
-    memory: float
+    `autocorrelation` is the highest correlation of any series' residuals from row to row.
+    """
+
+    half_widths: Array
+    collinear: list[list[int]]
+    autocorrelation: float
 
 
-def uncertainty(jacobian: Array, residuals: Array, series: Any) -> Uncertainty:
+def uncertainty(jacobian: Array, residuals: Array, series: Indices) -> Uncertainty:
     """From a Jacobian and residuals in units of the noise. `series` numbers the runs in time.
 
-    Residuals that follow their neighbours carry less news, so each series is taken as AR(1).
+    Autocorrelated residuals reduce the effective sample size. So each series is taken as AR(1),
+    and the covariance is the sandwich estimate, in the basis of the Jacobian's singular vectors.
     """
     from scipy.signal import lfilter
-    from scipy.sparse.csgraph import connected_components
     from scipy.stats import t
 
     lengths = np.linalg.norm(jacobian, axis=0)
     lengths = np.where(lengths, lengths, 1.0)
-    left, sizes, directions = np.linalg.svd(jacobian / lengths, full_matrices=False)
-    seen = sizes > NO_EFFECT
-    middle, worth, memory = np.zeros((len(sizes), len(sizes))), 0.0, 0.0
+    left, singular, directions = np.linalg.svd(jacobian / lengths, full_matrices=False)
+    identifiable = singular > NO_EFFECT
+    rank = identifiable.sum()
+    # Uᵀ R U, where R is the correlation matrix of the residuals.
+    middle = np.zeros((len(singular), len(singular)))
+    effective_size, highest = 0.0, 0.0
     for number in np.unique(series):
         rows, errors = left[series == number], residuals[series == number]
-        count = len(errors)
-        lag = errors[1:] @ errors[:-1] / (errors @ errors or 1.0)
-        # The sample's correlation is too low by about (1 + 4 r) / n.
-        lag = min(lag + (1 + 4 * lag) / count, 0.999) if lag > 2 / np.sqrt(count) else 0.0
-        half = rows.T @ lfilter([1.0], [1.0, -lag], rows, axis=0)
-        middle += half + half.T - rows.T @ rows
-        worth, memory = worth + count * (1 - lag) / (1 + lag), max(memory, lag)
-    inverse = directions[seen].T / sizes[seen]
-    variance = residuals @ residuals / max(len(residuals) - seen.sum(), 1)
-    variances = variance * np.einsum("ij,jk,ik->i", inverse, middle[np.ix_(seen, seen)], inverse)
-    margins = t.ppf(0.975, max(worth - seen.sum(), 2)) * np.sqrt(variances) / lengths
-    margins[np.linalg.norm(directions[~seen], axis=0) > 1e-3] = np.inf
-    linked = np.zeros((len(sizes), len(sizes)), dtype=bool)
-    for size, direction in zip(sizes, directions, strict=True):
-        part = direction**2 > ENTANGLED * max(size, NO_EFFECT / 10) ** 2
-        part &= abs(direction) > 1e-3
+        correlation = _autocorrelation(errors)
+        lower_half = rows.T @ lfilter([1.0], [1.0, -correlation], rows, axis=0)
+        middle += lower_half + lower_half.T - rows.T @ rows
+        effective_size += len(errors) * (1 - correlation) / (1 + correlation)
+        highest = max(highest, correlation)
+    inverse = directions[identifiable].T / singular[identifiable]
+    middle = middle[np.ix_(identifiable, identifiable)]
+    variance = residuals @ residuals / max(len(residuals) - rank, 1)
+    variances = variance * np.einsum("ij,jk,ik->i", inverse, middle, inverse)
+    half_widths = t.ppf(0.975, max(effective_size - rank, 2)) * np.sqrt(variances) / lengths
+    half_widths[np.linalg.norm(directions[~identifiable], axis=0) > TAKES_PART] = np.inf
+    return Uncertainty(half_widths, _collinear_sets(singular, directions), highest)
+
+
+def _autocorrelation(errors: Array) -> float:
+    """At a lag of one row, or 0 if it is within two standard errors of white noise."""
+    count = len(errors)
+    found = errors[1:] @ errors[:-1] / (errors @ errors or 1.0)
+    # The sample's correlation is too low by about (1 + 4 r) / n.
+    return min(found + (1 + 4 * found) / count, 0.999) if found > 2 / np.sqrt(count) else 0.0
+
+
+def _collinear_sets(singular: Array, directions: Array) -> list[list[int]]:
+    """The sets of estimates that share a direction in which the data say little."""
+    from scipy.sparse.csgraph import connected_components
+
+    linked = np.zeros((len(singular), len(singular)), dtype=bool)
+    for size, direction in zip(singular, directions, strict=True):
+        part = direction**2 > MAX_VARIANCE_INFLATION * max(size, NO_EFFECT / 10) ** 2
+        part &= abs(direction) > TAKES_PART
         linked |= np.outer(part, part)
     labels = connected_components(linked, directed=False)[1]
     sets = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
-    return Uncertainty(margins, [each for each in sets if len(each) > 1], memory)
+    return [each for each in sets if len(each) > 1]
