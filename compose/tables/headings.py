@@ -6,12 +6,17 @@ import re
 from collections.abc import Callable, Sequence
 
 from loopwright.compose.tables.cells import tidy
+from loopwright.compose.tables.spellings import (
+    SECONDS,
+    SPELLINGS,
+    pattern_for,
+)
 
-TIME_UNIT = r"(?:milli|micro|nano)?sec(?:ond)?s?|msec|[mμun]?s|min(?:ute)?s?|h(?:ou)?rs?|h|days?"
+_TIME_UNIT = pattern_for(SECONDS)
 _AMOUNT = r"[^\W\d_][^\W_]{0,8}(?:[·*. -][km]{1,2})?"
-_RATE = rf"{_AMOUNT}(?: ?/ ?| per )\d* ?(?:{TIME_UNIT})(?:\^?2|/\w+)?"
-_UNIT = rf"{_RATE}|1/\d* ?\w+|{TIME_UNIT}|vp[hs]|[km]ph|kmh|k?m|veh|vehicles|%|percent|rpm|°\w?"
-_SUFFIX = rf"veh[a-z]*_(?:per_)?\d*(?:{TIME_UNIT})|km_h|{_UNIT}|hhmm"
+_RATE = rf"{_AMOUNT}(?: ?/ ?| per )\d* ?(?:{_TIME_UNIT})(?:\^?2|/\w+)?"
+_UNIT = rf"{_RATE}|1/\d* ?\w+|{pattern_for(SPELLINGS)}|°\w"
+_SUFFIX = rf"veh[a-z]*_(?:per_)?\d*(?:{_TIME_UNIT})|km_h|{_UNIT}|hhmm"
 _WITH_UNIT = re.compile(
     rf"(.+?)(?: ?[(\[](.*)[)\]]|(?:[ _]in[ _]|, ?| ?/ ?|[ _])({_SUFFIX}))", re.I
 )

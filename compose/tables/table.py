@@ -23,11 +23,13 @@ from loopwright.compose.tables.formats import is_undecoded, is_workbook
 from loopwright.compose.tables.headings import Headings, is_unit, split_unit
 from loopwright.compose.tables.layout import find_layouts, label
 from loopwright.compose.tables.rows import Piece, Row, rows
+from loopwright.compose.tables.spellings import (
+    is_percent,
+)
 from loopwright.compose.tables.totals import Totals
 
 # Bounds the memory that the cells take as text.
 ROWS_AT_ONCE = 20_000
-PERCENT = ("%", "percent")
 PADDING = " \t\0\ufeff\u200b"
 INDEX = "the first column"
 """The name of a first column with no heading, as pandas writes its index."""
@@ -348,7 +350,7 @@ class TableFile:
             return plain
         values, clocks, dated, unit = [], set(), set(), (self._units[index] or "").casefold()
         name = self.headings[index] or INDEX
-        in_percent = unit in PERCENT or (not unit and self.unit(name) in PERCENT)
+        in_percent = is_percent(unit or self.unit(name))
         for line, cell in zip(piece.lines, piece.columns[index], strict=True):
             try:
                 seconds = self._clock(cell, index, unit) if is_time else None

@@ -17,8 +17,8 @@ from loopwright.compose.tables.bare_times import check_bare_times, refuse_times
 from loopwright.compose.tables.cells import DAY, YEAR
 from loopwright.compose.tables.dates import WEEKDAYS, UnclearOrder, clock_seconds, date_order
 from loopwright.compose.tables.headings import split_unit
+from loopwright.compose.tables.spellings import length_of
 from loopwright.compose.tables.table import INDEX, Columns, TableFile
-from loopwright.compose.tables.units import length_of
 
 _NAMED_BY_UNIT = ("seconds", "minutes", "hours", "second", "minute", "hour", "sec", "secs")
 TIME_COLUMNS: tuple[str, ...] = ("t", "time", "clock", "timestamp", "datetime", "start", "begin")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from loopwright.compose.tables.cells import MISSING
 from loopwright.compose.tables.headings import Headings, is_unit, split_unit
-from loopwright.compose.tables.units import length_of
+from loopwright.compose.tables.spellings import length_of
 
 MAX_TITLE = 500
 _BRACKETED = re.compile(r"[(\[](.*)[)\]]")

@@ -13,7 +13,10 @@ from loopwright.blocks.adp.identification.steady import steady_state
 from loopwright.compose import DataError
 from loopwright.compose.support.arrays import Array, Indices
 from loopwright.compose.tables.log import read_rows
-from loopwright.compose.tables.table import PERCENT, TableFile
+from loopwright.compose.tables.spellings import (
+    is_percent,
+)
+from loopwright.compose.tables.table import TableFile
 from loopwright.compose.tables.times import TIME_COLUMNS
 from loopwright.systems.traffic.plants.network import totals_matrix
 
@@ -173,7 +176,7 @@ def _all_of(table: TableFile, stems: list[str], patterns: tuple[str, ...]) -> li
 
 
 def _gate(table: TableFile, name: str, values: Array, lines: Indices) -> Array:
-    if table.unit(name) in PERCENT:
+    if is_percent(table.unit(name)):
         values = values / 100
     outside = np.flatnonzero(np.abs(values - 0.5) > 0.5 + GATE_SLACK)
     if outside.size:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +14,11 @@ from loopwright.compose import Result
 from loopwright.compose.errors import DataError, suggest
 from loopwright.compose.tables.cells import tidy
 from loopwright.compose.tables.markup import is_markup
-from loopwright.compose.tables.table import PERCENT, TableFile
+from loopwright.compose.tables.spellings import (
+    is_percent,
+    unit_spelled,
+)
+from loopwright.compose.tables.table import TableFile
 from loopwright.compose.tables.times import moments
 from loopwright.systems.traffic.data import sumo_output
 from loopwright.systems.traffic.data.detectors import (
@@ -25,7 +28,13 @@ from loopwright.systems.traffic.data.detectors import (
     detector_scatter,
 )
 from loopwright.systems.traffic.data.scatter import Lengths, Scatter, bad_values
-from loopwright.systems.traffic.data.units import flow_factor, is_flow
+from loopwright.systems.traffic.data.units import (
+    density_factor,
+    flow_factor,
+    is_flow,
+    per_lane,
+    production_factor,
+)
 
 NAMES = {
     "accumulation": ("accumulation", "n", "vehicles"),
@@ -44,13 +53,10 @@ NAMES = {
     "city": ("city",),
 }
 MEASURES = ("flow", "occupancy", "density", "error", "length", "lanes")
-PRODUCTION_UNITS = {"vehm/s": 1.0, "vehkm/h": 1 / 3.6}
-METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344, "mile": 1609.344, "ft": 0.3048}
 TRIPS_ENDED = (
     "These are trips ended. Vehicles that drive on out of the region are outflow too: if there "
     "are any, the capacity comes out too low. Give a column outflow that counts both."
 )
-PER_LANE = re.compile(r"(\s*(/|per|a)\s*|[ ·*-])(lane|ln)\b")
 
 
 def read_scatter(
@@ -166,7 +172,7 @@ def _detector_table(
         str(table.path),
         lambda: _readings(table, used, city, weigh),
         lengths,
-        percent=unit in PERCENT if unit in (*PERCENT, "fraction") else None,
+        percent=is_percent(unit) if is_percent(unit) or unit == "fraction" else None,
         vehicle_length=SUMO_VEHICLE_LENGTH if sumo else FIELD_VEHICLE_LENGTH,
         density=density,
     )
@@ -199,16 +205,11 @@ def _densities(table: TableFile, found: dict[str, str], lengths: Lengths) -> Sca
 
 def _flow_factor(table: TableFile, name: str) -> float:
     unit = table.unit(name, is_flow) or "veh/h"
-    return flow_factor(PER_LANE.sub("", unit), f"{table.path}: {name}")
+    return flow_factor(per_lane(unit), f"{table.path}: {name}")
 
 
 def _density_factor(table: TableFile, name: str) -> float:
-    """The factor to veh/m."""
-    unit = PER_LANE.sub("", table.unit(name) or "veh/km")
-    match = re.fullmatch(r"(?:veh\w*|1)? ?(?:/|per) ?([a-z]+)", unit)
-    if not match or match[1] not in METRES:
-        raise DataError(f"{table.path}: {name} is in {unit}. Use veh/km, veh/m or veh/mi.")
-    return 1 / METRES[match[1]]
+    return density_factor(per_lane(table.unit(name) or "veh/km"), f"{table.path}: {name}")
 
 
 def _equal(names: Any) -> float:
@@ -240,16 +241,13 @@ def _points(table: TableFile, found: dict[str, str], lengths: Lengths) -> Scatte
         scatter.notes.append(TRIPS_ENDED)
     y = found.get("outflow") or found["production"]
     unit = table.unit(y, is_flow) if "outflow" in found else table.unit(y)
-    if table.unit(x) not in (None, "veh", "vehs", "vehicles", "-"):
+    if table.unit(x) not in (None, "-") and unit_spelled(table.unit(x)) != "veh":
         raise DataError(f"{table.path}: {x} is in {table.unit(x)}. Give it in vehicles (veh).")
     if "outflow" in found:
         factor = flow_factor(unit or "veh/s", f"{table.path}: {y}")
     else:
         (trip,) = lengths.required(scatter.source, "trip_length")
-        plain = re.sub(r"[^a-z/]", "", unit or "vehm/s")
-        if plain not in PRODUCTION_UNITS:
-            raise DataError(f"{table.path}: {y} is in {unit}. Use veh·m/s or veh·km/h.")
-        factor = PRODUCTION_UNITS[plain] / trip
+        factor = production_factor(unit or "veh·m/s", f"{table.path}: {y}") / trip
     if unit is None:
         assumed = "veh/s" if "outflow" in found else "veh·m/s"
         scatter.notes.append(f"{y} has no unit in its heading, and was read as {assumed}.")
