@@ -11,25 +11,36 @@ from numpy.typing import ArrayLike
 
 from loopwright.compose.errors import DataError, suggest
 from loopwright.compose.files.writing import save_values
+from loopwright.compose.support.arrays import Array, Mask
 from loopwright.compose.support.atomic import saved
+from loopwright.compose.tuning.regression import MAD_TO_STD, cauchy_loss, robust_least_squares
 from loopwright.systems.traffic.data.shapes import SHAPES, Shape
 from loopwright.systems.traffic.plants.mfd import MFD
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from scipy.optimize import OptimizeResult
 
+# Twice the parameters of the largest shape.
 MIN_POINTS = 8
+# Of the bootstrap: five lie beyond each end of a 95% interval.
 RESAMPLES = 200
 # A peak is seen only if this share of the points, and at least three, lie well beyond it.
 SHARE_BEYOND = 0.02
+# "Well beyond" a point is past this multiple of its accumulation.
 WELL_BEYOND = 1.1
-# Cauchy's loss at this many deviations is 95% efficient on normal noise.
-LOSS_SCALE = 2.385
+# The scatter, as a share of the capacity, above which a fit is warned of.
 POOR_FIT = 0.2
-# A shape is wrong if, in one of these bins, the points lie to one side by this share of the
-# capacity, and by this many standard errors.
-BINS, MISFIT, SIGNIFICANT = 10, 0.03, 4.0
-CAPACITY_AND_CRITICAL = 1e-3, 20.0
+# The residuals are tested for a bias in this many bins of accumulation.
+BINS = 10
+# A bias counts if it is over this share of the capacity,
+MISFIT = 0.03
+# and over this many standard errors, which chance seldom gives in any of the bins.
+SIGNIFICANT = 4.0
+# The standard error of a median over that of a mean, √(π/2), for normal noise.
+MEDIAN_ERROR = 1.2533
+# The range of the capacity and the critical point, in units of the data's 90% quantiles.
+PEAK_RANGE = (1e-3, 20.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +70,8 @@ class Fit:
     critical_interval: tuple[float, float]
     capacity_interval: tuple[float, float]
     warnings: tuple[str, ...]
-    accumulation: Any
-    outflow: Any
+    accumulation: Array
+    outflow: Array
     shape: str = "cubic"
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -147,7 +158,7 @@ def fit_mfd(
     return Fit(mfd, critical, capacity, mfd.jam, *intervals, warnings, n, flow, shape)
 
 
-def _best(form: Shape, x: Any, y: Any, moving: Any) -> tuple[Any, float]:
+def _best(form: Shape, x: Array, y: Array, moving: Mask) -> tuple[OptimizeResult, float]:
     """A shape's best solution, and the spread of the points around it."""
     spread = 0.1
     starts = [
@@ -158,18 +169,20 @@ def _best(form: Shape, x: Any, y: Any, moving: Any) -> tuple[Any, float]:
     best = min((_solve(form, x, y, start, spread) for start in starts), key=lambda s: s.cost)
     for _ in range(3):
         # Gridlocked and empty periods lie on any curve, so they say nothing about the noise.
-        spread = max(1.4826 * float(np.median(np.abs(best.fun[moving]))), 1e-4)
+        spread = max(MAD_TO_STD * float(np.median(np.abs(best.fun[moving]))), 1e-4)
         best = _solve(form, x, y, best.x, spread)
     return best, spread
 
 
-def _information(solution: Any, spread: float) -> float:
+def _information(solution: OptimizeResult, spread: float) -> float:
     """Schwarz's criterion, with the loss of the fit in place of the likelihood."""
-    loss = LOSS_SCALE**2 * np.log1p((solution.fun / (LOSS_SCALE * spread)) ** 2).sum()
+    loss = cauchy_loss(solution.fun, spread)
     return float(loss + len(solution.x) * np.log(len(solution.fun)))
 
 
-def _shape_warnings(shape: str, best: Any, n: Any, moving: Any, chosen: bool) -> tuple[str, ...]:
+def _shape_warnings(
+    shape: str, best: OptimizeResult, n: Array, moving: Mask, chosen: bool
+) -> tuple[str, ...]:
     form, found = SHAPES[shape], []
     remedy = "Look at the plot." if chosen else "Try --shape auto."
     names = ("capacity", "critical point", *form.names)
@@ -181,7 +194,9 @@ def _shape_warnings(shape: str, best: Any, n: Any, moving: Any, chosen: bool) ->
     for part in np.array_split(rows, max(1, min(BINS, len(rows) // 8))):
         residuals = best.fun[part] / best.x[0]
         offset = float(np.median(residuals))
-        error = 1.2533 * 1.4826 * np.median(np.abs(residuals - offset)) / np.sqrt(len(part))
+        error = (
+            MEDIAN_ERROR * MAD_TO_STD * np.median(np.abs(residuals - offset)) / np.sqrt(len(part))
+        )
         if abs(offset) > max(MISFIT, SIGNIFICANT * error):
             offsets.append((abs(offset), "above" if offset > 0 else "below", np.median(n[part])))
     if offsets:
@@ -193,7 +208,7 @@ def _shape_warnings(shape: str, best: Any, n: Any, moving: Any, chosen: bool) ->
     return tuple(found)
 
 
-def _checked(accumulation: ArrayLike, outflow: ArrayLike) -> tuple[Any, Any]:
+def _checked(accumulation: ArrayLike, outflow: ArrayLike) -> tuple[Array, Array]:
     n, flow = np.asarray(accumulation, dtype=float), np.asarray(outflow, dtype=float)
     if n.ndim != 1 or n.shape != flow.shape:
         raise DataError(f"give two lists of equal length, not the shapes {n.shape}, {flow.shape}.")
@@ -210,25 +225,15 @@ def _checked(accumulation: ArrayLike, outflow: ArrayLike) -> tuple[Any, Any]:
 
 
 def _bounds(form: Shape) -> tuple[list[float], list[float]]:
-    least, most = CAPACITY_AND_CRITICAL
+    least, most = PEAK_RANGE
     return [least, least, *form.lower], [most, most, *form.upper]
 
 
-def _solve(form: Shape, x: Any, y: Any, start: Any, spread: float) -> Any:
-    from scipy.optimize import least_squares
-
-    return least_squares(
-        lambda parameters: form.curve(x, *parameters) - y,
-        start,
-        bounds=_bounds(form),
-        loss="cauchy",
-        f_scale=LOSS_SCALE * spread,
-        ftol=1e-6,
-        max_nfev=100,
-    )
+def _solve(form: Shape, x: Array, y: Array, start: Array, spread: float) -> OptimizeResult:
+    return robust_least_squares(lambda p: form.curve(x, *p) - y, start, _bounds(form), noise=spread)
 
 
-def _warnings(n: Any, critical: float, jam: float, scatter: float) -> tuple[str, ...]:
+def _warnings(n: Array, critical: float, jam: float, scatter: float) -> tuple[str, ...]:
     reach = f"the data reach {n.max():.0f} veh"
     checks = {
         f"The critical point is extrapolated: {reach}, with little or no congestion. "

@@ -13,7 +13,7 @@ from loopwright.compose import Block, Input, Random, SampledState, Signal, setti
 from loopwright.systems.traffic.plants.accumulation import POSITIVE, city_ports
 from loopwright.systems.traffic.plants.network import Network, totals_matrix
 
-# Added before a power is taken, whose slope at 0 may be infinite.
+# Added before a power is taken, whose derivative at 0 may be infinite.
 TINY = 1e-6
 
 
@@ -26,7 +26,7 @@ class Flows(NamedTuple):
     crossed: Signal
 
 
-class Moves:
+class MoveMatrices:
     """The ways across borders, as matrices. A move takes an element of n through a gate."""
 
     def __init__(self, network: Network) -> None:
@@ -46,12 +46,12 @@ class Moves:
         self.behind, self.ahead = np.eye(size)[gates.T]
 
 
-moves_of = functools.lru_cache(maxsize=16)(Moves)
+moves_of = functools.lru_cache(maxsize=16)(MoveMatrices)
 
 
 def step(
     p: Mapping[str, Signal],
-    moves: Moves,
+    moves: MoveMatrices,
     period: float,
     state: tuple[Signal, Signal],
     u: Signal,
