@@ -8,6 +8,7 @@ from loopwright.cli.report.page import Report, property_rows
 from loopwright.cli.terminal import note, print_json, print_table, progress
 from loopwright.compose import Result
 from loopwright.compose.files import ModelFile
+from loopwright.compose.support.estimate import Estimate
 from loopwright.compose.support.inputs import check_outputs
 
 
@@ -50,8 +51,6 @@ def compare_model(
     as_json: bool,
 ) -> None:
     """Simulate a model for several seeds, and print means with their intervals."""
-    from loopwright.systems.traffic.studies.comparison import Estimate
-
     _check_folder(out)
     start = model.seed if seed is None else seed
     samples: dict[str, list[float]] = {}

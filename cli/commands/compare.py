@@ -14,9 +14,10 @@ from loopwright.cli.targets import resolve_with_rtol
 from loopwright.cli.terminal import cell, note, print_json, print_table, progress
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.files import ModelFile
+from loopwright.compose.support.estimate import Estimate
 
 if TYPE_CHECKING:
-    from loopwright.systems.traffic import Estimate, Scenario
+    from loopwright.systems.traffic import Scenario
     from loopwright.systems.traffic.studies.comparison import Runs
 
 DEFAULT_NOISE = 0.1
@@ -133,8 +134,6 @@ def _cell(estimate: Estimate) -> str:
 
 def _paired(runs: Mapping[str, Runs], baseline: str) -> dict[str, dict[str, Any]]:
     """Each other controller's TTS less the baseline's."""
-    from loopwright.systems.traffic import Estimate
-
     theirs, found = runs[baseline].samples["tts"], {}
     for name in (name for name in runs if name != baseline):
         ours = runs[name].samples["tts"]
@@ -151,8 +150,6 @@ def _paired(runs: Mapping[str, Runs], baseline: str) -> dict[str, dict[str, Any]
 
 
 def _verdict(paired: Mapping[str, Any], seeds: int) -> dict[str, str]:
-    from loopwright.systems.traffic import Estimate
-
     clear = abs(paired["tts"]) > paired["ci95"]
     margin = "" if math.isnan(paired["share_ci95"]) else f" ± {paired['share_ci95']:.2%}"
     return {

@@ -1,5 +1,6 @@
 """Perimeter control of city traffic on macroscopic fundamental diagrams."""
 
+from loopwright.compose.support.estimate import Estimate
 from loopwright.systems.traffic.controllers.actor import TrainedGating, TrainedPolicy
 from loopwright.systems.traffic.controllers.design import Design
 from loopwright.systems.traffic.controllers.gating import (
@@ -44,7 +45,7 @@ from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.scenarios.catalogue import load_scenario
 from loopwright.systems.traffic.simulators.learning import LearnedGating
 from loopwright.systems.traffic.studies.advice.advising import Advice, advise
-from loopwright.systems.traffic.studies.comparison import Estimate, evaluate, run_seeds
+from loopwright.systems.traffic.studies.comparison import evaluate, run_seeds
 from loopwright.systems.traffic.studies.hindsight import hindsight
 from loopwright.systems.traffic.studies.outcomes import indices
 from loopwright.systems.traffic.studies.reading import load_study

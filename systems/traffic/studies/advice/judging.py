@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopwright.compose import Result
+from loopwright.compose.support.estimate import Estimate
 from loopwright.systems.traffic.controllers.design import Controller
 from loopwright.systems.traffic.simulators.identification.runs import Runner
 
@@ -69,18 +70,16 @@ def judge(
 
 def verdict(runs: Sequence[Result], baseline: Sequence[Result], rivals: int) -> Verdict:
     """Student's paired interval, widened by Bonferroni's rule for this many controllers."""
-    from scipy.stats import t
-
     own, other = (np.array([time_spent(r) for r in each[: len(runs)]]) for each in (runs, baseline))
     gains = (other - own) / max(other.mean(), 1e-9)
-    margin = np.inf
-    if len(runs) > 1:
-        quantile = t.ppf(1 - (1 - CONFIDENCE) / 2 / max(rivals, 1), len(runs) - 1)
-        margin = quantile * gains.std(ddof=1) / np.sqrt(len(runs))
-    return Verdict(runs, float(own.mean()), float(gains.mean()), float(margin))
+    gain = Estimate.of(gains.tolist(), 1 - (1 - CONFIDENCE) / max(rivals, 1))
+    return Verdict(runs, float(own.mean()), gain.mean, gain.margin if len(runs) > 1 else np.inf)
 
 
 def time_spent(run: Result) -> float:
-    """Otherwise a controller could win by making the simulator drop the vehicles that it holds."""
+    """The time spent, with each vehicle that the simulator dropped counted to the end of the run.
+
+    Otherwise a controller could win by holding vehicles until they are dropped.
+    """
     dropped = [run[name] for name in ("plant.removed", "plant.discarded") if name in run]
     return float(run["plant.time_spent"][-1] + sum(np.trapezoid(each, run.t) for each in dropped))
