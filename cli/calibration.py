@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from loopwright.cli.options import check_plot
 from loopwright.cli.targets import resolve
 from loopwright.cli.terminal import note
 from loopwright.compose import DataError, Diagram
@@ -18,7 +19,6 @@ from loopwright.compose.files import ModelFile, save_model
 from loopwright.compose.support.inputs import check_outputs
 from loopwright.compose.tuning.box import current_value
 
-PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 MAX_ROWS = 24
 
 Model = Annotated[str, typer.Argument(metavar="FILE", help="A model file.")]
@@ -50,8 +50,7 @@ def opened(
             f"{target} is a traffic scenario, and this needs a block diagram. To train its gates: "
             f"loopwright learn {target} --controller trained"
         )
-    if plot is not None and plot.suffix.lower() not in PLOT_SUFFIXES:
-        raise DataError(f"--plot takes a file that ends in one of {', '.join(PLOT_SUFFIXES)}.")
+    check_plot(plot)
     if model.rtol is not None:
         note(f"The search takes whole steps of dt = {model.dt:g}. The new file keeps its rtol.")
     out = out or Path(target).with_name(f"{Path(target).stem}-{ending}.toml")

@@ -12,7 +12,7 @@ import numpy as np
 from loopwright.blocks.adp import Policy
 from loopwright.blocks.control.neural import read_network
 from loopwright.cli.report.page import Report
-from loopwright.cli.terminal import Rows, note, progress
+from loopwright.cli.terminal import Rows, note, progress, share_progress
 from loopwright.compose import DiagramError, Result
 from loopwright.compose.support.inputs import check_outputs
 from loopwright.systems.traffic import Design, Scenario, TrainedPolicy
@@ -66,8 +66,8 @@ class Lineup:
                     f"Add --controller {owner}, or drop it."
                 )
         for name in (name for name in names if name not in designs):
-            with progress(f"Preparing {name}", total=100) as advance:
-                designs[name] = Design(scenario, seed, None, by_share(advance))
+            with share_progress(f"Preparing {name}") as tell:
+                designs[name] = Design(scenario, seed, None, tell)
                 self.controllers[name] = factories[name](designs[name])
         self.controllers = {name: self.controllers[name] for name in names}
         for name, design in designs.items():
@@ -141,15 +141,3 @@ class Lineup:
 
 def _load(path: Path) -> Policy | TrainedPolicy:
     return Policy.load(path) if read_network(path) is None else TrainedPolicy.load(path)
-
-
-def by_share(advance: Any) -> Any:
-    """Turn a bar that advances in steps into a function of the share that is done."""
-    shown = 0.0
-
-    def reach(share: float) -> None:
-        nonlocal shown
-        advance(100 * (share - shown))
-        shown = share
-
-    return reach

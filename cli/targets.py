@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from loopwright.cli.terminal import note
@@ -18,6 +19,8 @@ from loopwright.compose.files.registry import known_types
 if TYPE_CHECKING:
     from loopwright.systems.traffic import Scenario
 
+# The demand noise of a scenario that has no randomness of its own.
+DEFAULT_NOISE = 0.1
 RTOL_PATHS = ("rtol", "study.rtol")
 
 
@@ -54,7 +57,10 @@ def resolve(
 def resolve_with_rtol(
     target: str, sets: Sequence[str] | None, imports: Sequence[str] | None, rtol: float | None
 ) -> tuple[Scenario | ModelFile, dict[str, Any]]:
-    """As `resolve`, with the option for a scenario's `run` that `--rtol` or `--set rtol=` gives."""
+    """As `resolve`, with the option for a scenario's `run` that `--rtol` or `--set rtol=` gives.
+
+    A model file gets the tolerance as its own setting instead.
+    """
     changes = [(text, *_change(text)) for text in sets or ()]
     given = [value for _, path, value in changes if path in RTOL_PATHS] if rtol is None else [rtol]
     accuracy = {"rtol": given[-1]} if given else {}
@@ -78,6 +84,18 @@ def resolve_scenario(
             "To start one: loopwright init --traffic study.toml"
         )
     return subject
+
+
+def with_randomness(scenario: Scenario, sets: Sequence[str] | None) -> Scenario:
+    """A scenario whose seeds differ, unless `--set noise=` was given. Equal runs test nothing."""
+    from loopwright.systems.traffic.plants.parts import is_simulator
+
+    chosen = any(_change(text)[0] in ("noise", "study.noise") for text in sets or ())
+    varies = scenario.noise or scenario.disturbance or scenario.days or scenario.sensors
+    if varies or chosen or is_simulator(scenario.plant):
+        return scenario
+    note(f"Demand noise is {DEFAULT_NOISE:.0%}. Change it with --set noise=...")
+    return replace(scenario, noise=DEFAULT_NOISE)
 
 
 def _scenario_field(path: str) -> list[str]:

@@ -10,10 +10,12 @@ import re
 import sys
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import numpy as np
+
+from loopwright.compose.support.progress import counting, showing
 
 Rows = Mapping[str, Mapping[str, Any]]
 
@@ -113,16 +115,14 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-@contextmanager
-def progress(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Show a bar on stderr, if that is a terminal. Gives the function that advances it."""
-    if not sys.stderr.isatty():
-        yield lambda steps=1: None
-        return
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
+def progress(label: str, total: int | None = None) -> AbstractContextManager[Callable[..., None]]:
+    """Show a bar on stderr, if that is a terminal. Gives the function that counts steps."""
+    return counting(printable(label), total, sys.stderr.isatty(), transient=True)
 
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(escape(printable(label)), total=total)
-        yield lambda steps=1: bar.advance(task, steps)
+
+@contextmanager
+def share_progress(label: str) -> Iterator[Callable[[float], object]]:
+    """As `progress`. Gives the function that is told the share that is done."""
+    with showing(sys.stderr.isatty(), transient=True) as show:
+        show(0.0, text := printable(label))
+        yield lambda share: show(share, text)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from loopwright.cli.options import Imports, Json, Out, Seed, Sets, Target
-from loopwright.cli.targets import resolve_scenario
+from loopwright.cli.targets import resolve_scenario, with_randomness
 from loopwright.cli.terminal import Rows, note, print_json, print_table, printable, progress
 from loopwright.compose import DataError
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from loopwright.systems.traffic import Scenario
     from loopwright.systems.traffic.studies.advice.advising import Advice
 
-DEFAULT_NOISE = 0.1
+# With no terminal, a line tells of progress this often.
 QUIET_SECONDS = 30.0
 
 
@@ -48,7 +48,7 @@ def advise(
     from loopwright.compose.support.inputs import check_outputs
     from loopwright.systems.traffic.studies.advice import advising
 
-    scenario = _with_randomness(resolve_scenario(target, sets, imports), sets)
+    scenario = with_randomness(resolve_scenario(target, sets, imports), sets)
     if out is not None:
         check_outputs(out / "report.html")
     stages: dict[str, int] = {}
@@ -88,20 +88,6 @@ def advise(
         print(printable(f"\n{_conclusion(advice)}"))
     if out is not None:
         _write(scenario, advice, seed or 0, out)
-
-
-def _with_randomness(scenario: Scenario, sets: list[str] | None) -> Scenario:
-    """As in `compare`: seeds that all give one run would test nothing."""
-    from dataclasses import replace
-
-    from loopwright.systems.traffic import MFDPlant
-
-    chosen = any(x.partition("=")[0].strip() in ("noise", "study.noise") for x in sets or ())
-    random = scenario.noise or scenario.disturbance or scenario.days or scenario.sensors
-    if random or chosen or not isinstance(scenario.plant, MFDPlant):
-        return scenario
-    note(f"Demand noise is {DEFAULT_NOISE:.0%}. Change it with --set noise=...")
-    return replace(scenario, noise=DEFAULT_NOISE)
 
 
 def _conclusion(advice: Advice) -> str:

@@ -8,19 +8,27 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from loopwright.cli.commands.run import Controllers, PolicyFile, refuse_traffic_options
-from loopwright.cli.options import Imports, Json, Out, Rtol, Seed, Sets, Target
-from loopwright.cli.targets import resolve_with_rtol
-from loopwright.cli.terminal import cell, note, print_json, print_table, progress
+from loopwright.cli.options import (
+    Controllers,
+    Imports,
+    Json,
+    Out,
+    PolicyFile,
+    Rtol,
+    Seed,
+    Sets,
+    Target,
+    refuse_traffic_options,
+)
+from loopwright.cli.targets import resolve_with_rtol, with_randomness
+from loopwright.cli.terminal import cell, print_json, print_table, progress, share_progress
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.files import ModelFile
 from loopwright.compose.support.estimate import Estimate
 
 if TYPE_CHECKING:
-    from loopwright.systems.traffic import Scenario
     from loopwright.systems.traffic.studies.comparison import Runs
 
-DEFAULT_NOISE = 0.1
 HINDSIGHT = "hindsight"
 Seeds = Annotated[
     int, typer.Option("--seeds", min=1, max=100_000, metavar="N", help="How many seeds to run.")
@@ -63,7 +71,7 @@ def compare(
                 f"{target} is a block diagram; --against and --hindsight are for traffic scenarios."
             )
         return compare_model(subject, target, seeds=seeds, seed=seed, out=out, as_json=as_json)
-    from loopwright.cli.lineup import HEADINGS, Lineup, by_share
+    from loopwright.cli.lineup import HEADINGS, Lineup
     from loopwright.systems import traffic
     from loopwright.systems.traffic.studies.hindsight import check_hindsight
 
@@ -72,7 +80,7 @@ def compare(
             "a scenario's seeds run as one batch, in whole steps. Find the step that it needs "
             f"with `loopwright run {target} --rtol ...`, and give that as --set dt=..."
         )
-    subject = _with_some_noise(subject, sets or [])
+    subject = with_randomness(subject, sets)
     names = [*(controllers or subject.defaults), *[HINDSIGHT] * hindsight]
     if hindsight:
         check_hindsight(subject)
@@ -84,9 +92,8 @@ def compare(
         with progress(f"Simulating {name}"):
             runs[name] = traffic.run_seeds(subject, controller, numbers)
     if hindsight:
-        with progress("Planning each day with hindsight", total=100) as advance:
-            told = by_share(advance)
-            runs[HINDSIGHT] = traffic.hindsight(subject, numbers, runs.values(), progress=told)
+        with share_progress("Planning each day with hindsight") as tell:
+            runs[HINDSIGHT] = traffic.hindsight(subject, numbers, runs.values(), progress=tell)
     found = {name: each.estimates() for name, each in runs.items()}
     rows = {
         name: {HEADINGS[index]: _cell(e) for index, e in row.items() if not math.isnan(e.mean)}
@@ -112,19 +119,6 @@ def compare(
         rows[name] |= {f"TTS against {baseline}": _verdict(difference, seeds)["share"]}
     span = f"{numbers[0]} to {numbers[-1]}; the plots and properties are of the first"
     lineup.finish({name: each.first for name, each in runs.items()}, rows, span, out)
-
-
-def _with_some_noise(scenario: Scenario, sets: list[str]) -> Scenario:
-    from dataclasses import replace
-
-    from loopwright.systems.traffic import MFDPlant
-
-    chosen = any(change.partition("=")[0].strip() in ("noise", "study.noise") for change in sets)
-    varies = scenario.noise or scenario.disturbance or scenario.days or scenario.sensors
-    if varies or chosen or not isinstance(scenario.plant, MFDPlant):
-        return scenario
-    note(f"Demand noise is {DEFAULT_NOISE:.0%}. Change it with --set noise=...")
-    return replace(scenario, noise=DEFAULT_NOISE)
 
 
 def _cell(estimate: Estimate) -> str:

@@ -7,8 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from loopwright.cli.commands.run import PolicyFile, refuse_traffic_options
-from loopwright.cli.options import Imports, Seed, Sets, Target
+from loopwright.cli.options import Imports, PolicyFile, Seed, Sets, Target, refuse_traffic_options
 from loopwright.cli.targets import resolve
 from loopwright.cli.terminal import note
 from loopwright.compose import DataError

@@ -14,7 +14,7 @@ import typer
 
 from loopwright.blocks import adp
 from loopwright.blocks.adp.learning import check_method
-from loopwright.cli.options import Imports, Json, Seed, Sets
+from loopwright.cli.options import Imports, Json, Seed, Sets, check_plot
 from loopwright.cli.targets import resolve_scenario
 from loopwright.cli.terminal import note, print_json, print_table
 from loopwright.compose import DataError, DiagramError
@@ -28,7 +28,6 @@ FLAGS = {
     "discount=": "--discount ",
 }
 NAMED = "loopwright learn log.csv --state x1,x2 --input u"
-PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def _log_option(name: str, metavar: str, text: str) -> Any:
@@ -93,8 +92,7 @@ def learn(
     Logs of a city need no options, and give a policy for tpc. Their columns are t, n11, n12, ...,
     u12, u21, ..., and the set points n1_ref, n2_ref, ... For other logs, name the columns.
     """
-    if plot is not None and plot.suffix.lower() not in PLOT_SUFFIXES:
-        raise DataError(f"--plot takes a file that ends in one of {', '.join(PLOT_SUFFIXES)}.")
+    check_plot(plot)
     check_method(method)
     named = {"--state": state, "--input": inputs, "--reference": reference, "--q": q, "--r": r}
     named |= {"--feedforward": feedforward}

@@ -3,38 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Annotated, Any
 
-import typer
-
-from loopwright.cli.options import Imports, Json, Out, Rtol, Seed, Sets, Target
+from loopwright.cli.options import (
+    Controllers,
+    Imports,
+    Json,
+    Out,
+    PolicyFile,
+    Rtol,
+    Seed,
+    Sets,
+    Target,
+    refuse_traffic_options,
+)
 from loopwright.cli.targets import resolve_with_rtol
 from loopwright.cli.terminal import print_json, print_table, printable, progress
-from loopwright.compose import DiagramError
 from loopwright.compose.files import ModelFile
-from loopwright.compose.support.inputs import mark_input
-
-
-def _read(path: Path | None) -> Path | None:
-    if path is not None:
-        mark_input(path)
-    return path
-
-
-Controllers = Annotated[
-    list[str] | None,
-    typer.Option("--controller", metavar="NAME", help="A controller to run. May be repeated."),
-]
-PolicyFile = Annotated[
-    Path | None,
-    typer.Option(
-        "--policy",
-        metavar="FILE",
-        callback=_read,
-        help="Use this saved policy instead of learning.",
-    ),
-]
 
 
 def run(
@@ -79,15 +63,6 @@ def run(
         if subject.description:
             print(f"\n{printable(subject.description)}")
     lineup.finish(results, rows, seed or 0, out)
-
-
-def refuse_traffic_options(target: str, controllers: Any, policy: Any) -> None:
-    """Refuse the options that a block diagram has no use for."""
-    if controllers or policy:
-        raise DiagramError(
-            f"{target} is a block diagram; --controller and --policy are for traffic scenarios. "
-            "Change a block with --set."
-        )
 
 
 def _change(found: Mapping[str, Mapping[str, float]]) -> str:

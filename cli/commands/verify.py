@@ -9,8 +9,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from loopwright.cli.commands.run import Controllers, PolicyFile, refuse_traffic_options
-from loopwright.cli.options import Imports, Json, Out, Seed, Sets, Target
+from loopwright.cli.options import (
+    Controllers,
+    Imports,
+    Json,
+    Out,
+    PolicyFile,
+    Seed,
+    Sets,
+    Target,
+    refuse_traffic_options,
+)
 from loopwright.cli.targets import resolve
 from loopwright.cli.terminal import note, print_json, printable, progress
 from loopwright.compose import DataError, Diagram

@@ -36,7 +36,7 @@ class Element(NamedTuple):
 
 def is_markup(path: Path) -> bool:
     """Whether the file holds XML, plain or gzipped, whatever its name."""
-    with _opened(path) as file:
+    with opened_text(path) as file:
         return file.read(256).lstrip().startswith("<")
 
 
@@ -51,7 +51,7 @@ def elements(path: Path) -> Iterator[Element]:
         raise DataError(f"{path} declares XML entities, which are not read. Write them out.")
 
     parser.StartElementHandler, parser.EntityDeclHandler = start, refuse_entity
-    with _opened(path) as file:
+    with opened_text(path) as file:
         first = file.read(CHARACTERS_AT_ONCE)
         text = first.lstrip()
         skipped, waiting = first.count("\n", 0, len(first) - len(text)), 0
@@ -79,7 +79,8 @@ def elements(path: Path) -> Iterator[Element]:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[IO[str]]:
+def opened_text(path: Path) -> Iterator[IO[str]]:
+    """An XML file, plain or gzipped, decoded as it was saved."""
     try:
         with gzip.open(path) if first_bytes(path, 2) == GZIP else path.open("rb") as file:
             start = file.read(256)

@@ -6,11 +6,12 @@ import math
 from collections.abc import Callable, Iterator
 from itertools import islice, pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopwright.compose.errors import DataError, suggest
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tables.markup import Element, elements
 from loopwright.compose.tables.table import ROWS_AT_ONCE, TableFile
 from loopwright.systems.traffic.data.detectors import (
@@ -29,16 +30,22 @@ COLUMNS = {
     **{name: (f"edge_{name}", f"lane_{name}", name) for name in ("sampledSeconds", "speed")},
 }
 TEXT = ("time", "begin", "end", "id")
-Weigh = Callable[[Any], Any]
+Weigh = Callable[[NDArray[np.object_]], Array | float]
 """From detectors' names to their weights."""
 
 
+def sumo_seconds(text: str) -> float:
+    """A time as SUMO writes it: seconds, or [d:]h:m:s. Raises `ValueError` for other text."""
+    parts = text.split(":")[::-1]
+    lengths = (1, 60, 3600, 86_400)[: len(parts)]
+    return sum(float(part) * length for part, length in zip(parts, lengths, strict=True))
+
+
 def _number(element: Element, name: str) -> float:
-    """An attribute's value, or NaN if it is absent. Times may be written as [d:]h:m:s."""
+    """An attribute's value, which may be a time, or NaN if it is absent."""
     text = element.attributes.get(name) or "nan"
     try:
-        parts = zip(text.split(":")[::-1], (1, 60, 3600, 86_400), strict=False)
-        return sum(float(part) * seconds for part, seconds in parts)
+        return sumo_seconds(text)
     except ValueError:
         element.refuse(f'{name}="{text[:40]}" is not a number. Write one like 12.5')
 
@@ -125,7 +132,7 @@ def _edges(path: Path, inside: Iterator[Element], lengths: Lengths, region: str 
     """The time spent and the distance covered on all edges or lanes, in each interval."""
     (trip_length,) = lengths.required(str(path), "trip_length")
     scatter, sums = Scatter(str(path)), None
-    sets: dict[str, dict[Any, list[float]]] = {}
+    sets: dict[str, dict[tuple[float, float], list[float]]] = {}
     for element in inside:
         if element.tag == "interval":
             begin, end = _number(element, "begin"), _number(element, "end")

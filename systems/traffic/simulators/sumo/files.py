@@ -11,8 +11,9 @@ from xml.parsers import expat
 from xml.sax.saxutils import escape, quoteattr
 
 from loopwright.compose.errors import DataError
-from loopwright.compose.tables.markup import Element, _opened, elements
-from loopwright.systems.traffic.simulators.sumo.options import file_list, seconds
+from loopwright.compose.tables.markup import Element, elements, opened_text
+from loopwright.systems.traffic.data.sumo_output import sumo_seconds
+from loopwright.systems.traffic.simulators.sumo.options import file_list
 from loopwright.systems.traffic.simulators.sumo.signals import Timetable
 
 # SUMO's name for no file, on every system.
@@ -87,15 +88,22 @@ def timetables(paths: Iterable[str]) -> dict[str, Timetable]:
     for element in (e for path in paths for each in _family(Path(path)) for e in each.schedule):
         get = element.attributes.get
         if element.tag == "WAUT":
-            name, start = get("id", ""), seconds(get("refTime", "0"))
-            plans[name] = Timetable((), seconds(get("period", "0")))
+            name, start = get("id", ""), _seconds(element, "refTime")
+            plans[name] = Timetable((), _seconds(element, "period"))
         elif element.tag == "wautSwitch" and name:
-            change = start + seconds(get("time", "0")), get("to", "")
+            change = start + _seconds(element, "time"), get("to", "")
             plans[name] = replace(plans[name], changes=(*plans[name].changes, change))
         elif plan := plans.get(get("wautID", "")):
             smooth = get("procedure") in ("GSP", "Stretch")
             signals[get("junctionID", "")] = replace(plan, smooth=smooth)
     return signals
+
+
+def _seconds(element: Element, name: str) -> float:
+    try:
+        return sumo_seconds(text := element.attributes.get(name, "0"))
+    except ValueError:
+        element.refuse(f"{text!r} is not a time. Write seconds, or h:m:s")
 
 
 def without_outputs(values: Mapping[str, str], scratch: Path) -> dict[str, str]:
@@ -121,7 +129,7 @@ def _quiet(path: Path, scratch: Path) -> Path:
         pairs = "".join(f" {key}={quoteattr(value)}" for key, value in attributes.items())
         target.write(f"<{tag}{pairs}>")
 
-    with _opened(path) as source, copy.open("w", encoding="utf-8") as target:
+    with opened_text(path) as source, copy.open("w", encoding="utf-8") as target:
         parser = expat.ParserCreate("utf-8")
         parser.StartElementHandler = start
         parser.EndElementHandler = lambda tag: target.write(f"</{tag}>")

@@ -131,15 +131,6 @@ def is_on(values: Mapping[str, str], name: str) -> bool:
     return values.get(name, "").lower() in TRUE
 
 
-def seconds(text: str) -> float:
-    """A time as SUMO writes it: seconds, or [d:]h:m:s."""
-    try:
-        parts = zip(text.split(":")[::-1], (1, 60, 3600, 86_400), strict=False)
-        return sum(float(part) * unit for part, unit in parts)
-    except ValueError:
-        raise DataError(f"{text!r} is not a time. Write seconds, or h:m:s.") from None
-
-
 def check_gateable(values: Mapping[str, str]) -> None:
     if is_on(values, "mesosim"):
         raise DiagramError(
