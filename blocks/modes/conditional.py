@@ -9,7 +9,7 @@ import numpy as np
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers
 from loopwright.blocks.modes.conditions import margin
-from loopwright.blocks.modes.governed import Enabled, Triggered, wrap
+from loopwright.blocks.modes.governed import Enabled, Governed, Triggered, unused_port
 from loopwright.blocks.modes.logic import Compare
 from loopwright.compose import (
     Block,
@@ -45,15 +45,15 @@ class _Governor(Block):
             )
         for path, block in list(blocks.items()):
             if path != name and (wrapped := self._wrap(path, block)):
-                blocks[path] = wrapped[0]
-                wires.append((f"{name}.y", f"{path}.{wrapped[1]}"))
+                blocks[path] = wrapped
+                wires.append((f"{name}.y", f"{path}.{wrapped._port}"))
         blocks[name] = self._gate()
         for port, source in outputs.items():
             blocks[hold := f"{name}[{port}]"] = self._hold()
             wires += [(source, f"{hold}.u"), (f"{name}.y", f"{hold}.gate")]
             outputs[port] = f"{hold}.y"
 
-    def _wrap(self, path: str, block: Block) -> tuple[Block, str] | None:
+    def _wrap(self, path: str, block: Block) -> Governed | None:
         raise NotImplementedError
 
     def _gate(self) -> Block:
@@ -92,13 +92,13 @@ class Enable(_Governor):
                 checks.refuse(self, f'{name} is "hold" or "reset", not {getattr(self, name)!r}.')
         _check_levels(self)
 
-    def _wrap(self, path: str, block: Block) -> tuple[Block, str]:
+    def _wrap(self, path: str, block: Block) -> Governed:
         if Node(path, block).resources:
             raise DiagramError(
                 f"{path} runs a program of its own, which an Enable cannot pause. "
                 "Keep it outside the subsystem, and choose its output with a Switch."
             )
-        return wrap(Enabled, block, self.states == "reset")
+        return Enabled(block, unused_port(block, "enabled"), self.states == "reset")
 
     def _gate(self) -> Block:
         return Compare(">", self.threshold)
@@ -132,7 +132,7 @@ class Trigger(_Governor):
         checks.choice(self, "edge", ("rising", "falling", "either"))
         _check_levels(self)
 
-    def _wrap(self, path: str, block: Block) -> tuple[Block, str] | None:
+    def _wrap(self, path: str, block: Block) -> Governed | None:
         node = Node(path, block)
         unfit = {
             "a continuous state": node.states,
@@ -148,7 +148,7 @@ class Trigger(_Governor):
                 "as UnitDelay, keep it outside the subsystem, or use an Enable."
             )
         if node.sampled or node.period is not None:
-            return wrap(Triggered, block, self.edge == "either")
+            return Triggered(block, unused_port(block, "triggered"), self.edge == "either")
         return None
 
     def _gate(self) -> Block:

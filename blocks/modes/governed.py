@@ -1,85 +1,69 @@
 """A block as it runs beside an `Enable` or a `Trigger`.
 
-Each wrapper has the fields of the block that it wraps, so `params` names stay the same. It has
-one more input, and its methods call those of the block.
+A wrapper has one more input, and its methods call those of the block. `params` names stay the same.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
 from loopwright.compose import Block, Input, Output, SampledState, Signal, SignalType, State
-from loopwright.compose.core.protocol import period_of, polls
+from loopwright.compose.core.parameters import Wrapper
+from loopwright.compose.core.protocol import has_jumps, period_of, polls, type_name
 from loopwright.compose.model.node import field_value
 
 Values = dict[str, Signal]
-PASSED_ON = (
-    "_lw_derived_starts",
-    "_lw_aliases",
-    "traceable",
-    "_lw_inserted",
-    "ends_run",
-    "fires_at_start",
-    "_lw_time_stamps",
-)
 
 
-@dataclass(frozen=True)
-class Rule:
-    """How a block is wrapped: the added input, the kind of wrapper's option, and a lost period."""
-
-    port: str
-    option: bool
-    period: float | None = None
+def _passed_on(name: str) -> Any:
+    """An attribute of `Block` that a wrapper takes from its block."""
+    return property(lambda self: getattr(self._lw_inner, name))
 
 
-class _Unwrapped:
-    """The wrapped block, with the wrapper's values. A property would be traced into."""
+class Governed(Wrapper, Block):
+    """What the two wrappers share. `_port` names the added input."""
 
-    def __get__(self, wrapper: Any, kind: Any) -> Any:
-        if wrapper is None:
-            return self
-        inner = object.__new__(kind._base)
-        vars(inner).update(vars(wrapper))
-        if kind._rule.period is not None:
-            vars(inner)["period"] = kind._rule.period
-        return inner
+    _lw_inner: Any
+    _port: str
 
-
-class Governed(Block):
-    """What the two kinds of wrapper share. `wrap` makes a subclass for each type of block."""
-
-    _base: ClassVar[Any]
-    _rule: ClassVar[Rule]
-
-    _inner: ClassVar[Any] = _Unwrapped()
+    traceable = _passed_on("traceable")
+    ends_run = _passed_on("ends_run")
+    fires_at_start = _passed_on("fires_at_start")
+    _lw_inserted = _passed_on("_lw_inserted")
+    _lw_time_stamps = _passed_on("_lw_time_stamps")
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or (name == "period" and self._rule.period is not None):
+        if name.startswith(("__", "_lw_")):
             raise AttributeError(name)
-        member = getattr(self._inner, name)
-        return functools.partial(self._outputs, name) if name.startswith("output_") else member
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _wrapped, (type(self).__bases__[0], self._inner, self._rule)
+        member = getattr(self._lw_inner, name)
+        is_output = name.startswith("output_") and callable(member)
+        return functools.partial(self._outputs, name) if is_output else member
 
     def declare(self) -> dict[str, Any]:
-        return self._inner.declare() | {self._rule.port: Input(())}
+        return self._lw_inner.declare() | {self._port: Input(())}
 
     def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
-        own = {name: kind for name, kind in inputs.items() if name != self._rule.port}
-        return _wrapped(type(self).__bases__[0], self._inner.specialize(own), self._rule)
+        if type(self._lw_inner).specialize is Block.specialize:
+            return self
+        own = {name: kind for name, kind in inputs.items() if name != self._port}
+        return dataclasses.replace(self, _lw_inner=self._lw_inner.specialize(own))
+
+    def jumps(self, t_end: float) -> Iterable[float]:
+        return self._lw_inner.jumps(t_end) if has_jumps(self) else ()
 
     def violation(self) -> str:
-        return self._inner.violation()
+        return self._lw_inner.violation()
+
+    def caption(self) -> str:
+        return type_name(self)
 
     def _lw_doubt(self) -> str | None:
-        return self._inner._lw_doubt()
+        return self._lw_inner._lw_doubt()
 
     def output(self, *values: Signal) -> Signal:
         return self._outputs("output", *values)
@@ -88,22 +72,20 @@ class Governed(Block):
         raise NotImplementedError
 
     def _has(self, method: str) -> bool:
-        return callable(getattr(self._inner, method, None))
+        return callable(getattr(self._lw_inner, method, None))
 
     def _names(self, *kinds: type) -> list[str]:
-        declared = self._inner.declare().items()
+        declared = self._lw_inner.declare().items()
         return [name for kind in kinds for name, item in declared if isinstance(item, kind)]
 
     def _inner_reads(self, method: str) -> tuple[str, ...]:
-        return tuple(self._inner.reads(method)) if self._has(method) else ()
+        return self._lw_inner._lw_arguments(method) if self._has(method) else ()
 
     def _given(self, method: str, values: tuple[Signal, ...]) -> Values:
         return dict(zip(self.reads(method), values, strict=True))
 
     def _call(self, method: str, given: Values) -> Signal:
-        if self._rule.period is not None:
-            given = given | {"dt": self._rule.period}
-        return getattr(self._inner, method)(*(given[name] for name in self._inner_reads(method)))
+        return getattr(self._lw_inner, method)(*(given[name] for name in self._inner_reads(method)))
 
     def _next(self, method: str, given: Values, names: list[str]) -> Values:
         """What a method gives for each of these states, in the state's own shape."""
@@ -113,14 +95,15 @@ class Governed(Block):
 
 
 class Enabled(Governed):
-    """Stands still while its added input is 0. With the rule's option, it then starts afresh."""
+    """Stands still while its added input is 0. If it `_resets`, it then starts afresh."""
 
-    _guard_size: ClassVar[int] = 0
+    _resets: bool
+    _guard_size: int = 0
 
     def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
         special: Any = super().specialize(inputs)
         if special._restarts and special._has("guard"):
-            vars(special)["_guard_size"] = _guard_size(special._inner, inputs)
+            return dataclasses.replace(special, _guard_size=_guard_size(special._lw_inner, inputs))
         return special
 
     def reads(self, method: str) -> tuple[str, ...]:
@@ -128,7 +111,7 @@ class Enabled(Governed):
         more: list[str] = [] if method.startswith("output") else states
         if method == "reset":
             more = [*states, "t", "fired", *self._inner_reads("guard")]
-        return tuple(dict.fromkeys([self._rule.port, *self._inner_reads(method), *more]))
+        return tuple(dict.fromkeys([self._port, *self._inner_reads(method), *more]))
 
     def _outputs(self, method: str, *values: Signal) -> Signal:
         returned = self._call(method, self._given(method, values))
@@ -155,7 +138,7 @@ class Enabled(Governed):
 
     @property
     def polls(self) -> bool | None:  # type: ignore[override]
-        return polls(self._inner)
+        return polls(self._lw_inner)
 
     @property
     def constrain(self) -> Callable[..., Signal] | None:
@@ -175,15 +158,15 @@ class Enabled(Governed):
 
     @property
     def guard_direction(self) -> Any:
-        return self._with_restart(self._inner.guard_direction, -1)
+        return self._with_restart(self._lw_inner.guard_direction, -1)
 
     @property
     def event_labels(self) -> Any:
-        return self._with_restart(self._inner.event_labels, None)
+        return self._with_restart(self._lw_inner.event_labels, None)
 
     @property
     def exclusive_events(self) -> bool:  # type: ignore[override]
-        return self._inner.exclusive_events or not self._has("guard")
+        return self._lw_inner.exclusive_events or not self._has("guard")
 
     def _with_restart(self, own: Any, added: Any) -> Any:
         """A value for each element of the guard, whose last one is the restart."""
@@ -194,7 +177,7 @@ class Enabled(Governed):
 
     @property
     def _restarts(self) -> bool:
-        return self._rule.option and bool(self._names(State, SampledState))
+        return self._resets and bool(self._names(State, SampledState))
 
     def _if_any(self, method: str, wrapper: Any) -> Any:
         return wrapper if self._has(method) else None
@@ -203,7 +186,7 @@ class Enabled(Governed):
         return (values[0] <= 0) | np.all(self._call("require", self._given("require", values)))
 
     def _guard(self, *values: Signal) -> Signal:
-        on, direction, parts = values[0], np.asarray(self._inner.guard_direction), []
+        on, direction, parts = values[0], np.asarray(self._lw_inner.guard_direction), []
         if self._has("guard"):
             guard = _array(self._call("guard", self._given("guard", values)))
             armed = -1.0 * np.reshape(direction, guard.shape if direction.size > 1 else ())
@@ -214,7 +197,7 @@ class Enabled(Governed):
         return np.concatenate([np.ravel(part) for part in parts])
 
     def _reset(self, *values: Signal) -> Signal:
-        given, inner = self._given("reset", values), self._inner
+        given, inner = self._given("reset", values), self._lw_inner
         names = self._names(State, SampledState)
         new = off = {name: given[name] for name in names}
         if self._restarts:
@@ -231,14 +214,16 @@ class Enabled(Governed):
 
 
 class Triggered(Governed):
-    """Ticks when its added input falls through 0 or, with the rule's option, crosses it."""
+    """Ticks when its added input falls through 0 or, with `_either_way`, crosses it."""
+
+    _either_way: bool
 
     event_labels: ClassVar[Any] = None
     exclusive_events: ClassVar[bool] = True
 
     def reads(self, method: str) -> tuple[str, ...]:
         if method == "guard":
-            return (self._rule.port,)
+            return (self._port,)
         states = self._names(SampledState) if method == "reset" else ()
         reads = self._inner_reads("update" if method == "reset" else method)
         return tuple(dict.fromkeys([*reads, *states]))
@@ -246,13 +231,21 @@ class Triggered(Governed):
     def _outputs(self, method: str, *values: Signal) -> Signal:
         return self._call(method, self._given(method, values))
 
+    def _call(self, method: str, given: Values) -> Signal:
+        period = period_of(self._lw_inner)
+        return super()._call(method, given if period is None else given | {"dt": period})
+
+    @property
+    def period(self) -> None:
+        return None
+
     @property
     def update(self) -> None:
         return None
 
     @property
     def guard_direction(self) -> int:
-        return 0 if self._rule.option else -1
+        return 0 if self._either_way else -1
 
     def guard(self, trigger: Signal) -> Signal:
         return trigger
@@ -262,43 +255,16 @@ class Triggered(Governed):
         return _packed([*self._next("update", given, self._names(SampledState)).values()])
 
 
-def wrap(kind: type[Governed], block: Block, option: bool) -> tuple[Block, str]:
-    """The wrapped block, and the name of its added input."""
-    port = "enabled" if kind is Enabled else "triggered"
-    while port in block.declare():
-        port += "_"
-    period = period_of(block) if kind is Triggered else None
-    return _wrapped(kind, block, Rule(port, option, period)), port
-
-
-def _wrapped(kind: Any, block: Block, rule: Rule) -> Block:
-    wrapper: Any = object.__new__(_wrapper_class(kind, type(block), rule))  # type: ignore[arg-type]
-    vars(wrapper).update(vars(block))
-    if rule.period is not None:
-        vars(wrapper).pop("period", None)
-    return wrapper
-
-
-@functools.lru_cache(maxsize=1024)
-def _wrapper_class(kind: type, base: Any, rule: Rule) -> type:
-    fields = dict(base.__dataclass_fields__)
-    lost = {"period": rule.period} if rule.period is not None and fields.pop("period", None) else {}
-
-    def __init__(self: Governed, **values: Any) -> None:
-        vars(self).update(vars(_wrapped(kind, base(**values, **lost), rule)))
-
-    members = {name: getattr(base, name) for name in PASSED_ON if hasattr(base, name)}
-    members |= {"_base": base, "_rule": rule, "__module__": base.__module__}
-    if base.jumps is not Block.jumps:
-        members["jumps"] = lambda self, t_end: self._inner.jumps(t_end)
-    wrapper: Any = type(base.__name__, (kind,), members)
-    wrapper.__dataclass_fields__, wrapper.__init__ = fields, __init__
-    return wrapper
+def unused_port(block: Block, name: str) -> str:
+    """A name for a wrapper's added input."""
+    while name in block.declare():
+        name += "_"
+    return name
 
 
 def _guard_size(block: Any, inputs: Mapping[str, SignalType]) -> int:
     declared, arguments = block.declare(), []
-    for name in block.reads("guard"):
+    for name in block._lw_arguments("guard"):
         item = declared.get(name)
         like: Any = name if name in inputs else getattr(item, "source", getattr(item, "like", None))
         start = field_value(block, getattr(item, "initial", 0.5))

@@ -162,6 +162,27 @@ class Block:
     # A picture draws the wire into a controller as the feedback of its loop.
     _lw_controller: ClassVar[bool] = False
 
+    def _lw_arguments(self, method: str) -> tuple[str, ...]:
+        """What a method is called with. That is `reads`, unless a subclass names other values.
+
+        A `reads` gives the arguments by position for the methods of its own class. A subclass that
+        replaces one of them, but not `reads`, gets what its arguments are named after.
+        """
+        reads, kind = tuple(self.reads(method)), type(self)
+        if kind.reads is Block.reads:
+            return reads
+        owner = next(base for base in kind.__mro__ if "reads" in vars(base))
+        new, old = getattr(kind, method, None), getattr(owner, method, None)
+        if new is old or not inspect.isfunction(new):
+            return reads
+        names = tuple(name for name, _ in _signature(new))
+        copied = inspect.isfunction(old) and _signature(new) == _signature(old)
+        optional = len(new.__defaults__ or ())
+        in_order = names[: len(reads)] == reads and len(names) - optional <= len(reads)
+        by_name = not any(variadic for _, variadic in _signature(new))
+        known = {*self.declare(), "t", "dt", "t_mid", "fired"}.issuperset(names)
+        return names if by_name and known and not (copied or in_order) else reads
+
     def _lw_signs(self) -> str:
         """One of + - * / for each input, which a picture shows beside it."""
         return ""

@@ -87,20 +87,21 @@ class Wrapper:
 
     _lw_inner: Any
 
-    def _lw_around(self, inner: Any) -> Any:
-        """The same wrapper round another record."""
-        if inner is self._lw_inner:
-            return self
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _lw_inner=inner)
-        return twin
-
 
 def unwrapped(value: Any) -> Any:
     """The block as its user made it, without the wrappers that flattening put round it."""
     while isinstance(value, Wrapper):
         value = value._lw_inner
     return value
+
+
+def rewrapped(value: Any, inner: Any) -> Any:
+    """The wrappers of `value`, round another block."""
+    if not isinstance(value, Wrapper):
+        return inner
+    twin = object.__new__(type(value))
+    vars(twin).update(vars(value), _lw_inner=rewrapped(value._lw_inner, inner))
+    return twin
 
 
 def fields_of(block: Any) -> Mapping[str, dataclasses.Field[Any]]:
@@ -222,6 +223,7 @@ def runs_user_code(value: Any) -> bool:
 
 
 def _children(value: Any) -> Iterator[tuple[str, Any]]:
+    value = unwrapped(value)
     if is_record(value):
         kind: type = type(value)
         for name in _tunable_names(kind):
@@ -259,6 +261,8 @@ def constructor_parameters(block: Any) -> dict[str, Any]:
 
 def map_parameters(value: Any, convert: Callable[[str, Any], Any], prefix: str = "") -> Any:
     """A copy with `convert(name, value)` for each parameter. No constructor checks it."""
+    if isinstance(value, Wrapper):
+        return rewrapped(value, map_parameters(unwrapped(value), convert, prefix))
     changed = {
         name: convert(prefix + name, child)
         if is_parameter(child)
@@ -335,6 +339,7 @@ def field_path(value: Any, path: list[str]) -> list[str]:
 
     A block's other names for its fields, such as `num`, are replaced too.
     """
+    value = unwrapped(value)
     fields = getattr(value, "__dataclass_fields__", {})
     if path[0] in fields:
         return path
@@ -347,6 +352,8 @@ def field_path(value: Any, path: list[str]) -> list[str]:
 
 def with_fields(value: Any, changes: Sequence[tuple[list[str], Any]], owner: str) -> Any:
     """A copy, checked by its constructor, with new values at the given field paths."""
+    if isinstance(value, Wrapper):
+        return rewrapped(value, with_fields(unwrapped(value), changes, owner))
     kind: type = type(value)
     names = _constructor_names(kind) if is_record(value) else None
     # A batch comes here for each member, most often with whole fields.

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.names import name_of, split_element
 from loopwright.compose.core.ports import Delayed, Input, Output, Resource, SignalType, State
+from loopwright.compose.core.protocol import type_name
 from loopwright.compose.drawing.captions import caption, outline
 from loopwright.compose.errors import DiagramError, suggest
 
@@ -137,7 +138,7 @@ def _box(name: str, block: Block | Diagram) -> Box:
         inputs,
         [port for port, kind in declared.items() if isinstance(kind, Output)],
         caption(block),
-        type(block).__name__,
+        type_name(block),
         any(isinstance(kind, State | Delayed | Resource) for kind in declared.values()),
         block._lw_controller,
         signs=dict(zip(inputs, block._lw_signs().translate(SIGNS), strict=False)),

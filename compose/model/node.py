@@ -132,7 +132,7 @@ class Node:
         elif method == "reset":
             known.append("fired")
         try:
-            reads = tuple(self.block.reads(method))
+            reads = self.block._lw_arguments(method)
         except DiagramError as error:
             raise DiagramError(f"{self.path}: {error}") from error
         for name in reads:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.parameters import map_parameters
+from loopwright.compose.core.parameters import map_parameters, unwrapped
 from loopwright.compose.core.ports import Declaration, Shape, SignalType
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.node import Call, Node, field_value
@@ -128,6 +128,7 @@ def _traced(
 
 
 def _reads_from_self(block: Block, call: Call) -> bool:
+    block = unwrapped(block)
     code = getattr(getattr(type(block), call.method, None), "__code__", None)
     return code is not None and any(
         "self" in str(first.argval)

@@ -13,9 +13,12 @@ import numpy as np
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import (
     constructor_parameters,
+    fields_of,
     is_parameter,
     map_parameters,
     parameters_of,
+    rewrapped,
+    unwrapped,
 )
 from loopwright.compose.core.ports import Shape, SignalType
 from loopwright.compose.core.protocol import names_in_code
@@ -45,12 +48,11 @@ class _Reader:
     def __init__(self, model: Model, path: str) -> None:
         self._model, self._path = model, path
         self._node, self._block = model.nodes[path], model.blocks[path]
+        self._own = own = unwrapped(self._block)
         self._kept = {
             name: value
-            for name, value in vars(self._block).items()
-            if is_parameter(value)
-            and name not in self._block.__dataclass_fields__
-            and not hasattr(type(self._block), name)
+            for name, value in vars(own).items()
+            if is_parameter(value) and name not in fields_of(own) and not hasattr(type(own), name)
         }
         self._numbers = parameters_of(self._block) | self._kept
 
@@ -67,7 +69,7 @@ class _Reader:
     def _derived(self) -> dict[str, set[str]]:
         """For each parameter of the constructor, the numbers that depend on it."""
         reached = {name: {name} for name in constructor_parameters(self._block)}
-        for name, start in self._block._lw_derived_starts:
+        for name, start in self._own._lw_derived_starts:
             reached.get(name, set()).add(start)
         return reached
 
@@ -125,8 +127,9 @@ class _Reader:
 
         def on_symbols(*values: Any) -> tuple[Any, ...]:
             symbols = dict(zip(numbers, values, strict=False))
-            block = copy.copy(map_parameters(self._block, symbols.get))
-            vars(block).update({name: symbols[name] for name in self._kept})
+            inner = copy.copy(map_parameters(self._own, symbols.get))
+            vars(inner).update({name: symbols[name] for name in self._kept})
+            block = rewrapped(self._block, inner)
             return tuple(function(shadowed(block), *values[len(numbers) :]))
 
         own = [np.shape(value) for value in numbers.values()]
@@ -139,7 +142,7 @@ class _Reader:
 
     def _mentioned(self, members: Iterable[str]) -> set[str]:
         """For code that is not traced: the numbers that it names, and so may read."""
-        names = names_in_code(type(self._block), members)
+        names = names_in_code(type(self._own), members)
         return {name for name in self._numbers if name.partition(".")[0] in names}
 
 

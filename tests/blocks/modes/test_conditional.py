@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 
 from loopwright import blocks as b
 from loopwright.compose import Block, Diagram, DiagramError, Output, State, simulate, simulate_batch
+from loopwright.compose.diagram import model_of
 from loopwright.compose.files import ModelFile, load_model, save_model
+from loopwright.systems import ChasingCars
 
 # On from 0.15 to 0.45, and again from 0.75.
 WINDOWS = b.Pulse(0.15, 0.3, repeat=0.6)
@@ -156,3 +158,12 @@ def test_what_cannot_be_governed_is_refused(engine):
     d.series({"on": WINDOWS, "enable": b.Enable()})
     with pytest.raises(DiagramError, match="must come from outside"):
         d.validate()
+
+
+def test_a_wrapped_block_keeps_its_private_members_and_its_period():
+    cars = model_of(b.enabled(ChasingCars())).blocks["block"]
+    assert cars._positions.tolist() == [0, 10, 20, 30, 40]
+    sums = b.triggered(b.IntegralAction(1.0, period=2.0))
+    for period in (2.0, 3.0):
+        result = run(sums, "python", params={"s.block.period": period}, e=1, trigger=WINDOWS)
+        assert result["s.block.y"][-1] == 2 * period

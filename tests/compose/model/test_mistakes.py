@@ -81,6 +81,10 @@ def test_a_misspelt_member_is_named_with_the_one_that_was_meant(base, members, r
     assert f"Did you mean `{right}`?" in told(base, members)
 
 
+def test_an_enable_hides_no_misspelling():
+    assert "b.block (Mine): nothing uses `gaurd`" in told(Falling, {"gaurd": of_x}, b.enabled)
+
+
 @pytest.mark.parametrize(
     ("base", "members"),
     [
