@@ -60,7 +60,7 @@ class Integrator(Typed):
     def __post_init__(self) -> None:
         checks.numbers(self, "x0")
         checks.limits(self)
-        if np.any(self.output(self.x0) != self.x0):
+        if np.any(self._limited(self.x0) != self.x0):
             checks.refuse(self, f"x0 ({self.x0}) is outside the limits. Start between them.")
 
     def declare(self) -> dict[str, Any]:
@@ -72,8 +72,11 @@ class Integrator(Typed):
     def reads(self, method: str) -> tuple[str, ...]:
         return ("x",) if method == "constrain" else super().reads(method)
 
-    def output(self, x: Signal) -> Signal:
+    def _limited(self, x: Signal) -> Signal:
         return limited(x, self.lower, self.upper)
+
+    def output(self, x: Signal) -> Signal:
+        return self._limited(x)
 
     def derivative(self, x: Signal, u: Signal) -> Signal:
         # A stage may pass a limit. The output hides that, and `constrain` then cuts it back.
@@ -81,7 +84,7 @@ class Integrator(Typed):
 
     @property
     def constrain(self) -> Callable[[Signal], Signal] | None:
-        return None if self.lower is None and self.upper is None else self.output
+        return None if self.lower is None and self.upper is None else self._limited
 
     def caption(self) -> list[str]:
         return ["1", RULE, "s"]
@@ -126,7 +129,7 @@ class ResetIntegrator(Integrator):
         return self.threshold - trigger
 
     def reset(self, x: Signal, value: Signal, fired: Signal) -> Signal:
-        return np.where(fired > 0, self.output(value), x)
+        return np.where(fired > 0, self._limited(value), x)
 
 
 class _FromFunctions(Typed):

@@ -32,8 +32,8 @@ from loopwright.compose.tracing.numpy.symbols import as_value
 class _LinearEstimator(Block):
     system: Any
 
-    def _check_model(self) -> None:
-        checks.store(self, system=as_model(self.system, type(self).__name__))
+    def _check_model(self, *called: str) -> None:
+        checks.store(self, system=as_model(self.system, type(self).__name__, called))
         checks.initial_state(self, len(self.system.A))
 
     @property
@@ -49,6 +49,12 @@ class _LinearEstimator(Block):
             "y": Output(vector_shape(len(self.system.A)), labels=labels),
             "x": (State if self.period is None else SampledState)("x0", labels=labels),
         }
+
+    def _predicted(self, x: Signal, u: Signal) -> Signal:
+        """The system's rate, or its next state if it is discrete."""
+        method = "derivative" if self.period is None else "update"
+        names = self.system._lw_arguments(method)
+        return getattr(self.system, method)(*({"x": x, "u": u}[name] for name in names))
 
     def _innovation(self, x: Signal, measurement: Signal, u: Signal = None) -> Signal:
         error = measurement - self.system.C @ x
@@ -77,7 +83,7 @@ class Observer(_LinearEstimator):
     x0: Numbers = 0.0
 
     def __post_init__(self) -> None:
-        self._check_model()
+        self._check_model("derivative", "update")
         checks.matrix(self, "L", *self.system.C.T.shape)
 
     @classmethod
@@ -115,7 +121,7 @@ class Observer(_LinearEstimator):
         return x
 
     def derivative(self, x: Signal, u: Signal, measurement: Signal) -> Signal:
-        return self.system.derivative(x, u) + self.L @ self._innovation(x, measurement, u)
+        return self._predicted(x, u) + self.L @ self._innovation(x, measurement, u)
 
     update = derivative
 
@@ -187,17 +193,20 @@ class KalmanFilter(_LinearEstimator):
     def output(self, x: Signal, P: Signal, *inputs: Signal) -> Signal:
         if self.period is None:
             return x, P
+        return self._corrected(x, P, *inputs)
+
+    def _corrected(self, x: Signal, P: Signal, *inputs: Signal) -> Signal:
         return _corrected(x, P, self.system.C, self.R, self._innovation(x, *inputs))
 
     def update(self, x: Signal, P: Signal, measurement: Signal, u: Signal) -> Signal:
-        x, P = self.output(x, P, measurement, u)
-        return self.system.update(x, u), self.system.A @ P @ self.system.A.T + self.Q
+        x, P = self._corrected(x, P, measurement, u)
+        return self._predicted(x, u), self.system.A @ P @ self.system.A.T + self.Q
 
     def derivative(self, x: Signal, P: Signal, measurement: Signal, u: Signal) -> Signal:
         A, C = self.system.A, self.system.C
         gain = np.linalg.solve(self.R, C @ P).T
         half = (A - gain @ C / 2) @ P
-        rate = self.system.derivative(x, u) + gain @ self._innovation(x, measurement, u)
+        rate = self._predicted(x, u) + gain @ self._innovation(x, measurement, u)
         return rate, half + half.T + self.Q
 
 

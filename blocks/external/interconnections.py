@@ -7,7 +7,7 @@ arrays of floats. Here each subsystem is called once its inputs are known.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ from loopwright.compose.core.parameters import Parameters, map_parameters, param
 from loopwright.compose.tracing.numpy.matrices import assume_finite
 from loopwright.compose.tracing.numpy.symbols import Untraceable
 from loopwright.compose.tracing.traced import trace
+
+# The methods through which python-control evaluates a system.
+EVALUATING = ("dynamics", "output", "_rhs", "_out", "_update_params")
 
 
 class Part:
@@ -35,7 +38,7 @@ class Part:
 
         self.system = system
         self.states, self.inputs, self.outputs = system.nstates, system.ninputs, system.noutputs
-        self.linear = isinstance(system, control.StateSpace)
+        self.linear = _inherits(system, control.StateSpace, ("dynamics", "output"))
         self.ordinary = _inherits(system, control.NonlinearIOSystem)
         self.direct = system.D != 0 if self.linear else self._trace_feedthrough(params)
 
@@ -44,7 +47,7 @@ class Part:
         if self.linear:
             return system.A @ x + system.B @ u
         if not self.ordinary:
-            return system.dynamics(t, x, u, dict(params))
+            return system.dynamics(t, x, u, dict(params) or None)
         return np.ravel(system.updfcn(t, x, u, {**system.params, **params}))
 
     def output(self, t: Signal, x: Signal, u: Signal, params: Mapping[str, Any]) -> Signal:
@@ -52,7 +55,7 @@ class Part:
         if self.linear:
             return system.C @ x + system.D @ u
         if not self.ordinary:
-            return system.output(t, x, u, dict(params))
+            return system.output(t, x, u, dict(params) or None)
         if system.outfcn is None:
             return x[: self.outputs]
         return np.ravel(system.outfcn(t, x, u, {**system.params, **params}))
@@ -190,9 +193,8 @@ def _names(system: Any) -> dict[str, None]:
     return dict.fromkeys([*system.params, *inner])
 
 
-def _inherits(system: Any, kind: type) -> bool:
+def _inherits(system: Any, kind: type, names: Sequence[str] = EVALUATING) -> bool:
     """Whether the system is evaluated as that class does it."""
-    names = ("dynamics", "output", "_rhs", "_out", "_update_params")
     return all(getattr(type(system), name, None) is getattr(kind, name, None) for name in names)
 
 

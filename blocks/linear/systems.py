@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar
 
@@ -15,6 +16,7 @@ from loopwright.blocks.basic.arithmetic import Gain
 from loopwright.blocks.linear.minimal import realise_matrix
 from loopwright.blocks.linear.realisation import Matrices, Ratio
 from loopwright.compose import Block, DiagramError, Input, Output, SampledState, Signal, State
+from loopwright.compose.core.parameters import is_ours
 from loopwright.compose.core.protocol import changed_equations
 from loopwright.compose.drawing import captions
 
@@ -317,8 +319,21 @@ def labels_of(system: Any) -> tuple[Labels, Labels, Labels]:
     )
 
 
-def as_model(system: Any, user: str) -> StateSpace:
-    """A python-control system or a linear block, as the `StateSpace` block with the same states."""
+def as_model(system: Any, user: str, called: Collection[str] = ()) -> StateSpace:
+    """A python-control system or a linear block, as the `StateSpace` block with the same states.
+
+    It warns of a subclass's own equations, which the matrices do not hold. The user calls the
+    methods `called` of a `StateSpace`, so those need no warning.
+    """
+    if isinstance(system, _Linear):
+        parent = next(filter(is_ours, type(system).__mro__))
+        seen = {"require", *(called if isinstance(system, StateSpace) else ())}
+        if unseen := [m for m in changed_equations(type(system), parent) if m not in seen]:
+            warnings.warn(
+                f"{user} uses the matrices of this {type(system).__name__}, and not its own "
+                f"`{'`, `'.join(unseen)}`. To design for those, give it what `linearize` finds.",
+                stacklevel=3,
+            )
     if isinstance(system, StateSpace):
         return system
     if not isinstance(system, _Linear):
