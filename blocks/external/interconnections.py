@@ -14,6 +14,8 @@ import numpy as np
 
 from loopwright.compose import Signal
 from loopwright.compose.core.parameters import Parameters, map_parameters, parameters_of
+from loopwright.compose.model.feedthrough import needs_of
+from loopwright.compose.support.arrays import Mask
 from loopwright.compose.tracing.numpy.matrices import assume_finite
 from loopwright.compose.tracing.numpy.symbols import Untraceable
 from loopwright.compose.tracing.traced import trace
@@ -76,7 +78,9 @@ class Part:
             except Untraceable:
                 continue
             if len(traced.roots) == self.outputs:
-                return traced.dependence()[:, : self.inputs]
+                needs = needs_of(traced, through_zero=True)
+                direct = [[j in read for j in range(self.inputs)] for read in needs]
+                return np.array(direct, dtype=bool).reshape(assumed.shape)
         return assumed
 
 
@@ -105,8 +109,7 @@ class Interconnection(Part):
         reads[outputs:, :outputs] = system.connect_map != 0
         for part, u, y in zip(self.parts, self.u, self.y, strict=True):
             reads[:outputs, outputs:][y, u] = part.direct
-        seen = [_upstream(reads, row != 0) for row in system.output_map]
-        shown = np.array(seen, dtype=bool).reshape(self.outputs, len(reads))
+        shown = (system.output_map != 0) @ _closure(reads)
         self.direct = shown[:, outputs:] @ (system.input_map != 0)
         self.for_output = self._order(reads, shown.any(axis=0))
         self.for_dynamics = self._order(reads, np.ones(len(reads), dtype=bool))
@@ -202,7 +205,12 @@ def _slices(sizes: list[int]) -> list[slice]:
     return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
 
 
-def _upstream(reads: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    while (wider := marked | marked @ reads).sum() > marked.sum():
-        marked = wider
-    return marked
+def _closure(reads: Mask) -> Mask:
+    """Whether signal i is signal j, or reads it through any others."""
+    import networkx as nx
+
+    graph = nx.from_numpy_array(reads, create_using=nx.DiGraph)
+    closure = np.eye(len(reads), dtype=bool)
+    for signal in graph:
+        closure[signal, list(nx.descendants(graph, signal))] = True
+    return closure

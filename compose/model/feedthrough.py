@@ -11,10 +11,9 @@ import numpy as np
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.model.node import Call
-from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.numpy.symbols import Untraceable
 from loopwright.compose.tracing.paths import shadowed
-from loopwright.compose.tracing.traced import trace
+from loopwright.compose.tracing.traced import Traced, trace
 
 # For each element of a call's results, the elements of its arguments that it needs, all flat.
 Pattern = list[frozenset[int]]
@@ -37,16 +36,18 @@ def pattern_of(call: Call, block: Block, types: Mapping[str, SignalType]) -> Pat
             traced = trace(method, *shapes)
     except Untraceable:
         return everything
-    return _needs(traced.graph, traced.roots) if len(traced.roots) == results else everything
+    return needs_of(traced) if len(traced.roots) == results else everything
 
 
-def _needs(graph: Graph, roots: list[int]) -> Pattern:
+def needs_of(traced: Traced, through_zero: bool = False) -> Pattern:
+    """What each result reads. A factor of 0 passes nothing on, except `through_zero`."""
+    graph, roots = traced.graph, traced.roots
     needs: dict[int, frozenset[int]] = {}
     zeros: set[int] = set()
     for index in graph.needed(roots):
         operation, *rest = graph.nodes[index]
         operands = graph.operands(index)
-        if operation in ("multiply", "dot"):
+        if operation in ("multiply", "dot") and not through_zero:
             pairs = zip(operands[::2], operands[1::2], strict=True)
             operands = tuple(o for pair in pairs if zeros.isdisjoint(pair) for o in pair)
         if graph.constants.get(index) == 0 or (operation in ("multiply", "dot") and not operands):

@@ -22,6 +22,7 @@ from loopwright.compose.core.parameters import (
 )
 from loopwright.compose.core.ports import Shape, SignalType
 from loopwright.compose.core.protocol import names_in_code
+from loopwright.compose.model.feedthrough import needs_of
 from loopwright.compose.model.flat import Model
 from loopwright.compose.model.node import Call, field_value
 from loopwright.compose.tracing.numpy.symbols import Untraceable
@@ -138,13 +139,10 @@ class _Reader:
         except Untraceable:
             return None
         owners = np.repeat(list(numbers), [math.prod(shape) for shape in own]).tolist()
-        return {owners[slot] for slot in _slots(traced) if slot < len(owners)}
+        slots = set[int]().union(*needs_of(traced, through_zero=True))
+        return {owners[slot] for slot in slots if slot < len(owners)}
 
     def _mentioned(self, members: Iterable[str]) -> set[str]:
         """For code that is not traced: the numbers that it names, and so may read."""
         names = names_in_code(type(self._own), members)
         return {name for name in self._numbers if name.partition(".")[0] in names}
-
-
-def _slots(traced: Any) -> set[int]:
-    return set(np.flatnonzero(traced.dependence().any(axis=0)).tolist())
