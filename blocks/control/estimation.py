@@ -26,6 +26,7 @@ from loopwright.compose import (
     State,
     jacobian,
 )
+from loopwright.compose.runtime.tableaux import TABLEAUX, explicit_step
 from loopwright.compose.tracing.numpy.symbols import as_value
 
 
@@ -305,17 +306,14 @@ class ExtendedKalmanFilter(Block):
         return _by_name(self.h, self.h_reads, x=x, u=u, t=t)
 
     def _advanced(self, x: Signal, u: Signal, t: Signal) -> Signal:
-        def model(x: Signal, elapsed: float) -> Signal:
-            return _by_name(self.f, self.f_reads, x=x, u=u, t=t + elapsed)
+        def model(t: Signal, x: Signal) -> Signal:
+            return _by_name(self.f, self.f_reads, x=x, u=u, t=t)
 
         if not self.continuous:
-            return model(x, 0.0)
+            return model(t, x)
         step = self.period / self.substeps
-        for start in step * np.arange(self.substeps):
-            k1 = model(x, start)
-            k2 = model(x + step / 2 * k1, start + step / 2)
-            k3 = model(x + step / 2 * k2, start + step / 2)
-            x = x + step / 6 * (k1 + 2 * (k2 + k3) + model(x + step * k3, start + step))
+        for index in range(self.substeps):
+            x = explicit_step(TABLEAUX["rk4"], model, t + index * step, x, step)
         return x
 
 
