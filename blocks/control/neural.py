@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import itertools
-import json
 import os
 from dataclasses import KW_ONLY, fields
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, vector_shape
-from loopwright.compose import Block, DataError, DiagramError, Input, Output, Signal, setting
-from loopwright.compose.support.atomic import atomic_path
-from loopwright.compose.support.inputs import mark_input
+from loopwright.compose import Block, DiagramError, Input, Output, Signal, setting
+from loopwright.compose.support.stored import JsonFormat
 
-FORMAT, VERSION = "loopwright-network", 1
-MAX_WEIGHTS, MAX_LAYERS, MAX_FILE = 100_000, 16, 10_000_000
+FORMAT = JsonFormat("loopwright-network", 1, "network", "NeuralNetwork.save")
+# Each weight becomes an operation of the compiled step, which bounds their number.
+MAX_WEIGHTS = 100_000
+# Bounds the work that a file can ask for.
+MAX_LAYERS = 16
 
 
 class NeuralNetwork(Block):
@@ -141,11 +141,7 @@ class NeuralNetwork(Block):
         path : path
             The file.
         """
-        document = {"format": FORMAT, "version": VERSION}
-        document |= {field.name: getattr(self, field.name) for field in fields(self)}
-        text = json.dumps(document, indent=1, default=lambda array: array.tolist())
-        with atomic_path(path) as scratch:
-            scratch.write_text(text + "\n", encoding="utf-8")
+        FORMAT.write(path, {field.name: getattr(self, field.name) for field in fields(self)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> NeuralNetwork:
@@ -156,38 +152,14 @@ class NeuralNetwork(Block):
         path : path
             A file that `save` wrote.
         """
-        document = read_network(path)
-        if document is None:
-            raise DataError(f"{path} is not a saved network. Write one with NeuralNetwork.save.")
-        if not isinstance(document.get("version"), int | float):
-            raise DataError(f"{path} needs its version as a number. Save the network again.")
-        if document["version"] != VERSION:
-            raise DataError(
-                f"{path} has format version {document.get('version')!r}, and this loopwright "
-                f"reads version {VERSION}. Upgrade loopwright."
-            )
+        document = FORMAT.read(path)
         try:
             if document["weights"] is None:
                 raise KeyError("weights")
             return cls(**{field.name: document[field.name] for field in fields(cls)})
-        except KeyError as error:
-            raise DataError(f"{path} lacks {error}. Save the network again.") from None
-        except (DiagramError, OverflowError) as error:
-            raise DataError(f"{path} does not hold a usable network. {str(error)[:200]}") from None
+        except (KeyError, DiagramError, OverflowError) as error:
+            raise FORMAT.refusal(path, error) from None
 
 
-def read_network(path: str | os.PathLike[str]) -> dict[str, Any] | None:
-    """The content of a saved network, or `None` for a file of another kind."""
-    mark_input(path)
-    try:
-        with Path(path).open("rb") as file:
-            content = file.read(MAX_FILE + 1)
-    except OSError as error:
-        raise DataError(f"cannot read {path}: {error.strerror}. Check the path.") from None
-    try:
-        document = json.loads(content) if len(content) <= MAX_FILE else None
-    except (ValueError, RecursionError) as error:
-        if FORMAT.encode() in content:
-            raise DataError(f"{path} is not valid JSON ({error}). Save it again.") from None
-        return None
-    return document if isinstance(document, dict) and document.get("format") == FORMAT else None
+def read_network(path: str | os.PathLike[str]) -> bool | None:
+    return FORMAT.claims(path) or None

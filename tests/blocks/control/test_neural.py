@@ -53,7 +53,7 @@ def test_version_1_opens():
     ("change", "words"),
     [
         ({"version": 2}, "Upgrade"),
-        ({"format": "other"}, "not a saved network"),
+        ({"format": "other"}, "cannot be read as a saved network"),
         ({"weights": [1, 2]}, "list of 5"),
         ({"weights": None}, "lacks"),
         ({"hidden": 10**9}, "the most"),
