@@ -9,15 +9,15 @@ from types import MappingProxyType
 from typing import Any
 
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.names import Handle, name_of, split_element
+from loopwright.compose.core.names import Handle, name_of, port_name, split_element
 from loopwright.compose.core.parameters import constructor_parameters, with_fields
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError, by_name, suggest
 from loopwright.compose.model import matching
-from loopwright.compose.model.elements import ElementWiring, StateTap
+from loopwright.compose.model.elements import StateTap
 from loopwright.compose.model.flat import Model
-
-MAX_PAIRINGS = 120
+from loopwright.compose.model.flattening import flatten
+from loopwright.compose.model.replacement import checked_ports, moved, only_rewiring
 
 
 class Diagram:
@@ -176,7 +176,7 @@ class Diagram:
         target : str or Handle
             The input, or a block with one wired input.
         """
-        target, driven = _port(target), [end for _, end in self._wires]
+        target, driven = port_name(target), [end for _, end in self._wires]
         if target in self._blocks:
             wired = {end for end in driven if end.startswith(f"{target}.")}
             target = wired.pop() if len(wired) == 1 else target
@@ -193,7 +193,7 @@ class Diagram:
         name : str or Handle
             The block, or its dotted path inside subsystems.
         """
-        path = _port(name)
+        path = port_name(name)
         owner, local = self._find_block(path)
         for diagram, prefix in list(self._around(path)):
             diagram._rename(lambda port, own=f"{prefix}.": None if port.startswith(own) else port)  # type: ignore[misc]
@@ -267,39 +267,12 @@ class Diagram:
         >>> d.replace("plant", DCMotor(), {"y": "speed"}).wires
         [('v.y', 'plant.u'), ('plant.speed', 'angle.u')]
         """
-        path = _port(name)
+        path = port_name(name)
         owner, local = self._find_block(path)
         old, new = owner._blocks[local], _member(path, block)
-        given = _checked_map(path, old, new, by_name("ports", ports, '{"y": "speed"}'))
+        given = checked_ports(path, old, new, by_name("ports", ports, '{"y": "speed"}'))
         ends = [end for d, prefix in self._around(path) for end in d._ends_on(prefix)]
-        used = {split_element(end, set(matching.ports_of(old)).__contains__)[0] for end in ends}
-        sides = []
-        for of in (matching.inputs_of, matching.outputs_of):
-            wired = [port for port in of(old) if port in used and port not in given]
-            spare = [port for port in of(new) if port not in (*wired, *given.values())]
-            sides.append(([port for port in wired if port not in of(new)], spare))
-        ways = list(itertools.islice(matching.pairings(*sides), MAX_PAIRINGS + 1))
-        valid, refusals = [], []
-        for way in ways if len(ways) <= MAX_PAIRINGS else ():
-            try:
-                valid.append(self._replaced(path, new, given | way))
-            except DiagramError as refusal:
-                if len(ways) == 1:
-                    raise
-                refusals.append(refusal)
-            if len(valid) > 1:
-                break
-        if len(valid) == 1:
-            return valid[0]
-        lost = [port for unmatched, _ in sides for port in unmatched]
-        example = ways[0] if ways else dict.fromkeys(lost)
-        raise DiagramError(
-            f"{path}: the new block has no port {' or '.join(map(repr, lost))}, and there is "
-            f"{'no' if len(refusals) == len(ways) else 'more than one'} way to move those wires to "
-            f"its own ({', '.join(matching.ports_of(new)) or 'it has none'}). "
-            f"Say where each goes, as in ports={example}.",
-            *(() if valid or not refusals else refusals[0].problems),
-        )
+        return only_rewiring(path, old, new, ends, given, partial(self._replaced, path, new))
 
     def with_params(self, params: Mapping[str, Any]) -> Diagram:
         """A new diagram whose blocks have other field values.
@@ -323,43 +296,10 @@ class Diagram:
 
     def flattened(self) -> Diagram:
         """The same diagram with no subsystems: their blocks have dotted names."""
-        parts = {n: b.flattened() for n, b in self._blocks.items() if isinstance(b, Diagram)}
-        flat = Diagram(self._solve_loops or any(part.solve_loops for part in parts.values()))
-        for name, block in self._blocks.items():
-            if name in parts:
-                flat._blocks |= {f"{name}.{n}": b for n, b in parts[name]._blocks.items()}
-                flat._wires += [(f"{name}.{a}", f"{name}.{b}") for a, b in parts[name]._wires]
-            else:
-                flat._blocks[name] = block
-
-        def resolved(port: str, side: str) -> list[str]:
-            """The ports behind a subsystem's exposed port, or else the port itself."""
-            name, _, rest = port.partition(".")
-            exposed = getattr(parts[name], side) if name in parts else {}
-            rest, element = split_element(rest, exposed.__contains__)
-            if rest not in exposed:
-                return [port]
-            ends = [exposed[rest]] if side == "outputs" else exposed[rest]
-            return [f"{name}.{end}" + ("" if element is None else f"[{element}]") for end in ends]
-
-        elements = ElementWiring(flat._blocks, flat._wires)
-
-        def source(port: str) -> str:
-            return elements.source(resolved(port, "outputs")[0])
-
-        def targets(port: str) -> list[str]:
-            return [elements.target(end) for end in resolved(port, "inputs")]
-
-        flat._wires.extend([(source(a), end) for a, b in self._wires for end in targets(b)])
-        flat._outputs = {name: source(port) for name, port in self._outputs.items()}
-        flat._inputs = {
-            name: tuple(end for port in ports for end in targets(port))
-            for name, ports in self._inputs.items()
-        }
-        # An `Enable` or a `Trigger` rewrites the blocks that stand beside it.
-        for name, block in self._blocks.items():
-            if isinstance(block, Block):
-                block._lw_govern(name, flat._blocks, flat._wires, flat._outputs)
+        parts = flatten(self)
+        flat = Diagram(parts.solve_loops)
+        flat._blocks |= parts.blocks
+        flat._wires, flat._inputs, flat._outputs = parts.wires, parts.inputs, parts.outputs
         return flat
 
     def validate(self) -> None:
@@ -420,19 +360,21 @@ class Diagram:
 
     def _output(self, source: str | Handle) -> str:
         block = self._block_named(source)
-        return _port(source) if block is None else matching.only_output(_port(source), block)
+        return (
+            port_name(source) if block is None else matching.only_output(port_name(source), block)
+        )
 
     def _input(self, target: str | Handle, first: bool = False) -> str:
         if (block := self._block_named(target)) is None:
-            return _port(target)
-        return matching.only_input(_port(target), block, self._driven, first)
+            return port_name(target)
+        return matching.only_input(port_name(target), block, self._driven, first)
 
     def _driven(self) -> list[str]:
         return [*(end for _, end in self._wires), *itertools.chain(*self._inputs.values())]
 
     def _block_named(self, end: str | Handle) -> Block | Diagram | None:
         """The block, if this end of a wire names one and no port."""
-        name = _port(end)
+        name = port_name(end)
         if name not in self._blocks and isinstance(end, Handle):
             raise DiagramError(f"there is no block {name!r}. {suggest(name, self._blocks)}")
         return self._blocks.get(name)
@@ -442,8 +384,8 @@ class Diagram:
         if isinstance(part, Block | Diagram):
             raise DiagramError(f'a new block needs a name: {{"name": {type(part).__name__}(...)}}.')
         if self._block_named(part) is not None:
-            return (_port(part),) * 3
-        text = _port(part)
+            return (port_name(part),) * 3
+        text = port_name(part)
         name = next((n for n in self._blocks if text.startswith(f"{n}.")), text.partition(".")[0])
         block: Any = self._block_named(Handle(name))
         ports = matching.ports_of(block)
@@ -457,7 +399,7 @@ class Diagram:
         owner, local = twin._find_block(path)
         for diagram, prefix in twin._around(path):
             moves = {f"{prefix}.{old}": new and f"{prefix}.{new}" for old, new in ports.items()}
-            diagram._rename(partial(matching.moved, moves))
+            diagram._rename(partial(moved, moves))
         owner._blocks[local] = block
         twin.validate()
         return twin
@@ -541,11 +483,11 @@ def with_source(
             )
         inputs = matching.inputs_of(twin._blocks[name])
         moves: dict[str, str | None] = {f"{name}.{port}": None for port in inputs}
-        twin._rename(partial(matching.moved, moves | dict.fromkeys(wired, f"{name}.y")))
+        twin._rename(partial(moved, moves | dict.fromkeys(wired, f"{name}.y")))
         twin._blocks[name] = block
         return twin, name
     ends = twin._inputs.pop(name, (name,))
-    twin._rename(partial(matching.moved, dict.fromkeys(ends)))
+    twin._rename(partial(moved, dict.fromkeys(ends)))
     path = unused_name(twin, called)
     twin._blocks[path] = block
     twin._wires += [(f"{path}.y", end) for end in ends]
@@ -603,30 +545,3 @@ def _check_name(name: str, kind: str, taken: Mapping[str, Any]) -> None:
         raise DiagramError(f"a {kind} needs a name, as text, not {name!r}.")
     if name in taken:
         raise DiagramError(f"there is already a {kind} named {name!r}. Choose another name.")
-
-
-def _port(port: str | Handle) -> str:
-    name = name_of(port)
-    if not isinstance(name, str):
-        raise DiagramError(f"a port is named like 'plant.y', not {port!r}.")
-    return name
-
-
-def _checked_map(
-    path: str, old: Block | Diagram, new: Block | Diagram, ports: Mapping[str, Any]
-) -> dict[str, str | None]:
-    """The `ports` of `replace`, each named without its block."""
-    checked = {}
-    olds, news = matching.ports_of(old), matching.ports_of(new)
-    for before, after in ports.items():
-        before = before.removeprefix(f"{path}.")
-        if before not in olds:
-            raise DiagramError(f"ports: {path} has no port {before!r}. {suggest(before, olds)}")
-        if after is not None:
-            after = _port(after).removeprefix(f"{path}.")
-            if split_element(after, news.__contains__)[0] not in news:
-                raise DiagramError(
-                    f"ports: the new block has no port {after!r}. {suggest(after, news)}"
-                )
-        checked[before] = after
-    return checked

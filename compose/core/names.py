@@ -67,6 +67,14 @@ def name_of(thing: Any) -> Any:
     return str(thing) if isinstance(thing, str) else thing
 
 
+def port_name(port: str | Handle) -> str:
+    """The text of a port or a block, which must be given as text or by its handle."""
+    name = name_of(port)
+    if not isinstance(name, str):
+        raise DiagramError(f"a port is named like 'plant.y', not {port!r}.")
+    return name
+
+
 def element_text(element: Any) -> str:
     """How a label, a position or a (row, column) is written between brackets."""
     if isinstance(element, str):

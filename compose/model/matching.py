@@ -1,9 +1,8 @@
-"""Choosing a port when the user names only its block, or swaps the block for another."""
+"""Choosing a port when the user names only its block."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from loopwright.compose.core.block import Block
@@ -74,21 +73,3 @@ def _only(
             f"{name!r} is a block with several {kind}s. Name its port: {listed}.{hint}"
         )
     return f"{name}.{choices[0]}"
-
-
-def pairings(
-    inputs: tuple[Sequence[str], Sequence[str]], outputs: tuple[Sequence[str], Sequence[str]]
-) -> Iterator[dict[str, str]]:
-    """Each way to give every old port a new one of its own. The arguments are (old, new)."""
-    if any(len(old) > len(new) for old, new in (inputs, outputs)):
-        return
-    for entries in itertools.permutations(inputs[1], len(inputs[0])):
-        for exits in itertools.permutations(outputs[1], len(outputs[0])):
-            yield dict(zip([*inputs[0], *outputs[0]], entries + exits, strict=True))
-
-
-def moved(moves: Mapping[str, str | None], end: str) -> str | None:
-    """The end of a wire, or of its element, after ports have moved. `None` is a dropped port."""
-    port, element = split_element(end, moves.__contains__)
-    new = moves.get(port, end)
-    return new if new is None or element is None else f"{new}[{element}]"
