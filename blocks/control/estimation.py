@@ -36,6 +36,12 @@ class _LinearEstimator(Block):
     def _check_model(self, *called: str) -> None:
         checks.store(self, system=as_model(self.system, type(self).__name__, called))
         checks.initial_state(self, len(self.system.A))
+        if not {"x", "u"}.issuperset(self.system._lw_arguments(self._law)):
+            checks.refuse(self, f"the system's `{self._law}` may take only x and u.")
+
+    @property
+    def _law(self) -> str:
+        return "derivative" if self.period is None else "update"
 
     @property
     def period(self) -> float | None:
@@ -53,9 +59,8 @@ class _LinearEstimator(Block):
 
     def _predicted(self, x: Signal, u: Signal) -> Signal:
         """The system's rate, or its next state if it is discrete."""
-        method = "derivative" if self.period is None else "update"
-        names = self.system._lw_arguments(method)
-        return getattr(self.system, method)(*({"x": x, "u": u}[name] for name in names))
+        names = self.system._lw_arguments(self._law)
+        return getattr(self.system, self._law)(*({"x": x, "u": u}[name] for name in names))
 
     def _innovation(self, x: Signal, measurement: Signal, u: Signal = None) -> Signal:
         error = measurement - self.system.C @ x

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from loopwright import blocks as b
-from loopwright.compose import DataError, Diagram, simulate
+from loopwright.compose import DataError, Diagram, DiagramError, simulate
 from loopwright.compose.files import ModelFile, save_model
 
 
@@ -94,6 +94,8 @@ def test_a_design_from_matrices_warns_of_what_they_leave_out():
 
 def test_an_observer_predicts_by_the_subclasss_update(last):
     assert last(b.Observer(Tripled(0, 1, period=0.1), 0), u=1, measurement=0) == 3
+    with pytest.raises(DiagramError, match="may take only x and u"):
+        b.Observer(Timed(-1, 1), 0)
 
 
 def test_a_subclass_is_not_saved_as_its_parents_matrices(rig, tmp_path):
