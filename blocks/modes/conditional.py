@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from loopwright.compose import (
     setting,
 )
 from loopwright.compose.model.matching import inputs_of, outputs_of
-from loopwright.compose.model.node import Node
+from loopwright.compose.model.node import Node, fault_of
 
 
 class _Governor(Block):
@@ -35,13 +35,15 @@ class _Governor(Block):
         self, name: str, blocks: dict[str, Any], wires: list[Any], outputs: dict[str, str]
     ) -> None:
         if sum(isinstance(block, _Governor) for block in blocks.values()) > 1:
-            raise DiagramError(
-                f"{name}: a diagram takes one Enable or Trigger. Put one subsystem in another."
+            _refuse(
+                name,
+                f"{name}: a diagram takes one Enable or Trigger. Put one subsystem in another.",
             )
         if any(target == f"{name}.u" for _, target in wires):
-            raise DiagramError(
+            _refuse(
+                name,
                 f"{name} governs every block beside it, so its input must come from outside. "
-                "Put it in a subsystem and expose that input, or use enabled() or triggered()."
+                "Put it in a subsystem and expose that input, or use enabled() or triggered().",
             )
         for path, block in list(blocks.items()):
             if path != name and (wrapped := self._wrap(path, block)):
@@ -94,9 +96,10 @@ class Enable(_Governor):
 
     def _wrap(self, path: str, block: Block) -> Governed:
         if Node(path, block).resources:
-            raise DiagramError(
+            _refuse(
+                path,
                 f"{path} runs a program of its own, which an Enable cannot pause. "
-                "Keep it outside the subsystem, and choose its output with a Switch."
+                "Keep it outside the subsystem, and choose its output with a Switch.",
             )
         return Enabled(block, unused_port(block, "enabled"), self.states == "reset")
 
@@ -143,9 +146,10 @@ class Trigger(_Governor):
             "a condition to check": "require" in node.calls,
         }
         for what in filter(unfit.get, unfit):
-            raise DiagramError(
+            _refuse(
+                path,
                 f"{path} has {what}, so it cannot run only at a trigger. Use a sampled block such "
-                "as UnitDelay, keep it outside the subsystem, or use an Enable."
+                "as UnitDelay, keep it outside the subsystem, or use an Enable.",
             )
         if node.sampled or node.period is not None:
             return Triggered(block, unused_port(block, "triggered"), self.edge == "either")
@@ -156,6 +160,10 @@ class Trigger(_Governor):
 
     def _hold(self) -> Block:
         return _Sample(self.initial, self.edge)
+
+
+def _refuse(path: str, text: str) -> NoReturn:
+    raise DiagramError(fault_of(text, path))
 
 
 def _check_levels(block: Any) -> None:

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 import numbers
 import os
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.errors import DiagramError, Message, suggest
 from loopwright.compose.files.columns import check_column_units
 from loopwright.compose.files.document import Entry, read_document
 from loopwright.compose.files.model_file import RUN_SETTINGS, ModelFile
@@ -21,7 +20,9 @@ from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import check_choices
 from loopwright.compose.runtime.recording import Recording
 
+# Bounds the work that a file can ask for.
 MAX_BLOCKS = 10_000
+# No more faults than these are shown at once.
 MAX_PROBLEMS = 20
 
 
@@ -141,28 +142,32 @@ def _count_blocks(table: Entry) -> int:
     return sum(1 + _count_blocks(entry) for _, entry in table.get("blocks", {}).items())
 
 
-def _problems(diagram: Diagram) -> tuple[str, ...]:
+def _problems(diagram: Diagram) -> list[Message]:
     try:
         diagram.validate()
     except DiagramError as error:
-        in_a_file = "solve_loops = true at the top of the file"
-        return tuple(
-            re.sub(r"`?Diagram\(solve_loops=True\)`?", in_a_file, p) for p in error.problems
-        )
-    return ()
+        return [_in_terms_of_a_file(Message.of(problem)) for problem in error.problems]
+    return []
 
 
-def _culprit(root: Entry, problem: str) -> Entry:
-    """The wire, or else the block, that a message from validation is about."""
-    words = [word.rstrip(".") for word in re.findall(r"[^\s:,()']+", problem)]
-    blocks = root["blocks"]
-    first = next((name for word in words if (name := word.split(".")[0]) in blocks), None)
+def _in_terms_of_a_file(problem: Message) -> Message:
+    if lead_in := problem.fields.get("lead_in"):
+        return problem.reworded(f"{lead_in}solve_loops = true at the top of the file.")
+    return problem
+
+
+def _culprit(root: Entry, problem: Message) -> Entry:
+    """The wire, or else the block, that a fault from validation is about."""
+    subjects, blocks = problem.fields.get("subjects", ()), root["blocks"]
+    first = next((name for each in subjects if (name := each.split(".")[0]) in blocks), None)
     if first is None:
         return root
-    inside = blocks[first].value.get("type") == SUBSYSTEM
-    for table, prefix in [(root, ""), *([(blocks[first], f"{first}.")] if inside else [])]:
+    tables = [(root, "")]
+    if blocks[first].value.get("type") == SUBSYSTEM:
+        tables.append((blocks[first], f"{first}."))
+    for table, prefix in tables:
         for wire in table.get("wires", []).elements():
-            if all(prefix + end.strip() in words for end in str(wire.value).split(ARROW)):
+            if all(prefix + end.strip() in subjects for end in str(wire.value).split(ARROW)):
                 return wire
     return blocks[first]
 

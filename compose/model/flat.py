@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import unwrapped
-from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.errors import DiagramError, Message, suggest
 from loopwright.compose.model.eager import make_eager
 from loopwright.compose.model.elements import StateTap
 from loopwright.compose.model.feedthrough import Pattern, pattern_of, staged
 from loopwright.compose.model.inference import TypeInference
 from loopwright.compose.model.matching import wiring_hint
 from loopwright.compose.model.mistakes import collisions, misspellings
-from loopwright.compose.model.node import DELAYED, Call, Node
+from loopwright.compose.model.node import DELAYED, Call, Node, fault_of
 from loopwright.compose.model.schedule import Loop, output_calls, schedule_of
 from loopwright.compose.support.collector import collector_paused
 
@@ -89,15 +89,20 @@ class Model:
             raise DiagramError(f"there is no signal {name!r}. {suggest(name, known)}")
         return self.drivers.get(signal, signal)
 
+    def _fault(self, text: str, *subjects: str) -> None:
+        self._problems.append(fault_of(text, *subjects))
+
     def _check_names(self, node: Node) -> None:
         """A likely misspelling is a warning, unless it may explain a fault of its block."""
         if (own := unwrapped(node.block)) is not node.block:
             self._problems += node.problems
             node = Node(node.path, own)
-        self._problems += [*node.problems, *(f"{node.title}: {t}" for t in collisions(node))]
+        self._problems += node.problems
+        for text in collisions(node):
+            self._fault(f"{node.title}: {text}", node.path)
         for hint in misspellings(node):
             if node.problems:
-                self._problems.append(f"{node.title}: {hint}")
+                self._fault(f"{node.title}: {hint}", node.path)
             else:
                 warnings.warn(f"{node.title}: {hint}", stacklevel=2)
 
@@ -106,32 +111,37 @@ class Model:
         for source, target in self.diagram.wires:
             where = f"cannot connect {source} to {target}"
             reader = self.diagram.blocks.get(target.rpartition(".")[0])
-            found = isinstance(reader, StateTap) or self._has_port(source, "output", where)
-            if self._has_port(target, "input", where):
+            found = isinstance(reader, StateTap) or self._has_port(
+                source, "output", where, source, target
+            )
+            if self._has_port(target, "input", where, source, target):
                 sources.setdefault(target, []).append(source)
                 if found:
                     self.drivers.setdefault(target, source)
         for name, targets in self.diagram.inputs.items():
             for target in targets:
-                if self._has_port(target, "input", f"cannot expose {target} as {name}"):
+                if self._has_port(target, "input", f"cannot expose {target} as {name}", target):
                     sources.setdefault(target, []).append(f"the exposed input {name}")
         for name, source in self.aliases.items():
-            self._has_port(source, "output", f"cannot expose {source} as {name}")
+            self._has_port(source, "output", f"cannot expose {source} as {name}", source)
         for path, node in self.nodes.items():
             for name, port in node.inputs.items():
                 driving = sources.get(f"{path}.{name}", [])
                 if len(driving) > 1:
-                    self._problems.append(
+                    self._fault(
                         f"{path}.{name} is driven by both {' and '.join(driving)}. "
-                        "Keep one wire, or add them with a Sum."
+                        "Keep one wire, or add them with a Sum.",
+                        f"{path}.{name}",
+                        *driving,
                     )
                 elif not driving and port.default is None:
-                    self._problems.append(
+                    self._fault(
                         f"{path}.{name} is not connected. Wire an output to it, or a Constant."
-                        + wiring_hint(node.block, name)
+                        + wiring_hint(node.block, name),
+                        path,
                     )
 
-    def _has_port(self, port: str, kind: str, where: str) -> bool:
+    def _has_port(self, port: str, kind: str, where: str, *subjects: str) -> bool:
         path, _, name = port.rpartition(".")
         node = self.nodes.get(path)
         if node is None:
@@ -144,7 +154,7 @@ class Model:
         else:
             fault = f"{path} has no {kind} {name!r}. {suggest(name, getattr(node, f'{kind}s'))}"
             fault += wiring_hint(node.block, name) if kind == "input" else ""
-        self._problems.append(f"{where}: {fault}")
+        self._fault(f"{where}: {fault}", *subjects)
         return False
 
     def keeps_its_order(self, path: str, block: Block) -> bool:
@@ -155,7 +165,7 @@ class Model:
         )
 
     def _resolve(self, loop: Loop) -> None:
-        """Order a false loop by element, or tear a true one."""
+        """Order the calls by element if no element needs itself, or else tear the loop."""
         remedy = "Break it with a block that has no feedthrough, such as UnitDelay or Integrator"
         once = [c.path for c in loop.calls if c.method == DELAYED or self.nodes[c.path].resources]
         patterns = (
@@ -168,22 +178,23 @@ class Model:
                 self._patterns.setdefault(call.path, {})[call] = pattern
         elif once:
             why = f"It cannot be solved, as {once[0]} cannot be asked twice"
-            self._problems.append(f"algebraic loop: {loop.ports}. {why}. {remedy}.")
+            self._fault(f"algebraic loop: {loop.ports}. {why}. {remedy}.", *loop.cycle)
         elif self.diagram.solve_loops:
             loop.tear()
         else:
-            self._problems.append(
-                f"algebraic loop: {loop.ports}. {remedy}, or have it solved: "
-                "Diagram(solve_loops=True)."
-            )
+            # A model file has another way to ask for it, which it puts after the `lead_in`.
+            lead_in = f"algebraic loop: {loop.ports}. {remedy}, or have it solved: "
+            text = f"{lead_in}Diagram(solve_loops=True)."
+            self._problems.append(Message(text, subjects=loop.cycle, lead_in=lead_in))
 
     def _check_delays(self, node: Node) -> None:
         for call in node.delay_calls:
             for name in call.reads:
                 if (kind := self.types[f"{node.path}.{name}"]).shape not in ((), (1,)):
-                    self._problems.append(
+                    self._fault(
                         f"{node.path}.{name} is the time of a delay, so it must be a scalar, not "
-                        f"{kind}. Use one delay for each element."
+                        f"{kind}. Use one delay for each element.",
+                        node.path,
                     )
 
 

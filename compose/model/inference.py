@@ -12,15 +12,28 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.ports import Delayed, Output, Random, Shape, SignalType, as_shape
+from loopwright.compose.core.ports import (
+    Declaration,
+    Delayed,
+    Output,
+    Random,
+    Shape,
+    SignalType,
+    as_shape,
+)
 from loopwright.compose.errors import DiagramError, Message
-from loopwright.compose.model.node import Call, Node
+from loopwright.compose.model.node import Call, Node, fault_of
 from loopwright.compose.model.shapes import ShapeError, result_shapes, trial_shapes
 from loopwright.compose.support.units import unit_doubt, unit_mismatch
 
 # A signal that grows round a loop is given up at this many elements.
 MAX_ELEMENTS = 1e7
+# In a loop, vectors up to this long are tried on a method that rejects a scalar.
 MAX_GUESSED_LENGTH = 12
+
+# What a fault belongs to, so that a later pass can withdraw it: a call, a block, a signal, or a
+# signal and one of its properties.
+FaultKey = Call | str | tuple[str, str]
 
 
 def fits(given: Shape, wanted: Shape) -> bool:
@@ -51,7 +64,7 @@ class TypeInference:
         self.types: dict[str, SignalType] = {}
         self.blocks: dict[str, Block] = {path: node.block for path, node in nodes.items()}
         self.guard_shapes: dict[str, Shape] = {}
-        self._faults: dict[Any, str] = {}
+        self._faults: dict[FaultKey, str] = {}
         self._seen: dict[Call, Any] = {}
         self._unsure: set[str] = set()
         self._doubts: dict[str, str | None] = {}
@@ -62,11 +75,17 @@ class TypeInference:
                 self._check_inputs(node)
                 for call in node.calls.values():
                     self._check_call(node, call)
-        self.problems = list(self._faults.values())
+        self.problems = [fault_of(text, *self._subjects(key)) for key, text in self._faults.items()]
         self._doubts |= {path: block._lw_doubt() for path, block in self.blocks.items()}
         for name, doubt in self._doubts.items():
             if doubt and not self.problems:
                 warnings.warn(f"{name}: {doubt}", stacklevel=2)
+
+    def _subjects(self, key: FaultKey) -> tuple[str, ...]:
+        if not isinstance(key, tuple):
+            return (key.path if isinstance(key, Call) else key,)
+        signal = key[0]
+        return (self._drivers[signal], signal) if signal in self._drivers else (signal,)
 
     def _settle(self, order: list[Call]) -> None:
         """After one pass in order, only the blocks whose wires changed are visited again."""
@@ -97,7 +116,7 @@ class TypeInference:
             if changes[node.path] > 2 * len(self._nodes) + 8 or (
                 largest > MAX_ELEMENTS and changes[node.path] > 2
             ):
-                self._faults["growth"] = (
+                self._faults[changed[0], "growth"] = (
                     f"the shape of {', '.join(changed[:4])} grows each time round its loop. "
                     "Give a state in the loop an initial value of the right shape."
                 )
@@ -263,7 +282,7 @@ class TypeInference:
                 self._faults[target, "unit"] = Message.of(remedy).reworded(text)
 
 
-def _typed(declared: Any, shape: Shape, inherited: SignalType) -> SignalType:
+def _typed(declared: Declaration, shape: Shape, inherited: SignalType) -> SignalType:
     labels = inherited.labels if declared.labels is None else tuple(declared.labels)
     if labels is not None and len(labels) != math.prod(shape):
         labels = None

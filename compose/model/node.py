@@ -17,11 +17,21 @@ from loopwright.compose.core.ports import (
     State,
 )
 from loopwright.compose.core.protocol import METHODS, period_of, polls, type_name
-from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.errors import DiagramError, Message, suggest
 
 TIMES = ("t", "dt", "t_mid")
 # The method of the call that reads a delay's buffer, which is the engine's and not the block's.
 DELAYED = "delayed"
+
+
+class ResultError(DiagramError):
+    """A method returned nothing, or not one value for each of its outputs or states."""
+
+
+def fault_of(text: str, *subjects: str) -> Message:
+    """A fault of a diagram, with the ports or blocks that it is about, the chief one first."""
+    message = Message.of(text)
+    return Message(text, message.kind, **message.fields, subjects=subjects)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +46,11 @@ class Call:
     def split(self, value: Any) -> tuple[Any, ...]:
         """What the method returned, as one value for each name in `gives`."""
         if value is None:
-            raise DiagramError(f"{self.path}: `{self.method}` returned None. Add a `return`.")
+            raise ResultError(f"{self.path}: `{self.method}` returned None. Add a `return`.")
         if len(self.gives) == 1:
             return (value,)
         if not isinstance(value, tuple | list) or len(value) != len(self.gives):
-            raise DiagramError(
+            raise ResultError(
                 f"{self.path}: `{self.method}` must return a tuple of ({', '.join(self.gives)})."
             )
         return tuple(value)
@@ -56,7 +66,7 @@ class Node:
         try:
             self.declared = block.declare()
         except DiagramError as error:
-            raise DiagramError(f"{path}: {error}") from error
+            raise DiagramError(fault_of(f"{path}: {error}", path)) from error
         self.inputs = self._of_kind(Input)
         self.outputs = self._of_kind(Output)
         self.states = self._of_kind(State)
@@ -104,7 +114,7 @@ class Node:
         return {name: item for name, item in self.declared.items() if isinstance(item, kind)}
 
     def _fault(self, text: str) -> None:
-        self.problems.append(f"{self.title}: {text}")
+        self.problems.append(fault_of(f"{self.title}: {text}", self.path))
 
     def _output_calls(self) -> list[Call]:
         own = [name for name in self.outputs if self._has(f"output_{name}")]
@@ -134,7 +144,7 @@ class Node:
         try:
             reads = self.block._lw_arguments(method)
         except DiagramError as error:
-            raise DiagramError(f"{self.path}: {error}") from error
+            raise DiagramError(fault_of(f"{self.path}: {error}", self.path)) from error
         for name in reads:
             if name not in known:
                 self._fault(f"`{method}` cannot read {name!r}. {suggest(name, known)}")

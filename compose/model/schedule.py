@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from loopwright.compose.model.node import DELAYED, Call, Node
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 @dataclass(eq=False)
 class Loop:
-    """Calls that need each other's results. `ports` names one way round.
+    """Calls that need each other's results. `cycle` has the ports on one way round.
 
     `stages` lists the calls to make, each with a mask for each result: the elements that are known
     by then, or `None` for all. If no element needs itself, that gives every signal. Otherwise it
@@ -19,13 +22,17 @@ class Loop:
     """
 
     calls: list[Call]
-    ports: str
-    graph: Any
+    cycle: tuple[str, ...]
+    graph: nx.DiGraph
     stages: list[tuple[Call, list[Any]]] = field(default_factory=list)
     tears: list[str] = field(default_factory=list)
 
+    @property
+    def ports(self) -> str:
+        return " -> ".join([*self.cycle, self.cycle[0]])
+
     def tear(self) -> None:
-        """Choose signals to cut until no cycle is left, each time those in the thick of it."""
+        """Cut outputs until no cycle is left: greedily, by in-degree times out-degree."""
         import networkx as nx
 
         graph = self.graph.copy()
@@ -54,17 +61,15 @@ def schedule_of(nodes: Mapping[str, Node], drivers: Mapping[str, str]) -> list[C
             source = drivers.get(target, target)
             if source in producer:
                 if not graph.has_edge(producer[source], index):
-                    graph.add_edge(
-                        producer[source], index, wire=f"{source} -> {target}", signals=[]
-                    )
+                    graph.add_edge(producer[source], index, wire=(source, target), signals=[])
                 graph.edges[producer[source], index]["signals"].append(source)
     items: list[Call | Loop] = [*calls]
     if not nx.is_directed_acyclic_graph(graph):
         for group in _cycles(graph):
             first, inner = min(group), graph.subgraph(group).copy()
-            ports = " -> ".join(inner.edges[edge]["wire"] for edge in nx.find_cycle(inner, first))
+            cycle = [port for e in nx.find_cycle(inner, first) for port in inner.edges[e]["wire"]]
             members = [calls[index] for index in nx.dfs_preorder_nodes(inner, first)]
-            items[first] = Loop(members, f"{ports} -> {ports.partition(' -> ')[0]}", inner)
+            items[first] = Loop(members, tuple(cycle), inner)
             before = {i for member in group for i in graph.predecessors(member)} - group
             after = {i for member in group for i in graph.successors(member)} - group
             graph.remove_nodes_from(group)
@@ -80,7 +85,7 @@ def output_calls(schedule: list[Call | Loop]) -> list[Call]:
     return [call for call in calls if call.method != DELAYED]
 
 
-def _cycles(graph: Any) -> list[set[int]]:
+def _cycles(graph: nx.DiGraph) -> list[set[int]]:
     import networkx as nx
 
     groups = nx.strongly_connected_components(graph)

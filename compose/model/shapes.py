@@ -18,13 +18,13 @@ from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import map_parameters, unwrapped
 from loopwright.compose.core.ports import Declaration, Shape, SignalType
 from loopwright.compose.errors import DiagramError
-from loopwright.compose.model.node import Call, Node, field_value
+from loopwright.compose.model.node import Call, Node, ResultError, field_value
 from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.numpy.symbols import kind_of, lift, symbols
 from loopwright.compose.tracing.paths import Untraceable, is_own_raise
 from loopwright.compose.tracing.traced import Recording
 
-# The first is inside the domain of most functions.
+# The trial values of signals, in turn. The first is inside the domain of most functions.
 TRIALS = (0.5, 0.0, 2.0)
 
 
@@ -53,7 +53,7 @@ def result_shapes(node: Node, block: Block, call: Call, shapes: list[Shape]) -> 
         return traced
     if isinstance(traced, ShapeError):
         raise traced
-    if isinstance(failure, DiagramError) and str(failure).startswith(node.path):
+    if isinstance(failure, ResultError):
         raise ShapeError(str(failure))
     # What the block's own `raise` says, or what other parameters would mend, is for the run to
     # report, with its time.
