@@ -6,13 +6,18 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.protocol import has_jumps
+from loopwright.compose.core.parameters import is_ours, unwrapped
+from loopwright.compose.core.protocol import definer, has_jumps, names_in_code
 
+if TYPE_CHECKING:
+    from loopwright.compose.model.flat import Model
+
+# Only this many of the first jumps are kept, as they serve to find the time of a step.
 MAX_JUMPS = 100
 
 
@@ -33,7 +38,7 @@ class Timing:
 class Origin:
     """A run's model and blocks, and the parameters that vary in its batch. It is read on demand."""
 
-    model: Any
+    model: Model
     blocks: Mapping[str, Block]
     varied: Collection[str] = ()
 
@@ -68,11 +73,19 @@ class Origin:
             for others in (model.drivers, model.aliases | model.input_aliases):
                 names |= {name for name, end in others.items() if end in names}
         jumps = tuple(sorted({time for own in times.values() for time in own})[:MAX_JUMPS])
-        moved = any(
-            name.rpartition(".")[0] in sources and name.endswith((".time", ".start", ".times"))
-            for name in self.varied
-        )
+        moving = {
+            f"{path}.{name}" for path in sources for name in _timing_fields(self.blocks[path])
+        }
+        moved = not moving.isdisjoint(self.varied)
         return Timing(frozenset(held), frozenset(direct), None if moved else jumps)
+
+
+def _timing_fields(block: Block) -> set[str]:
+    """The fields that may move a source's step."""
+    kind = type(unwrapped(block))
+    named = names_in_code(kind, ["jumps"])
+    # Of the library's sources it is known that a width or a duration only moves a later jump.
+    return named & {"time", "start", "times"} if is_ours(definer(kind, "jumps")) else named
 
 
 def _first_jumps(block: Block, t_end: float) -> list[float]:

@@ -2,8 +2,8 @@ import control
 import numpy as np
 import pytest
 
-from loopwright.blocks import LTI, Delay, Step, Sum
-from loopwright.compose import Diagram, DiagramError, simulate, simulate_batch
+from loopwright.blocks import LTI, Delay, Step, Sum, TransferFunction
+from loopwright.compose import Block, Diagram, DiagramError, Output, simulate, simulate_batch
 
 SYSTEMS = {
     "ringing": control.tf([4], [1, 1, 4]),
@@ -49,3 +49,27 @@ def test_what_cannot_be_measured_is_said():
         simulate(d, 30, 0.02, params={"g.x": [1, 0]}).step_info("g")
     with pytest.raises(DiagramError, match="varies in this batch"):
         simulate_batch(d, 30, 0.02, params={"r.time": [1, 2]}).member(1).step_info("g")
+
+
+def test_a_varied_field_that_times_a_users_step_is_known_by_its_use():
+    class Switched(Block):
+        at: float = 1.0
+        level: float = 1.0
+        y = Output()
+
+        def output(self, t_mid):
+            return self.level * (t_mid >= self.at)
+
+        def jumps(self, t_end):
+            return [self.at]
+
+    d = Diagram()
+    d.series({"r": Switched(), "lag": TransferFunction([1], [1, 1])})
+
+    def rise_time(name):
+        batch = simulate_batch(d, 12, 0.1, engine="python", params={name: [2.0]})
+        return batch.member(0).step_info("lag.y")["RiseTime"]
+
+    assert rise_time("r.level") == pytest.approx(np.log(9), abs=0.1)
+    with pytest.raises(DiagramError, match="varies in this batch"):
+        rise_time("r.at")
