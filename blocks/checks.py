@@ -15,6 +15,7 @@ import numpy as np
 from loopwright.compose import Block, DiagramError
 from loopwright.compose.core.parameters import is_parameter
 from loopwright.compose.errors import suggest
+from loopwright.compose.support.arrays import Array
 
 __all__ = [
     "choice",
@@ -38,7 +39,7 @@ def store(block: Block, **fields: Any) -> None:
     vars(block).update(fields)
 
 
-def as_floats(value: Any) -> Any:
+def as_floats(value: Any) -> Array:
     """A new array of floats, or one NaN if the value holds anything but numbers."""
     try:
         return np.array(value, dtype=float)
@@ -197,7 +198,7 @@ def increasing(block: Block, name: str, least: int = 1) -> None:
         refuse(block, f"{name} must increase, but {after:g} follows {before:g}.")
 
 
-def matrix(block: Block, name: str, rows: int | None = None, columns: int | None = None) -> Any:
+def matrix(block: Block, name: str, rows: int | None = None, columns: int | None = None) -> Array:
     """Store a field as a matrix, and give it. A flat list stands for one row or one column.
 
     Parameters
@@ -221,7 +222,7 @@ def matrix(block: Block, name: str, rows: int | None = None, columns: int | None
     return value
 
 
-def symmetric(name: str, value: Any, size: int, definite: bool = False) -> Any:
+def symmetric(name: str, value: Any, size: int, definite: bool = False) -> Array:
     """A weight or covariance as a matrix, from a matrix, its diagonal or one number."""
     given = as_floats(value)
     if given.shape not in ((), (size,), (size, size)) or not np.isfinite(given).all():

@@ -173,7 +173,10 @@ class _FromFunctions(Typed):
         return ({"u": Input()} if driven else {}) | super().declare()
 
     def reads(self, method: str) -> tuple[str, ...]:
-        return (*vars(self)["_signals"], ("x",))[method == "output"]
+        of_f, *of_h = vars(self)["_signals"]
+        if method != "output":
+            return of_f
+        return of_h[0] if of_h else ("x",)
 
     def output(self, *values: Signal) -> Signal:
         h = vars(self)["h"]

@@ -12,6 +12,7 @@ from loopwright.blocks.base import Numbers, Typed
 from loopwright.compose import Signal
 from loopwright.compose.drawing.captions import number
 
+# The times of all edges are listed before a run, which takes 160 MB for this many pulses.
 MAX_PULSES = 10_000_000
 
 

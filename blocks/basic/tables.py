@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,10 @@ from loopwright.blocks.base import Numbers, Typed
 from loopwright.compose import Input, Signal
 from loopwright.compose.tracing.numpy.indexing import rows_at
 
-# From the count of points that a value has reached, the points before and after it.
+# Added to the result of `searchsorted`, these give the indices of the two neighbouring points.
 NEIGHBOURS = np.array([-1, 0])
-# This share of the way from t to t_mid tells on which side of a jump a step lies.
+# A table is searched this share of the way from t to t_mid, so that at a jump it takes the piece
+# that the sub-step lies in.
 NUDGE = 1e-4
 
 
@@ -161,7 +161,7 @@ class Lookup2D(_Tabulated):
         return _blend(_blend(corners, down), across)
 
 
-def _locate(grid: Any, x: Signal, near: Signal) -> tuple[Signal, Signal]:
+def _locate(grid: Signal, x: Signal, near: Signal) -> tuple[Signal, Signal]:
     """The ends of the interval that holds `near`, and the share of it that `x` has covered.
 
     Outside the grid one end is out of range, and stands for the other.

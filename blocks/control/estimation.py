@@ -27,6 +27,7 @@ from loopwright.compose import (
     jacobian,
 )
 from loopwright.compose.runtime.tableaux import TABLEAUX, explicit_step
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tracing.numpy.symbols import as_value
 
 
@@ -177,14 +178,16 @@ class KalmanFilter(_LinearEstimator):
         first = self._steady_covariance() if self.P0 is None else self.P0
         checks.store(self, first_covariance=checks.symmetric("KalmanFilter: P0", first, size))
 
-    def _steady_covariance(self) -> Any:
+    def _steady_covariance(self) -> Array:
         from scipy.linalg import solve_continuous_are, solve_discrete_are
 
         solve = solve_continuous_are if self.period is None else solve_discrete_are
         try:
             return solve(self.system.A.T, self.system.C.T, self.Q, self.R)
         except ValueError:
-            checks.refuse(self, "there is no steady covariance, as a mode is hidden. Give P0.")
+            checks.refuse(
+                self, "there is no steady covariance, as a mode is not detectable. Give P0."
+            )
 
     def declare(self) -> dict[str, Any]:
         kind = State if self.period is None else SampledState
@@ -293,8 +296,9 @@ class ExtendedKalmanFilter(Block):
 
     def reads(self, method: str) -> tuple[str, ...]:
         if method == "output":
-            return ("t", "x", "P", "measurement") + ("u",) * ("u" in self.h_reads)
-        return ("t", "y", "covariance") + ("u",) * ("u" in self.f_reads)
+            names = "t", "x", "P", "measurement"
+            return (*names, "u") if "u" in self.h_reads else names
+        return ("t", "y", "covariance", "u") if "u" in self.f_reads else ("t", "y", "covariance")
 
     def output(self, t: Signal, x: Signal, P: Signal, m: Signal, u: Signal = 0.0) -> Signal:
         expected, H = self._measured(x, u, t), jacobian(self._measured, x, u, t)

@@ -13,6 +13,7 @@ from loopwright.blocks.base import Numbers, Typed, limited, vector_shape
 from loopwright.blocks.control.pid import without_windup
 from loopwright.blocks.linear.systems import StateSpace, as_model
 from loopwright.compose import DiagramError, Input, SampledState, Signal, State
+from loopwright.compose.support.arrays import Array
 
 # The default of an option for which `None` has a meaning of its own.
 _OF_SYSTEM: Any = ...
@@ -249,7 +250,7 @@ def lqi(
     )
 
 
-def _optimal_gain(user: str, model: StateSpace, Q: Numbers, R: Numbers, tracked: Any) -> Any:
+def _optimal_gain(user: str, model: StateSpace, Q: Numbers, R: Numbers, tracked: Array) -> Array:
     import control
 
     Q = checks.symmetric(f"{user}: Q", Q, len(model.A) + len(tracked))

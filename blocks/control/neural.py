@@ -13,10 +13,11 @@ import numpy as np
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, vector_shape
 from loopwright.compose import Block, DiagramError, Input, Output, Signal, setting
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.stored import JsonFormat
 
 FORMAT = JsonFormat("loopwright-network", 1, "network", "NeuralNetwork.save")
-# Each weight becomes an operation of the compiled step, which bounds their number.
+# Each weight becomes an operation of the compiled step, so this bounds the time to compile.
 MAX_WEIGHTS = 100_000
 # Bounds the work that a file can ask for.
 MAX_LAYERS = 16
@@ -104,7 +105,7 @@ class NeuralNetwork(Block):
             shapes += [(units, before), (units, 1)]
         return shapes + [(self.outputs, units) for units in self.hidden[-1:]]
 
-    def _first_weights(self) -> Any:
+    def _first_weights(self) -> Array:
         random = np.random.default_rng(self.seed)
         parts = [np.zeros(shape) for shape in self._shapes()]
         for matrix in parts[2:-1:2]:

@@ -201,7 +201,9 @@ class PID(Typed):
         states = list(self._law("constrain", values)[1].values())
         return tuple(states) if len(states) > 1 else states[0]
 
-    def _law(self, method: str, values: tuple[Signal, ...]) -> tuple[Signal, Any, Any]:
+    def _law(
+        self, method: str, values: tuple[Signal, ...]
+    ) -> tuple[Signal, dict[str, Signal], dict[str, Signal]]:
         """The output, the states as `reset` and `manual` leave them, and their rates."""
         given = dict(zip(self.reads(method), values, strict=True))
         states = {name: given[name] for name in self.states}

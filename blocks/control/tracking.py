@@ -20,7 +20,7 @@ from loopwright.compose import (
     setting,
 )
 
-# Small enough to leave a full-rank answer exact to about ten digits.
+# Tikhonov damping of the pseudo-inverse, small enough to leave ten digits of a full-rank answer.
 RELATIVE_DAMPING = 1e-12
 
 

@@ -14,10 +14,11 @@ import numpy as np
 
 from loopwright.blocks import checks
 from loopwright.blocks.base import specialized, vector_shape
-from loopwright.blocks.external.fmu_instance import NOT_NUMBERS, Instance, Variable
+from loopwright.blocks.external.fmu_instance import NOT_NUMBERS, UnitInstance, Variable
 from loopwright.compose import Block, Input, Output, Resource, SampledState, Signal
 from loopwright.compose.errors import import_extra, suggest
 
+# Bounds the size of ports and start values, which a unit's own description states.
 MAX_ELEMENTS = 1_000_000
 
 
@@ -177,19 +178,21 @@ class FMU(Block):
         return ("t", "instance", *(inputs if self.variables["u"] else ()))
 
     @contextmanager
-    def start(self, seed: int) -> Iterator[Instance]:
+    def start(self, seed: int) -> Iterator[UnitInstance]:
         stated = getattr(self.description.defaultExperiment, "tolerance", None)
         tolerance = float(self.tolerance or stated or 0) or None
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             import_extra("fmpy", "fmi").extract(self.path, folder)
-            instance = Instance(folder, self.description, self.variables["start"], tolerance)
+            instance = UnitInstance(folder, self.description, self.variables["start"], tolerance)
             try:
                 yield instance
                 instance.close()
             finally:
                 instance.close(failed=True)
 
-    def output(self, t: Signal, instance: Instance, held: Signal = (), u: Signal = ()) -> Signal:
+    def output(
+        self, t: Signal, instance: UnitInstance, held: Signal = (), u: Signal = ()
+    ) -> Signal:
         inputs = self.variables["u"]
         if not instance.initialised:
             instance.initialise(inputs if self.sees_first_input else [], u)
@@ -198,13 +201,13 @@ class FMU(Block):
             instance.step(t - self.period, self.period)
         return instance.read(self.variables["y"])
 
-    def require(self, instance: Instance) -> Signal:
+    def require(self, instance: UnitInstance) -> Signal:
         return not instance.ended
 
     def violation(self) -> str:
         return "the unit asked to end"
 
-    def update(self, t: Signal, instance: Instance, u: Signal) -> Signal:
+    def update(self, t: Signal, instance: UnitInstance, u: Signal) -> Signal:
         inputs, outputs = self.variables["u"], self.variables["y"]
         if t == 0 and not self.sees_first_input and np.any(instance.read(inputs) != np.ravel(u)):
             shown = instance.read(outputs)

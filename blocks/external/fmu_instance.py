@@ -79,7 +79,7 @@ class Variable:
         return [round(item) for item in values]
 
 
-class Instance:
+class UnitInstance:
     """One run of a unit that is unpacked in `folder`. It has `ended` once the unit asks to."""
 
     def __init__(

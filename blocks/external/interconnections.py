@@ -27,12 +27,7 @@ EVALUATING = ("dynamics", "output", "_rhs", "_out", "_update_params")
 class Part:
     """A system with functions of its own. `direct[i, j]` is whether output i reads input j.
 
-    Parameters
-    ----------
-    system : control.NonlinearIOSystem
-        What to evaluate.
-    params : mapping
-        Values that override the system's own.
+    Wherever it takes `params`, those override the system's own.
     """
 
     def __init__(self, system: Any, params: Mapping[str, Any]) -> None:
@@ -63,7 +58,7 @@ class Part:
         return np.ravel(system.outfcn(t, x, u, {**system.params, **params}))
 
     def _trace_feedthrough(self, params: Mapping[str, Any]) -> np.ndarray:
-        """With the parameters as symbols, as a value of 0 may hide it."""
+        """`direct`, traced with the parameters as symbols, since a value of 0 may hide a path."""
         given = Parameters({**self.system.params, **params})
         names = parameters_of(given)
 
@@ -85,15 +80,7 @@ class Part:
 
 
 class Interconnection(Part):
-    """Subsystems joined by gains, with an order in which their outputs can be found.
-
-    Parameters
-    ----------
-    system : control.InterconnectedSystem
-        What to evaluate.
-    params : mapping
-        Values that override the system's own.
-    """
+    """Subsystems joined by gains, with an order in which their outputs can be found."""
 
     def __init__(self, system: Any, params: Mapping[str, Any]) -> None:
         self.system, self.linear, self.ordinary = system, False, False
@@ -114,7 +101,7 @@ class Interconnection(Part):
         self.for_output = self._order(reads, shown.any(axis=0))
         self.for_dynamics = self._order(reads, np.ones(len(reads), dtype=bool))
 
-    def _order(self, reads: np.ndarray, wanted: Any) -> list[int] | None:
+    def _order(self, reads: Mask, wanted: Mask) -> list[int] | None:
         """The subsystems to call for these signals, or `None` if they may stand in a loop."""
         outputs, order = self.system.connect_map.shape[1], []
         missing = wanted.copy()
@@ -124,13 +111,15 @@ class Interconnection(Part):
             useful = [i for i, y in enumerate(self.y) if ready[y].any()]
             if not useful:
                 return None
-            # One that is ready only in part is called again later.
+            # A subsystem of which only some outputs are ready is called again later.
             for i in [i for i in useful if (ready == missing)[self.y[i]].all()] or useful[:1]:
                 order.append(i)
                 missing[self.y[i]] &= ~ready[self.y[i]]
         return order
 
-    def _signals(self, order: list[int], t: Signal, x: Signal, u: Signal, params: Any) -> Signal:
+    def _signals(
+        self, order: list[int], t: Signal, x: Signal, u: Signal, params: Mapping[str, Any]
+    ) -> Signal:
         """The subsystems' outputs and inputs."""
         system = self.system
         outside = system.input_map @ u

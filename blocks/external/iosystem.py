@@ -112,7 +112,8 @@ class NonlinearSystem(Block):
 
     def reads(self, method: str) -> tuple[str, ...]:
         driven = self.reads_input if method == "output" else self.system.ninputs
-        return ("t",) + ("x",) * bool(self.system.nstates) + ("u",) * bool(driven)
+        names = ("t", "x") if self.system.nstates else ("t",)
+        return (*names, "u") if driven else names
 
     def output(self, t: Signal, *values: Signal) -> Signal:
         return self._call("output", t, *(values if self.system.nstates else (np.zeros(0), *values)))

@@ -17,6 +17,7 @@ from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, specialized
 from loopwright.blocks.linear.realisation import Ratio
 from loopwright.compose import Block, Input, Output, SampledState, Signal, SignalType, State
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.units import difference_of, is_temperature
 
 
@@ -36,7 +37,7 @@ class _Filter(Block):
             checks.refuse(self, f"u0 has {np.size(self.u0)} values, but u is {inputs['u']}.")
         return specialized(self, shape=shape)
 
-    def _start(self, per_unit: Any) -> Any:
+    def _start(self, per_unit: Array) -> Array:
         return np.multiply.outer(self.u0 + np.zeros(self.shape), per_unit)
 
 
@@ -50,7 +51,7 @@ class _Analogue(_Filter):
     rest: Numbers = field(init=False, repr=False)
     feedthrough: bool = field(init=False, repr=False)
 
-    def _design(self, name: str, numerator: Any, denominator: Any) -> None:
+    def _design(self, name: str, numerator: Numbers, denominator: Numbers) -> None:
         """Move a prototype for 1 rad/s to the frequency in the field `name`."""
         checks.scalars(self, name)
         checks.positive(self, name)
@@ -93,7 +94,7 @@ class _Butterworth(_Analogue):
     cutoff: float
     order: int = 1
 
-    def _denominator(self) -> Any:
+    def _denominator(self) -> Array:
         checks.count(self, "order", most=12)
         angles = np.pi * (np.arange(self.order) + 0.5) / self.order
         return np.poly(1j * np.exp(1j * angles)).real
@@ -147,7 +148,7 @@ class HighPass(_Butterworth):
         return super().declare() | {"y": Output(like="u", unit=self.temperature_unit)}
 
     def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
-        # With its level gone, a temperature is a difference.
+        # A temperature without its mean is a difference of temperatures.
         block, unit = super().specialize(inputs), inputs["u"].unit
         if unit and is_temperature(unit):
             return specialized(block, temperature_unit=difference_of(unit))

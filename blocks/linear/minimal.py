@@ -14,13 +14,17 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks.linear.realisation import Matrices, Ratio, probe_points, response
+from loopwright.compose.support.arrays import Array, Mask
 
 # Poles nearer than this share of their size are reduced together. The second tries all at once.
 NEIGHBOURHOODS = (0.3, np.inf)
-# A direction weaker than this may be rounding error. Each is tried in turn.
+# A singular value below this may be rounding error. Each is tried in turn.
 RANK_TOLERANCES = (1e-7, 1e-9, 1e-11)
 # A reduced form must keep each channel's response to this.
 MAX_ERROR = 1e-7
+
+# (output, input)
+Channel = tuple[int, int]
 
 
 def realise_matrix(
@@ -58,7 +62,7 @@ class _Entries:
     ) -> None:
         self.sampled, self.origin = sampled, float(sampled)
         self.D = np.zeros((len(numerators), len(numerators[0])))
-        self.ratios: dict[Any, Ratio] = {}
+        self.ratios: dict[Channel, Ratio] = {}
         for i, j in np.ndindex(self.D.shape):
             ratio = Ratio(numerators[i][j], denominators[i][j], sampled)
             self.D[i, j] = ratio.top[0]
@@ -66,12 +70,12 @@ class _Entries:
                 self.ratios[i, j] = ratio
         self.poles = {p: np.roots(r.bottom) - self.origin + 0j for p, r in self.ratios.items()}
         self.everywhere = np.concatenate([np.zeros(0), *self.poles.values()])
-        sizes = abs(self.everywhere)
+        sizes = np.abs(self.everywhere)
         # Rounding scatters the poles of a repeated integrator this far.
         self.zero = 3e-5 if sampled else 1e-14 * sizes.max(initial=0.0)
         self.slowest = min(sizes[sizes > self.zero], default=1e-3 if sampled else 1.0)
 
-    def __call__(self, points: Any) -> Any:
+    def __call__(self, points: np.ndarray) -> np.ndarray:
         values = np.tile(self.D + 0j, (len(points), 1, 1))
         for (i, j), ratio in self.ratios.items():
             values[:, i, j] = ratio(points)
@@ -87,7 +91,7 @@ class _Entries:
         zeros = np.concatenate([np.roots(ratio.top) for ratio in self.ratios.values()])
         roots = np.append(self.everywhere, zeros - self.origin)
         # Zeros far beyond these are the rounding of coefficients that should be 0.
-        fastest = max(abs(self.everywhere).max(), self.slowest)
+        fastest = max(np.abs(self.everywhere).max(), self.slowest)
         roots = roots[(abs(roots) > 1e-8 * self.slowest) & (abs(roots) < 1e4 * fastest)]
         points = probe_points(np.append(roots, -self.slowest) + self.origin, self.sampled)
         exact = self(points)
@@ -110,7 +114,7 @@ class _Entries:
             for first, second in itertools.combinations(unstable, 2)
         )
 
-    def _clusters(self, reach: float) -> Iterator[dict[Any, Any]]:
+    def _clusters(self, reach: float) -> Iterator[dict[Channel, Mask]]:
         """For each group of neighbouring poles, which of each channel's poles are in it."""
         from scipy.sparse.csgraph import connected_components
 
@@ -123,7 +127,7 @@ class _Entries:
             masks = zip(self.poles, np.split(labels == label, ends), strict=True)
             yield {place: mask for place, mask in masks if mask.any()}
 
-    def _part(self, cluster: dict[Any, Any], tolerance: float) -> tuple[Any, Any, Any]:
+    def _part(self, cluster: dict[Channel, Mask], tolerance: float) -> tuple[Array, Array, Array]:
         """A minimal form of the partial fractions that have these poles."""
         poles = np.concatenate([self.poles[place][mask] for place, mask in cluster.items()])
         centre, speed = poles.real.mean(), max(abs(poles).max(), self.slowest)
@@ -138,7 +142,7 @@ class _Entries:
         A = speed * A + (centre + self.origin) * np.eye(len(A))
         return A, speed * B * columns, rows[:, None] * C
 
-    def _fraction(self, place: Any, mask: Any, centre: float, speed: float) -> Matrices:
+    def _fraction(self, place: Channel, mask: Mask, centre: float, speed: float) -> Matrices:
         """The part of one channel that has these poles, in the variable (s − centre) / speed."""
         poles = self.poles[place]
         size = int(mask.sum())
@@ -151,10 +155,10 @@ class _Entries:
             B = (s + self.origin * identity) @ B + coefficient * identity[:, -1:]
         for pole in poles[~mask]:
             B = np.linalg.solve(s - pole * identity, B)
-        return A, B.real / speed**size, identity[:1], None
+        return A, B.real / speed**size, identity[:1], np.zeros((1, 1))
 
 
-def _joined(parts: dict[Any, Matrices], shape: tuple[int, ...]) -> tuple[Any, Any, Any]:
+def _joined(parts: dict[Channel, Matrices], shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
     """A, B and C of channels side by side."""
     size = sum(len(part[0]) for part in parts.values())
     A, B, C = np.zeros((size, size)), np.zeros((size, shape[1])), np.zeros((shape[0], size))
@@ -165,7 +169,7 @@ def _joined(parts: dict[Any, Matrices], shape: tuple[int, ...]) -> tuple[Any, An
     return A, B, C
 
 
-def _equilibrated(sizes: Any) -> tuple[Any, Any]:
+def _equilibrated(sizes: Array) -> tuple[Array, Array]:
     """Scales of the rows and columns that make the largest entry of each about 1."""
     logs = np.log(np.where(sizes > 0, sizes, 1.0))
     rows, columns = np.nonzero(sizes > 0)
@@ -177,11 +181,11 @@ def _equilibrated(sizes: Any) -> tuple[Any, Any]:
     return by_row, np.where(by_column > 0, by_column, 1.0)
 
 
-def _reachable(A: Any, B: Any, C: Any, tolerance: float) -> tuple[Any, Any, Any]:
+def _reachable(A: Array, B: Array, C: Array, tolerance: float) -> tuple[Array, Array, Array]:
     """The part of a well scaled system that its inputs can move, by the staircase method."""
     basis, fresh = np.zeros((len(A), 0)), B
     while fresh.size and basis.shape[1] < len(A):
-        for _ in range(2):  # once leaves rounding error along the basis
+        for _ in range(2):  # Gram-Schmidt needs a second pass to stay orthogonal
             fresh = fresh - basis @ (basis.T @ fresh)
         directions, strengths, _ = np.linalg.svd(fresh, full_matrices=False)
         found = directions[:, strengths > tolerance]

@@ -12,15 +12,20 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.compose import DiagramError
+from loopwright.compose.support.arrays import Array
 
-Matrices: TypeAlias = tuple[Any, Any, Any, Any]
+Matrices: TypeAlias = tuple[Array, Array, Array, Array]
 
+# Up to this order rounding seldom harms the companion form. Above twice this, it is checked.
 LOW_ORDER = 3
 # How much rounding may be magnified to keep y and its derivatives as the states.
 MAX_CANCELLATION = 1e6
+# The same up to LOW_ORDER, where users most expect those states.
 MAX_CANCELLATION_AT_LOW_ORDER = 1e10
+# The ratio of the fastest pole to the slowest above which a high order takes the observer form.
 MAX_SPREAD = 1e4
 # The relative error of a frequency response above which the user is told.
 MAX_ERROR = 1e-2
@@ -36,7 +41,7 @@ class Ratio:
     `top` is padded to the length of `bottom`.
     """
 
-    def __init__(self, numerator: Any, denominator: Any, sampled: bool = False) -> None:
+    def __init__(self, numerator: ArrayLike, denominator: ArrayLike, sampled: bool = False) -> None:
         top, bottom = _coefficients(numerator), _coefficients(denominator)
         if not bottom:
             raise DiagramError("a transfer function's denominator cannot be zero.")
@@ -51,7 +56,7 @@ class Ratio:
         if not math.isfinite(sum(self.top) + sum(self.bottom)):
             raise DiagramError("a transfer function's coefficients must be finite.")
 
-    def __call__(self, points: Any) -> Any:
+    def __call__(self, points: np.ndarray) -> np.ndarray:
         return np.polyval(self.top, points) / np.polyval(self.bottom, points)
 
     def realise(self, x0: Any = None) -> tuple[Matrices, Any]:
@@ -86,7 +91,7 @@ class Ratio:
         The scales are powers of two, so they add no rounding and stay put under small changes.
         """
         order, bottom, direct = self.order, self.bottom, self.top[0]
-        # The factor keeps round numbers off the edge between two powers.
+        # The odd factor keeps round coefficients away from the boundary between two exponents.
         scales = [2.0 ** (math.frexp(1.2345 * size)[1] - 1) for size in _envelope(bottom)[:order]]
         rows = [[0.0] * order for _ in range(order)]
         for i, row in enumerate(rows):
@@ -102,7 +107,7 @@ class Ratio:
         return bool(corners) and corners[0] > MAX_SPREAD * corners[-1]
 
     def _cancels(self, sizes: list[float]) -> bool:
-        """Whether terms of these sizes, cancelling to the numerator, would drown it."""
+        """Whether the Markov parameters, as sums of terms of these sizes, lose too many digits."""
         limit = MAX_CANCELLATION if self.order > LOW_ORDER else MAX_CANCELLATION_AT_LOW_ORDER
         # Any form has to take D times the denominator from the numerator.
         kept = [abs(b) + abs(self.top[0] * a) for a, b in zip(self.bottom, self.top, strict=True)]
@@ -115,7 +120,7 @@ class Ratio:
         with np.errstate(all="ignore"):
             points = probe_points(np.roots(self.bottom), self.sampled)
             exact = self(points)
-            # Rounding the denominator is as bad as the realisation, and a run does it each step.
+            # A run rounds the denominator's terms at each step, so their condition number counts.
             spread = np.polyval(np.abs(self.bottom), abs(points)) / np.polyval(self.bottom, points)
             error = abs(response(matrices, points)[:, 0, 0] - exact)
             error += np.finfo(float).eps / 2 * abs(spread * exact)
@@ -130,13 +135,13 @@ class Ratio:
             )
 
 
-def response(matrices: Matrices, points: Any) -> Any:
+def response(matrices: Matrices, points: np.ndarray) -> np.ndarray:
     """C (s I − A)⁻¹ B + D at each point."""
     A, B, C, D = matrices
     return C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None]) + D
 
 
-def probe_points(roots: Any, sampled: bool) -> Any:
+def probe_points(roots: np.ndarray, sampled: bool) -> np.ndarray:
     """Values of s or z at the frequency of each root, and beyond the slowest and the fastest."""
     speeds = abs(np.log(roots[roots != 0] + 0j) if sampled else roots)
     speeds = speeds[speeds > 0] if speeds.any() else np.ones(1)
@@ -155,7 +160,7 @@ def _matrices(rows: list[list[float]], gains: list[float]) -> Matrices:
     return np.array(rows).reshape(order, order), column[1:], C, column[:1]
 
 
-def _coefficients(polynomial: Any) -> list[float]:
+def _coefficients(polynomial: ArrayLike) -> list[float]:
     listed = np.asarray(polynomial, dtype=float).ravel().tolist()
     return list(itertools.dropwhile(lambda c: c == 0, listed))
 

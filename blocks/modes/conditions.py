@@ -18,7 +18,9 @@ import numpy as np
 
 from loopwright.compose import DiagramError, Signal
 
+# A model file may hold conditions, so the parser's work is bounded.
 MAX_LENGTH = 1000
+# Keeps the parser well inside Python's limit of recursion.
 MAX_DEPTH = 60
 # The margin of a comparison that is exactly on its edge.
 EDGE = 1e-100
@@ -78,12 +80,12 @@ def parse(text: str) -> Condition:
         tree = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise DiagramError(f"cannot read the condition {text!r}. Use {GRAMMAR}.") from None
-    reader = _Reader(source)
+    reader = _ConditionParser(source)
     expression = reader.condition(tree, 0)
     return Condition(tuple(dict.fromkeys(reader.names)), expression)
 
 
-class _Reader:
+class _ConditionParser:
     def __init__(self, text: str) -> None:
         self._text = text
         self.names: list[str] = []

@@ -23,10 +23,12 @@ from loopwright.compose import (
 )
 from loopwright.compose.core.parameters import Parameters
 from loopwright.compose.errors import suggest
+from loopwright.compose.support.arrays import Array
 
 ANY = "*"
 TIMERS = ("t", "elapsed")
 RESERVED = (*TIMERS, "state", "active", "entered", "dt", "t_mid", "fired", "guard", "require")
+# Each is an element of the guard, and a source "*" multiplies them.
 MAX_TRANSITIONS = 1000
 
 
@@ -121,7 +123,7 @@ class StateMachine(Block):
                 checks.refuse(self, f"{name}: {key!r} is no plain name, such as 'flow_limit'.")
         return values
 
-    def _by_state(self, name: str, given: Any) -> Any:
+    def _by_state(self, name: str, given: Any) -> Array:
         if isinstance(given, Mapping):
             by_index = {self._index(state): value for state, value in given.items()}
             zero = np.zeros_like(checks.as_floats(next(iter(given.values()), 0.0)))

@@ -105,8 +105,10 @@ def _options(annotation: Any, scope: _Scope, depth: int) -> Iterator[Any]:
     """The members of a union, with text evaluated and aliases opened."""
     origin, arguments = get_origin(annotation), get_args(annotation)
     inner: Any
-    if isinstance(annotation, str | typing.ForwardRef):
-        inner = [_evaluated(getattr(annotation, "__forward_arg__", annotation), scope)]
+    if isinstance(annotation, str):
+        inner = [_evaluated(annotation, scope)]
+    elif isinstance(annotation, typing.ForwardRef):
+        inner = [annotation.__forward_arg__]
     elif origin is Annotated:
         inner = [NumberOrArray if arguments[-1] is NumberOrArray else arguments[0]]
     elif origin in (typing.Union, types.UnionType, typing.Final):

@@ -59,14 +59,8 @@ def setting(
 class Parameters(dict[Any, Any]):
     """What a field annotated `Mapping` holds: a read-only copy, whose numbers are parameters.
 
-    The user's code reads the values, so integers and lists stay what they are.
-
-    Parameters
-    ----------
-    values : mapping
-        By name.
-    origin : optional
-        Whatever its block wants to find again in a copy with other values.
+    The user's code reads the values, so integers and lists stay what they are. `origin` is
+    anything that its block wants to find again in a copy with other values.
     """
 
     def __init__(self, values: Mapping[Any, Any], origin: Any = None) -> None:
@@ -146,7 +140,8 @@ def _constructor_names(kind: type) -> tuple[str, ...] | None:
 
 def coerce_fields(record: Any) -> None:
     """Store each field of a frozen dataclass that is being built in the form of a parameter."""
-    values, kind = vars(record), type(record)
+    values = vars(record)
+    kind: type = type(record)
     for name, wanted in _tunable_types(kind):
         if (value := values.get(name)) is not None and type(value) is not float:
             values[name] = _coerced(value, wanted)
@@ -356,7 +351,7 @@ def with_fields(value: Any, changes: Sequence[tuple[list[str], Any]], owner: str
         return rewrapped(value, with_fields(unwrapped(value), changes, owner))
     kind: type = type(value)
     names = _constructor_names(kind) if is_record(value) else None
-    # A batch comes here for each member, most often with whole fields.
+    # The fast path: a batch comes here for each member, most often with whole fields.
     if names and all(len(path) == 1 and path[0] in names for path, _ in changes):
         fields = {name: getattr(value, name) for name in names}
         fields |= {p[0]: _checked(item, fields[p[0]], f"{owner}.{p[0]}") for p, item in changes}

@@ -83,7 +83,7 @@ class Input(Declaration):
     Parameters
     ----------
     shape : int or tuple of int, optional
-        Its shape.
+        `()` for a scalar, 3 for a vector, (2, 3) for a matrix. Its wire must have this shape.
     default : float or array, optional
         Its value if no wire drives it.
     unit : str, optional
@@ -108,7 +108,7 @@ class Output(Declaration):
     Parameters
     ----------
     shape : int or tuple of int, optional
-        Its shape.
+        As for `Input`. Its method must return this shape.
     unit, labels, bounds, like
         As for `Input`.
     """
@@ -153,9 +153,9 @@ class Random(Declaration):
     Parameters
     ----------
     shape : int or tuple of int
-        Its shape.
+        As for `Input`. Each element is drawn independently.
     uniform : bool
-        Whether the numbers are uniform.
+        Whether the numbers are uniform on [0, 1), and not standard normal.
     unit, labels, bounds, like
         As for `Input`.
     """
@@ -198,7 +198,7 @@ class Resource(Declaration):
     Parameters
     ----------
     unit, labels, bounds, like
-        Not used.
+        Accepted as by every declaration, but a resource is no signal, so they have no effect.
     """
 
 

@@ -13,7 +13,9 @@ from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import is_ours
 from loopwright.compose.core.protocol import changed_equations, definitions, period_of
 
+# A longer line is cut short, so that a box stays narrow.
 MAX_LENGTH = 34
+# A longer vector is shown by its size.
 MAX_LISTED = 3
 RULE = "—"
 """The line between a numerator and a denominator."""

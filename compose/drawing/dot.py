@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from loopwright.compose.drawing.captions import RULE
 from loopwright.compose.drawing.sketch import Box, Wire, as_text, sketch
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 SHAPES = {"sum": "circle", "gain": "triangle, orientation=-90"}
 
 
-def to_dot(diagram: Diagram, opened: Any = False) -> str:
+def to_dot(diagram: Diagram, opened: bool | str | Sequence[str] = False) -> str:
     """The diagram as Graphviz source, with a cell for each port and a cluster for each outline."""
     lines = [
         "rankdir=LR",

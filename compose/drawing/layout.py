@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from loopwright.compose.drawing.placement import Place, place
+from loopwright.compose.drawing.placement import Placement, place
 from loopwright.compose.drawing.routing import Point, Stroke, note_width, route
-from loopwright.compose.drawing.shapes import TITLE, Shape, shape_of, title_width
+from loopwright.compose.drawing.shapes import TITLE, Footprint, footprint_of, title_width
 from loopwright.compose.drawing.sketch import Box, Wire
 
+# The margin round a picture, in pixels.
 PADDING = 12
 
 
@@ -16,7 +17,7 @@ PADDING = 12
 class Picture:
     """Boxes and wires at their places, within these edges."""
 
-    places: list[Place]
+    places: list[Placement]
     strokes: list[Stroke]
     branches: list[Point]
     left: float
@@ -26,7 +27,7 @@ class Picture:
 
 
 def lay_out(boxes: list[Box], wires: list[Wire]) -> Picture:
-    shapes = {box: _opened(box) if box.inside else shape_of(box) for box in boxes}
+    shapes = {box: _opened(box) if box.inside else footprint_of(box) for box in boxes}
     columns = place(shapes, wires)
     strokes, branches = route(columns, wires)
     places = [item for column in columns for item in column if item.box]
@@ -40,7 +41,7 @@ def lay_out(boxes: list[Box], wires: list[Wire]) -> Picture:
     return Picture(places, strokes, branches, left, top, *size)
 
 
-def _opened(box: Box) -> Shape:
+def _opened(box: Box) -> Footprint:
     assert box.inside is not None
     picture = lay_out(*box.inside)
     inputs, outputs = (
@@ -52,4 +53,4 @@ def _opened(box: Box) -> Shape:
         for kind in ("input", "output")
     )
     width = max(picture.width, title_width(box.name))
-    return Shape(width, TITLE + picture.height, inputs, outputs, picture)
+    return Footprint(width, TITLE + picture.height, inputs, outputs, picture)

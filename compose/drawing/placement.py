@@ -6,10 +6,12 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from statistics import median_low
 
-from loopwright.compose.drawing.shapes import Shape
+from loopwright.compose.drawing.shapes import Footprint
 from loopwright.compose.drawing.sketch import Box, Wire
 
+# The least gap between the boxes of a column, in pixels.
 SPACING = 16
+# Passes of the median heuristic over the columns, each to the right and back.
 SWEEPS = 3
 
 Net = tuple[Box, str]
@@ -17,12 +19,12 @@ Net = tuple[Box, str]
 
 
 @dataclass(eq=False)
-class Place:
+class Placement:
     """The room that a box takes in a column. With no box, a wire passes through."""
 
     box: Box | None
     column: int
-    shape: Shape = field(default_factory=Shape)
+    shape: Footprint = field(default_factory=Footprint)
     x: float = 0
     y: float = 0
     before: list[Link] = field(default_factory=list)
@@ -57,8 +59,8 @@ class Link:
     """The part of a forward wire between two neighbouring columns."""
 
     net: Net
-    left: Place
-    right: Place
+    left: Placement
+    right: Placement
     left_offset: float
     right_offset: float
 
@@ -67,13 +69,15 @@ class Link:
         return self.left.y + self.left_offset - self.right.y - self.right_offset
 
 
-def place(shapes: dict[Box, Shape], wires: list[Wire]) -> list[list[Place]]:
+def place(shapes: dict[Box, Footprint], wires: list[Wire]) -> list[list[Placement]]:
     forward = [wire for wire in wires if not wire.feedback]
-    places = {box: Place(box, at, shapes[box]) for box, at in _columns([*shapes], forward).items()}
+    places = {
+        box: Placement(box, at, shapes[box]) for box, at in _columns([*shapes], forward).items()
+    }
     for wire in wires:
         if wire.feedback:
             places[wire.target].fed_back.add(wire.input)
-    passing: dict[tuple[Net, int], Place] = {}
+    passing: dict[tuple[Net, int], Placement] = {}
     for wire in forward:
         net, left, target = (wire.source, wire.output), places[wire.source], places[wire.target]
         for index in range(left.column + 1, target.column + 1):
@@ -83,7 +87,7 @@ def place(shapes: dict[Box, Shape], wires: list[Wire]) -> list[list[Place]]:
                 left = passing[net, index]
                 continue
             else:
-                right = passing[net, index] = Place(None, index)
+                right = passing[net, index] = Placement(None, index)
             offsets = left.offset(wire.output, output=True), right.offset(wire.input, output=False)
             left.after.append(link := Link(net, left, right, *offsets))
             right.before.append(link)
@@ -124,10 +128,10 @@ def _columns(boxes: list[Box], forward: list[Wire]) -> dict[Box, int]:
     return {box: used[at] for box, at in column.items()}
 
 
-def _stack(column: list[Place], pulls: dict[Place, list[float]]) -> None:
+def _stack(column: list[Placement], pulls: dict[Placement, list[float]]) -> None:
     """Move each place to where its wires pull it, then down until none overlap."""
 
-    def middle(item: Place) -> float:
+    def middle(item: Placement) -> float:
         return item.y + item.height / 2 + sum(pulls[item]) / max(1, len(pulls[item]))
 
     column.sort(key=middle)

@@ -6,13 +6,17 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 
-from loopwright.compose.drawing.placement import Net, Place
+from loopwright.compose.drawing.placement import Net, Placement
 from loopwright.compose.drawing.shapes import text_width
 from loopwright.compose.drawing.sketch import Wire
 
+# In pixels, as are the next three: between vertical wires in one gap.
 TRACK_PITCH = 12
+# Between feedback wires beneath the boxes.
 LANE_PITCH = 18
+# Kept free for an arrowhead before each column.
 ARROW_ROOM = 10
+# How far a column moves down to part two wires that would overlap.
 NUDGE = 5
 
 Point = tuple[float, float]
@@ -33,8 +37,8 @@ class _Track:
     """A net's vertical run in one gap, with the ends that it joins as (place, offset)."""
 
     net: Net
-    start: tuple[Place, float] | None = None
-    ends: list[tuple[Place, float]] = field(default_factory=list)
+    start: tuple[Placement, float] | None = None
+    ends: list[tuple[Placement, float]] = field(default_factory=list)
     returns: bool = False
     x: float = 0
 
@@ -42,7 +46,7 @@ class _Track:
         return [item.y + offset for item, offset in self.ends]
 
 
-def route(columns: list[list[Place]], wires: list[Wire]) -> tuple[list[Stroke], list[Point]]:
+def route(columns: list[list[Placement]], wires: list[Wire]) -> tuple[list[Stroke], list[Point]]:
     """Give each place its x, and return the strokes and the points where they branch."""
     places = {item.box: item for column in columns for item in column if item.box}
     # Gap i lies to the left of column i.
@@ -52,7 +56,7 @@ def route(columns: list[list[Place]], wires: list[Wire]) -> tuple[list[Stroke], 
         track.start = link.left, link.left_offset
         track.ends.append((link.right, link.right_offset))
     returning: dict[Net, list[_Track]] = defaultdict(list)
-    rising: dict[Place, _Track] = {}
+    rising: dict[Placement, _Track] = {}
     for wire in (wire for wire in wires if wire.feedback):
         net, source, target = (wire.source, wire.output), places[wire.source], places[wire.target]
         down = gaps[source.column + 1].setdefault(net, _Track(net))
@@ -89,7 +93,7 @@ def route(columns: list[list[Place]], wires: list[Wire]) -> tuple[list[Stroke], 
     return strokes, branches
 
 
-def _spread(columns: list[list[Place]], gaps: list[dict[Net, _Track]]) -> None:
+def _spread(columns: list[list[Placement]], gaps: list[dict[Net, _Track]]) -> None:
     x = 0.0
     for gap, column in zip(gaps, [*columns, []], strict=True):
         for track in _ordered(list(gap.values()), column):
@@ -100,11 +104,11 @@ def _spread(columns: list[list[Place]], gaps: list[dict[Net, _Track]]) -> None:
         x += max((item.width + note_width(item) for item in column), default=0)
 
 
-def note_width(item: Place) -> float:
+def note_width(item: Placement) -> float:
     return max(map(text_width, item.box.notes.values()), default=0) if item.box else 0
 
 
-def _ordered(tracks: list[_Track], column: list[Place]) -> list[_Track]:
+def _ordered(tracks: list[_Track], column: list[Placement]) -> list[_Track]:
     """Order the tracks of a gap so that two nets never share a horizontal line."""
     tracks.sort(key=_fewest_crossings)
     while True:
@@ -129,7 +133,7 @@ def _fewest_crossings(track: _Track) -> tuple[int, float]:
     return (0, -y) if falls else (1, y)
 
 
-def _lanes(columns: list[list[Place]], returning: dict[Net, list[_Track]]) -> dict[Net, float]:
+def _lanes(columns: list[list[Placement]], returning: dict[Net, list[_Track]]) -> dict[Net, float]:
     """A height for each feedback net, below all that it passes. Short loops lie inside."""
     spans = {net: (min(t.x for t in ts), max(t.x for t in ts)) for net, ts in returning.items()}
     # A lane also clears the columns beside its ends, whose wires share those gaps.
@@ -167,6 +171,6 @@ def _strokes(track: _Track, lane: float | None) -> tuple[list[Stroke], list[floa
     return strokes, joints
 
 
-def _takes_arrow(item: Place) -> bool:
+def _takes_arrow(item: Placement) -> bool:
     """A wire goes on into a sum or an outline, and its arrow is drawn where it ends."""
     return item.box is not None and item.box.shape not in ("sum", "edge") and not item.box.inside

@@ -8,17 +8,22 @@ from typing import Any
 from loopwright.compose.drawing.captions import RULE
 from loopwright.compose.drawing.sketch import Box
 
+# Sizes are in pixels. Between the ports on one side of a box.
 PORT_PITCH = 20
+# The height of a line of a caption.
 LINE = 14
+# The height of the name above a box.
 TITLE = 18
+# Of a sum's circle.
 RADIUS = 13
 # From the middle of a sum to the wires that enter it from above and below.
 ELBOW = 34
+# The height of a gain.
 TRIANGLE = 44
 
 
 @dataclass(frozen=True)
-class Shape:
+class Footprint:
     """A box's size, and how far below its top each port is. `picture` is an opened subsystem's."""
 
     width: float = 0
@@ -49,22 +54,22 @@ def caption_height(box: Box) -> int:
     return sum(4 if line == RULE else LINE for line in box.lines)
 
 
-def shape_of(box: Box) -> Shape:
+def footprint_of(box: Box) -> Footprint:
     name = title_width(box.name)
     if box.shape in ("input", "output", "element", "edge"):
         width = text_width(box.name) + (6 if box.shape == "edge" else 20)
-        return Shape(width, 20, dict.fromkeys(box.inputs, 10), dict.fromkeys(box.outputs, 10))
+        return Footprint(width, 20, dict.fromkeys(box.inputs, 10), dict.fromkeys(box.outputs, 10))
     if box.shape == "gain":
         middle = TITLE + TRIANGLE // 2
         width = max(48, name, round(1.5 * text_width(box.lines[0])) + 16)
-        return Shape(width, TITLE + TRIANGLE, {"u": middle}, {"y": middle})
+        return Footprint(width, TITLE + TRIANGLE, {"u": middle}, {"y": middle})
     if box.shape == "sum":
         above = len(box.inputs) > 2
         middle = ELBOW if above else TITLE + RADIUS
         heights = [middle - ELBOW, middle, middle + ELBOW][0 if above else 1 :]
         width = 2 * max(RADIUS + 16, name + 8 if above else name // 2)
         inputs: Any = dict(zip(box.inputs, heights, strict=False))
-        return Shape(width, max(middle + RADIUS, *inputs.values()), inputs, {"y": middle})
+        return Footprint(width, max(middle + RADIUS, *inputs.values()), inputs, {"y": middle})
     left, right = (max(map(text_width, texts), default=0) for texts in port_texts(box))
     body = PORT_PITCH * max(len(box.inputs), len(box.outputs))
     body = max(body + 8, caption_height(box) + 14, 36)
@@ -76,4 +81,4 @@ def shape_of(box: Box) -> Shape:
         }
         for ports in (box.inputs, box.outputs)
     )
-    return Shape(max(44, name, width), TITLE + body, inputs, outputs)
+    return Footprint(max(44, name, width), TITLE + body, inputs, outputs)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from loopwright.compose.diagram import Diagram
 
 SIGNS = str.maketrans("-*/", "−×÷")
+# A circle is entered from the left, above and below. A sum of more inputs is a rectangle.
 MAX_ROUND_INPUTS = 3
 
 
@@ -64,7 +65,9 @@ def as_text(name: str) -> str:
     return html.escape(re.sub(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]", " ", name))
 
 
-def sketch(diagram: Diagram, opened: Any = False) -> tuple[list[Box], list[Wire]]:
+def sketch(
+    diagram: Diagram, opened: bool | str | Sequence[str] = False
+) -> tuple[list[Box], list[Wire]]:
     """A diagram, with all, none or the named subsystems opened. One with faults has no units."""
     try:
         types = diagram.signals()
@@ -73,7 +76,7 @@ def sketch(diagram: Diagram, opened: Any = False) -> tuple[list[Box], list[Wire]
     return _level(diagram, "", types, _chooser(diagram, opened))
 
 
-def _chooser(diagram: Diagram, opened: Any) -> Callable[[str], bool]:
+def _chooser(diagram: Diagram, opened: bool | str | Sequence[str]) -> Callable[[str], bool]:
     if isinstance(opened, bool):
         return lambda path: opened
     paths = [name_of(p) for p in (opened if isinstance(opened, list | tuple | set) else [opened])]

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from loopwright.compose.drawing import shapes
 from loopwright.compose.drawing.captions import RULE
 from loopwright.compose.drawing.layout import Picture, lay_out
-from loopwright.compose.drawing.placement import Place
+from loopwright.compose.drawing.placement import Placement
 from loopwright.compose.drawing.shapes import LINE, RADIUS, TITLE, text_width
 from loopwright.compose.drawing.sketch import Box, as_text, sketch
 
 if TYPE_CHECKING:
     from loopwright.compose.diagram import Diagram
 
-INK, FAINT, FEEDBACK = "#1c2430", "#5d6878", "#c2410c"
+INK = "#1c2430"
+# The names of ports, and the sizes and units on wires.
+FAINT = "#5d6878"
+FEEDBACK = "#c2410c"
 BODY = f'fill="#eef4fb" stroke="{INK}" stroke-width="1.2"'
 CLOSED = f'fill="#f1ecfa" stroke="{INK}" stroke-width="2.4"'
 OUTLINE = 'fill="#7c5cbf" fill-opacity="0.05" stroke="#7c5cbf" stroke-dasharray="6 4"'
+# The length of an arrowhead, in pixels.
 ARROW = 9
 
 
-def to_svg(diagram: Diagram, opened: Any = False) -> str:
+def to_svg(diagram: Diagram, opened: bool | str | Sequence[str] = False) -> str:
     """A picture of the diagram, left to right, with feedback wires in colour beneath it."""
     picture = lay_out(*sketch(diagram, opened))
     extent = f'width="{picture.width:g}" height="{picture.height:g}"'
@@ -71,7 +75,7 @@ def _wire(x0: float, y0: float, x1: float, y1: float, feedback: bool, arrow: boo
     )
 
 
-def _rectangle(item: Place, box: Box, x: float, y: float) -> Iterator[str]:
+def _rectangle(item: Placement, box: Box, x: float, y: float) -> Iterator[str]:
     yield _name(box, x + item.width / 2, y + TITLE - 5)
     yield _body(item, x, y, CLOSED if box.shape == "subsystem" else BODY)
     lefts, rights = shapes.port_texts(box)
@@ -92,7 +96,7 @@ def _rectangle(item: Place, box: Box, x: float, y: float) -> Iterator[str]:
         yield _text(text, x + item.width - 5, y + item.offset(port, output=True) + 4, "end", faint)
 
 
-def _triangle(item: Place, box: Box, x: float, y: float) -> Iterator[str]:
+def _triangle(item: Placement, box: Box, x: float, y: float) -> Iterator[str]:
     middle = y + item.offset("y", output=True)
     yield _name(box, x + item.width / 2, y + TITLE - 3)
     corners = f"{x:g},{y + TITLE:g} {x + item.width:g},{middle:g} {x:g},{y + item.height:g}"
@@ -100,10 +104,10 @@ def _triangle(item: Place, box: Box, x: float, y: float) -> Iterator[str]:
     yield _text(box.lines[0], x + 5, middle + 4, "start", 'font-size="12"')
 
 
-def _circle(item: Place, box: Box, x: float, y: float) -> Iterator[str]:
+def _circle(item: Placement, box: Box, x: float, y: float) -> Iterator[str]:
     cx, cy = x + item.width / 2, y + item.offset("y", output=True)
     above = len(box.inputs) > 2
-    yield _name(box, cx + 7 * above, cy - RADIUS - 5, "start" if above else "middle")
+    yield _name(box, cx + 7 if above else cx, cy - RADIUS - 5, "start" if above else "middle")
     yield f'<circle cx="{cx:g}" cy="{cy:g}" r="{RADIUS}" {BODY}/>'
     yield _wire(cx + RADIUS, cy, x + item.width, cy, False)
     for port in box.inputs:
@@ -119,7 +123,7 @@ def _circle(item: Place, box: Box, x: float, y: float) -> Iterator[str]:
         yield _text(box.signs[port], *at, "middle", 'font-size="14"')
 
 
-def _pill(item: Place, box: Box, x: float, y: float) -> Iterator[str]:
+def _pill(item: Placement, box: Box, x: float, y: float) -> Iterator[str]:
     yield (
         f'<rect x="{x:g}" y="{y:g}" width="{item.width:g}" height="{item.height:g}" '
         f'rx="{2 if box.shape == "element" else 10}" fill="#fff" stroke="{INK}"/>'
@@ -127,7 +131,7 @@ def _pill(item: Place, box: Box, x: float, y: float) -> Iterator[str]:
     yield _text(box.name, x + item.width / 2, y + 14, "middle")
 
 
-def _outline(item: Place, box: Box, x: float, y: float) -> Iterator[str]:
+def _outline(item: Placement, box: Box, x: float, y: float) -> Iterator[str]:
     yield _name(box, x, y + TITLE - 5, "start")
     yield _body(item, x, y, f'class="outline" {OUTLINE}')
     yield from _picture(item.shape.picture, x, y + TITLE, item.width)
@@ -136,7 +140,7 @@ def _outline(item: Place, box: Box, x: float, y: float) -> Iterator[str]:
 DRAWERS = {"sum": _circle, "gain": _triangle, "input": _pill, "output": _pill, "element": _pill}
 
 
-def _body(item: Place, x: float, y: float, style: str) -> str:
+def _body(item: Placement, x: float, y: float, style: str) -> str:
     size = f'width="{item.width:g}" height="{item.height - TITLE:g}"'
     return f'<rect x="{x:g}" y="{y + TITLE:g}" {size} rx="3" {style}/>'
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -19,14 +18,8 @@ from loopwright.compose.tables.units import in_unit, needs_converting, spelled_f
 IN_UNIT_OF_BLOCK = ("value", "values")
 
 
-def numbers_from_file(entry: Entry) -> Any:
-    """A whole .npy array, one column of a table, or several of its columns side by side.
-
-    Parameters
-    ----------
-    entry : Entry
-        A table with the key `file`.
-    """
+def numbers_from_file(entry: Entry) -> np.ndarray:
+    """A whole .npy array, one column of a table, or several of its columns side by side."""
     path = entry["file"].file()
     with entry.blamed():
         if path.suffix.lower() == ".npy":
@@ -44,15 +37,7 @@ def numbers_from_file(entry: Entry) -> Any:
 
 
 def check_column_units(root: Entry, diagram: Diagram) -> None:
-    """Warn of a column that nothing converts, though its wire is in another unit.
-
-    Parameters
-    ----------
-    root : Entry
-        A model file.
-    diagram : Diagram
-        Its diagram, which is valid.
-    """
+    """Warn of a column that nothing converts, though its wire is in another unit."""
     for path, field, entry in _unconverted(root, ""):
         table = _table(entry)
         for name in entry["column"].texts():

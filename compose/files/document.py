@@ -22,6 +22,7 @@ from loopwright.compose.tables.formats import (
 )
 
 VERSION = 1
+# These two bound the time and memory that a file can cost the parser.
 MAX_BYTES = 2 * 2**20
 MAX_DEPTH = 32
 
@@ -30,6 +31,7 @@ _KEY = rf"{_PART}(?:[ \t]*+\.[ \t]*+{_PART})*+"
 _LINE_START = re.compile(rf"[ \t]*+(?:(\[\[?)[ \t]*+({_KEY})[ \t]*+\][\]\s]*+(?:#|$)|({_KEY})\s*=)")
 # The parser's time and memory grow with the square of a dotted key's length.
 _LONG_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_PART}[ \t]*+\.[ \t]*+){{{MAX_DEPTH}}}", re.M)
+# What messages call each type of value.
 _KINDS = {
     dict: "a table",
     list: "a list",
@@ -46,21 +48,7 @@ class FileError(DataError):
 
 @dataclass(frozen=True)
 class Entry:
-    """A value in a file, with the keys that lead to it.
-
-    Parameters
-    ----------
-    path : Path
-        The file.
-    text : str
-        Its content.
-    value : object
-        The value, as `tomllib` gives it.
-    keys : tuple
-        The keys and list positions that lead to it.
-    parent : Entry, optional
-        The table or list that holds it.
-    """
+    """A value in a file, as `tomllib` gives it, with the keys and positions that lead to it."""
 
     path: Path
     text: str
@@ -77,15 +65,7 @@ class Entry:
         return self._child(key, self.value[key])
 
     def get(self, key: str, default: Any) -> Entry:
-        """The entry at a key of this table, which may be absent.
-
-        Parameters
-        ----------
-        key : str
-            The key.
-        default : object
-            The value if it is absent.
-        """
+        """The entry at a key of this table, with the value `default` if it is absent."""
         return self[key] if key in self else self._child(key, default)
 
     def items(self) -> list[tuple[str, Entry]]:
@@ -97,13 +77,7 @@ class Entry:
         return [self._child(*item) for item in enumerate(self.expect(list))]
 
     def expect(self, *kinds: type) -> Any:
-        """The value, which must be of one of these kinds. A whole number is also a float.
-
-        Parameters
-        ----------
-        *kinds : type
-            Any of dict, list, str, int, float and bool.
-        """
+        """The value, which must be of one of these kinds. A whole number is also a float."""
         if type(self.value) is int and int not in kinds and float in kinds:
             return float(self.value)
         if type(self.value) not in kinds:
@@ -118,13 +92,7 @@ class Entry:
         return [element.expect(str) for element in self.elements()]
 
     def allow(self, keys: Collection[str]) -> None:
-        """Refuse any other key, so that a misspelt one is never ignored.
-
-        Parameters
-        ----------
-        keys : collection of str
-            The keys that this table may have.
-        """
+        """Refuse any other key, so that a misspelt one is never ignored."""
         for key, entry in self.items():
             if key in ("wires", "solve_loops") and key not in keys and self.keys:
                 entry.fail("in TOML this belongs to the [table] above it. Move it above them all.")
@@ -143,23 +111,11 @@ class Entry:
         return path
 
     def fail(self, problem: str) -> NoReturn:
-        """Raise a `FileError` about this entry.
-
-        Parameters
-        ----------
-        problem : str
-            The fault and its remedy.
-        """
+        """Raise a `FileError` about this entry."""
         raise FileError(self.describe(problem))
 
     def describe(self, problem: str) -> str:
-        """A message that starts with the file, the line and the keys.
-
-        Parameters
-        ----------
-        problem : str
-            The rest of it.
-        """
+        """A message that starts with the file, the line and the keys."""
         line = self._line()
         name = "".join(f"[{k}]" if isinstance(k, int) else f".{k}" for k in self.keys)[1:]
         place = [str(self.path), *([f"line {line}"] if line else []), *([name] if name else [])]
@@ -211,27 +167,13 @@ def _definitions(lines: list[str]) -> Iterator[tuple[int, tuple[str | int, ...]]
 
 
 def read_document(path: str | os.PathLike[str]) -> Entry:
-    """The top table of a file whose version this release can read.
-
-    Parameters
-    ----------
-    path : path
-        A TOML file.
-    """
+    """The top table of a file whose version this release can read."""
     file = Path(path)
     return parse_document(file, _read_text(file))
 
 
 def parse_document(file: Path, text: str) -> Entry:
-    """The top table of a text, checked as by `read_document`.
-
-    Parameters
-    ----------
-    file : Path
-        The name for messages.
-    text : str
-        The TOML.
-    """
+    """The top table of a text, checked as by `read_document`."""
     too_deep = FileError(f"{file} nests more than {MAX_DEPTH} levels deep. Flatten it.")
     if _LONG_KEY.search(text):
         raise too_deep
@@ -304,13 +246,7 @@ def _syntax_fault(path: Path, text: str, message: str) -> str:
 
 
 def parse_value(text: str) -> Any:
-    """A value as TOML writes it. Else a number or a Boolean as Python writes it, or else text.
-
-    Parameters
-    ----------
-    text : str
-        What follows the = of `--set`.
-    """
+    """A value as TOML writes it. Else a number or a Boolean as Python writes it, or else text."""
     if text in ("True", "False"):
         return text == "True"
     with suppress(ValueError, RecursionError):

@@ -16,13 +16,6 @@ def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
     """A model with other run settings ("t_end", "run.t_end") or fields of blocks ("k.gain").
 
     A field that is set no longer varies over its range.
-
-    Parameters
-    ----------
-    model : ModelFile
-        The model as it is.
-    changes : mapping
-        New values by their paths.
     """
     settings: dict[str, Any] = {}
     params = {}
@@ -43,17 +36,7 @@ def with_overrides(model: ModelFile, changes: Mapping[str, Any]) -> ModelFile:
 
 
 def edited(entry: Entry, keys: Sequence[str], value: Any) -> Entry:
-    """The entry with another value at these keys. A list's keys count its items from 0.
-
-    Parameters
-    ----------
-    entry : Entry
-        A table or a list.
-    keys : sequence of str
-        The path within it.
-    value : object
-        The new value.
-    """
+    """The entry with another value at these keys. A list's keys count its items from 0."""
     if not keys:
         return dataclasses.replace(entry, value=value)
     key, *rest = keys

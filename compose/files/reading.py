@@ -47,15 +47,7 @@ def load_model(path: str | os.PathLike[str], *, imports: Iterable[Importable] = 
 
 
 def model_from(root: Entry, types: Mapping[str, type]) -> ModelFile:
-    """The validated model that a file describes.
-
-    Parameters
-    ----------
-    root : Entry
-        Its top table.
-    types : mapping
-        The classes that the file may name.
-    """
+    """The validated model that a file describes."""
     if "study" in root:
         root["study"].fail("this is a study, not a diagram. Read it with load_study.")
     root.allow(["version", "run", *DIAGRAM_KEYS, "properties", "ranges"])
@@ -87,15 +79,7 @@ def model_from(root: Entry, types: Mapping[str, type]) -> ModelFile:
 
 
 def claims_from(root: Entry, diagram: Diagram) -> dict[str, Any]:
-    """The `properties` and `ranges` of a file, which must name what the diagram has.
-
-    Parameters
-    ----------
-    root : Entry
-        Its top table.
-    diagram : Diagram
-        Its diagram.
-    """
+    """The `properties` and `ranges` of a file, which must name what the diagram has."""
     properties, ranges = (root.get(key, {}).items() for key in ("properties", "ranges"))
     return {
         "properties": {name: _specification(entry, diagram) for name, entry in properties},
@@ -104,13 +88,7 @@ def claims_from(root: Entry, diagram: Diagram) -> dict[str, Any]:
 
 
 def check_settings(model: ModelFile) -> None:
-    """Refuse settings that a run would refuse, without starting one.
-
-    Parameters
-    ----------
-    model : ModelFile
-        The diagram and its settings.
-    """
+    """Refuse settings that a run would refuse, without starting one."""
     check_choices(model.solver, "auto", model.seed)
     check_rtol(model.rtol)
     flat = model_of(model.diagram)
@@ -119,13 +97,7 @@ def check_settings(model: ModelFile) -> None:
 
 
 def check_rtol(rtol: Any) -> None:
-    """Refuse what is no relative tolerance.
-
-    Parameters
-    ----------
-    rtol : object
-        A number, or `None` for whole steps.
-    """
+    """Refuse what is no relative tolerance."""
     if rtol is not None and not (isinstance(rtol, numbers.Real) and 0 < float(rtol) < 1):
         raise DiagramError(f"rtol must be between 0 and 1, such as 1e-6, not {rtol!r}.")
 

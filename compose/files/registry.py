@@ -25,13 +25,7 @@ Importable: TypeAlias = str | os.PathLike[str] | ModuleType | type
 
 
 def known_types(imports: Iterable[Importable] = ()) -> dict[str, type]:
-    """Installed types by name, and those of `imports`, which take precedence.
-
-    Parameters
-    ----------
-    imports : iterable
-        Modules, their names, .py files or classes.
-    """
+    """Installed types by name, and those of `imports`, which take precedence."""
     types = dict(_installed())
     for source in [imports] if isinstance(imports, str) else imports:
         types |= _members(source if isinstance(source, ModuleType | type) else _import(source))

@@ -31,50 +31,24 @@ _ACCEPTED: dict[Any, tuple[type, ...]] = {
 
 
 def init_fields(kind: type) -> dict[str, dataclasses.Field[Any]]:
-    """The fields that a constructor takes, by name.
-
-    Parameters
-    ----------
-    kind : type
-        A dataclass.
-    """
+    """The fields that a constructor takes, by name."""
     return {field.name: field for field in dataclasses.fields(kind) if field.init}
 
 
 def default_of(field: dataclasses.Field[Any]) -> Any:
-    """A field's default value, or `dataclasses.MISSING`.
-
-    Parameters
-    ----------
-    field : dataclasses.Field
-        The field.
-    """
+    """A field's default value, or `dataclasses.MISSING`."""
     factory = field.default_factory
     return field.default if factory is dataclasses.MISSING else factory()
 
 
 def is_stored_apart(kind: type) -> bool:
-    """Whether a type, such as a policy, has a file format of its own.
-
-    Parameters
-    ----------
-    kind : type
-        The type.
-    """
+    """Whether a type, such as a policy, has a file format of its own."""
     methods = all(callable(getattr(kind, name, None)) for name in ("save", "load"))
     return methods and hasattr(kind, "suffix") and "suffix" not in init_fields(kind)
 
 
 def diagram_from(table: Entry, types: Mapping[str, type]) -> Diagram:
-    """The diagram, not yet validated, that a table describes.
-
-    Parameters
-    ----------
-    table : Entry
-        A table with `blocks`.
-    types : mapping
-        The classes that the file may name.
-    """
+    """The diagram, not yet validated, that a table describes."""
     diagram = Diagram(solve_loops=table.get("solve_loops", False).expect(bool))
     for name, entry in table["blocks"].items():
         block = block_from(entry, types)
@@ -97,15 +71,7 @@ def diagram_from(table: Entry, types: Mapping[str, type]) -> Diagram:
 
 
 def block_from(entry: Entry, types: Mapping[str, type]) -> Any:
-    """A subsystem, or else what `build` gives.
-
-    Parameters
-    ----------
-    entry : Entry
-        A table with a `type`.
-    types : mapping
-        The classes that the file may name.
-    """
+    """A subsystem, or else what `build` gives."""
     if entry["type"].value != SUBSYSTEM:
         return build(entry, types)
     entry.allow(["type", *DIAGRAM_KEYS])
@@ -113,15 +79,7 @@ def block_from(entry: Entry, types: Mapping[str, type]) -> Any:
 
 
 def build(entry: Entry, types: Mapping[str, type]) -> Any:
-    """The object that a table with a `type` describes.
-
-    Parameters
-    ----------
-    entry : Entry
-        The table.
-    types : mapping
-        The classes that the file may name.
-    """
+    """The object that a table with a `type` describes."""
     name = entry["type"].expect(str)
     if name not in types:
         entry["type"].fail(
@@ -155,15 +113,7 @@ def _field_value(entry: Entry, wanted: FieldType, types: Mapping[str, type]) -> 
 
 
 def value_of(entry: Entry, types: Mapping[str, type]) -> Any:
-    """The number, text, tuple, mapping, array or object that an entry describes.
-
-    Parameters
-    ----------
-    entry : Entry
-        What the file gives.
-    types : mapping
-        The classes that the file may name.
-    """
+    """The number, text, tuple, mapping, array or object that an entry describes."""
     value = entry.expect(int, float, str, bool, list, dict)
     if isinstance(value, list):
         if all(type(element) in (int, float) for element in value):

@@ -33,7 +33,9 @@ from loopwright.compose.files.values import (
 )
 from loopwright.compose.support.atomic import OPEN_STREAMS, atomic_path
 
+# A longer array goes to a .npy file, which keeps the TOML readable.
 MAX_INLINE_NUMBERS = 1000
+# A longer list of lists is written one item to a line.
 LINE_LENGTH = 100
 
 
@@ -81,15 +83,7 @@ def save_model(
 
 
 def save_values(values: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
-    """Write registered objects by name, for another file to refer to.
-
-    Parameters
-    ----------
-    values : mapping
-        The objects.
-    path : path
-        The TOML file.
-    """
+    """Write registered objects by name, for another file to refer to."""
     encoder = _Encoder(target := _behind_link(path), known_types())
     _write({name: encoder.value(value, name) for name, value in values.items()}, encoder, target)
 

@@ -15,10 +15,11 @@ from loopwright.compose.core.parameters import setting
 from loopwright.compose.core.ports import Input, Output, Signal, SignalType, as_shape
 from loopwright.compose.errors import DiagramError
 
+# Bounds the length of a vector that a wire to "u[999999999]" would make.
 MAX_JOINED = 1_000_000
 
 
-class Element(Block):
+class PickElement(Block):
     """One element of `signal`, with its unit."""
 
     _lw_inserted = True
@@ -33,13 +34,13 @@ class Element(Block):
 
     def specialize(self, inputs: Mapping[str, SignalType]) -> Block:
         position = position_of(self.element, self.signal, inputs["u"])
-        return Element(self.signal, self.element, position, inputs["u"].unit)
+        return PickElement(self.signal, self.element, position, inputs["u"].unit)
 
     def output(self, u: Signal) -> Signal:
         return np.ravel(u)[self.position]
 
 
-class Elements(Block):
+class JoinElements(Block):
     """The value of the input `signal`, put together from a wire for each of `elements`."""
 
     _lw_inserted = True
@@ -118,7 +119,7 @@ class ElementWiring:
         if element is None:
             return name
         if name not in self._blocks:
-            self._blocks[name] = Element(signal, element)
+            self._blocks[name] = PickElement(signal, element)
             self._wires.append((signal, f"{name}.u"))
         return f"{name}.y"
 
@@ -131,7 +132,7 @@ class ElementWiring:
         if path not in self._blocks:
             self._wires.append((f"{path}.y", signal))
         earlier = getattr(self._blocks.get(path), "elements", ())
-        self._blocks[path] = Elements(signal, (*earlier, element), self._port(signal, Input))
+        self._blocks[path] = JoinElements(signal, (*earlier, element), self._port(signal, Input))
         return f"{path}.u{len(earlier)}"
 
     def _port(self, name: str, kind: type) -> Any:

@@ -18,7 +18,7 @@ from loopwright.compose.tracing.numpy.symbols import as_value
 from loopwright.compose.tracing.paths import shadowed
 
 Values = dict[str, Any]
-# What an element of a loop holds until it is known. Only a factor of 0 ever meets it.
+# The value of a loop's element until it is computed. Until then it is only multiplied by 0.
 PLACEHOLDER = 0.5
 
 

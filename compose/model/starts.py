@@ -39,11 +39,11 @@ def start_fields(model: Model, path: str) -> frozenset[str]:
     found = model.derived.setdefault("start_fields", {})
     if path not in found:
         with warnings.catch_warnings(action="ignore"):
-            found[path] = _Reader(model, path).start_fields()
+            found[path] = _StartFinder(model, path).start_fields()
     return found[path]
 
 
-class _Reader:
+class _StartFinder:
     """Finds which of a block's numbers its code reads: parameters, and what a constructor kept."""
 
     def __init__(self, model: Model, path: str) -> None:

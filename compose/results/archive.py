@@ -19,7 +19,8 @@ from loopwright.compose.support.memory import memory_budget
 if TYPE_CHECKING:
     from loopwright.compose.results.result import Result
 
-FORMAT, VERSION = "loopwright-result", 1
+FORMAT = "loopwright-result"
+VERSION = 1
 
 
 def save_result(result: Result, path: str | os.PathLike[str]) -> None:

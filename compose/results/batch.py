@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError, SimulationError
@@ -15,6 +14,7 @@ from loopwright.compose.results import plotting
 from loopwright.compose.results.origin import Origin, Timing
 from loopwright.compose.results.result import Result
 from loopwright.compose.results.signals import Key, Signals, heading
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.notebook import html_table
 
 if TYPE_CHECKING:
@@ -44,8 +44,8 @@ class BatchResult(Signals):
 
     def __init__(
         self,
-        t: NDArray[np.float64],
-        signals: Mapping[str, NDArray[np.float64]],
+        t: Array,
+        signals: Mapping[str, Array],
         types: Mapping[str, SignalType],
         *,
         engine: str,

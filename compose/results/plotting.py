@@ -4,21 +4,34 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.results.signals import Signals, UnknownSignalError, heading
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.atomic import saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# With no names given, only this many signals are drawn.
 MAX_PANELS = 12
+# A panel with more lines has no legend, which would be taller than it.
 MAX_LEGEND_ENTRIES = 12
+# The line style of each run in turn.
 DASHES = ("-", "--", ":", "-.")
+
+
+class _Line(NamedTuple):
+    """One element of one run's signal. `title` is the run's name in the legend."""
+
+    title: str
+    name: str
+    label: str
+    values: Array
 
 
 def plot(
@@ -66,15 +79,13 @@ def _succeeds(find: Callable[[Any], Any], key: Any) -> bool:
     return True
 
 
-def _lines(
-    runs: Mapping[str, Signals], keys: list[Any], lenient: bool
-) -> Iterator[tuple[Any, ...]]:
-    """Each line as (run's title, signal, label, values). A run may lack some of the signals."""
+def _lines(runs: Mapping[str, Signals], keys: list[Any], lenient: bool) -> Iterator[_Line]:
+    """The lines of one panel. A run may lack some of the signals."""
     for title, run in runs.items():
         found = [key for key in keys if _succeeds(run._find, key)]
         strict = run is next(iter(runs.values())) or not (found or lenient)
         for key in keys if strict else found:
-            yield from ((title, *element) for element in run._elements(key))
+            yield from (_Line(title, *element) for element in run._elements(key))
 
 
 def _axes(ax: Any, count: int) -> list[Axes]:
@@ -91,13 +102,13 @@ def _axes(ax: Any, count: int) -> list[Axes]:
 
 def _draw(
     panel: Axes,
-    lines: list[tuple[Any, ...]],
+    lines: list[_Line],
     runs: Mapping[str, Signals],
     steps: bool | None,
     band: tuple[float, float] | None,
 ) -> None:
     units = {name: runs[title].types[name].unit for title, name, _, _ in lines}
-    several_lines = len({line[1:3] for line in lines}) > 1
+    several_lines = len({(line.name, line.label) for line in lines}) > 1
     colours: dict[tuple[str, str], Any] = {}
     for title, name, label, values in lines:
         run = runs[title]
@@ -118,7 +129,10 @@ def _draw(
             step: Any = "post" if held else None
             panel.fill_between(run.t, low, high, color=colour, alpha=0.22, lw=0, step=step)  # type: ignore[arg-type]
     shared = set(units.values()) - {None, ""}
-    what = heading(*lines[0][1:3]) if not several_lines else next(iter(units)) * (len(units) == 1)
+    if several_lines:
+        what = next(iter(units)) if len(units) == 1 else ""
+    else:
+        what = heading(lines[0].name, lines[0].label)
     unit = shared.pop() if len(shared) == 1 else None
     _name_axis(panel, f"{what} ({unit})" if what and unit else what or unit or "")
     panel.grid(True, alpha=0.3)
@@ -140,7 +154,7 @@ def _name_axis(panel: Axes, text: str) -> None:
         panel.set_ylabel(text, gid=text)
 
 
-def _spread(values: Any, band: tuple[float, float]) -> Any:
+def _spread(values: Array, band: tuple[float, float]) -> Array:
     """The band's edges and the median at each row, over the members that are still running."""
     levels = band[0], 50, band[1]
     spread = np.percentile(values, levels, axis=0)

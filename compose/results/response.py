@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import numpy as np
 
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.results.origin import Timing
+from loopwright.compose.support.arrays import Array
 
 # The share of the window, at its end, in which a settled response must stay in its band.
 TAIL = 0.1
 
 
-def step_time(t: Any, y: Any, timing: Timing) -> float:
+def step_time(t: Array, y: Array, timing: Timing) -> float:
     """The last jump of a source before the response moves, or else the start of the run."""
     if timing.jumps is None:
         raise DiagramError("the time of the step varies in this batch. Give it as start=.")
@@ -30,8 +30,8 @@ def step_time(t: Any, y: Any, timing: Timing) -> float:
 
 def step_figures(
     name: str,
-    t: Any,
-    y: Any,
+    t: Array,
+    y: Array,
     initial: float,
     final: float | None,
     settling: float,

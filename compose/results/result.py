@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError, import_extra
@@ -17,6 +16,7 @@ from loopwright.compose.results.archive import load_fields, save_result
 from loopwright.compose.results.origin import Origin, Timing
 from loopwright.compose.results.response import step_figures, step_time
 from loopwright.compose.results.signals import Key, Signals, heading
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.atomic import atomic_path
 from loopwright.compose.support.notebook import html_table
 
@@ -24,11 +24,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+# Bounds the memory that rows take as Python lists while they are written.
 CSV_ROWS_AT_ONCE = 10_000
 
 
 class Result(Signals):
-    """The signals of one run, as `simulate` gives them. Each parameter but two is an attribute.
+    """The signals of one run, as `simulate` gives them. Most parameters are attributes too.
 
     `result["plant.y"]` is a signal, with a row for each time. `result["plant.y", "speed"]` and
     `result["plant.y[speed]"]` are one element of it, by label or by number.
@@ -68,8 +69,8 @@ class Result(Signals):
 
     def __init__(
         self,
-        t: NDArray[np.float64],
-        signals: Mapping[str, NDArray[np.float64]],
+        t: Array,
+        signals: Mapping[str, Array],
         types: Mapping[str, SignalType],
         *,
         engine: str = "",
@@ -90,7 +91,7 @@ class Result(Signals):
         self.substeps = substeps
         self.stopped = stopped
 
-    def columns(self, *names: Key) -> dict[str, NDArray[np.float64]]:
+    def columns(self, *names: Key) -> dict[str, Array]:
         """One series for each element, under a heading like "plant.y[speed]".
 
         Parameters

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from loopwright.compose.core.names import Handle, element_text, name_of, position_of, split_element
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError, LoopwrightError, suggest
 from loopwright.compose.results.origin import Origin, Timing
+from loopwright.compose.support.arrays import Array
 
 Key: TypeAlias = str | Handle | tuple[str | Handle, str | int]
 """A signal, a block with one recorded signal, or an element: "m.y[speed]" or ("m.y", "speed")."""
@@ -29,8 +29,8 @@ class Signals:
 
     def __init__(
         self,
-        t: NDArray[np.float64],
-        signals: Mapping[str, NDArray[np.float64]],
+        t: Array,
+        signals: Mapping[str, Array],
         types: Mapping[str, SignalType],
         origin: Origin | Timing | None = None,
     ) -> None:
@@ -50,7 +50,7 @@ class Signals:
     def __iter__(self) -> Iterator[str]:
         return map(str, self._signals)
 
-    def __getitem__(self, key: Key) -> NDArray[np.float64]:
+    def __getitem__(self, key: Key) -> Array:
         """A signal, as in `result["plant.y"]`, or one element: `result["plant.y", "speed"]`."""
         if type(key) is str and key in self._signals:
             return self._signals[key]
@@ -69,7 +69,7 @@ class Signals:
             self._origin = self._origin.timing(float(self.t[-1]) if len(self.t) else 0.0)
         return self._origin
 
-    def _values(self, name: str, position: int | None) -> NDArray[np.float64]:
+    def _values(self, name: str, position: int | None) -> Array:
         if position is None:
             return self._signals[name]
         index: Any = (..., *np.unravel_index(position, self.types[name].shape))
@@ -109,7 +109,7 @@ class Signals:
             "Inputs and states are kept only if they are named in record=[...]."
         )
 
-    def _elements(self, key: Key) -> list[tuple[str, str, NDArray[np.float64]]]:
+    def _elements(self, key: Key) -> list[tuple[str, str, Array]]:
         """The signal, the label and the values of each element that a key names."""
         name, only = self._find(key)
         kind = self.types[name]
@@ -122,7 +122,7 @@ class Signals:
             if only in (None, i)
         ]
 
-    def _is_held(self, name: str, values: NDArray[np.float64]) -> bool:
+    def _is_held(self, name: str, values: Array) -> bool:
         """Whether a line is drawn as steps: its block holds it, or it only ever jumps."""
         if name in self._timing.held:
             return True
