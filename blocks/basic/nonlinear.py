@@ -148,7 +148,7 @@ class RateLimit(_Shaping):
     _: KW_ONLY
     period: float | None = None
 
-    _lw_time_stamps = time_stamps = ("since",)
+    _lw_time_stamps = ("since",)
 
     def __post_init__(self) -> None:
         rates = ["rising"] if self.falling is None else ["rising", "falling"]

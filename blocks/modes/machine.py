@@ -76,7 +76,7 @@ class StateMachine(Block):
 
     fires_at_start: ClassVar[bool] = True
     exclusive_events: ClassVar[bool] = True
-    _lw_time_stamps = time_stamps = ("entered",)
+    _lw_time_stamps = ("entered",)
     _lw_controller = True
 
     def __post_init__(self) -> None:

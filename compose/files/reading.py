@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -17,8 +16,9 @@ from loopwright.compose.files.registry import Importable, known_types
 from loopwright.compose.files.values import ARROW, DIAGRAM_KEYS, SUBSYSTEM, diagram_from
 from loopwright.compose.files.values import block_from as block_from
 from loopwright.compose.runtime.clock import Clock
-from loopwright.compose.runtime.config import check_choices
 from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.settings import RunSettings, check_seed
+from loopwright.compose.simulation.tolerance import check_rtol
 
 # Bounds the work that a file can ask for.
 MAX_BLOCKS = 10_000
@@ -89,17 +89,12 @@ def claims_from(root: Entry, diagram: Diagram) -> dict[str, Any]:
 
 def check_settings(model: ModelFile) -> None:
     """Refuse settings that a run would refuse, without starting one."""
-    check_choices(model.solver, "auto", model.seed)
+    RunSettings(model.t_end, model.dt, model.solver, every=model.every)
+    check_seed(model.seed)
     check_rtol(model.rtol)
     flat = model_of(model.diagram)
     periods = {path: node.period for path, node in flat.nodes.items() if node.period is not None}
     Recording(flat, Clock(model.t_end, model.dt, periods), model.record, model.every)
-
-
-def check_rtol(rtol: Any) -> None:
-    """Refuse what is no relative tolerance."""
-    if rtol is not None and not (isinstance(rtol, numbers.Real) and 0 < float(rtol) < 1):
-        raise DiagramError(f"rtol must be between 0 and 1, such as 1e-6, not {rtol!r}.")
 
 
 def _specification(entry: Entry, diagram: Diagram) -> str:

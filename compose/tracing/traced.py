@@ -234,18 +234,6 @@ class Traced:
             )
         return as_value(plain(values).reshape(len(self.roots), self._starts[-1]))
 
-    def dependence(self) -> np.ndarray:
-        """For each result element and argument element, whether the one reads the other."""
-        graph, loads = self.graph, self._starts[-1]
-        found = np.zeros((len(self.roots), loads + len(self._borrowed)), dtype=bool)
-        for row, root in zip(found, self.roots, strict=True):
-            for node in graph.needed([root]):
-                if graph.nodes[node][0] == "load":
-                    row[graph.nodes[node][1]] = True
-                elif graph.nodes[node][0] == "span":
-                    row[graph.slots_of(node)] = True
-        return found[:, :loads]
-
     def _loads(self, arguments: Sequence[Any]) -> list[Any]:
         return [*_scalars(list(arguments)), *(Symbol(*place) for place in self._borrowed)]
 

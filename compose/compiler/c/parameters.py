@@ -11,7 +11,7 @@ import numpy as np
 
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.parameters import parameters_of, same_structure, with_fields
+from loopwright.compose.core.parameters import fields_of, parameters_of, same_structure, with_fields
 from loopwright.compose.runtime.config import ModelCache
 from loopwright.compose.tracing.graph.nodes import OPERATIONS
 from loopwright.compose.tracing.graph.terms import Algebra, Term
@@ -70,7 +70,7 @@ class ParameterRoles:
             return "its block needs it as a plain number"
         unread = None if name in used else "the code does not read it"
         before = parameters_of(block)
-        if not block.__dataclass_fields__[name.partition(".")[0]].init:
+        if not fields_of(block)[name.partition(".")[0]].init:
             return unread
         if not np.isfinite(before[name]).any():
             return unread

@@ -24,6 +24,7 @@ from loopwright.compose.compiler.c.text import (
 from loopwright.compose.compiler.c.tidying import Tidier, region_of, roots, slots_read, statements
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.compiler.step.frame import Status
+from loopwright.compose.core.protocol import type_name
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.flat import Model
 from loopwright.compose.runtime.clock import Clock
@@ -98,7 +99,7 @@ class Source:
 
         def owner(node: int) -> str | None:
             path = lowering.block_of(origins.get(node, node))
-            return path and f"{storage.local(path)} ({type(model.blocks[path]).__name__})"
+            return path and f"{storage.local(path)} ({type_name(model.blocks[path])})"
 
         context = Context(module.graph, storage, precision, signals, owner, scope)
         names = {code: word for code, (word, _) in self.statuses.items()}
@@ -230,7 +231,7 @@ def _in_float(
     module, layout, kernels = step.module, lowering.layout, step.frame.kernels
     narrow = narrow | {*map(step.b.slot_of, kernels.rates)}
     for bound in layout.equations.of("derivative"):
-        stamps = getattr(layout.model.blocks[bound.call.path], "time_stamps", ())
+        stamps = layout.model.blocks[bound.call.path]._lw_time_stamps
         for state, rate in zip(bound.call.gives, lowering.lowered[bound].results, strict=True):
             moves = any(module.graph.constants.get(t.node) != 0 for t in lowering.terms([rate]))
             if moves and state not in stamps:

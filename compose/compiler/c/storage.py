@@ -10,7 +10,7 @@ import numpy as np
 from loopwright.compose.compiler.c.step import ExportedStep
 from loopwright.compose.compiler.c.structs import Member, Place, Struct
 from loopwright.compose.compiler.c.text import identifier
-from loopwright.compose.core.parameters import parameters_of
+from loopwright.compose.core.parameters import fields_of, parameters_of
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
@@ -121,7 +121,7 @@ class Storage:
         ):
             kind, value = SignalType(layout.slots[key][1]), self._values[layout.where(key)]
             member = _named(self.local(f"{path}.{name}"), kind, value)
-            field = self._model.blocks[path].__dataclass_fields__.get(name.partition(".")[0])
+            field = fields_of(self._model.blocks[path]).get(name.partition(".")[0])
             if field is not None and not field.init:
                 member.note = "worked out when the block was made"
             elif key in reasons:
