@@ -19,6 +19,7 @@ from loopwright.compose.files import ModelFile, save_model
 from loopwright.compose.support.inputs import check_outputs
 from loopwright.compose.tuning.box import current_value
 
+# A parameter with more elements is left out of the printed table.
 MAX_ROWS = 24
 
 Model = Annotated[str, typer.Argument(metavar="FILE", help="A model file.")]
@@ -76,7 +77,7 @@ def parse_ranges(option: str, texts: Sequence[str]) -> dict[str, Any]:
     return found
 
 
-def _limit(text: str) -> Any:
+def _limit(text: str) -> list[float] | float | None:
     if text.strip().startswith("["):
         return [float(item) for item in text.strip("[] ").split(",")]
     return float(text) if text.strip() else None

@@ -17,9 +17,11 @@ from loopwright.compose.errors import Message
 from loopwright.compose.support import memory
 
 FOR_DEVELOPERS = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
+# How often the memory in use is read.
 WATCH_SECONDS = 0.02
+# The share of a container's limit at which a command ends, with room left to say so.
 FULL_SHARE = 0.9
-# How loading a library or starting a thread fails under a ulimit.
+# How loading a library or starting a thread fails under a ulimit. Only their text shows it.
 _NO_ROOM = re.compile(
     r"failed to map segment|cannot allocate|can't start new thread|bad_alloc", re.I
 )

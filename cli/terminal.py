@@ -73,7 +73,7 @@ def note(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     """A table's entry as text, with five significant digits for a number."""
     if isinstance(value, float | np.floating):
         return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e6 else f"{value:.5g}"
@@ -100,12 +100,12 @@ def print_table(rows: Rows, corner: str = "") -> None:
         print(printable("  ".join([name.ljust(widths[0]), *padded]).rstrip()))
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     """Print strict JSON: a number that is not finite becomes null."""
     print(json.dumps(_plain(value), indent=2, allow_nan=False))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

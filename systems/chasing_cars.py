@@ -7,10 +7,16 @@ import numpy as np
 from loopwright.blocks import checks
 from loopwright.compose import Block, Input, Output, SampledState, Signal, State
 
-KEEP, CHASE, BRAKE = 0.0, 1.0, 2.0
+# The modes of a follower.
+KEEP = 0.0
+CHASE = 1.0
+BRAKE = 2.0
 CARS = tuple(f"car{number}" for number in range(1, 6))
 # The gaps at which a follower changes its mode.
-BRAKE_AT, CAUGHT_UP_AT, CHASE_AT, RESUME_AT = 5.0, 10.0, 15.0, 20.0
+BRAKE_AT = 5.0  # from keep to brake
+CAUGHT_UP_AT = 10.0  # from chase to keep
+CHASE_AT = 15.0  # from keep to chase
+RESUME_AT = 20.0  # from brake to chase
 
 
 class ChasingCars(Block):

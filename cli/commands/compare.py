@@ -81,8 +81,9 @@ def compare(
             f"with `loopwright run {target} --rtol ...`, and give that as --set dt=..."
         )
     subject = with_randomness(subject, sets)
-    names = [*(controllers or subject.defaults), *[HINDSIGHT] * hindsight]
+    names = list(controllers or subject.defaults)
     if hindsight:
+        names.append(HINDSIGHT)
         check_hindsight(subject)
     if against is not None and against not in names:
         raise DiagramError(f"--against must name a controller that runs. {suggest(against, names)}")

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
@@ -18,7 +18,12 @@ from loopwright.cli.options import Imports, Json, Seed, Sets, check_plot
 from loopwright.cli.targets import resolve_scenario
 from loopwright.cli.terminal import note, print_json, print_table
 from loopwright.compose import DataError, DiagramError
+from loopwright.compose.errors import Message
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.inputs import check_outputs
+
+if TYPE_CHECKING:
+    from loopwright.systems.traffic import Scenario
 
 LOG_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 # The arguments that the library's advice names, as this command spells them.
@@ -146,8 +151,9 @@ def _given(options: dict[str, Any]) -> bool:
 
 @contextmanager
 def _advice_as_flags() -> Iterator[None]:
-    def spelled(message: object) -> str:
-        return re.sub("|".join(FLAGS), lambda match: FLAGS[match[0]], str(message))
+    def spelled(message: str | BaseException) -> Message:
+        told = Message.of(message)
+        return told.reworded(re.sub("|".join(FLAGS), lambda match: FLAGS[match[0]], told))
 
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -171,7 +177,7 @@ def _show(report: Any, as_json: bool) -> None:
     print_table(rows, corner="learning")
 
 
-def _from_scenario(scenario: Any, controller: str | None, seed: int, method: str) -> Any:
+def _from_scenario(scenario: Scenario, controller: str | None, seed: int, method: str) -> Any:
     from loopwright.cli.lineup import Lineup
 
     if method == "model":
@@ -214,7 +220,7 @@ def _names(text: str | None) -> list[str]:
     return [name.strip() for name in (text or "").split(",") if name.strip()]
 
 
-def _weights(option: str, text: str | None, size: int) -> Any:
+def _weights(option: str, text: str | None, size: int) -> Array:
     try:
         weights = np.broadcast_to([float(word) for word in _names(text or "1")], size)
     except ValueError:

@@ -10,7 +10,7 @@ import os
 from collections.abc import Mapping, Sequence
 from html import escape
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,10 +24,12 @@ from loopwright.compose.support.atomic import atomic_path
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# What a page shows at most, so that it stays small and readable.
 MAX_SIGNALS = 24
-MAX_LINES = 16
+MAX_LINES = 16  # in one plot
 MAX_EVENTS = 40
 MAX_OPENED_BLOCKS = 60
+# A table's cell of more characters may wrap.
 MAX_UNBROKEN = 24
 ZOOM_HINT = "Drag across a plot to zoom, double-click to zoom out, click a name to hide its line."
 
@@ -137,11 +139,13 @@ class Report:
         if len(names) > MAX_SIGNALS:
             self.text(f"{len(names) - MAX_SIGNALS} more signals were recorded, but not plotted.")
         if events := result.events[:MAX_EVENTS]:
-            rows: Any = {
+            rows: Rows = {
                 str(n): {"t (s)": t, "event": text} for n, (t, text) in enumerate(events, 1)
             }
-            cut = f", the first {MAX_EVENTS} of {len(result.events)}"
-            self.table("Events" + cut * (len(result.events) > MAX_EVENTS), rows)
+            title = "Events"
+            if len(result.events) > MAX_EVENTS:
+                title += f", the first {MAX_EVENTS} of {len(result.events)}"
+            self.table(title, rows)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         with atomic_path(path) as scratch:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopwright.compose.errors import DiagramError
+from loopwright.compose.support.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Estimate:
     margin: float
 
     @staticmethod
-    def of(values: Sequence[float], confidence: float = 0.95) -> Estimate:
+    def of(values: Sequence[float] | Array, confidence: float = 0.95) -> Estimate:
         """The mean of some values.
 
         Parameters
@@ -45,7 +46,7 @@ class Estimate:
 
     @staticmethod
     def difference(
-        values: Sequence[float], baseline: Sequence[float], confidence: float = 0.95
+        values: Sequence[float] | Array, baseline: Sequence[float] | Array, confidence: float = 0.95
     ) -> Estimate:
         """The mean of `values` less `baseline`, seed by seed, so what they share drops out.
 
@@ -65,4 +66,4 @@ class Estimate:
             raise DiagramError(
                 f"a paired difference needs the same seeds, not {len(values)} and {len(baseline)}."
             )
-        return Estimate.of(np.subtract(values, baseline).tolist(), confidence)
+        return Estimate.of(np.subtract(values, baseline), confidence)

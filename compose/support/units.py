@@ -11,6 +11,7 @@ from typing import Any
 
 from loopwright.compose.errors import Kind, Message
 
+# In characters. It bounds the time of pint's parser.
 MAX_UNIT = 100
 PLAIN = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 # Modelica's and everyday names that pint lacks, or reads as something else.
@@ -211,7 +212,7 @@ def difference_of(unit: str) -> str:
 def unit_of_sum(signs: str, units: Iterable[str | None]) -> str | None:
     """The unit of a sum of temperatures and differences, or `None` for any other sum.
 
-    Doubt is never lost on the way round a loop, so the units in a loop settle.
+    A `MaybeDifference` term always gives a `MaybeDifference`, so inference round a loop converges.
     """
     terms = list(zip(signs, units, strict=True))
     stated = [(sign, unit) for sign, unit in terms if unit]

@@ -6,7 +6,6 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -34,20 +33,20 @@ class Uncalculated(str):
     """A workbook's formula that has no stored result."""
 
 
-def tidy(cell: Any) -> str:
+def tidy(cell: object) -> str:
     """A cell as plain text, with no padding or typographic signs."""
     text = unicodedata.normalize("NFKC", str(cell)).replace("−", "-").replace("–", "-")
     return text.strip(" \t\n\ufeff\u200b\u200e\u200f")
 
 
-def decimal_mark(cell: Any) -> str | None:
+def decimal_mark(cell: object) -> str | None:
     """The decimal mark that this cell proves, if any: 1,5 does, and 1,500 does not."""
     text = tidy(cell).removesuffix("%").rstrip() if isinstance(cell, str) else ""
     fitting = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(text)]
     return fitting[0] if len(fitting) == 1 and any(map(str.isdigit, text)) else None
 
 
-def number(cell: Any, mark: str | None, *, in_percent: bool = False) -> float:
+def number(cell: object, mark: str | None, *, in_percent: bool = False) -> float:
     """The value of a cell, or NaN if it is empty. Raises `ValueError` with the reason.
 
     Parameters
@@ -66,7 +65,7 @@ def number(cell: Any, mark: str | None, *, in_percent: bool = False) -> float:
         )
     if isinstance(cell, Share):
         return cell * (100 if in_percent else 1)
-    if type(cell) in (int, float):
+    if type(cell) is int or type(cell) is float:
         return float(cell)
     text = tidy(cell).removeprefix("'")
     if text.casefold() in MISSING:

@@ -8,11 +8,11 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any
 
 from loopwright.compose.tables.cells import DAY, decimal_mark, tidy
 
 ORDERS = ("dmy", "mdy", "ymd")
+# Longer text is no time, and is not searched for one.
 MAX_LENGTH = 60
 _MONTHS = "january february march april may june july august september october november december"
 _GERMAN_MONTHS = (
@@ -52,7 +52,7 @@ class UnclearOrder(ValueError):
         super().__init__("has a date whose order is unclear. Write the date like 2024-03-31 07:30")
 
 
-def clock_seconds(cell: Any, unit: str | None = None, order: str | None = None) -> float | None:
+def clock_seconds(cell: object, unit: str | None = None, order: str | None = None) -> float | None:
     """Seconds from midnight, or from 1970 with a date. `None` if the cell is not such a time.
 
     Raises `ValueError` with the reason for one that is impossible or unclear.
@@ -91,7 +91,7 @@ def clock_seconds(cell: Any, unit: str | None = None, order: str | None = None) 
     return midnight + (_time_of_day(clock) if clock else 0.0)
 
 
-def date_order(cells: Iterable[Any], *, relative: bool = False) -> str | None:
+def date_order(cells: Iterable[object], *, relative: bool = False) -> str | None:
     """The one order of day, month and year in which all of a column's dates can be read.
 
     Parameters
@@ -108,7 +108,7 @@ def date_order(cells: Iterable[Any], *, relative: bool = False) -> str | None:
             days = [day for date in dates if (day := _midnight(date, order)) is not None]
         except ValueError:
             continue
-        readings[order] = tuple(day - days[0] * relative for day in days)
+        readings[order] = tuple(day - (days[0] if relative else 0.0) for day in days)
     # With years of two digits, another order turns each new day into a new year.
     likely = {
         order: days
@@ -118,7 +118,7 @@ def date_order(cells: Iterable[Any], *, relative: bool = False) -> str | None:
     return next(iter(likely)) if len(set(likely.values())) == 1 else None
 
 
-def _split(cell: Any) -> tuple[str, re.Match[str] | None]:
+def _split(cell: object) -> tuple[str, re.Match[str] | None]:
     """The text of a cell's date, and the parts of its clock time."""
     text = tidy(cell).casefold().removeprefix("'")
     if len(text) > MAX_LENGTH or decimal_mark(text):

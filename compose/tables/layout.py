@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from loopwright.compose.errors import DataError, suggest
 from loopwright.compose.tables.cells import tidy
@@ -14,11 +14,12 @@ from loopwright.compose.tables.formats import is_undecoded, is_workbook
 from loopwright.compose.tables.headings import Headings, from_words, is_unit, squashed
 from loopwright.compose.tables.rows import layouts, rows
 
+# The rows that are searched for the headings.
 HEADINGS_WITHIN = 50
 _VALUE = re.compile(r"[-+.,]?\d[-+\d.,:/ etz%]*|nan|", re.I)
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """One way to read a file.
 
     Parameters
@@ -48,7 +49,7 @@ class Layout(NamedTuple):
     undecoded: bool
 
 
-def label(cell: Any) -> str:
+def label(cell: object) -> str:
     """The text of a heading or a title.
 
     Bytes that are not UTF-8 are tried as Windows-1252. A wrong guess matches no name.
@@ -58,19 +59,21 @@ def label(cell: Any) -> str:
     return tidy(text)
 
 
-def find_layouts(path: Path, expected: Collection[str], sheet: str | None) -> list[Layout]:
+def find_layouts(path: Path, expected: Collection[str], sheet: str | None) -> list[TableLayout]:
     """The layout with the most of the expected names, then a workbook's other sheets with any."""
     workbook, names = is_workbook(path), layouts(path)
     if sheet is not None:
         chosen = [name for name in names if workbook and name.casefold() == str(sheet).casefold()]
         if not chosen:
-            raise DataError(f"{path} has no sheet {sheet!r}. {suggest(sheet, names * workbook)}")
+            advice = suggest(sheet, names if workbook else [])
+            raise DataError(f"{path} has no sheet {sheet!r}. {advice}")
         names = chosen
 
-    def merit(layout: Layout) -> tuple[float, int, int]:
+    def merit(layout: TableLayout) -> tuple[float, int, int]:
         words = sum(not _VALUE.fullmatch(text) for text in layout.headings)
-        score = len(layout.matches) - (layout.name == " " and not workbook) / 2
-        return score, words * (len(layout.headings) > 1), len(layout.headings)
+        # Spaces split any line, so another separator wins a tie.
+        score = len(layout.matches) - (0.5 if layout.name == " " and not workbook else 0)
+        return score, words if len(layout.headings) > 1 else 0, len(layout.headings)
 
     found, fault = [], DataError(f"{path} is empty. Save or export it again.")
     for name in names:
@@ -92,7 +95,9 @@ def find_layouts(path: Path, expected: Collection[str], sheet: str | None) -> li
     return [best, *others]
 
 
-def _candidates(path: Path, name: str, expected: Collection[str], spaced: bool) -> Iterator[Layout]:
+def _candidates(
+    path: Path, name: str, expected: Collection[str], spaced: bool
+) -> Iterator[TableLayout]:
     titles: list[str] = []
     above: list[str] = []
     starts = tuple(map(squashed, expected))
@@ -109,7 +114,7 @@ def _candidates(path: Path, name: str, expected: Collection[str], spaced: bool) 
         # A title splits into words at its spaces, and these are no headings.
         if headings and (not spaced or len(matches) == len(headings) or len(matches) > 1):
             undecoded = any(is_undecoded(str(cell)) for cell in row)
-            yield Layout(name, line, headings, matches, titles, above, undecoded)
+            yield TableLayout(name, line, headings, matches, titles, above, undecoded)
         titles = [*titles, (" " if spaced else ", ").join(filter(None, texts))]
         # Spaces align only a row that has a word for each column.
         above = headings
@@ -121,7 +126,7 @@ def _is_short_unit(word: str) -> bool:
     return is_unit(word.strip("()[]")) or word == "-"
 
 
-def _check_is_a_table(path: Path, best: Layout) -> None:
+def _check_is_a_table(path: Path, best: TableLayout) -> None:
     start = (best.titles or best.headings)[0]
     if start.startswith(("{", "[{", "[[", "<")) or start == "[":
         kind = "XML or HTML" if start[0] == "<" else "JSON"

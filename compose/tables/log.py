@@ -85,7 +85,7 @@ def read_rows(
     known = np.isfinite(log.values)
     log.values[~known] = np.nan
     if empty_columns == "refuse" and not (filled := known.any(axis=0)).all():
-        name = columns[filled.argmin()]
+        name = columns[int(filled.argmin())]
         raise DataError(f"{title} has no values under {name}. Fill them in, or name another.")
     if falling_times == "sort":
         log = _sorted(log, title, place)

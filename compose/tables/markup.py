@@ -21,7 +21,7 @@ CHARACTERS_AT_ONCE = 2**18
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
-class Element(NamedTuple):
+class XmlElement(NamedTuple):
     """An opening `tag` with its `attributes`, and the `path` and `line` where it stands."""
 
     path: Path
@@ -40,12 +40,12 @@ def is_markup(path: Path) -> bool:
         return file.read(256).lstrip().startswith("<")
 
 
-def elements(path: Path) -> Iterator[Element]:
+def elements(path: Path) -> Iterator[XmlElement]:
     """Each opening tag. A byte that the encoding lacks becomes U+FFFD, harmless in a comment."""
     parser, found = expat.ParserCreate("utf-8"), []
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        found.append(Element(path, skipped + parser.CurrentLineNumber, tag, attributes))
+        found.append(XmlElement(path, skipped + parser.CurrentLineNumber, tag, attributes))
 
     def refuse_entity(*_: object) -> NoReturn:
         raise DataError(f"{path} declares XML entities, which are not read. Write them out.")

@@ -12,6 +12,7 @@ from loopwright.compose.tables.formats import encoding_of, first_bytes, is_workb
 from loopwright.compose.tables.workbooks import sheet_names, sheet_rows
 
 SEPARATORS = (",", ";", "\t", "|", " ")
+# In characters. It keeps a file with no line breaks from filling the memory.
 MAX_LINE = 100_000
 
 Row = tuple[int, list[Any]]

@@ -114,7 +114,7 @@ class TableFile:
         self._lookup = Headings(self.headings)
         self._orders: dict[int, str | None] = {}
         self._time_index: int | None = None
-        self.titles = [found.name] * self._is_workbook + found.titles
+        self.titles = [found.name, *found.titles] if self._is_workbook else found.titles
         self.mentions = list(titles.mentions(self.titles))
         self._units = self._column_units(found.above)
 
@@ -218,7 +218,7 @@ class TableFile:
                 self._refuse(
                     summary[0], f"{summary[1]!r} is a summary, not a row of data. Delete it"
                 )
-            found = {
+            found: Columns = {
                 name: self._texts(piece, index)
                 if name in text
                 else self._numbers(piece, index, marks[index], name in times, missing)
@@ -242,7 +242,7 @@ class TableFile:
         return Piece(lines, list(zip(*cells_by_row, strict=False)))
 
     def _check_sheet(self, columns: Sequence[str]) -> None:
-        """The best match is no proof of which sheet was meant, if another would serve too."""
+        """Refuse to choose between two sheets that both have the columns."""
         for other in self._other_sheets if columns else ():
             if all(map(Headings(other.headings).positions, columns)):
                 names = sorted([self._layout, other.name])
@@ -373,7 +373,7 @@ class TableFile:
         self.has_clock_times |= True in clocks
         return np.array(values)
 
-    def _clock(self, cell: Any, index: int, unit: str) -> float | None:
+    def _clock(self, cell: object, index: int, unit: str) -> float | None:
         try:
             return clock_seconds(cell, unit, self._orders.get(index))
         except UnclearOrder:

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -146,7 +146,7 @@ def in_seconds(
     return seconds
 
 
-def moments(texts: Iterable[Any]) -> list[Hashable]:
+def moments(texts: Iterable[object]) -> list[Hashable]:
     """Keys that are equal for all spellings of one time, such as 7:00 and 07:00:00, or 0 and 0.0.
 
     Examples
@@ -159,7 +159,7 @@ def moments(texts: Iterable[Any]) -> list[Hashable]:
     return [keys[text] for text in column]
 
 
-def _moment(text: Any) -> Hashable:
+def _moment(text: object) -> Hashable:
     # Each reading that a date has is part of its key, so that no order needs to be chosen.
     readings = []
     for order in ("dmy", "mdy"):

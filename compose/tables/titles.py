@@ -10,6 +10,7 @@ from loopwright.compose.tables.cells import MISSING
 from loopwright.compose.tables.headings import Headings, is_unit, split_unit
 from loopwright.compose.tables.spellings import length_of
 
+# The characters of a line that are searched for units.
 MAX_TITLE = 500
 _BRACKETED = re.compile(r"[(\[](.*)[)\]]")
 _RULE = re.compile(r"[-:=]*")

@@ -15,7 +15,7 @@ from loopwright.compose import Block, Diagram, DiagramError, Result, simulate
 from loopwright.compose.errors import suggest
 from loopwright.compose.support.arrays import Array
 from loopwright.systems.traffic.controllers.catalogue import CONTROLLERS
-from loopwright.systems.traffic.controllers.design import Controller, Design, run_settings
+from loopwright.systems.traffic.controllers.design import Controller, Design, simulate_options
 from loopwright.systems.traffic.controllers.loop import closed_loop
 from loopwright.systems.traffic.plants.accumulation import MFDPlant
 from loopwright.systems.traffic.plants.days import UncertainDays
@@ -245,6 +245,8 @@ class Scenario:
             controller = self.controller(controller, Design(self, seed))
         loop = self.diagram(controller)
         given = {"t_end": t_end, "dt": dt, "every": every, "rtol": rtol}
-        options = run_settings(self, loop) | {k: v for k, v in given.items() if v is not None}
-        options |= {} if record is ... else {"record": record}
+        options = simulate_options(self, loop)
+        options.update((name, value) for name, value in given.items() if value is not None)
+        if record is not ...:
+            options["record"] = record
         return simulate(loop, seed=seed, solver=solver, engine=engine, params=params, **options)

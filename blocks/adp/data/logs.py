@@ -143,9 +143,9 @@ def split_log(
     if len(set(lengths.values())) > 1:
         raise LearningError(f"the log's lengths differ: {lengths}. Give one row for each instant.")
     times = columns["t"][:, 0]
-    present = {name: np.isfinite(values).all(axis=1) for name, values in columns.items()}
+    present = {name: np.all(np.isfinite(values), axis=1) for name, values in columns.items()}
     # The input of an interval's last row belongs to the next interval.
-    observed = present["t"] & present["x"] & present.get("reference", np.True_)
+    observed = np.all([rows for name, rows in present.items() if name != "u"], axis=0)
     steps = np.diff(times)
     usable = observed[:-1] & observed[1:] & present["u"][:-1] & (steps > 0)
     if usable.any():

@@ -83,7 +83,7 @@ def gate_options(scenario: Scenario) -> dict[str, Any]:
     return {"network": scenario.network, "period": scenario.period, "limits": scenario.limits}
 
 
-def run_settings(scenario: Scenario, loop: Diagram) -> dict[str, Any]:
+def simulate_options(scenario: Scenario, loop: Diagram) -> dict[str, Any]:
     """The arguments of `simulate` that record a loop's own ports at each control instant."""
     return {
         "t_end": scenario.t_end,

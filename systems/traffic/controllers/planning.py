@@ -21,12 +21,12 @@ from loopwright.systems.traffic.plants.network import regional
 if TYPE_CHECKING:
     from loopwright.systems.traffic.scenario import Scenario
 
-# Shorter horizons do not see a jam coming in time.
+# In periods. A shorter horizon does not foresee a jam in time to prevent it.
 HORIZON = 40
 # In seconds, and well under the time that a trip takes.
 MAX_STEP = 60.0
-# A plan keeps regions congested and gates at their limits, where no feedback can undo every
-# error. The value is finite there only if it looks a short way ahead.
+# Per second. Along a plan the gates saturate and some errors cannot be corrected, so the value
+# function is finite only under a strong discount.
 DISCOUNT = 0.01
 
 

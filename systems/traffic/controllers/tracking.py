@@ -6,15 +6,17 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.blocks import Sum, adp
 from loopwright.blocks.control.tracking import IntegralAction, LimitedSum
 from loopwright.compose import Block, Diagram, DiagramError, simulate
 from loopwright.compose.model.matching import inputs_of
+from loopwright.compose.support.arrays import Array
 from loopwright.systems.traffic.controllers.design import (
     Design,
-    run_settings,
     set_point_of,
+    simulate_options,
 )
 from loopwright.systems.traffic.controllers.tracking_training import (
     DISCOUNT,
@@ -36,8 +38,8 @@ def tracking_controller(
     policy: adp.Policy | None,
     *,
     period: float = 60.0,
-    limits: Any = (0.0, 1.0),
-    integral: Any = None,
+    limits: tuple[float, float] = (0.0, 1.0),
+    integral: ArrayLike | None = None,
 ) -> Diagram:
     """u = u_s + μ(n - n_d, n_d), limited and held for `period`.
 
@@ -84,7 +86,7 @@ def tracking_controller(
     return d
 
 
-def regional_integral_gain(network: Network, rate: float = INTEGRAL_RATE) -> Any:
+def regional_integral_gain(network: Network, rate: float = INTEGRAL_RATE) -> Array:
     """Open the gates out of a region while its total is over its reference.
 
     At rest, a region's total depends on those gates alone: the flows into it are the demand's.
@@ -99,7 +101,7 @@ def regional_integral_gain(network: Network, rate: float = INTEGRAL_RATE) -> Any
     return rate * totals_matrix(network.size)[[origin for origin, _ in network.gates]]
 
 
-def operating_points(scenario: Scenario, reference: Block | Diagram) -> tuple[Any, Any, Any]:
+def operating_points(scenario: Scenario, reference: Block | Diagram) -> tuple[Array, Array, Array]:
     """n_d, u_s and the nominal demand at each control instant."""
     d = Diagram()
     d.add("demand", scenario.demand)
@@ -107,7 +109,7 @@ def operating_points(scenario: Scenario, reference: Block | Diagram) -> tuple[An
     if "q" in inputs_of(reference):
         d.connect("demand.y", "reference.q")
     names = ["reference.n_d", "reference.u_s", "demand.y"]
-    run = simulate(d, **run_settings(scenario, d) | {"record": names})
+    run = simulate(d, **dict(simulate_options(scenario, d), record=names))
     n_d, u_s, q = (run[name] for name in names)
     return n_d, u_s, q
 
@@ -173,7 +175,9 @@ def _reference(scenario: Scenario) -> Block | Diagram:
     return scenario.reference
 
 
-def _learned(design: Design, reference: Block | Diagram, integral: Any = None) -> Diagram:
+def _learned(
+    design: Design, reference: Block | Diagram, integral: ArrayLike | None = None
+) -> Diagram:
     return learned_tracking(design, reference, integral=integral, noise=design.scenario.noise)
 
 
@@ -181,7 +185,7 @@ def learned_tracking(
     design: Design,
     reference: Block | Diagram,
     *,
-    integral: Any = None,
+    integral: ArrayLike | None = None,
     noise: float = 0.0,
     discount: float = DISCOUNT,
 ) -> Diagram:

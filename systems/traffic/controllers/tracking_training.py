@@ -7,32 +7,39 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.blocks import Constant, MultiplicativeNoise, UniformNoise, adp
 from loopwright.blocks.adp.learning import Method
 from loopwright.blocks.control.tracking import LimitedSum
 from loopwright.compose import Block, Diagram
+from loopwright.compose.support.arrays import Array
 from loopwright.systems.traffic.plants.network import totals_matrix
 from loopwright.systems.traffic.plants.parts import (
     Plant,
     start_parameter,
 )
 
+# The most by which feedback moves a gate.
 BOUND = 0.3
+# In vehicles: the error that costs as much as a whole gate.
 ERROR_SCALE = 1000.0
-# Near the critical accumulation the plant hardly settles by itself, and without a discount the
-# value there hangs on slow motion that short episodes barely show.
+# Per second. Near the critical accumulation the plant is barely stable, so an undiscounted value
+# depends on slow modes that short episodes hardly excite.
 DISCOUNT = 3e-4
 EPISODES = 1500
 EPISODE_PERIODS = 6
+# An episode starts within this share of its reference,
 START_SPREAD = 0.4
-# Even at an empty reference, the starts need some vehicles to differ by.
+# or within this many vehicles a region, so that an empty reference is excited too.
 MIN_SPREAD = 100.0
+# The share by which each episode's operating point is shifted.
 REFERENCE_SPREAD = 0.03
+# With more regions the policy sees only their totals, to keep its weights few.
 MAX_REGIONS_SPLIT = 8
 
 
-def error_cost(error: Any) -> Any:
+def error_cost(error: Array) -> Array:
     """eᵀQe, with Q = I / 1000²."""
     return np.sum(np.square(error / ERROR_SCALE), axis=-1)
 
@@ -90,7 +97,8 @@ def learn_policy(
     )
 
 
-def _summary(states: int) -> Any:
+def _summary(states: int) -> Array | None:
+    """The projection of the error that the policy sees, or `None` for all of it."""
     regions = math.isqrt(states)
     if regions <= 2 or regions**2 != states:
         return None
@@ -100,7 +108,14 @@ def _summary(states: int) -> Any:
 
 
 def exploring_loop(
-    plant: Plant, gates: int, pairs: int, *, period: float, bound: float, limits: Any, noise: float
+    plant: Plant,
+    gates: int,
+    pairs: int,
+    *,
+    period: float,
+    bound: float,
+    limits: tuple[float, float],
+    noise: float,
 ) -> Diagram:
     """The plant under random feedback, beside a twin under feedforward alone as its reference."""
     d = Diagram()
@@ -123,14 +138,14 @@ def exploring_loop(
 
 def record_episodes(
     plant: Block | Diagram,
-    n_d: Any,
-    u_s: Any,
-    q: Any,
+    n_d: ArrayLike,
+    u_s: ArrayLike,
+    q: ArrayLike,
     *,
     seed: int = 0,
     period: float = 60.0,
     bound: float = BOUND,
-    limits: Any = (0.0, 1.0),
+    limits: tuple[float, float] = (0.0, 1.0),
     noise: float = 0.0,
     episodes: int = EPISODES,
 ) -> list[adp.Episode]:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.blocks.control.neural import NeuralNetwork
 from loopwright.compose import DiagramError, simulate_batch
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tuning.tune import tune
 from loopwright.systems.traffic.controllers.actor import TrainedGating, TrainedPolicy
 from loopwright.systems.traffic.controllers.design import Design, gate_options, set_point_of
@@ -24,11 +26,16 @@ from loopwright.systems.traffic.plants.parts import (
 if TYPE_CHECKING:
     from loopwright.systems.traffic.scenario import Scenario
 
-COST, WEIGHTS = "plant.time_spent", "controller.actor.weights"
-# Between equally full regions a gate starts at 88% of its range.
-PRESSURE, OPENING = 2.0, 1.0
-# A longer step may change the time spent by this share, on any of a few days.
-STEP_TOLERANCE, STEP_SEEDS = 2e-3, range(2**20, 2**20 + 8)
+COST = "plant.time_spent"
+WEIGHTS = "controller.actor.weights"
+# The first weight on how much fuller the region behind a gate is than the one ahead.
+PRESSURE = 2.0
+# The first bias: between equally full regions a gate starts at 88% of its range.
+OPENING = 1.0
+# The share by which a longer step may change the time spent,
+STEP_TOLERANCE = 2e-3
+# on any of these days, which no comparison meets.
+STEP_SEEDS = range(2**20, 2**20 + 8)
 
 
 def trained(design: Design) -> TrainedGating:
@@ -44,8 +51,8 @@ def train_actor(
     scenario: Scenario,
     *,
     seed: int = 0,
-    hidden: Any = None,
-    critical: Any = None,
+    hidden: int | Sequence[int] | None = None,
+    critical: ArrayLike | None = None,
     steps: int = 500,
     cases: int = 32,
     progress: Callable[[float], object] | bool | None = None,
@@ -117,7 +124,7 @@ def train_actor(
     return TrainedPolicy(replace(actor, weights=report.params[WEIGHTS]), report)
 
 
-def _back_pressure(actor: NeuralNetwork, network: Network) -> Any:
+def _back_pressure(actor: NeuralNetwork, network: Network) -> Array:
     """First weights that narrow a gate as the region ahead gets fuller than the one behind.
 
     From half-open gates, training on seven regions mostly ends in a local optimum 25% worse.
@@ -133,7 +140,7 @@ def longest_step(scenario: Scenario) -> float:
     """The longest step, up to a control period, that gives the time spent of the scenario's own."""
     loop = scenario.diagram(FixedGates(**gate_options(scenario)))
 
-    def spent(dt: float) -> Any:
+    def spent(dt: float) -> Array:
         options: dict[str, Any] = {"seed": STEP_SEEDS, "record": [COST], "progress": False}
         with warnings.catch_warnings(action="ignore"):
             return simulate_batch(loop, scenario.t_end, dt, **options)[COST][:, -1]

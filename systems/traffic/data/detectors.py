@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from loopwright.compose.support.arrays import Array, Indices, Mask
 from loopwright.systems.traffic.data.scatter import Lengths, Scatter, bad_values
 
+# In metres: a vehicle as a real loop sees it, with the loop's own length.
 FIELD_VEHICLE_LENGTH = 6.3
+# SUMO's loops have no length, and this is its default car.
 SUMO_VEHICLE_LENGTH = 5.0
+# In veh/s: twice what a lane can carry, so more is a fault.
 MAX_LANE_FLOW = 1.0
 # A few values above 1 are faults. More than this share shows percentages.
 PERCENT_SHARE = 0.2
@@ -27,13 +31,13 @@ class Readings:
     `weight` is the metres of lane that each row stands for, or in proportion to them.
     """
 
-    lines: Any
-    period: Any
-    detector: Any
-    flow: Any
-    occupancy: Any
-    flagged: Any = False
-    weight: Any = 1.0
+    lines: Indices | list[int]
+    period: Sequence[Hashable]
+    detector: NDArray[np.object_]
+    flow: Array
+    occupancy: Array
+    flagged: Mask | bool = False
+    weight: Array | float = 1.0
 
 
 def detector_scatter(
@@ -60,10 +64,11 @@ def detector_scatter(
             f"Occupancy was read as a {'percentage' if percent else 'fraction'}, "
             f"for vehicles of {vehicle:g} m (--vehicle-length)."
         )
-    sums: dict[Any, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0, 0.0])
+    sums: dict[Hashable, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0, 0.0])
     for rows in read():
         occupancy = rows.occupancy / (100 if percent else 1)
-        faults = {"an error flag": rows.flagged} | bad_values(rows.flow, occupancy)
+        faults: dict[str, Mask | bool] = {"an error flag": rows.flagged}
+        faults |= bad_values(rows.flow, occupancy)
         faults["a detector that never counts a vehicle"] = np.array(
             [detector not in alive for detector in rows.detector]
         )
@@ -75,7 +80,7 @@ def detector_scatter(
         faults["a flow over 3600 veh/h a lane"] = rows.flow > MAX_LANE_FLOW
         good = scatter.screen(rows.lines, faults)
         columns = occupancy[good].tolist(), rows.flow[good].tolist(), weight[good].tolist()
-        for index, share, flow, metres in zip(np.flatnonzero(good), *columns, strict=True):
+        for index, share, flow, metres in zip(np.flatnonzero(good).tolist(), *columns, strict=True):
             total = sums[rows.period[index]]
             total[0] += 1
             total[1] += metres * share

@@ -14,7 +14,7 @@ from loopwright.compose.files.writing import save_values
 from loopwright.compose.support.arrays import Array, Mask
 from loopwright.compose.support.atomic import saved
 from loopwright.compose.tuning.regression import MAD_TO_STD, cauchy_loss, robust_least_squares
-from loopwright.systems.traffic.data.shapes import SHAPES, Shape
+from loopwright.systems.traffic.data.shapes import SHAPES, FitShape
 from loopwright.systems.traffic.plants.mfd import MFD
 
 if TYPE_CHECKING:
@@ -158,7 +158,7 @@ def fit_mfd(
     return Fit(mfd, critical, capacity, mfd.jam, *intervals, warnings, n, flow, shape)
 
 
-def _best(form: Shape, x: Array, y: Array, moving: Mask) -> tuple[OptimizeResult, float]:
+def _best(form: FitShape, x: Array, y: Array, moving: Mask) -> tuple[OptimizeResult, float]:
     """A shape's best solution, and the spread of the points around it."""
     spread = 0.1
     starts = [
@@ -224,12 +224,12 @@ def _checked(accumulation: ArrayLike, outflow: ArrayLike) -> tuple[Array, Array]
     return n[order], flow[order]
 
 
-def _bounds(form: Shape) -> tuple[list[float], list[float]]:
+def _bounds(form: FitShape) -> tuple[list[float], list[float]]:
     least, most = PEAK_RANGE
     return [least, least, *form.lower], [most, most, *form.upper]
 
 
-def _solve(form: Shape, x: Array, y: Array, start: Array, spread: float) -> OptimizeResult:
+def _solve(form: FitShape, x: Array, y: Array, start: Array, spread: float) -> OptimizeResult:
     return robust_least_squares(lambda p: form.curve(x, *p) - y, start, _bounds(form), noise=spread)
 
 

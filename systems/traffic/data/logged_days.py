@@ -35,7 +35,7 @@ class NotACityLog(DataError):
     """A table that has no accumulations by region and destination."""
 
 
-class _Layout(NamedTuple):
+class _Columns(NamedTuple):
     regions: int
     gates: tuple[str, ...]
     set_points: int
@@ -109,7 +109,7 @@ def _phases(episode: adp.Episode) -> list[adp.Episode]:
     return [adp.Episode(*part) for part in parts if len(part[0]) > 1]
 
 
-def _read(path: File, time: str | None, decimal: str | None) -> tuple[_Layout, list[adp.Episode]]:
+def _read(path: File, time: str | None, decimal: str | None) -> tuple[_Columns, list[adp.Episode]]:
     expected = [*TIME_COLUMNS, "n11", "n12", "n21", "n22", "u12", "u21", "n1_1", "n1_2", "u1_2"]
     try:
         table = TableFile(path, [*expected, time or "t"], decimal=decimal)
@@ -147,7 +147,7 @@ def _read(path: File, time: str | None, decimal: str | None) -> tuple[_Layout, l
         episodes = adp.split_log(log.t, n, u, targets)
     except adp.LearningError as error:
         raise DataError(f"{path}: {error}") from None
-    return _Layout(regions, tuple(gates), len(set_points), bool(steady)), episodes
+    return _Columns(regions, tuple(gates), len(set_points), bool(steady)), episodes
 
 
 def _regions(table: TableFile) -> tuple[int, str]:

@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -212,7 +211,7 @@ def _density_factor(table: TableFile, name: str) -> float:
     return density_factor(per_lane(table.unit(name) or "veh/km"), f"{table.path}: {name}")
 
 
-def _equal(names: Any) -> float:
+def _equal(names: object) -> float:
     return 1.0
 
 

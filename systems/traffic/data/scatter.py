@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from loopwright.compose.errors import DataError
+from loopwright.compose.support.arrays import Array, Indices, Mask
 
+# More points would slow the bootstrap, and hardly change the fit.
 MAX_POINTS = 5000
 LINES_SHOWN = 5
 
@@ -28,25 +30,26 @@ class Scatter:
     """Accumulations (veh) and outflows (veh/s). Of very many points, it keeps a random sample."""
 
     source: str
-    accumulation: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
-    outflow: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
+    accumulation: Array = field(default_factory=lambda: np.empty(0))
+    outflow: Array = field(default_factory=lambda: np.empty(0))
     count: int = 0
     dropped: dict[str, Dropped] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._random = np.random.default_rng(0)
-        self._tickets = np.empty(0)
+        self._keys = np.empty(0)
 
-    def add(self, accumulation: Any, outflow: Any) -> None:
+    def add(self, accumulation: Array, outflow: Array) -> None:
+        """Reservoir sampling: each point draws a random key, and the lowest keys are kept."""
         self.count += len(accumulation)
-        tickets = np.r_[self._tickets, self._random.random(len(accumulation))]
-        kept = np.sort(np.argsort(tickets)[:MAX_POINTS])
-        self._tickets = tickets[kept]
+        keys = np.r_[self._keys, self._random.random(len(accumulation))]
+        kept = np.sort(np.argsort(keys)[:MAX_POINTS])
+        self._keys = keys[kept]
         self.accumulation = np.r_[self.accumulation, accumulation][kept]
         self.outflow = np.r_[self.outflow, outflow][kept]
 
-    def screen(self, lines: Any, faults: dict[str, Any]) -> NDArray[np.bool_]:
+    def screen(self, lines: Indices | list[int], faults: Mapping[str, Mask | bool]) -> Mask:
         """Which rows have no fault. Each of the others is noted under its first."""
         good = np.ones(len(lines), dtype=bool)
         for reason, faulty in faults.items():
@@ -58,7 +61,7 @@ class Scatter:
         return good
 
 
-def bad_values(*columns: Any) -> dict[str, Any]:
+def bad_values(*columns: ArrayLike) -> dict[str, Mask]:
     """The faults that any measurement can have."""
     values = np.array(columns)
     return {

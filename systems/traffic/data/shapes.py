@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from loopwright.compose.support.arrays import Array
 from loopwright.systems.traffic.plants.exponential_mfd import ExponentialMFD
 from loopwright.systems.traffic.plants.mfd import MFD, CubicMFD, ParabolicMFD, TrapezoidalMFD
 
@@ -16,10 +16,10 @@ JAMMED = 0.02
 
 
 @dataclass(frozen=True)
-class Shape:
+class FitShape:
     """`curve(n, capacity, critical, *rest)`, the equal MFD, and the rest's starts and ranges."""
 
-    curve: Callable[..., Any]
+    curve: Callable[..., Array]
     mfd: Callable[..., MFD]
     starts: tuple[tuple[float, ...], ...] = ((),)
     lower: tuple[float, ...] = ()
@@ -33,8 +33,8 @@ def _cubic_jam(skew: float) -> float:
     return 2 / ((1 + skew) / 2 + discriminant**0.5) if discriminant >= 0 else 1 / skew
 
 
-def _cubic(n: Any, capacity: float, critical: float, skew: float) -> Any:
-    """The slope is proportional to (1 - x)(1 - skew x), so a skew of 0 gives a parabola."""
+def _cubic(n: Array, capacity: float, critical: float, skew: float) -> Array:
+    """The derivative is proportional to (1 - x)(1 - skew x), so a skew of 0 gives a parabola."""
     x = np.minimum(n / critical, _cubic_jam(skew))
     return capacity * x * (1 - (1 + skew) * x / 2 + skew * x**2 / 3) / (1 / 2 - skew / 6)
 
@@ -49,7 +49,7 @@ def _cubic_mfd(capacity: float, critical: float, skew: float) -> MFD:
     )
 
 
-def _trapezoid(n: Any, capacity: float, critical: float, fall: float, top: float = 0.0) -> Any:
+def _trapezoid(n: Array, capacity: float, critical: float, fall: float, top: float = 0.0) -> Array:
     return np.interp(n / critical, [0, 1, 1 + top, 1 + top + fall], [0, capacity, capacity, 0])
 
 
@@ -57,7 +57,7 @@ def _trapezoid_mfd(capacity: float, critical: float, fall: float, top: float = 0
     return TrapezoidalMFD(capacity, critical, critical * (1 + top + fall), critical * (1 + top))
 
 
-def _exponential(n: Any, capacity: float, critical: float, power: float) -> Any:
+def _exponential(n: Array, capacity: float, critical: float, power: float) -> Array:
     x = n / critical
     return capacity * x * np.exp((1 - x**power) / power)
 
@@ -71,14 +71,16 @@ def _exponential_mfd(capacity: float, critical: float, power: float) -> MFD:
 
 SHAPES = {
     # With more skew, a cubic would keep over 30% of its capacity at jam.
-    "cubic": Shape(_cubic, _cubic_mfd, ((0.2,),), (-0.9,), (0.37,), ("skew",)),
-    "parabolic": Shape(
+    "cubic": FitShape(_cubic, _cubic_mfd, ((0.2,),), (-0.9,), (0.37,), ("skew",)),
+    "parabolic": FitShape(
         lambda n, capacity, critical: _cubic(n, capacity, critical, 0.0),
         lambda capacity, critical: ParabolicMFD(capacity, 2 * critical),
     ),
     # From a short falling branch alone, a fit takes a long one for outliers.
-    "triangular": Shape(_trapezoid, _trapezoid_mfd, ((2.0,), (8.0,)), (0.1,), (20.0,), ("fall",)),
-    "trapezoidal": Shape(
+    "triangular": FitShape(
+        _trapezoid, _trapezoid_mfd, ((2.0,), (8.0,)), (0.1,), (20.0,), ("fall",)
+    ),
+    "trapezoidal": FitShape(
         _trapezoid,
         _trapezoid_mfd,
         ((2.0, 0.5), (8.0, 2.0)),
@@ -86,7 +88,7 @@ SHAPES = {
         (20.0, 10.0),
         ("fall", "top"),
     ),
-    "exponential": Shape(
+    "exponential": FitShape(
         _exponential, _exponential_mfd, ((1.0,), (3.0,)), (0.3,), (8.0,), ("power",)
     ),
 }

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from loopwright.compose.errors import DataError, suggest
 from loopwright.compose.support.arrays import Array
-from loopwright.compose.tables.markup import Element, elements
+from loopwright.compose.tables.markup import XmlElement, elements
 from loopwright.compose.tables.table import ROWS_AT_ONCE, TableFile
 from loopwright.systems.traffic.data.detectors import (
     SUMO_VEHICLE_LENGTH,
@@ -41,7 +41,7 @@ def sumo_seconds(text: str) -> float:
     return sum(float(part) * length for part, length in zip(parts, lengths, strict=True))
 
 
-def _number(element: Element, name: str) -> float:
+def _number(element: XmlElement, name: str) -> float:
     """An attribute's value, which may be a time, or NaN if it is absent."""
     text = element.attributes.get(name) or "nan"
     try:
@@ -73,7 +73,9 @@ def read_sumo_table(table: TableFile, lengths: Lengths, region: str | None) -> S
     found = {role: name for role, names in COLUMNS.items() if (name := _column(table, names))}
     if found.keys() >= {"time", "running", "arrived"}:
         rows = _rows(table, {role: found[role] for role in ("time", "running", "arrived")})
-        return _summary(table.path, (Element(table.path, line, "step", row) for line, row in rows))
+        return _summary(
+            table.path, (XmlElement(table.path, line, "step", row) for line, row in rows)
+        )
     if found.keys() >= {"begin", "end", "sampledSeconds", "speed"}:
         roles = found.keys() - {"time", "running", "arrived"}
         return _edges(table.path, _intervals(table, {r: found[r] for r in roles}), lengths, region)
@@ -95,18 +97,18 @@ def _rows(table: TableFile, found: dict[str, str]) -> Iterator[tuple[int, dict[s
             yield line, {k: v if k == "id" else v.replace(",", ".") for k, v in row.items()}
 
 
-def _intervals(table: TableFile, found: dict[str, str]) -> Iterator[Element]:
+def _intervals(table: TableFile, found: dict[str, str]) -> Iterator[XmlElement]:
     """The rows as the elements that the same output has in XML."""
     for line, row in _rows(table, found):
-        interval = Element(table.path, line, "interval", row)
+        interval = XmlElement(table.path, line, "interval", row)
         if not math.isfinite(_number(interval, "begin") + _number(interval, "end")):
             interval.refuse("this row has no begin or no end. Give both in every row")
         yield interval
         if row["sampledSeconds"] != "nan":
-            yield Element(table.path, line, "edge", row)
+            yield XmlElement(table.path, line, "edge", row)
 
 
-def _summary(path: Path, inside: Iterator[Element]) -> Scatter:
+def _summary(path: Path, inside: Iterator[XmlElement]) -> Scatter:
     """The mean of `running`, and the growth of `arrived`, over each period."""
     scatter, points = Scatter(str(path)), []
     first = last = None
@@ -128,7 +130,9 @@ def _summary(path: Path, inside: Iterator[Element]) -> Scatter:
     return scatter
 
 
-def _edges(path: Path, inside: Iterator[Element], lengths: Lengths, region: str | None) -> Scatter:
+def _edges(
+    path: Path, inside: Iterator[XmlElement], lengths: Lengths, region: str | None
+) -> Scatter:
     """The time spent and the distance covered on all edges or lanes, in each interval."""
     (trip_length,) = lengths.required(str(path), "trip_length")
     scatter, sums = Scatter(str(path)), None

@@ -201,8 +201,8 @@ class SetPointSchedule(Block):
     demands: Any
     _: KW_ONLY
     limits: Any = (0.0, 1.0)
-    states: Any = field(init=False, repr=False)
-    gates: Any = field(init=False, repr=False)
+    states: Array = field(init=False, repr=False)
+    gates: Array = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         times = np.atleast_1d(checks.as_floats(self.times))

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from loopwright.compose import DiagramError, Signal
-from loopwright.compose.core.parameters import as_parameter
+from loopwright.compose.core.annotations import field_types
+from loopwright.compose.core.parameters import coerce_fields
 
 # G(n) / n is taken at this accumulation in an empty region, where a formula has only G.
 NEARLY_EMPTY = 1e-6
@@ -35,11 +37,14 @@ class MFD:
     def __post_init__(self) -> None:
         if type(self)._per_vehicle is MFD._per_vehicle and type(self).rate is MFD.rate:
             raise DiagramError("an MFD needs a shape. Use CubicMFD, or FunctionMFD for your own.")
+        coerce_fields(self)
+        kind: type = type(self)
         for field in fields(self):
-            value = as_parameter(field, getattr(self, field.name))
-            object.__setattr__(self, field.name, value)
-            optional = value is None and field.default is None
-            if "float" in str(field.type) and not (isinstance(value, float) or optional):
+            value = getattr(self, field.name)
+            wants_number = field_types(kind)[field.name].plain is float
+            if wants_number and not (
+                isinstance(value, Real) or (value is None and field.default is None)
+            ):
                 raise DiagramError(f"an MFD's {field.name} must be a number, not {value!r}.")
         self._check()
         for name in ("scale", "jam", *(() if self.trip_length is None else ("trip_length",))):
@@ -204,7 +209,7 @@ class TabulatedMFD(MFD):
     outflow: Any
 
     @property
-    def jam(self) -> Any:
+    def jam(self) -> float:
         """The last accumulation of the table."""
         return self.accumulation[-1]
 

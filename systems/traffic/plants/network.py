@@ -9,9 +9,11 @@ from operator import index
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.blocks.checks import as_floats
-from loopwright.compose import DiagramError, setting
+from loopwright.compose import DiagramError, Signal, setting
+from loopwright.compose.support.arrays import Array, Indices
 
 
 class Moves(NamedTuple):
@@ -21,11 +23,11 @@ class Moves(NamedTuple):
     `entered` has the region behind each gate.
     """
 
-    gate: Any
-    source: Any
-    target: Any
-    share: Any
-    entered: Any
+    gate: Indices
+    source: Indices
+    target: Indices
+    share: Array
+    entered: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,8 +156,8 @@ class Network:
             zip(*((g, *move) for g, own in enumerate(self.routes) for move in own), strict=True),
         )
         left, entered = np.transpose(self.gates)
-        places = (region[gate] * self.size + goal for region in (left, entered))
-        return Moves(gate, *places, share, entered)  # type: ignore[call-arg]
+        source, target = (region[gate] * self.size + goal for region in (left, entered))
+        return Moves(gate, source, target, share, entered)
 
     def pair_labels(self, prefix: str) -> tuple[str, ...]:
         """Labels such as n11, n12, n21, n22: by region, then destination.
@@ -191,7 +193,7 @@ class Network:
         return f"{prefix}{i + 1}{'_' if self.size > 9 else ''}{j + 1}"
 
 
-def gate_limits(limits: Any) -> tuple[float, float]:
+def gate_limits(limits: ArrayLike) -> tuple[float, float]:
     """The least and the most that a gate may open."""
     given = as_floats(limits)
     if given.shape != (2,) or not 0 <= given[0] <= given[1] <= 1:
@@ -199,11 +201,11 @@ def gate_limits(limits: Any) -> tuple[float, float]:
     return float(given[0]), float(given[1])
 
 
-def regional(pairs: Any) -> Any:
+def regional(pairs: Signal) -> Signal:
     """Totals by region, from a last axis by region and destination."""
     return pairs.reshape(*pairs.shape[:-1], math.isqrt(pairs.shape[-1]), -1).sum(axis=-1)
 
 
-def totals_matrix(regions: int) -> Any:
+def totals_matrix(regions: int) -> Array:
     """`regional` as a matrix, with a row for each region."""
-    return np.kron(np.eye(regions), np.ones(regions))
+    return np.eye(regions).repeat(regions, axis=1)

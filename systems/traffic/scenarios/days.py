@@ -10,7 +10,9 @@ from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.scenarios.peaks import city_peak, twin_peak
 from loopwright.systems.traffic.scenarios.seven_region import seven_region
 
-DEMAND_NOISE, SENSOR_NOISE = 0.1, 0.05
+# Relative standard deviations, drawn each period.
+DEMAND_NOISE = 0.1
+SENSOR_NOISE = 0.05
 
 
 def twin_peak_days() -> Scenario:

@@ -12,16 +12,17 @@ import numpy as np
 from loopwright.blocks import adp, checks
 from loopwright.blocks.adp.learning import Method
 from loopwright.compose import DiagramError, Input, Random, Result, Signal
+from loopwright.compose.support.arrays import Array
 from loopwright.systems.traffic.controllers.design import gate_options
 from loopwright.systems.traffic.controllers.gating import GateController
 from loopwright.systems.traffic.plants.network import regional
 from loopwright.systems.traffic.scenario import Scenario
 
-# As shares of the set point: the error that costs as much as a unit of gate, and the range that
-# is learned from. Above it a region locks up, and its gates no longer act.
+# As a share of the set point: the error that costs as much as a unit of gate.
 ERROR_SCALE = 1 / 3
+# The shares of the set point that are learned from. Above them the region is in gridlock.
 LEARNED_RANGE = (0.5, 1.4)
-# Intervals with less than this share of the peak demand belong to another plant.
+# Under less than this share of the peak demand, the dynamics are too different to learn from.
 PEAK_SHARE = 0.9
 # Per second. Vehicle-level data say little about what an action does more than minutes later.
 DISCOUNT = 0.003
@@ -230,7 +231,9 @@ def gating_for(
     return LearnedGating(policy, set_point, load, region=region, **gate_options(scenario))
 
 
-def _stretches(run: Result, region: int, gate: int, set_point: float) -> Iterator[tuple[Any, ...]]:
+def _stretches(
+    run: Result, region: int, gate: int, set_point: float
+) -> Iterator[tuple[Array, ...]]:
     n, u = run["plant.total"][:, region - 1], run["controller.u"][:, gate]
     demand = run["demand.y"].sum(axis=1)
     lowest, highest = (share * set_point for share in LEARNED_RANGE)

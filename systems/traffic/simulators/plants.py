@@ -22,6 +22,7 @@ from loopwright.compose import (
     Signal,
     setting,
 )
+from loopwright.compose.support.arrays import Array
 from loopwright.systems.traffic.plants.accumulation import POSITIVE, city_ports
 from loopwright.systems.traffic.plants.network import Network
 from loopwright.systems.traffic.simulators.driver import Driver, Pair, Roads, Shares, balanced
@@ -103,12 +104,12 @@ class SimulatorPlant(Block):
         }
 
     @contextmanager
-    def start(self, seed: int) -> Iterator[_Run]:
+    def start(self, seed: int) -> Iterator[_SimulatorRun]:
         with self._open(seed) as driver:
-            yield _Run(driver, TripMaker(self.roads, seed), self)
+            yield _SimulatorRun(driver, TripMaker(self.roads, seed), self)
 
     # The period that has just ended is simulated here, so nothing runs past the end of a run.
-    def output(self, run: _Run, t: float, gates: Signal, demand: Signal) -> Signal:
+    def output(self, run: _SimulatorRun, t: float, gates: Signal, demand: Signal) -> Signal:
         if t > 0:
             run.advance(t - self.period, gates, demand)
         return run.outputs()
@@ -117,7 +118,7 @@ class SimulatorPlant(Block):
         return np.clip(u, 0.0, 1.0), q
 
 
-class _Run:
+class _SimulatorRun:
     """A running simulator, and the totals that come from counting its vehicles once a period."""
 
     def __init__(self, driver: Driver, trips: TripMaker, plant: Any) -> None:
@@ -135,7 +136,7 @@ class _Run:
         present = sum(c.driving.sum() + c.waiting.sum() for c in (self._before, self._now))
         self._time_spent += self._period * present / 2
 
-    def outputs(self) -> tuple[Any, ...]:
+    def outputs(self) -> tuple[Array | float, ...]:
         now, before = self._now, self._before
         completion = (now.completed - before.completed) / self._period
         crossing = (now.crossed - before.crossed) / self._period

@@ -16,6 +16,7 @@ RegionMap: TypeAlias = Mapping[str, int] | str | os.PathLike[str]
 
 def region_indices(regions: RegionMap) -> dict[str, int]:
     """Each name's region, counted from 0, from a mapping or a file that counts from 1."""
+    rows: list[tuple[str, float]]
     if isinstance(regions, Mapping):
         where, rows = "the region map", [(str(name), n) for name, n in regions.items()]
     elif isinstance(regions, str | os.PathLike):
@@ -63,10 +64,10 @@ def _index(number: Any, name: str, where: str) -> int:
     raise DataError(f"{where} puts {name!r} in region {number!r}. Number the regions 1, 2, ...")
 
 
-def _zones(path: Path) -> list[tuple[str, Any]]:
+def _zones(path: Path) -> list[tuple[str, float]]:
     """The edges of a SUMO TAZ file. Its zones are the regions, in the order of the file."""
     zones: list[str] = []
-    rows: list[tuple[str, Any]] = []
+    rows: list[tuple[str, float]] = []
     for element in elements(path):
         if element.tag == "taz":
             zones.append(element.attributes.get("id", ""))
@@ -89,7 +90,7 @@ def _zones(path: Path) -> list[tuple[str, Any]]:
     return rows
 
 
-def _table(path: Path) -> list[tuple[str, Any]]:
+def _table(path: Path) -> list[tuple[str, float]]:
     names = ["id", "region"]
     lines, columns = TableFile(path, names).read(names, text=["id"])
     if (blank := columns["id"] == "").any():

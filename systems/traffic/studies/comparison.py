@@ -11,7 +11,7 @@ import numpy as np
 from loopwright.compose import DiagramError, Result, SimulationError, simulate_batch
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.estimate import Estimate
-from loopwright.systems.traffic.controllers.design import Controller, run_settings
+from loopwright.systems.traffic.controllers.design import Controller, simulate_options
 from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.studies.outcomes import indices
 
@@ -76,9 +76,9 @@ def run_seeds(
     if np.ndim(seeds) != 1:
         raise DiagramError(f"seeds must be a list, such as range(10), not {seeds!r}.")
     d = scenario.diagram(controller)
-    settings = run_settings(scenario, d)
+    settings = simulate_options(scenario, d)
     # The first batch only compiles.
-    simulate_batch(d, **settings | {"t_end": 0}, seed=seeds[:4], threads=1, progress=False)
+    simulate_batch(d, **dict(settings, t_end=0), seed=seeds[:4], threads=1, progress=False)
     began = time.process_time()
     batch = simulate_batch(d, **settings, seed=seeds, params=params, threads=1)
     seconds = (time.process_time() - began) / (len(seeds) * len(batch.t))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
 from loopwright.blocks import Table
 from loopwright.compose import Diagram, DiagramError
 from loopwright.compose.simulation.gradient.adjoint import run_adjoint
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tuning.optimisers import Adam
 from loopwright.systems.traffic.controllers.training import COST, longest_step
 from loopwright.systems.traffic.plants.parts import (
@@ -90,7 +90,7 @@ def check_hindsight(scenario: Scenario) -> None:
         )
 
 
-def _best(plans: Sequence[Any], costs: Sequence[Any]) -> Any:
+def _best(plans: Sequence[Array], costs: Sequence[Array]) -> Array:
     """For each day, the plan that costs least on it."""
     winners = np.argmin(costs, axis=0)
     return np.array(plans)[winners, np.arange(len(winners))]

@@ -6,38 +6,37 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from loopwright.compose import Result
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.atomic import saved
 from loopwright.systems.traffic.studies.outcomes import series
 
 MAX_PANELS = 12
 UNITS = {"tts": "veh·s", "ctc": "veh"}
-# For each figure: the kind of series, the kind drawn dashed beside it, and the unit.
+# For each figure: the kind of series, any kind that is drawn dashed beside it, and the unit.
 FIGURES = {
     "regions": ("total", "total_ref", "veh"),
     "accumulations": ("n", "n_ref", "veh"),
-    "gates": ("u", None, ""),
+    "gates": ("u", "", ""),
     "demand": ("q", "q_nominal", "veh/s"),
-    "indices": ("index", None, ""),
+    "indices": ("index", "", ""),
 }
 
 
 @dataclass(frozen=True)
 class Panel:
-    """One quantity: a solid line for each controller, and dashed ones for what it aimed at."""
+    """One quantity: a solid line for each controller, and dashed ones for what it aimed at.
+
+    `follows` gives each dashed line the name of the solid one whose colour it takes, or its own.
+    """
 
     label: str
     unit: str
-    lines: dict[str, tuple[Any, Any]]
-    dashed: dict[str, tuple[Any, Any]]
+    lines: dict[str, tuple[Array, Array]]
+    dashed: dict[str, tuple[Array, Array]]
     held: bool
-
-    @property
-    def follows(self) -> dict[str, str]:
-        """For each dashed line, the name of the solid one that it belongs to, if that is drawn."""
-        return {name: name.removesuffix(" reference") for name in self.dashed}
+    follows: dict[str, str]
 
 
 def figures(results: Mapping[str, Result]) -> Iterator[tuple[str, list[Panel]]]:
@@ -48,13 +47,13 @@ def figures(results: Mapping[str, Result]) -> Iterator[tuple[str, list[Panel]]]:
         panels = []
         for label in list(next(iter(shown.values()))[1][kind])[:MAX_PANELS]:
             lines = {name: (t, found[kind][label]) for name, (t, found) in shown.items()}
-            dashed = {
-                "nominal" if kind == "q" else f"{name} reference": (t, found[aim][label])
-                for name, (t, found) in shown.items()
-                if aim and found[aim]
-            }
+            aiming = [name for name, (_, found) in shown.items() if aim and found[aim]]
+            follows = {"nominal" if kind == "q" else f"{name} reference": name for name in aiming}
+            dashed = {line: (shown[n][0], shown[n][1][aim][label]) for line, n in follows.items()}
+            if kind == "q":
+                follows = {line: line for line in follows}
             title = label.upper() if label in UNITS else label
-            panels.append(Panel(title, UNITS.get(label, unit), lines, dashed, held=kind == "u"))
+            panels.append(Panel(title, UNITS.get(label, unit), lines, dashed, kind == "u", follows))
         yield figure, panels
 
 

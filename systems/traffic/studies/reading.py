@@ -21,6 +21,7 @@ from loopwright.compose.files.overrides import edited
 from loopwright.compose.files.reading import check_settings, claims_from
 from loopwright.compose.files.registry import Importable, known_types
 from loopwright.compose.files.values import SUBSYSTEM, block_from, build, init_fields, value_of
+from loopwright.compose.support.arrays import Array
 from loopwright.systems.traffic.controllers.catalogue import CONTROLLERS
 from loopwright.systems.traffic.controllers.design import Controller, Design
 from loopwright.systems.traffic.data import read_demand
@@ -34,6 +35,7 @@ from loopwright.systems.traffic.simulators.identification.training import traine
 from loopwright.systems.traffic.studies.properties import loop_properties
 from loopwright.systems.traffic.studies.simulated import simulator_plant
 
+# The states grow with the square of the regions.
 MAX_REGIONS = 30
 SECTIONS = (
     "study",
@@ -294,11 +296,11 @@ def _with_set_points(scenario: Scenario, entry: Entry) -> Scenario:
         entry.fail("the times of the set points must start at 0, rise, and come before t_end.")
     targets = [_numbers(phase["n"], size, "vehicles in each region") for phase in phases]
     with entry.blamed():
-        nominal = None if all("demand" in p for p in phases) else scenario.nominal_demand()
+        nominal = functools.cache(scenario.nominal_demand)
         demands = [
             _numbers(phase["demand"], size**2, "veh/s by origin and destination")
             if "demand" in phase
-            else _mean_demand(nominal, scenario.dt, start, end)
+            else _mean_demand(nominal(), scenario.dt, start, end)
             for phase, start, end in zip(phases, times, [*times[1:], scenario.t_end], strict=True)
         ]
         schedule = SetPointSchedule(
@@ -308,6 +310,6 @@ def _with_set_points(scenario: Scenario, entry: Entry) -> Scenario:
     return dataclasses.replace(scenario, reference=schedule, set_point=set_point)
 
 
-def _mean_demand(rows: Any, dt: float, start: float, end: float) -> Any:
+def _mean_demand(rows: Array, dt: float, start: float, end: float) -> Array:
     first, last = int(start / dt), int(end / dt)
     return rows[first : max(first + 1, last)].mean(axis=0)

@@ -10,6 +10,7 @@ import numpy as np
 
 from loopwright.blocks.base import Numbers
 from loopwright.compose import Random, Result, Signal
+from loopwright.compose.support.arrays import Array, Mask
 from loopwright.systems.traffic.controllers.design import gate_options
 from loopwright.systems.traffic.controllers.gating import FixedGates, GateController
 from loopwright.systems.traffic.plants.network import Network, regional
@@ -17,15 +18,22 @@ from loopwright.systems.traffic.simulators.identification.runs import Runner
 
 # The set points of the gated runs, as shares of the accumulation at which open gates give most.
 SET_POINTS = (0.5, 1.15)
-GAIN, DITHER = 1.5, 0.25
-# How often a gate that protects nothing is partly shut, so that its effect is seen too.
+# The share of its range by which a gate narrows for an error of one set point.
+GAIN = 1.5
+# The half-width of the uniform dither, as a share of a gate's range.
+DITHER = 0.25
+# How often a gate that protects nothing is partly shut, so that its effect is identifiable too.
 DIP_CHANCE = 0.12
+# The periods in the moving average of a run's outflow.
 SMOOTHING = 5
+# Small, so that a region's slowness decides only where the trips balance.
 SLOWNESS_WEIGHT = 0.2
 # One gated run in this many protects the other side, in case that is the one in need.
 REVERSED_EVERY = 5
 # Far from the seeds that studies count through, so that no evaluation meets its training trips.
-FIRST_SEED, SEEDS_APART = 2_000_000, 20
+FIRST_SEED = 2_000_000
+# More than the logged runs of one call, so that two seeds share none.
+SEEDS_APART = 20
 
 
 class DitheredGating(GateController):
@@ -56,19 +64,19 @@ class Logs:
     open_count: int
     network: Network
 
-    def scatter(self, region: int) -> tuple[Any, Any]:
+    def scatter(self, region: int) -> tuple[Array, Array]:
         """A region's mean accumulation and its outflow, in each period of each run."""
         points = [_points(run, region) for run in self.runs]
         return np.concatenate([n for n, _ in points]), np.concatenate([g for _, g in points])
 
     @property
-    def protecting(self) -> Any:
+    def protecting(self) -> Mask:
         """For each gate, whether the region ahead needs protecting more than the one behind.
 
         That is the one where more trips end than start. If trips balance, it is the slower one.
         """
         size, opened = self.network.size, self.runs[: self.open_count]
-        trips = sum(_trips(run) for run in opened).reshape(size, size)
+        trips = np.sum([_trips(run) for run in opened], axis=0).reshape(size, size)
         attraction = (trips.sum(axis=0) - trips.sum(axis=1)) / max(trips.sum(), 1e-9)
         slowness = np.array([np.mean([_slowness(r, i) for r in opened]) for i in range(size)])
         need = attraction + SLOWNESS_WEIGHT * slowness
@@ -105,7 +113,7 @@ def log_plant(runner: Runner, seeds: Sequence[int]) -> Logs:
     return Logs(runs + runner.run(jobs), count, network)
 
 
-def _points(run: Result, region: int) -> tuple[Any, Any]:
+def _points(run: Result, region: int) -> tuple[Array, Array]:
     n = regional(run["plant.n"])[:, region]
     if "plant.outflow" in run:
         return (n[:-1] + n[1:]) / 2, run["plant.outflow"][1:, region]
@@ -114,7 +122,7 @@ def _points(run: Result, region: int) -> tuple[Any, Any]:
     return n, np.maximum(run["plant.completion"][:, region] * n / np.maximum(staying, 1e-9), 0.0)
 
 
-def _trips(run: Result) -> Any:
+def _trips(run: Result) -> Array:
     if "plant.generated" in run:
         return run["plant.generated"][-1]
     return run["plant.q"].sum(axis=0)
@@ -128,6 +136,6 @@ def _slowness(run: Result, region: int) -> float:
     return float(1 - outflow[busy].sum() / n[busy].sum() / best) if best else 0.0
 
 
-def _smoothed(values: Any) -> Any:
+def _smoothed(values: Array) -> Array:
     width = min(SMOOTHING, len(values))
     return np.convolve(values, np.ones(width) / width, "valid")

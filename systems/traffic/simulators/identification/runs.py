@@ -17,7 +17,7 @@ from typing import Any
 from loopwright.compose import Result, SimulationError, simulate
 from loopwright.compose.errors import Message
 from loopwright.compose.support.workers import as_executor, cores
-from loopwright.systems.traffic.controllers.design import Controller, run_settings
+from loopwright.systems.traffic.controllers.design import Controller, simulate_options
 from loopwright.systems.traffic.plants.parts import blocks_of
 from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.simulators.identification.store import RunStore, Task
@@ -52,7 +52,7 @@ class Runner:
         loops = {key: self.scenario.diagram(each) for key, each in controllers.items()}
         for index, (name, controller, seed) in enumerate(jobs):
             loop = loops[id(controller)]
-            task = Task(name, loop, seed, run_settings(self.scenario, loop))
+            task = Task(name, loop, seed, simulate_options(self.scenario, loop))
             if self._store and (stored := self._store.load(task)) is not None:
                 results[index] = self._noted(stored)
             else:

@@ -74,9 +74,9 @@ class RunStore:
 
 
 def _starts_alike(task: Task, stored: Result) -> bool:
-    t_end = stored.t[min(CHECKED_PERIODS, len(stored.t) - 1)]
+    briefly = dict(task.settings, t_end=float(stored.t[min(CHECKED_PERIODS, len(stored.t) - 1)]))
     with warnings.catch_warnings(action="ignore"):
-        again = simulate(task.loop, seed=task.seed, **task.settings | {"t_end": float(t_end)})
+        again = simulate(task.loop, seed=task.seed, **briefly)
     return all(
         name in stored and np.allclose(again[name], stored[name][: len(again.t)], equal_nan=True)
         for name in again

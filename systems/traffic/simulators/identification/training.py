@@ -16,16 +16,20 @@ from loopwright.systems.traffic.simulators.identification.logs import Logs, log_
 from loopwright.systems.traffic.simulators.identification.runs import Runner
 
 LOGGED_RUNS = 12
-ADAM_STEPS, DESCENT_STEPS, DESCENT_DAYS = 150, 25, 64
+# Training is Adam on new days at each step, and then descent on one fixed set of days.
+ADAM_STEPS = 150
+DESCENT_STEPS = 25
+DESCENT_DAYS = 64
+# Bounds the descent. With this weight a gate is already as good as a switch.
 MAX_WEIGHT = 8.0
 
 
 def train_on_model(
     model: Scenario, logs: Logs, seed: int, progress: Callable[[float], object] | bool = False
 ) -> TrainedPolicy:
-    """A linear policy: a hidden layer would learn the faults of so rough a model.
+    """A linear policy: a hidden layer would overfit so rough a model.
 
-    Near a gridlock Adam's slopes are noisy, and it stops at gains that are too low. Descent on
+    Near a gridlock Adam's gradients are noisy, and it stops at gains that are too low. Descent on
     fixed days finishes the work.
     """
     critical = [logs.busiest(region) for region in range(logs.network.size)]

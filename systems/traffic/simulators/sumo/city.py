@@ -17,9 +17,12 @@ from loopwright.systems.traffic.simulators.sumo.files import input_files
 
 # Each run has a seed of its own, which two controllers must be able to share.
 SEEDING = ("seed", "random")
+# The seconds between samples of the time that each edge loses.
 SAMPLE_PERIOD = 10.0
-# With no end time, a run stops when it is empty, or has been stuck this long, or after two days.
-STUCK_TIME, MAX_TIME = 1800.0, 172_800.0
+# With no end time, a run stops when it is empty, or has been stuck for this many seconds.
+STUCK_TIME = 1800.0
+# No run lasts more than two days.
+MAX_TIME = 172_800.0
 
 
 def traffic_options(config: Path) -> dict[str, str]:

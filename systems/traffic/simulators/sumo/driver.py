@@ -8,7 +8,7 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -79,7 +79,7 @@ def running(options: Mapping[str, str], roads: Roads, *, outputs: bool) -> Itera
         warnings.warn(warning, stacklevel=2)
 
 
-class Place(NamedTuple):
+class RoutePosition(NamedTuple):
     """How far a vehicle has come: its route's edge, metres along that, and metres in all."""
 
     edge: int
@@ -196,7 +196,7 @@ class SumoDriver:
             else:
                 self._totals.completed[self._ends(route)[1]] += 1
 
-    def _note_loaded(self, names: Any) -> None:
+    def _note_loaded(self, names: Iterable[str]) -> None:
         for name in names:
             try:
                 self._loaded[name] = self._ends(self._sumo.vehicle.getRoute(name))
@@ -222,12 +222,14 @@ class SumoDriver:
         region = self._roads.region
         return region.get(route[0], 0), region.get(route[-1], 0)
 
-    def _place(self, name: str) -> Place:
+    def _place(self, name: str) -> RoutePosition:
         vehicles = self._sumo.vehicle
         position, odometer = vehicles.getLanePosition(name), vehicles.getDistance(name)
         if vehicles.getRoadID(name).startswith(":"):
             position = float("inf")
-        return Place(max(vehicles.getRouteIndex(name), 0), max(position, 0.0), max(odometer, 0.0))
+        return RoutePosition(
+            max(vehicles.getRouteIndex(name), 0), max(position, 0.0), max(odometer, 0.0)
+        )
 
     def _follow(self, name: str) -> Sequence[str]:
         """Add a vehicle's way since it was last seen to the totals, and give its route."""

@@ -11,10 +11,10 @@ from xml.parsers import expat
 from xml.sax.saxutils import escape, quoteattr
 
 from loopwright.compose.errors import DataError
-from loopwright.compose.tables.markup import Element, elements, opened_text
+from loopwright.compose.tables.markup import XmlElement, elements, opened_text
 from loopwright.systems.traffic.data.sumo_output import sumo_seconds
 from loopwright.systems.traffic.simulators.sumo.options import file_list
-from loopwright.systems.traffic.simulators.sumo.signals import Timetable
+from loopwright.systems.traffic.simulators.sumo.signals import SignalSchedule
 
 # SUMO's name for no file, on every system.
 NOWHERE = "NUL"
@@ -27,7 +27,7 @@ MAX_INCLUDE_DEPTH = 16
 class Contents(NamedTuple):
     writes: bool
     includes: tuple[Path, ...]
-    schedule: tuple[Element, ...]
+    schedule: tuple[XmlElement, ...]
 
 
 def _outputs(tag: str, attributes: Mapping[str, str]) -> dict[str, str]:
@@ -80,16 +80,16 @@ def input_files(values: Mapping[str, str]) -> list[Path]:
     return named + [p for path in named for each in _family(path) for p in each.includes]
 
 
-def timetables(paths: Iterable[str]) -> dict[str, Timetable]:
+def timetables(paths: Iterable[str]) -> dict[str, SignalSchedule]:
     """When each signal with a time-of-day plan changes its program."""
-    plans: dict[str, Timetable] = {}
-    signals: dict[str, Timetable] = {}
+    plans: dict[str, SignalSchedule] = {}
+    signals: dict[str, SignalSchedule] = {}
     name, start = "", 0.0
     for element in (e for path in paths for each in _family(Path(path)) for e in each.schedule):
         get = element.attributes.get
         if element.tag == "WAUT":
             name, start = get("id", ""), _seconds(element, "refTime")
-            plans[name] = Timetable((), _seconds(element, "period"))
+            plans[name] = SignalSchedule((), _seconds(element, "period"))
         elif element.tag == "wautSwitch" and name:
             change = start + _seconds(element, "time"), get("to", "")
             plans[name] = replace(plans[name], changes=(*plans[name].changes, change))
@@ -99,7 +99,7 @@ def timetables(paths: Iterable[str]) -> dict[str, Timetable]:
     return signals
 
 
-def _seconds(element: Element, name: str) -> float:
+def _seconds(element: XmlElement, name: str) -> float:
     try:
         return sumo_seconds(text := element.attributes.get(name, "0"))
     except ValueError:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import networkx as nx
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from loopwright.compose.errors import DataError
+from loopwright.compose.support.arrays import Array, Indices
 from loopwright.systems.traffic.simulators.sumo.city import PlainRun
 from loopwright.systems.traffic.simulators.sumo.network import turns
 
@@ -22,9 +24,13 @@ UNSIGNALLED = 25
 REACHES = [(near, near + gap) for near in (0.03, 0.1, 0.2, 0.35, 0.5) for gap in (0.05, 0.35)]
 # How hard they are pulled, against the cost of a busy signalled turn.
 PULLS = (1, 8)
+# How many centres of delay are tried.
 CENTRES = 3
-# Of a network's lanes: how far a centre looks for delay, and the most that a core may hold.
-NEIGHBOURHOOD, MAX_CORE = 0.15, 0.75
+# A centre is ranked by the delay on this share of the lanes, those nearest to it.
+NEIGHBOURHOOD = 0.15
+# The largest share of the lanes that a core may hold, so that traffic has room to wait outside.
+MAX_CORE = 0.75
+# The cost of a busy signalled turn. SciPy's maximum flow takes only whole numbers.
 RESOLUTION = 100
 
 
@@ -126,7 +132,7 @@ class Streets:
                 near, far = distance <= max(inner, reached[0]), distance > outer
                 yield set(edges[_near_side(costs, *(pull * RESOLUTION * x for x in (near, far)))])
 
-    def _centres(self, graph: nx.Graph) -> list[tuple[Any, Any]]:
+    def _centres(self, graph: nx.Graph) -> list[tuple[NDArray[np.object_], Array]]:
         """For the best centres, the edges by distance and the share of the lanes up to each."""
         found = []
         for centre in sorted(graph, key=lambda edge: (-self.delay[edge], edge))[: 8 * CENTRES]:
@@ -146,11 +152,11 @@ class Streets:
             for outside in sorted(rest, key=lambda part: (-len(part), min(part)))[:CENTRES]:
                 yield frozenset(graph.nodes - outside)
 
-    def _lost(self, edges: Any) -> float:
+    def _lost(self, edges: Iterable[str]) -> float:
         return sum(self.delay[edge] for edge in sorted(edges))
 
 
-def _near_side(costs: Any, near: Any, far: Any) -> Any:
+def _near_side(costs: sparse.csr_array, near: NDArray[np.int_], far: NDArray[np.int_]) -> Indices:
     """The nodes on the near side of the cheapest cut, when each is pulled to either side."""
     size = len(near)
     ends = sparse.csr_array((1, 1), dtype=int)

@@ -8,8 +8,9 @@ withheld, and once all its gates are open the program is shown again.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from loopwright.systems.traffic.simulators.driver import METER_CYCLE, Pair, Roads, Shares
@@ -19,7 +20,9 @@ YELLOW = 3.0
 
 # What SUMO calls the colours that are set from outside.
 OVERLAY = "online"
-STATIC, NEMA = 0, 4
+# SUMO's numbers for two types of program.
+STATIC = 0
+NEMA = 4
 # Seconds for which a smooth change of program waits for both programs to show the same colours.
 MAX_WAIT = 300.0
 # Traffic passes on green, after a stop (right on red), and at a signal that is switched off.
@@ -27,7 +30,7 @@ PASSING = {"G": "green", "g": "green", "s": "stop", "o": "off", "O": "off"}
 
 
 @dataclass(frozen=True)
-class Timetable:
+class SignalSchedule:
     """A signal's changes of program, as (time, program), again each `period` if there is one.
 
     A `smooth` change waits for a fitting moment.
@@ -66,7 +69,7 @@ class Meter:
         self._kind, self._cut, self._credit, self._elapsed = None, False, 0.0, 0
         self._clearing = self.yellow if PASSING.get(shown) in ("green", "off") else 0
 
-    def colour(self, own: str, share: float, forecast: Any) -> str:
+    def colour(self, own: str, share: float, forecast: Callable[[], int | None]) -> str:
         """The colour for one step. `forecast()` gives the steps that `own` will last, or None."""
         kind = PASSING.get(own)
         if kind != self._kind or (kind and self._elapsed >= max(self._length, self._cycle)):
@@ -88,7 +91,7 @@ class Meter:
         self._clearing -= 1
         return "y" if self._clearing >= 0 else "r"
 
-    def _start(self, kind: str | None, share: float, forecast: Any) -> None:
+    def _start(self, kind: str | None, share: float, forecast: Callable[[], int | None]) -> None:
         if self._kind:
             self._lengths[self._kind] = self._elapsed
         self._kind, self._elapsed = kind, 0
@@ -158,7 +161,7 @@ class GatedSignal:
         sumo: Any,
         name: str,
         gates: Mapping[int, Sequence[tuple[Pair, str]]],
-        timetable: Timetable,
+        timetable: SignalSchedule,
     ) -> None:
         self._sumo, self._lights, self._name = sumo, sumo.trafficlight, name
         self._gates, self._timetable = gates, timetable
@@ -182,12 +185,13 @@ class GatedSignal:
         if self._program is None:
             self._take_over(now)
         self._keep_timetable(now, now)
-        program: Any = self._program
+        program = self._program
+        assert program is not None
         own = self._own = program.colours(now)
         colours = list(own)
         for link, meter in self._meters.items():
             colours[link] = meter.colour(
-                own[link], self._shares[link], lambda link=link: program.lasts(link, now)
+                own[link], self._shares[link], partial(program.lasts, link, now)
             )
         before, self._shown = self._shown, "".join(colours)
         if self._open and before == self._shown == own and self._hand_back(own, now):
@@ -243,7 +247,7 @@ class GatedSignal:
 
 
 def gated_signals(
-    sumo: Any, roads: Roads, timetables: Mapping[str, Timetable]
+    sumo: Any, roads: Roads, timetables: Mapping[str, SignalSchedule]
 ) -> Iterator[GatedSignal]:
     """The running simulation's traffic lights that hold a gated approach."""
     lights, edge_of = sumo.trafficlight, sumo.lane.getEdgeID
@@ -256,4 +260,4 @@ def gated_signals(
                 if edge in roads.gates.get(pair, ()):
                     gates.setdefault(link, []).append((pair, edge))
         if gates:
-            yield GatedSignal(sumo, name, gates, timetables.get(name, Timetable()))
+            yield GatedSignal(sumo, name, gates, timetables.get(name, SignalSchedule()))

@@ -14,6 +14,7 @@ from loopwright.compose.errors import DataError, import_extra, suggest
 from loopwright.compose.tables.table import TableFile
 from loopwright.compose.tables.units import in_unit
 
+# More shows a demand in veh/h, and would fill the memory.
 MAX_VEHICLES = 5_000_000
 Row = Mapping[str, Any]
 UNITS = {"length": "m", "u": "m/s", "kappa": "1/m", "start_t": "s", "end_t": "s", "q": "veh/s"}
@@ -58,7 +59,9 @@ class TabledWorld:
         return world
 
 
-def read_world(nodes: Path, links: Path, demand: Path | None, tmax: float, deltan: int) -> Any:
+def read_world(
+    nodes: Path, links: Path, demand: Path | None, tmax: float, deltan: int
+) -> TabledWorld:
     places = _rows(nodes, ["name", "x", "y"], ["signal"], None)
     names = {row["name"] for row in places}
     roads = _rows(links, ["name", "start", "end", "length"], [*LINK_OPTIONS], names)
@@ -86,7 +89,7 @@ def _rows(path: Path, needed: list[str], optional: list[str], nodes: set[str] | 
     return list(rows.values())
 
 
-def _filled(value: Any) -> bool:
+def _filled(value: str | float) -> bool:
     return bool(value) if isinstance(value, str) else not np.isnan(value)
 
 
@@ -101,7 +104,7 @@ def _cell(name: str, value: Any, nodes: set[str] | None) -> Any:
         if name != "name" and nodes is not None and value not in nodes:
             raise ValueError(f"there is no node {value!r}. {suggest(value, nodes)}")
         return str(value)
-    least = 1e-9 if name in POSITIVE else -np.inf if name in "xy" else 0.0
+    least = 1e-9 if name in POSITIVE else -np.inf if name in ("x", "y") else 0.0
     if not (np.isfinite(value) and value >= least):
         raise ValueError(f"{name} cannot be {value:g}. Give a positive number.")
     return round(value) if name in ("lanes", "signal_group") else float(value)

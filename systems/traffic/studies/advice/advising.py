@@ -19,16 +19,21 @@ from loopwright.systems.traffic.data.fitting import Fit, fit_mfd
 from loopwright.systems.traffic.scenario import Scenario
 from loopwright.systems.traffic.simulators.identification.logs import Logs, log_plant, log_seeds
 from loopwright.systems.traffic.simulators.identification.runs import Runner
-from loopwright.systems.traffic.studies.advice.candidates import CANDIDATES, Workshop
-from loopwright.systems.traffic.studies.advice.judging import OPEN, WORTHWHILE, Verdict, judge
+from loopwright.systems.traffic.studies.advice.candidates import CANDIDATES, CandidateBuilder
+from loopwright.systems.traffic.studies.advice.judging import OPEN, WORTHWHILE, PairedGain, judge
 
 DEFAULT_RUNS = 60
-MIN_LOGS, MAX_LOGS = 3, 15
+# The fewest logged runs: one with open gates, and one at each end of the range of set points.
+MIN_LOGS = 3
+# Beyond this many, the budget is better spent on judging.
+MAX_LOGS = 15
 # Far from the seeds of the logs, and from those that studies count through.
 FIRST_JUDGING_SEED = 3_000_000
 SEEDS_APART = 1000
-# A region is congested if open gates keep it this far past its peak, for this share of the time.
-PAST_PEAK, CONGESTED_SHARE = 1.1, 0.05
+# A region is congested if open gates keep it past this multiple of its critical accumulation,
+PAST_PEAK = 1.1
+# for over this share of the time.
+CONGESTED_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class Advice:
     recommended: str
     reason: str
     controllers: Mapping[str, Controller]
-    verdicts: Mapping[str, Verdict]
+    verdicts: Mapping[str, PairedGain]
     mfds: tuple[Fit | None, ...]
     notes: tuple[str, ...]
     runs: int
@@ -104,7 +109,8 @@ def advise(
     controllers : sequence of str
         The scenario's own controllers to judge too. Runs that they need to learn are extra.
     folder : path, optional
-        Where each run is kept. A later call reuses those that it would make again.
+        Where each run is kept. A later call reuses those that it would make again. A loop that
+        calls your own code in Python is not kept, as a change to that could not be seen.
     workers : int, optional
         How many processes run a simulator; by default one for each core.
     executor : optional
@@ -136,12 +142,12 @@ def advise(
     count = int(np.clip(runs // 5, MIN_LOGS, min(MAX_LOGS, runs - least + MIN_LOGS)))
     logs = log_plant(runner, log_seeds(seed, count))
     begin("Fitting the MFDs")
-    workshop = Workshop(scenario, logs, seed)
-    mfds = tuple(_fitted(logs, region, workshop.notes) for region in range(logs.network.size))
+    builder = CandidateBuilder(scenario, logs, seed)
+    mfds = tuple(_fitted(logs, region, builder.notes) for region in range(logs.network.size))
     built: dict[str, Controller] = {OPEN: FixedGates(**gate_options(scenario))}
     for name in CANDIDATES:
         begin(f"Building {name}")
-        built |= workshop.build(name)
+        built |= builder.build(name)
     built |= {name: factory(Design(scenario, seed)) for name, factory in own.items()}
     begin("Judging")
     seeds = itertools.count(FIRST_JUDGING_SEED + SEEDS_APART * seed)
@@ -149,7 +155,7 @@ def advise(
     winners = [name for name, found in verdicts.items() if found.wins]
     best = max(winners, key=lambda name: verdicts[name].gain, default=OPEN)
     reason = _for_gating(verdicts[best]) if winners else _for_open(verdicts, logs, mfds)
-    notes = (*workshop.notes, *_caveats(verdicts, best), *runner.warnings)
+    notes = (*builder.notes, *_caveats(verdicts, best), *runner.warnings)
     return Advice(best, reason, built, verdicts, mfds, notes, runner.count)
 
 
@@ -161,14 +167,14 @@ def _fitted(logs: Logs, region: int, notes: list[str]) -> Fit | None:
         return None
 
 
-def _for_gating(found: Verdict) -> str:
+def _for_gating(found: PairedGain) -> str:
     return (
         f"It saves {found.gain:.1%} ± {found.margin:.1%} of the time spent with open gates, "
         f"over {len(found.runs)} fresh seeds."
     )
 
 
-def _for_open(verdicts: Mapping[str, Verdict], logs: Logs, mfds: Sequence[Fit | None]) -> str:
+def _for_open(verdicts: Mapping[str, PairedGain], logs: Logs, mfds: Sequence[Fit | None]) -> str:
     rivals = {name: found for name, found in verdicts.items() if name != OPEN}
     if not rivals:
         return "No controller could be built from the logged runs."
@@ -198,7 +204,7 @@ def _congests(logs: Logs, region: int, fit: Fit) -> bool:
     return bool(past.mean() > CONGESTED_SHARE)
 
 
-def _caveats(verdicts: Mapping[str, Verdict], best: str) -> Iterator[str]:
+def _caveats(verdicts: Mapping[str, PairedGain], best: str) -> Iterator[str]:
     def mean(name: str, port: str) -> float:
         return float(np.mean([r[port][-1].sum() if port in r else 0 for r in verdicts[name].runs]))
 

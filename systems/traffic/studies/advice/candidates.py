@@ -5,11 +5,11 @@ from __future__ import annotations
 import warnings
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from loopwright.compose.errors import LoopwrightError
+from loopwright.compose.support.arrays import Array, Mask
 from loopwright.compose.tuning.tune import tune
 from loopwright.systems.traffic.controllers.design import Controller, gate_options
 from loopwright.systems.traffic.controllers.gating import PIGating
@@ -29,10 +29,11 @@ CANDIDATES = ("trained", "pi", "adp-gating")
 # Relative to a region's critical accumulation. The highest set point leaves it unprotected.
 PI_RANGES = {"set_point": (0.3, 4.0), "kp": (0.0, 6.0), "ki": (0.05, 3.0)}
 PI_STEPS = 40
+# The error in a logged run's time spent above which the fitted model gets a note.
 POOR_MODEL = 0.25
 
 
-class Workshop:
+class CandidateBuilder:
     """Builds each candidate, or else notes why it cannot."""
 
     def __init__(self, scenario: Scenario, logs: Logs, seed: int) -> None:
@@ -43,13 +44,11 @@ class Workshop:
     def build(self, name: str) -> dict[str, Controller]:
         makers = dict(zip(CANDIDATES, (self._trained, lambda: self._pi, self._adp), strict=True))
         try:
-            # Whatever the learners doubt, the runs in the plant will settle.
+            # The learners' warnings do not matter, as each candidate is judged in the plant.
             with warnings.catch_warnings(action="ignore"):
                 return {name: makers[name]()}
         except LoopwrightError as error:
-            # The learner's remedies are for those who call it themselves.
-            cause = str(error).partition(". ")[0].rstrip(".")
-            self.notes.append(f"There is no {name}: {cause}.")
+            self.notes.append(f"There is no {name}: {error}")
             return {}
 
     @cached_property
@@ -67,7 +66,7 @@ class Workshop:
         return fitted.scenario
 
     @cached_property
-    def _critical(self) -> Any:
+    def _critical(self) -> Array:
         if mfds := mfds_of(self._model.plant):
             return np.array([mfd.critical for mfd in mfds])
         return np.array([self._logs.busiest(i) for i in range(self._logs.network.size)])
@@ -109,14 +108,14 @@ class Workshop:
         return replace(start, **{key: best.params[f"controller.{key}"] for key in PI_RANGES})
 
     @property
-    def _protected(self) -> Any:
+    def _protected(self) -> Mask:
         """For each region, whether most of the logged runs gated the way into it."""
         network = self._logs.network
         ahead = np.array(network.gates)[self._logs.protecting, 1]
         return np.isin(range(network.size), ahead)
 
     def _adp(self) -> Controller:
-        """It holds one region, at the set point that suited `pi` if that is one it reaches."""
+        """It holds one region, at the tuned set point of `pi` but at most at the critical one."""
         shares = np.where(self._protected, self._pi.set_point / self._critical, np.inf)
         region = int(shares.argmin())
         set_point = min(shares[region], 1.0) * self._critical[region]

@@ -21,7 +21,7 @@ WORTHWHILE = 0.01
 
 
 @dataclass(frozen=True)
-class Verdict:
+class PairedGain:
     """A controller against open gates, on the same seeds.
 
     Attributes
@@ -48,12 +48,12 @@ class Verdict:
 
 def judge(
     runner: Runner, controllers: Mapping[str, Controller], seeds: Iterator[int], budget: int
-) -> dict[str, Verdict]:
+) -> dict[str, PairedGain]:
     """Spend up to `budget` runs on these controllers, of which one is open gates."""
     runs: dict[str, list[Result]] = {name: [] for name in controllers}
     rivals = len(controllers) - 1
 
-    def play(names: Sequence[str], count: int) -> dict[str, Verdict]:
+    def play(names: Sequence[str], count: int) -> dict[str, PairedGain]:
         chosen = [next(seeds) for _ in range(count)]
         jobs = [(name, controllers[name], seed) for seed in chosen for name in names]
         for (name, _, _), result in zip(jobs, runner.run(jobs), strict=True):
@@ -62,18 +62,18 @@ def judge(
 
     first = min(FIRST_ROUND, budget // len(controllers))
     verdicts = play(list(controllers), first)
-    # Dropping a loser early can only make a false win rarer.
+    # Stopping early for futility does not raise the rate of false wins.
     if left := [name for name, found in verdicts.items() if found.gain > 0]:
         return play([OPEN, *left], (budget - first * len(controllers)) // (len(left) + 1))
     return verdicts
 
 
-def verdict(runs: Sequence[Result], baseline: Sequence[Result], rivals: int) -> Verdict:
+def verdict(runs: Sequence[Result], baseline: Sequence[Result], rivals: int) -> PairedGain:
     """Student's paired interval, widened by Bonferroni's rule for this many controllers."""
     own, other = (np.array([time_spent(r) for r in each[: len(runs)]]) for each in (runs, baseline))
     gains = (other - own) / max(other.mean(), 1e-9)
-    gain = Estimate.of(gains.tolist(), 1 - (1 - CONFIDENCE) / max(rivals, 1))
-    return Verdict(runs, float(own.mean()), gain.mean, gain.margin if len(runs) > 1 else np.inf)
+    gain = Estimate.of(gains, 1 - (1 - CONFIDENCE) / max(rivals, 1))
+    return PairedGain(runs, float(own.mean()), gain.mean, gain.margin if len(runs) > 1 else np.inf)
 
 
 def time_spent(run: Result) -> float:

@@ -1,3 +1,6 @@
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 
@@ -65,3 +68,14 @@ def test_production_is_divided_by_the_trip_length_and_scaled():
 def test_an_unusable_curve_is_refused(build, text):
     with pytest.raises(DiagramError, match=text):
         build()
+
+
+def test_a_subclass_may_have_fields_that_only_mention_float():
+    @dataclass(frozen=True, eq=False)
+    class Shaped(CubicMFD):
+        factors: tuple[float, ...] = (1.0, 0.5)
+        warp: Callable[[float], float] = abs
+
+    assert Shaped().critical == CubicMFD().critical
+    with pytest.raises(DiagramError, match="a must be a number"):
+        Shaped(a=[1.0, 2.0])

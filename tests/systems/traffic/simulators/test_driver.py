@@ -4,7 +4,7 @@ import pytest
 
 from loopwright.compose import SimulationError
 from loopwright.systems.traffic.simulators.driver import Roads, balanced, shortened
-from loopwright.systems.traffic.simulators.sumo.signals import Meter, Timetable
+from loopwright.systems.traffic.simulators.sumo.signals import Meter, SignalSchedule
 from loopwright.systems.traffic.simulators.trips import TripMaker
 
 
@@ -38,7 +38,7 @@ def test_a_movement_that_is_never_red_is_metered():
 
 
 def test_a_timetable_repeats():
-    timetable = Timetable(((30.0, "day"),), 100.0)
+    timetable = SignalSchedule(((30.0, "day"),), 100.0)
     assert [t for t in range(250) if timetable.due(t, t + 1) == "day"] == [30, 130, 230]
 
 
