@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from loopwright.compose import Block, Diagram, DiagramError, Input, SignalType
+from loopwright.compose import Block, Diagram, DiagramError, Input, Signal, SignalType
 from loopwright.compose.analysis.dynamics import Dynamics
 from loopwright.compose.analysis.packing import Packing
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.errors import suggest
 from loopwright.compose.model.equations import BoundLoop
+from loopwright.compose.runtime.tableaux import TABLEAUX, explicit_step
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tracing.numpy.symbols import Untraceable
 from loopwright.compose.tracing.traced import Traced, trace
 
-Cost = Callable[..., Any]
+Cost = Callable[..., Signal]
+
+SOLVER = TABLEAUX["rk4"]
+# What one substep may multiply a mode by that, in the plant, does not grow.
+MAX_GROWTH = 1.01
 
 
 class Prediction:
@@ -80,7 +86,7 @@ class Prediction:
         if dynamics.period is None:
             self._check_stability()
 
-    def reference(self, known: np.ndarray) -> np.ndarray:
+    def reference(self, known: Array) -> Array:
         """The reference among the known values, or zeros if there is none."""
         return known[self.known.slices["r"]] if "r" in self.known.slices else 0 * self.x0
 
@@ -90,19 +96,20 @@ class Prediction:
         rates = self._traced(
             lambda x: dynamics.advance(0.0, x, np.zeros(dynamics.inputs.size)), self.x0.size
         )
-        slopes = rates.jacobian(self.x0)
-        if not np.isfinite(slopes).all():
+        jacobian = rates.jacobian(self.x0)
+        if not np.isfinite(jacobian).all():
             return
-        modes = np.linalg.eigvals(slopes) * self.period
+        modes = np.linalg.eigvals(jacobian) * self.period
         decaying = modes[modes.real <= 0]
         z = decaying / self._substeps
-        if (abs(1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24) > 1.01).any():
+        growth = explicit_step(SOLVER, lambda t, x: z * x, 0.0, np.ones_like(z), 1.0)
+        if (abs(growth) > MAX_GROWTH).any():
             raise DiagramError(
                 f"the MPC's plant is too fast for {self._substeps} substeps a period, so its "
                 f"prediction would diverge. Give substeps={int(np.ceil(abs(decaying).max()))}."
             )
 
-    def _traced(self, function: Callable[..., Any], *shapes: Any) -> Traced:
+    def _traced(self, function: Callable[..., Signal], *shapes: int | tuple[()]) -> Traced:
         try:
             return trace(function, *shapes)
         except Untraceable as error:
@@ -111,34 +118,32 @@ class Prediction:
                 "Write it in plain NumPy, and let the cost return a number."
             ) from error
 
-    def _named(self, t: Any, x: Any, known: Any) -> dict[str, Any]:
+    def _named(self, t: Signal, x: Signal, known: Signal) -> dict[str, Signal]:
         return {"t": t, "x": x.reshape(self.state.shape)[()], **self.known.unpack(known)}
 
-    def _final(self, t: Any, x: Any, known: Any) -> Any:
+    def _final(self, t: Signal, x: Signal, known: Signal) -> Signal:
         return self._terminal(self._named(t, x, known))
 
-    def _step(self, t: Any, x: Any, u: Any, known: Any) -> tuple[Any, Any]:
+    def _step(self, t: Signal, x: Signal, u: Signal, known: Signal) -> tuple[Signal, Signal]:
         """The state after a period and the integral of the cost, by Runge-Kutta if continuous."""
         dynamics, h = self._dynamics, self.period / self._substeps
         inputs = np.concatenate([u, known])[: dynamics.inputs.size]
         control = {"u": u.reshape(self.control.shape)[()]}
 
-        def slopes(time: Any, state: Any, middle: Any) -> tuple[Any, Any]:
-            cost = self._cost(self._named(time, state, known) | control)
-            return dynamics.advance(time, state, inputs, middle), cost
+        def with_cost(middle: Signal, time: Signal, both: Signal) -> Signal:
+            """The states' rates or next values, and then the running cost."""
+            cost = self._cost(self._named(time, both[:-1], known) | control)
+            return np.append(dynamics.advance(time, both[:-1], inputs, middle), cost)
 
         total = 0.0
         for index in range(self._substeps):
-            start, middle = t + index * h, t + (index + 0.5) * h
-            k1, c1 = slopes(start, x, middle)
-            if dynamics.period is not None:
-                x, total = k1, total + h * c1
-                continue
-            k2, c2 = slopes(middle, x + h / 2 * k1, middle)
-            k3, c3 = slopes(middle, x + h / 2 * k2, middle)
-            k4, c4 = slopes(start + h, x + h * k3, middle)
-            x = dynamics.constrain(start + h, x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), inputs)
-            total = total + h / 6 * (c1 + 2 * c2 + 2 * c3 + c4)
+            start, rate = t + index * h, partial(with_cost, t + (index + 0.5) * h)
+            if dynamics.period is None:
+                both = explicit_step(SOLVER, rate, start, np.append(x, total), h)
+                x, total = dynamics.constrain(start + h, both[:-1], inputs), both[-1]
+            else:
+                both = rate(start, np.append(x, total))
+                x, total = both[:-1], total + h * both[-1]
         return x, total
 
 
@@ -153,7 +158,9 @@ def _with_exposed_inputs(plant: Block | Diagram, control: str) -> Diagram:
     return diagram
 
 
-def _by_name(function: Cost, role: str, known: Iterable[str]) -> Callable[[dict[str, Any]], Any]:
+def _by_name(
+    function: Cost, role: str, known: Iterable[str]
+) -> Callable[[dict[str, Signal]], Signal]:
     """A cost as a function of all the named values. The elements of its result are summed."""
     parameters = inspect.signature(function).parameters
     names = [n for n, p in parameters.items() if n in known or p.default is p.empty]
