@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks import checks
-from loopwright.blocks.mpc.optimiser import Bounds, Optimiser, Plan, PlanningError
+from loopwright.blocks.mpc.optimiser import Plan, Planner, PlanningError
 from loopwright.blocks.mpc.prediction import Cost, Prediction
+from loopwright.blocks.mpc.scaling import Bounds
 from loopwright.compose import (
     Block,
     Diagram,
@@ -26,15 +27,19 @@ from loopwright.compose import (
     setting,
 )
 from loopwright.compose.analysis.packing import as_signal
-from loopwright.compose.errors import suggest
+from loopwright.compose.errors import Message, suggest
+from loopwright.compose.support.arrays import Array
 
+# The largest value of each count, beyond which it is surely a mistake.
 LIMITS = {"horizon": 10_000, "substeps": 1000, "max_iterations": 1_000_000}
 
 
 @dataclass
-class _Run:
-    optimiser: Optimiser
-    last: Any
+class _Decisions:
+    """What the block keeps from one decision to the next."""
+
+    optimiser: Planner
+    last: Array
     failures: int = 0
 
 
@@ -130,10 +135,12 @@ class MPC(Block):
         return ("optimiser", "t", "x", *self._prediction.known.types)
 
     @contextmanager
-    def start(self, seed: int) -> Iterator[_Run]:
-        yield _Run(self._optimiser(), self._resting_input())
+    def start(self, seed: int) -> Iterator[_Decisions]:
+        yield _Decisions(self._optimiser(), self._resting_input())
 
-    def output(self, run: _Run, t: Signal, x: Signal, *known: Signal) -> tuple[Signal, Signal]:
+    def output(
+        self, run: _Decisions, t: Signal, x: Signal, *known: Signal
+    ) -> tuple[Signal, Signal]:
         packing = self._prediction.known
         measured = packing.pack(dict(zip(packing.types, known, strict=True)))
         try:
@@ -182,13 +189,12 @@ class MPC(Block):
         try:
             return self._optimiser().solve(t, start, measured)
         except PlanningError as error:
-            raise PlanningError(
-                f"no plan was found: {error}. Check that the bounds can be kept, "
-                "or raise max_iterations."
-            ) from None
+            remedy = "Check that the bounds can be kept, or raise max_iterations."
+            message = Message.of(error).reworded(f"no plan was found: {error}. {remedy}")
+            raise PlanningError(message) from None
 
-    def _optimiser(self) -> Optimiser:
-        return Optimiser(
+    def _optimiser(self) -> Planner:
+        return Planner(
             self._prediction,
             self.horizon,
             self._input_bounds(),
@@ -212,7 +218,7 @@ class MPC(Block):
             raise DiagramError(f"the MPC's {names[0]} must not be above its {names[1]}.")
         return ends[0], ends[1]
 
-    def _resting_input(self) -> Any:
+    def _resting_input(self) -> Array:
         """`safe`, or else the allowed input that is nearest to zero."""
         kind, (lower, upper) = self._prediction.control, self._input_bounds()
         if self.safe is None:

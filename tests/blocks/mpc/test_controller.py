@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from loopwright.blocks import LTI, ODE, Constant, Function, Integrator, Step, Sum, Table
 from loopwright.blocks.mpc import MPC, PlanningError
 from loopwright.compose import Diagram, DiagramError, simulate
+from loopwright.compose.errors import Kind, Message
 
 CART = control.ss([[0, 1], [0, 0]], [[0], [1]], np.eye(2), 0)
 
@@ -187,8 +188,9 @@ def test_ctrl_c_inside_the_solver_stops_the_plan():
         signal.signal(signal.SIGINT, before)
 
 
-def test_a_state_of_only_rounding_does_not_hide_a_far_goal():
-    plan = MPC(Integrator(1e-15), lambda x, u: (x - 1) ** 2 + np.sinh(u) ** 2, 50, 0.2).plan()
+@pytest.mark.parametrize("start", [1e-15, 1e-25])
+def test_a_state_of_only_rounding_does_not_hide_a_far_goal(start):
+    plan = MPC(Integrator(start), lambda x, u: (x - 1) ** 2 + np.sinh(u) ** 2, 50, 0.2).plan()
     assert plan.x[-1] == pytest.approx(1, abs=1e-3)
 
 
@@ -203,3 +205,60 @@ def test_each_stage_of_a_step_sees_its_own_time():
     plan = MPC(plant, lambda t, u: 3 * t**2 + u**2, 3, 0.5, substeps=1).plan(t=1.0)
     assert_allclose(plan.x, plan.t**4 - 1, atol=1e-6)
     assert plan.cost == pytest.approx(2.5**3 - 1)
+
+
+def test_a_failure_carries_ipopts_status():
+    mpc = MPC(Integrator(9.0), lambda x: x**2, 1, 1.0, lower=-1, upper=1, state_upper=2)
+    with pytest.raises(PlanningError) as caught:
+        mpc.plan()
+    message = Message.of(caught.value)
+    assert (message.kind, message.fields) == (
+        Kind.NO_PLAN,
+        {"status": "Infeasible_Problem_Detected"},
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("jump", [0.35, 1.5])
+def test_a_last_plan_that_now_diverges_gives_way_to_a_start_from_rest(jump):
+    mpc = MPC(ODE(lambda x, u: x**2 + u, 0.0), effort, 30, 0.1, lower=-4, upper=4)
+    with mpc.start(0) as run:
+        run.optimiser.solve(0.0, np.zeros(1), np.zeros(0))
+        plan = run.optimiser.solve(0.1, np.array([jump]), np.zeros(0))
+    assert plan.cost == pytest.approx(mpc.plan(jump).cost)
+
+
+def test_a_limit_in_the_model_that_ipopt_circles_is_met_by_descent():
+    plant = ODE(lambda x, u: np.array([x[1], np.clip(u, -1, 1) - 0.3 * x[1]]), [2.0, 0.0])
+    kinked, smooth = (
+        MPC(
+            plant,
+            lambda x, u: x @ x + 0.01 * u**2,
+            20,
+            0.2,
+            lower=-most,
+            upper=most,
+            max_iterations=60,
+        )
+        for most in (3.0, 0.9999)
+    )
+    assert kinked.plan().cost == pytest.approx(smooth.plan().cost, rel=0.01)
+
+
+def test_a_far_bound_holds_when_the_plan_goes_that_far():
+    plan = MPC(Integrator(1.0), lambda x: -x, 3, 1.0, state_upper=1e6).plan()
+    assert_allclose(plan.x[1:], 1e6, rtol=1e-6)
+
+
+def test_a_far_bound_on_one_side_does_not_end_the_solve_early():
+    def tanks(x, u):
+        flows = np.sqrt(x + 1e-9)
+        return np.array([1 + u - flows[0], flows[0] - flows[1]])
+
+    bounded, free = (
+        MPC(
+            ODE(tanks, [0.3, 0.2]), lambda x, u: (x[1] - 2) ** 2 + 0.01 * u**2, 25, 0.3, lower=lower
+        )
+        for lower in (-1e16, None)
+    )
+    assert bounded.plan().cost == pytest.approx(free.plan().cost, rel=1e-5)
