@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import (
@@ -37,6 +38,7 @@ from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.collector import collector_paused
 from loopwright.compose.support.memory import memory_budget
 
+# A model keeps the timetables of this many clocks, as a search uses a few step sizes.
 MAX_TIMETABLES = 4
 
 
@@ -45,7 +47,7 @@ class Timetable:
     """The `jumps` inside steps, ending with infinity, and the steps that a run `checks`."""
 
     jumps: Array
-    checks: Any
+    checks: NDArray[np.int64]
 
 
 class ModelCache:
@@ -64,7 +66,7 @@ class ModelCache:
             path for path, node in model.nodes.items() if node.states or node.sampled
         }
         self._starts: dict[str, Values] = {}
-        self._last_clock: tuple[Any, Clock] | None = None
+        self._last_clock: tuple[tuple[float, float, int], Clock] | None = None
         self._targets: dict[str, Target] = {}
         self.resourceful = [path for path, node in model.nodes.items() if node.resources]
         self.defaults = np.zeros(self.layout.size)
@@ -77,7 +79,7 @@ class ModelCache:
         self.defaults[self.layout.watch].reshape(5, -1)[3:] = [[np.inf], [-np.inf]]
         self.delaying = {name.rpartition(".")[0] for name in self.layout.delays}
         self.timing_blocks = self.delaying.union(self.jumping)
-        self.timetables: dict[Any, Timetable] = {}
+        self.timetables: dict[tuple[int, float, int], Timetable] = {}
 
     @staticmethod
     def of(model: Model) -> ModelCache:
@@ -308,5 +310,5 @@ def check_choices(solver: str, engine: str, seed: Any) -> None:
     check_seed(seed)
 
 
-def _listed(times: Iterable[float]) -> Any:
+def _listed(times: Iterable[float]) -> Array | list[float]:
     return times if isinstance(times, np.ndarray) else list(times)

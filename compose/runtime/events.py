@@ -31,23 +31,34 @@ import numpy as np
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.flat import Model
 
-# As shares of a step: how closely an event is located, how soon after it its guard is read again,
-# how close two events must be to count as piling up, and the reach of a guard's difference in time.
+# An event is located to within this share of a step.
 EVENT_TOLERANCE = 1e-12
+# Its guard is read again this share of a step after it.
 REARM = 1e-6
+# Events closer together than this share of a step are piling up (Zeno behaviour).
 PILED = 1e-3
+# A guard's rate is a finite difference over this share of a step.
 REACH = 1 / 16
 # A rate or a depth counts as gone when it is under this share of what it was.
 GONE = 1e-3
+# More than this in one step is taken for an endless cycle, and stops the run.
 MAX_EVENTS_IN_A_STEP = 10_000
 # Contacts that lean on each other are corrected in turn, at most this often in a step.
 MAX_PASSES = 40
-# How a crossing touches. It may be a switch only, or a floor too; events have piled up, so that a
-# last small rise is ignored; or the run is starting, and it touches if it is at zero.
-FREE, SWITCH, FLOOR, PILING, STARTING = 0.0, 1.0, 2.0, 3.0, -1.0
-# Right after an impact, a floor counts as sinking at this share of its speed. While impacts
-# pile up, that grows by this factor each time, so that a rattle comes to rest.
-REBOUND, RATTLE = 0.25, 1.5
+# How a crossing touches: not at all;
+FREE = 0.0
+# as a switch only;
+SWITCH = 1.0
+# as a floor too;
+FLOOR = 2.0
+# after events have piled up, so that a last small rise is ignored;
+PILING = 3.0
+# or at the start of a run, where it touches if it is at zero.
+STARTING = -1.0
+# Right after an impact, a floor counts as sinking at this share of its speed.
+REBOUND = 0.25
+# While impacts pile up, that share grows by this factor each time, so that a rattle comes to rest.
+RATTLE = 1.5
 # A guard that starts this little below zero is there but for rounding.
 AT_ZERO = -1e-14
 

@@ -14,11 +14,14 @@ from loopwright.compose.core.ports import Shape
 from loopwright.compose.model.equations import BoundLoop, Equations
 from loopwright.compose.model.flat import Model
 from loopwright.compose.runtime.events import crossings_of
+from loopwright.compose.support.arrays import Array
 
 # The time now, the middle of the sub-step, the step's size, and that size as a ratio.
 T, T_MID, DT, NUMERATOR, DENOMINATOR = range(5)
 # Long vectors start at a multiple of this many slots, so that loops over them split no cache line.
-ALIGNMENT, MIN_ALIGNED = 8, 24
+ALIGNMENT = 8
+# A vector with fewer slots is not worth the padding.
+MIN_ALIGNED = 24
 
 
 def address_of(array: np.ndarray) -> int:
@@ -26,7 +29,7 @@ def address_of(array: np.ndarray) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
-def aligned_zeros(count: int) -> np.ndarray:
+def aligned_zeros(count: int) -> Array:
     spare = np.zeros(count + ALIGNMENT)
     start = -address_of(spare) // 8 % ALIGNMENT
     return spare[start : start + count]
@@ -114,11 +117,11 @@ class Layout:
         start, shape = self.slots[name]
         return slice(start, start + math.prod(shape))
 
-    def read(self, memory: Any, name: str) -> Any:
+    def read(self, memory: Array, name: str) -> Any:
         start, shape = self.slots[name]
         return memory[start : start + math.prod(shape)].reshape(shape) if shape else memory[start]
 
-    def write(self, memory: Any, name: str, value: Any) -> None:
+    def write(self, memory: Array, name: str, value: Any) -> None:
         start, shape = self.slots[name]
         if len(shape) == 1:
             memory[start : start + shape[0]] = value

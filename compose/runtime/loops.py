@@ -47,7 +47,7 @@ def solve_loop(
         values = loop.sweep(given, invoke)
         return [values[target] for target in loop.targets]
 
-    def image(tears: Array) -> Array:
+    def swept(tears: Array) -> Array:
         values = loop.sweep(given | loop.unpack(tears), invoke)
         return np.concatenate([np.ravel(values[tear]) for tear in loop.tears])
 
@@ -55,7 +55,7 @@ def solve_loop(
     raised = None
     for start in (guess, *(np.full(guess.size, start) for start in OTHER_STARTS)):
         try:
-            tears = fixed_point(image, start, max(sizes, default=0.0))
+            tears = fixed_point(swept, start, max(sizes, default=0.0))
         except NotConvergedError:
             continue
         except BlockFault as fault:

@@ -1,7 +1,7 @@
 """Newton's method for x = g(x), on numbers. `compiler/step/newton.py` writes the same as IR.
 
-A stride that leaves the domain of g, or that the next one mostly takes back, is bisected until
-Newton's method points inside the bracket again. If the bracket closes instead, g jumps there and
+A Newton step that leaves the domain of g, or that the next one mostly takes back, is bisected until
+the method points inside the bracket again. If the bracket closes instead, g jumps there and
 the equation has no solution. For a solver's stage that is a sliding mode, as when anti-windup
 holds a PID at its limit, and the point on the jump is the right answer (Filippov's).
 """
@@ -16,17 +16,27 @@ import numpy as np
 from loopwright.compose.runtime.faults import BlockFault
 from loopwright.compose.support.arrays import Array
 
-# As shares of each element: a change that is done, and one that is rounding if it does not shrink.
-TOLERANCE, ROUNDING = 1e-11, 1e-8
-# An element near zero has the rounding of the others. So strides are also measured with each
-# element counting as at least `FLOOR` of the largest, and then have these two limits.
-FLOOR, FLOOR_TOLERANCE, FLOOR_ROUNDING = 1e-4, 1e-13, 1e-10
+# It has converged when each element changes by less than this share of itself.
+TOLERANCE = 1e-11
+# A change under this share that no longer shrinks is rounding, which also ends it.
+ROUNDING = 1e-8
+# An element near zero has the rounding of the others. So a step is measured a second way, in which
+# each element counts as at least this share of the largest.
+FLOOR = 1e-4
+# `TOLERANCE` for that second measure.
+FLOOR_TOLERANCE = 1e-13
+# `ROUNDING` for that second measure.
+FLOOR_ROUNDING = 1e-10
 # A Jacobian is kept while each change is under this share of the one before.
 FAST = 0.05
+# A bracket narrower than this share of the Newton step has closed.
 CLOSED = 1e-12
+# Enough for several bisections to close, at 40 halvings each.
 MAX_ITERATIONS = 200
-# A difference moves an element by this share of its size, or of this share of the largest.
-NUDGE, NUDGE_FLOOR = 1.5e-8, 1e-6
+# A forward difference moves an element by this share of its size: the root of machine precision.
+NUDGE = 1.5e-8
+# For that, an element counts as at least this share of the largest.
+NUDGE_FLOOR = 1e-6
 
 
 class NotConvergedError(ArithmeticError):
@@ -34,13 +44,13 @@ class NotConvergedError(ArithmeticError):
 
 
 def fixed_point(
-    image: Callable[[Array], Array], x: Array, size: float = 0.0, slides: bool = False
+    g: Callable[[Array], Array], x: Array, size: float = 0.0, slides: bool = False
 ) -> Array:
-    """The solution of x = image(x) from a guess. `size` is that of the numbers it is made from."""
+    """The solution of x = g(x) from a guess. `size` is that of the numbers it is made from."""
     size = max(size, np.abs(x).max())
-    value, inverse, previous = image(x), np.empty(0), math.inf
-    origin = stride = direction = x
-    bisecting = strayed = False
+    value, inverse, previous = g(x), np.empty(0), math.inf
+    origin = step = direction = x
+    bisecting = left_domain = False
     low = high = share = 0.0
 
     def change_at() -> tuple[Array, Array, float]:
@@ -51,7 +61,7 @@ def fixed_point(
 
     for iteration in range(MAX_ITERATIONS):
         if not iteration or bisecting or not change_at()[2] <= FAST * previous:
-            inverse = _inverse(image, x, value, size, both_sides=iteration > 0)
+            inverse = _inverse(g, x, value, size, both_sides=iteration > 0)
         change, scale, error = change_at()
         own = (abs(change) / (np.maximum(abs(x), abs(x + change)) + 1e-300)).max()
         rounding = own <= ROUNDING or error <= FLOOR_ROUNDING
@@ -61,51 +71,51 @@ def fixed_point(
             or (rounding and previous <= error and not bisecting)
         ):
             return x + change
-        lost, along = not math.isfinite(error), float(change @ direction)
+        undefined, along = not math.isfinite(error), float(change @ direction)
         if bisecting:
-            low, high = (low, share) if lost or along < 0 else (share, high)
+            low, high = (low, share) if undefined or along < 0 else (share, high)
             margin = FAST * (high - low)
             inside = share + along > low + margin if along < 0 else share + along < high - margin
-            bisecting = lost or not (strayed or inside)
+            bisecting = undefined or not (left_domain or inside)
             if bisecting and high - low < CLOSED:
                 if slides and abs(along) <= 2:
                     return x
                 break
-        elif lost and not iteration:
+        elif undefined and not iteration:
             break
-        elif lost or (iteration >= 2 and along < -0.5 and not rounding):
-            bisecting, strayed, low, high = True, lost, 0.0, 1.0
+        elif undefined or (iteration >= 2 and along < -0.5 and not rounding):
+            bisecting, left_domain, low, high = True, undefined, 0.0, 1.0
         if bisecting:
             share = (low + high) / 2
-            x = origin + share * stride
+            x = origin + share * step
         else:
-            origin, stride, previous = x, change, error
+            origin, step, previous = x, change, error
             direction = change / scale / scale / ((change / scale) ** 2).sum()
             x = x + change
-        value = _or_nan(image, x)
+        value = _or_nan(g, x)
     raise NotConvergedError(int(np.argmax(abs(change) / scale)))
 
 
-def _or_nan(image: Callable[[Array], Array], x: Array) -> Array:
+def _or_nan(g: Callable[[Array], Array], x: Array) -> Array:
     try:
-        return image(x)
+        return g(x)
     except BlockFault:  # only a trial point is outside the block's domain
         return np.full(x.size, np.nan)
 
 
 def _inverse(
-    image: Callable[[Array], Array], x: Array, value: Array, size: float, both_sides: bool
+    g: Callable[[Array], Array], x: Array, value: Array, size: float, both_sides: bool
 ) -> Array:
-    """Of I - g', by differences. The smaller of two sides is the one that crosses no jump."""
+    """The inverse of I - g', by differences. Of two sides, the smaller crosses no jump."""
     nudges = NUDGE * (abs(x) + NUDGE_FLOOR * (max(abs(x).max(), size) or 1e3))
 
-    def slopes(side: float) -> Array:
-        columns = [_or_nan(image, x + side * row) - value for row in np.diag(nudges)]
+    def one_sided(side: float) -> Array:
+        columns = [_or_nan(g, x + side * row) - value for row in np.diag(nudges)]
         return np.column_stack(columns) / (side * nudges)
 
-    jacobian = slopes(1.0)
+    jacobian = one_sided(1.0)
     if both_sides:
-        other = slopes(-1.0)
+        other = one_sided(-1.0)
         jacobian = np.where(np.isnan(jacobian) | (abs(other) < abs(jacobian)), other, jacobian)
     try:
         return np.linalg.inv(

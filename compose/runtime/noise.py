@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.layout import Layout
 from loopwright.compose.support.arrays import Array
+
+# The state of each generator, the last values, and the step that they are for.
+Mark: TypeAlias = tuple[list[Mapping[str, Any]], Array, int]
 
 
 def stream_key(seed: int, name: str) -> np.random.SeedSequence:
@@ -36,7 +40,7 @@ class NoiseStreams:
         self._last = np.zeros(self.width)
         self._drawn_to = -1
 
-    def mark(self) -> Any:
+    def mark(self) -> Mark:
         """The streams' place, for `go_back`."""
         return (
             [generator.state for generator in self._generators],
@@ -44,7 +48,7 @@ class NoiseStreams:
             self._drawn_to,
         )
 
-    def go_back(self, mark: Any) -> None:
+    def go_back(self, mark: Mark) -> None:
         states, self._last, self._drawn_to = mark
         for generator, state in zip(self._generators, states, strict=True):
             generator.state = state

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,14 +17,17 @@ from loopwright.compose.runtime.settings import check_whole
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.memory import memory_budget
 
+# A model keeps the columns of this many different lists of signals.
 MAX_KEPT = 16
+# A user's `record=`. `None` stands for every output.
+Record: TypeAlias = str | Handle | Iterable[str | Handle] | None
 
 
 class Recording:
     """Which signals are kept, and their columns in the table of rows."""
 
     def __init__(
-        self, model: Model, clock: Clock, record: Any, every: int, members: int = 1
+        self, model: Model, clock: Clock, record: Record, every: int, members: int = 1
     ) -> None:
         check_whole("every", every)
         if isinstance(record, str | Handle):
@@ -77,7 +80,7 @@ class TableViews(Mapping[str, Array]):
         return len(self._columns)
 
 
-def _signals(name: Any, outputs: Sequence[str]) -> list[str]:
+def _signals(name: str | Handle, outputs: Sequence[str]) -> list[str]:
     """A block's handle stands for its outputs."""
     if not isinstance(name, Handle):
         return [name]
@@ -85,7 +88,7 @@ def _signals(name: Any, outputs: Sequence[str]) -> list[str]:
 
 
 def _columns(
-    model: Model, names: Sequence[str] | None
+    model: Model, names: Sequence[str | Handle] | None
 ) -> tuple[dict[str, SignalType], dict[str, slice], dict[str, slice], int]:
     """The type and columns of each name, the columns of each signal behind them, and the width."""
     types, columns, sources, width = {}, {}, dict[str, slice](), 0

@@ -17,7 +17,7 @@ Vector: TypeAlias = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Tableau:
-    """Stage i has the slope k_i = f(t + c_i h, x + h Σ_j a_ij k_j), and the step adds h Σ b_j k_j.
+    """Stage i has the rate k_i = f(t + c_i h, x + h Σ_j a_ij k_j), and the step adds h Σ b_j k_j.
 
     A row of `a` ends before the diagonal if the method is explicit, and on it if it is implicit.
     """

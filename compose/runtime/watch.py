@@ -16,21 +16,31 @@ from numpy.typing import NDArray
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.support.arrays import Array
 
-# A check costs two more steps. The interval is prime, so that checks drift through any period.
+# The steps between regular checks. Each costs two more steps. It is prime, so that the checks drift
+# through any period.
 INTERVAL = 97
+# A long run spaces its regular checks further, to have at most this many.
 MAX_REGULAR = 2000
-# Checks follow the start and each jump at these distances, as fast modes die away. Jumps get them
-# while they last: these few, and one more for each so many steps.
+# Checks follow the start and each jump at these distances in steps, as fast modes die away.
 AFTER_A_JUMP = np.array([0, 1, 3, 9, 27])
-FREE_JUMPS, STEPS_FOR_A_JUMP = 3, 1000
+# Any run checks after this many jumps.
+FREE_JUMPS = 3
+# It checks after one more jump for each this many steps, which bounds the cost.
+STEPS_FOR_A_JUMP = 1000
+# A step that no run reaches.
 NEVER = 2**62
 # Where a checked step is cut. In the middle, a sine at a multiple of its rate would look the same.
 CUT = 0.437
-# How far, in ranges, a step's change must be from the last one's. The alarm may ring this often,
-# and once more for each so many steps. In the sum, a range counts as at least this share of the
-# mean range, or of the state's size.
-ALARM, FREE_ALARMS, STEPS_FOR_AN_ALARM = 0.04, 40, 100
-ALARM_FLOOR, SIZE_FLOOR = 1e-4, 1e-9
+# The alarm rings if a step's change differs from the last one's by this share of the ranges.
+ALARM = 0.04
+# It may ring this often in any run.
+FREE_ALARMS = 40
+# It may ring once more for each this many steps, which bounds the cost.
+STEPS_FOR_AN_ALARM = 100
+# In the alarm's sum, a state's range counts as at least this share of the mean range.
+ALARM_FLOOR = 1e-4
+# It also counts as at least this share of the state's size, so that rounding rings no alarm.
+SIZE_FLOOR = 1e-9
 
 
 def alarm_signs(count: int) -> Array:

@@ -25,20 +25,30 @@ from loopwright.compose.runtime.layout import Layout
 from loopwright.compose.runtime.recording import Recording
 from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.simulation.run import Run
-from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.arrays import Array, Mask
 
-# As shares of a state's range: the bound that calls for a second look, the error that is gross,
-# the error of a step that works, and the error of one step that is gross with no second look.
-SUSPECT, GROSS, WORKS, GROSS_AT_ONCE = 0.02, 0.1, 0.01, 0.25
-# A state's range counts as at least this share of the largest, or this one if it is still rising.
-FLOOR, RISING_FLOOR = 1e-9, 1e-4
+# A bound on the error over this share of a state's range calls for a second run.
+SUSPECT = 0.02
+# An error over this share of the range is gross, and gets a warning.
+GROSS = 0.1
+# A step is offered as the remedy if its error is under this share.
+WORKS = 0.01
+# The error of a single step is gross, with no second run, if it is over this share.
+GROSS_AT_ONCE = 0.25
+# A state's range counts as at least this share of the largest, as less is rounding.
+FLOOR = 1e-9
+# The same for a state that is still rising, whose range so far says little.
+RISING_FLOOR = 1e-4
+# The numbers of parts to try for a remedy, which keep the offered dt round.
 PARTS = [digit * 10**power for power in range(6) for digit in (2, 5, 10)]
-# The steps that a search may take for a small compiled model, and the values in one stretch.
-WORK, STRETCH_VALUES = 6_000_000, 2**16
+# The steps that the search for a remedy may take, for a small compiled model.
+WORK = 6_000_000
+# The values of the states that are compared at a time, which bounds the memory.
+STRETCH_VALUES = 2**16
 Changes = Sequence[tuple[int, Mapping[str, Any]]]
 
 
-def suspect(watch: Array) -> Any:
+def suspect(watch: Array) -> Mask:
     """From the checks of a run, or of several along a last axis: whether its error may be large."""
     bound, _, _, low, high = watch.reshape(5, -1, *watch.shape[1:])
     span = high - low
@@ -65,7 +75,7 @@ REMEDIES = ContextVar("remedies", default=True)
 
 
 @dataclass
-class Search:
+class RemedySearch:
     """What the members of a batch learn from each other: the parts to try first, and at most."""
 
     first: int = PARTS[0]
@@ -78,7 +88,7 @@ class Gap:
 
     size: int
     steps: int = 0
-    halfway: Any = 0.0
+    halfway: Array | float = 0.0
     error: Array = field(init=False)
     edges: Array = field(init=False)
 
@@ -123,7 +133,7 @@ class Judge:
         self._work = WORK / max(1, self._layout.size / 40)
 
     def verdict(
-        self, watch: Array, steps: int, failed: bool, search: Search | None = None
+        self, watch: Array, steps: int, failed: bool, search: RemedySearch | None = None
     ) -> str | None:
         """The warning for a run with suspect checks, after so many of the user's steps."""
         self._bound, worst, when, low, high = watch.reshape(5, -1)
@@ -139,7 +149,9 @@ class Judge:
             trouble = (steps + 1, 2) if failed else self._trouble(peak, sharp)
             if trouble is not None and not failed and not REMEDIES.get():
                 return self._too_long(None, ".")
-            return None if trouble is None else self._with_remedy(*trouble, search or Search())
+            return (
+                None if trouble is None else self._with_remedy(*trouble, search or RemedySearch())
+            )
 
     def _trouble(self, peak: int, sharp: bool) -> tuple[int, int] | None:
         """The step by which the run is far from a finer one, and the parts that show it."""
@@ -180,7 +192,7 @@ class Judge:
             before, last_peak = bound, peak
         return None
 
-    def _with_remedy(self, trouble: int, least: int, search: Search) -> str | None:
+    def _with_remedy(self, trouble: int, least: int, search: RemedySearch) -> str | None:
         work, tried = self._work, 1
         for parts in (p for p in PARTS if max(search.first, least) <= p <= search.most):
             window = min(self._steps, max(int(self._work / 6 / parts), trouble))
@@ -336,7 +348,7 @@ def _fastest_rate(run: Run) -> float:
 
 
 def warnings_of(
-    run: Run, judge: Callable[[], Judge], search: Search | None = None, replay: bool = True
+    run: Run, judge: Callable[[], Judge], search: RemedySearch | None = None, replay: bool = True
 ) -> list[str]:
     """What is to be said of a run's accuracy so far."""
     if not is_doubtful(run):
@@ -368,7 +380,7 @@ def _is_suspect(run: Run) -> bool:
         return not plain and bool(suspect(watch))
 
 
-def blamed(error: SimulationError, texts: list[str]) -> None:
+def add_warnings(error: SimulationError, texts: list[str]) -> None:
     """Add the warnings of a run that failed to its error and its result."""
     if texts:
         error.args = (Message.of(error).reworded(f"{error} {' '.join(texts)}"),)

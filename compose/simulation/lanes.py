@@ -20,13 +20,15 @@ if TYPE_CHECKING:
 
 # Several vector registers wide, so that independent operations hide each other's latency.
 LANES = 16
+# Fewer members than this are quicker one by one than with the other lanes idle.
 MIN_FOR_LANES = 4
 
 
 class Lanes:
     """`configs` has, by lane, the cases that fit the program. Other lanes repeat one of those.
 
-    Each case is `params` and a seed. With `mirrored`, `whole` has room for slopes before `memory`.
+    Each case is `params` and a seed. With `mirrored`, `whole` has room for the adjoint of
+    each slot before `memory`.
     """
 
     def __init__(

@@ -19,8 +19,8 @@ from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.simulation.accuracy import (
     Judge,
-    Search,
-    blamed,
+    RemedySearch,
+    add_warnings,
     chatter,
     is_doubtful,
     suspect,
@@ -28,10 +28,12 @@ from loopwright.compose.simulation.accuracy import (
 )
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
 from loopwright.compose.simulation.run import PYTHON_ASKED, Run, listed_events
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.workers import cores, run_in_threads
 
 # Between stretches of about this many slot-steps, a cancelled batch stops.
 STRETCH_WORK = 4_000_000
+# The rows of a group of lanes pass through a buffer of this many values, which fits in the cache.
 MAX_BUFFERED_VALUES = 2**17
 # With more states, the implicit solver's matrix for all lanes no longer fits in the cache.
 MAX_IMPLICIT_STATES = 128
@@ -84,7 +86,7 @@ class Members:
         self.notes = Notes()
         self.engine, self._reason, self._why_apart = "python", PYTHON_ASKED, ""
         self._cancelled = threading.Event()
-        self._doubtful: dict[int, Callable[[Search], list[str]]] = {}
+        self._doubtful: dict[int, Callable[[RemedySearch], list[str]]] = {}
         self._calls_python, self.vectorised = True, False
         if job.settings.engine != "python":
             from loopwright.compose.compiler.program import Compilation
@@ -115,13 +117,13 @@ class Members:
 
     def judge(self, members: Iterable[int] | None = None) -> None:
         """Note the accuracy warnings of these members, or of all. This may run them again."""
-        search = Search()
+        search = RemedySearch()
         # In order, so that each search starts from the same one before it on any thread count.
         for member in sorted(self._doubtful if members is None else members):
             if member in self._doubtful and (texts := self._doubtful[member](search)):
                 self.notes.warnings[member] = texts
                 if member in self.notes.failures:
-                    blamed(self.notes.failures[member], texts)
+                    add_warnings(self.notes.failures[member], texts)
 
     def result(self) -> BatchResult:
         recording, notes, model = self.recording, self.notes, self._first.model
@@ -195,7 +197,8 @@ class Members:
         failed = memory[lanes.program.failed].tolist()
         done = [lane for lane in lanes.configs if not failed[lane]]
         with np.errstate(all="ignore"):
-            doubtful = suspect(memory[layout.watch]) if layout.equations.states else [False] * LANES
+            watch = memory[layout.watch]
+            doubtful = suspect(watch) if layout.equations.states else np.zeros(LANES, bool)
         for lane in done:
             if log := lanes.execution.logs[lane]:
                 self.notes.events[group[lane]] = listed_events(layout, log)
@@ -204,10 +207,10 @@ class Members:
                 self._doubt(group[lane], lanes.configs[lane], own, bool(doubtful[lane]))
         return [member for lane, member in enumerate(group) if lane not in done]
 
-    def _doubt(self, member: int, config: RunConfig, memory: Any, doubtful: bool) -> None:
+    def _doubt(self, member: int, config: RunConfig, memory: Array, doubtful: bool) -> None:
         job, clock, layout = self.job, self._clock, config.cache.layout
 
-        def judged(search: Search) -> list[str]:
+        def judged(search: RemedySearch) -> list[str]:
             judge = Judge(config, clock, self.recording, job.settings.solver, job.seeds[member])
             steps = clock.steps // clock.substeps
             verdict = (

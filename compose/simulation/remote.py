@@ -12,8 +12,10 @@ import numpy as np
 from loopwright.compose.errors import DiagramError, SimulationError
 from loopwright.compose.simulation.lanes import LANES
 from loopwright.compose.simulation.members import Job, Members, Notes, refused
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.workers import as_executor
 
+# Enough parts to balance the workers' load, and few enough that sending each costs little.
 MAX_PARTS = 64
 
 
@@ -38,7 +40,7 @@ def _run_remotely(
     # Whole groups of lanes, so that the results do not depend on where they ran.
     group = LANES if members.vectorised else 1
     size = group * -(-members.size // (group * MAX_PARTS))
-    starts: dict[Future[Any], int] = {}
+    starts: dict[Future[tuple[Array | float, Notes]], int] = {}
     try:
         for start in range(0, members.size, size):
             part = members.job.part(slice(start, start + size))
@@ -66,7 +68,7 @@ def _run_remotely(
             future.cancel()
 
 
-def _run_part(job: Job, threads: int) -> tuple[Any, Notes]:
+def _run_part(job: Job, threads: int) -> tuple[Array | float, Notes]:
     try:
         members = Members(job)
     except DiagramError as error:

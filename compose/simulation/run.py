@@ -16,6 +16,7 @@ from loopwright.compose.core.parameters import same_structure
 from loopwright.compose.errors import DiagramError, Kind, Message, SimulationError
 from loopwright.compose.interpreter.evaluator import Interpreter, Schedule
 from loopwright.compose.interpreter.stepper import Stepper
+from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.results.origin import Origin
 from loopwright.compose.results.result import Result
 from loopwright.compose.runtime.clock import Clock
@@ -33,7 +34,9 @@ if TYPE_CHECKING:
 
 # Machine code returns to Python about this often, in seconds, so that Ctrl-C is seen.
 STRETCH_SECONDS = 0.05
+# The steps of a small model's first stretch, before its speed is known.
 FIRST_STRETCH = 4096
+# The random values drawn for one stretch, which bounds their memory.
 MAX_NOISE_VALUES = 2**19
 PYTHON_ASKED = Message('engine="python" was asked for', Kind.INTERPRETED)
 
@@ -64,7 +67,7 @@ class Run:
         self.reason, self.impure = PYTHON_ASKED, set[str]()
         self._blocks: ChainMap[str, Any] = ChainMap({}, config.blocks)  # type: ignore[arg-type]
         self._resources: dict[str, Any] = {}
-        self._previewed: dict[Any, list[Any]] = {}
+        self._previewed: dict[BoundCall, list[Any]] = {}
         self._recorded = -1
         self._log: list[tuple[float, int]] = []
         self._execution: Execution | None = None

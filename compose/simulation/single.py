@@ -16,7 +16,7 @@ from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.settings import RunSettings, check_seed
 from loopwright.compose.runtime.tableaux import TABLEAUX
-from loopwright.compose.simulation.accuracy import Judge, blamed, warnings_of
+from loopwright.compose.simulation.accuracy import Judge, add_warnings, warnings_of
 from loopwright.compose.simulation.run import Run
 from loopwright.compose.simulation.tolerance import check_rtol, refined
 
@@ -190,10 +190,10 @@ class Simulation:
         except SimulationError as error:
             self._warnings = self._warnings or self._judged()
             self._judged_at = run.step
-            blamed(error, self._warnings)
+            add_warnings(error, self._warnings)
             raise
         if run.finished:
-            self._judge(finally_=True)
+            self._judge(at_end=True)
 
     def set(self, params: Mapping[str, Any]) -> None:
         """Change values from now on. If it fails, nothing changes.
@@ -220,7 +220,7 @@ class Simulation:
 
     def result(self) -> Result:
         """The rows recorded so far."""
-        self._judge(finally_=False)
+        self._judge(at_end=False)
         result = self._run.result()
         result.warnings = list(self._warnings)
         return result
@@ -237,12 +237,12 @@ class Simulation:
     ) -> None:
         self.close()
         if kind is None:
-            self._judge(finally_=True)
+            self._judge(at_end=True)
 
-    def _judge(self, finally_: bool) -> None:
+    def _judge(self, at_end: bool) -> None:
         """Warn once. A caller that asks at every step has the run judged as its length doubles."""
         step = self._run.step
-        if not self._warnings and step > self._judged_at * (1 if finally_ else 2):
+        if not self._warnings and step > self._judged_at * (1 if at_end else 2):
             self._judged_at, self._warnings = step, self._judged()
             warn(self._warnings)
 

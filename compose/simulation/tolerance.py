@@ -11,12 +11,16 @@ import numpy as np
 from loopwright.compose.errors import DiagramError, Kind, Message, SimulationError
 from loopwright.compose.results.result import Result
 
+# Rounding makes a tighter tolerance impossible to meet.
 MIN_RTOL = 1e-13
 # A difference under this share of the largest recorded value is rounding.
 ROUNDING = 1e-13
+# The most parts into which a step is cut.
 MAX_PARTS = 2**17
-# In steps of one run, if it is all compiled, and if it is not.
-MAX_STEPS, MAX_PYTHON_STEPS = 100_000_000, 500_000
+# The most steps of one run that is all compiled.
+MAX_STEPS = 100_000_000
+# The most steps of a run that calls Python, which is far slower.
+MAX_PYTHON_STEPS = 500_000
 # A run that fails at the same time with this many parts has a fault of its own.
 MAX_FAILING_STEPS = 3_000_000
 

@@ -148,7 +148,7 @@ class Calibration:
         """Whether the model's own noise reaches the fitted signals."""
         if not any(node.randoms for node in model_of(self._runs[0][0]).nodes.values()):
             return False
-        return not np.array_equal(*(self._predicted(point[None], seed) for seed in (0, 1)))
+        return not np.array_equal(self._predicted(point[None], 0), self._predicted(point[None], 1))
 
     def check_step(self, point: Array) -> None:
         """Run the first log alone, which warns if the step is too long for the fitted model."""

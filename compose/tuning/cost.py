@@ -6,7 +6,7 @@ through any other block.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from loopwright.compose.verify.spec.operators import (
     element_index,
 )
 
+# A diagram keeps this many costed copies, each with its compilation.
 MAX_KEPT = 8
 # The first and the last step at which a value is used.
 Span = tuple[int, int]
@@ -91,7 +92,7 @@ class RunningCost(Block):
         return step + 1, np.array(self._evaluate(t, dt, step, memory, u)[1])
 
     def _evaluate(
-        self, t: Signal, dt: Signal, step: Signal, memory: Signal, values: Any
+        self, t: Signal, dt: Signal, step: Signal, memory: Signal, values: Sequence[Signal]
     ) -> tuple[Signal, list[Signal]]:
         formula = parse_number(self.formula)
         if (lost := _rows_lost(formula)) > self.steps:

@@ -9,12 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram
+from loopwright.compose.support.arrays import Array, Mask
 from loopwright.compose.support.atomic import saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MAX_LOGS_SHOWN, MAX_SIGNALS_SHOWN = 4, 6
+# The columns of a plot that stay readable.
+MAX_LOGS_SHOWN = 4
+# The pairs of rows that do.
+MAX_SIGNALS_SHOWN = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +40,10 @@ class FittedLog:
     title: str
     params: dict[str, Any]
     intervals: dict[str, tuple[Any, Any]]
-    t: Any = field(repr=False)
-    measured: dict[str, Any] = field(repr=False)
-    fitted: dict[str, Any] = field(repr=False)
-    outliers: dict[str, Any] = field(repr=False)
+    t: Array = field(repr=False)
+    measured: dict[str, Array] = field(repr=False)
+    fitted: dict[str, Array] = field(repr=False)
+    outliers: dict[str, Mask] = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +118,7 @@ class Fitted:
         return saved(figure, path)
 
     def __str__(self) -> str:
-        def text(value: Any) -> str:
+        def text(value: Array | float) -> str:
             return np.array2string(np.asarray(value), precision=6, threshold=12, edgeitems=2)
 
         lines = [

@@ -1,4 +1,4 @@
-"""The slopes of a cost with respect to the parameters of a run."""
+"""The gradient of a cost with respect to the parameters of a run."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def gradient(
     seed: int = 0,
     solver: str = "rk4",
 ) -> tuple[float, dict[str, Any]]:
-    """A cost, and its slopes by reverse mode: exact for the discrete run, at a few runs' work.
+    """A cost, and its gradient by reverse mode: exact for the discrete run, at a few runs' work.
 
     Parameters
     ----------
@@ -49,21 +49,21 @@ def gradient(
     -------
     value : float
         The cost.
-    slopes : dict
+    gradient : dict
         For each name in `wrt`, a number or an array of that parameter's shape.
 
     Raises
     ------
     NotDifferentiable
-        If a block is called back in Python, or makes a slope zero or undefined by construction.
+        If a block is called back in Python, or by construction gives a derivative of 0 or none.
 
     Examples
     --------
     >>> from loopwright.blocks import Constant, Integrator
     >>> d = Diagram()
     >>> d.connect(d.add("speed", Constant(2.0)).y, d.add("distance", Integrator()).u)
-    >>> value, slopes = gradient(d, "distance.y * distance.y", ["speed.value"], t_end=3, dt=0.5)
-    >>> round(value, 9), round(slopes["speed.value"], 9)
+    >>> value, by = gradient(d, "distance.y * distance.y", ["speed.value"], t_end=3, dt=0.5)
+    >>> round(value, 9), round(by["speed.value"], 9)
     (36.0, 36.0)
     """
     names = [wrt] if isinstance(wrt, str) else list(wrt) if np.iterable(wrt) else []
@@ -72,13 +72,13 @@ def gradient(
     params = by_name("params", params, '{"k.gain": 3.0}')
     costed, signal = with_cost(diagram, cost, t_end, dt)
     settings: dict[str, Any] = {"t_end": t_end, "dt": dt, "solver": solver}
-    values, slopes = run_adjoint(
+    values, derivatives = run_adjoint(
         costed, signal, names, seeds=[seed], shared=params, judged=True, **settings
     )
     if not np.isfinite(values[0]):
         # A plain run names the block and the time.
         simulate(costed, seed=seed, params=params, record=[signal], **settings)
-        raise SimulationError(f"the cost {cost!r} is {values[0]}, so it has no slope.")
+        raise SimulationError(f"the cost {cost!r} is {values[0]}, so it has no gradient.")
     return float(values[0]), {
-        name: slope[0] if slope[0].ndim else float(slope[0]) for name, slope in slopes.items()
+        name: each[0] if each[0].ndim else float(each[0]) for name, each in derivatives.items()
     }

@@ -17,11 +17,12 @@ from loopwright.compose.diagram import Diagram, model_of, with_source
 from loopwright.compose.errors import DataError, DiagramError, by_name, suggest
 from loopwright.compose.model.flat import Model
 from loopwright.compose.results.batch import BatchResult
-from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.arrays import Array, Indices, Mask
 from loopwright.compose.verify.spec.operators import element_index
 
 # A row this near an instant, in steps, is at it: logs round their times.
 AT_INSTANT = 1e-4
+# A longer log most likely has its times in another unit than seconds.
 MAX_STEPS = 20_000_000
 
 
@@ -39,8 +40,8 @@ class Channel:
 class Logged(Block):
     """y = values[k] for times[k] ≤ t < times[k+1]"""
 
-    times: Any
-    values: Any
+    times: Array
+    values: Array
     kind: SignalType = setting()
 
     def declare(self) -> dict[str, Any]:
@@ -123,7 +124,7 @@ class Experiment:
         self.binding, self.title, self.t, self._dt = binding, title, t, dt
         self.measured, applied = np.hsplit(rows, [len(binding.outputs)])
         if start is None:
-            # With no input to miss, a log that begins soon after 0 is on the model's own clock.
+            # With no inputs, the model can run from 0 up to the first row, if that comes soon.
             start = 0.0 if not binding.inputs and 0 <= t[0] <= np.ptp(t) else t[0]
         if not start <= t[0]:
             raise DataError(f"{title} begins at {t[0]:g} s, before start = {start!r}.")
@@ -156,14 +157,14 @@ class Experiment:
         self._changes = np.union1d(self._changes, position[changed][1:])
         return position[changed] * self._dt, values[changed]
 
-    def _interpolation(self, held: bool) -> tuple[Any, Array]:
+    def _interpolation(self, held: bool) -> tuple[Indices, Array]:
         """For each time, the first of the two instants to draw a line through, and its place."""
         position = self._position
         before = np.floor(position).astype(int)
         if held:
             return before, np.zeros(len(before))
 
-        def changes(first: Any, last: Any) -> Any:
+        def changes(first: np.ndarray, last: np.ndarray) -> Mask:
             upto = self._changes.searchsorted
             return upto(last, side="right") > upto(first, side="right")
 

@@ -8,26 +8,39 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.simulation.lanes import LANES
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.tuning.ranking import FAILS, VIOLATES, Ranking
 from loopwright.compose.tuning.trials import Cases
 
+# The forward difference of the margins, as a share of each parameter's scale.
 DIFFERENCE_STEP = 1e-6
 # SLSQP ends within rounding of a constraint, on either side, so it aims this far inside.
 INSIDE = 1e-5
+# The distances at which points round the best are tried, as shares of each parameter's scale.
 PROBE_RADII = (0.3, 0.1, 0.03, 0.01)
-# Slopes are rough if they miss the trend over this share of a parameter by this share of the cost.
-TREND_STEP, ROUGH = 0.01, 0.01
-POPULATION = 32
-# Adam's first step is this share of a range, or of 8 where there is none.
-ADAM_RATE, OPEN_WIDTH = 0.05 / 8, 8.0
-MOMENTUM, SMOOTHING = 0.9, 0.999
+# The trend of the cost is its central difference over this share of each parameter's scale.
+TREND_STEP = 0.01
+# The cost is rough if the gradient misses that trend by this share of the cost.
+ROUGH = 0.01
+# The least population of evolution, and the points of a probe: two groups of lanes.
+POPULATION = 2 * LANES
+# The width that stands for a range with an open end.
+OPEN_WIDTH = 8.0
+# Adam's first step as a share of a range, which is 0.05 for an open one.
+ADAM_RATE = 0.05 / OPEN_WIDTH
+# Adam's β₁, at its usual value.
+MOMENTUM = 0.9
+# Adam's β₂, at its usual value.
+SMOOTHING = 0.999
+# Adam's point is ranked on the fixed cases once in this many steps.
 RATED_EVERY = 25
-DIRECTIONS = 16
+# The least number of random directions in an estimate of a gradient.
+DIRECTIONS = LANES
 
 
 def descend(ranking: Ranking, start: Array, steps: int) -> None:
-    """L-BFGS-B on the exact slopes, or SLSQP if there is a specification."""
+    """L-BFGS-B on the exact gradient, or SLSQP if there is a specification."""
     from scipy.optimize import Bounds, minimize
 
     trials, box = ranking.trials, ranking.trials.box
@@ -40,21 +53,21 @@ def descend(ranking: Ranking, start: Array, steps: int) -> None:
 
     def objective(z: Array) -> tuple[float, Array]:
         nonlocal worst
-        costs, slopes = trials.slopes(point(z), ranking.cases)
+        costs, gradients = trials.gradients(point(z), ranking.cases)
         with np.errstate(all="ignore"):
             cost = costs.mean(keepdims=True)
             ranking.rate(point(z)[None], cost)
-            slope = slopes.mean(axis=0) * scale * ranking.compression(cost[0])
+            gradient = gradients.mean(axis=0) * scale * ranking.compression(cost[0])
         value = float(ranking.compressed(cost)[0])
-        if not (np.isfinite(value) and np.isfinite(slope).all()):
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
             # A wall that the line search backs away from.
             return (worst + 1 if worst > -np.inf else FAILS), np.zeros_like(z)
         worst = max(worst, value)
-        return value, slope
+        return value, gradient
 
     options: dict[str, Any] = {"method": "L-BFGS-B"}
     options["options"] = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-10, "gtol": 1e-7}
-    if ranking.guards is not None:
+    if ranking.constraint_cases is not None:
         options = {"method": "SLSQP", "options": {"maxiter": min(steps, 40), "ftol": 1e-6}}
         options["constraints"] = _constraint(ranking, point, scale)
     bounds = Bounds((box.low - start) / scale, (box.high - start) / scale)
@@ -63,12 +76,12 @@ def descend(ranking: Ranking, start: Array, steps: int) -> None:
 
 
 def _constraint(ranking: Ranking, point: Callable[[Array], Array], scale: Array) -> dict[str, Any]:
-    """The margins on the guards for SLSQP, with their slopes by one batch of differences."""
-    trials, guards, size = ranking.trials, ranking.guards, len(scale)
-    assert guards is not None
+    """The margins of the constraint cases for SLSQP, with their Jacobian by forward differences."""
+    trials, constraint_cases, size = ranking.trials, ranking.constraint_cases, len(scale)
+    assert constraint_cases is not None
 
     def margins(rows: Array) -> Array:
-        found = trials.margins(np.array([*map(point, rows)]), guards) - ranking.safety
+        found = trials.margins(np.array([*map(point, rows)]), constraint_cases) - ranking.safety
         return np.clip(found, -1e100, 1e100).reshape(len(rows), -1)
 
     def jacobian(z: Array) -> Array:
@@ -89,7 +102,7 @@ def _constraint(ranking: Ranking, point: Callable[[Array], Array], scale: Array)
 
 
 def probe(ranking: Ranking, random: np.random.Generator) -> float:
-    """Try points around the best, and give the merit gained. A gain shows that slopes misled."""
+    """Try points round the best, and give the merit gained. A gain shows a poor local optimum."""
     box, before = ranking.trials.box, ranking.merits[0]
     best = ranking.points[0]
     radii = np.resize(PROBE_RADII, POPULATION)[:, None] * box.scale(best)
@@ -98,7 +111,7 @@ def probe(ranking: Ranking, random: np.random.Generator) -> float:
 
 
 def is_rough(ranking: Ranking) -> bool:
-    """Whether the slopes at the best point differ from the trend around it.
+    """Whether the gradient at the best point differs from the trend around it.
 
     A state that chatters on a switch, as under anti-windup, makes the cost a fine sawtooth.
     """
@@ -106,12 +119,12 @@ def is_rough(ranking: Ranking) -> bool:
     best = box.inside(ranking.points[0])
     steps = np.diag(TREND_STEP * box.scale(best))
     above, below = box.inside(best + steps), box.inside(best - steps)
-    values, slopes = trials.slopes(best, ranking.cases)
+    values, gradients = trials.gradients(best, ranking.cases)
     with np.errstate(all="ignore"):
         high, low = (
             trials.costs(np.vstack([above, below]), ranking.cases).mean(axis=1).reshape(2, -1)
         )
-        gaps = abs((high - low) / np.diag(above - below) - slopes.mean(axis=0)) * box.scale(best)
+        gaps = abs((high - low) / np.diag(above - below) - gradients.mean(axis=0)) * box.scale(best)
         # At a limit the difference is one-sided, and off by the curvature.
         inner = (best + np.diag(steps) <= box.high) & (best - np.diag(steps) >= box.low)
         return bool((gaps[inner & np.isfinite(gaps)] > ROUGH * abs(values.mean())).any())
@@ -122,7 +135,7 @@ def evolve(ranking: Ranking, steps: int, random: np.random.Generator) -> None:
     from scipy.optimize import differential_evolution
 
     box = ranking.trials.box
-    size = 16 * int(np.ceil(max(POPULATION, 5 * box.size) / 16))
+    size = LANES * int(np.ceil(max(POPULATION, 5 * box.size) / LANES))
     best = ranking.points[: size // 4]
     first = box.inside(np.vstack([best, box.explore(size - len(best), random)]))
     reach = 10 * box.scale(first[0])
@@ -130,7 +143,7 @@ def evolve(ranking: Ranking, steps: int, random: np.random.Generator) -> None:
     high = np.where(np.isfinite(box.high), box.high, first.max(axis=0) + reach)
     bests: list[float] = []
 
-    def stalled(intermediate_result: Any) -> bool:
+    def stalled(intermediate_result: object) -> bool:
         bests.append(ranking.merits[0])
         patience = 10 + 2 * box.size
         return len(bests) > patience and bests[-1 - patience] - bests[-1] < 1e-5
@@ -154,23 +167,23 @@ def evolve(ranking: Ranking, steps: int, random: np.random.Generator) -> None:
 class Adam:
     """Adam with a cosine decay, for points that are the rows of an array, or for one point."""
 
-    def __init__(self, rate: Any, steps: int) -> None:
+    def __init__(self, rate: Array | float, steps: int) -> None:
         self.rate, self._steps, self._count = rate, steps, 0
-        self._mean: Any = 0.0
-        self._square: Any = 0.0
-        self._usual: Any = None
+        self._mean: Array | float = 0.0
+        self._square: Array | float = 0.0
+        self._usual: Array | None = None
 
-    def step(self, slopes: Array) -> Array:
-        """The change to make. A slope far over the usual ones is cut, as a rare jam gives one."""
-        norm = np.linalg.norm(slopes, axis=-1, keepdims=True)
+    def step(self, gradients: Array) -> Array:
+        """The change to make. The gradient's norm is clipped at three times its running mean."""
+        norm = np.linalg.norm(gradients, axis=-1, keepdims=True)
         self._usual = norm if self._usual is None else np.where(self._usual, self._usual, norm)
         kept = np.minimum(norm, 3 * self._usual)
         self._usual = 0.9 * self._usual + 0.1 * kept
-        slopes = slopes * (kept / np.where(norm, norm, 1.0))
+        gradients = gradients * (kept / np.where(norm, norm, 1.0))
         decay = (1 + np.cos(np.pi * self._count / self._steps)) / 2
         self._count += 1
-        self._mean = MOMENTUM * self._mean + (1 - MOMENTUM) * slopes
-        self._square = SMOOTHING * self._square + (1 - SMOOTHING) * slopes**2
+        self._mean = MOMENTUM * self._mean + (1 - MOMENTUM) * gradients
+        self._square = SMOOTHING * self._square + (1 - SMOOTHING) * gradients**2
         mean = self._mean / (1 - MOMENTUM**self._count)
         size = np.sqrt(self._square / (1 - SMOOTHING**self._count))
         return -self.rate * decay * mean / np.where(size, size, 1.0)
@@ -181,9 +194,9 @@ def train(
     steps: int,
     random: np.random.Generator,
     exact: bool,
-    told: Callable[[float], None],
+    on_step: Callable[[float], None],
 ) -> None:
-    """Adam on new cases at each step. Without `exact` slopes it takes random differences.
+    """Adam on new cases at each step. Without an `exact` gradient it takes random differences.
 
     While the specification is broken, it climbs the least margin instead.
     """
@@ -193,46 +206,48 @@ def train(
     for step in range(1, steps + 1):
         cases = trials.cases(len(ranking.cases), random)
         if exact:
-            costs, slopes = trials.slopes(point, cases)
+            costs, gradients = trials.gradients(point, cases)
         else:
             each = cases[np.arange(max(DIRECTIONS, len(cases))) % len(cases)]
-            costs, slopes = _differences(trials.paired_costs, point, each, width, ranking, random)
-        usable = np.isfinite(costs) & np.isfinite(slopes).all(axis=1)
+            costs, gradients = _random_differences(
+                trials.paired_costs, point, each, width, ranking, random
+            )
+        usable = np.isfinite(costs) & np.isfinite(gradients).all(axis=1)
         if usable.sum() <= len(usable) / 2:
             point, adam.rate = box.inside(ranking.points[0]), adam.rate / 2
             continue
-        slope = slopes[usable].mean(axis=0)
-        if ranking.guards is not None:
-            slope = _toward_the_specification(ranking, point, slope, width, random)
-        point = box.inside(point + adam.step(slope * width))
-        if step % RATED_EVERY == 0 or step == steps or ranking.guards is not None:
+        gradient = gradients[usable].mean(axis=0)
+        if ranking.constraint_cases is not None:
+            gradient = _toward_the_specification(ranking, point, gradient, width, random)
+        point = box.inside(point + adam.step(gradient * width))
+        if step % RATED_EVERY == 0 or step == steps or ranking.constraint_cases is not None:
             merit = ranking.rate(point[None])[0]
             if merit >= FAILS and ranking.merits[0] < VIOLATES:
                 point, adam.rate = box.inside(ranking.points[0]), adam.rate / 2
-        told(step / steps)
+        on_step(step / steps)
 
 
 def _toward_the_specification(
-    ranking: Ranking, point: Array, slope: Array, width: Array, random: np.random.Generator
+    ranking: Ranking, point: Array, gradient: Array, width: Array, random: np.random.Generator
 ) -> Array:
-    trials, guards = ranking.trials, ranking.guards
-    assert guards is not None
-    room = (trials.margins(point[None], guards)[0] - ranking.safety).min(axis=1)
+    trials, constraint_cases = ranking.trials, ranking.constraint_cases
+    assert constraint_cases is not None
+    room = (trials.margins(point[None], constraint_cases)[0] - ranking.safety).min(axis=1)
     if room.min() >= 0:
-        return slope
-    worst = guards[np.full(DIRECTIONS, room.argmin())]
+        return gradient
+    worst = constraint_cases[np.full(DIRECTIONS, room.argmin())]
 
     def shortfall(points: Array, cases: Cases) -> Array:
         return (ranking.safety - trials.margins(points, cases[:1])[:, 0]).max(axis=1)
 
-    values, slopes = _differences(shortfall, point, worst, width, ranking, random)
-    away = slopes[np.isfinite(values)].sum(axis=0)
+    values, gradients = _random_differences(shortfall, point, worst, width, ranking, random)
+    away = gradients[np.isfinite(values)].sum(axis=0)
     if not away.any():
-        return slope
-    return away * (2 * np.linalg.norm(slope * width) or 1.0) / np.linalg.norm(away * width)
+        return gradient
+    return away * (2 * np.linalg.norm(gradient * width) or 1.0) / np.linalg.norm(away * width)
 
 
-def _differences(
+def _random_differences(
     measure: Callable[[Array, Cases], Array],
     point: Array,
     cases: Cases,
@@ -240,7 +255,7 @@ def _differences(
     ranking: Ranking,
     random: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """For each case, a value and an estimate of its slopes from a pair of opposite points."""
+    """For each case, a value and a gradient estimated from two points in a random direction."""
     directions = random.normal(size=(len(cases), len(point)))
     radius = ADAM_RATE * width
     pairs = np.vstack([point + radius * directions, point - radius * directions])

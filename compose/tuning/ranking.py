@@ -9,22 +9,35 @@ import numpy as np
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.tuning.trials import Cases, Trials
 
-# Merits are compressed by asinh, so no cost reaches the first and no violation the second.
-VIOLATES, FAILS = 1e3, 1e4
+# The least merit of a candidate that breaks the specification. Costs are compressed by asinh, so
+# none reaches it.
+VIOLATES = 1e3
+# The merit of a candidate whose run fails. No compressed violation reaches it.
+FAILS = 1e4
+# The candidates that are kept, to start later searches from.
 MAX_KEPT = 64
 
 
 class Ranking:
     """The best candidates so far, on fixed cases. A lower merit is better.
 
-    The cost is the mean over `cases`. The specification must hold on `guards`, with at least the
-    margin `safety` in each clause.
+    The cost is the mean over `cases`. The specification must hold on `constraint_cases`, with at
+    least the margin `safety` in each clause.
     """
 
     def __init__(
-        self, trials: Trials, cases: Cases, guards: Cases | None, told: Callable[[], None]
+        self,
+        trials: Trials,
+        cases: Cases,
+        constraint_cases: Cases | None,
+        on_rated: Callable[[], None],
     ) -> None:
-        self.trials, self.cases, self.guards, self._told = trials, cases, guards, told
+        self.trials, self.cases, self.constraint_cases, self._on_rated = (
+            trials,
+            cases,
+            constraint_cases,
+            on_rated,
+        )
         self.safety: Array = np.zeros(1)
         self.history: list[tuple[int, float]] = []
         self._unit = 0.0
@@ -52,14 +65,14 @@ class Ranking:
             return np.arcsinh(costs / (self._unit or 1.0))
 
     def compression(self, cost: float) -> float:
-        """The slope of `compressed`."""
+        """The derivative of `compressed`."""
         return 1 / float(np.hypot(cost, self._unit or 1.0))
 
     def shortfall(self, points: Array) -> Array:
         """By how much each point misses the specification."""
-        if self.guards is None:
+        if self.constraint_cases is None:
             return np.zeros(len(points))
-        least = self.trials.margins(points, self.guards).min(axis=1)
+        least = self.trials.margins(points, self.constraint_cases).min(axis=1)
         return np.maximum(self.safety - least, 0.0).sum(axis=1)
 
     def rate(self, points: Array, costs: Array | None = None) -> Array:
@@ -76,13 +89,13 @@ class Ranking:
         self._kept = kept[np.argsort(kept[:, 0], kind="stable")[:MAX_KEPT]]
         if self.merits[0] < VIOLATES:
             self.history.append((self.trials.runs, self.cost))
-        self._told()
+        self._on_rated()
         return merits
 
-    def guard_against(self, cases: Cases) -> None:
+    def add_constraint_cases(self, cases: Cases) -> None:
         """Add counterexamples, and rank the kept candidates again."""
-        assert self.guards is not None
-        self.guards += cases
+        assert self.constraint_cases is not None
+        self.constraint_cases += cases
         kept = self._kept
         try:
             self._kept = kept[:0]

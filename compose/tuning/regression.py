@@ -97,7 +97,7 @@ class Regression:
         """A robust measure by which to rank points, whatever the units of the sensors."""
         sizes = np.log1p(abs(self.residuals(points)) / self.spread)
         groups = [sizes[:, self._groups == group] for group in np.unique(self._groups)]
-        return sum(g.shape[1] * np.log(g.mean(axis=1) + 1e-300) for g in groups)
+        return np.sum([g.shape[1] * np.log(g.mean(axis=1) + 1e-300) for g in groups], axis=0)
 
     def jacobian(self, point: Array) -> Array:
         """By central differences in one batch, and one-sided at a limit or beside a failure."""
@@ -137,7 +137,7 @@ class Regression:
             sizes = self._by_group(squares, lambda group: np.sqrt(np.nanmean(group)))
         return np.maximum(sizes, 1e-12 * self.spread)
 
-    def _by_group(self, values: Array, measure: Callable[[Array], Any]) -> Array:
+    def _by_group(self, values: Array, measure: Callable[[Array], float]) -> Array:
         found = np.empty(len(values))
         for group in np.unique(self._groups):
             found[self._groups == group] = measure(values[self._groups == group])
@@ -203,7 +203,7 @@ def uncertainty(jacobian: Array, residuals: Array, series: Indices) -> Uncertain
 def _autocorrelation(errors: Array) -> float:
     """At a lag of one row, or 0 if it is within two standard errors of white noise."""
     count = len(errors)
-    found = errors[1:] @ errors[:-1] / (errors @ errors or 1.0)
+    found = float(errors[1:] @ errors[:-1] / (errors @ errors or 1.0))
     # The sample's correlation is too low by about (1 + 4 r) / n.
     return min(found + (1 + 4 * found) / count, 0.999) if found > 2 / np.sqrt(count) else 0.0
 

@@ -1,13 +1,13 @@
-"""Running candidates on cases: their costs, the slopes of those, and their margins."""
+"""Running candidates on cases: their costs, gradients and margins."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, NotDifferentiable
@@ -16,15 +16,16 @@ from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.simulation.cases import map_cases
 from loopwright.compose.simulation.gradient.adjoint import run_adjoint
 from loopwright.compose.simulation.members import Job
-from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.arrays import Array, Indices
 from loopwright.compose.tuning.box import Box
 from loopwright.compose.tuning.cost import with_cost
 from loopwright.compose.verify.falsification.polling import allows_smaller_dt
 from loopwright.compose.verify.spec.formula import Formula, parse
-from loopwright.compose.verify.spec.monitor import Monitor
+from loopwright.compose.verify.spec.monitor import SpecMonitor
 
 # Far from the seeds that people count through, so that no evaluation meets a training case.
 SEEDS = (2**20, 2**31)
+# To see between the rows, dt is divided by this.
 FINER = 4
 
 
@@ -33,12 +34,12 @@ class Cases:
     """What a candidate cannot choose: for each case, a point in `over` and a seed."""
 
     points: Array
-    seeds: Any
+    seeds: NDArray[np.int64]
 
     def __len__(self) -> int:
         return len(self.seeds)
 
-    def __getitem__(self, which: Any) -> Cases:
+    def __getitem__(self, which: slice | list[int] | Indices) -> Cases:
         return Cases(self.points[which], self.seeds[which])
 
     def __add__(self, other: Cases) -> Cases:
@@ -90,7 +91,7 @@ class Trials:
         """The robustness by point, case and clause; if `finer`, also between the rows."""
 
         def judged(batch: BatchResult) -> Array:
-            monitor = Monitor(batch, 1)
+            monitor = SpecMonitor(batch, 1)
             return np.column_stack([np.resize(monitor.margins(c), batch.size) for c in clauses])
 
         clauses = self._clauses
@@ -101,12 +102,12 @@ class Trials:
         found = self._run(job, judged, (len(clauses),))
         return np.where(np.isnan(found), -np.inf, found).reshape(len(points), len(cases), -1)
 
-    def slopes(self, point: Array, cases: Cases) -> tuple[Array, Array]:
-        """The cost of one point on each case, and its slopes. Raises `NotDifferentiable`."""
+    def gradients(self, point: Array, cases: Cases) -> tuple[Array, Array]:
+        """The cost of one point on each case, and its gradient. Raises `NotDifferentiable`."""
         self.runs += len(cases)
         try:
             with warnings.catch_warnings(action="ignore"):
-                values, slopes = run_adjoint(
+                values, gradients = run_adjoint(
                     self._costed,
                     self._signal,
                     list(self.box.shapes),
@@ -122,7 +123,9 @@ class Trials:
         except DiagramError as error:
             self.failure = error
             return np.full(len(cases), np.inf), np.zeros((len(cases), len(point)))
-        return np.where(np.isfinite(values), values, np.inf), self.box.joined(slopes, (len(cases),))
+        return np.where(np.isfinite(values), values, np.inf), self.box.joined(
+            gradients, (len(cases),)
+        )
 
     def _job(
         self, diagram: Diagram, settings: RunSettings, names: list[str], points: Array, cases: Cases
@@ -144,7 +147,7 @@ def _crossed(points: Array, cases: Cases) -> tuple[Array, Cases]:
 
 
 def _clauses(formula: Formula) -> Iterator[Formula]:
-    """The parts of a conjunction. Apart, one with a margin of 0 hides no other's slope."""
+    """The parts of a conjunction. Apart, one with a margin of 0 hides no other's gradient."""
     if formula.kind == "and":
         for part in formula.parts:
             yield from _clauses(part)

@@ -27,11 +27,21 @@ from loopwright.compose.verify.spec.formula import parse
 METHODS = ("auto", "descent", "adam", "evolution")
 # Up to this many numbers, a spread of candidates covers the box to some use.
 MAX_EXPLORED = 24
-EXPLORED, STARTS = 64, 3
+# The least size of that spread.
+EXPLORED = 64
+# Descent starts from this many of its best candidates.
+STARTS = 3
+# The reported cost comes from this many fresh cases for each case of the search.
 FRESH_PER_CASE = 4
-MAX_CORNERS_OF, SPREAD_GUARDS = 4, 8
-MAX_ROUNDS, ATTACK_CASES = 10, 300
-# A probe that gains this share of the cost shows that the slopes missed something.
+# The constraint cases start with this many that are spread over the ranges.
+SPREAD_CONSTRAINTS = 8
+# And with every corner, if `over` has at most this many numbers.
+MAX_CORNERS_OF = 4
+# The most rounds of improving a candidate and attacking it.
+MAX_ROUNDS = 10
+# The falsifier's budget in each attack.
+ATTACK_CASES = 300
+# A probe that gains this share of the cost shows that descent missed something.
 MISLED = 2e-3
 
 
@@ -76,8 +86,8 @@ def tune(
         As in `simulate`.
     method : {"auto", "descent", "adam", "evolution"}
         Quasi-Newton descent on fixed cases, Adam on new cases at each step, or differential
-        evolution, which needs no slopes. "auto" takes Adam for over 24 numbers with anything
-        uncertain, and otherwise descent, or evolution where slopes fail.
+        evolution, which needs no gradient. "auto" takes Adam for over 24 numbers with anything
+        uncertain, and otherwise descent, or evolution where the gradient fails.
     steps : int
         The most iterations of each search. Adam takes them all.
     cases : int
@@ -145,8 +155,10 @@ class _Tuning:
         self._method = ("adam" if needs_adam else "descent") if self._auto else method
         self._why, self._exact, self._share = "", True, 0.0
         self._fresh = trials.cases(FRESH_PER_CASE * cases, random)
-        guards = None if trials.spec is None else self._first_guards()
-        self._ranking = Ranking(trials, trials.cases(cases, random), guards, self._tell)
+        constraint_cases = None if trials.spec is None else self._first_constraint_cases()
+        self._ranking = Ranking(
+            trials, trials.cases(cases, random), constraint_cases, self._show_progress
+        )
         self._verdict: Verdict | None = None
 
     def run(self) -> Tuned:
@@ -164,13 +176,15 @@ class _Tuning:
         except KeyboardInterrupt:
             if not len(ranking.merits):
                 raise
-            unchecked = "" if ranking.guards is None else " The falsifier has not passed it."
+            unchecked = (
+                "" if ranking.constraint_cases is None else " The falsifier has not passed it."
+            )
             warnings.warn(
                 f"tuning was interrupted: this is its best so far.{unchecked}", stacklevel=3
             )
             self._verdict = None
             return self._result(interrupted=True)
-        self._tell(1.0)
+        self._show_progress(1.0)
         best = self._result()
         if not passed:
             nearest = ", ".join(f"{n} = {v:.4g}" for n, v in best.params.items() if np.ndim(v) == 0)
@@ -187,7 +201,7 @@ class _Tuning:
         ranking = self._ranking
         for attempt in range(MAX_ROUNDS):
             self._improve(STARTS if attempt == 0 and self._few else 1)
-            if ranking.guards is None:
+            if ranking.constraint_cases is None:
                 return True
             if attempt == 0 and ranking.merits[0] < VIOLATES:
                 self._allow_for_rows()
@@ -206,17 +220,19 @@ class _Tuning:
                 )
                 ranking.safety = ranking.safety - np.where(np.isfinite(least), least.clip(max=0), 0)
             if attempt < MAX_ROUNDS - 1:
-                ranking.guard_against(broken)
+                ranking.add_constraint_cases(broken)
         return False
 
     def _allow_for_rows(self) -> None:
         """A winner on the limit crosses it between the rows, so keep that far inside."""
         ranking = self._ranking
-        assert ranking.guards is not None
-        least = self._trials.margins(ranking.points[:1], ranking.guards, finer=True)[0].min(axis=0)
+        assert ranking.constraint_cases is not None
+        least = self._trials.margins(ranking.points[:1], ranking.constraint_cases, finer=True)[
+            0
+        ].min(axis=0)
         if (excess := np.where(np.isfinite(least), -least.clip(max=0), 0)).any():
             ranking.safety = ranking.safety + 3 * excess
-            ranking.guard_against(ranking.guards[:0])
+            ranking.add_constraint_cases(ranking.constraint_cases[:0])
             self._improve(1)
 
     def _improve(self, starts: int) -> None:
@@ -224,7 +240,7 @@ class _Tuning:
         try:
             if self._method == "descent":
                 for number, start in enumerate(ranking.points[:starts]):
-                    self._tell((number + 1) / (starts + 2))
+                    self._show_progress((number + 1) / (starts + 2))
                     optimisers.descend(ranking, start, steps)
                 if self._auto and self._few:
                     gain = optimisers.probe(ranking, random)
@@ -236,29 +252,32 @@ class _Tuning:
                         self._why = ", and evolution where that stalled"
                         optimisers.evolve(ranking, steps, random)
             elif self._method == "adam":
-                optimisers.train(ranking, steps, random, self._exact, self._tell)
+                optimisers.train(ranking, steps, random, self._exact, self._show_progress)
             else:
                 optimisers.evolve(ranking, steps, random)
         except NotDifferentiable as error:
             if self._method == "descent" and not self._auto:
                 raise
             self._method = "evolution" if self._auto and self._few else "adam"
-            self._exact, self._why = False, f", without slopes: {str(error).rstrip('.')}"
+            self._exact, self._why = False, f", without a gradient: {str(error).rstrip('.')}"
             self._improve(starts)
 
-    def _first_guards(self) -> Cases:
+    def _first_constraint_cases(self) -> Cases:
         """A few cases and the corners of `over`, where most specifications are at their worst."""
-        over, guards = self._trials.over, self._trials.cases(SPREAD_GUARDS, self._random)
+        over, constraint_cases = (
+            self._trials.over,
+            self._trials.cases(SPREAD_CONSTRAINTS, self._random),
+        )
         if not 0 < over.size <= MAX_CORNERS_OF:
-            return guards
+            return constraint_cases
         corners = over.at(np.array([*itertools.product((0.0, 1.0), repeat=over.size)]))
-        return guards + Cases(corners, np.resize(guards.seeds, len(corners)))
+        return constraint_cases + Cases(corners, np.resize(constraint_cases.seeds, len(corners)))
 
     def _attack(self, point: Array) -> Cases | None:
         """The worst case that can be found for a candidate, if it breaks the specification."""
         trials, over, random = self._trials, self._trials.over, self._random
-        assert self._ranking.guards is not None
-        cases = self._ranking.guards + trials.cases(len(self._fresh), random)
+        assert self._ranking.constraint_cases is not None
+        cases = self._ranking.constraint_cases + trials.cases(len(self._fresh), random)
         worst, margin = self._worst(point, cases)
         if margin >= 0:
             self._verdict = self._falsify(point, over.low, over.high, int(worst.seeds[0]))
@@ -315,7 +334,7 @@ class _Tuning:
         )
 
     def _warn(self, best: Tuned) -> None:
-        """Tell of what would make the winner a poor one to use."""
+        """Warn of what would make the winner a poor one to use."""
         trials, ranking = self._trials, self._ranking
         if not np.isfinite(best.cost):
             text = f"the best candidate fails on a fresh case: {trials.failure} Raise cases."
@@ -336,7 +355,7 @@ class _Tuning:
                 **trials.settings.arguments(),
             )
 
-    def _tell(self, share: float | None = None) -> None:
+    def _show_progress(self, share: float | None = None) -> None:
         # A search has no known length, so each batch takes the bar a little nearer its end.
         creep = 0.0 if self._method == "adam" else 0.01 * (0.95 - self._share)
         self._share = max(self._share + creep, share or 0.0)

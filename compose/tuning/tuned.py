@@ -10,6 +10,7 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import LoopwrightError
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.atomic import saved
 from loopwright.compose.verify.falsification.falsify import Verdict
 
@@ -50,7 +51,7 @@ class Tuned:
     verdict: Verdict | None
     method: str
     runs: int
-    history: Any = field(repr=False)
+    history: Array = field(repr=False)
     interrupted: bool = False
 
     def summary(self) -> dict[str, Any]:
@@ -82,7 +83,9 @@ class Tuned:
             lines.append(f"  {name} = {text}")
         if self.verdict is not None:
             lines.append(str(self.verdict))
-        return "\n".join(lines + ["It was interrupted."] * self.interrupted)
+        if self.interrupted:
+            lines.append("It was interrupted.")
+        return "\n".join(lines)
 
 
 class TuningError(LoopwrightError, RuntimeError):

@@ -22,6 +22,7 @@ from loopwright.compose.verify.falsification.trial import Case, Score, Trial
 from loopwright.compose.verify.spec.coverage import AMBIGUOUS_VECTOR, Coverage
 from loopwright.compose.verify.spec.properties import Agreement
 
+# The cases that are drawn at a time, which bounds the memory.
 CASES_AT_ONCE = 1024
 # So many violations, and as many passes, are run again to see if the solver can be trusted.
 AUDITED = 16

@@ -21,7 +21,9 @@ from loopwright.compose.verify.cases.waveform import Waveform, waveform_ranges
 from loopwright.compose.verify.spec.outcome import check
 from loopwright.compose.verify.spec.properties import within_bounds
 
+# The steps of each run, which are few since two of its three runs are in Python.
 STEPS = 12
+# An output may pass its bounds by this share of its size, for rounding.
 BOUNDS_SLACK = 1e-9
 
 

@@ -18,4 +18,4 @@ def with_notes(text: str, notes: Iterable[str]) -> str:
 
 
 def counted(count: int, noun: str = "case") -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -1,4 +1,4 @@
-"""The slopes of a signal's last value by a run's parameters, in reverse mode."""
+"""The gradient of a signal's last value by a run's parameters, in reverse mode."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from loopwright.compose.runtime.settings import RunSettings, check_seed
 from loopwright.compose.simulation.accuracy import Judge, suspect
 from loopwright.compose.simulation.cases import map_cases
 from loopwright.compose.simulation.gradient.sensitivity import Probe, Sensitivity, steps_for
-from loopwright.compose.simulation.gradient.sweep import Sweep
+from loopwright.compose.simulation.gradient.sweep import ReverseSweep
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
 from loopwright.compose.simulation.members import Job
 from loopwright.compose.simulation.single import warn
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 # Each element of a parameter that reshapes the run costs two more runs.
 MAX_RESHAPING_ELEMENTS = 2000
+# The gradient is compared with the change over this share of each parameter.
 TREND_STEP = 0.01
 # Threads pay from about this many operations in a group of lanes.
 MIN_THREADED_WORK = 2_000_000
@@ -52,7 +53,7 @@ def run_adjoint(
     threads: int | None = None,
     judged: bool = False,
 ) -> tuple[Array, dict[str, Array]]:
-    """A scalar signal at the last row, and its slopes, each with a leading member axis.
+    """A scalar signal at the last row, and its gradient, each with a leading member axis.
 
     Each member has a seed, its row of `params`, and all of `shared`. One that fails gets NaN.
     A parameter that changes the model's structure or moves a jump takes central differences.
@@ -62,16 +63,18 @@ def run_adjoint(
         check_seed(seed)
     settings = RunSettings(t_end, dt, solver).ends_only()
     job = Job(diagram, settings, [signal], list(seeds), params or {}, shared or {})
-    task = _Task(job, signal, list(wrt))
+    task = _Gradients(job, signal, list(wrt))
     task.solve(list(range(len(seeds))), threads, judged)
-    return task.values, task.slopes
+    return task.values, task.gradients
 
 
-class _Task:
+class _Gradients:
+    """The `values` and `gradients` of a job's members, and the work of finding them."""
+
     def __init__(self, job: Job, signal: str, wrt: list[str]) -> None:
         self._job, self._signal, self._wrt = job, signal, wrt
         self.values = np.full(len(job.seeds), np.nan)
-        self.slopes: dict[str, Array] = {}
+        self.gradients: dict[str, Array] = {}
 
     def solve(self, members: list[int], threads: int | None, judged: bool) -> None:
         """Run those members that share the first one's program, and then the rest."""
@@ -81,7 +84,7 @@ class _Task:
         first = next(iter(configs.values()))
         clock, recording = first.prepare(self._job.settings, self._job.record)
         if recording.width != 1:
-            raise DiagramError(f"{self._signal} must be one number to have slopes.")
+            raise DiagramError(f"{self._signal} must be one number to have a gradient.")
         compilation = Compilation.of(first)
         compilation.refuse_call_backs()
         methods = compilation.lowering.methods
@@ -167,7 +170,7 @@ class _Task:
         if not copied and any(first.owner_of(other) == path for other in self._job.params):
             by_member = {member: of(config) for member, config in configs.items()}
         shape = next(iter(by_member.values())).value.shape
-        self.slopes.setdefault(name, np.full((len(self._job.seeds), *shape), np.nan))
+        self.gradients.setdefault(name, np.full((len(self._job.seeds), *shape), np.nan))
         return by_member
 
     def _run_group(
@@ -186,13 +189,13 @@ class _Task:
         )
         if not lanes.configs:
             configs[group[0]].memory(clock, 0)  # which raises the reason
-        sweep = Sweep(program, lanes, clock, cancelled)
+        sweep = ReverseSweep(program, lanes, clock, cancelled)
         for lane, config in lanes.configs.items():
             member, watch = group[lane], sweep.watch[:, lane]
             if np.isfinite(sweep.values[lane]):
                 self.values[member] = sweep.values[lane]
                 for name, by_member in found.items():
-                    self.slopes[name][member] = by_member[member].slopes(sweep.slopes[:, lane])
+                    self.gradients[name][member] = by_member[member].slopes(sweep.adjoints[:, lane])
                 with np.errstate(all="ignore"):
                     doubtful = judged and watch.size and suspect(watch)
                 if judged and doubtful:
@@ -215,11 +218,11 @@ class _Task:
     def _compare_with_trend(
         self, member: int, values: Mapping[str, Array], blocks: list[str]
     ) -> None:
-        """Warn if the slopes are those of one tooth of a saw, as a chattering state makes them."""
+        """Warn if the gradient misses the trend, as when a chattering state makes a sawtooth."""
         steps = {
-            n: TREND_STEP * abs(v) * np.sign(self.slopes[n][member]) for n, v in values.items()
+            n: TREND_STEP * abs(v) * np.sign(self.gradients[n][member]) for n, v in values.items()
         }
-        expected = sum(np.sum(step * self.slopes[name][member]) for name, step in steps.items())
+        expected = sum(np.sum(step * self.gradients[name][member]) for name, step in steps.items())
         moves = [(member, {n: v + side * steps[n] for n, v in values.items()}) for side in (1, -1)]
         try:
             sides = (self._last_values(moves) - self.values[member]) * [1, -1]
@@ -228,7 +231,7 @@ class _Task:
         slack = 0.1 * expected + 1e-6 * abs(self.values[member])
         if expected < sides.min() - slack or expected > sides.max() + slack:
             warnings.warn(
-                f"the slopes are exact for this run, but a change of 1% along them moves the "
+                f"the gradient is exact for this run, but a change of 1% along it moves the "
                 f"cost by {sides.mean():.3g}, not {expected:.3g}. The switch in "
                 f"{', '.join(blocks)} makes it a fine sawtooth. Use a smooth form, such as a "
                 "PID's tracking_time.",
@@ -255,13 +258,13 @@ class _Task:
             sides = (end - self.values[member]) / step[:, None] * [1, -1]
             if np.isnan(sides).all(axis=1).any():
                 raise NotDifferentiable(
-                    f"the run fails as soon as {name} changes, so there is no slope by it. "
+                    f"the run fails as soon as {name} changes, so there is no gradient by it. "
                     "Start from another value."
                 )
             # A side that is far steeper has crossed a jump in the value, as at an instant.
             noise = 1e-9 * abs(self.values[member]) / step[:, None]
             sides[abs(sides) > 100 * abs(sides[:, ::-1]) + noise] = np.nan
-            self.slopes[name][member] = np.nanmean(sides, axis=1).reshape(values[member].shape)
+            self.gradients[name][member] = np.nanmean(sides, axis=1).reshape(values[member].shape)
 
 
 def _has_derived_fields(config: RunConfig, path: str) -> bool:

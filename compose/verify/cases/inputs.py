@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from loopwright.compose.core.ports import SignalType
 from loopwright.compose.diagram import Diagram, unused_name, with_source
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.model.flat import exposed_inputs
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.cases.ranges import Pieces, Range, range_of
 from loopwright.compose.verify.cases.waveform import HeldNoise, Staircase, Waveform
 
@@ -24,8 +24,8 @@ class Driven:
     """The block `source` that drives an input within its range, in `pieces` or else freely."""
 
     source: str
-    low: Any
-    high: Any
+    low: Array
+    high: Array
     pieces: int | None
     kind: SignalType
 

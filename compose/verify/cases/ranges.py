@@ -17,6 +17,7 @@ from loopwright.compose.runtime.targets import parameter_of
 
 # How far values reach on a side where a port declares no bound.
 DEFAULT_REACH = 10.0
+# Each piece is a coordinate of the search, and a branch in the compiled step.
 MAX_PIECES = 1000
 
 

@@ -12,19 +12,26 @@ from numpy.random import Generator
 
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.runtime.ranges import Ranges
-from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.arrays import Array, Indices
 from loopwright.compose.verify.cases.inputs import Driven
 from loopwright.compose.verify.cases.ranges import Range, Simplex, parameter_range
 from loopwright.compose.verify.cases.waveform import AMPLITUDES, waveform_ranges
 
-# A range of one sign is wide if its ends differ by this factor. One that reaches 0 has this depth.
-WIDE, DEPTH = 30.0, 1e-6
-# The shares of draws that are logarithmic, in a wide range and in one that reaches 0.
-LOG_IF_WIDE, LOG_NEAR_ZERO = 0.5, 0.12
-# The shares of cases with edges and zeros among their values, and with round numbers.
-WITH_EDGES, ROUNDED = 0.2, 0.08
+# A range of one sign is wide if its ends differ by this factor.
+WIDE = 30.0
+# In a range that reaches 0, logarithmic draws go down to this share of its far end.
+DEPTH = 1e-6
+# The share of draws that are logarithmic in a wide range.
+LOG_IF_WIDE = 0.5
+# The same in a range that reaches 0.
+LOG_NEAR_ZERO = 0.12
+# The share of cases with limits and zeros among their values, where faults gather.
+WITH_EDGES = 0.2
+# The share of cases with round numbers, which meet a block's thresholds exactly.
+ROUNDED = 0.08
 # The share of a signal's levels that are at an end of its range.
 AT_END = 0.6
+# The most runs that shrinking one counterexample may take.
 MAX_SHRINK_RUNS = 1500
 
 
@@ -279,7 +286,7 @@ class Space:
         """Move each coordinate to its simplest value, or a round one near it, while it fails."""
         point, runs = point.copy(), 0
 
-        def attempt(where: Any, value: Any) -> bool:
+        def attempt(where: int | Indices, value: float | Array) -> bool:
             nonlocal point, runs
             trial = point.copy()
             trial[where] = value

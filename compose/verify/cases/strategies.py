@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.diagram import Diagram
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 ASSUMED_STEPS = 100
 
 
-def between(low: Any, high: Any) -> SearchStrategy[Any]:
+def between(low: ArrayLike, high: ArrayLike) -> SearchStrategy[Any]:
     from hypothesis import strategies as st
 
     edges = zip(np.ravel(low).tolist(), np.ravel(high).tolist(), strict=True)

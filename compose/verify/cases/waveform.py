@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -11,6 +12,9 @@ import numpy as np
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import setting
 from loopwright.compose.core.ports import Input, Output, Random, Shape, Signal
+from loopwright.compose.diagram import Diagram
+from loopwright.compose.runtime.ranges import Range
+from loopwright.compose.support.arrays import Array
 
 AMPLITUDES = ("level", "step", "ramp", "pulse", "noise", "sine", "square")
 
@@ -115,12 +119,12 @@ class Staircase(Block):
             value = np.where(t_mid >= start, self.values[piece], value)
         return value
 
-    def jumps(self, t_end: float) -> Any:
+    def jumps(self, t_end: float) -> Iterable[float]:
         count = len(self.values)
         return np.arange(1, count) * self.duration / count
 
 
-def waveform_ranges(lower: Any, upper: Any, t_end: float, dt: float) -> dict[str, tuple[Any, Any]]:
+def waveform_ranges(lower: Array, upper: Array, t_end: float, dt: float) -> dict[str, Range]:
     """The range of each parameter that shapes a waveform, for runs in steps of `dt`."""
     span = upper - lower
     return {
@@ -133,7 +137,7 @@ def waveform_ranges(lower: Any, upper: Any, t_end: float, dt: float) -> dict[str
     }
 
 
-def idle_parameters(waveform: Any) -> set[str]:
+def idle_parameters(waveform: Block | Diagram) -> set[str]:
     """The parts of a waveform that are zero, and their times."""
     idle = {name for name in AMPLITUDES[1:] if not np.any(getattr(waveform, name))}
     times = {f"{name}_{suffix}" for name in idle for suffix in ("at", "for")}

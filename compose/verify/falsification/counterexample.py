@@ -16,6 +16,7 @@ from loopwright.compose.results.result import Result
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.runtime.targets import parameter_of
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.atomic import saved
 from loopwright.compose.support.stored import JsonFormat
 from loopwright.compose.verify.cases.inputs import without_idle_noise
@@ -201,7 +202,7 @@ def _labelled(value: Any, labels: Sequence[str] | None) -> str:
     return str(value.tolist())
 
 
-def _pieces(values: Any, labels: Sequence[str] | None, t_end: float) -> str:
+def _pieces(values: Array, labels: Sequence[str] | None, t_end: float) -> str:
     return ", ".join(
         f"{_labelled(value, labels)} from t = {piece * t_end / len(values):g}"
         for piece, value in enumerate(values)

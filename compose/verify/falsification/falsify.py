@@ -14,7 +14,7 @@ from loopwright.compose.runtime.settings import RunSettings, check_seed, check_w
 from loopwright.compose.verify.cases.ranges import Pieces, Range
 from loopwright.compose.verify.cases.space import Space, input_axes, parameter_axes
 from loopwright.compose.verify.falsification.counterexample import Counterexample
-from loopwright.compose.verify.falsification.search import Search
+from loopwright.compose.verify.falsification.search import Falsifier
 from loopwright.compose.verify.falsification.trial import Trial
 from loopwright.compose.verify.falsification.verdict import Verdict
 from loopwright.compose.verify.spec.coverage import AMBIGUOUS_VECTOR
@@ -200,12 +200,12 @@ def checked_trial(
     return trial
 
 
-def search_of(trial: Trial, params: Mapping[str, Any] | None, cases: int, seed: int) -> Search:
+def search_of(trial: Trial, params: Mapping[str, Any] | None, cases: int, seed: int) -> Falsifier:
     """A search of the trial's inputs, and of these parameters."""
     params = by_name("params", params, '{"k.gain": (1, 10)}')
     drawn = {name: given for name, given in params.items() if hasattr(given, "flatmap")}
     ranged = {name: given for name, given in params.items() if name not in drawn}
-    return Search(trial, space_of(trial, ranged), drawn, int(cases), int(seed))
+    return Falsifier(trial, space_of(trial, ranged), drawn, int(cases), int(seed))
 
 
 def space_of(trial: Trial, params: Mapping[str, Any]) -> Space:

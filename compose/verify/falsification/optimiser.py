@@ -1,41 +1,60 @@
 """Choosing the next cases of a search, from the margins of those before.
 
 Each conjunct's margin is an objective with a scale of its own. A round either draws fresh cases, or
-works on the most promising objective: it varies its best cases, or follows its slope from the best.
+works on the most promising objective: it varies its best cases, or descends from the best one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopwright.compose.simulation.lanes import LANES
-from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.arrays import Array, Indices
 from loopwright.compose.verify.cases.space import Move, Space
 from loopwright.compose.verify.falsification.trial import Score
 
-Batch = tuple[Array, Any]
-# Batches start at the width of the compiled engine's lanes, and grow with the runs made.
-MIN_BATCH, MAX_BATCH, GROWTH = LANES, 128, 1 / 16
-# After these first runs, fresh cases are at least this share, and the greater one if nothing gains.
-GREEDY_RUNS, EXPLORING_SHARES = 160, (0.3, 0.6)
-# So many of the best cases are varied, and the differences among so many give some of the steps.
-ELITES, POOL, DIFFERENTIAL_SHARE = 4, 12, 0.15
-# The share of changes to an input that come early enough to shape the margin as it stands.
+# Seeds are Python integers in an array of objects, as a user's may be of any size.
+Seeds: TypeAlias = NDArray[np.object_]
+Batch: TypeAlias = tuple[Array, Seeds]
+# Batches start at one group of lanes.
+MIN_BATCH = LANES
+# They grow to this share of the runs made so far, for speed.
+GROWTH = 1 / 16
+# And to at most this size, so that the search still adapts.
+MAX_BATCH = 128
+# In these first runs, the search only exploits.
+GREEDY_RUNS = 160
+# Later, fresh cases are at least the first share, or the second if nothing gains.
+EXPLORING_SHARES = (0.3, 0.6)
+# This many of the best cases are varied.
+ELITES = 4
+# Steps of differential evolution are differences among this many of the best.
+POOL = 12
+# The share of variations that are such steps.
+DIFFERENTIAL_SHARE = 0.15
+# The share of changes to an input that come early enough to affect the margin as it stands.
 FOCUS_SHARE = 0.9
 # What a round with no gain adds to an objective's distance from 0, which is at most 1.
 WASTE = 0.1
-# A round gains if it closes this share of the margin. After so many that do not, it starts afresh.
-MIN_GAIN, PATIENCE = 0.02, 5
+# A round gains if it closes this share of the margin.
+MIN_GAIN = 0.02
+# After this many rounds with no gain, the work on an objective restarts.
+PATIENCE = 5
+# The first and the largest radius of a variation, as a share of the ranges.
 FIRST_RADIUS = 0.2
+# The share of variations that also get a new seed.
 NEW_SEED_SHARE = 0.25
-# The step of a difference, as a share of the range, and the most of the budget for one slope.
-DIFFERENCE, SLOPE_SHARE = 1e-4, 0.25
+# The step of a forward difference, as a share of the range.
+DIFFERENCE = 1e-4
+# One gradient may take at most this share of the budget.
+GRADIENT_SHARE = 0.25
 
 
-class Optimiser:
+class CaseChooser:
     """Give each of `batches()` to `record`, with its margins, before asking for the next.
 
     A case is a point of the space and a seed, which stays `seed` unless the diagram is `noisy`.
@@ -50,7 +69,7 @@ class Optimiser:
         self._drawing = True
         self._scores: list[Score] = []
 
-    def record(self, points: Array, seeds: Any, scores: Sequence[Score]) -> None:
+    def record(self, points: Array, seeds: Seeds, scores: Sequence[Score]) -> None:
         """Keep cases with their scores."""
         margins = np.array(np.broadcast_arrays(*(score.margins for score in scores)))
         self._scores += scores
@@ -77,18 +96,18 @@ class Optimiser:
                 yield self._space.draw(self._size, self._random), self._new_seeds(self._size)
                 continue
             before, record = self._best(effort), np.nanmin(self.margins[:, effort.column])
-            sloping = self._wants_slope(effort)
-            yield from self._follow_slope(effort) if sloping else [self._vary(effort)]
+            descending = self._wants_gradient(effort)
+            yield from self._descend(effort) if descending else [self._vary(effort)]
             gain = 1 - self._best(effort) / before if before > 0 else 0.0
             fruitless = 0 if self._best(effort) < (1 - MIN_GAIN) * record else fruitless + 1
-            effort.learn(gain, sloping, len(self.points))
+            effort.learn(gain, descending, len(self.points))
 
     @property
     def _size(self) -> int:
         wanted = int(GROWTH * len(self.points)) // MIN_BATCH * MIN_BATCH
         return min(max(wanted, MIN_BATCH), MAX_BATCH)
 
-    def _new_seeds(self, count: int) -> Any:
+    def _new_seeds(self, count: int) -> Seeds:
         if self._noisy:
             return self._random.integers(2**31, size=count).astype(object)
         return np.full(count, self._seed, dtype=object)
@@ -113,7 +132,7 @@ class Optimiser:
             ranked.append((WASTE * effort.wasted + (2 if plateau else distance), column))
         return efforts[min(ranked)[1]] if ranked else None
 
-    def _elites(self, effort: _Effort) -> Any:
+    def _elites(self, effort: _Effort) -> Indices:
         """The indices of the best cases since the last fresh start, with distinct margins."""
         margins = self.margins[effort.since :, effort.column]
         # Of equal cases the latest is kept, so that the search drifts across a plateau.
@@ -144,30 +163,30 @@ class Optimiser:
         seeds = np.where(reseeded, self._new_seeds(len(parents)), self.seeds[parents])
         return np.array(points), seeds
 
-    def _wants_slope(self, effort: _Effort) -> bool:
-        """A slope costs a run for each coordinate, so it waits until variation has cost as much."""
+    def _wants_gradient(self, effort: _Effort) -> bool:
+        """A gradient costs a run a coordinate, so it waits until variation has cost as much."""
         size, left = self._space.size, self._budget - len(self.points)
-        affordable = size <= SLOPE_SHARE * self._budget and size + MIN_BATCH <= left
-        return affordable and effort.varied * MIN_BATCH >= effort.slope_delay * size
+        affordable = size <= GRADIENT_SHARE * self._budget and size + MIN_BATCH <= left
+        return affordable and effort.varied * MIN_BATCH >= effort.gradient_delay * size
 
-    def _follow_slope(self, effort: _Effort) -> Generator[Batch, None, None]:
-        """Differences at the best case, then cases down the slope and toward its corner."""
+    def _descend(self, effort: _Effort) -> Generator[Batch, None, None]:
+        """Differences at the best case, then cases down the gradient and toward its corner."""
         space, centre = self._space, self._elites(effort)[0]
         point, margin, span = self.points[centre], self._best(effort), space.high - space.low
         steps = np.where(point + DIFFERENCE * span <= space.high, DIFFERENCE, -DIFFERENCE)
         yield space.legal(point + np.diag(steps * span)), self.seeds[[centre] * space.size]
-        slope = (self.margins[-space.size :, effort.column] - margin) / steps
-        blocked = np.where(slope > 0, point <= space.low, point >= space.high)
-        slope = np.where(np.isfinite(slope) & ~blocked, slope, 0.0)
-        if not slope.any():
+        gradient = (self.margins[-space.size :, effort.column] - margin) / steps
+        blocked = np.where(gradient > 0, point <= space.low, point >= space.high)
+        gradient = np.where(np.isfinite(gradient) & ~blocked, gradient, 0.0)
+        if not gradient.any():
             return
-        steepest = np.abs(slope).max()
-        slope /= steepest
+        steepest = np.abs(gradient).max()
+        gradient /= steepest
         # To first order, this step brings the margin to 0.
-        zeroing = min(margin / steepest / (slope @ slope), 1.0)
+        zeroing = min(margin / steepest / (gradient @ gradient), 1.0)
         downhill = zeroing * np.array([0.03, 0.1, 0.25, 0.5, 0.75, 1.05, 1.5, 2, 3, 6, 20])
         cornerward = np.array([0.03, 0.1, 0.25, 0.5, 1.0])
-        moves = np.vstack([np.outer(downhill, slope), np.outer(cornerward, np.sign(slope))])
+        moves = np.vstack([np.outer(downhill, gradient), np.outer(cornerward, np.sign(gradient))])
         yield space.legal(point - moves * span), self.seeds[[centre] * len(moves)]
 
 
@@ -177,13 +196,13 @@ class _Effort:
     def __init__(self, column: int) -> None:
         self.column, self.since, self.radius = column, 0, FIRST_RADIUS
         self.stalls = self.wasted = self.varied = 0
-        self.slope_delay = 2.0
+        self.gradient_delay = 2.0
 
-    def learn(self, gain: float, sloping: bool, runs: int) -> None:
+    def learn(self, gain: float, descending: bool, runs: int) -> None:
         gained = gain >= MIN_GAIN
-        if sloping:
+        if descending:
             self.varied = 0
-            self.slope_delay = 0.0 if gain > 10 * MIN_GAIN else 2 * max(self.slope_delay, 1.0)
+            self.gradient_delay = 0.0 if gain > 10 * MIN_GAIN else 2 * max(self.gradient_delay, 1.0)
         else:
             self.varied += 1
             self.radius = min(self.radius * (1.3 if gained else 0.5), FIRST_RADIUS)

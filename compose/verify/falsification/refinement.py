@@ -11,16 +11,26 @@ import numpy as np
 from loopwright.compose.verify.falsification.polling import needs_smaller_dt
 from loopwright.compose.verify.falsification.trial import Case, Score, Trial
 
+# Each refinement divides the step by this.
 FACTOR = 4
-# The step is cut up to so many times. Beyond the least, a run may have at most so many steps.
-MIN_CUTS, MAX_CUTS, MAX_STEPS = 2, 4, 2_000_000
-# Two margins agree if they differ by at most this share, or by what rounding can do.
-AGREEMENT, ROUNDING = 0.5, 1e-9
+# A violation needs three runs that agree, so this many refinements are made at any cost.
+MIN_CUTS = 2
+# The most refinements.
+MAX_CUTS = 4
+# Beyond `MIN_CUTS`, a run may have at most this many steps.
+MAX_STEPS = 2_000_000
+# Two margins agree if they differ by at most this share.
+AGREEMENT = 0.5
+# A margin under this may be rounding.
+ROUNDING = 1e-9
 
 
 @dataclass
 class Refined:
-    """One case at ever finer steps. It is `settled` once the last runs agree."""
+    """One case at ever finer steps. It is `settled` once the last runs agree.
+
+    Its violation is `vanishing` if it shrinks toward 0 with the step, and so is the solver's.
+    """
 
     runs: list[tuple[Trial, Score]]
     settled: bool = False
@@ -91,7 +101,7 @@ def refine(trial: Trial, cases: Sequence[Case], scores: Sequence[Score]) -> list
 
 
 def agree(coarse: Score, fine: Score) -> bool:
-    """Whether two runs of a case tell the same story."""
+    """Whether two runs of a case have the same verdict, and a like margin or time of failure."""
     if coarse.failed_at is not None and fine.failed_at is not None:
         # An unstable solver overflows after so many steps, and a fault comes at its own time.
         return 0.8 * coarse.failed_at <= fine.failed_at <= 1.25 * coarse.failed_at

@@ -1,11 +1,11 @@
-"""The course of one search: run cases, doubt what the solver says, and shrink what is real."""
+"""The course of one search: run cases, check them at finer steps, and shrink a violation."""
 
 from __future__ import annotations
 
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from loopwright.compose.verify.cases.space import Space
 from loopwright.compose.verify.cases.strategies import between
 from loopwright.compose.verify.display import counted
 from loopwright.compose.verify.falsification.counterexample import Counterexample
-from loopwright.compose.verify.falsification.optimiser import Optimiser
+from loopwright.compose.verify.falsification.optimiser import CaseChooser
 from loopwright.compose.verify.falsification.polling import allows_smaller_dt
 from loopwright.compose.verify.falsification.refinement import (
     FACTOR,
@@ -32,14 +32,17 @@ from loopwright.compose.verify.spec.coverage import Coverage
 from loopwright.compose.verify.spec.formula import parse
 from loopwright.compose.verify.spec.logic import normal_form
 
-# Finer runs may take this many times the steps of the search itself, or else this many steps.
-REFINING_SHARE, MIN_REFINING_STEPS = 30, 20_000_000
-# At the end, one pass in so many is run again, but no more than fill the lanes.
+# Finer runs may take this many times the steps of the search itself.
+REFINING_SHARE = 30
+# Or this many steps, if that is more.
+MIN_REFINING_STEPS = 20_000_000
+# At the end, one pass in this many is run again, up to one group of lanes.
 AUDIT_SPACING = 20
+# The most rows of the one run that looks between the rows.
 MAX_ROWS_BETWEEN = 1_000_000
 
 
-class Search:
+class Falsifier:
     """One search of `budget` cases. `drawn` has a hypothesis strategy for some parameters."""
 
     def __init__(
@@ -84,15 +87,15 @@ class Search:
         return Verdict(len(ran), least, None, tuple(notes), conclusive)
 
     def _optimise(self, expired: Callable[[], bool]) -> None:
-        optimiser = Optimiser(self._space, self._budget, self._seed, self._noisy)
-        for points, seeds in optimiser.batches():
+        chooser = CaseChooser(self._space, self._budget, self._seed, self._noisy)
+        for points, seeds in chooser.batches():
             left = self._budget - len(self._cases)
             scores = self._try(points[:left], seeds[:left], {})
             if len(points) >= left or self._found is not None or self._unchecked or expired():
                 return
-            optimiser.record(points, seeds, scores)
+            chooser.record(points, seeds, scores)
 
-    def _try(self, points: Array, seeds: Sequence[int], rest: Mapping[str, Any]) -> list[Score]:
+    def _try(self, points: Array, seeds: Iterable[int], rest: Mapping[str, Any]) -> list[Score]:
         """Run cases, and look closer at those that fail or that the solver doubts."""
         first = len(self._cases)
         self._points += list(points)
@@ -224,9 +227,10 @@ class Search:
             dt = trial.settings.dt / parts
             outcome = trial.with_settings(dt=dt, every=1).judge(closest)[0]
             if outcome.robustness < -ROUNDING:
+                remedy = "every=1 or a smaller dt" if every > 1 else "a smaller dt"
                 notes.append(
                     f"between the rows, {outcome.signal} breaks it at t = {outcome.time:g} in the "
-                    f"closest case. Use {'every=1 or ' * (every > 1)}a smaller dt to see that."
+                    f"closest case. Use {remedy} to see that."
                 )
         return notes
 

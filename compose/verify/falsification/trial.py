@@ -24,7 +24,7 @@ from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.cases.inputs import Driven, drive
 from loopwright.compose.verify.spec.coverage import Coverage
 from loopwright.compose.verify.spec.formula import parse
-from loopwright.compose.verify.spec.monitor import Monitor
+from loopwright.compose.verify.spec.monitor import SpecMonitor
 from loopwright.compose.verify.spec.outcome import Outcome, monitors
 from loopwright.compose.verify.spec.properties import OTHER, Agreement
 
@@ -151,7 +151,7 @@ class Trial:
         signals = {name: values[:rows] for name, values in signals.items()}
         facts = {name: getattr(run, name) for name in ("engine", "seed", "substeps", "stopped")}
         result = Result(run.t[:rows], signals, types, events=run.events, **facts)
-        monitor = Monitor(result, 0)
+        monitor = SpecMonitor(result, 0)
         if any(each.stopped for each in runs):
             # As a member of a batch, whose rows go on after it has stopped.
             step = self.settings.dt * self.settings.every
@@ -193,10 +193,10 @@ class Trial:
         ran = [member for member in range(count) if member not in scores]
         stopped = {member for batch in batches for member in batch.stopped}
         signals, formula = Signals(batches[0].t, *_joined(batches)), parse(self.spec)
-        for members, monitor in monitors(signals, ran, stopped, formula):
+        for group, monitor in monitors(signals, ran, stopped, formula):
             margins, horizons = monitor.objectives(formula)
             coverage.watch(monitor, formula, margins.min(axis=1))
-            for row, member in enumerate(members):
+            for row, member in enumerate(group):
                 own = row % len(margins)
                 scores[member] = Score(margins[own], None, member in warned, horizons[own])
         return [scores[member] for member in range(count)]

@@ -6,14 +6,14 @@ from loopwright.compose.verify.proof.candidates import guesses
 from loopwright.compose.verify.proof.claims import Claims, Goal
 from loopwright.compose.verify.proof.expressions import Facts, Unprovable, substitute
 from loopwright.compose.verify.proof.invariants import Invariants
-from loopwright.compose.verify.proof.solver import Solver
-from loopwright.compose.verify.proof.system import System
+from loopwright.compose.verify.proof.solver import RangeSolver
+from loopwright.compose.verify.proof.system import HybridSystem
 from loopwright.compose.verify.spec.formula import Formula
 
 
-def argue(system: System, formula: Formula, seconds: float) -> str:
+def argue(system: HybridSystem, formula: Formula, seconds: float) -> str:
     """Prove a specification and say how, or raise `Unprovable`."""
-    solver, graph = Solver(system.graph, seconds), system.graph
+    solver, graph = RangeSolver(system.graph, seconds), system.graph
     claims = Claims(system, formula)
 
     def follows(goal: Goal, facts: Facts, quick: bool = False) -> bool:

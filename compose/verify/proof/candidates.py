@@ -13,16 +13,22 @@ from loopwright.compose.tracing.graph.nodes import OPERATIONS
 from loopwright.compose.verify.proof.claims import Hint
 from loopwright.compose.verify.proof.expressions import enclose, is_affine, leaves
 from loopwright.compose.verify.proof.invariants import Candidate
-from loopwright.compose.verify.proof.system import System, element_name
+from loopwright.compose.verify.proof.system import HybridSystem, element_name
 
 # A strict bound is tried this much inside itself, as a share of its size.
 INSIDE = 1e-9
-MAX_THRESHOLDS, MAX_BOXED_STATES, MAX_ELLIPSOID_STATES = 24, 40, 4
+# The bounds that are tried on each side of a state.
+MAX_THRESHOLDS = 24
+# With more states than this, trying a box for each takes too long.
+MAX_BOXED_STATES = 40
+# z3 rarely decides a quadratic form in more states than this.
+MAX_ELLIPSOID_STATES = 4
+# The steps of Newton's method toward the equilibrium at an ellipsoid's centre.
 NEWTON_STEPS = 8
 
 
 def guesses(
-    system: System, hints: Sequence[Hint], goals: Sequence[int]
+    system: HybridSystem, hints: Sequence[Hint], goals: Sequence[int]
 ) -> Iterator[list[Candidate]]:
     """Ever larger sets of candidates for these goals."""
     variables = system.influences(goals)
@@ -53,7 +59,7 @@ def _merged(candidates: Iterable[Candidate]) -> list[Candidate]:
     return list(merged.values())
 
 
-def _unimplied(system: System, candidates: list[Candidate]) -> Iterator[Candidate]:
+def _unimplied(system: HybridSystem, candidates: list[Candidate]) -> Iterator[Candidate]:
     """Leave out bounds on sums that the bounds on their terms give, as they are hard to keep."""
     graph = system.graph
     for each in candidates:
@@ -68,7 +74,7 @@ def _unimplied(system: System, candidates: list[Candidate]) -> Iterator[Candidat
         yield each
 
 
-def _stated(system: System, hint: Hint) -> Iterator[Candidate]:
+def _stated(system: HybridSystem, hint: Hint) -> Iterator[Candidate]:
     """The comparison itself and, against a tolerance, that there is no error at all."""
     graph = system.graph
     small, large = (graph.constants.get(node) for node in (hint.small, hint.large))
@@ -89,7 +95,7 @@ def _stated(system: System, hint: Hint) -> Iterator[Candidate]:
             yield Candidate(hint.text, node, sign, [inside, *([0.0] if inside > 0 else [])])
 
 
-def _declared(system: System, variables: set[int]) -> Iterator[Candidate]:
+def _declared(system: HybridSystem, variables: set[int]) -> Iterator[Candidate]:
     """The bounds that states, and the ports that are affine in them, declare."""
     model = system.model
     for name, kind in model.types.items():
@@ -104,7 +110,7 @@ def _declared(system: System, variables: set[int]) -> Iterator[Candidate]:
 
 
 def _boxes(
-    system: System, states: list[int], variables: set[int], stated: list[Candidate]
+    system: HybridSystem, states: list[int], variables: set[int], stated: list[Candidate]
 ) -> Iterator[Candidate]:
     """For each state, the numbers that stand in the specification, the ranges and the equations."""
     laws = [
@@ -121,7 +127,9 @@ def _boxes(
             yield Candidate(system.names[state], state, sign, thresholds)
 
 
-def _ellipsoids(system: System, states: list[int], stated: list[Candidate]) -> Iterator[Candidate]:
+def _ellipsoids(
+    system: HybridSystem, states: list[int], stated: list[Candidate]
+) -> Iterator[Candidate]:
     """Level sets of Lyapunov functions of the linearised flow, as large as the claims allow."""
     if not 2 <= len(states) <= MAX_ELLIPSOID_STATES:
         return
@@ -130,16 +138,16 @@ def _ellipsoids(system: System, states: list[int], stated: list[Candidate]) -> I
     rates = [system.rates[state] for state in states]
     centre = np.zeros(len(states))
     for _ in range(NEWTON_STEPS):
-        values, slopes = linearised(system, rates, states, centre)
-        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+        values, jacobian = linearised(system, rates, states, centre)
+        if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
             return
-        centre = centre - np.linalg.lstsq(slopes, values)[0]
-    poles, modes = np.linalg.eig(slopes)
+        centre = centre - np.linalg.lstsq(jacobian, values)[0]
+    poles, modes = np.linalg.eig(jacobian)
     shapes = []
     if np.linalg.cond(modes) < 1e3:
         shapes.append(np.linalg.inv(modes @ modes.conj().T).real)
     if poles.real.max() < -1e-9 * np.abs(poles).max():
-        shapes.append(solve_continuous_lyapunov(slopes.T, -np.eye(len(states))))
+        shapes.append(solve_continuous_lyapunov(jacobian.T, -np.eye(len(states))))
     values, normals = linearised(system, [each.node for each in stated], states, centre)
     room = [each.bounds[0] - each.sign * x for each, x in zip(stated, values, strict=True)]
     # Short numbers keep z3's arithmetic cheap, but a lossless loop needs the exact ones.
@@ -159,9 +167,9 @@ def _ellipsoids(system: System, states: list[int], stated: list[Candidate]) -> I
 
 
 def linearised(
-    system: System, roots: list[int], states: list[int], at: np.ndarray
+    system: HybridSystem, roots: list[int], states: list[int], at: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values of some nodes and their slopes by the states, with all else in mid-range."""
+    """The values of some nodes and their Jacobian by the states, with all else in mid-range."""
     graph, loads = system.graph, {}
     for node in system.names:
         low, high = system.facts.get(node, ANY)

@@ -16,7 +16,7 @@ from loopwright.compose.verify.proof.expressions import (
     leaves,
     substitute,
 )
-from loopwright.compose.verify.proof.system import Computed, Signals, System
+from loopwright.compose.verify.proof.system import Computed, HybridSystem, Signals
 from loopwright.compose.verify.spec.formula import COMPARISONS, TEMPORAL, Formula
 from loopwright.compose.verify.spec.logic import conjuncts, normal_form
 from loopwright.compose.verify.spec.operators import (
@@ -54,10 +54,10 @@ class Hint:
 class Claims:
     """The `goals` that together give a specification, and the run's staying finite."""
 
-    def __init__(self, system: System, formula: Formula) -> None:
+    def __init__(self, system: HybridSystem, formula: Formula) -> None:
         self._system, self._graph = system, system.graph
         self._domains = Domains(system.graph)
-        self._ghosts: dict[tuple[str, int], int] = {}
+        self._auxiliary: dict[tuple[str, int], int] = {}
         self.hints: list[Hint] = []
         self.goals = [goal for part in _parts(normal_form(formula)) for goal in self._goals(part)]
         self.goals += [Goal(f"the condition of {path}", node) for path, node in system.required]
@@ -79,7 +79,7 @@ class Claims:
             raise Unprovable("it is not of the form always(P), with no time operator in P")
         inner = body.parts[0] if body.kind == "all" else body
         if any(node.kind in ("rate", "change") for node in inner.walk()):
-            yield from (Goal(str(inner), node, "flow") for node in self._of_slope(inner))
+            yield from (Goal(str(inner), node, "flow") for node in self._of_derivative(inner))
             return
         self._condition(inner, system.between)
         for node in self._condition(inner, system.row):
@@ -88,8 +88,8 @@ class Claims:
                 truth = truth | (t < window[0]) | (t > window[1])
             yield Goal(_text(inner), truth.node, "first" if window is None else "rows")
 
-    def _of_slope(self, comparison: Formula) -> list[int]:
-        """A mean slope between two rows keeps any bound that the slope keeps all the while."""
+    def _of_derivative(self, comparison: Formula) -> list[int]:
+        """By the mean value theorem, a bound on the derivative bounds the rate between rows."""
         system, graph = self._system, self._graph
         if comparison.kind not in ("<", "<="):
             raise Unprovable(f"{comparison} is not a plain bound on rate(...) or change(...)")
@@ -109,7 +109,7 @@ class Claims:
         for node in self._number(moving.parts[0], system.between):
             smooth = system.is_state_function(node) and is_lipschitz(graph, node, system.rates, {})
             if not smooth or any(leaves(graph, [node]) & jump.new.keys() for jump in system.jumps):
-                raise Unprovable(f"{moving.parts[0]} may jump, so its slope is not known")
+                raise Unprovable(f"{moving.parts[0]} may jump, so its derivative is not known")
             sides = system.rate_of(node), graph.constant(limit)
             goals += self._domains.of([node])
             goals.append(graph.apply(RELATIONS[comparison.kind], *sides[:: 1 if upper else -1]))
@@ -160,7 +160,7 @@ class Claims:
             ]
         if kind in ("initial", "integral"):
             of = self._number(node.parts[0], system.row if kind == "initial" else system.between)
-            return [self._ghost(kind, each, str(node)) for each in of]
+            return [self._auxiliary_state(kind, each, str(node)) for each in of]
         if kind in ("rate", "change"):
             raise Unprovable(f"{node} depends on the step")
         parts = [self._number(part, values) for part in node.parts]
@@ -170,17 +170,17 @@ class Claims:
         model = self._system.model
         return model.types.get(name) or model.types[model.source(name)]
 
-    def _ghost(self, kind: str, of: int, name: str) -> int:
+    def _auxiliary_state(self, kind: str, of: int, name: str) -> int:
         """A state that keeps a number's first value, or integrates it."""
         system, graph = self._system, self._graph
-        if (kind, of) not in self._ghosts:
+        if (kind, of) not in self._auxiliary:
             system.computed.append(Computed(name, [of], "rows" if kind == "initial" else "flow"))
             if kind == "initial":
                 state = system.add_state(name, substitute(graph, [of], system.first)[0])
             else:
                 state = system.add_state(name, graph.constant(0.0), of)
-            self._ghosts[kind, of] = state
-        return self._ghosts[kind, of]
+            self._auxiliary[kind, of] = state
+        return self._auxiliary[kind, of]
 
     def _each(self, node: Formula, parts: list[list[int]]) -> list[int]:
         return [self._graph.apply(OPERATIONS[node.kind], *each) for each in by_element(node, parts)]
@@ -189,7 +189,7 @@ class Claims:
         return functools.reduce(functools.partial(self._graph.apply, OPERATIONS[kind]), nodes)
 
 
-def _reads_time(system: System, node: int) -> bool:
+def _reads_time(system: HybridSystem, node: int) -> bool:
     return system.time in leaves(system.graph, [node])
 
 

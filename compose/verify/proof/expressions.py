@@ -18,6 +18,7 @@ from loopwright.compose.tracing.graph.terms import Algebra, Term
 Facts = Mapping[int, Interval]
 # The coefficient of each product of nodes.
 Polynomial = dict[tuple[int, ...], Fraction]
+# A product is multiplied out only if that gives at most this many terms.
 MAX_TERMS = 20_000
 INTERVAL_FORMS = forms("interval")
 RELATIONS = ("less", "less_equal", "equal")

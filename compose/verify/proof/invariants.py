@@ -29,10 +29,13 @@ from loopwright.compose.verify.proof.expressions import (
     leaves,
     substitute,
 )
-from loopwright.compose.verify.proof.solver import Solver
-from loopwright.compose.verify.proof.system import System
+from loopwright.compose.verify.proof.solver import RangeSolver
+from loopwright.compose.verify.proof.system import HybridSystem
 
-BAND, STEEPEST = 2.0**-20, 2.0**20
+# The half-width of the band round g = 0. A power of 2 is exact in z3's rationals too.
+BAND = 2.0**-20
+# The constant L. Any finite one is sound, and a large one proves more.
+STEEPEST = 2.0**20
 
 
 @dataclass(eq=False)
@@ -53,7 +56,7 @@ class Candidate:
 class Invariants:
     """`facts` grows by what `establish` proves."""
 
-    def __init__(self, system: System, solver: Solver) -> None:
+    def __init__(self, system: HybridSystem, solver: RangeSolver) -> None:
         self._system, self._solver, self._graph = system, solver, system.graph
         self.facts = dict(system.facts)
         graph = system.graph

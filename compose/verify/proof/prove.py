@@ -36,7 +36,7 @@ from loopwright.compose.verify.proof.argument import argue
 from loopwright.compose.verify.proof.candidates import linearised
 from loopwright.compose.verify.proof.expressions import Unprovable
 from loopwright.compose.verify.proof.scope import Scope
-from loopwright.compose.verify.proof.system import System
+from loopwright.compose.verify.proof.system import HybridSystem
 from loopwright.compose.verify.spec.formula import TEMPORAL, Formula, parse
 from loopwright.compose.verify.spec.logic import normal_form, warn_of_parts_at_start
 from loopwright.compose.verify.spec.properties import Agreement
@@ -45,12 +45,17 @@ CAVEAT = (
     "A proof is about the equations in real numbers, for as long as their solution exists, "
     "not about the solver's steps in floats."
 )
+# The share of the time limit for a proof. The rest is for a refutation.
 PROVING_SHARE = 0.6
 # The steps and the cases of each search for a refutation, when no run is given.
 HORIZONS = ((200, 200), (2_000, 200), (20_000, 48), (200_000, 16))
 # A step is about this share of the fastest time constant.
-STEP_SHARE, DEFAULT_STEP = 0.2, 0.05
+STEP_SHARE = 0.2
+# The step, if no time constant or period is known.
+DEFAULT_STEP = 0.05
+# With more states, the time constants are not worked out.
 MAX_LINEARISED_STATES = 200
+# A run whose states pass this has failed only by overflow.
 OVERFLOW = 1e100
 
 
@@ -171,7 +176,7 @@ class Attempt:
             parameter_range(self._driven, name, self._params[name])
             if not isinstance(given, Simplex):
                 self._limits[name] = _limits(parameter_type(self._driven, name), given, name)
-        self._system: System | None = None
+        self._system: HybridSystem | None = None
 
     def prove(self, seconds: float) -> Proof:
         """A proof, or "unknown" with the reason. No run is made."""
@@ -182,12 +187,15 @@ class Attempt:
             for name in self.formula.signals():
                 model_of(self._driven).source(name)
             scope = Scope(self._driven, self._params, self._limits, self._input_limits)
-            self._system = System(scope)
+            self._system = HybridSystem(scope)
             how = argue(self._system, self.formula, seconds - (time.monotonic() - began))
         except Unprovable as error:
-            derived = scope.derived[0] if scope and scope.derived else None
-            more = f" ({derived} is computed from a range, and was taken as any number)"
-            return Proof("unknown", str(error) + more * bool(derived), self._text)
+            reason = str(error)
+            if scope and scope.derived:
+                reason += (
+                    f" ({scope.derived[0]} is computed from a range, and was taken as any number)"
+                )
+            return Proof("unknown", reason, self._text)
         return Proof("proved", how, self._text)
 
     def refute(
@@ -232,8 +240,8 @@ class Attempt:
         if system is not None and 0 < len(system.rates) <= MAX_LINEARISED_STATES:
             states = list(system.rates)
             start = linearised(system, [system.start[n] for n in states], [], np.empty(0))[0]
-            slopes = linearised(system, list(system.rates.values()), states, start)[1]
-            fastest = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max()
+            jacobian = linearised(system, list(system.rates.values()), states, start)[1]
+            fastest = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))).max()
             wanted = STEP_SHARE / fastest if fastest > 1e-9 else wanted
         elif spans:
             wanted = min(spans) / (1 if system is not None else 10)

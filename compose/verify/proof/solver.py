@@ -28,7 +28,10 @@ from loopwright.compose.verify.proof.expressions import (
 TRUE = Interval(1.0, 1.0)
 # One question to z3 may take this share of the whole time.
 QUERY_SHARE = 0.15
-MAX_TABLE, MAX_EXPONENT = 64, 8
+# z3 gets only the range of a longer table, as each entry is a case to split on.
+MAX_TABLE = 64
+# And only the range of a higher power.
+MAX_EXPONENT = 8
 # Bisection evaluates at most this many nodes.
 MAX_BISECTION_WORK = 20_000
 ODD_BELOW_IDENTITY = ("tanh", "arctan", "arcsinh")
@@ -39,7 +42,7 @@ class OutOfTime(Unprovable):
         super().__init__("the time ran out")
 
 
-class Solver:
+class RangeSolver:
     """Its answers are one-sided: False means only that nothing was shown."""
 
     def __init__(self, graph: Graph, seconds: float) -> None:

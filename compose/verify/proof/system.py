@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.compose.compiler.methods import MethodTracer
+from loopwright.compose.core.ports import SignalType
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Equations
 from loopwright.compose.tracing.graph import intervals
 from loopwright.compose.tracing.graph.derivatives import tangents
@@ -42,7 +44,7 @@ class Computed(NamedTuple):
     when: str
 
 
-class System:
+class HybridSystem:
     """Each variable is a leaf of `graph`. Any sampled block may tick at any time.
 
     The state is the continuous states, which have `rates`, and the sampled states, held outputs
@@ -110,8 +112,10 @@ class System:
         """A state function's derivative along the flow."""
         graph = self.graph
         slots = {graph.nodes[leaf][1]: leaf for leaf in leaves(graph, [node]) & self.rates.keys()}
-        slopes = tangents(graph, [node], slots)[0].items()
-        terms = (self.term(slope) * self.term(self.rates[slots[slot]]) for slot, slope in slopes)
+        partials = tangents(graph, [node], slots)[0].items()
+        terms = (
+            self.term(partial) * self.term(self.rates[slots[slot]]) for slot, partial in partials
+        )
         return substitute(graph, [sum(terms, self.f.term(0.0)).node], {})[0]
 
     def influences(self, roots: Iterable[int]) -> set[int]:
@@ -160,7 +164,7 @@ class System:
         items = np.fromiter((Symbol(self.graph, node) for node in nodes), object, len(nodes))
         return wrap(items.reshape(shape))
 
-    def _vector(self, name: str, low: Any = -np.inf, high: Any = np.inf) -> list[int]:
+    def _vector(self, name: str, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> list[int]:
         kind = self.model.types[name]
         edges = zip(*(np.full(kind.shape, x).ravel().tolist() for x in (low, high)), strict=True)
         return [
@@ -294,5 +298,5 @@ class System:
         return dict(zip(bound.targets, results, strict=True))
 
 
-def element_name(name: str, kind: Any, index: int) -> str:
+def element_name(name: str, kind: SignalType, index: int) -> str:
     return f"{name}[{kind.labels[index] if kind.labels else index}]" if kind.shape else name

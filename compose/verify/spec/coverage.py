@@ -9,7 +9,7 @@ from loopwright.compose.errors import DiagramError
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.display import counted
 from loopwright.compose.verify.spec.formula import Formula
-from loopwright.compose.verify.spec.monitor import Monitor
+from loopwright.compose.verify.spec.monitor import SpecMonitor
 
 AMBIGUOUS_VECTOR = (
     "a comparison of a vector under `not` or before `implies` counts if any one element meets it, "
@@ -28,7 +28,7 @@ class Coverage:
     refusal: DiagramError | None = None
     chatter: str | None = None
 
-    def watch(self, monitor: Monitor, formula: Formula, margins: Array) -> None:
+    def watch(self, monitor: SpecMonitor, formula: Formula, margins: Array) -> None:
         """Take in more runs, which have these margins."""
         if self.idle_premises != []:
             idle = monitor.idle_premises(formula)

@@ -11,7 +11,9 @@ from typing import Any, NoReturn
 
 from loopwright.compose.errors import LoopwrightError, suggest
 
+# Longer text is refused, which bounds the work of parsing it.
 MAX_LENGTH = 10_000
+# Keeps the parser and the monitor within Python's limit of recursion.
 MAX_NESTING = 40
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 LOGIC = ("not", "and", "or", "implies", "always", "eventually", "until")

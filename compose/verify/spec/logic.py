@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from loopwright.compose.verify.spec.formula import COMPARISONS, QUANTIFIERS, TEMPORAL, Formula
 
+# An `or` is distributed over `and` only while that gives at most this many conjuncts.
 MAX_CONJUNCTS = 64
 _PAIRS = [
     *[("<", ">="), (">", "<="), ("==", "!=")],

@@ -1,20 +1,20 @@
 """The robustness of a specification on recorded runs, for a whole batch in one pass.
 
-Near the end of a run, a window reaches past the last row. A condition there has two values: the
-`hopeful` one if the unseen rows go its way, and the other if they do not. An `always` with no
-window fails on a row only if hope cannot save it, and an `eventually` needs a row that is certain.
+Near the end of a run, a window reaches past the last row. A margin there is known only between two
+bounds: the upper one if the unseen rows go its way, and the lower one if they do not. An `always`
+with no window fails on a row only if its upper bound does, and an `eventually` needs a row whose
+lower bound holds. The argument `upper` says which bound is wanted.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from loopwright.compose.errors import suggest
 from loopwright.compose.results.result import Signals
-from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.arrays import Array, Indices, Mask
 from loopwright.compose.verify.spec.formula import (
     COMPARISONS,
     QUANTIFIERS,
@@ -33,11 +33,12 @@ from loopwright.compose.verify.spec.operators import (
 
 # A comparison that is exactly on its edge gets this margin, with the sign of its truth.
 EDGE = math.ulp(0.0)
-# This first share of an `always` is an objective apart, as a margin there is often the start's.
+# This first share of an `always` is a separate objective, since the initial state often sets the
+# least margin there, and would hide the progress of a search in the rest.
 OPENING_SHARE = 0.1
 
 
-class Monitor:
+class SpecMonitor:
     """Judges `signals`, which have `member_axes` (0 or 1) before their rows.
 
     Each node's value is an array by member, element and row. An axis may have the length 1.
@@ -46,7 +47,7 @@ class Monitor:
     def __init__(self, signals: Signals, member_axes: int) -> None:
         self._signals, self._t = signals, signals.t
         self._member_axes = member_axes
-        self._numbers: dict[Any, Array] = {}
+        self._numbers: dict[object, Array] = {}
         self._conditions: dict[tuple[Formula, bool], Array] = {}
         self._decided_rows: dict[Formula, int] = {}
         self._slack = 1e-9 * float(np.min(np.diff(self._t))) if len(self._t) > 1 else 0.0
@@ -106,7 +107,7 @@ class Monitor:
             row, signal = self._witness(normal_form(formula), member, 0, 0, True)
         return float(self._t[row]), signal
 
-    def _columns(self, node: Formula) -> list[tuple[Array, Any]]:
+    def _columns(self, node: Formula) -> list[tuple[Array, Array | float]]:
         if node.kind != "always":
             values = self._condition(node.parts[0] if node.kind == "all" else node, True)
             return [(values[..., 0], reach(node))]
@@ -123,32 +124,32 @@ class Monitor:
         ]
 
     def _witness(
-        self, node: Formula, member: int, element: int, row: int, hopeful: bool
+        self, node: Formula, member: int, element: int, row: int, upper: bool
     ) -> tuple[int, str]:
-        def series(of: Formula, hope: bool) -> Array:
-            values = self._condition(of, hope)
+        def series(of: Formula, upper: bool) -> Array:
+            values = self._condition(of, upper)
             return values[member % len(values), element % values.shape[1]]
 
         if node.kind in COMPARISONS:
             return row, self._name(node, element)
-        own, part = series(node, hopeful)[row], node.parts[-1]
+        own, part = series(node, upper)[row], node.parts[-1]
         if node.kind in QUANTIFIERS:
-            values = self._condition(part, hopeful)
+            values = self._condition(part, upper)
             element = int(np.argmax(values[member % len(values), :, row] == own))
         elif node.kind == "or" and node.value == "implies" and own < 0:
             pass  # the conclusion is at fault, and not the premise
         elif node.kind not in TEMPORAL:
-            part = min(node.parts, key=lambda p: bool(series(p, hopeful)[row] != own))
+            part = min(node.parts, key=lambda p: bool(series(p, upper)[row] != own))
         else:
-            hopeful = self._hope_inside(node, hopeful)
+            upper = self._bound_inside(node, upper)
             first, last = (min(int(edge[row]), len(self._t) - 1) for edge in self._windows(node))
-            if len(node.parts) == 2 and own not in series(part, hopeful)[first : last + 1]:
+            if len(node.parts) == 2 and own not in series(part, upper)[first : last + 1]:
                 part, first = node.parts[0], row
-            values = series(part, hopeful)[first : max(first, last) + 1]
+            values = series(part, upper)[first : max(first, last) + 1]
             # The first violation tells more than the worst.
             decisive = values < 0 if node.kind == "always" and own < 0 else values == own
             row = first + int(np.argmax(decisive))
-        return self._witness(part, member, element, row, hopeful)
+        return self._witness(part, member, element, row, upper)
 
     def _name(self, comparison: Formula, element: int) -> str:
         compared = max(self._number(side).shape[1] for side in comparison.parts)
@@ -238,46 +239,46 @@ class Monitor:
             raise SpecError(f"no recorded row falls in [{start:g}, {end:g}]. Widen the window.")
         return int(rows)
 
-    def _windows(self, node: Formula) -> tuple[Any, Any]:
+    def _windows(self, node: Formula) -> tuple[Indices, Indices]:
         """The first and last row of each row's window. Past the run's end, first > last."""
         (start, end), t = node.value, self._t
         first = t.searchsorted(t + start - self._slack)
         return first, t.searchsorted(t + end + self._slack, side="right") - 1
 
-    def _hope_inside(self, node: Formula, hopeful: bool) -> bool:
-        return node.kind in ("always", "release") if node.value[1] == math.inf else hopeful
+    def _bound_inside(self, node: Formula, upper: bool) -> bool:
+        return node.kind in ("always", "release") if node.value[1] == math.inf else upper
 
-    def _condition(self, node: Formula, hopeful: bool) -> Array:
-        key = node, hopeful or self._decided(node) == len(self._t)
+    def _condition(self, node: Formula, upper: bool) -> Array:
+        key = node, upper or self._decided(node) == len(self._t)
         if key not in self._conditions:
             self._decided(node)
             self._conditions[key] = self._judge(*key)
         return self._conditions[key]
 
-    def _judge(self, node: Formula, hopeful: bool) -> Array:
-        unseen = np.inf if hopeful else -np.inf
+    def _judge(self, node: Formula, upper: bool) -> Array:
+        unseen = np.inf if upper else -np.inf
         if node.kind in COMPARISONS:
             return _padded(_gaps(node.kind, *self._operands(node)), len(self._t), unseen)
         if node.kind not in TEMPORAL:
-            x, *other = _matched(node, [self._condition(part, hopeful) for part in node.parts])
+            x, *other = _matched(node, [self._condition(part, upper) for part in node.parts])
             if other:
                 return COMBINE[node.kind](x, *other)
             return x if x.shape[1] == 1 else COMBINE[node.kind].reduce(x, axis=1, keepdims=True)
-        inside, rows = self._hope_inside(node, hopeful), self._decided(node)
+        inside, rows = self._bound_inside(node, upper), self._decided(node)
         if node.value[1] < math.inf:
             beyond = self._t + node.value[1] > self._t[-1] + self._slack
-            return self._over_time(node, hopeful, beyond)
+            return self._over_time(node, upper, beyond)
         value = self._over_time(node, inside, np.zeros(len(self._t), dtype=bool))
-        if inside != hopeful and rows < len(self._t):
-            value[..., rows:] = self._over_time(node, hopeful, self._t < math.inf)[..., rows:]
+        if inside != upper and rows < len(self._t):
+            value[..., rows:] = self._over_time(node, upper, self._t < math.inf)[..., rows:]
         return value
 
-    def _over_time(self, node: Formula, hopeful: bool, beyond: Any) -> Array:
-        """The windows that reach `beyond` the run take in one more row, which hope fills."""
+    def _over_time(self, node: Formula, upper: bool, beyond: Mask) -> Array:
+        """A window that reaches `beyond` the run gets one more row, of ±∞, for all unseen ones."""
         rows, (first, last) = len(self._t), self._windows(node)
-        parts = _matched(node, [self._condition(part, hopeful) for part in node.parts])
+        parts = _matched(node, [self._condition(part, upper) for part in node.parts])
         if beyond.any():
-            parts = [_padded(x, rows + 1, np.inf if hopeful else -np.inf) for x in parts]
+            parts = [_padded(x, rows + 1, np.inf if upper else -np.inf) for x in parts]
             last = np.where(beyond, rows, last)
         if node.kind in COMBINE:
             return _windowed(COMBINE[node.kind], parts[0], first, last)
@@ -309,7 +310,7 @@ def _padded(x: Array, rows: int, value: float) -> Array:
     return np.concatenate([x, np.full((*x.shape[:2], rows - x.shape[2]), value)], axis=2)
 
 
-def _windowed(combine: np.ufunc, x: Array, first: Any, last: Any) -> Array:
+def _windowed(combine: np.ufunc, x: Array, first: Indices, last: Indices) -> Array:
     """The least or greatest of rows first[i] to last[i], for each i."""
     empty = np.inf if combine is np.minimum else -np.inf
     if (last == x.shape[2] - 1).all():
@@ -324,7 +325,7 @@ def _windowed(combine: np.ufunc, x: Array, first: Any, last: Any) -> Array:
     return result
 
 
-def _until(hold: Array, goal: Array, first: Any, last: Any) -> Array:
+def _until(hold: Array, goal: Array, first: Indices, last: Indices) -> Array:
     """`goal` at some row in the window, and `hold` at every row before that one."""
     ever = _padded(goal, goal.shape[2] + 1, -np.inf)
     for row in range(goal.shape[2] - 2, -1, -1):

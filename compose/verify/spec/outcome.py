@@ -13,12 +13,12 @@ import numpy as np
 from loopwright.compose.results.batch import BatchResult
 from loopwright.compose.results.result import Result
 from loopwright.compose.results.signals import Signals
-from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.arrays import Array, Indices
 from loopwright.compose.verify.display import counted, html_table, with_notes
 from loopwright.compose.verify.spec.coverage import AMBIGUOUS_VECTOR, Coverage
 from loopwright.compose.verify.spec.formula import Formula, SpecError, parse
 from loopwright.compose.verify.spec.logic import warn_of_parts_at_start
-from loopwright.compose.verify.spec.monitor import Monitor
+from loopwright.compose.verify.spec.monitor import SpecMonitor
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def check(result: Result | BatchResult, spec: str) -> Outcome | Outcomes:
     if not len(result.t):
         raise SpecError("the run has no rows to judge.")
     coverage, outcomes = Coverage(), {}
-    groups: Iterable[tuple[list[int], Monitor]] = [([0], Monitor(result, 0))]
+    groups: Iterable[tuple[list[int], SpecMonitor]] = [([0], SpecMonitor(result, 0))]
     if isinstance(result, BatchResult):
         for member, error in result.failures.items():
             outcomes[member] = Outcome(-np.inf, error.time or 0.0, error.block or "", (str(error),))
@@ -149,20 +149,24 @@ def check(result: Result | BatchResult, spec: str) -> Outcome | Outcomes:
 
 def monitors(
     batch: Signals, members: Sequence[int], stopped: Collection[int], formula: Formula
-) -> Iterator[tuple[list[int], Monitor]]:
+) -> Iterator[tuple[list[int], SpecMonitor]]:
     """Monitors for these members of a batch. One that a block stopped is judged on its own rows.
 
     If those are too few for a window, its last row is taken to last.
     """
     names = batch.names
 
-    def monitor(which: list[int], rows: Any = slice(None), t: Array = batch.t) -> Monitor:
-        return Monitor(Signals(t, {n: batch[n][which][:, rows] for n in names}, batch.types), 1)
+    def monitor(
+        which: list[int], rows: slice | Indices = slice(None), t: Array = batch.t
+    ) -> SpecMonitor:
+        return SpecMonitor(Signals(t, {n: batch[n][which][:, rows] for n in names}, batch.types), 1)
 
     if whole := [member for member in members if member not in stopped or not names]:
         yield (
             whole,
-            monitor(whole) if names and len(whole) < len(batch[names[0]]) else Monitor(batch, 1),
+            monitor(whole)
+            if names and len(whole) < len(batch[names[0]])
+            else SpecMonitor(batch, 1),
         )
     for member in sorted({*members} - {*whole}):
         gone = np.isnan(batch[names[0]][member].reshape(len(batch.t), -1)).any(axis=1)

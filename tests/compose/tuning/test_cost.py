@@ -8,7 +8,7 @@ from loopwright.compose import Diagram, gradient, simulate
 from loopwright.compose.tuning.cost import with_cost
 from loopwright.compose.verify import SpecError
 from loopwright.compose.verify.spec.formula import parse_number
-from loopwright.compose.verify.spec.monitor import Monitor
+from loopwright.compose.verify.spec.monitor import SpecMonitor
 
 
 def waves():
@@ -23,7 +23,7 @@ def both(diagram, cost, engine="python", params=None):
     names = parse_number(cost).signals()
     with np.errstate(all="ignore"):
         rows = simulate(diagram, 1.0, 0.1, engine="python", record=names, params=params)
-        expected = Monitor(rows, 0).values(parse_number(cost))[0, -1, 0]
+        expected = SpecMonitor(rows, 0).values(parse_number(cost))[0, -1, 0]
     return simulate(costed, 1.0, 0.1, engine=engine, record=[signal], params=params)[signal][
         -1
     ], expected

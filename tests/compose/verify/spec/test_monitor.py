@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from loopwright.compose import Result, SignalType, simulate_batch, verify
 from loopwright.compose.verify import SpecError, check
 from loopwright.compose.verify.spec.formula import parse
-from loopwright.compose.verify.spec.monitor import Monitor
+from loopwright.compose.verify.spec.monitor import SpecMonitor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(t = 0 alone|any one element)")
 
@@ -270,4 +270,4 @@ def test_robustness_matches_the_definitions(outer, inner, seed):
     expected = naive(run, formula, 0, True, True)
     assert check(run, outer + inner).robustness == expected
     assert check(run, str(formula)).robustness == expected
-    assert Monitor(run, 0).objectives(formula)[0].min() == expected
+    assert SpecMonitor(run, 0).objectives(formula)[0].min() == expected
