@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks.adp import Policy
-from loopwright.blocks.control.neural import read_network
+from loopwright.blocks.control.neural import FORMAT as NETWORK_FORMAT
 from loopwright.cli.report.page import Report
 from loopwright.cli.terminal import Rows, note, progress, share_progress
 from loopwright.compose import DiagramError, Result
@@ -140,4 +140,4 @@ class Lineup:
 
 
 def _load(path: Path) -> Policy | TrainedPolicy:
-    return Policy.load(path) if read_network(path) is None else TrainedPolicy.load(path)
+    return TrainedPolicy.load(path) if NETWORK_FORMAT.claims(path) else Policy.load(path)

@@ -160,7 +160,3 @@ class NeuralNetwork(Block):
             return cls(**{field.name: document[field.name] for field in fields(cls)})
         except (KeyError, DiagramError, OverflowError) as error:
             raise FORMAT.refusal(path, error) from None
-
-
-def read_network(path: str | os.PathLike[str]) -> bool | None:
-    return FORMAT.claims(path) or None

@@ -147,10 +147,6 @@ def coerce_fields(record: Any) -> None:
             values[name] = _coerced(value, wanted)
 
 
-def as_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
-    return _coerced(value, FieldType(None, field.type == "int", False))
-
-
 def _coerced(value: Any, wanted: FieldType) -> Any:
     """Numbers become floats and read-only float arrays, unless the field asks for integers."""
     if type(value) in _AS_THEY_ARE:
