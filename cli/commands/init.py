@@ -41,7 +41,7 @@ def init(
         return _from_city(path, city, regions, scale)
     if regions is not None or scale is not None:
         raise DataError("--regions and --scale belong to a SUMO city. Add --from CITY.sumocfg.")
-    starter = files(__package__) / "starters" / ("study.toml" if traffic else "loop.toml")
+    starter = files("loopwright.cli") / "starters" / ("study.toml" if traffic else "loop.toml")
     with atomic_path(path) as scratch:
         scratch.write_bytes(starter.read_bytes())
     print(f"Wrote {path}. Next: loopwright run {shlex.quote(str(path))} --out results")
