@@ -16,6 +16,7 @@ from loopwright.compose import Block, DiagramError
 from loopwright.compose.core.parameters import is_parameter
 from loopwright.compose.errors import suggest
 from loopwright.compose.support.arrays import Array
+from loopwright.compose.tracing.numpy.symbols import has_symbols
 
 __all__ = [
     "choice",
@@ -193,8 +194,8 @@ def increasing(block: Block, name: str, least: int = 1) -> None:
     grid = getattr(block, name)
     if np.ndim(grid) != 1 or len(grid) < least:
         refuse(block, f"{name} must be a list of {least} or more numbers.")
-    if (falls := np.flatnonzero(np.diff(grid) <= 0)).size:
-        before, after = grid[falls[0] : falls[0] + 2]
+    if np.any(falls := np.diff(grid) <= 0):
+        before, after = grid[np.argmax(falls)], grid[np.argmax(falls) + 1]
         refuse(block, f"{name} must increase, but {after:g} follows {before:g}.")
 
 
@@ -228,6 +229,9 @@ def symmetric(name: str, value: Any, size: int, definite: bool = False) -> Array
     if given.shape not in ((), (size,), (size, size)) or not np.isfinite(given).all():
         raise DiagramError(f"{name} takes one number, a list of {size} or a {size}×{size} matrix.")
     full = given if given.ndim == 2 else given * np.eye(size)
+    if has_symbols(full):
+        # Eigenvalues cannot be traced, and what is refused does not matter to a trace.
+        return (full + full.T) / 2
     rounding = 1e-10 * abs(full).max()
     least = np.linalg.eigvalsh(full)[0]
     if abs(full - full.T).max() > rounding or (least <= 0 if definite else least < -rounding):

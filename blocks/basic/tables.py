@@ -68,11 +68,12 @@ class Table(_Tabulated):
         times = self.times
         if np.ndim(times) != 1:
             checks.refuse(self, "times must be a list of 1 or more numbers.")
-        if (falls := np.flatnonzero(times[1:] < times[:-1])).size:
-            before, after = times[falls[0] : falls[0] + 2]
+        if np.any(falls := times[1:] < times[:-1]):
+            before, after = times[np.argmax(falls)], times[np.argmax(falls) + 1]
             checks.refuse(self, f"times must increase, but {after:g} follows {before:g}.")
-        if (thrice := times[2:][times[2:] == times[:-2]]).size:
-            checks.refuse(self, f"the time {thrice[0]:g} is given three times. A jump takes two.")
+        if np.any(thrice := times[2:] == times[:-2]):
+            time = times[np.argmax(thrice)]
+            checks.refuse(self, f"the time {time:g} is given three times. A jump takes two.")
         self._check_values("times")
 
     def output(self, t: Signal, t_mid: Signal) -> Signal:

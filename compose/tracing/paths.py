@@ -60,6 +60,8 @@ class Tracing:
         Nodes that are known to be finite.
     borrow : callable or None
         Gives a node for a symbol of an enclosing trace.
+    known : callable or None
+        Gives the truth of a condition's node, or `None` if both branches are to be followed.
     """
 
     graph: Graph
@@ -69,6 +71,7 @@ class Tracing:
     joins: bool = False
     finite: set[int] = field(default_factory=set)
     borrow: Callable[[Any], int] | None = None
+    known: Callable[[int], bool | None] | None = None
     # Kept as well as raised, since the traced code may catch the exception.
     refusal: Untraceable | None = field(default=None, init=False)
     runs: int = field(default=0, init=False)
@@ -157,6 +160,8 @@ def decide(graph: Graph, condition: int) -> bool:
         refuse("it branches on a signal")
     if path.sealed:
         refuse(f"it uses {path.sealed}, which has no traced form")
+    if path.tracing.known and (truth := path.tracing.known(condition)) is not None:
+        return truth
     outer: Path | None = path
     while outer is not None:
         if outer.tracing.graph is graph and condition in outer.known:

@@ -70,6 +70,8 @@ class Recording:
         Whether it is the project's code, which seldom needs shadows and has no infinities.
     borrow : callable, optional
         Gives a node for a symbol of an enclosing trace.
+    known : callable, optional
+        Gives the truth of a condition's node, or `None` if both branches are to be followed.
 
     Attributes
     ----------
@@ -90,9 +92,10 @@ class Recording:
         arguments: Sequence[Any],
         own: bool = False,
         borrow: Callable[[Symbol], int] | None = None,
+        known: Callable[[int], bool | None] | None = None,
     ) -> None:
         self.graph, self._call, self._arguments = graph, call, arguments
-        self._own, self._borrow = own, borrow
+        self._own, self._borrow, self._known = own, borrow, known
         failure = None
         with np.errstate(all="ignore"):
             for attempt in (self._bare, self._shadowed)[:: 1 if own else -1]:
@@ -137,9 +140,8 @@ class Recording:
 
     def _explore(self, shadows: Shadows | None, limit: int) -> None:
         graph, arguments = self.graph, self._arguments
-        tracing = Tracing(
-            graph, shadows, not self._own, limit, limit > FEW_PATHS, borrow=self._borrow
-        )
+        tracing = Tracing(graph, shadows, not self._own, limit, joins=limit > FEW_PATHS)
+        tracing.borrow, tracing.known = self._borrow, self._known
         if not self._own:
             tracing.finite = {node for value in arguments for node in nodes_of(graph, value)}
 

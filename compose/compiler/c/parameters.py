@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
-
 import numpy as np
 
 from loopwright.compose.compiler.lowering import Lowering
-from loopwright.compose.core.block import Block
-from loopwright.compose.core.parameters import fields_of, parameters_of, same_structure, with_fields
+from loopwright.compose.core.parameters import constructor_parameters, parameters_of
+from loopwright.compose.model.dependence import Derivation, UnknownDependence, Varied, View
 from loopwright.compose.runtime.config import ModelCache
 from loopwright.compose.tracing.graph.nodes import OPERATIONS
 from loopwright.compose.tracing.graph.terms import Algebra, Term
 from loopwright.compose.tracing.traced import Recording
 
-View = Callable[[Block], Any]
-# Shares of a value. The large ones move what a constructor rounds.
-NUDGES = (1e-3, 0.77, -0.41)
-
 
 class ParameterRoles:
     """A parameter is changeable only if all that depends on it is computed from it in the code.
 
-    A constructor is not exported. So each parameter is nudged, and one that moves anything which
-    the code holds as a number is fixed.
+    A constructor is not exported. So a parameter is fixed if its block derives from it anything
+    that the code holds as a number, or if that is not known.
     """
 
     def __init__(self, lowering: Lowering, cache: ModelCache) -> None:
@@ -53,61 +44,52 @@ class ParameterRoles:
 
     def fixed(self, read: set[str]) -> dict[str, str]:
         """The reason for each "path:parameter" that is not changeable, if the code reads these."""
-        reasons = {}
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            for path, block in self._model.blocks.items():
-                own = parameters_of(block)
-                used = [name for name in own if f"{path}:{name}" in read]
-                for name in own:
-                    if reason := self._reason(path, name, used):
-                        reasons[f"{path}:{name}"] = reason
+        return {
+            f"{path}:{name}": reason
+            for path in self._model.blocks
+            for name, reason in self._fixed_in(path, read).items()
+        }
+
+    def _fixed_in(self, path: str, read: set[str]) -> dict[str, str]:
+        own = parameters_of(self._model.blocks[path])
+        if path in self._lowering.methods.frozen:
+            return dict.fromkeys(own, "its block needs it as a plain number")
+        given = constructor_parameters(self._model.nodes[path].block)
+        used = [name for name in own if f"{path}:{name}" in read]
+        unread = "the code does not read it"
+        if derived := [name for name in used if name not in given]:
+            unread += f", but {', '.join(derived)}, which may be worked out from it"
+        reasons = {name: unread for name in own if name not in used}
+        names = [name for name in used if name in given and np.isfinite(given[name]).any()]
+        if names and self._reason(path, names, used):
+            # Each is tried beside those before it, since two may matter only together.
+            free: list[str] = []
+            for name in names:
+                if reason := self._reason(path, [*free, name], used):
+                    reasons[name] = reason
+                else:
+                    free.append(name)
         return reasons
 
-    def _reason(self, path: str, name: str, used: list[str]) -> str | None:
-        block = self._model.blocks[path]
-        if path in self._lowering.methods.frozen:
-            return "its block needs it as a plain number"
-        unread = None if name in used else "the code does not read it"
-        before = parameters_of(block)
-        if not fields_of(block)[name.partition(".")[0]].init:
-            return unread
-        if not np.isfinite(before[name]).any():
-            return unread
-        others = self._nudged(path, name)
-        if not others:
-            return unread or "its block takes no other value near it"
-        for other in others:
-            if not same_structure(other, self._model.nodes[path].block):
-                return "its block's form, or a number that the block keeps, depends on it"
-            other = self._cache.specialized(path, other)
-            if not self._model.keeps_its_order(path, other):
-                return "its zeros decide the order of a loop"
-            after = parameters_of(other)
-            if moved := [n for n in used if n != name and not _same(before[n], after[n])]:
-                return f"{', '.join(moved)} {'are' if moved[1:] else 'is'} worked out from it"
-            for what, view in self._views.get(path, ()):
-                if not _same(view(block), view(other)):
-                    return f"it sets {what}"
-        return unread
-
-    def _nudged(self, path: str, name: str) -> list[Block]:
-        """The block with other values for all of one parameter, as far as it accepts them."""
-        block, found = self._model.nodes[path].block, []
-        value = parameters_of(self._model.blocks[path])[name]
-        size = np.where(np.isfinite(value) & (value != 0), np.abs(value), 1.0)
-        uneven = 1 + np.arange(np.size(value)).reshape(np.shape(value)) / np.size(value)
-        # An uneven nudge moves what depends on ratios. The others keep a matrix symmetric, or a
-        # table in order.
-        for shape in (size * uneven, size, value):
-            for nudge in NUDGES if np.any(shape) else ():
-                with suppress(Exception):
-                    changes = [(name.split("."), value + nudge * shape)]
-                    found.append(with_fields(block, changes, path))
-            if found:
-                break
-        return found
-
-
-def _same(first: Any, second: Any) -> bool:
-    return np.array_equal(first, second, equal_nan=True)
+    def _reason(self, path: str, names: list[str], used: list[str]) -> str | None:
+        """Why these parameters cannot all change, if they cannot."""
+        values, views = parameters_of(self._model.nodes[path].block), self._views.get(path, [])
+        varied = {name: Varied(values[name]) for name in names}
+        labelled = {f"view {index}": view for index, (_, view) in enumerate(views)}
+        try:
+            derivation = Derivation(self._model, path, varied, labelled)
+        except UnknownDependence as error:
+            return f"what its block derives from it is not known, as {error}"
+        # A gain of 0 may drop a term from a block, but code that has the term is right at 0 too.
+        if derivation.may_reshape(nonzero=True):
+            return "its block's form, or a number that the block keeps, depends on it"
+        if derivation.may_reorder():
+            return "its zeros decide the order of a loop"
+        if moved := [n for n in derivation.labels() if n in used and derivation.reads(n) - {n}]:
+            return f"{', '.join(moved)} {'are' if moved[1:] else 'is'} worked out from it"
+        held = (
+            what
+            for label, (what, _) in zip(labelled, views, strict=True)
+            if derivation.reads(label)
+        )
+        return next((f"it sets {what}" for what in held), None)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from loopwright.compose.core.parameters import constructor_parameters, parameters_of
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, NotDifferentiable
 from loopwright.compose.runtime.clock import Clock
@@ -20,7 +19,7 @@ from loopwright.compose.runtime.recording import Recording
 from loopwright.compose.runtime.settings import RunSettings, check_seed
 from loopwright.compose.simulation.accuracy import Judge, suspect
 from loopwright.compose.simulation.cases import map_cases
-from loopwright.compose.simulation.gradient.sensitivity import Probe, Sensitivity, steps_for
+from loopwright.compose.simulation.gradient.sensitivity import Sensitivity, sensitivity, steps_for
 from loopwright.compose.simulation.gradient.sweep import ReverseSweep
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
 from loopwright.compose.simulation.members import Job
@@ -98,7 +97,7 @@ class _Gradients:
             name: {
                 slot
                 for each in {id(s): s for s in by_member.values()}.values()
-                for slot in each.slots()
+                for slot in each.slots.tolist()
             }
             for name, by_member in found.items()
         }
@@ -159,14 +158,12 @@ class _Gradients:
         path = first.owner_of(name)
 
         def of(config: RunConfig) -> Sensitivity:
-            found = Probe(config, clock, name).sensitivity()
+            found = sensitivity(config, clock, name)
             return Sensitivity(found.value, reshapes=True) if path in frozen else found
 
         by_member = dict.fromkeys(configs, found := of(first))
         # Where a block only copies the parameter, all members are alike.
-        copied = (
-            len(found.copies) and not len(found.derived) and not _has_derived_fields(first, path)
-        )
+        copied = found.elements is not None
         if not copied and any(first.owner_of(other) == path for other in self._job.params):
             by_member = {member: of(config) for member, config in configs.items()}
         shape = next(iter(by_member.values())).value.shape
@@ -195,7 +192,9 @@ class _Gradients:
             if np.isfinite(sweep.values[lane]):
                 self.values[member] = sweep.values[lane]
                 for name, by_member in found.items():
-                    self.gradients[name][member] = by_member[member].slopes(sweep.adjoints[:, lane])
+                    self.gradients[name][member] = by_member[member].gradient(
+                        sweep.adjoints[:, lane]
+                    )
                 with np.errstate(all="ignore"):
                     doubtful = judged and watch.size and suspect(watch)
                 if judged and doubtful:
@@ -265,10 +264,3 @@ class _Gradients:
             noise = 1e-9 * abs(self.values[member]) / step[:, None]
             sides[abs(sides) > 100 * abs(sides[:, ::-1]) + noise] = np.nan
             self.gradients[name][member] = np.nanmean(sides, axis=1).reshape(values[member].shape)
-
-
-def _has_derived_fields(config: RunConfig, path: str) -> bool:
-    block = config.blocks.get(path)
-    if block is None:
-        return False
-    return len(constructor_parameters(block)) < len(parameters_of(block))

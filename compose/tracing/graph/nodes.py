@@ -125,6 +125,17 @@ class Graph:
                         stack.append(operand)
         return sorted(seen)
 
+    def slots_read(self, roots: Iterable[int]) -> set[int]:
+        """The slots that these nodes depend on."""
+        slots: set[int] = set()
+        for index in self.needed(roots):
+            operation, *operands = self.nodes[index]
+            if operation == "load":
+                slots.add(operands[0])
+            elif operation == "span":
+                slots.update(self.slots_of(index))
+        return slots
+
     def evaluate(
         self, roots: list[int], loads: Any, operations: Mapping[str, Callable[..., Any]]
     ) -> list[Any]:

@@ -139,6 +139,12 @@ def _array(
     return array.reshape((1,) * (ndmin - array.ndim) + array.shape) if ndmin else array
 
 
+def _shape(a: Any) -> tuple[int, ...]:
+    if isinstance(a, np.ndarray | Symbol):
+        return a.shape
+    return lift(a).shape if isinstance(a, list | tuple) else np.shape(a)
+
+
 def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
     array = lift(np.zeros(numeric(shape), _kind(dtype, kind_of(lift(fill_value)))))
     array[...] = fill_value
@@ -375,7 +381,7 @@ FUNCTIONS |= {
     np.asanyarray: lambda a, dtype=None, *, copy=None: _array(a, dtype, copy=copy),
     np.ascontiguousarray: lambda a, dtype=None: _array(a, dtype, copy=None, ndmin=1),
     np.copy: lambda a: _array(a),
-    np.shape: lambda a: (a if isinstance(a, np.ndarray | Symbol) else lift(a)).shape,
+    np.shape: _shape,
     np.ndim: lambda a: len(FUNCTIONS[np.shape](a)),
     np.size: lambda a, axis=None: np.size(np.broadcast_to(0, FUNCTIONS[np.shape](a)), axis),
     np.isscalar: lambda element: np.isscalar(sample(element)),

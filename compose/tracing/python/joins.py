@@ -82,12 +82,16 @@ def join(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> An
         return Merger(graph, condition, state.seen).lists(first, second)
 
     try:
-        (result, *after), fault = explore(path.tracing, region, merge)
+        merged, fault = explore(path.tracing, region, merge)
     except Exception:
         if path.tracing.refusal is not None:
             raise
+        merged = None
+    # Outside the handler, or an error of the code's own would seem to follow from that one.
+    if merged is None:
         state.write(before)
         return function(*arguments, **options)
+    result, *after = merged
     state.write(after)
     fail_if(graph, fault, RuntimeError("a branch raises"))
     return result

@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.core.parameters import Parameters
+from loopwright.compose.core.subclassing import make_record
 from loopwright.compose.tracing.numpy.symbols import (
     FUNCTIONS,
     NUMBERS,
@@ -51,6 +52,8 @@ from loopwright.compose.tracing.python.proxies import (
 ATOMS = (*NUMBERS, complex, str, bytes, range, slice, types.NoneType, enum.Enum, np.dtype, Symbol)
 RANDOM = (np.random.Generator, np.random.RandomState, random.Random)
 OUTPUTS = (print, input, open, warnings.warn)
+# The framework's own code is not shadowed, except what a block's constructor runs on its fields.
+CONSTRUCTING = (make_record.__module__, Parameters.__module__)
 
 
 class Globals(dict[str, Any]):
@@ -143,7 +146,9 @@ class Shadows:
         if kind in READ_ONLY:
             return self._container(value)
         if kind is Parameters:
-            return Parameters({name: self.of(item) for name, item in value.items()})
+            return Parameters(
+                {n: self.of(item) for n, item in value.items()}, self.of(value.origin)
+            )
         if isinstance(
             owner := getattr(value, "__self__", value) if callable(value) else value, RANDOM
         ):
@@ -188,7 +193,8 @@ class Shadows:
         real = function.__globals__
         if SHADOW_MARK in real:
             return function
-        if library := library_of(real.get("__name__")):
+        module = real.get("__name__")
+        if module not in CONSTRUCTING and (library := library_of(module)):
             return function if library == "loopwright" else Callee(self, function)
         if id(real) not in self._globals:
             self._globals[id(real)] = Globals(self, real)

@@ -2,34 +2,42 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 from loopwright.compose.compiler.methods import MethodTracer
-from loopwright.compose.core.parameters import is_record, parameters_of, runs_user_code
+from loopwright.compose.core.parameters import parameters_of
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError
+from loopwright.compose.model.dependence import (
+    Copy,
+    Derivation,
+    UnknownDependence,
+    Varied,
+    declared_numbers,
+)
 from loopwright.compose.model.equations import Equations
-from loopwright.compose.model.node import field_value
 from loopwright.compose.runtime.config import RunConfig
+from loopwright.compose.runtime.targets import parameter_of
+from loopwright.compose.support.arrays import Array, Indices
 from loopwright.compose.tracing.graph.intervals import Interval
 from loopwright.compose.verify.cases.ranges import Range, Simplex, parameter_range
 from loopwright.compose.verify.cases.space import Space, parameter_axes
 from loopwright.compose.verify.proof.expressions import Unprovable
 
-SAMPLES, MIN_ACCEPTED = 32, 4
+# The points tried for one that the constructors accept, at which their traces are checked.
+MAX_TRIES = 32
+
+# A number's value, or the index of the coordinate that it copies, or `None` if it is derived.
+Source = float | int | None
 
 
 class Scope:
-    """`params` have finite ranges to sample, and `limits` their true ones, which may be infinite.
+    """`params` have finite ranges to draw from, and `limits` their true ones, maybe infinite.
 
-    `inputs` has the limits of the signals that may take any course. A constructor may derive
-    numbers from a parameter, so the blocks are built for many cases: a number is then fixed, or a
-    copy of one of the `coordinates`, or else unknown.
+    `inputs` has the limits of the signals that may take any course. Each element of `params` is
+    one of the `coordinates`. `derived` lists the numbers that a proof had to take as unknown.
     """
 
     def __init__(
@@ -43,53 +51,52 @@ class Scope:
         self.coordinates: list[tuple[str, Interval]] = []
         self.sums: list[tuple[list[int], float]] = []
         self.derived: list[str] = []
+        self._places: dict[str, Indices] = {}
+        self._edges: dict[str, tuple[Array, Array]] = {}
         for name, given in params.items():
-            low, high = limits.get(name) or parameter_range(diagram, name, given)
-            first = len(self.coordinates)
+            low, high = self._edges[name] = limits.get(name) or parameter_range(
+                diagram, name, given
+            )
+            places = self._places[name] = len(self.coordinates) + np.arange(np.size(low))
             edges = zip(np.ravel(low).tolist(), np.ravel(high).tolist(), strict=True)
             self.coordinates += [(name, Interval(*pair)) for pair in edges]
             if isinstance(given, Simplex):
-                groups = np.arange(first, len(self.coordinates)).reshape(len(given.totals), -1)
+                groups = places.reshape(len(given.totals), -1)
                 self.sums += zip(groups.tolist(), given.totals.tolist(), strict=True)
-        self._configs = list(self._accepted(Space(parameter_axes(diagram, params))))
-        self._points = np.array(
-            [[x for name in params for x in np.ravel(c.params[name])] for c in self._configs]
-        )
-        self.blocks = self._configs[0].blocks
-        for path in self._configs[0].changed:
-            if runs_user_code(self.blocks[path]) and _keeps_more(self.blocks[path]):
-                raise Unprovable(f"the constructor of {path} may derive values from its ranges")
-        one, *others = self._configs
-        base = self._numbers(one, self.model.nodes)
-        self._values = [base, *(base | self._numbers(c, c.changed) for c in others)]
+        self._config = config = self._accepted(Space(parameter_axes(diagram, params)))
+        self.blocks = config.blocks
+        self._equations = Equations(self.model)
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._sources: dict[str, list[Source]] = {}
+        for path in self.model.nodes:
+            self._add_fixed(path)
+        for path in config.changed:
+            self._add_derived(path)
+        for name, places in self._places.items():
+            for signal in config.cache.target(name).signals:
+                self._add(signal, places.tolist())
 
     def shape(self, name: str) -> tuple[int, ...]:
-        return np.shape(self._values[0][name])
+        return self._shapes[name]
 
-    def sources(self, name: str) -> list[float | int | None]:
-        """For each element of a value: its number, or the index of its coordinate, or `None`."""
-        found: list[float | int | None] = []
-        for column in np.array([np.ravel(values[name]) for values in self._values]).T:
-            if np.array_equal(column, np.full_like(column, column[0]), equal_nan=True):
-                found.append(float(column[0]))
-            elif (copies := np.flatnonzero((column == self._points.T).all(axis=1))).size:
-                found.append(int(copies[0]))
-            else:
-                found.append(None)
-                self.derived.append(name.replace(":", "."))
-        return found
+    def sources(self, name: str) -> list[Source]:
+        """Where each element of "path:parameter", or of a signal's first value, comes from."""
+        if None in self._sources[name]:
+            self.derived.append(name.replace(":", "."))
+        return self._sources[name]
 
     def check_frozen(self, tracer: MethodTracer) -> None:
         """Refuse ranges for a block that could be traced only with its parameters as numbers."""
-        for path in tracer.frozen.keys() & self._configs[0].changed.keys():
-            if not all(tracer.fits(config.blocks) for config in self._configs):
-                raise Unprovable(f"{path} needs its parameters as numbers, so they cannot range")
+        for name, (low, high) in self._edges.items():
+            target = self._config.cache.target(name)
+            if target.field and target.path in tracer.frozen and np.any(low != high):
+                raise Unprovable(
+                    f"{target.path} needs its parameters as numbers, so they cannot range"
+                )
 
-    def _accepted(self, space: Space) -> Iterator[RunConfig]:
-        random, accepted = np.random.default_rng(0), 0
-        points = np.vstack([space.uniform(SAMPLES, random), space.spread(SAMPLES // 2, random)])
+    def _accepted(self, space: Space) -> RunConfig:
         refusal = None
-        for index, point in enumerate(points if space.size else points[:1]):
+        for point in space.uniform(MAX_TRIES, np.random.default_rng(0)):
             try:
                 config = RunConfig(self.model, space.params(point))
             except DiagramError as error:
@@ -98,35 +105,51 @@ class Scope:
             config.check_inputs()
             if config.model is not self.model:
                 raise Unprovable("the ranges change the structure of a block")
-            accepted += index < SAMPLES
-            yield config
-        if refusal and accepted < MIN_ACCEPTED:
-            raise Unprovable(f"the blocks refuse nearly all of the ranges ({refusal})")
+            return config
+        raise Unprovable(f"the blocks refuse nearly all of the ranges ({refusal})")
 
-    def _numbers(self, config: RunConfig, paths: Any) -> dict[str, Any]:
-        """The parameters of these blocks, and what their states and free inputs start from."""
-        model, numbers, starts = self.model, dict[str, Any](), dict[str, Any]()
-        for path in paths:
-            block = config.blocks[path]
-            numbers |= {f"{path}:{name}": x for name, x in parameters_of(block).items()}
-            starts |= self._equations.initial_of(path, block)
-            for local in model.nodes[path].delays:
-                starts[f"{path}.{local}"] = field_value(block, block.declare()[local].history)
-        for name, value in (starts | config.values).items():
-            shape = model.types[name].shape
-            numbers[name] = np.full(shape, value if shape else np.squeeze(value), dtype=float)
-        return numbers
+    def _add_fixed(self, path: str) -> None:
+        block = self.blocks[path]
+        for name, value in parameters_of(block).items():
+            self._shapes[f"{path}:{name}"] = np.shape(value)
+            self._add(f"{path}:{name}", np.ravel(value).tolist())
+        for label, view in declared_numbers(self._equations, path).items():
+            if not label.endswith(":time"):
+                signal = label.removesuffix(":history")
+                self._shapes[signal] = self.model.types[signal].shape
+                self._add(signal, np.ravel(view(block)).astype(float).tolist())
 
-    @functools.cached_property
-    def _equations(self) -> Equations:
-        return Equations(self.model)
+    def _add_derived(self, path: str) -> None:
+        """Replace a block's numbers by what its constructor makes of the whole of its ranges."""
+        varied, places = {}, {}
+        for name, edges in self._edges.items():
+            target = self._config.cache.target(name)
+            if target.field and target.path == path:
+                field = parameter_of(self.model, name).name.removeprefix(f"{path}.")
+                varied[field] = Varied(self._config.params[name], *edges)
+                places[field] = self._places[name].tolist()
+        views = declared_numbers(self._equations, path)
+        try:
+            derivation = Derivation(self.model, path, varied, views)
+        except UnknownDependence as error:
+            raise Unprovable(
+                f"what the constructor of {path} derives from its ranges is not known, as {error}"
+            ) from None
+        if derivation.may_reshape() or derivation.may_reorder():
+            raise Unprovable(
+                f"the constructor of {path} may give it another form within the ranges, or keep a "
+                "number that is derived from them"
+            )
+        for label in (label for label in derivation.labels() if not label.endswith(":time")):
+            sources = [
+                places[source.name][source.element] if isinstance(source, Copy) else source
+                for source in derivation.sources(label)
+            ]
+            self._add(
+                label.removesuffix(":history") if label in views else f"{path}:{label}", sources
+            )
 
-
-def _keeps_more(value: Any) -> bool:
-    """Whether a block, or a record in it, holds anything but what its constructor was given."""
-    if not is_record(value):
-        return isinstance(value, tuple) and any(map(_keeps_more, value))
-    given = {field.name for field in dataclasses.fields(value) if field.init}
-    held = getattr(value, "__dict__", {})
-    own = not type(value).__module__.startswith("loopwright.")
-    return (own and not held.keys() <= given) or any(_keeps_more(held.get(n)) for n in given)
+    def _add(self, name: str, sources: list[Source]) -> None:
+        """One number may stand for every element."""
+        chosen = np.resize(np.arange(len(sources)), self._shapes[name])
+        self._sources[name] = [sources[index] for index in chosen.flat]
