@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import operator
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import (
     constructor_parameters,
     fields_of,
+    is_ours,
     is_parameter,
     map_parameters,
     parameters_of,
@@ -22,6 +24,7 @@ from loopwright.compose.core.parameters import (
 )
 from loopwright.compose.core.ports import Shape, SignalType
 from loopwright.compose.core.protocol import names_in_code
+from loopwright.compose.model.dependence import Derivation, UnknownDependence, Varied
 from loopwright.compose.model.feedthrough import needs_of
 from loopwright.compose.model.flat import Model
 from loopwright.compose.model.node import Call, field_value
@@ -63,16 +66,26 @@ class _StartFinder:
         running = self._read_by_run()
         return frozenset(
             name
-            for name, reached in self._derived().items()
-            if reached & starting and not reached & running
+            for name in constructor_parameters(self._node.block)
+            if name not in running
+            and (reached := self._derived(name)) & starting
+            and not reached & running
         )
 
-    def _derived(self) -> dict[str, set[str]]:
-        """For each parameter of the constructor, the numbers that depend on it."""
-        reached = {name: {name} for name in constructor_parameters(self._block)}
-        for name, start in self._own._lw_derived_starts:
-            reached.get(name, set()).add(start)
-        return reached
+    def _derived(self, name: str) -> set[str]:
+        """The numbers that depend on a parameter of the constructor. If that is unknown, none."""
+        if is_ours(type(self._own)):
+            return {name, *(start for own, start in self._own._lw_derived_starts if own == name)}
+        varied = {name: Varied(parameters_of(self._node.block)[name])}
+        views = {kept: operator.attrgetter(kept) for kept in self._kept}
+        try:
+            derivation = Derivation(self._model, self._path, varied, views)
+        except UnknownDependence:
+            return set()
+        reached = {label for label in derivation.labels() if derivation.reads(label)}
+        # A kept number counts as a change of form, but its readers are known.
+        explained = not reached.isdisjoint(self._kept)
+        return reached if explained or not derivation.may_reshape(nonzero=True) else set()
 
     def _read_by_starts(self) -> set[str]:
         states = self._node.states | self._node.sampled

@@ -1,4 +1,5 @@
 from collections.abc import Mapping
+from dataclasses import field
 
 import control
 import pytest
@@ -123,3 +124,29 @@ def test_a_start_may_lie_in_a_mapping_and_a_delays_time_is_none():
             return self.params["rate"] * past
 
     assert starts_of(Belt({"load": 1.0, "rate": 2.0})) == {"params.load"}
+
+
+class Tank(Block):
+    """`fill` gives only the start, by way of the constructor. `level` also sets the rate."""
+
+    fill: float = 0.5
+    level: float = 1.0
+    first: float = field(init=False)
+    rate: float = field(init=False)
+    y, a, b = Output(()), State("first"), State("level")
+
+    def __post_init__(self):
+        object.__setattr__(self, "first", 2 * self.fill)
+        object.__setattr__(self, "rate", 1 / self.level)
+
+    def output(self, a, b):
+        return a + b
+
+    def derivative(self, a, b):
+        return -self.rate * a, -b
+
+
+def test_a_users_constructor_is_followed_to_the_starts_and_to_the_equations():
+    d = Diagram()
+    d.add("tank", Tank())
+    assert start_fields(model_of(d), "tank") == {"fill"}
