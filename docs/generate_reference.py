@@ -21,9 +21,7 @@ TOPS = ("compose", "blocks", "systems", "cli")
 GIVEN_BACK = """Advice BatchResult Counterexample Equilibrium Estimate Fit Fitted LearningReport
 LoopTransfers Margins OperatingPoint Outcome Plan Policy Probability Proof Result Tuned
 Verdict""".split()  # noqa: SIM905
-ENGINE_METHODS = (
-    "output|derivative|update|guard|reset|constrain|require|start|period|traceable|eager"
-)
+ENGINE_METHODS = "output|derivative|update|guard|reset|constrain|require|start|period|traceable"
 HEADING = re.compile(r"^([A-Z][\w ]+)\n-{3,}\n", re.MULTILINE)
 LISTS = ("Parameters", "Other Parameters", "Attributes", "Returns", "Yields", "Raises", "Warns")
 

@@ -31,7 +31,7 @@ from loopwright.compose.runtime.clock import SAME_INSTANT, Clock
 from loopwright.compose.runtime.events import STARTING
 from loopwright.compose.runtime.layout import DENOMINATOR, DT, Layout, aligned_zeros
 from loopwright.compose.runtime.recording import Recording
-from loopwright.compose.runtime.settings import RunSettings, check_seed
+from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.runtime.targets import Target, bad_parameter, follow_fields, target_of
 from loopwright.compose.runtime.watch import check_steps
 from loopwright.compose.support.arrays import Array
@@ -303,11 +303,6 @@ class RunConfig:
                 field_value(block, delay.history),
                 fixed,
             )
-
-
-def check_choices(solver: str, engine: str, seed: Any) -> None:
-    RunSettings(0, 1, solver, engine)
-    check_seed(seed)
 
 
 def _listed(times: Iterable[float]) -> Array | list[float]:

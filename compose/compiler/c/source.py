@@ -28,7 +28,8 @@ from loopwright.compose.core.protocol import type_name
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.flat import Model
 from loopwright.compose.runtime.clock import Clock
-from loopwright.compose.runtime.config import RunConfig, check_choices
+from loopwright.compose.runtime.config import RunConfig
+from loopwright.compose.runtime.settings import check_solver
 from loopwright.compose.support.collector import collector_paused
 
 # Every file starts so, which tells it from a user's own.
@@ -59,7 +60,7 @@ class Source:
         single: bool,
         prefix: str = "",
     ) -> None:
-        check_choices(solver, "compiled", 0)
+        check_solver(solver)
         name = identifier(name).rstrip("_")
         self.name = f"{name}_model" if name.lower() in HEADERS else name
         self.model, self.solver = model, solver
