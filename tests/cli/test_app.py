@@ -69,13 +69,13 @@ def test_compare_summarises_the_runs_of_each_seed(command):
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
-def test_each_example_checks_draws_and_runs(command, path):
+def test_each_example_checks_draws_and_runs(command, path, interpreted):
     assert "is valid" in command("check", path).out
     assert ElementTree.fromstring(command("draw", path, "--flat").out).tag.endswith("svg")
     assert "violated" not in command("run", path).out
 
 
-def test_the_traffic_starter_takes_set(command):
+def test_the_traffic_starter_takes_set(command, interpreted):
     command("init", "--traffic", "study.toml")
     arguments = ["run", "study.toml", "--controller", "open", "--json", "--set", "t_end=600"]
     usual = json.loads(command(*arguments).out)
@@ -153,4 +153,4 @@ def test_rtol_mends_a_step_that_is_too_long_and_says_how(command):
         assert fine.err.startswith(
             f"rtol = 1e-06 is met with each step cut into {found['substeps']}"
         )
-    assert "between 0 and 1" in command(*fast, "--rtol", "0", status=2).err
+    assert "rtol must be a number from" in command(*fast, "--rtol", "0", status=2).err

@@ -25,19 +25,19 @@ def test_an_unknown_controller_gets_the_nearest(capsys):
     assert "Did you mean 'greedy'" in capsys.readouterr().err
 
 
-def test_compare_gives_the_mean_and_interval_of_single_runs(capsys):
-    common = ["city-peak", "--controller", "pi", "--json"]
+def test_compare_gives_the_mean_and_interval_of_single_runs(capsys, interpreted):
+    common = ["twin-peak", "--controller", "greedy", "--json"]
     singles = []
     for seed in range(5):
         main(["run", *common, "--seed", str(seed), "--set", "noise=0.1"])
-        singles.append(json.loads(capsys.readouterr().out)["pi"]["tts"])
+        singles.append(json.loads(capsys.readouterr().out)["greedy"]["tts"])
     assert main(["compare", *common, "--seeds", "5"]) == 0
-    row = json.loads(capsys.readouterr().out)["pi"]
+    row = json.loads(capsys.readouterr().out)["greedy"]
     assert row["tts"] == pytest.approx(np.mean(singles))
     assert row["ci95"]["tts"] == pytest.approx(2.776 * np.std(singles, ddof=1) / 5**0.5, rel=1e-3)
 
 
-def test_set_takes_the_keys_of_a_study_file(capsys):
+def test_set_takes_the_keys_of_a_study_file(capsys, interpreted):
     changes = ["--set", "controllers=greedy", "--set", "study.t_end=60"]
     assert main(["run", "twin-peak", "--json", *changes]) == 0
     rows = json.loads(capsys.readouterr().out)
@@ -59,7 +59,7 @@ def test_what_cannot_work_is_refused(command, message, capsys):
     assert message in capsys.readouterr().err
 
 
-def test_a_policy_with_no_bound_runs(tmp_path, capsys):
+def test_a_policy_with_no_bound_runs(tmp_path, capsys, interpreted):
     stored = json.loads(POLICY.read_text())
     linear = {"type": "polynomial", "degree": 1, "projection": None}
     stored |= {"states": 4, "critic": linear | {"degree": 2}, "actor": linear, "reference": None}
@@ -72,6 +72,6 @@ def test_a_policy_with_no_bound_runs(tmp_path, capsys):
         "--policy",
         str(tmp_path / "zero.json"),
     ]
-    assert main(["run", "example1", "--json", *chosen]) == 0
+    assert main(["run", "example1", "--json", "--set", "t_end=1800", *chosen]) == 0
     rows = json.loads(capsys.readouterr().out)
     assert rows["tpc"] == rows["feedforward"]

@@ -22,7 +22,7 @@ def test_the_peaks_match_the_reference_figures(name, controller, tts, ctc, engin
 
 
 def test_open_gates_jam_the_twin_peak():
-    assert load_scenario("twin-peak").run("open")["plant.total", "n1"].max() > 9500
+    assert load_scenario("twin-peak").run("open", engine="python")["plant.total", "n1"].max() > 9500
 
 
 def test_lqi_holds_its_set_point():
@@ -35,10 +35,10 @@ def test_lqi_holds_its_set_point():
 
 def test_pi_and_bang_bang_follow_their_laws():
     scenario = replace(load_scenario("twin-peak"), set_point=[5000, 4000])
-    result = scenario.run("bang-bang")
+    result = scenario.run("bang-bang", engine="python")
     ahead = result["plant.total"][:, ::-1]
     np.testing.assert_array_equal(result["plant.u"], np.where(ahead > [4000, 5000], 0.1, 0.9))
-    result = scenario.run("pi")
+    result = scenario.run("pi", engine="python")
     n, u = result["plant.total", "n2"], result["plant.u", "u12"]
     law = u[:-1] + (0.6 * (4000 - n[1:]) - 2.4 * np.diff(n)) / 4000
     np.testing.assert_allclose(u[1:], np.clip(law, 0.1, 0.9))

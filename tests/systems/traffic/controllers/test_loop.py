@@ -39,16 +39,16 @@ def study(tmp_path, more):
 
 
 def test_a_controller_gets_each_plant_output_that_it_names():
-    run = load_scenario("twin-peak").run(Watcher())
+    run = load_scenario("twin-peak").run(Watcher(), t_end=600, engine="python")
     for name in ("total", "completed"):
         assert (run[f"controller.{name}"] == run[f"plant.{name}"]).all()
 
 
 def test_totals_come_through_the_sensors():
     s = replace(load_scenario("twin-peak"), sensors=Gain(2.0))
-    run = s.run(Watcher())
+    run = s.run(Watcher(), t_end=600, engine="python")
     assert run["controller.total"] == pytest.approx(2 * run["plant.total"])
-    run = replace(s, sensors={"total": Delay(60.0)}).run(Watcher())
+    run = replace(s, sensors={"total": Delay(60.0)}).run(Watcher(), t_end=600, engine="python")
     assert run["controller.total"][1:] == pytest.approx(run["plant.total"][:-1])
     with pytest.raises(DiagramError, match="Did you mean 'total'"):
         replace(s, sensors={"totals": Gain(1.0)}).diagram("open")
@@ -59,7 +59,7 @@ def test_a_study_file_has_days_and_sensors_and_pickles(tmp_path):
     s = pickle.loads(pickle.dumps(s))
     assert s.days == UncertainDays(demand=0.1, by="origin")
     assert (s.sensors.std, s.sensors.period) == (0.02, 60)
-    assert (s.run("half")["plant.u"] == 0.5).all()
+    assert (s.run("half", engine="python")["plant.u"] == 0.5).all()
     s = study(tmp_path, '[sensors.n]\ntype = "Delay"\ntime = 60\n[sensors.queue]\nnoise = 0.1\n')
     assert (s.sensors["n"].time, s.sensors["queue"].std) == (60, 0.1)
 

@@ -17,7 +17,7 @@ def time_spent(result):
 
 
 def replayed(scenario, plan):
-    return scenario.run(tracking_controller(planned_reference(plan), None))
+    return scenario.run(tracking_controller(planned_reference(plan), None), engine="python")
 
 
 @pytest.mark.parametrize("name", BEST)

@@ -49,7 +49,10 @@ def test_a_saved_policy_replaces_training_where_it_fits(days, policy, tmp_path):
     policy.save(tmp_path / "gates.json")
     loaded = TrainedPolicy.load(tmp_path / "gates.json")
     again = days.controller("trained", Design(days, policy=loaded))
-    assert (days.run(again)["plant.u"] == days.run(policy.controller(days))["plant.u"]).all()
+    gates = [
+        days.run(c, t_end=600, engine="python")["plant.u"] for c in (again, policy.controller(days))
+    ]
+    np.testing.assert_array_equal(*gates)
     with pytest.raises(DiagramError, match="need 49 and 24"):
         loaded.controller(load_scenario("seven-region"))
     example = load_scenario("example1")
@@ -74,7 +77,7 @@ def test_hindsight_on_a_certain_day_is_ipopts_plan():
     s = load_scenario("twin-peak")
     plan, gates = best_plan(s), Diagram()
     gates.expose_output("u", gates.add("plan", Table(plan.t[:-1], plan.u)).y)
-    planned = run_seeds(s, gates, [0]).samples["tts"]
+    planned = s.run(gates, engine="python")["plant.time_spent"][-1]
     assert hindsight(s, [0]).samples["tts"] == pytest.approx(planned, rel=1e-3)
 
 

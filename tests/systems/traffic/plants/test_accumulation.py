@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from loopwright.blocks import Constant
+from loopwright.blocks import Constant, Product
 from loopwright.compose import Diagram, DiagramError, simulate, verify
 from loopwright.systems import traffic
 from loopwright.systems.traffic import CubicMFD, MFDPlant, Network, equilibrium, load_scenario
@@ -72,7 +72,7 @@ def test_equilibria_hold_on_a_graph_with_splits_and_capacities():
     q = np.full(16, 0.2)
     plant = MFDPlant([CubicMFD()] * 4, np.zeros(16), network=network)
     point = equilibrium(plant, [1500, 1200, 1000, 1400], q)
-    result = run(replace(plant, x0=point.n), point.u, q)
+    result = run(replace(plant, x0=point.n), point.u, q, engine="python")
     np.testing.assert_allclose(result["plant.total"][-1], [1500, 1200, 1000, 1400])
     np.testing.assert_allclose(result["plant.completion"][-1], 0.8)
 
@@ -99,14 +99,20 @@ def test_bad_networks_are_refused():
             Network(**options)
 
 
+def every_disturbance():
+    """The product of the three, so that one compilation tries them all."""
+    d = Diagram()
+    d.add("product", Product("***"))
+    d.connect(d.add("change", traffic.CapacityChange([0.8, 1.1], time=600)), "product.u1")
+    d.connect(d.add("noise", traffic.CapacityNoise(0.2)), "product.u2")
+    d.connect(d.add("hysteresis", traffic.Hysteresis()), "product.u3")
+    d.expose_input("n", "hysteresis.n")
+    d.expose_output("y", "product.y")
+    return d
+
+
 @pytest.mark.parametrize(
-    "name, disturbance",
-    [
-        ("seven-region", None),
-        ("twin-peak", traffic.CapacityChange([0.8, 1.1], time=600)),
-        ("twin-peak", traffic.CapacityNoise(0.2)),
-        ("city-peak", traffic.Hysteresis()),
-    ],
+    "name, disturbance", [("seven-region", None), ("city-peak", every_disturbance())]
 )
 def test_vehicles_are_conserved_from_any_start(name, disturbance):
     scenario = replace(load_scenario(name), disturbance=disturbance, t_end=1800)
@@ -117,7 +123,7 @@ def test_vehicles_are_conserved_from_any_start(name, disturbance):
 
 def test_hysteresis_runs_clockwise():
     scenario = replace(load_scenario("example2"), noise=0.0, disturbance=traffic.Hysteresis())
-    result = scenario.run("open")
+    result = scenario.run("open", engine="python")
     n = result["plant.total"][:, 0]
     outflow = result["disturbance.y"][:, 0] * CubicMFD()(n)
     peak, level = n.argmax(), 0.7 * n.max()

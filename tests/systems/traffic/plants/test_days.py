@@ -57,7 +57,7 @@ def test_a_day_is_the_plain_scenario_with_its_draws_written_in(engine):
 
 
 def test_seven_regions_draw_a_level_for_each_origin():
-    day = load_scenario("seven-region-days").run("open", t_end=60)
+    day = load_scenario("seven-region-days").run("open", t_end=60, engine="python")
     levels = (day["level.y"][0] / day["demand.y"][0]).reshape(7, 7)
     assert np.ptp(levels, axis=1).max() < 1e-12 < np.ptp(levels[:, 0])
 
@@ -65,12 +65,16 @@ def test_seven_regions_draw_a_level_for_each_origin():
 def test_no_day_starts_above_jam():
     s = only("twin-peak", start=0.5)
     s = replace(s, plant=MFDPlant(s.plant.mfds, [4900] * 4))
-    totals = simulate_batch(s.diagram("open"), 0, 10, seed=range(16))["plant.total"]
+    totals = simulate_batch(s.diagram("open"), 0, 10, seed=range(16), engine="python")[
+        "plant.total"
+    ]
     assert totals.max() == pytest.approx(10_000, abs=1e-9)
 
 
 def test_a_disturbance_multiplies_the_days_capacity():
-    day = replace(only("twin-peak", capacity=0.1), disturbance=CapacityChange([0.5, 1])).run("open")
+    day = replace(only("twin-peak", capacity=0.1), disturbance=CapacityChange([0.5, 1])).run(
+        "open", t_end=120, engine="python"
+    )
     assert day["plant.capacity"] == pytest.approx(day["day.capacity"] * [0.5, 1])
 
 

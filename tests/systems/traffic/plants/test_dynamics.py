@@ -105,7 +105,7 @@ def test_the_subclass_follows_its_plan():
     plan = best_plan(scenario)
     replay = Diagram()
     replay.expose_output("u", replay.add("plan", Table(plan.t[:-1], plan.u)).y)
-    n = scenario.run(replay)["plant.n"]
+    n = scenario.run(replay, engine="python")["plant.n"]
     np.testing.assert_allclose(n, plan.x, rtol=1e-4)
 
 

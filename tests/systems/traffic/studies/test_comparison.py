@@ -14,6 +14,8 @@ def test_a_paired_difference_is_scipys():
 
 
 def test_a_seed_is_the_same_day_alone_and_in_a_batch():
-    s = load_scenario("city-peak-days")
-    together = run_seeds(s, "pi", range(4, 9)).samples["tts"]
-    assert together[3] == pytest.approx(indices(s.run("pi", seed=7))["tts"], rel=1e-9)
+    s = load_scenario("twin-peak-days")
+    together = run_seeds(s, "greedy", range(4, 9)).samples["tts"]
+    assert together[3] == pytest.approx(
+        indices(s.run("greedy", seed=7, engine="python"))["tts"], rel=1e-9
+    )

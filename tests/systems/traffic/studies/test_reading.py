@@ -32,11 +32,15 @@ def load(tmp_path):
 def test_a_study_runs_like_the_same_scenario_in_python(load):
     plant = MFDPlant([CubicMFD(), ParabolicMFD(6.3, 8000)], [450, 1050, 1750, 750])
     demand = Constant([1.5, 1.6, 1.7, 1.4])
-    expected = Scenario("same", plant, demand, 600, period=30, limits=(0.1, 0.8)).run("open")
+    expected = Scenario("same", plant, demand, 600, period=30, limits=(0.1, 0.8)).run(
+        "open", engine="python"
+    )
     study = load(STUDY)
     assert study.defaults == ("open", "mine")
     # Fully open only within the study's limits, which the file's controller inherits.
-    np.testing.assert_array_equal(study.run("mine")["plant.n"], expected["plant.n"])
+    np.testing.assert_array_equal(
+        study.run("mine", engine="python")["plant.n"], expected["plant.n"]
+    )
 
 
 def test_each_set_point_is_an_equilibrium_of_its_own_demand(load, tmp_path):
@@ -58,7 +62,7 @@ def test_three_regions_in_a_row(load):
         f"version = 1\nstudy.t_end = 120\nnetwork.borders = [[1, 2], [2, 3]]\n{region * 3}"
         f"[demand]\ntimes = [0, 60]\nvalues = [{[0.1] * 9}, {[0.2] * 9}]"
     )
-    result = study.run("open")
+    result = study.run("open", engine="python")
     assert result["controller.u"].shape == (3, 4)
     entered = result["plant.n"][-1].sum() + result["plant.completed"][-1]
     assert entered == pytest.approx(9 * 60 * (0.1 + 0.2))
@@ -115,7 +119,9 @@ def test_a_standard_property_cannot_be_replaced(load):
         load(STUDY + '[properties]\n"gate limits" = "always(t >= 0)"\n')
 
 
-def test_set_is_the_same_as_editing_the_file(tmp_path, capsys):
+def test_set_is_the_same_as_editing_the_file(tmp_path, capsys, monkeypatch):
+    monkeypatch.setitem(Scenario.run.__kwdefaults__, "engine", "python")
+
     def run(text, *changes):
         (tmp_path / "s.toml").write_text(text)
         options = ["--json", "--set", "controllers=['feedforward', 'mine']", *changes]
@@ -143,7 +149,7 @@ def test_controllers_take_the_studys_network_period_and_limits(load):
         outputs.u = "pi.u"
         blocks.pi = {pi}"""
     )
-    alone, inside = (study.run(name)["plant.u"] for name in ("alone", "inside"))
+    alone, inside = (study.run(name, engine="python")["plant.u"] for name in ("alone", "inside"))
     np.testing.assert_array_equal(alone, inside)
     assert (alone.shape, alone.min(), alone.max()) == ((6, 4), 0.2, 0.7)
 
@@ -152,7 +158,7 @@ def test_a_disturbance_takes_the_number_of_regions(load):
     regions = '[[regions]]\nmfd = { type = "CubicMFD" }\n' * 3
     rest = f'[demand]\nvalues = {[0.1] * 9}\n[disturbance]\ntype = "Hysteresis"\n'
     study = load(f"version = 1\n[study]\nt_end = 60\n{regions}{rest}")
-    assert study.run("open")["disturbance.y"].shape == (2, 3)
+    assert study.run("open", engine="python")["disturbance.y"].shape == (2, 3)
 
 
 def test_a_controller_cannot_be_named_like_a_path(load):
@@ -163,8 +169,10 @@ def test_a_controller_cannot_be_named_like_a_path(load):
 def test_a_noisy_loop_saves_as_a_model_file_with_the_same_results(load, tmp_path):
     study = dataclasses.replace(load(STUDY), noise=0.2)
     save_model(ModelFile(study.diagram("pi"), 600, 10, seed=4, every=3), tmp_path / "loop.toml")
-    again = load_model(tmp_path / "loop.toml").run()
-    np.testing.assert_array_equal(again["plant.n"], study.run("pi", seed=4)["plant.n"])
+    again = load_model(tmp_path / "loop.toml").run(engine="python")
+    np.testing.assert_array_equal(
+        again["plant.n"], study.run("pi", seed=4, engine="python")["plant.n"]
+    )
 
 
 def test_a_fitted_mfd_of_version_1_loads(load):

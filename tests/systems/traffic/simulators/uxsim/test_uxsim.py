@@ -1,12 +1,17 @@
+import functools
+
 import numpy as np
 import pytest
 import uxsim
 
-from loopwright.compose import DataError, DiagramError, SimulationError, simulate
+from loopwright import compose
+from loopwright.compose import DataError, DiagramError, SimulationError
 from loopwright.systems.traffic.simulators import StreetGrid, UXsimPlant
 
 REGIONS = {"a": 1, "b": 2, "c": 2}
 SMALL = StreetGrid(4, 2)
+# The simulator runs in Python anyway. Tests that take `engine` try both.
+simulate = functools.partial(compose.simulate, engine="python")
 
 
 def corridor(signal=(0,), flow=1.0, offset=0, **options):
