@@ -10,9 +10,10 @@ import numpy as np
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, Kind, Message
 from loopwright.compose.files.document import Entry
+from loopwright.compose.tables.spellings import spelled_for_pint
 from loopwright.compose.tables.table import TableFile
 from loopwright.compose.tables.times import read_seconds
-from loopwright.compose.tables.units import in_unit, needs_converting, spelled_for_pint
+from loopwright.compose.tables.units import in_unit, needs_converting
 
 # The fields of a block that are in its own `unit`.
 IN_UNIT_OF_BLOCK = ("value", "values")
