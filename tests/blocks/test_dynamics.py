@@ -67,17 +67,16 @@ def test_a_delay_gives_its_history_and_then_the_past(drive):
     assert_allclose(result["b.y"], np.r_[[[7, 8]] * 3, np.c_[past, -past]])
 
 
-@pytest.mark.parametrize(
-    ("block", "expected"),
-    [
-        (ZeroOrderHold(2), [1, 1, 5, 5, 17]),
-        (UnitDelay(2, x0=9), [9, 9, 1, 1, 5]),
-        (Derivative(2), [0, 0, 2, 2, 6]),
-    ],
-    ids=lambda value: type(value).__name__,
-)
-def test_sampled_blocks_read_their_input_only_at_ticks(drive, block, expected):
-    assert drive(block, 4, 1, u=lambda t: 1 + t * t)["b.y"].tolist() == expected
+SAMPLED = [
+    (ZeroOrderHold(2), [1, 1, 5, 5, 17]),
+    (UnitDelay(2, x0=9), [9, 9, 1, 1, 5]),
+    (Derivative(2), [0, 0, 2, 2, 6]),
+]
+
+
+def test_sampled_blocks_read_their_input_only_at_ticks(drive_all):
+    found = drive_all([(block, {"u": lambda t: 1 + t * t}) for block, _ in SAMPLED], 4, 1)
+    assert [y.tolist() for y in found] == [expected for _, expected in SAMPLED]
 
 
 def test_a_derivative_linearizes_to_a_backward_difference(rig):

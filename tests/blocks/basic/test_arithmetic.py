@@ -7,37 +7,36 @@ from numpy.testing import assert_allclose
 from loopwright.blocks import Constant, Convert, Function, Gain, Max, Min, Product, Sum
 from loopwright.compose import DiagramError
 
+KNOWN = [
+    (Sum("-+-"), {"u1": 1, "u2": [5, 7], "u3": 2}, [2, 4]),
+    (Sum("-"), {"u": 3}, -3),
+    (Gain(2), {"u": [1, 2]}, [2, 4]),
+    (Gain([2, 3]), {"u": [1, 2]}, [2, 6]),
+    (Gain([[1, 2], [3, 4], [5, 6]]), {"u": [1, -1]}, [-1, -1, -1]),
+    (Gain([[1], [2]]), {"u": 3}, [3, 6]),
+    (Product("/**"), {"u1": 4, "u2": [2, 6], "u3": 3}, [1.5, 4.5]),
+    (Min(), {"u1": [1, 5], "u2": 3}, [1, 3]),
+    (Max(3), {"u1": [1, 5], "u2": 3, "u3": 0}, [3, 5]),
+    (Min(1), {"u": [4, 2, 9]}, 2),
+    (Max(1), {"u": [4, 9, 2]}, 9),
+    (Function(np.hypot), {"u1": 3, "u2": 4}, 5),
+    (Function(np.sum), {"u": [3, 4]}, 7),
+    (Function(lambda a, b, scale=2: scale * (a - b)), {"u1": 3, "u2": 4}, -2),
+    (Function(lambda *u: sum(u), inputs=2), {"u1": 3, "u2": 4}, 7),
+    (Convert("km/h", "m/s"), {"u": 72}, 20),
+    (Convert("veh/h", "veh/s"), {"u": [3600, 1800]}, [1, 0.5]),
+    (Convert("degC", "degF"), {"u": [100, -40]}, [212, -40]),
+    (Convert("Hz", "rad/s"), {"u": 1}, 2 * np.pi),
+    (Convert("rpm", "kHz"), {"u": 6000}, 0.1),
+    (Convert("Hz", "1/min"), {"u": 1}, 60),
+    (Convert("m³ s⁻¹", "L/s"), {"u": 1}, 1000),
+]
 
-@pytest.mark.parametrize(
-    ("block", "inputs", "expected"),
-    [
-        (Sum("-+-"), {"u1": 1, "u2": [5, 7], "u3": 2}, [2, 4]),
-        (Sum("-"), {"u": 3}, -3),
-        (Gain(2), {"u": [1, 2]}, [2, 4]),
-        (Gain([2, 3]), {"u": [1, 2]}, [2, 6]),
-        (Gain([[1, 2], [3, 4], [5, 6]]), {"u": [1, -1]}, [-1, -1, -1]),
-        (Gain([[1], [2]]), {"u": 3}, [3, 6]),
-        (Product("/**"), {"u1": 4, "u2": [2, 6], "u3": 3}, [1.5, 4.5]),
-        (Min(), {"u1": [1, 5], "u2": 3}, [1, 3]),
-        (Max(3), {"u1": [1, 5], "u2": 3, "u3": 0}, [3, 5]),
-        (Min(1), {"u": [4, 2, 9]}, 2),
-        (Max(1), {"u": [4, 9, 2]}, 9),
-        (Function(np.hypot), {"u1": 3, "u2": 4}, 5),
-        (Function(np.sum), {"u": [3, 4]}, 7),
-        (Function(lambda a, b, scale=2: scale * (a - b)), {"u1": 3, "u2": 4}, -2),
-        (Function(lambda *u: sum(u), inputs=2), {"u1": 3, "u2": 4}, 7),
-        (Convert("km/h", "m/s"), {"u": 72}, 20),
-        (Convert("veh/h", "veh/s"), {"u": [3600, 1800]}, [1, 0.5]),
-        (Convert("degC", "degF"), {"u": [100, -40]}, [212, -40]),
-        (Convert("Hz", "rad/s"), {"u": 1}, 2 * np.pi),
-        (Convert("rpm", "kHz"), {"u": 6000}, 0.1),
-        (Convert("Hz", "1/min"), {"u": 1}, 60),
-        (Convert("m³ s⁻¹", "L/s"), {"u": 1}, 1000),
-    ],
-    ids=lambda value: type(value).__name__,
-)
-def test_known_values(drive, block, inputs, expected):
-    assert_allclose(drive(block, 0.1, **inputs)["b.y"][-1], np.array(expected, float), strict=True)
+
+def test_known_values(drive_all):
+    found = drive_all([case[:2] for case in KNOWN], 0.1)
+    for y, (block, _, expected) in zip(found, KNOWN, strict=True):
+        assert_allclose(y[-1], np.array(expected, float), strict=True, err_msg=repr(block))
 
 
 def test_a_function_that_cannot_be_traced_still_runs(drive):

@@ -49,7 +49,7 @@ def test_coloured_noise_is_white_noise_through_a_lag_from_a_stationary_start(dri
     assert_allclose(drive(ColouredNoise(2, 0.1, 0.7, mean=1), 5)["b.y"] - 1, [white[0], *rest])
 
 
-@pytest.mark.parametrize("order", range(2, 17))
-def test_prbs_matches_scipy(drive, order):
-    bits, _ = signal.max_len_seq(order, length=101)
-    assert_array_equal(drive(PRBS(1, 2, offset=1, order=order), 100, 1)["b.y"], 4 * bits - 1)
+def test_prbs_matches_scipy(drive_all):
+    orders = range(2, 17)
+    found = drive_all([(PRBS(1, 2, offset=1, order=order), {}) for order in orders], 100, 1)
+    assert_array_equal(found, [4 * signal.max_len_seq(n, length=101)[0] - 1 for n in orders])

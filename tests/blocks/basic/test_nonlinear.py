@@ -15,23 +15,22 @@ from loopwright.blocks import (
 )
 from loopwright.compose import Diagram, simulate
 
+SEQUENCES = [
+    (Saturation(-1, 2), [0.2, 2, 2, -0.7, -1, 0]),
+    (Saturation(None, 2), [0.2, 2, 2, -0.7, -3, 0]),
+    (DeadZone(-1, 2), [0, 1, 0.4, 0, -2, 0]),
+    (Quantizer(0.5), [0, 3, 2.5, -0.5, -3, 0]),
+    (Backlash(2), [0, 2, 2, 0.3, -2, -1]),
+    (RateLimit(1, 2, x0=-2, period=1), [-1, 0, 1, -0.7, -2.7, -1.7]),
+    (Relay(-1, 2.5, off=-5, on=5, period=1), [-5, 5, 5, 5, -5, -5]),
+]
 
-@pytest.mark.parametrize(
-    ("block", "expected"),
-    [
-        (Saturation(-1, 2), [0.2, 2, 2, -0.7, -1, 0]),
-        (Saturation(None, 2), [0.2, 2, 2, -0.7, -3, 0]),
-        (DeadZone(-1, 2), [0, 1, 0.4, 0, -2, 0]),
-        (Quantizer(0.5), [0, 3, 2.5, -0.5, -3, 0]),
-        (Backlash(2), [0, 2, 2, 0.3, -2, -1]),
-        (RateLimit(1, 2, x0=-2, period=1), [-1, 0, 1, -0.7, -2.7, -1.7]),
-        (Relay(-1, 2.5, off=-5, on=5, period=1), [-5, 5, 5, 5, -5, -5]),
-    ],
-    ids=lambda value: type(value).__name__,
-)
-def test_known_sequences(drive, block, expected):
+
+def test_known_sequences(drive_all):
     u = Table(range(6), [0.2, 3, 2.4, -0.7, -3, 0])
-    assert_allclose(drive(block, 5, 1, u=u)["b.y"], expected)
+    found = drive_all([(block, {"u": u}) for block, _ in SEQUENCES], 5, 1)
+    for y, (block, expected) in zip(found, SEQUENCES, strict=True):
+        assert_allclose(y, expected, err_msg=repr(block))
 
 
 @pytest.mark.parametrize("start", [0.2, 0.237])
@@ -42,11 +41,9 @@ def test_a_rate_limit_ramps_from_the_time_of_the_jump(drive, start):
     assert_allclose(result["b.y"], np.clip(ramps, 0, top), atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("block", "expected"), [(RateLimit([1, 2]), [1, 2]), (Backlash([1, 2]), [4.5, 4])]
-)
-def test_a_vector_field_widens_a_scalar_input(drive, block, expected):
-    assert_allclose(drive(block, u=5)["b.y"][-1], expected)
+def test_a_vector_field_widens_a_scalar_input(drive_all):
+    limited, loose = drive_all([(RateLimit([1, 2]), {"u": 5}), (Backlash([1, 2]), {"u": 5})])
+    assert_allclose([limited[-1], loose[-1]], [[1, 2], [4.5, 4]])
 
 
 def test_a_rate_limit_does_not_lag_a_slow_signal(drive):

@@ -24,11 +24,9 @@ def test_demux_splits_values_and_labels(drive):
     assert (result.types["b.y2"].unit, result.types["b.y2"].labels) == ("m", ("b", "c"))
 
 
-@pytest.mark.parametrize(
-    ("elements", "expected"), [("b", 2), (-1, 3), (["c", 0], [3, 1]), (["a"], [1])]
-)
-def test_select_by_label_or_index(drive, elements, expected):
-    assert drive(Select(elements), u=ABC)["b.y"][0].tolist() == expected
+def test_select_by_label_or_index(drive_all):
+    found = drive_all([(Select(elements), {"u": ABC}) for elements in ("b", -1, ["c", 0], ["a"])])
+    assert [y[0].tolist() for y in found] == [2, 3, [3, 1], [1]]
 
 
 @pytest.mark.parametrize(

@@ -39,17 +39,13 @@ def test_the_first_sample_has_no_derivative_kick(drive):
     )
 
 
-@pytest.mark.parametrize("period", [None, 0.01])
-@pytest.mark.parametrize(
-    ("options", "integral"),
-    [({}, 1.0), ({"tracking_time": 0.2}, 1.2), ({"anti_windup": False}, 4.0)],
-    ids=["clamped", "tracked", "wound up"],
-)
-def test_windup(drive, options, integral, period):
-    pid = PID(1, 1, upper=2, on_error=True, period=period, **options)
-    y = drive(pid, 4, 0.01, u=Step(4, before=1, after=-3))["b.y"]
-    assert y.max() == 2
-    assert y[-1] == pytest.approx(integral - 3, abs=0.011)
+def test_windup(drive_all):
+    """The integral is clamped at 1, tracked to 1.2, or wound up to 4."""
+    options, error = ({}, {"tracking_time": 0.2}, {"anti_windup": False}), Step(4, 1, -3)
+    pids = [PID(1, 1, upper=2, on_error=True, period=p, **o) for p in (None, 0.01) for o in options]
+    found = np.array(drive_all([(pid, {"u": error}) for pid in pids], 4, 0.01))
+    assert (found.max(axis=1) == 2).all()
+    assert found[:, -1] == pytest.approx(np.tile([1.0, 1.2, 4.0], 2) - 3, abs=0.011)
 
 
 def test_a_sweep_of_gains_may_include_zero(rig, engine):
@@ -71,10 +67,10 @@ def test_each_element_has_its_own_gains(drive):
         )
 
 
-@pytest.mark.parametrize("tracking_time", [0.001, 0.04, 0.07, 0.1])
-def test_a_short_tracking_time_does_not_throw_the_output_between_its_limits(drive, tracking_time):
-    pid = PID(2, 2, lower=-0.2, upper=0.2, tracking_time=tracking_time, on_error=True, period=0.1)
-    assert_allclose(drive(pid, u=1)["b.y"], 0.2)
+def test_a_short_tracking_time_does_not_throw_the_output_between_its_limits(drive_all):
+    options = {"lower": -0.2, "upper": 0.2, "on_error": True, "period": 0.1}
+    pids = [PID(2, 2, tracking_time=time, **options) for time in (0.001, 0.04, 0.07, 0.1)]
+    assert_allclose(drive_all([(pid, {"u": 1}) for pid in pids]), 0.2)
 
 
 @pytest.mark.parametrize(("period", "since"), [(None, 0.55), (0.1, 0.6)])

@@ -95,11 +95,10 @@ def cruise():
     return control.interconnect([pi, vehicle], inputs=["r", "gear", "slope"], outputs=["v"])
 
 
-@pytest.mark.parametrize("names", [("b.mass", "b.kp"), ("b.params.mass", "b.params.kp")])
-def test_an_interconnections_parameters_are_set_by_name(drive, names):
+def test_an_interconnections_parameters_are_set_by_name(drive):
     system, u = cruise(), [21.0, 4.0, 0.02]
     block = NonlinearSystem(system, [2.0, 20.0])
-    result = drive(block, 5, 0.01, u=u, params=dict(zip(names, (2000.5, 0.3), strict=True)))
+    result = drive(block, 5, 0.01, u=u, params={"b.mass": 2000.5, "b.params.kp": 0.3})
     expected = control.input_output_response(
         system, result.t, np.outer(u, np.ones(501)), [2.0, 20.0],
         params={"mass": 2000.5, "kp": 0.3}, solve_ivp_kwargs={"rtol": 1e-10, "atol": 1e-10},

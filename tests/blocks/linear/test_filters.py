@@ -8,18 +8,18 @@ from loopwright.blocks import HighPass, LowPass, MovingAverage, Noise, Notch
 W = 2 * np.pi
 
 
-@pytest.mark.parametrize(
-    ("block", "reference"),
-    [
-        (LowPass(1), signal.butter(1, W, analog=True)),
-        (LowPass(1, 4), signal.butter(4, W, analog=True)),
-        (HighPass(1, 3), signal.butter(3, W, "high", analog=True)),
-        (Notch(1, quality=2), ([1, 0, W**2], [1, W / 2, W**2])),
-    ],
-)
-def test_analogue_filters_match_scipy(drive, block, reference):
-    result = drive(block, 1, 0.01, u=lambda t: 1 + t)
-    assert_allclose(result["b.y"], signal.lsim(reference, 1 + result.t, result.t)[1], atol=1e-6)
+ANALOGUE = [
+    (LowPass(1), signal.butter(1, W, analog=True)),
+    (LowPass(1, 4), signal.butter(4, W, analog=True)),
+    (HighPass(1, 3), signal.butter(3, W, "high", analog=True)),
+    (Notch(1, quality=2), ([1, 0, W**2], [1, W / 2, W**2])),
+]
+
+
+def test_analogue_filters_match_scipy(drive_all):
+    t = np.arange(101) / 100
+    found = drive_all([(block, {"u": lambda t: 1 + t}) for block, _ in ANALOGUE], 1, 0.01)
+    assert_allclose(found, [signal.lsim(right, 1 + t, t)[1] for _, right in ANALOGUE], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -40,9 +40,7 @@ def test_a_sampled_notch_removes_its_frequency_exactly(drive):
     assert_allclose(y[-10:], 1, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "block",
-    [LowPass(1, 3, u0=[2, 3]), Notch(1, u0=[2, 3], period=0.1), MovingAverage(3, 0.1, u0=[2, 3])],
-)
-def test_a_filter_starts_at_rest_on_u0(drive, block):
-    assert_allclose(drive(block, u=[2, 3])["b.y"], [[2, 3]] * 11)
+def test_a_filter_starts_at_rest_on_u0(drive_all):
+    u0 = [2, 3]
+    filters = LowPass(1, 3, u0=u0), Notch(1, u0=u0, period=0.1), MovingAverage(3, 0.1, u0=u0)
+    assert_allclose(drive_all([(block, {"u": u0}) for block in filters]), [[u0] * 11] * 3)

@@ -28,12 +28,13 @@ MIMO = control.ss(
     ],
     ids=["strictly proper", "feedthrough", "discrete", "static"],
 )
-def test_a_transfer_function_matches_python_control(drive, system):
+def test_a_transfer_function_matches_python_control(drive_all, system):
     t = np.arange(101) / 100
     expected = control.forced_response(system, t, 1 + t).outputs
     plain = TransferFunction(system.num[0][0], system.den[0][0], period=system.dt or None)
-    for block in (LTI(system), plain, LTI(system).as_state_space()):
-        assert_allclose(drive(block, 1, 0.01, u=lambda t: 1 + t)["b.y"], expected, atol=1e-8)
+    blocks = LTI(system), plain, LTI(system).as_state_space()
+    found = drive_all([(block, {"u": lambda t: 1 + t}) for block in blocks], 1, 0.01)
+    assert_allclose(found, [expected] * 3, atol=1e-8)
 
 
 @pytest.mark.parametrize("system", [MIMO, MIMO.sample(0.01)], ids=["continuous", "discrete"])

@@ -1,5 +1,6 @@
 import math
 import pickle
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 from loopwright import blocks as b
 from loopwright.compose import Block, Diagram, DiagramError, Output, State, simulate, simulate_batch
 from loopwright.compose.diagram import model_of
+from loopwright.compose.errors import Kind, Message
 from loopwright.compose.files import ModelFile, load_model, save_model
 from loopwright.systems import ChasingCars
 
@@ -21,8 +23,21 @@ def run(system, engine, t_end=1.0, params=None, **inputs):
     for port, source in inputs.items():
         d.series({port: b.Constant(source) if np.isscalar(source) else source}, f"s.{port}")
     result = simulate(d, t_end, 0.1, engine=engine, params=params)
-    assert "back" not in result.engine_reason, result.engine_reason
+    assert Message.of(result.engine_reason).kind is not Kind.CALLED_BACK, result.engine_reason
     return result
+
+
+def run_all(systems, engine, t_end=1.0, **inputs):
+    """Run subsystems "s.0", "s.1", ... side by side on the same inputs, to compile once."""
+    d = Diagram()
+    names = [str(number) for number in range(len(systems))]
+    for name, system in zip(names, systems, strict=True):
+        d.add(name, system)
+        d.expose_output(f"y{name}", f"{name}.{next(iter(system.outputs))}")
+    for port in inputs:
+        d.expose_input(port, *(f"{name}.{port}" for name in names))
+    result = run(d, engine, t_end, **inputs)
+    return [result[f"s.y{name}"] for name in names], result.events
 
 
 @pytest.fixture
@@ -33,17 +48,17 @@ def counter():
     return d
 
 
-@pytest.mark.parametrize(
-    ("options", "right"),
-    [
-        ({}, [0, 0, 1.05, 1.15, 1.25, 1.3, 1.3, 1.3, 1.35, 1.45, 1.55]),
-        ({"states": "reset"}, [0, 0, 1.05, 1.15, 1.25, 1.3, 1.3, 1.3, 1.05, 1.15, 1.25]),
-        ({"outputs": "reset", "initial": 9}, [9, 9, 1.05, 1.15, 1.25, 9, 9, 9, 1.35, 1.45, 1.55]),
-    ],
-)
-def test_states_and_outputs_are_held_or_reset(engine, options, right):
-    result = run(b.enabled(b.Integrator(1.0), **options), engine, u=1, enable=WINDOWS)
-    assert_allclose(result["s.y"], right, atol=1e-6)
+HELD_OR_RESET = [
+    ({}, [0, 0, 1.05, 1.15, 1.25, 1.3, 1.3, 1.3, 1.35, 1.45, 1.55]),
+    ({"states": "reset"}, [0, 0, 1.05, 1.15, 1.25, 1.3, 1.3, 1.3, 1.05, 1.15, 1.25]),
+    ({"outputs": "reset", "initial": 9}, [9, 9, 1.05, 1.15, 1.25, 9, 9, 9, 1.35, 1.45, 1.55]),
+]
+
+
+def test_states_and_outputs_are_held_or_reset(engine):
+    systems = [b.enabled(b.Integrator(1.0), **options) for options, _ in HELD_OR_RESET]
+    found, _ = run_all(systems, engine, u=1, enable=WINDOWS)
+    assert_allclose(found, [right for _, right in HELD_OR_RESET], atol=1e-6)
 
 
 def test_a_crossing_is_located_and_the_output_is_held_from_there(engine):
@@ -68,11 +83,11 @@ def test_what_is_off_cannot_fail(engine):
     assert_allclose(result["s.y"], np.sqrt(np.maximum(result.t - 0.55, 0)))
 
 
-@pytest.mark.parametrize(("states", "time"), [("hold", 0.77), ("reset", None)])
-def test_timers_pause_or_restart(engine, states, time):
+def test_timers_pause_or_restart(engine):
     machine = b.StateMachine(["a", "b"], [("a", "b", "elapsed >= 0.32")])
-    result = run(b.enabled(machine, states=states), engine, 2, enable=WINDOWS)
-    assert result.events == ([(pytest.approx(time, abs=1e-5), "s.block: a -> b")] if time else [])
+    systems = [b.enabled(machine, states=states) for states in ("hold", "reset")]
+    _, events = run_all(systems, engine, 2, enable=WINDOWS)
+    assert events == [(pytest.approx(0.77, abs=1e-5), "s.0.block: a -> b")]
 
 
 def test_a_blocks_own_events_are_listed_and_its_restart_is_not(engine):
@@ -107,11 +122,10 @@ class Tank(Block):
         return self.inflow - math.sqrt(h) if h > 0 else 0.0
 
 
-@pytest.mark.parametrize("states", ["hold", "reset"])
-def test_a_users_block_in_plain_python_still_compiles(engine, states):
-    result = run(b.enabled(Tank(), states=states), engine, enable=WINDOWS)
-    time = 0.55 if states == "hold" else 0.25
-    assert result["s.level"][-1] == pytest.approx((1 - time / 2) ** 2, abs=1e-5)
+def test_a_users_block_in_plain_python_still_compiles(engine):
+    systems = [b.enabled(Tank(), states=states) for states in ("hold", "reset")]
+    found, _ = run_all(systems, engine, enable=WINDOWS)
+    assert [y[-1] for y in found] == pytest.approx((1 - np.array([0.55, 0.25]) / 2) ** 2, abs=1e-5)
 
 
 def test_enabled_subsystems_nest(engine):
@@ -123,11 +137,15 @@ def test_enabled_subsystems_nest(engine):
     assert run(b.enabled(outer), engine, enable=WINDOWS)["s.y"][-1] == pytest.approx(0.37)
 
 
-@pytest.mark.parametrize(("edge", "count"), [("rising", 2), ("falling", 1), ("either", 3)])
-def test_a_trigger_counts_edges(engine, counter, edge, count):
-    result = run(b.triggered(counter, edge), engine, trigger=WINDOWS)
-    assert result["s.y"][-1] == count
-    assert [name for _, name in result.events] == ["s.trigger"] * count
+def test_a_trigger_counts_edges(engine, counter):
+    systems = [b.triggered(counter, edge) for edge in ("rising", "falling", "either")]
+    found, events = run_all(systems, engine, trigger=WINDOWS)
+    assert [y[-1] for y in found] == [2, 1, 3]
+    assert Counter(name for _, name in events) == {
+        "s.0.trigger": 2,
+        "s.1.trigger": 1,
+        "s.2.trigger": 3,
+    }
 
 
 def test_a_trigger_samples_at_the_crossing(engine):

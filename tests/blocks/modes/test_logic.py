@@ -27,15 +27,16 @@ SIGNS = {">": "gt", ">=": "ge", "<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
 def test_a_comparison_is_that_of_numpy(engine, period):
     values = np.array([0.0, 1.0, 2.0])
     d = Diagram()
-    u, one = d.add("u", Constant(values)), d.add("one", Constant(1.0))
+    u, one = d.add("u", Constant(0.0)), d.add("one", Constant(1.0))
     for sign, name in SIGNS.items():
         d.series(u, {name: Compare(sign, 1, period=period)})
         d.series(u, {f"{name}2": Compare(sign, period=period)})
         d.connect(one, f"{name}2")
-    result = simulate(d, 0.2, 0.1, engine=engine)
+    # A run for each value, as each element of a vector would add an event to compile.
+    runs = [simulate(d, 0.2, 0.1, engine=engine, params={"u.value": value}) for value in values]
     for name in SIGNS.values():
         right = np.tile(getattr(operator, name)(values, 1), (2, 3, 1))
-        assert_array_equal([result[name], result[f"{name}2"]], right)
+        assert_array_equal(np.transpose([[r[name], r[f"{name}2"]] for r in runs], (1, 2, 0)), right)
 
 
 def test_the_time_above_a_level_is_exact(engine):
@@ -59,21 +60,22 @@ def test_analysis_sees_the_branch_that_a_comparison_chooses():
     assert linearize(d, ["a"], ["pick.y"]).D == 1
 
 
-@pytest.mark.parametrize(
-    ("name", "rule"),
-    [
-        ("and", all),
-        ("or", any),
-        ("xor", lambda row: sum(row) % 2),
-        ("nand", lambda row: not all(row)),
-        ("nor", lambda row: not any(row)),
-    ],
-)
-def test_truth_tables(drive, name, rule):
+RULES = [
+    ("and", all),
+    ("or", any),
+    ("xor", lambda row: sum(row) % 2),
+    ("nand", lambda row: not all(row)),
+    ("nor", lambda row: not any(row)),
+]
+
+
+def test_truth_tables(drive_all):
     rows = np.array(list(itertools.product([0, 1], repeat=3)))
-    result = drive(Logic(name, 3), u1=rows[:, 0], u2=5 * rows[:, 1], u3=2 * rows[:, 2] - 1)
-    assert result["b.y"][-1].tolist() == [rule(row) for row in rows]
-    assert drive(Logic(name, 1), u=rows[3])["b.y"][-1] == rule(rows[3])
+    three = {"u1": rows[:, 0], "u2": 5 * rows[:, 1], "u3": 2 * rows[:, 2] - 1}
+    of_three = drive_all([(Logic(name, 3), three) for name, _ in RULES], 0.1)
+    of_one = drive_all([(Logic(name, 1), {"u": rows[3]}) for name, _ in RULES], 0.1)
+    assert [y[-1].tolist() for y in of_three] == [[rule(r) for r in rows] for _, rule in RULES]
+    assert [y[-1] for y in of_one] == [rule(rows[3]) for _, rule in RULES]
 
 
 def test_not(drive):

@@ -67,9 +67,10 @@ def test_a_transition_to_the_same_state_restarts_the_timer(drive):
     assert_allclose(times(result), 0.03 * np.arange(1, 7))
 
 
-def test_a_strict_comparison_waits_on_its_edge(drive):
-    for text, state in [("u > 0", 0), ("u >= 0", 1), ("not u", 1), ("u == 0", 1), ("u != 0", 0)]:
-        assert drive(StateMachine(["a", "b"], [("a", "b", text)]), u=0)["b.state"][-1] == state
+def test_a_strict_comparison_waits_on_its_edge(drive_all):
+    right = {"u > 0": 0, "u >= 0": 1, "not u": 1, "u == 0": 1, "u != 0": 0}
+    cases = [(StateMachine(["a", "b"], [("a", "b", text)]), {"u": 0}) for text in right]
+    assert [state[-1] for state in drive_all(cases, port="state")] == list(right.values())
 
 
 @pytest.mark.parametrize("engine", ["compiled", pytest.param("python", marks=pytest.mark.slow)])

@@ -28,7 +28,8 @@ def assert_round_trip(diagram, folder):
     model = ModelFile(diagram, 2.0, 0.05, seed=7)
     save_model(model, folder / "first" / "model.toml")
     shutil.move(folder / "first", folder / "moved")
-    before, after = model.run(), load_model(folder / "moved" / "model.toml").run()
+    loaded = load_model(folder / "moved" / "model.toml")
+    before, after = model.run(engine="python"), loaded.run(engine="python")
     assert after.types.keys() == before.types.keys()
     for name in before:
         np.testing.assert_array_equal(after[name], before[name])
