@@ -9,7 +9,7 @@ from types import CodeType
 from typing import Any
 
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.parameters import unwrapped
+from loopwright.compose.core.parameters import is_ours, unwrapped
 from loopwright.compose.core.ports import Declaration
 from loopwright.compose.core.subclassing import own_names
 
@@ -69,15 +69,18 @@ def polls(block: Block) -> bool | None:
     return declared if current and isinstance(declared, bool) else None
 
 
-def names_in_code(kind: type, members: Iterable[str]) -> set[str]:
-    """These names, and every name or text in the methods and properties that they lead to."""
+def names_in_code(kind: type, members: Iterable[str], own_code: bool = True) -> set[str]:
+    """These names, and every name or text in the methods and properties that they lead to.
+
+    Without `own_code`, the methods of this project's classes are left out.
+    """
     found, pending = set[str](), list(members)
     while pending:
         if (name := pending.pop()) not in found:
             found.add(name)
             for owner, member in definitions(kind, name):
                 code = getattr(function_of(member), "__code__", None)
-                if code is not None and owner is not Block:
+                if code is not None and owner is not Block and (own_code or not is_ours(owner)):
                     pending += _words(code)
     return found
 

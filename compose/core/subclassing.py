@@ -19,8 +19,13 @@ from loopwright.compose.core.ports import Declaration
 from loopwright.compose.errors import DiagramError, LoopwrightError, suggest
 
 RESERVED_PREFIX = "_lw_"
-# Every block is asked these, so no field or port can take their place.
-ALWAYS_CALLED = ("declare", "reads", "specialize", "jumps")
+# Every block is asked these, so nothing else can take their place. Each with its arguments.
+ALWAYS_CALLED = {
+    "declare": (),
+    "reads": ("method",),
+    "specialize": ("inputs",),
+    "jumps": ("t_end",),
+}
 # Users' fields may have these names, and must not inherit our member as their default.
 NO_DEFAULTS = ("caption", "polls", "runs_code")
 
@@ -137,6 +142,22 @@ def _check_names(kind: type) -> None:
                 f"{kind.__name__}: {name!r} is reserved by Block, so it cannot name a field, a "
                 "port or a state. Choose another name."
             )
+    for name, arguments in ALWAYS_CALLED.items():
+        method = vars(kind).get(name)
+        if inspect.isfunction(method) and not accepts(method, "self", *arguments):
+            raise DiagramError(
+                f"{kind.__name__}: {name!r} is reserved by Block, for the method "
+                f"`{name}({', '.join(['self', *arguments])})`. Give your helper another name."
+            )
+
+
+def accepts(function: Callable[..., Any], *arguments: object) -> bool:
+    """Whether a function's signature lets it be called with these arguments."""
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        return False
+    return True
 
 
 def _refuse_change(block: Any, name: str, value: Any) -> None:

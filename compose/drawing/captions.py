@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import is_ours
 from loopwright.compose.core.protocol import changed_equations, definitions, period_of
+from loopwright.compose.core.subclassing import accepts
 
 # A longer line is cut short, so that a box stays narrow.
 MAX_LENGTH = 34
@@ -57,7 +58,7 @@ def outline(block: Block) -> str:
 def _own_lines(block: Block) -> list[str]:
     """What `caption()` gives. A user's helper of that name is passed over if it gives no text."""
     for method in _valid_members(block, "caption"):
-        if inspect.isfunction(method) and _takes_only_self(method):
+        if inspect.isfunction(method) and accepts(method, block):
             given = method(block)
             lines = given.splitlines() if isinstance(given, str) else given
             if isinstance(lines, list | tuple) and all(isinstance(line, str) for line in lines):
@@ -71,14 +72,6 @@ def _valid_members(block: Block, name: str) -> Iterator[Any]:
         changed = changed_equations(type(block), owner) if is_ours(owner) else []
         if not any(hasattr(owner, method) for method in changed):
             yield member
-
-
-def _takes_only_self(method: Callable[..., Any]) -> bool:
-    try:
-        inspect.signature(method).bind(None)
-    except TypeError:
-        return False
-    return True
 
 
 def ratio(numerator: ArrayLike, denominator: ArrayLike, period: float | None) -> list[str]:

@@ -12,7 +12,8 @@ import numpy as np
 
 from loopwright.compose.core.parameters import fields_of, is_ours
 from loopwright.compose.core.ports import Declaration
-from loopwright.compose.core.protocol import definer, definitions, names_in_code
+from loopwright.compose.core.protocol import definer, definitions, has_jumps, names_in_code
+from loopwright.compose.core.subclassing import accepts
 from loopwright.compose.model.node import TIMES, Node
 
 # Each flag, and the method that it bears on.
@@ -43,14 +44,23 @@ def collisions(node: Node) -> Iterator[str]:
         value = getattr(block, flag)
         if method in node.calls and (np.ndim(value) or value not in (None, True, False)):
             yield f"{flag!r} is a flag of `{method}`, so it takes True or False. Rename your own."
-    if "require" in node.calls and not callable(block.violation):
+    if "require" in node.calls and not (callable(block.violation) and accepts(block.violation)):
         yield "`violation` is the method that says why `require` is false. Rename your own."
+    if has_jumps(block) and _is_a_helper_named_jumps(node):
+        yield "`jumps(t_end)` gives the times at which outputs jump. Rename your helper."
     for method in sorted(node.gives.keys() & {*fields_of(block), *node.declared}):
         for base, member in definitions(kind, method):
             bound = member.__get__(block) if isinstance(member, property) else member
             if node.gives[method] and callable(bound) and method not in node.calls:
                 yield f"{method!r} hides the method `{method}` of {base.__name__}. Rename it."
             break
+
+
+def _is_a_helper_named_jumps(node: Node) -> bool:
+    """Whether `jumps` takes a signal, and gives one number where a list of times is due."""
+    jumps = node.block.jumps
+    takes_signal = not node.declared.keys().isdisjoint(inspect.signature(jumps).parameters)
+    return takes_signal and not np.iterable(jumps(1.0))
 
 
 def misspellings(node: Node) -> Iterator[str]:

@@ -67,6 +67,9 @@ class Node:
             self.declared = block.declare()
         except DiagramError as error:
             raise DiagramError(fault_of(f"{path}: {error}", path)) from error
+        if getattr(block.traceable, "size", 1) != 1:
+            text = f"{self.title}: 'traceable' is a flag, which takes True or False. Rename yours."
+            raise DiagramError(fault_of(text, path))
         self.inputs = self._of_kind(Input)
         self.outputs = self._of_kind(Output)
         self.states = self._of_kind(State)

@@ -74,18 +74,25 @@ class _StartFinder:
 
     def _derived(self, name: str) -> set[str]:
         """The numbers that depend on a parameter of the constructor. If that is unknown, none."""
+        declared = {name, *(start for own, start in self._own._lw_derived_starts if own == name)}
         if is_ours(type(self._own)):
-            return {name, *(start for own, start in self._own._lw_derived_starts if own == name)}
+            return declared
         varied = {name: Varied(parameters_of(self._node.block)[name])}
         views = {kept: operator.attrgetter(kept) for kept in self._kept}
         try:
             derivation = Derivation(self._model, self._path, varied, views)
         except UnknownDependence:
-            return set()
+            return set() if self._may_derive_from(name) else declared
         reached = {label for label in derivation.labels() if derivation.reads(label)}
         # A kept number counts as a change of form, but its readers are known.
         explained = not reached.isdisjoint(self._kept)
         return reached if explained or not derivation.may_reshape(nonzero=True) else set()
+
+    def _may_derive_from(self, name: str) -> bool:
+        """Whether a user's constructor that is not traced names a parameter, and keeps numbers."""
+        kind = type(self._own)
+        named = name.partition(".")[0] in names_in_code(kind, ["__post_init__"], own_code=False)
+        return named and self._numbers.keys() != constructor_parameters(self._own).keys()
 
     def _read_by_starts(self) -> set[str]:
         states = self._node.states | self._node.sampled

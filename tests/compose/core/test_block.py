@@ -187,7 +187,9 @@ def test_a_required_field_stays_required(name):
 
 @pytest.mark.parametrize("name", ["declare", "reads", "specialize", "jumps", "_lw_inserted"])
 def test_a_name_that_every_block_needs_is_refused(name):
-    for member, annotation in ((3, int), (SampledState(), None)):
+    for member, annotation in ((3, int), (SampledState(), None), (lambda self, a, b: 0, None)):
+        if callable(member) and name.startswith("_lw_"):
+            continue  # a method overrides the hook
         with pytest.raises(DiagramError, match=f"Lag: '{name}' is reserved"):
             lag_with(name, member, annotation)
 
@@ -217,6 +219,8 @@ def test_a_field_that_would_be_taken_for_a_member_is_refused():
     class Watched(Block):
         guard: object
 
+    assert "Rename your helper" in faults(lag_with("jumps", lambda self, h: h > 0)())
+    assert "'traceable' is a flag" in faults(lag_with("traceable", np.ones(2), np.ndarray)())
     assert "'ends_run' is a flag of `require`" in faults(Timed())
     assert "`violation` is the method" in faults(Worded())
     assert "'reset' hides the method `reset` of ResetIntegrator" in faults(Resettable())

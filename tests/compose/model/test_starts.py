@@ -1,3 +1,4 @@
+import math
 from collections.abc import Mapping
 from dataclasses import field
 
@@ -150,3 +151,20 @@ def test_a_users_constructor_is_followed_to_the_starts_and_to_the_equations():
     d = Diagram()
     d.add("tank", Tank())
     assert start_fields(model_of(d), "tank") == {"fill"}
+
+
+def test_a_constructor_that_cannot_be_traced_hides_only_what_it_may_derive_from():
+    class Checked(Spring):
+        def __post_init__(self):
+            assert math.gamma(2 + self.speed) > 0
+
+    class Deriving(Spring):
+        def __post_init__(self):
+            object.__setattr__(self, "drag", math.gamma(2 + self.speed))
+
+        def derivative(self, p, v):
+            return v, self.force(p) - self.drag * v
+
+    assert starts_of(Checked()) == {"stretch", "speed"}
+    assert starts_of(Deriving()) == {"stretch"}
+    assert starts_of(type("Renamed", (b.TransferFunction,), {})([1], [1, 2, 1])) == {"x0"}
