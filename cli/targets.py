@@ -88,11 +88,11 @@ def resolve_scenario(
 
 def with_randomness(scenario: Scenario, sets: Sequence[str] | None) -> Scenario:
     """A scenario whose seeds differ, unless `--set noise=` was given. Equal runs test nothing."""
-    from loopwright.systems.traffic.plants.parts import is_simulator
+    from loopwright.systems.traffic.plants.parts import as_mfd_plant
 
     chosen = any(_change(text)[0] in ("noise", "study.noise") for text in sets or ())
     varies = scenario.noise or scenario.disturbance or scenario.days or scenario.sensors
-    if varies or chosen or is_simulator(scenario.plant):
+    if varies or chosen or not as_mfd_plant(scenario.plant):
         return scenario
     note(f"Demand noise is {DEFAULT_NOISE:.0%}. Change it with --set noise=...")
     return replace(scenario, noise=DEFAULT_NOISE)

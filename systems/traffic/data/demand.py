@@ -69,11 +69,7 @@ def read_demand(
             "Add the others to the study, or pass their Network to read_demand."
         )
     found = read_times(table, beside=labels)
-    times, lines, columns = (
-        in_seconds(table, found, t_end=t_end, slow=True),
-        found.lines,
-        found.columns,
-    )
+    times = in_seconds(table, found, t_end=t_end, slow=True)
     # A title that names no column yields to the caller's unit.
     units = {label: table.unit(label, None if unit else is_flow) for label in labels}
     stated = any(units.values())
@@ -85,7 +81,7 @@ def read_demand(
         )
     flows = np.column_stack(
         [
-            columns[label] * _factor(f"{path}: {label}", units[label], unit, stated)
+            found.columns[label] * _factor(f"{path}: {label}", units[label], unit, stated)
             for label in labels
         ]
     )
@@ -100,7 +96,7 @@ def read_demand(
     }
     for problem, rows in faults.items():
         if rows.any():
-            raise DataError(f"{path}, line {lines[rows.argmax()]}: {problem}.")
+            raise DataError(f"{path}, line {found.lines[rows.argmax()]}: {problem}.")
     return Table(times, flows, interpolation, unit="veh/s", labels=labels)
 
 
