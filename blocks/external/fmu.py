@@ -137,7 +137,7 @@ class FMU(Block):
             valid = all(isinstance(item, str) for item in values.flat)
         else:
             whole = variable.limits is None or not np.any(values % 1)
-            valid = np.isfinite(values).all() and whole and not isinstance(given, str)
+            valid = bool(np.isfinite(values).all()) and whole and not isinstance(given, str)
         if not valid or values.shape not in ((), variable.shape, (variable.size,)):
             what = "text" if text else "number" if variable.limits is None else "whole number"
             count = (

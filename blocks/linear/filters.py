@@ -94,7 +94,7 @@ class _Butterworth(_Analogue):
     cutoff: float
     order: int = 1
 
-    def _denominator(self) -> Array:
+    def _denominator(self) -> np.ndarray:
         checks.count(self, "order", most=12)
         angles = np.pi * (np.arange(self.order) + 0.5) / self.order
         return np.poly(1j * np.exp(1j * angles)).real
