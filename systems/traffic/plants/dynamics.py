@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose import Block, Input, Signal, State, setting
-from loopwright.compose.core.protocol import changed_equations
+from loopwright.compose.core.protocol import changed_equations, definer
 from loopwright.systems.traffic.plants.accumulation import MFDPlant
 
 # With no queue and nothing counted yet.
 _EMPTY_STATES = ("waiting", "trips", "spent")
 _TIMES = ("t", "t_mid")
+# While a subclass inherits all of these, the input-affine model is its own.
+_BEHIND_THE_RATES = ("derivative", "output_completion", "_rates", "_cross", "_offered")
 # These change the accumulations, and a derivative does not show how.
 _BEYOND_A_DERIVATIVE = ("output_n", "reset", "constrain")
 
@@ -76,7 +78,8 @@ def accumulations_of(plant: MFDPlant, *, steady: bool = False) -> Accumulations:
             stacklevel=3,
         )
         return Accumulations(plant)
-    if "derivative" not in changed and idle["capacity"].tolist() == [1.0] * len(plant.mfds):
+    inherits = all(definer(type(plant), method) is MFDPlant for method in _BEHIND_THE_RATES)
+    if inherits and np.all(idle["capacity"] == 1):
         return Accumulations(plant)
     if steady and set(arguments) & set(_TIMES):
         warnings.warn(f"{name}'s equations read the time, and are taken at t = 0.", stacklevel=3)

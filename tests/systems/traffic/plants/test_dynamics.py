@@ -43,6 +43,13 @@ class Squared(MFDPlant):
         return self.drift(x, rain * q) + self.input_matrix(x) @ u**2, 0 * x, 0.0, np.sum(x)
 
 
+class Undercounted(MFDPlant):
+    """Only what it reports is other, though the parent's `drift` is built on that."""
+
+    def output_completion(self, x, capacity):
+        return super().output_completion(x, capacity) / 2
+
+
 class Lagged(MFDPlant):
     def declare(self):
         return super().declare() | {"gates": State(np.ones(2))}
@@ -69,6 +76,15 @@ def test_an_equilibrium_of_four_regions_is_at_rest(capacity):
     point = equilibrium(plant, [1500, 1200, 1000, 1400], q)
     assert point.n.reshape(4, 4).sum(axis=1) == pytest.approx([1500, 1200, 1000, 1400])
     assert abs(plant.derivative(point.n, np.zeros(16), point.u, q, 1.0)[0]).max() < 1e-6
+
+
+def test_an_output_of_its_own_does_not_change_the_rates():
+    n, u = np.array(START, dtype=float), np.array([0.4, 0.6])
+    own, known = (
+        accumulations_of(kind(TWO, START)).derivative(n, u, DEMAND, 0.0)
+        for kind in (Undercounted, MFDPlant)
+    )
+    np.testing.assert_allclose(own, known)
 
 
 def test_a_set_point_that_only_the_parent_could_hold_is_refused():
