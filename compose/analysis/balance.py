@@ -64,10 +64,10 @@ class Balance:
         self._resting = resting.size
 
     @property
-    def inertia(self) -> np.ndarray:
-        inertia = np.eye(self.wanted.size, self.unknowns.size)
-        inertia[self._resting :] = 0.0
-        return inertia[self.wanted]
+    def mass_matrix(self) -> np.ndarray:
+        mass = np.eye(self.wanted.size, self.unknowns.size)
+        mass[self._resting :] = 0.0
+        return mass[self.wanted]
 
     def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
         model = self.probe.model
@@ -151,11 +151,14 @@ class Balance:
         if not self.wanted.any():
             yield start
             return
+        # Each is needed where those before it fail.
         searches: list[Callable[[], np.ndarray]] = [
-            lambda: roots.descend(self, start, scaled=False),
+            # Least squares from the guess, which finds the solution nearest to it.
+            lambda: roots.least_squares(self, start, scaled=False),
+            # The same, for a loop that starts saturated or whose equations differ in size.
             lambda: self._without_limits(start),
-            lambda: roots.descend(self, self._beside(start), scaled=True),
-            lambda: roots.follow(self, self._beside(start)),
+            # The transient, for a dead zone, a switch or a local minimum on the way.
+            lambda: roots.pseudo_transient(self, self._beside(start)),
         ]
         for search in searches if start.size else [lambda: start]:
             try:
@@ -177,11 +180,13 @@ class Balance:
     def _without_limits(self, start: np.ndarray) -> np.ndarray:
         """A saturated block hides the way to rest, which is usually inside its limits."""
         with self.probe.without("limits"):
-            return roots.polish(self, roots.descend(self, self._beside(start), scaled=True))[0]
+            return roots.newton(self, roots.least_squares(self, self._beside(start), scaled=True))[
+                0
+            ]
 
     def _finished(self, point: np.ndarray, tolerance: float) -> tuple[np.ndarray, str | None]:
         """The point to full precision, and what is still wrong there."""
-        point, step = roots.polish(self, point)
+        point, step = roots.newton(self, point)
         if self.probe.calls("constrain", self.paths):
             allowed = self.probe.apply("constrain", self.paths, self.values(point))
             point = self.unknowns.pack(self.unknowns.unpack(point) | allowed)

@@ -7,17 +7,19 @@ from typing import Protocol
 import numpy as np
 
 EPSILON = np.finfo(float).eps
+# At a multiple root Newton's method only gains a fixed share in each step, so it may take many.
 MAX_NEWTON_STEPS = 60
+# Steps grow by half each time, so this many span any time scales, with room for rejected ones.
 MAX_TRANSIENT_STEPS = 300
 
 
-class System(Protocol):
-    """Equations within `bounds`. `inertia` says whose rate each residual is, if anyone's."""
+class RootProblem(Protocol):
+    """Equations within `bounds`. In `mass_matrix` @ x' = residuals(x), an output's row is zero."""
 
     bounds: tuple[np.ndarray, np.ndarray]
 
     @property
-    def inertia(self) -> np.ndarray: ...
+    def mass_matrix(self) -> np.ndarray: ...
 
     def residuals(self, point: np.ndarray) -> np.ndarray: ...
 
@@ -25,7 +27,10 @@ class System(Protocol):
 
 
 def equilibrate(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Factors for the rows and the columns that bring the largest entry of each near 1."""
+    """Factors for the rows and the columns that bring the largest entry of each near 1.
+
+    This is Ruiz's iteration, which treats rows and columns alike.
+    """
     rows, columns = np.ones(len(matrix)), np.ones(matrix.shape[1])
     for _ in range(12):
         scaled = abs(matrix) * rows[:, None] * columns
@@ -35,19 +40,19 @@ def equilibrate(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
-def descend(system: System, point: np.ndarray, scaled: bool) -> np.ndarray:
-    """A least-squares search from this point. If `scaled`, slow equations count as much as fast."""
-    from scipy.optimize import least_squares
+def least_squares(problem: RootProblem, point: np.ndarray, scaled: bool) -> np.ndarray:
+    """A trust-region search from this point. If `scaled`, slow equations count as much as fast."""
+    from scipy import optimize
 
-    weights = np.ones(len(system.inertia))
+    weights = np.ones(len(problem.mass_matrix))
     if scaled:
-        weights = equilibrate(system.jacobian(point))[0]
-        weights /= np.linalg.norm(weights * system.residuals(point)) or 1.0
-    return least_squares(
-        lambda x: weights * system.residuals(x),
+        weights = equilibrate(problem.jacobian(point))[0]
+        weights /= np.linalg.norm(weights * problem.residuals(point)) or 1.0
+    return optimize.least_squares(
+        lambda x: weights * problem.residuals(x),
         point,
-        lambda x: weights[:, None] * system.jacobian(x),
-        system.bounds,
+        lambda x: weights[:, None] * problem.jacobian(x),
+        problem.bounds,
         x_scale="jac",
         ftol=1e-15,
         xtol=1e-15,
@@ -56,17 +61,17 @@ def descend(system: System, point: np.ndarray, scaled: bool) -> np.ndarray:
     ).x
 
 
-def polish(system: System, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def newton(problem: RootProblem, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Newton's method, until only rounding is left. Also gives the last step that it tried."""
     step = np.zeros_like(point)
     for _ in range(MAX_NEWTON_STEPS):
-        residuals, jacobian = system.residuals(point), system.jacobian(point)
+        residuals, jacobian = problem.residuals(point), problem.jacobian(point)
         step, rows = _solve(jacobian, -residuals)
         rounding = 4 * EPSILON * abs(jacobian) @ abs(point)
         before = np.linalg.norm(rows * np.maximum(abs(residuals) - rounding, 0))
         for share in 0.5 ** np.arange(8 if before else 0):
-            trial = np.clip(point + share * step, *system.bounds)
-            after = np.linalg.norm(rows * np.maximum(abs(system.residuals(trial)) - rounding, 0))
+            trial = np.clip(point + share * step, *problem.bounds)
+            after = np.linalg.norm(rows * np.maximum(abs(problem.residuals(trial)) - rounding, 0))
             if after < (1 - share / 100) * before:
                 point = trial
                 break
@@ -75,24 +80,24 @@ def polish(system: System, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return point, step
 
 
-def follow(system: System, point: np.ndarray) -> np.ndarray:
-    """Follow the transient by ever longer implicit steps, past where the slopes say nothing."""
-    residuals, jacobian = system.residuals(point), system.jacobian(point)
-    speeds = abs(np.linalg.eigvals(jacobian @ system.inertia.T))
+def pseudo_transient(problem: RootProblem, point: np.ndarray) -> np.ndarray:
+    """Pseudo-transient continuation: implicit Euler steps that grow while the Jacobian holds."""
+    residuals, jacobian = problem.residuals(point), problem.jacobian(point)
+    speeds = abs(np.linalg.eigvals(jacobian @ problem.mass_matrix.T))
     length = shortest = 0.1 / (speeds.max(initial=0.0) or 1.0)
     for _ in range(MAX_TRANSIENT_STEPS):
-        step, rows = _solve(jacobian - system.inertia / length, -residuals)
-        trial = np.clip(point + step, *system.bounds)
-        found = system.residuals(trial)
-        surprise = np.linalg.norm(rows * (found - residuals - jacobian @ (trial - point)))
-        if surprise <= 0.3 * np.linalg.norm(rows * residuals):
+        step, rows = _solve(jacobian - problem.mass_matrix / length, -residuals)
+        trial = np.clip(point + step, *problem.bounds)
+        found = problem.residuals(trial)
+        nonlinearity = np.linalg.norm(rows * (found - residuals - jacobian @ (trial - point)))
+        if nonlinearity <= 0.3 * np.linalg.norm(rows * residuals):
             length *= 1.5
         elif length > shortest:
             length /= 3
             continue
         if length > 1e15 * shortest or not np.isfinite(found).all():
             break
-        point, residuals, jacobian = trial, found, system.jacobian(trial)
+        point, residuals, jacobian = trial, found, problem.jacobian(trial)
     return point
 
 
