@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import os
 from dataclasses import KW_ONLY, asdict, dataclass
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,14 +11,14 @@ import numpy as np
 from loopwright.blocks.adp.bases import Basis, Features, Polynomial, Radial, products
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.report import LearningReport, report_rows
-from loopwright.compose import DataError, Signal, setting
+from loopwright.compose import Signal, setting
 from loopwright.compose.errors import suggest
-from loopwright.compose.support.atomic import atomic_path
 from loopwright.compose.support.notebook import html_table
+from loopwright.compose.support.stored import JsonFormat
 
-FORMAT = "loopwright-policy"
-VERSION = 1
-MAX_FILE = 20_000_000
+FORMAT = JsonFormat(
+    "loopwright-policy", 1, "policy", "`loopwright learn` or Policy.save", max_bytes=20_000_000
+)
 BASES: dict[str, Any] = {"polynomial": Polynomial, "radial": Radial}
 ROLES = ("critic", "actor", "reference")
 ARRAYS = ("critic_weights", "actor_weights", "bound", "reference_range")
@@ -152,16 +150,12 @@ class Policy:
             The file.
         """
         document = {
-            "format": FORMAT,
-            "version": VERSION,
             "states": self.states,
             "anchored": self.features.anchored,
             **{role: _describe(getattr(self.features, role)) for role in ROLES},
             **{name: getattr(self, name) for name in ARRAYS},
         }
-        with atomic_path(path) as scratch:
-            text = json.dumps(document, indent=1, default=lambda array: array.tolist())
-            scratch.write_text(text + "\n", encoding="utf-8")
+        FORMAT.write(path, document)
 
     @classmethod
     def load(
@@ -181,7 +175,7 @@ class Policy:
         critic, actor, reference : callable, optional
             The bases of your own that the policy was learned with.
         """
-        document = _read(Path(path))
+        document = FORMAT.read(path)
         own = dict(zip(ROLES, (critic, actor, reference), strict=True))
         try:
             bases = {role: _build(document[role], role, own[role]) for role in ROLES}
@@ -195,11 +189,8 @@ class Policy:
                 **{name: document[name] for name in ARRAYS},
             )
             _check_sizes(policy)
-        except KeyError as error:
-            raise DataError(f"{path} lacks {error}. Learn and save the policy again.") from None
-        except (ValueError, TypeError, AttributeError, OverflowError) as error:
-            remedy = "" if isinstance(error, LearningError) else ". Learn and save it again."
-            raise DataError(f"{path} does not hold a usable policy: {error}{remedy}") from None
+        except (KeyError, ValueError, TypeError, AttributeError, OverflowError) as error:
+            raise FORMAT.refusal(path, error) from None
         return policy
 
 
@@ -228,7 +219,8 @@ def _check_sizes(policy: Policy) -> None:
 
 def _name(basis: Any) -> str:
     if isinstance(basis, Polynomial):
-        return f"Polynomial({basis.degree})" + " of a projection" * (basis.projection is not None)
+        name = f"Polynomial({basis.degree})"
+        return name if basis.projection is None else f"{name} of a projection"
     return str(getattr(basis, "__name__", type(basis).__name__))
 
 
@@ -252,25 +244,3 @@ def _build(description: Any, role: str, own: Basis | None) -> Any:
     if own is None:
         raise LearningError(f"its {role} basis is not built in. Pass it: load(path, {role}=...).")
     return own
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        if path.stat().st_size > MAX_FILE:
-            raise DataError(f"{path} is over {MAX_FILE // 10**6} MB, too large for a policy.")
-        content = path.read_bytes()
-    except OSError as error:
-        raise DataError(f"cannot read {path}: {error.strerror}. Check the path.") from None
-    remedy = "Write one with `loopwright learn` or Policy.save."
-    try:
-        document = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise DataError(f"{path} is not a policy file ({error}). {remedy}") from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise DataError(f"{path} is not a policy file. {remedy}")
-    if document.get("version") != VERSION:
-        raise DataError(
-            f"{path} has format version {document.get('version')!r}, and this loopwright reads "
-            f"version {VERSION}. Upgrade loopwright, or learn the policy again."
-        )
-    return document

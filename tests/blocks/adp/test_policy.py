@@ -32,12 +32,12 @@ def test_a_basis_of_ones_own_is_given_again_on_loading(oscillator, quadratic, tm
     ("change", "message"),
     [
         ({"version": 2}, "version 2"),
-        ({"format": "other"}, "not a policy file"),
+        ({"format": "other"}, "cannot be read as a saved policy"),
         ({"critic_weights": [1.0]}, "need 6 critic weights"),
         ({"actor_weights": [[None], [1]]}, "finite"),
-        ({"actor_weights": None}, "usable policy"),
+        ({"actor_weights": None}, "saved policy"),
         ({"bound": [-1]}, "bound must be"),
-        ({"bound": 10**400}, "too large"),
+        ({"bound": 10**400}, "finite"),
         ({"anchored": "false"}, "true or false"),
         ({"reference_range": [[5, 5], [0, 0]]}, "lowest"),
         ({"critic": {"type": "Polynomial", "degree": 2}}, "Did you mean 'polynomial'"),
@@ -53,7 +53,7 @@ def test_damaged_files_are_refused(tmp_path, change, message):
 
 def test_other_files_are_refused(tmp_path):
     np.save(tmp_path / "p.npy", np.ones(3))
-    with pytest.raises(DataError, match="not a policy file"):
+    with pytest.raises(DataError, match="saved policy: it is not valid JSON"):
         adp.Policy.load(tmp_path / "p.npy")
     with pytest.raises(DataError, match="cannot read"):
         adp.Policy.load(tmp_path / "missing.json")
