@@ -7,14 +7,17 @@ from contextlib import suppress
 
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.selection import Selection
+from loopwright.compose.errors import Message
 
-# Of the lowest discount that iteration reached, and of one that lets the state grow.
-HIGHER = (1.01, 1.3, 2.0, 4.0)
+# Factors on the lowest discount that iteration reached: just above it, and with room for noise.
+HIGHER = (1.01, 1.3)
+# Factors on a discount so heavy that the policy lets the state grow.
 LOWER = (0.3, 0.1, 0.0)
 
 
 def with_tested_advice(refusal: LearningError, refused: Selection, method: str) -> LearningError:
     """The refusal, with the first change of one option that makes the same call succeed."""
+    message = Message.of(refusal)
     for discount in _alternatives(refusal, refused):
         problem, options = refused.problem, refused.options
         if discount is None:
@@ -25,9 +28,11 @@ def with_tested_advice(refusal: LearningError, refused: Selection, method: str) 
                 advice = f"It worked down to a discount of {discount:g}. {advice}"
         with suppress(LearningError):
             report = Selection(problem, refused.data, options).choose(method).report
-            caveat = ", though its loop does not settle" * bool(report and report.growth > 0)
-            return LearningError(f"{refusal} {advice} a policy passes the check{caveat}.", discount)
-    return LearningError(str(refusal))
+            advice += " a policy passes the check"
+            if report is not None and report.growth > 0:
+                advice += ", though its loop does not settle"
+            return LearningError(message.reworded(f"{message} {advice}."), discount)
+    return LearningError(message)
 
 
 def _alternatives(refusal: LearningError, refused: Selection) -> Iterator[float | None]:

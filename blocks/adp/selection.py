@@ -1,4 +1,14 @@
-"""Choosing among the ways to learn: the most direct one whose policy passes the check."""
+"""Choosing among the ways to learn: the most direct one whose policy passes the check.
+
+Policy iteration on the fitted models comes first, by `MODEL_WAYS`, and its cost is the yardstick.
+Then the direct ways are tried in this order, and the first that is about as good is the answer:
+
+1. Least squares, and instruments from the interval's start. Both need a quiet sensor.
+2. Instruments from the sample before, against sensor noise.
+3. The same three as Q-learning for a held input, against coarse sampling.
+
+If none is, the answer is the model's policy, or where that is not allowed, the best direct one.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +26,11 @@ from loopwright.blocks.adp.check import diagnosis
 from loopwright.blocks.adp.check.closed_loop import NOTED_HISTORY, Check, Verdict
 from loopwright.blocks.adp.check.excitation import check_effect, check_excitation
 from loopwright.blocks.adp.data.episodes import Intervals
-from loopwright.blocks.adp.errors import LearningError
+from loopwright.blocks.adp.errors import LearningError, cause_of, refusal
 from loopwright.blocks.adp.identification.surrogate import local_plants
 from loopwright.blocks.adp.iteration.bellman import BellmanEquations, Solver
 from loopwright.blocks.adp.iteration.discounting import Iterate, PolicyIteration, Progress
-from loopwright.blocks.adp.iteration.indirect import ModelEquations
+from loopwright.blocks.adp.iteration.indirect import ModelEquations, Projection
 from loopwright.blocks.adp.numerics import rms, spread_rows
 from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import Problem
@@ -29,20 +39,30 @@ from loopwright.blocks.checks import as_floats
 
 logger = logging.getLogger(__name__)
 
-# A direct policy may cost this much more than the model's own, on the model.
+# The share by which a direct policy may cost more than the model's own, on the model.
 MARGIN = 0.02
+# The same, where the model's policy is not allowed or fails the check.
 MARGIN_WITHOUT_MODEL = 0.08
-# Iterations after which a direct way that struggles is given up, if the model has decided.
+# Iterations after which a way that struggles is given up, if another has given an answer.
 BUDGET = 40
 # Rows times weights squared. Beyond it an iteration takes seconds, and the model's is far cheaper.
 MAX_DIRECT_WORK = 1e10
+# The samples in an interval under sensor noise, whose share in the value's change this divides.
 NOISY_WINDOW = 8
 # Sensor noise over the change in one sample, above which only lagged instruments have a chance.
 NOISY = 0.2
+# A held-out residual under this shows too little noise to bias least squares.
 QUIET_RESIDUAL = 0.03
+# Above this held-out residual, instruments go before least squares in any case.
 MAX_PLAIN_RESIDUAL = 0.3
-# A value may not exist far out, as where a bounded input cannot hold an unstable plant.
-REACHES = (1.0, 0.3, 0.01)
+# The share of the data's region on which the model's equations are solved, and the methods for
+# it. A value may not exist far out, as where a bounded input cannot hold an unstable plant.
+# Nearer zero the bases are almost exact, so the two methods agree and one will do.
+MODEL_WAYS: tuple[tuple[float, tuple[Projection, ...]], ...] = (
+    (1.0, ("galerkin", "least squares")),
+    (0.3, ("galerkin",)),
+    (0.01, ("galerkin",)),
+)
 
 
 class Options(NamedTuple):
@@ -57,6 +77,13 @@ class Options(NamedTuple):
 class _Candidate(NamedTuple):
     report: LearningReport
     verdict: Verdict
+
+    @property
+    def passes(self) -> bool:
+        return self.verdict.fault is None
+
+    def passes_within(self, cost: float) -> bool:
+        return self.passes and self.verdict.cost <= cost
 
 
 class Selection:
@@ -76,6 +103,7 @@ class Selection:
         self._errors: list[LearningError] = []
         check_excitation(problem, data)
         speed = rms((data.error[1] - data.error[0]) / data.duration[:, None], axis=0)
+        # The first discount follows how fast the state moves, which sensor noise overstates.
         self.rate = min(np.max(speed / problem.scale), 0.25 / data.period)
         self.plants = local_plants(problem, data, self.discount)
         check_effect(self.plants)
@@ -83,35 +111,33 @@ class Selection:
 
     def choose(self, method: str) -> Policy:
         modelled = self._through_model()
-        usable = modelled if modelled and not modelled.verdict.fault else None
-        yardstick = modelled.verdict.cost if modelled else np.inf
-        if modelled and (modelled.verdict.fault or method != "direct"):
-            self._budget = BUDGET
+        usable = modelled if modelled and modelled.passes and method != "direct" else None
         self.growing = bool(modelled and modelled.verdict.growth > 0)
-        if usable and method == "auto" and self._large:
+        if usable and (method == "model" or self._large):
             return self._policy(usable)
+        if modelled and (usable or not modelled.passes):
+            self._budget = BUDGET
+        yardstick = modelled.verdict.cost if modelled else np.inf
         tried = []
         for direct in () if method == "model" else self._direct():
-            if (
-                not direct.verdict.fault
-                and direct.verdict.cost <= (1 + MARGIN + self.check.doubt) * yardstick
-            ):
+            if direct.passes_within((1 + MARGIN + self.check.model_error) * yardstick):
                 return self._policy(direct)
             tried.append(direct)
-        if usable and method != "direct":
+        if usable:
             return self._policy(usable)
-        best = _best(tried)
-        if best is not None:
+        if best := _best(tried):
             limit = min((1 + MARGIN) * best.verdict.cost, (1 + MARGIN_WITHOUT_MODEL) * yardstick)
             for direct in tried:
-                if not direct.verdict.fault and direct.verdict.cost <= limit:
+                if direct.passes_within(limit):
                     return self._policy(direct)
         raise self._refusal(modelled, best, yardstick)
 
     def _policy(self, chosen: _Candidate) -> Policy:
-        uncertainty = self.check.uncertainty(self.problem.policy(chosen.report))
-        found: dict[str, Any] = {"growth": chosen.verdict.growth, "notes": chosen.verdict.notes}
-        return self.problem.policy(replace(chosen.report, uncertainty=uncertainty, **found))
+        report, verdict = chosen
+        uncertainty = self.check.uncertainty(self.problem.policy(report))
+        return self.problem.policy(
+            replace(report, uncertainty=uncertainty, growth=verdict.growth, notes=verdict.notes)
+        )
 
     def _judged(self, report: LearningReport) -> _Candidate:
         verdict = self.check(self.problem.policy(report))
@@ -124,18 +150,20 @@ class Selection:
             self._progress(self._done)
 
     def _through_model(self) -> _Candidate | None:
-        """The best policy from the models. Bases that are not exact may do better on less of the
-        data's region, so that shrinks until the policy is as good as a linear regulator."""
+        """The best policy from the models. The region shrinks until one is as good as an LQR."""
         found: list[_Candidate] = []
         exact = all(plant.linear_quadratic for plant in self.plants)
-        for reach in REACHES:
+        for reach, projections in MODEL_WAYS:
             equations = ModelEquations(self.problem, self.plants, reach)
-            for galerkin in (False,) if exact or self._large else (True, False):
-                found += self._on_model(equations, galerkin)
-            passed = [c.verdict.cost for c in found if not c.verdict.fault]
-            if exact or min(passed, default=np.inf) < (1 + MARGIN) * self._regulator_cost(
-                equations
-            ):
+            if exact or self._large:
+                projections = ("least squares",)
+            for projection in projections:
+                if candidate := self._on_model(equations, projection):
+                    found.append(candidate)
+            if exact:
+                break
+            good_enough = (1 + MARGIN) * self._regulator_cost(equations)
+            if any(candidate.passes_within(good_enough) for candidate in found):
                 break
         return _best(found)
 
@@ -145,30 +173,33 @@ class Selection:
             problem.policy_of(np.zeros(problem.critic_size), equations.regulator())
         ).cost
 
-    def _on_model(self, equations: ModelEquations, galerkin: bool) -> list[_Candidate]:
+    def _on_model(self, equations: ModelEquations, projection: Projection) -> _Candidate | None:
         budget = BUDGET if self._errors else 10 * BUDGET
-        iteration = PolicyIteration(self.problem, partial(equations.improve, galerkin), budget)
+        iteration = PolicyIteration(self.problem, partial(equations.improve, projection), budget)
         first = equations.regulator() if self.staged else self.initial
         try:
             history = iteration.run(self.discount, self.rate, self.staged, None, first)
         except LearningError as error:
             logger.debug("iteration on the model failed: %s", error)
             self._errors.append(error)
-            return []
+            return None
         kind = "linear" if all(plant.model.terms.linear for plant in self.plants) else "polynomial"
-        around = f", around each of {len(self.plants)} references" * (len(self.plants) > 1)
-        around += ", with a load that drifts" * any(plant.model.drifts for plant in self.plants)
+        solver = f"{kind}, fitted to the data"
+        if len(self.plants) > 1:
+            solver += f", around each of {len(self.plants)} references"
+        if any(plant.model.drifts for plant in self.plants):
+            solver += ", with a load that drifts"
         report = iteration.report(
             history,
             condition=equations.condition,
             method="model",
-            solver=f"{kind}, fitted to the data{around}",
+            solver=solver,
             interval=self.data.period,
         )
-        return [self._judged(report)]
+        return self._judged(report)
 
     def _direct(self) -> Iterator[_Candidate]:
-        """The direct policies, from Algorithm 1 as printed to the most changed."""
+        """The direct policies, in the order that this module's docstring lists."""
         window = self.window or 1
         noise = max(
             np.max(np.sqrt(p.model.sensor) / (rms(p.steps.end - p.steps.start, axis=0) + 1e-300))
@@ -185,7 +216,7 @@ class Selection:
     def _without_sensor_noise(self, window: int, held: bool) -> Iterator[LearningReport]:
         """Instruments cope better with disturbances, and least squares with inexact bases.
 
-        Least squares goes first if its held-out residual shows too little noise to bias it.
+        Least squares goes first if its held-out residual is small, or half that of instruments.
         """
         plain = Solver(None, window, held)
         solved = self._solve(Solver(0, window, held))
@@ -239,31 +270,29 @@ class Selection:
         if modelled is None:
             if best and best.verdict.fault:
                 return LearningError(best.verdict.fault)
-            past = [p for p in self.plants if p.history and p.history.share > NOTED_HISTORY]
-            if past and past[0].history:
-                return LearningError(
-                    diagnosis.history(past[0], past[0].history), self._errors[0].discount
-                )
+            for plant in self.plants:
+                if plant.history and plant.history.share > NOTED_HISTORY:
+                    message = diagnosis.history(plant, plant.history)
+                    return LearningError(message, self._errors[0].discount)
             return self._errors[0]
         if best is None:
-            finding = str(self._errors[-1]).split(". ")[0]
+            finding = cause_of(self._errors[-1])
         elif best.verdict.fault:
-            finding = best.verdict.fault.split(". ")[0]
+            finding = cause_of(best.verdict.fault)
         else:
             finding = f"its policy costs {best.verdict.cost / yardstick - 1:.0%} more than the best"
-        noise = max(plant.noise for plant in self.plants)
-        cause = f" The likely cause is sensor noise of about {noise:.1%}." * (noise > 1e-4)
-        return LearningError(
-            f"the direct way cannot learn from these data: {finding.rstrip('.')}.{cause} "
-            'A policy through a fitted model passes the check: allow it with method="auto".'
-        )
+        advice = 'A policy through a fitted model passes the check: allow it with method="auto".'
+        if (noise := max(plant.noise for plant in self.plants)) > diagnosis.NOTED_NOISE:
+            advice = f"The likely cause is sensor noise of about {noise:.1%}. {advice}"
+        cause = f"the direct way cannot learn from these data: {finding}"
+        return LearningError(refusal(cause, advice))
 
 
 def _best(candidates: list[_Candidate]) -> _Candidate | None:
-    return min(candidates, key=lambda c: (bool(c.verdict.fault), c.verdict.cost), default=None)
+    return min(candidates, key=lambda c: (not c.passes, c.verdict.cost), default=None)
 
 
-def _window(interval: Any, data: Intervals) -> int | None:
+def _window(interval: object, data: Intervals) -> int | None:
     if interval is None:
         return None
     longest = int(data.position.max()) + 1

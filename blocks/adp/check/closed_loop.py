@@ -63,9 +63,9 @@ class Check:
         )
 
     @property
-    def doubt(self) -> float:
+    def model_error(self) -> float:
         """The share of a cost that may be the models' own error, from noise or from misfit."""
-        return float(np.mean([trial.doubt for trial in self._trials]))
+        return float(np.mean([trial.model_error for trial in self._trials]))
 
     def uncertainty(self, policy: Policy) -> float:
         """A bound on the feedback's relative distance from the optimum, or NaN if none is sure."""
@@ -163,7 +163,7 @@ class _Trial:
         return float(np.median(costs[0] / (costs[1] + 1e-300))) - 1
 
     @property
-    def doubt(self) -> float:
+    def model_error(self) -> float:
         history = self.plant.history
         return min(self._regret, MAX_REGRET) + (0.0 if history is None else history.share / 2)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from loopwright.blocks.adp.bases import Array, products
 from loopwright.blocks.adp.data.episodes import Intervals, held_out_rows
-from loopwright.blocks.adp.errors import LearningError
+from loopwright.blocks.adp.errors import LearningError, refusal
 from loopwright.blocks.adp.iteration.discounting import Iterate
 from loopwright.blocks.adp.numerics import (
     column_scales,
@@ -67,9 +67,9 @@ class BellmanEquations:
         self._pairs = np.triu_indices(problem.inputs if solver.held else 0)
         size = problem.size + len(self._pairs[0]) * problem.schedule_size
         if len(self._first) < 2 * (size + 1):
+            cause = f"too little data: {len(self._first)} intervals for {size} weights"
             raise LearningError(
-                f"too little data: {len(self._first)} intervals for {size} weights. "
-                f"Record at least {2 * (size + 1)}, or use smaller bases."
+                refusal(cause, f"Record at least {2 * (size + 1)}, or use smaller bases.")
             )
         start, end = problem.critic_terms(data.error, data.reference)
         self._value_known = start[self._known]
@@ -86,9 +86,12 @@ class BellmanEquations:
         self.condition = condition(self._system(zero, 1 / data.duration.sum())[0])
         if not self.condition < WORST_CONDITION:
             raise LearningError(
-                f"too little excitation: the data cannot tell the {size} weights apart (condition "
-                f"{self.condition:.1e}). Start episodes from more varied states, explore each "
-                "input on its own, or use smaller bases with no redundant terms."
+                refusal(
+                    f"too little excitation: the data cannot tell the {size} weights apart "
+                    f"(condition {self.condition:.1e})",
+                    "Start episodes from more varied states, explore each input on its own, or "
+                    "use smaller bases with no redundant terms.",
+                )
             )
 
     def _mean(self, values: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from loopwright.blocks.adp.bases import Array
-from loopwright.blocks.adp.errors import LearningError
+from loopwright.blocks.adp.errors import LearningError, refusal
 from loopwright.blocks.adp.numerics import rms
 from loopwright.blocks.adp.problem import Problem
 from loopwright.blocks.adp.report import LearningReport
@@ -163,4 +163,4 @@ def _diverged(reason: str, reached: float | None, staged: bool) -> LearningError
         remedy = (
             "Try other bases, record more data, or check that the input can stabilize the plant."
         )
-    return LearningError(f"learning diverged: {reason}. {remedy}", reached)
+    return LearningError(refusal(f"learning diverged: {reason}", remedy), reached)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -13,8 +14,13 @@ from loopwright.blocks.adp.numerics import column_scales, condition, emphasis, r
 from loopwright.blocks.adp.problem import Problem
 from loopwright.compose.support.differences import differences, one_by_one
 
+Projection = Literal["galerkin", "least squares"]
+
+# The points at which the equations are solved: so many for each term of the larger basis.
 POINTS_A_TERM = 5
+# The fewest points for each model, so that small bases also see the whole region.
 MIN_POINTS = 300
+# For the value's gradient, in variables of unit size.
 DIFFERENCE_STEP = 1e-4
 
 
@@ -23,7 +29,7 @@ class ModelEquations:
 
     The value of a policy is linear in the critic's weights. The next policy is a Newton step
     toward the held input that makes the period's cost and the next state's value least.
-    With `galerkin` the residual is made orthogonal to the critic's terms, and else least.
+    Galerkin's projection makes the residual orthogonal to the critic's terms.
     """
 
     def __init__(self, problem: Problem, plants: Sequence[LocalPlant], reach: float = 1.0) -> None:
@@ -61,7 +67,7 @@ class ModelEquations:
         mu = [-z @ plant.nominal.best[0].T for z, plant in zip(self.z, self.plants, strict=True)]
         return self._fit_actor @ np.concatenate(mu)
 
-    def improve(self, galerkin: bool, actor: Array, discount: float) -> Iterate:
+    def improve(self, projection: Projection, actor: Array, discount: float) -> Iterate:
         problem, period = self.problem, self.plants[0].period
         fade = np.exp(-discount * period)
         demanded = self.actions @ actor
@@ -78,7 +84,8 @@ class ModelEquations:
         ) - self.values / np.sqrt(fade)
         ones = np.ones((len(cost), int(not problem.features.anchored)))
         regressors = np.hstack([change / period, ones])
-        instruments = (np.hstack([self.values, ones]) if galerkin else regressors) * self.emphasis
+        tests = np.hstack([self.values, ones]) if projection == "galerkin" else regressors
+        instruments = tests * self.emphasis
         weights = solve(instruments.T @ regressors, -cost @ instruments)
         critic = weights[: problem.critic_size]
         share = np.sqrt(fade) / period

@@ -213,3 +213,22 @@ def test_a_notebook_shows_a_policy_with_its_text_escaped(oscillator, quadratic):
     page = adp.learn(oscillator.episodes, **quadratic | {"actor": basis})._repr_html_()
     assert "&lt;script&gt;" in page and "<script>" not in page
     assert "<table" in page and "directly from the data" in page
+
+
+@pytest.mark.parametrize(("bound", "start"), [(2.0, 0.9), (0.5, 0.2)])
+def test_a_bounded_input_holds_an_unstable_plant_as_far_out_as_it_can(
+    record, quadratic, bound, start
+):
+    episodes = record(lambda x, u: 2 * x + u, 1, episodes=40, steps=6, dt=0.02, size=bound)
+    bases = {"critic": adp.Polynomial(4), "actor": adp.Polynomial(3)}
+    policy = adp.learn(episodes, **quadratic | bases, bound=bound, method="model")
+    x = np.linspace(0.01, start, 20)[:, None]
+    assert (2 * x + policy(x) < 0).all()
+
+
+def test_with_no_model_allowed_a_nearly_best_direct_policy_is_returned(linear_plant, quadratic):
+    plant = linear_plant(*UNSTABLE, 0.05)
+    episodes = plant.record(2, runs=10, steps=10, noise=0.04)
+    assert adp.learn(episodes, **quadratic).report.method == "model"
+    policy = adp.learn(episodes, **quadratic, method="direct")
+    assert policy.report.method == "direct" and plant.over_optimum(policy) < 1.1
