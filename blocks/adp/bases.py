@@ -10,15 +10,15 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.checks import as_floats
 from loopwright.compose import Signal, setting
+from loopwright.compose.support.arrays import Array, Indices
 
-Array: TypeAlias = NDArray[np.float64]
-Basis: TypeAlias = Callable[[Any], Any]
+Basis: TypeAlias = Callable[[Signal], Signal]
 
+# Each iteration solves a dense system of this size, which then takes seconds.
 MAX_WEIGHTS = 4000
 
 
@@ -59,13 +59,13 @@ class Polynomial:
             _check_columns(self.projection, "the projection", x)
             x = x @ self.projection.T
         terms = [x]
-        for parents, factors in _recipe(x.shape[-1], self.degree):
+        for parents, factors in _monomial_steps(x.shape[-1], self.degree):
             terms.append(terms[-1][..., parents] * x[..., factors])
         return np.concatenate(terms, axis=-1)
 
 
 @functools.cache
-def _recipe(size: int, degree: int) -> list[tuple[NDArray[np.intp], NDArray[np.intp]]]:
+def _monomial_steps(size: int, degree: int) -> list[tuple[Indices, Indices]]:
     """For each degree above 1: which monomial of the degree below times which variable."""
     count = math.comb(size + degree, degree) - 1
     if count > MAX_WEIGHTS:

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopwright.blocks.adp.bases import Array, Features, Polynomial
+from loopwright.blocks.adp.bases import Features, Polynomial
 from loopwright.blocks.adp.numerics import column_scales, least_squares, spread_rows
+from loopwright.compose.support.arrays import Array, Indices
 
 # Up to this many states are modelled whole, even if the bases see only a projection of them.
 MAX_WHOLE = 16
+# More states than this are modelled by so many of their principal components.
 MAX_VARIABLES = 90
+# A column is independent if earlier ones leave this share of it unexplained.
 INDEPENDENT = 1e-9
 
 
@@ -45,7 +48,7 @@ class Coordinates:
         return cls(reduce, least_squares(sample @ reduce, sample))
 
 
-def _independent(columns: Array) -> Array:
+def _independent(columns: Array) -> Indices:
     """The numbers of the columns that earlier ones do not explain."""
     basis, kept = np.zeros((len(columns), 0)), []
     for number, column in enumerate(columns.T):

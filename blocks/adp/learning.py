@@ -6,15 +6,18 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
+from numpy.typing import ArrayLike
+
 from loopwright.blocks.adp.advice import with_tested_advice
-from loopwright.blocks.adp.bases import Array, Basis, Features
+from loopwright.blocks.adp.bases import Basis, Features
 from loopwright.blocks.adp.data.episodes import Intervals
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.iteration.discounting import Progress, check_discount
 from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import Problem
-from loopwright.blocks.adp.selection import Options, Selection
+from loopwright.blocks.adp.selection import FirstPolicy, Options, Selection
 from loopwright.compose.errors import suggest
+from loopwright.compose.support.arrays import Array
 
 Method = Literal["auto", "direct", "model"]
 METHODS = ("auto", "direct", "model")
@@ -23,18 +26,18 @@ METHODS = ("auto", "direct", "model")
 def learn(
     episodes: Iterable[Sequence[Any]],
     *,
-    q: Callable[[Array], Any],
-    R: Any,
+    q: Callable[[Array], ArrayLike],
+    R: ArrayLike,
     critic: Basis,
     actor: Basis,
-    bound: Any = None,
+    bound: ArrayLike | None = None,
     reference: Basis | None = None,
     discount: float = 0.0,
     staged: bool = True,
     anchored: bool = True,
     progress: Progress | None = None,
     interval: float | None = None,
-    initial: Any = None,
+    initial: FirstPolicy | None = None,
     method: Method = "auto",
 ) -> Policy:
     """Learn the feedback that minimizes ∫ exp(-discount t) (q(x) + U(u)) dt.
@@ -119,6 +122,6 @@ def learn(
     return policy
 
 
-def check_method(method: Any) -> None:
+def check_method(method: object) -> None:
     if method not in METHODS:
         raise LearningError(f"there is no method {method!r}. {suggest(str(method), METHODS)}")

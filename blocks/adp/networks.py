@@ -15,7 +15,7 @@ def vector_input(size: int) -> Input:
     return Input(size if size > 1 else None)
 
 
-class _Network(Block):
+class _PolicyBlock(Block):
     policy: Policy
     _: KW_ONLY
     period: float | None = None
@@ -41,7 +41,7 @@ class _Network(Block):
         return {"x": named.pop("e"), **named}
 
 
-class Actor(_Network):
+class Actor(_PolicyBlock):
     """A policy's feedback `mu`, from the error `e` and, if the policy tracks, the `reference`.
 
     A single input is a scalar.
@@ -67,7 +67,7 @@ class Actor(_Network):
         return mu[0] if self.policy.inputs == 1 else mu
 
 
-class Critic(_Network):
+class Critic(_PolicyBlock):
     """A policy's cost to go, `value`. Its inputs are the same as the `Actor`'s.
 
     Parameters

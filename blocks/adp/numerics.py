@@ -7,10 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.blocks.adp.bases import Array
+from loopwright.compose.support.arrays import Array, Indices
+
+# A regression with a larger condition number cannot tell its weights apart.
+WORST_CONDITION = 1e10
+# Singular values under this share of the largest count as zero.
+RANK_TOLERANCE = 1e-10
 
 
-def rms(values: Any, axis: int | None = None) -> Any:
+def rms(values: Array, axis: int | None = None) -> Any:
     return np.sqrt(np.mean(np.square(values), axis=axis))
 
 
@@ -38,7 +43,7 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def emphasis(scaled_error: Array) -> Array:
-    """Weights of about 1 / |e|², so the samples farthest out do not decide the fit near zero."""
+    """Sample weights of about 1 / |e|², so that large errors do not decide the fit near zero."""
     distance = np.mean(scaled_error**2, axis=1)
     return 1 / (distance + np.median(distance) + 1e-6)
 
@@ -60,8 +65,8 @@ def positive_part(matrix: Array) -> Array:
     return vectors * np.maximum(values, 0.0)[..., None, :] @ vectors.mT
 
 
-def spread_rows(count: int, most: int) -> Any:
-    """At most `most` row numbers from all over `count` rows, in step with no episode's length."""
+def spread_rows(count: int, most: int) -> Indices:
+    """At most `most` of `count` rows, at random, since a fixed stride may alias with episodes."""
     if count <= most:
         return np.arange(count)
     return np.sort(np.random.default_rng(0).choice(count, most, replace=False))

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from loopwright.blocks import checks
-from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.data.episodes import Intervals
 from loopwright.blocks.adp.data.logs import split_log
 from loopwright.blocks.adp.errors import LearningError
@@ -30,6 +29,7 @@ from loopwright.compose import (
     Signal,
     setting,
 )
+from loopwright.compose.support.arrays import Array
 
 logger = logging.getLogger(__name__)
 

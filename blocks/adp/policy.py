@@ -121,7 +121,7 @@ class Policy:
         return terms @ (self.critic_weights if weights is None else weights)
 
     def _repr_html_(self) -> str:
-        rows: list[tuple[str, Any]] = [("states", self.states), ("inputs", self.inputs)]
+        rows: list[tuple[str, object]] = [("states", self.states), ("inputs", self.inputs)]
         rows += [(role, _name(b)) for role in ROLES if (b := getattr(self.features, role))]
         if self.bound is not None:
             rows.append(("bound", np.array2string(self.bound, precision=4, threshold=8)))
@@ -217,7 +217,7 @@ def _check_sizes(policy: Policy) -> None:
         )
 
 
-def _name(basis: Any) -> str:
+def _name(basis: Basis | None) -> str:
     if isinstance(basis, Polynomial):
         name = f"Polynomial({basis.degree})"
         return name if basis.projection is None else f"{name} of a projection"

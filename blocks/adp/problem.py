@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from loopwright.blocks.adp.bases import MAX_WEIGHTS, Array, Features, products
+from loopwright.blocks.adp.bases import MAX_WEIGHTS, Features, products
 from loopwright.blocks.adp.coordinates import Coordinates
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.numerics import (
@@ -23,9 +23,11 @@ from loopwright.blocks.adp.policy import Policy, saturate
 from loopwright.blocks.adp.report import LearningReport
 from loopwright.blocks.checks import as_floats, symmetric
 from loopwright.compose import DiagramError
+from loopwright.compose.support.arrays import Array
 
 # A function of the reference is dropped when earlier ones explain all but this share of it.
 REDUNDANT = 1e-4
+# The references at which the value's curvature is tested.
 CURVATURE_PROBES = 8
 Q_FORM = (
     "q must map states (..., n) to costs (...) that are finite and not negative, "
@@ -46,9 +48,9 @@ class Problem:
         reference: Array,
         inputs: int,
         features: Features,
-        q: Callable[[Array], Any],
-        R: Any,
-        bound: Any,
+        q: Callable[[Array], ArrayLike],
+        R: ArrayLike,
+        bound: ArrayLike | None,
     ) -> None:
         self.error, self.reference, self.inputs = error, reference, inputs
         self.features, self._q = features, q
@@ -206,7 +208,7 @@ def _orthonormalizer(terms: Array) -> Array:
     return mixing
 
 
-def _checked_bound(bound: Any, inputs: int) -> Array | None:
+def _checked_bound(bound: ArrayLike | None, inputs: int) -> Array | None:
     if bound is None:
         return None
     limits = as_floats(bound)
@@ -217,7 +219,7 @@ def _checked_bound(bound: Any, inputs: int) -> Array | None:
     return limits * np.ones(inputs)
 
 
-def checked_weight(R: Any, inputs: int, *, diagonal: bool) -> Array:
+def checked_weight(R: ArrayLike, inputs: int, *, diagonal: bool) -> Array:
     try:
         weight = symmetric("R", R, inputs, definite=True)
     except DiagramError as error:

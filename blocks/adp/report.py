@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from loopwright.blocks.adp.bases import Array
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.atomic import saved
 from loopwright.compose.support.notebook import html_table
 
@@ -122,7 +122,7 @@ class LearningReport:
         return saved(figure, path)
 
 
-def report_rows(report: LearningReport) -> list[tuple[str, Any]]:
+def report_rows(report: LearningReport) -> list[tuple[str, object]]:
     """The way, the figures that are given, and the notes, each with its name."""
     figures = [(name, value) for name, value in report.summary().items() if not np.isnan(value)]
     return [("learned", report.way), *figures, *(("note", note) for note in report.notes)]

@@ -14,21 +14,21 @@ from __future__ import annotations
 
 import logging
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.check import diagnosis
-from loopwright.blocks.adp.check.closed_loop import NOTED_HISTORY, Check, Verdict
+from loopwright.blocks.adp.check.closed_loop import NOTED_HISTORY, Assessment, Check
 from loopwright.blocks.adp.check.excitation import check_effect, check_excitation
 from loopwright.blocks.adp.data.episodes import Intervals
 from loopwright.blocks.adp.errors import LearningError, cause_of, refusal
 from loopwright.blocks.adp.identification.surrogate import local_plants
-from loopwright.blocks.adp.iteration.bellman import BellmanEquations, Solver
+from loopwright.blocks.adp.iteration.bellman import BellmanEquations, Estimator
 from loopwright.blocks.adp.iteration.discounting import Iterate, PolicyIteration, Progress
 from loopwright.blocks.adp.iteration.indirect import ModelEquations, Projection
 from loopwright.blocks.adp.numerics import rms, spread_rows
@@ -36,8 +36,12 @@ from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import Problem
 from loopwright.blocks.adp.report import LearningReport
 from loopwright.blocks.checks import as_floats
+from loopwright.compose.support.arrays import Array
 
 logger = logging.getLogger(__name__)
+
+# A policy, a function from errors to inputs, or a gain.
+FirstPolicy: TypeAlias = Policy | Callable[[Array], ArrayLike] | ArrayLike
 
 # The share by which a direct policy may cost more than the model's own, on the model.
 MARGIN = 0.02
@@ -71,19 +75,19 @@ class Options(NamedTuple):
     discount: float
     staged: bool = True
     interval: float | None = None
-    initial: Any = None
+    initial: FirstPolicy | None = None
 
 
-class _Candidate(NamedTuple):
+class _Learned(NamedTuple):
     report: LearningReport
-    verdict: Verdict
+    assessment: Assessment
 
     @property
     def passes(self) -> bool:
-        return self.verdict.fault is None
+        return self.assessment.fault is None
 
     def passes_within(self, cost: float) -> bool:
-        return self.passes and self.verdict.cost <= cost
+        return self.passes and self.assessment.cost <= cost
 
 
 class Selection:
@@ -112,12 +116,12 @@ class Selection:
     def choose(self, method: str) -> Policy:
         modelled = self._through_model()
         usable = modelled if modelled and modelled.passes and method != "direct" else None
-        self.growing = bool(modelled and modelled.verdict.growth > 0)
+        self.growing = bool(modelled and modelled.assessment.growth > 0)
         if usable and (method == "model" or self._large):
             return self._policy(usable)
         if modelled and (usable or not modelled.passes):
             self._budget = BUDGET
-        yardstick = modelled.verdict.cost if modelled else np.inf
+        yardstick = modelled.assessment.cost if modelled else np.inf
         tried = []
         for direct in () if method == "model" else self._direct():
             if direct.passes_within((1 + MARGIN + self.check.model_error) * yardstick):
@@ -126,32 +130,34 @@ class Selection:
         if usable:
             return self._policy(usable)
         if best := _best(tried):
-            limit = min((1 + MARGIN) * best.verdict.cost, (1 + MARGIN_WITHOUT_MODEL) * yardstick)
+            limit = min((1 + MARGIN) * best.assessment.cost, (1 + MARGIN_WITHOUT_MODEL) * yardstick)
             for direct in tried:
                 if direct.passes_within(limit):
                     return self._policy(direct)
         raise self._refusal(modelled, best, yardstick)
 
-    def _policy(self, chosen: _Candidate) -> Policy:
-        report, verdict = chosen
+    def _policy(self, chosen: _Learned) -> Policy:
+        report, assessment = chosen
         uncertainty = self.check.uncertainty(self.problem.policy(report))
         return self.problem.policy(
-            replace(report, uncertainty=uncertainty, growth=verdict.growth, notes=verdict.notes)
+            replace(
+                report, uncertainty=uncertainty, growth=assessment.growth, notes=assessment.notes
+            )
         )
 
-    def _judged(self, report: LearningReport) -> _Candidate:
-        verdict = self.check(self.problem.policy(report))
-        logger.debug("learned %s: %s", report.way, verdict)
-        return _Candidate(report, verdict)
+    def _judged(self, report: LearningReport) -> _Learned:
+        assessment = self.check(self.problem.policy(report))
+        logger.debug("learned %s: %s", report.way, assessment)
+        return _Learned(report, assessment)
 
     def _advance(self, share: float) -> None:
         self._done = max(self._done, 0.1 + 0.8 * share)
         if self._progress is not None:
             self._progress(self._done)
 
-    def _through_model(self) -> _Candidate | None:
+    def _through_model(self) -> _Learned | None:
         """The best policy from the models. The region shrinks until one is as good as an LQR."""
-        found: list[_Candidate] = []
+        found: list[_Learned] = []
         exact = all(plant.linear_quadratic for plant in self.plants)
         for reach, projections in MODEL_WAYS:
             equations = ModelEquations(self.problem, self.plants, reach)
@@ -173,7 +179,7 @@ class Selection:
             problem.policy_of(np.zeros(problem.critic_size), equations.regulator())
         ).cost
 
-    def _on_model(self, equations: ModelEquations, projection: Projection) -> _Candidate | None:
+    def _on_model(self, equations: ModelEquations, projection: Projection) -> _Learned | None:
         budget = BUDGET if self._errors else 10 * BUDGET
         iteration = PolicyIteration(self.problem, partial(equations.improve, projection), budget)
         first = equations.regulator() if self.staged else self.initial
@@ -198,7 +204,7 @@ class Selection:
         )
         return self._judged(report)
 
-    def _direct(self) -> Iterator[_Candidate]:
+    def _direct(self) -> Iterator[_Learned]:
         """The direct policies, in the order that this module's docstring lists."""
         window = self.window or 1
         noise = max(
@@ -210,16 +216,16 @@ class Selection:
             if noise < NOISY or not longest:
                 yield from map(self._judged, self._without_sensor_noise(window, held))
             if noise > 0 and longest:
-                solver = Solver(1, self.window or max(1, min(NOISY_WINDOW, longest)), held)
-                yield from map(self._judged, self._reports(solver))
+                estimator = Estimator(1, self.window or max(1, min(NOISY_WINDOW, longest)), held)
+                yield from map(self._judged, self._reports(estimator))
 
     def _without_sensor_noise(self, window: int, held: bool) -> Iterator[LearningReport]:
         """Instruments cope better with disturbances, and least squares with inexact bases.
 
         Least squares goes first if its held-out residual is small, or half that of instruments.
         """
-        plain = Solver(None, window, held)
-        solved = self._solve(Solver(0, window, held))
+        plain = Estimator(None, window, held)
+        solved = self._solve(Estimator(0, window, held))
         if solved is None:
             yield from self._reports(plain)
             return
@@ -232,44 +238,44 @@ class Selection:
             yield instrumented
             yield from self._reports(plain)
 
-    def _held_out(self, solver: Solver, last: Iterate) -> float:
+    def _held_out(self, estimator: Estimator, last: Iterate) -> float:
         try:
-            return BellmanEquations(self.problem, self.data, solver).held_out(last)
+            return BellmanEquations(self.problem, self.data, estimator).held_out(last)
         except LearningError:
             return np.inf
 
-    def _reports(self, solver: Solver) -> list[LearningReport]:
-        solved = self._solve(solver)
+    def _reports(self, estimator: Estimator) -> list[LearningReport]:
+        solved = self._solve(estimator)
         return [] if solved is None else [solved[0]]
 
-    def _solve(self, solver: Solver) -> tuple[LearningReport, Iterate] | None:
+    def _solve(self, estimator: Estimator) -> tuple[LearningReport, Iterate] | None:
         try:
-            equations = BellmanEquations(self.problem, self.data, solver)
+            equations = BellmanEquations(self.problem, self.data, estimator)
             iteration = PolicyIteration(self.problem, equations.improve, self._budget)
             history = iteration.run(
                 self.discount, self.rate, self.staged, self._advance, self.initial
             )
         except LearningError as error:
-            logger.debug("%s failed: %s", solver, error)
+            logger.debug("%s failed: %s", estimator, error)
             self._errors.append(error)
             return None
         report = iteration.report(
             history,
             condition=equations.condition,
             held_out=equations.held_out(history[-1]),
-            solver=str(solver),
-            interval=solver.window * self.data.period,
+            solver=str(estimator),
+            interval=estimator.window * self.data.period,
         )
         return report, history[-1]
 
     def _refusal(
-        self, modelled: _Candidate | None, best: _Candidate | None, yardstick: float
+        self, modelled: _Learned | None, best: _Learned | None, yardstick: float
     ) -> LearningError:
-        if modelled and modelled.verdict.fault:
-            return LearningError(modelled.verdict.fault)
+        if modelled and modelled.assessment.fault:
+            return LearningError(modelled.assessment.fault)
         if modelled is None:
-            if best and best.verdict.fault:
-                return LearningError(best.verdict.fault)
+            if best and best.assessment.fault:
+                return LearningError(best.assessment.fault)
             for plant in self.plants:
                 if plant.history and plant.history.share > NOTED_HISTORY:
                     message = diagnosis.history(plant, plant.history)
@@ -277,10 +283,12 @@ class Selection:
             return self._errors[0]
         if best is None:
             finding = cause_of(self._errors[-1])
-        elif best.verdict.fault:
-            finding = cause_of(best.verdict.fault)
+        elif best.assessment.fault:
+            finding = cause_of(best.assessment.fault)
         else:
-            finding = f"its policy costs {best.verdict.cost / yardstick - 1:.0%} more than the best"
+            finding = (
+                f"its policy costs {best.assessment.cost / yardstick - 1:.0%} more than the best"
+            )
         advice = 'A policy through a fitted model passes the check: allow it with method="auto".'
         if (noise := max(plant.noise for plant in self.plants)) > diagnosis.NOTED_NOISE:
             advice = f"The likely cause is sensor noise of about {noise:.1%}. {advice}"
@@ -288,8 +296,8 @@ class Selection:
         return LearningError(refusal(cause, advice))
 
 
-def _best(candidates: list[_Candidate]) -> _Candidate | None:
-    return min(candidates, key=lambda c: (not c.passes, c.verdict.cost), default=None)
+def _best(candidates: list[_Learned]) -> _Learned | None:
+    return min(candidates, key=lambda c: (not c.passes, c.assessment.cost), default=None)
 
 
 def _window(interval: object, data: Intervals) -> int | None:
@@ -304,7 +312,7 @@ def _window(interval: object, data: Intervals) -> int | None:
     )
 
 
-def _initial_weights(initial: Any, problem: Problem) -> Array | None:
+def _initial_weights(initial: FirstPolicy | None, problem: Problem) -> Array | None:
     if initial is None:
         return None
     rows = spread_rows(len(problem.error), max(2000, 5 * problem.actor_size))

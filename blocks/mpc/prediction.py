@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from loopwright.compose import Block, Diagram, DiagramError, Input, Signal, SignalType
-from loopwright.compose.analysis.dynamics import Dynamics
+from loopwright.compose.analysis.dynamics import StateEquations
 from loopwright.compose.analysis.packing import Packing
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.errors import suggest
@@ -60,7 +60,7 @@ class Prediction:
                 raise probe.refuse(
                     f"it has the algebraic loop {step.ports}. Write its solution in one block."
                 )
-        self._dynamics = dynamics = Dynamics(probe, paths, [control, *measured], None)
+        self._dynamics = dynamics = StateEquations(probe, paths, [control, *measured], None)
         if not dynamics.states.size:
             raise probe.refuse("it has no state.")
         if dynamics.period is not None:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.compose.analysis import roots
 from loopwright.compose.analysis.packing import as_signal
@@ -14,7 +14,9 @@ from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.tangents import Tangents
 from loopwright.compose.errors import Kind, Message, suggest
 from loopwright.compose.model.equations import Values
+from loopwright.compose.support.arrays import Array
 
+# That of `trim`. At or below it, a residual is also judged against the terms that cancel in it.
 DEFAULT_TOLERANCE = 1e-8
 
 
@@ -26,9 +28,9 @@ class Balance:
         probe: Probe,
         paths: list[str],
         t: float,
-        inputs: Mapping[str, Any],
-        outputs: Mapping[str, Any],
-        states: Mapping[str, Any],
+        inputs: Mapping[str, ArrayLike],
+        outputs: Mapping[str, ArrayLike],
+        states: Mapping[str, ArrayLike],
         drifting: list[str],
     ) -> None:
         self.probe, self.paths, self.t, self.inputs = probe, paths, t, list(inputs)
@@ -64,12 +66,12 @@ class Balance:
         self._resting = resting.size
 
     @property
-    def mass_matrix(self) -> np.ndarray:
+    def mass_matrix(self) -> Array:
         mass = np.eye(self.wanted.size, self.unknowns.size)
         mass[self._resting :] = 0.0
         return mass[self.wanted]
 
-    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+    def _bounds(self) -> tuple[Array, Array]:
         model = self.probe.model
         lower, upper = np.full(self.unknowns.size, -np.inf), np.full(self.unknowns.size, np.inf)
         for name in self.inputs:
@@ -82,11 +84,11 @@ class Balance:
                     upper[place] = np.minimum(upper[place], np.ravel(high))
         return lower, np.maximum(upper, np.nextafter(lower, np.inf))
 
-    def values(self, point: np.ndarray) -> Values:
+    def values(self, point: Array) -> Values:
         given = self.probe.by_port(self.unknowns.unpack(point))
         return self.probe.evaluate(self.paths, self.t, given, None)
 
-    def residuals(self, point: np.ndarray) -> np.ndarray:
+    def residuals(self, point: Array) -> Array:
         probe, values = self.probe, self.values(point)
         rates = probe.apply("derivative", self.paths, values)
         if stopped := probe.stopped(self.paths, values):
@@ -103,7 +105,7 @@ class Balance:
         ]
         return np.concatenate([np.ravel(part) for part in parts])[self.wanted]
 
-    def jacobian(self, point: np.ndarray) -> np.ndarray:
+    def jacobian(self, point: Array) -> Array:
         added = self.probe.by_port(self.unknowns.selectors(0, point.size))
         values = self.values(point)
         tangents = Tangents(self.probe, self.paths, values, point.size, added, self.opened)
@@ -118,7 +120,7 @@ class Balance:
         ]
         return tangents.stack(rows)[self.wanted]
 
-    def solutions_with_drift(self) -> Iterator[np.ndarray]:
+    def solutions_with_drift(self) -> Iterator[Array]:
         """Solutions in which a state that no rate reads may drift, as a motor's angle does.
 
         There must be no inputs to choose and no outputs to meet.
@@ -139,7 +141,7 @@ class Balance:
         self.wanted, self.failure = everything, ""
         yield from self.solutions(DEFAULT_TOLERANCE)
 
-    def solutions(self, tolerance: float) -> Iterator[np.ndarray]:
+    def solutions(self, tolerance: float) -> Iterator[Array]:
         """The solution that each way of searching finds. `failure` tells of the first miss."""
         start = np.clip(self.guess, *self.bounds)
         with np.errstate(all="ignore"):
@@ -152,7 +154,7 @@ class Balance:
             yield start
             return
         # Each is needed where those before it fail.
-        searches: list[Callable[[], np.ndarray]] = [
+        searches: list[Callable[[], Array]] = [
             # Least squares from the guess, which finds the solution nearest to it.
             lambda: roots.least_squares(self, start, scaled=False),
             # The same, for a loop that starts saturated or whose equations differ in size.
@@ -172,19 +174,19 @@ class Balance:
             elif not self.failure or (_names_a_point(fault) and not _names_a_point(self.failure)):
                 self.failure = fault
 
-    def _beside(self, point: np.ndarray) -> np.ndarray:
+    def _beside(self, point: Array) -> Array:
         """A point nearby, off any kink or infinite slope that a round first guess sits on."""
         sizes = np.where(point, abs(point), 1e-3) * (2 + np.sin(np.arange(point.size) ** 2))
         return np.clip(point + 1e-3 * sizes, *self.bounds)
 
-    def _without_limits(self, start: np.ndarray) -> np.ndarray:
+    def _without_limits(self, start: Array) -> Array:
         """A saturated block hides the way to rest, which is usually inside its limits."""
         with self.probe.without("limits"):
             return roots.newton(self, roots.least_squares(self, self._beside(start), scaled=True))[
                 0
             ]
 
-    def _finished(self, point: np.ndarray, tolerance: float) -> tuple[np.ndarray, str | None]:
+    def _finished(self, point: Array, tolerance: float) -> tuple[Array, str | None]:
         """The point to full precision, and what is still wrong there."""
         point, step = roots.newton(self, point)
         if self.probe.calls("constrain", self.paths):
@@ -199,7 +201,7 @@ class Balance:
                     return snapped, None
         return point, fault
 
-    def _fault(self, point: np.ndarray, tolerance: float) -> str | None:
+    def _fault(self, point: Array, tolerance: float) -> str | None:
         errors, jacobian = abs(self.residuals(point)), abs(self.jacobian(point))
         terms = jacobian @ abs(point)
         # Rounding leaves a residual in proportion to the terms that cancel in it, and the solver

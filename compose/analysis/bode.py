@@ -13,6 +13,7 @@ from loopwright.compose.errors import DataError, DiagramError
 from loopwright.compose.support.atomic import atomic_path
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from loopwright.compose.analysis.margins import Margins
@@ -36,12 +37,19 @@ def bode(
     lower.semilogx(w, phase, color=colour)
     edges = {-180.0}
 
-    def mark(axes: Any, at: float, start: float, end: float, text: str) -> None:
+    def mark(axes: Axes, at: float, start: float, end: float, text: str) -> None:
         axes.plot([at, at], [start, end], color=colour, marker="_", markersize=9, linewidth=2)
         # On the other side of the line from the curve.
         rise, side = (4, "bottom") if end < start else (-4, "top")
-        place = {"xytext": (3, rise), "textcoords": "offset points", "ha": "left", "va": side}
-        axes.annotate(text, (at, start), color=colour, **place)
+        axes.annotate(
+            text,
+            (at, start),
+            (3, rise),
+            textcoords="offset points",
+            color=colour,
+            ha="left",
+            va=side,
+        )
         for panel in (upper, lower):
             panel.axvline(at, color=colour, linestyle=":", linewidth=0.8)
 
@@ -58,8 +66,9 @@ def bode(
         panel.margins(y=0.12)
     upper.set_ylabel("gain (dB)")
     lower.set(ylabel="phase (degrees)", xlabel="frequency (rad/s)")
-    verdict = " (unstable)" * (margins.stable is False)
-    title = f"Loop gain at {margins.wire}{verdict}"
+    title = f"Loop gain at {margins.wire}"
+    if margins.stable is False:
+        title += " (unstable)"
     upper.set_title("Loop gains" if upper.get_title() else title, parse_math=False)
     if label:
         upper.legend()
@@ -85,7 +94,7 @@ def _axes(ax: Any, offscreen: bool) -> Any:
 
 
 def _shown(margins: Margins) -> tuple[np.ndarray, np.ndarray]:
-    """The response round the crossovers, drawn finely, before a dead time spins it away."""
+    """The response on a fine grid round the crossovers, until a dead time's lag is too large."""
     w, response = margins.frequencies, margins.response
     marks = [at for at in (margins.gain_crossover, margins.phase_crossover) if 0 < at < np.inf]
     low, high = (min(marks) / 100, max(marks) * 30) if marks else (w[0] * 10, w[-1])

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from loopwright.compose.analysis.dynamics import Dynamics
+from loopwright.compose.analysis.dynamics import StateEquations
 from loopwright.compose.analysis.packing import as_names
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.diagram import Diagram
+from loopwright.compose.support.arrays import Array
 
 if TYPE_CHECKING:
     from control import NonlinearIOSystem
@@ -62,10 +63,10 @@ def to_iosystem(
     outputs = as_names(diagram.outputs if outputs is None else outputs)
     if not outputs:
         raise probe.refuse("it has no outputs. Name some, or use expose_output.")
-    dynamics = Dynamics(probe, probe.upstream(outputs, probe.wires(inputs)), inputs, dt)
+    dynamics = StateEquations(probe, probe.upstream(outputs, probe.wires(inputs)), inputs, dt)
     readings = probe.packing(outputs)
 
-    def update(t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
+    def update(t: float, x: Array, u: Array, params: object) -> Array:
         x = dynamics.constrain(t, x, u)
         rates = dynamics.advance(t, x, u)
         if dynamics.period is not None:
@@ -74,7 +75,7 @@ def to_iosystem(
         allowed = dynamics.constrain(t, ahead, u)
         return np.where(allowed == ahead, rates, (allowed - x) / LOOK_AHEAD)
 
-    def output(t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
+    def output(t: float, x: Array, u: Array, params: object) -> Array:
         values = dynamics.signals(t, dynamics.constrain(t, x, u), u)
         return readings.pack({signal: probe.read(values, signal) for signal in outputs})
 

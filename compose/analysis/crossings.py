@@ -10,16 +10,21 @@ import numpy as np
 Response = Callable[[np.ndarray], np.ndarray]
 Crossing = tuple[float, complex]
 
+# The first grid, which is then refined where the response changes fast.
 POINTS_A_DECADE = 30
+# Points for each 360° of a dead time's lag, so that no crossing falls between two.
 POINTS_A_TURN = 16
 # A dead time turns the phase for ever. Beyond this many turns, every phase is taken to occur.
 MAX_TURNS = 400
+# Refining stops at this size of the grid.
 MAX_POINTS = 30_000
-# A gain outside this range is a pole or a zero on the axis, or rounding.
-MIN_GAIN, MAX_GAIN = 1e-10, 1e8
+# A smaller gain is a zero on the imaginary axis, or rounding error.
+MIN_GAIN = 1e-10
+# A larger gain is a pole on it.
+MAX_GAIN = 1e8
 
 
-class Sweep:
+class FrequencyGrid:
     """A response on a grid that is fine enough to show each crossing.
 
     `poles` are the open and the closed loop's, in s. `lag` bounds the dead time round the loop.

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any
 
 import numpy as np
 
 from loopwright.compose.analysis.probe import Probe, UnsolvedLoopError
+from loopwright.compose.core.ports import Signal
 from loopwright.compose.model.equations import Values
 
 
-class Dynamics:
+class StateEquations:
     """The equations of some blocks on flat vectors, numeric or traced.
 
     `period` is `None` if `advance` gives rates, and the time step if it gives the next state.
@@ -44,15 +44,15 @@ class Dynamics:
         with np.errstate(all="ignore"), contextlib.suppress(UnsolvedLoopError):
             self.signals(0.0, self.x0, np.full(self.inputs.size, 0.5))
 
-    def signals(self, t: Any, x: Any, u: Any, t_mid: Any = None) -> Values:
+    def signals(self, t: Signal, x: Signal, u: Signal, t_mid: Signal = None) -> Values:
         given = self.states.unpack(x) | self.probe.by_port(self.inputs.unpack(u))
         return self.probe.evaluate(self.paths, t, given, self.period, t_mid)
 
-    def advance(self, t: Any, x: Any, u: Any, t_mid: Any = None) -> Any:
+    def advance(self, t: Signal, x: Signal, u: Signal, t_mid: Signal = None) -> Signal:
         method = "derivative" if self.period is None else "update"
         return self.states.pack(self.probe.apply(method, self.paths, self.signals(t, x, u, t_mid)))
 
-    def constrain(self, t: Any, x: Any, u: Any) -> Any:
+    def constrain(self, t: Signal, x: Signal, u: Signal) -> Signal:
         """The nearest state that the blocks allow."""
         if not self.probe.calls("constrain", self.paths):
             return x

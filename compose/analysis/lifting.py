@@ -12,14 +12,15 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 from loopwright.compose.analysis.crossings import Crossing
-from loopwright.compose.analysis.signal_flow import Kind, SignalFlow, solve
+from loopwright.compose.analysis.signal_flow import NodeKind, SignalFlow, solve
 
+# The most ticks in a frame. Periods with no shorter common multiple count as unrelated.
 MAX_TICKS = 2000
+# The most states of the lifted system, whose eigenvalues then take seconds.
 MAX_STATES = 1500
 # A loop with no one loop gain costs some 200 eigenvalue problems of this size.
 MAX_SEARCHED = 250
@@ -42,7 +43,7 @@ class Lifted:
         ratios = [Fraction(p / flow.periods[0]).limit_denominator(MAX_TICKS) for p in flow.periods]
         self.step = flow.periods[0] / math.lcm(*(ratio.denominator for ratio in ratios))
         every = np.maximum(np.rint(flow.times / self.step).astype(int), 1)
-        holds = flow.nodes(Kind.HOLD)
+        holds = flow.nodes(NodeKind.HOLD)
         self.ticks = math.lcm(*every[holds].tolist())
         if self.ticks > MAX_TICKS or not np.allclose(
             every[holds] * self.step, flow.times[holds], rtol=1e-9, atol=0
@@ -95,7 +96,7 @@ class Lifted:
         factors = (self._changes(np.exp, sign * logs) for sign in (1, -1))
         return list(turns), [first for changes in factors for first in itertools.islice(changes, 1)]
 
-    def _changes(self, gain: Callable[[float], Any], grid: np.ndarray) -> Iterator[Crossing]:
+    def _changes(self, gain: Callable[[float], complex], grid: np.ndarray) -> Iterator[Crossing]:
         def growing(at: float) -> int:
             return _growing(np.linalg.eigvals(self._closed(gain(at))[0]))
 
@@ -106,13 +107,13 @@ class Lifted:
                 for _ in range(26):
                     middle = (low + high) / 2
                     low, high = (middle, high) if growing(middle) == before else (low, middle)
-                frequency = self._ringing(gain(high))
+                frequency = self._critical_frequency(gain(high))
                 yield abs(frequency), -1 / (np.conj(gain(high)) if frequency < 0 else gain(high))
                 low, before = high, growing(high)
             low = end
 
-    def _ringing(self, gain: complex) -> float:
-        """The frequency at which the loop rings on the edge of stability, signed."""
+    def _critical_frequency(self, gain: complex) -> float:
+        """The frequency at which the loop oscillates on the edge of stability, signed."""
         A, inverse = self._closed(gain)
         poles, modes = np.linalg.eig(A)
         edge = np.argmin(abs(abs(poles) - 1) + (abs(poles - 1) < 1e-9))
@@ -143,14 +144,16 @@ class Lifted:
     def _layers(self, closed: bool) -> tuple[list[Layer], np.ndarray]:
         """The continuous part with no dead time in it: each is put off until the samplers."""
         flow = self._flow
-        layers: list[Layer] = [(int(node), 0.0, False) for node in flow.nodes(Kind.HOLD)]
+        layers: list[Layer] = [(int(node), 0.0, False) for node in flow.nodes(NodeKind.HOLD)]
         places = {layer: index for index, layer in enumerate(layers)}
         links = []
         for source, (node, lag, passed) in enumerate(layers):
             if len(layers) > MAX_STATES:
                 raise TooLargeError
-            for target in np.flatnonzero(flow.gains[:, node] * (flow.kinds[node] != Kind.SAMPLE)):
-                more = flow.times[target] / self.step if flow.kinds[target] == Kind.DELAY else 0
+            for target in np.flatnonzero(
+                flow.gains[:, node] * (flow.kinds[node] != NodeKind.SAMPLE)
+            ):
+                more = flow.times[target] / self.step if flow.kinds[target] == NodeKind.DELAY else 0
                 layer = int(target), round(lag + more, 9), passed or not (closed or target)
                 if layer not in places:
                     places[layer] = len(layers)
@@ -174,10 +177,10 @@ class Lifted:
         flow = self._flow
         layers, gains = self._layers(closed)
         kinds = flow.kinds[[node for node, _, _ in layers]]
-        states, passing = kinds == Kind.STATE, np.isin(kinds, [Kind.WIRE, Kind.DELAY])
+        states, passing = kinds == NodeKind.STATE, np.isin(kinds, [NodeKind.WIRE, NodeKind.DELAY])
         inner = np.eye(passing.sum()) - gains[np.ix_(passing, passing)]
         gains = gains + gains[:, passing] @ np.linalg.solve(inner, gains[passing])
-        order = np.append(np.flatnonzero(states), np.flatnonzero(kinds == Kind.HOLD))
+        order = np.append(np.flatnonzero(states), np.flatnonzero(kinds == NodeKind.HOLD))
         rates, (scales, _) = matrix_balance(
             gains[np.ix_(order, order)], permute=False, separate=True
         )
@@ -190,7 +193,7 @@ class Lifted:
         readings = [
             (node, math.ceil(lag), passed, gains[index, order] @ after(math.ceil(lag) - lag))
             for index, (node, lag, passed) in enumerate(layers)
-            if kinds[index] == Kind.SAMPLE
+            if kinds[index] == NodeKind.SAMPLE
         ]
         return after(1.0)[: states.sum()], readings
 
@@ -199,7 +202,9 @@ class Lifted:
     ) -> None:
         """Find A, B, C and D, with each value as a row of gains from the states and the cut."""
         flow, every = self._flow, self._every
-        holds, samples, memories = (flow.nodes(k) for k in (Kind.HOLD, Kind.SAMPLE, Kind.MEMORY))
+        holds, samples, memories = (
+            flow.nodes(k) for k in (NodeKind.HOLD, NodeKind.SAMPLE, NodeKind.MEMORY)
+        )
         longest: dict[tuple[int, bool], int] = defaultdict(int)
         for node, later, passed, _ in readings:
             longest[node, passed] = max(longest[node, passed], later)

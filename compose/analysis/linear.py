@@ -17,6 +17,7 @@ from loopwright.compose.analysis.tangents import SlopeWarnings, Tangents
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.equations import Values
+from loopwright.compose.support.arrays import Array
 
 if TYPE_CHECKING:
     from control import StateSpace
@@ -217,11 +218,11 @@ def _linear_model(
 def _flow(
     route: Route,
     values: Values,
-    added: Mapping[str, np.ndarray],
-    held: Mapping[str, np.ndarray],
+    added: Mapping[str, Array],
+    held: Mapping[str, Array],
     period: float,
     slope_warnings: SlopeWarnings,
-) -> np.ndarray:
+) -> Array:
     """The continuous states one period after a tick, by the states and inputs at that tick."""
     from scipy.linalg import expm
 

@@ -12,15 +12,21 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.compose.analysis.bode import bode
-from loopwright.compose.analysis.crossings import Crossing, Sweep
+from loopwright.compose.analysis.crossings import Crossing, FrequencyGrid
 from loopwright.compose.analysis.lifting import Lifted, TooLargeError
 from loopwright.compose.analysis.linear import ELSEWHERE
 from loopwright.compose.analysis.packing import as_names
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.analysis.route import Point, Route
-from loopwright.compose.analysis.signal_flow import MAX_PADE_ANGLE, Kind, SignalFlow, signal_flow
+from loopwright.compose.analysis.signal_flow import (
+    MAX_PADE_ANGLE,
+    NodeKind,
+    SignalFlow,
+    signal_flow,
+)
 from loopwright.compose.core.names import position_of, split_element
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError
@@ -69,7 +75,7 @@ class Margins:
     wire: str
     _response_at: Callable[[np.ndarray], np.ndarray] = field(repr=False)
 
-    def response_at(self, frequencies: Any) -> Any:
+    def response_at(self, frequencies: ArrayLike) -> Any:
         """The loop gain at other frequencies.
 
         Parameters
@@ -228,24 +234,24 @@ def _element(probe: Probe, wire: str) -> tuple[str, int]:
     return name, 0
 
 
-def _sweep(flow: SignalFlow) -> Sweep:
+def _grid(flow: SignalFlow) -> FrequencyGrid:
     """The response with no aliases, which is all there is to a continuous loop."""
-    delays, memories = flow.nodes(Kind.DELAY), flow.nodes(Kind.MEMORY)
+    delays, memories = flow.nodes(NodeKind.DELAY), flow.nodes(NodeKind.MEMORY)
     rational = flow.with_rational_delays(delays, 0.0)
     sampled = np.linalg.eigvals(flow.gains[np.ix_(memories, memories)]) + 0j
     poles = [flow.poles(False), flow.poles(True), rational.poles(True), 1 / np.array(flow.periods)]
     poles += [np.log(sampled) / period for period in flow.periods]
-    analogue = flow.on_cycles(flow.nodes(Kind.WIRE, Kind.STATE, Kind.DELAY))[0] >= 0
+    analogue = flow.on_cycles(flow.nodes(NodeKind.WIRE, NodeKind.STATE, NodeKind.DELAY))[0] >= 0
     nyquist = np.inf if analogue else np.pi / flow.periods[0]
     lag = flow.times[delays].sum() + (0 if analogue else flow.times[memories].sum())
-    return Sweep(flow.response, np.concatenate(poles), lag, nyquist)
+    return FrequencyGrid(flow.response, np.concatenate(poles), lag, nyquist)
 
 
 def _continuous(flow: SignalFlow, wire: str) -> Margins:
-    sweep = _sweep(flow)
-    gains, phases = sweep.crossings()
+    grid = _grid(flow)
+    gains, phases = grid.crossings()
     fastest = max((frequency for frequency, _ in gains), default=0.0)
-    poles = flow.with_rational_delays(flow.nodes(Kind.DELAY), fastest).poles(closed=True)
+    poles = flow.with_rational_delays(flow.nodes(NodeKind.DELAY), fastest).poles(closed=True)
     # A pole at 0 is an integrator that the loop cancels.
     poles = poles[abs(poles) > 1e-11 * abs(poles).max(initial=0.0)]
     growing, stable = poles[poles.real >= -1e-10 * abs(poles)], None
@@ -254,37 +260,43 @@ def _continuous(flow: SignalFlow, wire: str) -> Margins:
         stable = not growing.size
     elif np.any(abs(growing) * longest <= MAX_PADE_ANGLE):
         stable = False
-    return _summary(wire, flow.response, sweep, gains, phases, stable, exact=True, rolls_off=False)
+    return _summary(wire, flow.response, grid, gains, phases, stable, exact=True, rolls_off=False)
 
 
 def _sampled(flow: SignalFlow, wire: str) -> Margins:
-    cycles = flow.on_cycles(flow.nodes(Kind.WIRE, Kind.STATE, Kind.DELAY))
-    looped = np.flatnonzero((cycles >= 0) & (flow.kinds == Kind.DELAY))
+    cycles = flow.on_cycles(flow.nodes(NodeKind.WIRE, NodeKind.STATE, NodeKind.DELAY))
+    looped = np.flatnonzero((cycles >= 0) & (flow.kinds == NodeKind.DELAY))
     rational = flow.with_rational_delays(looped, np.pi / flow.periods[0])
     lifted = None
     with contextlib.suppress(TooLargeError):
         lifted = Lifted(rational, closed=cycles[0] >= 0)
     if lifted is None or cycles[0] >= 0 or not lifted.solvable:
-        sweep = _sweep(flow)
-        gains, phases = sweep.crossings()
+        grid = _grid(flow)
+        gains, phases = grid.crossings()
         fastest = max((frequency for frequency, _ in gains), default=0.0)
         if lifted is None and fastest * flow.times.max() <= MAX_PADE_ANGLE:
             with contextlib.suppress(TooLargeError):
-                lifted = Lifted(flow.with_rational_delays(flow.nodes(Kind.DELAY), fastest), True)
+                lifted = Lifted(
+                    flow.with_rational_delays(flow.nodes(NodeKind.DELAY), fastest), True
+                )
         stable = None if lifted is None else lifted.stable
-        return _summary(wire, flow.response, sweep, gains, phases, stable, False, cycles[0] < 0)
+        return _summary(
+            wire, flow.response, grid, gains, phases, stable, exact=False, rolls_off=cycles[0] < 0
+        )
     poles = np.log(np.append(lifted.poles, np.linalg.eigvals(lifted.A)) + 0j) / lifted.frame
     poles = np.append(poles[abs(poles) * lifted.frame > 1e-7], flow.poles(closed=False))
-    lag = flow.times[flow.nodes(Kind.DELAY, Kind.MEMORY)].sum() + sum(flow.periods)
-    sweep = Sweep(lifted.response, poles, lag, lifted.nyquist)
-    gains, phases = sweep.crossings() if lifted.scalar else lifted.crossings()
-    return _summary(wire, lifted.response, sweep, gains, phases, lifted.stable, True, True)
+    lag = flow.times[flow.nodes(NodeKind.DELAY, NodeKind.MEMORY)].sum() + sum(flow.periods)
+    grid = FrequencyGrid(lifted.response, poles, lag, lifted.nyquist)
+    gains, phases = grid.crossings() if lifted.scalar else lifted.crossings()
+    return _summary(
+        wire, lifted.response, grid, gains, phases, lifted.stable, exact=True, rolls_off=True
+    )
 
 
 def _summary(
     wire: str,
     response: Callable[[np.ndarray], np.ndarray],
-    sweep: Sweep,
+    grid: FrequencyGrid,
     gains: list[Crossing],
     phases: list[Crossing],
     stable: bool | None,
@@ -298,7 +310,7 @@ def _summary(
     phase, gain_crossover = min(angles, key=lambda a: abs(a[0]), default=none)
     delay = min((math.radians(angle % 360) / at for angle, at in angles), default=math.inf)
     # With a gain of 1 or more at any frequency however high, the least dead time is too much.
-    if stable is False or (not rolls_off and abs(sweep.values[-1]) >= 1):
+    if stable is False or (not rolls_off and abs(grid.values[-1]) >= 1):
         delay = 0.0
     lowest = max((factor for factor, _ in factors if factor < 1), default=0.0)
     highest = min((factor for factor, _ in factors if factor >= 1), default=math.inf)
@@ -311,8 +323,8 @@ def _summary(
         float(phase_crossover),
         stable,
         exact,
-        sweep.frequencies,
-        sweep.values,
+        grid.frequencies,
+        grid.values,
         str(wire),
         response,
     )
@@ -321,7 +333,7 @@ def _summary(
 def _aliases_matter(flow: SignalFlow, result: Margins) -> bool:
     """Whether a sampled block carries part of the loop gain at a crossover near its own rate."""
     for period in flow.periods:
-        gains = flow.gains * ~((flow.kinds == Kind.HOLD) & (flow.times == period))
+        gains = flow.gains * ~((flow.kinds == NodeKind.HOLD) & (flow.times == period))
         without = SignalFlow(gains, flow.kinds, flow.times)
         for at in (result.gain_crossover, result.phase_crossover):
             if 0.5 < at * period < math.inf:

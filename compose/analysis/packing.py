@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
-from loopwright.compose.core.ports import SignalType
+from loopwright.compose.core.ports import Signal, SignalType
 from loopwright.compose.errors import DiagramError
 
 
@@ -23,11 +22,11 @@ class Packing:
             self.slices[name] = slice(self.size, self.size + math.prod(kind.shape))
             self.size = self.slices[name].stop
 
-    def pack(self, values: Mapping[str, Any]) -> Any:
+    def pack(self, values: Mapping[str, Signal]) -> Signal:
         parts = [np.ravel(values[name]) for name in self.types]
         return np.concatenate(parts) if parts else np.zeros(0)
 
-    def unpack(self, vector: Any) -> dict[str, Any]:
+    def unpack(self, vector: Signal) -> dict[str, Signal]:
         return {
             name: np.reshape(np.ravel(vector)[self.slices[name]], kind.shape)[()]
             for name, kind in self.types.items()
@@ -64,7 +63,7 @@ def as_names(names: str | Iterable[str]) -> list[str]:
     return listed
 
 
-def as_signal(name: str, value: Any, kind: SignalType) -> Any:
+def as_signal(name: str, value: Signal, kind: SignalType) -> Signal:
     """A user's value in the shape of its signal."""
     try:
         array = np.asarray(value, dtype=float)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from loopwright.compose.analysis.methods import BlockMethod, unflattened
 from loopwright.compose.analysis.packing import Packing
 from loopwright.compose.core.parameters import fields_of
+from loopwright.compose.core.ports import Signal
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, Kind, Message, suggest
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Equations, Step, Values
@@ -105,7 +106,7 @@ class Probe:
     def packing(self, names: Iterable[str]) -> Packing:
         return Packing({name: self.model.types[self.ports(name)[0]] for name in names})
 
-    def by_port(self, values: Mapping[str, Any]) -> Values:
+    def by_port(self, values: Mapping[str, Signal]) -> Values:
         return {port: value for name, value in values.items() for port in self.ports(name)}
 
     def upstream(self, names: Iterable[str], cut: Iterable[str] = ()) -> list[str]:
@@ -195,7 +196,7 @@ class Probe:
         return [bound for bound in bound_calls if bound.call.path in paths]
 
     def evaluate(
-        self, paths: list[str], t: Any, given: Values, dt: float | None, t_mid: Any = None
+        self, paths: list[str], t: Signal, given: Values, dt: float | None, t_mid: Signal = None
     ) -> Values:
         """The signals of these blocks with no noise and each one due. `given` is by port."""
         model = self.model
@@ -235,11 +236,11 @@ class Probe:
     def _solve(self, loop: BoundLoop, members: list[BoundCall], values: Values) -> Values:
         """The outputs of these members of a loop. A port that has a value already cuts it."""
 
-        def known(name: str) -> Any:
+        def known(name: str) -> Signal:
             kind = self.model.types.get(name)
             return values[name] if name in values else np.zeros(kind.shape if kind else ())[()]
 
-        def invoke(bound: BoundCall, arguments: list[Any]) -> list[Any]:
+        def invoke(bound: BoundCall, arguments: list[Signal]) -> list[Signal]:
             if bound not in members:
                 return [known(target) for target in bound.targets]
             found = self._invoke(bound, values | dict(zip(bound.sources, arguments, strict=True)))
@@ -292,17 +293,17 @@ class Probe:
             if field.init and isinstance(delay.history, str) and field.name == delay.history
         }
 
-    def named_by_delay(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def named_by_delay(self, values: Mapping[str, Signal]) -> dict[str, Signal]:
         """These values, with each history under the name of its delayed signal."""
         histories = self.histories(self.model.nodes)
         renamed = {name: values[field] for name, field in histories.items() if field in values}
         return {n: value for n, value in values.items() if n not in histories.values()} | renamed
 
-    def read(self, values: Values, name: str) -> Any:
+    def read(self, values: Values, name: str) -> Signal:
         port = self.ports(name)[0]
         return values[port] if port in values else values[self.model.drivers[port]]
 
-    def arguments(self, bound: BoundCall, values: Values) -> list[Any]:
+    def arguments(self, bound: BoundCall, values: Values) -> list[Signal]:
         return [
             values[own] if own in values else values[source]
             for own, source in zip(own_names(bound), bound.sources, strict=True)

@@ -6,6 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
+from loopwright.compose.support.arrays import Array
+
 EPSILON = np.finfo(float).eps
 # At a multiple root Newton's method only gains a fixed share in each step, so it may take many.
 MAX_NEWTON_STEPS = 60
@@ -16,17 +18,17 @@ MAX_TRANSIENT_STEPS = 300
 class RootProblem(Protocol):
     """Equations within `bounds`. In `mass_matrix` @ x' = residuals(x), an output's row is zero."""
 
-    bounds: tuple[np.ndarray, np.ndarray]
+    bounds: tuple[Array, Array]
 
     @property
-    def mass_matrix(self) -> np.ndarray: ...
+    def mass_matrix(self) -> Array: ...
 
-    def residuals(self, point: np.ndarray) -> np.ndarray: ...
+    def residuals(self, point: Array) -> Array: ...
 
-    def jacobian(self, point: np.ndarray) -> np.ndarray: ...
+    def jacobian(self, point: Array) -> Array: ...
 
 
-def equilibrate(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def equilibrate(matrix: Array) -> tuple[Array, Array]:
     """Factors for the rows and the columns that bring the largest entry of each near 1.
 
     This is Ruiz's iteration, which treats rows and columns alike.
@@ -40,7 +42,7 @@ def equilibrate(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
-def least_squares(problem: RootProblem, point: np.ndarray, scaled: bool) -> np.ndarray:
+def least_squares(problem: RootProblem, point: Array, scaled: bool) -> Array:
     """A trust-region search from this point. If `scaled`, slow equations count as much as fast."""
     from scipy import optimize
 
@@ -61,7 +63,7 @@ def least_squares(problem: RootProblem, point: np.ndarray, scaled: bool) -> np.n
     ).x
 
 
-def newton(problem: RootProblem, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def newton(problem: RootProblem, point: Array) -> tuple[Array, Array]:
     """Newton's method, until only rounding is left. Also gives the last step that it tried."""
     step = np.zeros_like(point)
     for _ in range(MAX_NEWTON_STEPS):
@@ -80,7 +82,7 @@ def newton(problem: RootProblem, point: np.ndarray) -> tuple[np.ndarray, np.ndar
     return point, step
 
 
-def pseudo_transient(problem: RootProblem, point: np.ndarray) -> np.ndarray:
+def pseudo_transient(problem: RootProblem, point: Array) -> Array:
     """Pseudo-transient continuation: implicit Euler steps that grow while the Jacobian holds."""
     residuals, jacobian = problem.residuals(point), problem.jacobian(point)
     speeds = abs(np.linalg.eigvals(jacobian @ problem.mass_matrix.T))
@@ -101,7 +103,7 @@ def pseudo_transient(problem: RootProblem, point: np.ndarray) -> np.ndarray:
     return point
 
 
-def _solve(matrix: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _solve(matrix: Array, wanted: Array) -> tuple[Array, Array]:
     """The shortest least-squares solution, and the factors that scaled the rows."""
     rows, columns = equilibrate(matrix)
     scaled = matrix * rows[:, None] * columns

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from loopwright.compose.analysis.route import Route
 from loopwright.compose.analysis.tangents import SlopeWarnings, Tangents
 from loopwright.compose.model.equations import Values
 from loopwright.compose.model.node import field_value
+from loopwright.compose.support.arrays import Mask
 
 # Larger systems are solved as sparse ones, a frequency at a time.
 MAX_DENSE = 48
@@ -19,7 +20,7 @@ MAX_DENSE = 48
 MAX_PADE_ANGLE = 200
 
 
-class Kind(enum.IntEnum):
+class NodeKind(enum.IntEnum):
     """What a node does with the sum that flows into it."""
 
     WIRE = 0  # passes it on; the loop is cut here
@@ -41,12 +42,12 @@ class SignalFlow:
     kinds: np.ndarray
     times: np.ndarray
 
-    def nodes(self, *kinds: Kind) -> np.ndarray:
+    def nodes(self, *kinds: NodeKind) -> np.ndarray:
         return np.flatnonzero(np.isin(self.kinds, kinds))
 
     @property
     def periods(self) -> list[float]:
-        return sorted({float(time) for time in self.times[self.nodes(Kind.HOLD)]})
+        return sorted({float(time) for time in self.times[self.nodes(NodeKind.HOLD)]})
 
     def on_cycles(self, among: np.ndarray) -> np.ndarray:
         """For each node, a number that it shares with those on a cycle with it, or else -1."""
@@ -80,13 +81,13 @@ class SignalFlow:
             gains[new, new] = rates * np.where(i < j, -1.0, (-1.0) ** (i - j + 1))
             gains[:, new] += gains[:, [node]]
             gains[node], gains[:, node] = 0.0, 0.0
-            kinds = np.append(kinds, np.full(order, Kind.STATE))
+            kinds = np.append(kinds, np.full(order, NodeKind.STATE))
             times = np.append(times, np.zeros(order))
         return SignalFlow(gains, kinds, times).pruned()
 
     def poles(self, closed: bool) -> np.ndarray:
         """Those of the continuous states, with nothing passing the delays and the samplers."""
-        states = self.nodes(Kind.STATE)
+        states = self.nodes(NodeKind.STATE)
         A = self.gains[np.ix_(states, states)]
         if closed and self.gains[0, 0] != 1:
             A = A + np.outer(self.gains[states, 0], self.gains[0, states]) / (1 - self.gains[0, 0])
@@ -95,19 +96,19 @@ class SignalFlow:
     def response(self, frequencies: np.ndarray) -> np.ndarray:
         """The loop gain. It is exact with no sampled block, and else leaves out their aliases."""
         s = 1j * frequencies[:, None]
-        diagonal = np.where(self.kinds == Kind.STATE, s, 1.0)
+        diagonal = np.where(self.kinds == NodeKind.STATE, s, 1.0)
         diagonal = np.where(
-            np.isin(self.kinds, [Kind.DELAY, Kind.MEMORY]), np.exp(s * self.times), diagonal
+            np.isin(self.kinds, [NodeKind.DELAY, NodeKind.MEMORY]), np.exp(s * self.times), diagonal
         )
         gains = self.gains.copy()
         gains[0] = 0.0
-        holds, samples = self.nodes(Kind.HOLD), self.nodes(Kind.SAMPLE)
+        holds, samples = self.nodes(NodeKind.HOLD), self.nodes(NodeKind.SAMPLE)
         if not holds.size:
             return -solve(diagonal, gains, np.eye(len(gains), 1))[..., 0] @ self.gains[0]
         # A hold lags by half its period, or less for a sampler that is wired straight to it.
         lag = -np.expm1(-s * self.times[holds]) / (s * self.times[holds])
         readers = np.flatnonzero(self.gains[:, 0])
-        periods = np.where(self.kinds == Kind.SAMPLE, self.times, 0.0)
+        periods = np.where(self.kinds == NodeKind.SAMPLE, self.times, 0.0)
         periods[0] = periods[readers].min() if np.isin(readers, samples).all() else 0.0
         shorter = s[:, :, None] * np.minimum(periods[:, None], self.times[holds])
         seen = np.divide(-np.expm1(-shorter), shorter, np.ones_like(shorter), where=shorter != 0)
@@ -159,29 +160,31 @@ def signal_flow(
     continuous = [path for path in paths if path not in periods]
     delays = probe.delays(paths)
 
-    def own(path: str, names: Any) -> list[str]:
+    def own(path: str, names: Iterable[str]) -> list[str]:
         return [f"{path}.{name}" for name in names]
 
-    described: dict[str, tuple[Kind, float]] = dict.fromkeys(
-        probe.states(paths)[0], (Kind.STATE, 0)
+    described: dict[str, tuple[NodeKind, float]] = dict.fromkeys(
+        probe.states(paths)[0], (NodeKind.STATE, 0)
     )
     for name in delays:
-        described[name] = Kind.DELAY, _dead_time(route, name, values)
+        described[name] = NodeKind.DELAY, _dead_time(route, name, values)
     for path, period in periods.items():
-        described |= dict.fromkeys(own(path, nodes[path].inputs), (Kind.SAMPLE, period))
-        described |= dict.fromkeys(probe.states([path])[1], (Kind.MEMORY, period))
-        described |= dict.fromkeys(own(path, nodes[path].outputs), (Kind.HOLD, period))
+        described |= dict.fromkeys(own(path, nodes[path].inputs), (NodeKind.SAMPLE, period))
+        described |= dict.fromkeys(probe.states([path])[1], (NodeKind.MEMORY, period))
+        described |= dict.fromkeys(own(path, nodes[path].outputs), (NodeKind.HOLD, period))
     packing = probe.packing(described)
     width = 1 + packing.size
     selectors = packing.selectors(1, width)
 
-    def selected(*kinds: Kind) -> dict[str, np.ndarray]:
+    def selected(*kinds: NodeKind) -> dict[str, np.ndarray]:
         return {name: selectors[name] for name, (kind, _) in described.items() if kind in kinds}
 
     (wire,) = route.inputs
     mask = np.arange(probe.packing([wire]).size) == element
-    opened: dict[str, Any] = dict.fromkeys(route.cut, True) | dict.fromkeys(probe.ports(wire), mask)
-    added = selected(Kind.STATE, Kind.DELAY)
+    opened: dict[str, bool | Mask] = dict.fromkeys(route.cut, True) | dict.fromkeys(
+        probe.ports(wire), mask
+    )
+    added = selected(NodeKind.STATE, NodeKind.DELAY)
     added |= dict.fromkeys(probe.ports(wire), np.outer(mask, np.eye(width)[0]))
     slope_warnings = SlopeWarnings(probe, paths, route.ends)
     flow = Tangents(
@@ -191,25 +194,25 @@ def signal_flow(
         width,
         added,
         opened,
-        held=selected(Kind.HOLD),
+        held=selected(NodeKind.HOLD),
         slope_warnings=slope_warnings,
     )
     rows = flow.of("derivative") | {name: flow.at(source) for name, source in delays.items()}
-    rows |= {name: flow.at(name) for name in selected(Kind.SAMPLE)}
-    ticking = selected(Kind.SAMPLE, Kind.MEMORY)
+    rows |= {name: flow.at(name) for name in selected(NodeKind.SAMPLE)}
+    ticking = selected(NodeKind.SAMPLE, NodeKind.MEMORY)
     tick = Tangents(
         probe,
         periods,
         values,
         width,
         ticking,
-        [*selected(Kind.SAMPLE)],
+        [*selected(NodeKind.SAMPLE)],
         slope_warnings=slope_warnings,
     )
-    rows |= tick.of("update") | {name: tick.at(name) for name in selected(Kind.HOLD)}
+    rows |= tick.of("update") | {name: tick.at(name) for name in selected(NodeKind.HOLD)}
     gains = flow.stack([flow.arriving(route.ends[0])[mask], *(rows[name] for name in described)])
     sizes = [1, *(len(selectors[name]) for name in described)]
-    kinds, times = np.repeat([(Kind.WIRE, 0.0), *described.values()], sizes, axis=0).T
+    kinds, times = np.repeat([(NodeKind.WIRE, 0.0), *described.values()], sizes, axis=0).T
     return SignalFlow(gains, kinds.astype(int), times).pruned(), slope_warnings
 
 

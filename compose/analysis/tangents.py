@@ -59,10 +59,10 @@ class Tangents:
         paths: Iterable[str],
         values: Values,
         width: int,
-        added: Mapping[str, np.ndarray],
+        added: Mapping[str, Array],
         opened: Collection[str],
         *,
-        held: Mapping[str, np.ndarray] | None = None,
+        held: Mapping[str, Array] | None = None,
         slope_warnings: SlopeWarnings | None = None,
     ) -> None:
         self._probe, self._slope_warnings = probe, slope_warnings
@@ -77,7 +77,7 @@ class Tangents:
             elif calls:
                 self._computed |= self._chain(calls[0])
 
-    def arriving(self, port: str) -> np.ndarray:
+    def arriving(self, port: str) -> Array:
         drivers = self._probe.model.drivers
         if port in drivers:
             return self.at(drivers[port])
@@ -86,15 +86,15 @@ class Tangents:
         kind = self._probe.model.types.get(port)
         return np.zeros((math.prod(kind.shape) if kind else 1, self._width))
 
-    def at(self, port: str) -> np.ndarray:
+    def at(self, port: str) -> Array:
         kept = self.arriving(port)
         if port in self._opened:
             kept = np.where(np.reshape(self._opened[port], (-1, 1)), 0.0, kept)
         return kept + self._added.get(port, 0.0)
 
-    def of(self, method: str) -> dict[str, np.ndarray]:
+    def of(self, method: str) -> dict[str, Array]:
         """The derivatives of what `derivative` or `update` gives, by state."""
-        results: dict[str, np.ndarray] = {}
+        results: dict[str, Array] = {}
         for bound in self._probe.calls(method, self._paths):
             results |= self._chain(bound)
         if method == "derivative":
@@ -107,7 +107,7 @@ class Tangents:
                     )
         return results
 
-    def stack(self, rows: Iterable[np.ndarray]) -> np.ndarray:
+    def stack(self, rows: Iterable[Array]) -> Array:
         return np.vstack([np.zeros((0, self._width)), *rows])
 
     def _close(self, loop: BoundLoop, calls: list[BoundCall]) -> None:
@@ -132,7 +132,7 @@ class Tangents:
         reached = np.isfinite(shortest_path(coupling != 0)) @ (driven != 0)
         self._computed |= {name: (solved * reached)[at] for name, at in outputs.slices.items()}
 
-    def _chain(self, bound: BoundCall) -> dict[str, np.ndarray]:
+    def _chain(self, bound: BoundCall) -> dict[str, Array]:
         inner = self.stack(map(self.at, own_names(bound)))
         sizes = [math.prod(shape) for shape in bound.shapes]
         moving = np.flatnonzero(inner.any(axis=1))

@@ -16,8 +16,8 @@ RELATIVE_STEP = float(np.finfo(float).eps ** (1 / 3))
 def differences(
     function: Callable[[Array], Array],
     point: Array,
-    steps: ArrayLike | None = None,
-    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    steps: Array | float | None = None,
+    bounds: tuple[Array | float, Array | float] | None = None,
 ) -> Array:
     """The Jacobian at `point` by central differences, from one call on a batch of points.
 

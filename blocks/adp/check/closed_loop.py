@@ -8,34 +8,71 @@ from functools import cached_property
 
 import numpy as np
 
-from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.check import diagnosis
-from loopwright.blocks.adp.identification.regulator import radius
+from loopwright.blocks.adp.identification.regulator import spectral_radius
 from loopwright.blocks.adp.identification.surrogate import SLIGHT_HISTORY, LocalPlant
 from loopwright.blocks.adp.numerics import rms
 from loopwright.blocks.adp.policy import Policy
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.differences import differences
 
-# The share of the models that the data allow on which the loop may be unstable.
+# What a policy is refused for.
+# The share of the drawn models on which the loop may be unstable: one of a hundred.
 MAX_UNSTABLE = 0.01
-# A hundred draws miss the tails, and the estimate's distribution is not quite normal.
-WIDENING = 1.3
-# Cost over the optimum that the data's noise alone may be expected to add.
+# The cost over the optimum that the data's noise alone may be expected to add.
 MAX_REGRET = 0.15
-# A share of the state's motion that only the past explains.
-NOTED_HISTORY = 0.1
-# The steady error that a load leaves, over the state's size in the data.
-SLIGHT_OFFSET = 0.05
-MAX_OFFSET = 0.3
-STARTS = 60
-STEPS = 150
+# The share of the simulated runs that may leave the data. A model is least sure at its edges.
 MAX_ESCAPED = 0.1
-SLOPE_STEP = 1e-3
+# The steady error that a load may leave, over the state's size in the data.
+MAX_OFFSET = 0.3
+
+# What is only noted.
+# The same steady error, from which it is worth a warning.
+NOTED_OFFSET = 0.05
+# The share of the state's motion that only the past explains, from which that is worth one.
+NOTED_HISTORY = 0.1
+
+# How fast a loop may grow under a discount, as a share of the discount rate.
+# Beyond the plant's own growth: a little, since the feedback need not fight what it cannot stop.
+EXTRA_GROWTH = 0.05
+# The same on the model with earlier samples, whose poles are less certain.
+EXTRA_GROWTH_WITH_HISTORY = 0.25
+# In any case. At half the discount rate, a quadratic cost is no longer finite.
+MAX_GROWTH = 0.5
+# A discount excuses no growth if one gain stabilizes this share of the drawn models.
+STABILIZABLE = 0.95
+# A pole this near the unit circle is on it, as far as a fitted model can tell.
+MARGINAL = 1e-6
+# The rounding error of a computed pole.
 ROUNDING = 1e-9
+# An input has no effect at zero error if its gain there is under this share of that elsewhere.
+NO_AUTHORITY = 0.05
+# A pole that it cannot move may then lie outside the circle by this share of a step's motion.
+UNMOVED_POLE_TOLERANCE = 0.02
+
+# The simulated runs, for a loop whose cost has no closed form.
+# How many there are: enough to count a share of MAX_ESCAPED.
+RUNS = 60
+# A step's length over the fastest time constant, short enough for Euler's method.
+STEP_LENGTH = 0.15
+# The steps of a run, some twenty of those time constants. The linear model's value adds the rest.
+STEPS = 150
+# A run has escaped if it ends this many times beyond the data's range, and still grows.
+ESCAPED = 2
+# States are clipped at this many times the range, and costs at this many times their median, so
+# that a run which escapes neither overflows nor decides the mean.
+CLIP = 30
+
+# The step for the policy's gain at zero, over each state's size.
+GAIN_STEP = 1e-3
+# The states over which a quadratic value is averaged.
+AVERAGED_STATES = 500
+# The factor on the uncertainty. A hundred draws miss the tails, which are not quite normal.
+WIDENING = 1.3
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Assessment:
     """`cost` compares policies on the same models. `fault` is why the policy is refused."""
 
     cost: float
@@ -51,32 +88,36 @@ class Check:
     """
 
     def __init__(self, plants: Sequence[LocalPlant], regulating: bool) -> None:
-        self._trials = [_Trial(plant, regulating) for plant in plants]
+        self._local = [_LocalCheck(plant, regulating) for plant in plants]
 
-    def __call__(self, policy: Policy) -> Verdict:
-        verdicts = [trial.verdict(policy) for trial in self._trials]
-        return Verdict(
-            float(np.exp(np.mean([np.log(verdict.cost + 1e-300) for verdict in verdicts]))),
-            max(verdict.growth for verdict in verdicts),
-            next((verdict.fault for verdict in verdicts if verdict.fault), None),
-            max((verdict.notes for verdict in verdicts), key=len),
+    def __call__(self, policy: Policy) -> Assessment:
+        assessments = [local.assess(policy) for local in self._local]
+        return Assessment(
+            float(
+                np.exp(np.mean([np.log(assessment.cost + 1e-300) for assessment in assessments]))
+            ),
+            max(assessment.growth for assessment in assessments),
+            next((assessment.fault for assessment in assessments if assessment.fault), None),
+            max((assessment.notes for assessment in assessments), key=len),
         )
 
     @property
     def model_error(self) -> float:
         """The share of a cost that may be the models' own error, from noise or from misfit."""
-        return float(np.mean([trial.model_error for trial in self._trials]))
+        return float(np.mean([local.model_error for local in self._local]))
 
     def uncertainty(self, policy: Policy) -> float:
         """A bound on the feedback's relative distance from the optimum, or NaN if none is sure."""
-        return float(np.max([trial.uncertainty(policy) for trial in self._trials]))
+        return float(np.max([local.uncertainty(policy) for local in self._local]))
 
 
-class _Trial:
+class _LocalCheck:
+    """The check on one of the models."""
+
     def __init__(self, plant: LocalPlant, regulating: bool) -> None:
         self.plant, self.problem, self.regulating = plant, plant.problem, regulating
-        self.starts = plant.points(STARTS)
-        wide = plant.points(500)
+        self.starts = plant.points(RUNS)
+        wide = plant.points(AVERAGED_STATES)
         self.moments = wide.T @ wide / len(wide)
 
     def _law(self, policy: Policy) -> Callable[[Array], Array]:
@@ -84,7 +125,7 @@ class _Trial:
 
     def _gain(self, policy: Policy) -> Array:
         spread = self.plant.spread
-        return -differences(self._law(policy), np.zeros_like(spread), SLOPE_STEP * spread)
+        return -differences(self._law(policy), np.zeros_like(spread), GAIN_STEP * spread)
 
     def _is_linear(self, policy: Policy, gain: Array) -> bool:
         mu = self._law(policy)(self.starts)
@@ -93,10 +134,10 @@ class _Trial:
     def _mean(self, values: Array) -> Array:
         return np.sum(values * self.moments, axis=(-2, -1))
 
-    def verdict(self, policy: Policy) -> Verdict:
+    def assess(self, policy: Policy) -> Assessment:
         plant, gain = self.plant, self._gain(policy)
         loop = (plant.nominal.f - plant.nominal.g @ gain)[0]
-        largest = float(radius(loop))
+        largest = float(spectral_radius(loop))
         growth = float(np.log(max(largest, 1e-300))) / plant.period
         value = plant.nominal.cost(gain)[0]
         if self._is_linear(policy, gain) and self.problem.features.anchored:
@@ -110,54 +151,68 @@ class _Trial:
             or self._fault_of_escape(escaped)
             or self._fault_of_load(loop, largest, notes)
         )
-        return Verdict(cost, growth, fault, tuple(notes))
+        return Assessment(cost, growth, fault, tuple(notes))
 
     @cached_property
     def _must_settle(self) -> bool:
         """A discount excuses growth only where no feedback could be sure to stop it."""
         plant = self.plant
-        if plant.fade == 1 or not self.regulating:
-            return plant.fade == 1
-        firm = replace(plant.nominal, fade=1.0).best
-        return bool(np.mean(radius(plant.drawn.f - plant.drawn.g @ firm) < 1 - 1e-6) > 0.95)
+        if plant.discount_factor == 1 or not self.regulating:
+            return plant.discount_factor == 1
+        undiscounted = replace(plant.nominal, discount_factor=1.0).best
+        return bool(
+            np.mean(spectral_radius(plant.drawn.f - plant.drawn.g @ undiscounted) < 1 - MARGINAL)
+            > STABILIZABLE
+        )
 
     def _limit(self, open_loop: Array) -> Array:
         """The largest spectral radius that passes, beside that of the plant left alone."""
-        fade = self.plant.fade
+        discount_factor = self.plant.discount_factor
         if self._must_settle:
-            return np.ones_like(open_loop) + self._leeway
-        return np.minimum(np.maximum(open_loop, 1.0) * fade**-0.05, fade**-0.5) + self._leeway
+            return np.ones_like(open_loop) + self._pole_tolerance
+        allowed = np.maximum(open_loop, 1.0) * discount_factor**-EXTRA_GROWTH
+        return np.minimum(allowed, discount_factor**-MAX_GROWTH) + self._pole_tolerance
 
     @cached_property
-    def _leeway(self) -> float:
-        """A plant such as x' = x u - x³ has a pole at zero that no feedback moves."""
-        plant, motion = self.plant, rms(self.plant.steps.end - self.plant.steps.start)
-        gains = plant.slopes(self.starts, np.zeros((STARTS, self.problem.inputs)))[1]
-        powerless = rms(plant.nominal.g) < 0.05 * rms(gains)
-        return 0.02 * motion if powerless else ROUNDING
+    def _pole_tolerance(self) -> float:
+        """How far a pole may lie beyond its limit."""
+        steps = self.plant.steps
+        return (
+            UNMOVED_POLE_TOLERANCE * rms(steps.end - steps.start)
+            if self._no_authority
+            else ROUNDING
+        )
+
+    @cached_property
+    def _no_authority(self) -> bool:
+        """Whether the input has no effect at zero, as in x' = x u - x³."""
+        gains = self.plant.jacobians(self.starts, np.zeros((RUNS, self.problem.inputs)))[1]
+        return bool(rms(self.plant.nominal.g) < NO_AUTHORITY * rms(gains))
 
     def _fault_of_stability(
         self, gain: Array, largest: float, growth: float, notes: list[str]
     ) -> str | None:
         plant, drawn = self.plant, self.plant.drawn
-        if largest > self._limit(radius(plant.nominal.f))[0]:
-            if largest * np.sqrt(plant.fade) < 1:
+        if largest > self._limit(spectral_radius(plant.nominal.f))[0]:
+            if largest * np.sqrt(plant.discount_factor) < 1:
                 return diagnosis.heavy_discount(growth)
             return diagnosis.unstable(plant, growth)
-        unstable = np.mean(radius(drawn.f - drawn.g @ gain) > self._limit(radius(drawn.f)))
+        unstable = np.mean(
+            spectral_radius(drawn.f - drawn.g @ gain) > self._limit(spectral_radius(drawn.f))
+        )
         if unstable > MAX_UNSTABLE:
             return diagnosis.unsure(plant, f"it is unstable on {unstable:.0%} of them")
         if self._regret > MAX_REGRET:
             return diagnosis.unsure(plant, f"it costs {self._regret:.0%} over their optimum")
-        if self.regulating and largest > 1 + self._leeway + 1e-6:
+        if self.regulating and largest > 1 + self._pole_tolerance + MARGINAL:
             notes.append(diagnosis.unsettled(growth))
         return None
 
     @cached_property
     def _regret(self) -> float:
-        """What the best gain for the estimate loses on a typical other model."""
+        """The median cost of the estimate's optimal gain on the drawn models, over their best."""
         drawn = self.plant.drawn
-        if self._leeway > ROUNDING:
+        if self._no_authority:
             return 0.0
         costs = [self._mean(drawn.cost(gain)) for gain in (self.plant.nominal.best, drawn.best)]
         return float(np.median(costs[0] / (costs[1] + 1e-300))) - 1
@@ -172,15 +227,19 @@ class _Trial:
         if history is None or history.share < SLIGHT_HISTORY:
             return None
         scaled = gain / plant.u_scale[:, None]
-        closed = radius(history.closed_loops(scaled))
-        limit = np.full_like(closed, plant.fade**-0.5)
-        # Along a moving reference the plant itself changes, and the past stands in for that too.
-        if self.regulating and plant.fade < 1:
+        closed = spectral_radius(history.closed_loops(scaled))
+        limit = np.full_like(closed, plant.discount_factor**-MAX_GROWTH)
+        # Along a moving reference the plant varies with time, which the lags also absorb. So
+        # only under a constant one are the poles compared with those of the open loop.
+        if self.regulating and plant.discount_factor < 1:
             # A load that drifts looks like a pole near 1, which feedback leaves where it is.
-            alone = radius(history.closed_loops(0 * scaled))
-            steady = radius(plant.nominal.f)[0] * np.sqrt(plant.fade) < 1
-            limit = np.maximum(alone, 1.0) * plant.fade**-0.25 if steady else self._limit(alone)
-        if (closed > limit + self._leeway).any():
+            alone = spectral_radius(history.closed_loops(0 * scaled))
+            steady = spectral_radius(plant.nominal.f)[0] * np.sqrt(plant.discount_factor) < 1
+            if steady:
+                limit = np.maximum(alone, 1.0) * plant.discount_factor**-EXTRA_GROWTH_WITH_HISTORY
+            else:
+                limit = self._limit(alone)
+        if (closed > limit + self._pole_tolerance).any():
             return diagnosis.history(plant, history)
         if self.regulating and history.share > NOTED_HISTORY:
             notes.append(diagnosis.history_note(plant, history))
@@ -191,7 +250,7 @@ class _Trial:
             return None
         # A bounded input cannot hold every start of an unstable plant, nor need a discounted one.
         if self.problem.bound is not None or not self._must_settle:
-            idle = np.zeros((STARTS, self.problem.inputs))
+            idle = np.zeros((RUNS, self.problem.inputs))
             if escaped <= MAX_ESCAPED + self._run(lambda z: idle, 0 * self.moments)[1]:
                 return None
         return diagnosis.escapes(escaped)
@@ -203,7 +262,7 @@ class _Trial:
         offset = np.max(
             np.abs(np.linalg.solve(np.eye(len(loop)) - loop, plant.load)) / plant.spread
         )
-        if offset < SLIGHT_OFFSET or not plant.loaded:
+        if offset < NOTED_OFFSET or not plant.loaded:
             return None
         if offset > MAX_OFFSET:
             return diagnosis.load(offset)
@@ -211,35 +270,40 @@ class _Trial:
         return None
 
     @cached_property
-    def _stride(self) -> int:
+    def _periods_a_step(self) -> int:
         """How many periods make a step of a run, where sampling is much faster than the loop."""
         plant = self.plant
-        f, g = plant.slopes(self.starts, np.zeros((STARTS, self.problem.inputs)))
+        f, g = plant.jacobians(self.starts, np.zeros((RUNS, self.problem.inputs)))
         loops = np.concatenate([f, f - g @ plant.nominal.best])
-        return int(np.clip(0.15 / (radius(loops - np.eye(plant.size)).max() + 1e-12), 1, 1000))
+        return int(
+            np.clip(
+                STEP_LENGTH / (spectral_radius(loops - np.eye(plant.size)).max() + 1e-12), 1, 1000
+            )
+        )
 
     def _run(self, law: Callable[[Array], Array], value: Array) -> tuple[float, float]:
         """The mean cost from the starts, and the share of them that end outside the data."""
-        plant, problem, stride = self.plant, self.problem, self._stride
+        plant, problem, periods = self.plant, self.problem, self._periods_a_step
         edge = np.maximum(plant.model.terms.high, -plant.model.terms.low)
         states, inputs = [self.starts], []
         for _ in range(STEPS):
             z = states[-1]
             inputs.append(law(z))
             states.append(
-                np.clip(z + stride * (plant.next(z, inputs[-1]) - z), -30 * edge, 30 * edge)
+                np.clip(z + periods * (plant.next(z, inputs[-1]) - z), -CLIP * edge, CLIP * edge)
             )
         error, end = np.array(states) @ problem.coordinates.lift, states[-1]
+        # Simpson's rule over each step.
         ends = problem.state_cost(error)
         rate = (ends[1:] + ends[:-1] + 4 * problem.state_cost((error[1:] + error[:-1]) / 2)) / 6
         rate += problem.effort(np.array(inputs))
-        fades = plant.fade ** (stride * np.arange(STEPS + 1))
-        cost = stride * fades[:-1] @ rate
-        if problem.features.anchored and self._leeway == ROUNDING:
-            cost += fades[-1] * np.sum(end @ value * end, axis=1)
+        discount_factors = plant.discount_factor ** (periods * np.arange(STEPS + 1))
+        cost = periods * discount_factors[:-1] @ rate
+        if problem.features.anchored and not self._no_authority:
+            cost += discount_factors[-1] * np.sum(end @ value * end, axis=1)
         size = np.max(np.abs(states) / edge, axis=2)
-        escaped = (size[-1] > 2) & (size[-1] >= 0.99 * size[-STEPS // 3 :].max(axis=0))
-        typical = np.minimum(cost, 30 * np.median(cost))
+        escaped = (size[-1] > ESCAPED) & (size[-1] >= 0.99 * size[-STEPS // 3 :].max(axis=0))
+        typical = np.minimum(cost, CLIP * np.median(cost))
         return float(typical.mean()), float(escaped.mean())
 
     def uncertainty(self, policy: Policy) -> float:

@@ -10,12 +10,19 @@ from loopwright.blocks.adp.check import diagnosis
 from loopwright.blocks.adp.data.episodes import Intervals
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.identification.surrogate import LocalPlant
-from loopwright.blocks.adp.numerics import column_scales, condition, least_squares, rms, spread_rows
+from loopwright.blocks.adp.numerics import (
+    WORST_CONDITION,
+    column_scales,
+    condition,
+    least_squares,
+    rms,
+    spread_rows,
+)
 from loopwright.blocks.adp.problem import Problem
 
+# The share of an input that the state must leave unexplained, or else it is mere feedback.
 MIN_EXPLORATION = 1e-3
-WORST_CONDITION = 1e10
-# In standard errors.
+# An input's least effect on some state, in standard errors.
 MIN_EFFECT = 3.0
 
 

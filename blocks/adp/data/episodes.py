@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.checks import as_floats
+from loopwright.compose.support.arrays import Array, Indices, Mask
 
+# The rows are cut into so many runs, of which every fifth is held out.
 HELD_OUT_RUNS = 40
 
 
@@ -53,7 +54,7 @@ class Intervals:
     error: Array
     reference: Array
     u: Array
-    position: NDArray[np.intp]
+    position: Indices
 
     @property
     def period(self) -> float:
@@ -87,7 +88,7 @@ class Intervals:
         )
 
 
-def held_out_rows(count: int) -> NDArray[np.bool_]:
+def held_out_rows(count: int) -> Mask:
     """A fifth of the rows, in whole runs, because neighbouring rows are nearly copies."""
     return np.arange(count) * HELD_OUT_RUNS // count % 5 == 2
 
@@ -139,7 +140,7 @@ def _checked(episode: Sequence[Any], number: int) -> tuple[Array, Array, Array, 
     return t[:, 0], x - reference if tracking else x, u, reference
 
 
-def as_rows(values: Any, name: str, where: str) -> Array:
+def as_rows(values: ArrayLike, name: str, where: str) -> Array:
     array = as_floats(values)
     if array.ndim not in (1, 2) or not array.size:
         raise LearningError(f"{where}: {name} must be an array of numbers, one row an instant.")

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from loopwright.blocks.adp.bases import Array, Polynomial, products
+from loopwright.blocks.adp.bases import Polynomial, products
+from loopwright.compose.support.arrays import Array, Indices
 from loopwright.compose.support.differences import differences, one_by_one
 
-Rows: TypeAlias = NDArray[np.intp]
-
+# Other weights that the data allow: enough to see a risk of one in a hundred.
 DRAWS = 100
+# For the model's Jacobians, in variables of unit size.
 DIFFERENCE_STEP = 1e-4
 
 
@@ -26,12 +25,12 @@ class Steps:
     end: Array
     u: Array
     length: Array
-    position: Rows
+    position: Indices
 
     def __len__(self) -> int:
         return len(self.u)
 
-    def part(self, rows: Rows) -> Steps:
+    def part(self, rows: Indices) -> Steps:
         """These rising rows. An episode is cut where one is left out."""
         first = (self.position[rows] == 0) | (np.diff(rows, prepend=-2) != 1)
         index = np.arange(len(rows))
@@ -40,7 +39,7 @@ class Steps:
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class ModelTerms:
     """The terms whose weighted sum is the state's change: z, u, a constant, then nonlinear ones.
 
     The drift is a polynomial of `degree`, and the input's gain one of `gain_degree`. Outside the
@@ -78,7 +77,9 @@ class Terms:
         stretch = np.ones((len(z), 1)) if length is None else length[:, None]
         return stretch * np.concatenate([*parts, (stretch - 1) * z, (stretch - 1) * u], axis=1)
 
-    def slopes(self, weights: Array, z: Array, u: Array, length: Array | None = None) -> Any:
+    def jacobians(
+        self, weights: Array, z: Array, u: Array, length: Array | None = None
+    ) -> tuple[Array, Array]:
         """F and G of the next state F z + G u, at each row, or for each of stacked `weights`."""
         n, both = z.shape[1], np.hstack([z, u])
 
@@ -86,29 +87,29 @@ class Terms:
             at = both + offset
             return (self(at[:, :n], at[:, n:], length) @ weights).reshape(-1, n)
 
-        slopes = differences(one_by_one(change), np.zeros(both.shape[1]), DIFFERENCE_STEP)
-        return np.eye(n) + slopes[..., :n], slopes[..., n:]
+        jacobians = differences(one_by_one(change), np.zeros(both.shape[1]), DIFFERENCE_STEP)
+        return np.eye(n) + jacobians[..., :n], jacobians[..., n:]
 
 
 @dataclass(frozen=True, eq=False)
-class Dynamics:
+class FittedModel:
     """A fitted model: the next state is z + terms(z, u) @ weights.
 
     `draws` are other weights that the data allow, drawn from the estimate's distribution.
     `states` are the starts of the steps with the sensor's noise filtered out, `innovations` the
     errors of predicting their ends, and `sensor` that noise's variances. `correction` is the
-    Kalman gain, the share of an innovation that moves the state. `misfit` is twice the negative
+    Kalman gain, the share of an innovation that moves the state. `deviance` is twice the negative
     log-likelihood, and `drifts` says that the noise includes a load that drifts.
     """
 
-    terms: Terms
+    terms: ModelTerms
     weights: Array
     draws: Array
     states: Array
     innovations: Array
     sensor: Array
     correction: Array
-    misfit: float
+    deviance: float
     drifts: bool = False
 
     def next(self, z: Array, u: Array) -> Array:

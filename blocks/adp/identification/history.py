@@ -5,19 +5,23 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from loopwright.blocks.adp.bases import Array
-from loopwright.blocks.adp.identification.dynamics import Dynamics, Steps
+from loopwright.blocks.adp.identification.dynamics import FittedModel, Steps
 from loopwright.blocks.adp.numerics import column_scales, least_squares, rms, spread_rows
+from loopwright.compose.support.arrays import Array, Mask
 
+# The most earlier samples that are tried, and so the longest delay that can be found.
 MAX_LAGS = 30
+# The most regressors that they may add, which bounds the work.
 MAX_COLUMNS = 130
+# The most rows of that regression, for the same reason.
 MAX_ROWS = 4000
+# Draws of its weights. Each costs a large eigenvalue problem.
 DRAWS = 20
-# In standard deviations of what chance explains.
+# What the past must explain, in standard deviations of what chance does.
 SIGNIFICANT = 3.5
-RANK = 1e-9
+# Lagged columns are nearly collinear. Singular values under this share count as zero.
+RANK_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,7 @@ class History:
         return loops
 
 
-def find_history(steps: Steps, model: Dynamics) -> History | None:
+def find_history(steps: Steps, model: FittedModel) -> History | None:
     """What the past adds to the model's predictions, if it is more than chance."""
     n, m = steps.start.shape[1], steps.u.shape[1]
     motion = column_scales(model.terms(model.states, steps.u, steps.length) @ model.weights)
@@ -87,7 +91,7 @@ def find_history(steps: Steps, model: Dynamics) -> History | None:
 
 def _delay(inputs: list[Array], others: Array, ends: Array) -> int:
     """The latest lag at which an input has most of its effect. A missing state spreads it out."""
-    weights = least_squares(np.hstack([others, *inputs]), ends, RANK)[others.shape[1] :]
+    weights = least_squares(np.hstack([others, *inputs]), ends, RANK_TOLERANCE)[others.shape[1] :]
     effects = np.sum(weights**2, axis=1).reshape(len(inputs), -1)
     peaks = effects.argmax(axis=0)
     sharp = effects.max(axis=0) > 0.35 * effects.sum(axis=0)
@@ -105,13 +109,13 @@ class _Nested:
             for _ in range(2):
                 block = block - basis @ (basis.T @ block)
             added, sizes, _ = np.linalg.svd(block, full_matrices=False)
-            added = added[:, sizes > RANK * np.sqrt(self.rows)]
+            added = added[:, sizes > RANK_TOLERANCE * np.sqrt(self.rows)]
             basis, targets = np.hstack([basis, added]), targets - added @ (added.T @ targets)
             self.covariances.append(targets.T @ targets / (self.rows - basis.shape[1]))
             self.sizes.append(basis.shape[1])
         self.variances = np.array([np.diag(covariance) for covariance in self.covariances])
 
-    def significant(self) -> NDArray[np.bool_]:
+    def significant(self) -> Mask:
         """For each target, whether some number of blocks explains more than chance would."""
         sizes = np.array(self.sizes)[1:, None]
         added = sizes - self.sizes[0]
@@ -127,7 +131,7 @@ class _Nested:
 
 def _draws(columns: Array, ends: Array) -> Array:
     basis, sizes, axes = np.linalg.svd(columns, full_matrices=False)
-    kept = sizes > RANK * sizes[0]
+    kept = sizes > RANK_TOLERANCE * sizes[0]
     inverse = axes[kept].T / sizes[kept]
     weights = inverse @ (basis[:, kept].T @ ends)
     errors = ends - columns @ weights

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.data.episodes import Episode, Intervals
 from loopwright.blocks.adp.identification.dynamics import Steps
 from loopwright.blocks.adp.identification.fitting import identify
 from loopwright.blocks.adp.numerics import column_scales
+from loopwright.compose.support.arrays import Array
 
+# The model is a polynomial of low degree, and the search starts inside the data.
 NEWTON_STEPS = 8
 
 
@@ -32,7 +33,7 @@ def steady_state(episodes: Sequence[Episode], outputs: Array, target: Array) -> 
     free = np.linalg.svd(seen)[2][len(outputs) :].T
     for _ in range(NEWTON_STEPS):
         z, u = point[None, :n], point[None, n:]
-        f, g = model.terms.slopes(model.weights, z, u)
-        slope = np.hstack([f[0] - np.eye(n), g[0]]) @ free
-        point = point - free @ np.linalg.pinv(slope, 1e-6) @ (model.next(z, u) - z)[0]
+        f, g = model.terms.jacobians(model.weights, z, u)
+        jacobian = np.hstack([f[0] - np.eye(n), g[0]]) @ free
+        point = point - free @ np.linalg.pinv(jacobian, 1e-6) @ (model.next(z, u) - z)[0]
     return x_mean + x_scale * point[:n], u_mean + u_scale * point[n:]

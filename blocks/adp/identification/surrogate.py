@@ -1,4 +1,4 @@
-"""The plant as the data show it: a model for each group of like references."""
+"""The plant as the data show it: a model for each group of similar references."""
 
 from __future__ import annotations
 
@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.data.episodes import Intervals
-from loopwright.blocks.adp.identification.dynamics import Rows, Steps
+from loopwright.blocks.adp.identification.dynamics import Steps
 from loopwright.blocks.adp.identification.fitting import identify, load_is_real, with_drift
 from loopwright.blocks.adp.identification.history import find_history
 from loopwright.blocks.adp.identification.regulator import Regulators
@@ -20,13 +19,17 @@ from loopwright.blocks.adp.numerics import (
     spread_rows,
 )
 from loopwright.blocks.adp.problem import Problem
+from loopwright.compose.support.arrays import Array, Indices
 
+# If the data cover several references, a model is fitted for each group of them, up to so many.
 MAX_GROUPS = 6
+# The rows that a group needs for each variable of its linear model.
 ROWS_A_VARIABLE = 20
 # References are alike if they spread less than this share of all references' spread.
 ALIKE = 0.2
-# A share of the state's motion that only the past explains.
+# If only the past explains less than this share of the state's motion, that is ignored.
 SLIGHT_HISTORY = 0.02
+# The most rows that one model is fitted to, which bounds the work.
 MAX_ROWS = 20_000
 
 
@@ -49,14 +52,14 @@ def local_plants(problem: Problem, data: Intervals, discount: float) -> list[Loc
     return plants
 
 
-def _groups(reference: Array, least: int) -> list[Rows]:
-    """Row numbers, split again and again where the references' main axis parts them best."""
-    groups: list[Rows] = [np.arange(len(reference))]
+def _groups(reference: Array, least: int) -> list[Indices]:
+    """Row numbers, by repeated two-means splits along the references' principal axis."""
+    groups: list[Indices] = [np.arange(len(reference))]
     if not reference.size:
         return groups
     scale = column_scales(reference)
     whole = np.sum(reference.var(axis=0) / scale**2)
-    done: list[Rows] = []
+    done: list[Indices] = []
     while groups and len(groups) + len(done) < MAX_GROUPS:
         rows = groups.pop(0)
         centred = (reference[rows] - reference[rows].mean(axis=0)) / scale
@@ -91,7 +94,11 @@ class LocalPlant:
         regulating: bool,
     ) -> None:
         self.problem, self.steps, self.references = problem, steps, references
-        self.u_scale, self.period, self.fade = u_scale, period, float(np.exp(-discount * period))
+        self.u_scale, self.period, self.discount_factor = (
+            u_scale,
+            period,
+            float(np.exp(-discount * period)),
+        )
         self.model = identify(steps, problem.features.anchored)
         self.history = find_history(steps, self.model)
         if regulating and self._may_drift():
@@ -120,14 +127,16 @@ class LocalPlant:
     def next(self, z: Array, u: Array) -> Array:
         return self.model.next(z, u / self.u_scale) - self.problem.features.anchored * self.load
 
-    def slopes(self, z: Array, u: Array, weights: Array | None = None) -> tuple[Array, Array]:
+    def jacobians(self, z: Array, u: Array, weights: Array | None = None) -> tuple[Array, Array]:
         weights = self.model.weights if weights is None else weights
-        f, g = self.model.terms.slopes(weights, z, u / self.u_scale)
+        f, g = self.model.terms.jacobians(weights, z, u / self.u_scale)
         return f, g / self.u_scale
 
     def _regulators(self, weights: Array) -> Regulators:
         zeros = np.zeros((1, self.size)), np.zeros((1, self.problem.inputs))
-        return Regulators(*self.slopes(*zeros, weights), self.q, self.problem.R, self.fade)
+        return Regulators(
+            *self.jacobians(*zeros, weights), self.q, self.problem.R, self.discount_factor
+        )
 
     @cached_property
     def nominal(self) -> Regulators:

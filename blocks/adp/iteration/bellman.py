@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from loopwright.blocks.adp.bases import Array, products
+from loopwright.blocks.adp.bases import products
 from loopwright.blocks.adp.data.episodes import Intervals, held_out_rows
 from loopwright.blocks.adp.errors import LearningError, refusal
 from loopwright.blocks.adp.iteration.discounting import Iterate
 from loopwright.blocks.adp.numerics import (
+    WORST_CONDITION,
     column_scales,
     condition,
     least_squares,
@@ -19,14 +21,14 @@ from loopwright.blocks.adp.numerics import (
     solve,
 )
 from loopwright.blocks.adp.problem import Problem
+from loopwright.compose.support.arrays import Array
 
-WORST_CONDITION = 1e10
 # Normal equations square the condition number. Above this they give way to an orthogonal solve.
 MAX_NORMAL_CONDITION = 1e4
 
 
 @dataclass(frozen=True)
-class Solver:
+class Estimator:
     """How the equations are set up.
 
     Each spans `window` samples. Its instruments come from `lag` samples before its start, or
@@ -39,8 +41,12 @@ class Solver:
 
     def __str__(self) -> str:
         kinds = {None: "least squares", 0: "instruments", 1: "instruments from the sample before"}
-        window = f", intervals of {self.window} samples" * (self.window > 1)
-        return kinds[self.lag] + window + ", Q-learning for a held input" * self.held
+        parts = [kinds[self.lag]]
+        if self.window > 1:
+            parts.append(f"intervals of {self.window} samples")
+        if self.held:
+            parts.append("Q-learning for a held input")
+        return ", ".join(parts)
 
 
 class BellmanEquations:
@@ -59,12 +65,12 @@ class BellmanEquations:
     uᵀHu - μᵀHμ with an unknown H. The next policy is then (R + H)⁻¹ R a.
     """
 
-    def __init__(self, problem: Problem, data: Intervals, solver: Solver) -> None:
-        self.problem, self.solver, self.data = problem, solver, data
-        lag, window = solver.lag or 0, solver.window
+    def __init__(self, problem: Problem, data: Intervals, estimator: Estimator) -> None:
+        self.problem, self.estimator, self.data = problem, estimator, data
+        lag, window = estimator.lag or 0, estimator.window
         self._first = np.flatnonzero(data.position >= lag + window - 1) - (window - 1)
         self._known = self._first - lag
-        self._pairs = np.triu_indices(problem.inputs if solver.held else 0)
+        self._pairs = np.triu_indices(problem.inputs if estimator.held else 0)
         size = problem.size + len(self._pairs[0]) * problem.schedule_size
         if len(self._first) < 2 * (size + 1):
             cause = f"too little data: {len(self._first)} intervals for {size} weights"
@@ -75,9 +81,11 @@ class BellmanEquations:
         self._value_known = start[self._known]
         self._value_rate = self._mean((end - start) / data.duration[:, None])
         self._value_mean = self._mean((end + start) / 2)
-        self._actor_terms = problem.actor_terms(data.error, data.reference)[: 2 - solver.held]
+        self._actor_terms = problem.actor_terms(data.error, data.reference)[
+            : 1 if estimator.held else 2
+        ]
         cost = problem.state_cost(data.error).mean(axis=0)
-        if solver.held:
+        if estimator.held:  # Simpson's rule, as the sampling may be coarse
             cost = (cost + 2 * problem.state_cost(data.error.mean(axis=0))) / 3
         self._state_cost = cost
         self._schedule = problem.schedule(data.reference[0])
@@ -96,11 +104,11 @@ class BellmanEquations:
 
     def _mean(self, values: Array) -> Array:
         """The mean over time in each equation's interval."""
-        if self.solver.window == 1:
-            return values[self._first] if self.solver.lag else values
+        if self.estimator.window == 1:
+            return values[self._first] if self.estimator.lag else values
         duration = self.data.duration.reshape(-1, *[1] * (values.ndim - 1))
         weighted = values * duration
-        shifts = range(self.solver.window)
+        shifts = range(self.estimator.window)
         total = np.asarray(sum(weighted[self._first + k] for k in shifts))
         return total / sum(duration[self._first + k] for k in shifts)
 
@@ -112,9 +120,9 @@ class BellmanEquations:
         problem, known = self.problem, self._known
         mu, effort = problem.feedback(self._actor_terms @ actor)
         sides = zip(self._actor_terms, (self.data.u - mu) @ problem.R, strict=True)
-        explored = self._mean(sum(products(a, 2 / len(mu) * off) for a, off in sides))
+        explored = self._mean(reduce(np.add, (products(a, 2 / len(mu) * off) for a, off in sides)))
         squares = self._square(mu[0])
-        instrumented = self.solver.lag is not None
+        instrumented = self.estimator.lag is not None
         ones = np.ones((len(known), int(instrumented or not problem.features.anchored)))
         value = self._value_rate - discount * self._value_mean
         regressors = np.hstack([value, explored, self._mean(squares) - self._squares, ones])
@@ -140,7 +148,7 @@ class BellmanEquations:
         weights = self._solve(instruments, regressors, cost)
         residual = rms(regressors @ weights + cost) / rms(cost)
         improved = weights[problem.critic_size : problem.size].reshape(actor.shape)
-        if self.solver.held:
+        if self.estimator.held:
             improved = self._for_held_input(improved, weights[problem.size :])
         return Iterate(weights[: problem.critic_size], improved, residual, discount)
 
@@ -150,11 +158,11 @@ class BellmanEquations:
         weights = weights[: pairs * problem.schedule_size].reshape(pairs, -1)
         h = np.zeros((len(self._schedule[rows]), problem.inputs, problem.inputs))
         h[:, *self._pairs] = self._schedule[rows] @ weights.T
-        stiffness = problem.R + positive_part(h)
+        hessian = problem.R + positive_part(h)
         if problem.schedule_size == 1:
-            return np.linalg.solve(stiffness[0], problem.R @ actor.T).T
+            return np.linalg.solve(hessian[0], problem.R @ actor.T).T
         terms = self._actor_terms[0][rows]
-        demanded = np.linalg.solve(stiffness, (terms @ actor @ problem.R)[..., None])
+        demanded = np.linalg.solve(hessian, (terms @ actor @ problem.R)[..., None])
         return least_squares(terms, demanded[..., 0])
 
     def held_out(self, last: Iterate) -> float:

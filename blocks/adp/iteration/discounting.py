@@ -9,24 +9,33 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.errors import LearningError, refusal
 from loopwright.blocks.adp.numerics import rms
 from loopwright.blocks.adp.problem import Problem
 from loopwright.blocks.adp.report import LearningReport
+from loopwright.compose.support.arrays import Array
 
 Progress: TypeAlias = Callable[[float], object]
 
+# For one discount. Policy iteration is Newton's method, and needs few if it converges at all.
 MAX_ITERATIONS = 40
+# Stages in all, with those that fail and are tried again.
 MAX_STAGES = 80
+# The relative change of the feedback at which the last stage has converged.
 FINAL_TOLERANCE = 1e-5
-# An early stage only has to give the next one a policy that it can evaluate.
+# The same for an early stage, which only has to give the next a policy that it can evaluate.
 STAGE_TOLERANCE = 0.01
+# Each stage divides what is left of the extra discount by this.
 STAGE_RATIO = 3.0
+# If none fails, so many stages come before the last.
 PLANNED_STAGES = 5
+# A step of the discount under this share of it means that it can go no lower.
 MIN_STEP = 0.005
+# The share of the value's total size that inexact bases may put below zero.
 MAX_NEGATIVE_VALUE = 0.02
+# The value's least curvature over its greatest may be negative by this, or by the residual.
 MIN_CURVATURE_SLACK = 1e-3
+# About so many recorded states test the value's sign and the feedback's change.
 PROBES = 2000
 
 
@@ -145,11 +154,12 @@ class PolicyIteration:
             critic_weights=np.array([self.problem.unmixed(step.critic) for step in history]),
             actor_weights=np.array([self.problem.unmixed(step.actor) for step in history]),
             residuals=np.array([iterate.residual for iterate in history]),
-            **{"samples": len(self.problem.error)} | figures,
+            samples=len(self.problem.error),
+            **figures,
         )
 
 
-def check_discount(discount: Any) -> None:
+def check_discount(discount: object) -> None:
     if not isinstance(discount, numbers.Real) or not 0 <= float(discount) < np.inf:
         raise LearningError(f"discount must be zero or a positive rate, not {discount!r}.")
 

@@ -7,11 +7,18 @@ from typing import Literal
 
 import numpy as np
 
-from loopwright.blocks.adp.bases import Array
 from loopwright.blocks.adp.identification.surrogate import LocalPlant
 from loopwright.blocks.adp.iteration.discounting import Iterate
-from loopwright.blocks.adp.numerics import column_scales, condition, emphasis, rms, solve
+from loopwright.blocks.adp.numerics import (
+    RANK_TOLERANCE,
+    column_scales,
+    condition,
+    emphasis,
+    rms,
+    solve,
+)
 from loopwright.blocks.adp.problem import Problem
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.differences import differences, one_by_one
 
 Projection = Literal["galerkin", "least squares"]
@@ -52,12 +59,12 @@ class ModelEquations:
         self.condition = condition(self.values)
         weighted = self.actions * np.sqrt(self.emphasis)
         scales = column_scales(weighted)
-        self._fit_actor = np.linalg.pinv(weighted / scales, 1e-10) / scales[:, None]
+        self._fit_actor = np.linalg.pinv(weighted / scales, RANK_TOLERANCE) / scales[:, None]
         self._fit_actor *= np.sqrt(self.emphasis.T)
         self._state_cost = problem.state_cost(self.error)
         self._gains = np.concatenate(
             [
-                plant.slopes(z, np.zeros((count, problem.inputs)))[1]
+                plant.jacobians(z, np.zeros((count, problem.inputs)))[1]
                 for z, plant in zip(self.z, plants, strict=True)
             ]
         )
@@ -69,7 +76,7 @@ class ModelEquations:
 
     def improve(self, projection: Projection, actor: Array, discount: float) -> Iterate:
         problem, period = self.problem, self.plants[0].period
-        fade = np.exp(-discount * period)
+        discount_factor = np.exp(-discount * period)
         demanded = self.actions @ actor
         mu, effort = problem.feedback(demanded)
         held = mu.reshape(len(self.plants), -1, problem.inputs)
@@ -79,28 +86,28 @@ class ModelEquations:
         after = after @ self.lift
         cost = self._mean_cost(after) + effort
         # The period's cost counts from its middle, hence the square roots.
-        change = np.sqrt(fade) * problem.critic_terms(
+        change = np.sqrt(discount_factor) * problem.critic_terms(
             after, self.reference
-        ) - self.values / np.sqrt(fade)
+        ) - self.values / np.sqrt(discount_factor)
         ones = np.ones((len(cost), int(not problem.features.anchored)))
         regressors = np.hstack([change / period, ones])
         tests = np.hstack([self.values, ones]) if projection == "galerkin" else regressors
         instruments = tests * self.emphasis
         weights = solve(instruments.T @ regressors, -cost @ instruments)
         critic = weights[: problem.critic_size]
-        share = np.sqrt(fade) / period
+        share = np.sqrt(discount_factor) / period
 
         def ahead(offset: Array) -> Array:
             error = after + offset @ self.lift
             return self._mean_cost(error) + share * problem.value(critic, error, self.reference)
 
-        slope = differences(one_by_one(ahead), np.zeros(len(self.lift)), DIFFERENCE_STEP)
-        slope = (slope[:, None] @ self._gains)[:, 0] / 2
+        gradient = differences(one_by_one(ahead), np.zeros(len(self.lift)), DIFFERENCE_STEP)
+        gradient = (gradient[:, None] @ self._gains)[:, 0] / 2
         curvature = self.plants[0].q / 3 + share / 2 * problem.curvature(critic, self.reference)
-        stiffness = self._gains.mT @ curvature @ self._gains
+        hessian = self._gains.mT @ curvature @ self._gains
         if problem.bound is not None:
-            stiffness *= 1 - (mu / problem.bound)[:, None, :] ** 2
-        step = np.linalg.solve(problem.R + stiffness, (demanded @ problem.R + slope)[..., None])
+            hessian *= 1 - (mu / problem.bound)[:, None, :] ** 2
+        step = np.linalg.solve(problem.R + hessian, (demanded @ problem.R + gradient)[..., None])
         residual = rms(regressors @ weights + cost) / rms(cost)
         return Iterate(critic, self._fit_actor @ (demanded - step[..., 0]), residual, discount)
 

@@ -3,32 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from loopwright.blocks.adp.bases import Array, Basis, Features
+from loopwright.blocks.adp.bases import Basis, Features
 from loopwright.blocks.adp.errors import LearningError
 from loopwright.blocks.adp.iteration.discounting import Iterate, PolicyIteration
 from loopwright.blocks.adp.numerics import column_scales, condition, least_squares, rms
 from loopwright.blocks.adp.policy import Policy
 from loopwright.blocks.adp.problem import Problem
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.differences import differences, one_by_one
 
+# For the critic's gradient, over each state's size.
 DIFFERENCE_STEP = 1e-5
+# Those differences are good to about 1e-10, so this leaves the weights three digits.
 WORST_CONDITION = 1e7
 
 
 def policy_iteration(
-    drift: Callable[[Array], Any],
-    gain: Callable[[Array], Any],
-    points: Any,
+    drift: Callable[[Array], ArrayLike],
+    gain: Callable[[Array], ArrayLike],
+    points: ArrayLike,
     *,
-    q: Callable[[Array], Any],
-    R: Any,
+    q: Callable[[Array], ArrayLike],
+    R: ArrayLike,
     critic: Basis,
     actor: Basis,
-    bound: Any = None,
+    bound: ArrayLike | None = None,
     reference: Basis | None = None,
     discount: float = 0.0,
     staged: bool = True,
@@ -97,7 +100,7 @@ def policy_iteration(
 
 
 def _evaluate(
-    drift: Callable[[Array], Any], gain: Callable[[Array], Any], points: Any
+    drift: Callable[[Array], ArrayLike], gain: Callable[[Array], ArrayLike], points: ArrayLike
 ) -> tuple[Array, Array, Array]:
     states = np.asarray(points, dtype=float)
     if states.ndim not in (1, 2) or not states.size or not np.isfinite(states).all():

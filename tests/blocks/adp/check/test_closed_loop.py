@@ -36,10 +36,12 @@ def pendulum(linear_plant):
 @pytest.mark.parametrize(("share", "stable"), [(0.4, False), (1.0, True), (12.0, False)])
 def test_the_growth_is_the_slowest_pole_with_the_input_held(pendulum, share, stable):
     plant, check = pendulum
-    verdict = check(linear(share * plant.best))
+    assessment = check(linear(share * plant.best))
     poles = np.linalg.eigvals(plant.f - plant.g @ (share * plant.best))
-    assert verdict.growth == pytest.approx(np.log(abs(poles).max()) / 0.05, rel=1e-6)
-    assert verdict.fault is None if stable else "unstable with the input held" in verdict.fault
+    assert assessment.growth == pytest.approx(np.log(abs(poles).max()) / 0.05, rel=1e-6)
+    assert (
+        assessment.fault is None if stable else "unstable with the input held" in assessment.fault
+    )
 
 
 # A bounded policy is simulated, in steps of about a seventh of the loop's time constant.

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from loopwright.blocks.adp.data.episodes import Intervals
-from loopwright.blocks.adp.identification.dynamics import Steps, Terms
+from loopwright.blocks.adp.identification.dynamics import ModelTerms, Steps
 from loopwright.blocks.adp.identification.fitting import identify
 from loopwright.blocks.adp.identification.history import History, find_history
-from loopwright.blocks.adp.identification.kalman import Noise, run_filter
+from loopwright.blocks.adp.identification.kalman import NoiseModel, run_filter
 
 OSCILLATOR = [[0, 1], [-2, -0.3]], [[0], [1]]
 ORIGIN = np.zeros((1, 2)), np.zeros((1, 1))
@@ -46,7 +46,7 @@ def test_a_polynomial_plant_is_found_with_its_jacobians():
     end = z + np.column_stack([z[:, 1] - z[:, 0] ** 3, (1 + z[:, 0]) * u[:, 0]])
     model = identify(Steps(z, end, u, np.ones(600), np.zeros(600, int)), anchored=True)
     assert_allclose(model.next(z, u), end, atol=1e-9)
-    f, g = model.terms.slopes(model.weights, np.array([[0.5, 0.2]]), np.array([[0.3]]))
+    f, g = model.terms.jacobians(model.weights, np.array([[0.5, 0.2]]), np.array([[0.3]]))
     assert_allclose(np.hstack([f[0], g[0]]), [[0.25, 1, 0], [0.3, 1, 1.5]], atol=1e-7)
 
 
@@ -62,14 +62,17 @@ def test_the_filter_settles_on_the_steady_kalman_filter():
     f, sensor, process = np.array([[0.9, 0.2], [-0.3, 0.7]]), np.array([0.5, 0.1]), 0.2 * np.eye(2)
     y = random.normal(size=(count + 1, 2))
     steps = Steps(y[:-1], y[1:], np.zeros((count, 1)), np.ones(count), np.arange(count))
-    terms, weights = Terms(y.min(0), y.max(0), constant=False), np.vstack([f.T - np.eye(2), [0, 0]])
-    found = run_filter(steps, terms, weights, f[None], Noise(sensor, process))
+    terms, weights = (
+        ModelTerms(y.min(0), y.max(0), constant=False),
+        np.vstack([f.T - np.eye(2), [0, 0]]),
+    )
+    found = run_filter(steps, terms, weights, f[None], NoiseModel(sensor, process))
     predicted = linalg.solve_discrete_are(f.T, np.eye(2), process, np.diag(sensor))
     spread = predicted + np.diag(sensor)
     gain = predicted @ np.linalg.inv(spread)
     assert_allclose(found.states[-1], f @ found.states[-2] + gain @ found.innovations[-2])
     density = stats.multivariate_normal(cov=spread).logpdf(found.innovations).sum()
-    assert found.misfit == pytest.approx(-2 * density - 2 * count * np.log(2 * np.pi), rel=0.01)
+    assert found.deviance == pytest.approx(-2 * density - 2 * count * np.log(2 * np.pi), rel=0.01)
 
 
 @pytest.mark.parametrize("delay", [1, 3])
