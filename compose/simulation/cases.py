@@ -36,15 +36,16 @@ def map_cases(
             with warnings.catch_warnings(action="ignore"):
                 members = Members(job.part(part))
                 members.run(None)
-                if failed := sorted(members.notes.failures):
-                    # So that its message says if the step is to blame.
+                failed = sorted(members.notes.failures)
+                if len(failed) == members.size:
+                    # The search may end with this failure, so let it say if the step is to blame.
                     members.judge(failed[-1:])
-                    failure = members.notes.failures[failed[-1]]
         except DiagramError as error:
             failure = error
             continue
         found[part] = measure(members.result())
-        found[part][failed] = np.nan
+        if failed:
+            found[part][failed], failure = np.nan, members.notes.failures[failed[-1]]
     return found, failure
 
 
