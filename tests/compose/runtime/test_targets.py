@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from hypothesis import find
+from hypothesis import Phase, find, settings
 from scipy import stats
 
 from loopwright import blocks as b
@@ -56,7 +56,9 @@ NAMES = [
 def test_a_short_name_has_the_shape_of_what_it_stands_for(rig, name, full, shape):
     assert parameter_of(model_of(rig), name).name == full
     assert Box(rig, {name: (1, 2)}).shapes == {name: shape}
-    drawn = find(verify.parameters(rig, {name: (1, 2)}), lambda params: True)
+    drawn = find(
+        verify.parameters(rig, {name: (1, 2)}), bool, settings=settings(phases=[Phase.generate])
+    )
     assert np.shape(drawn[name]) == shape
     simulate(rig, 0, 1, params={"e": 0.0} | drawn, engine="python")
 

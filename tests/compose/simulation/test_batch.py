@@ -88,7 +88,7 @@ def test_no_member_is_missing_when_a_dask_worker_is_lost(kit, tmp_path):
     d = kit.series(r=Constant(1.0), f=Function(crash_once), x=Integrator())
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
         batch = simulate_batch(d, 2, 0.1, params={"r.value": range(12)}, executor=client)

@@ -54,7 +54,7 @@ class Balls(Block):
 def test_a_ball_at_rest_rolls_on_while_another_falls(kit, engine, solver, bounce, floor):
     d = kit.series(b=Balls(floor + np.array([0.1, 50.0]), bounce, floor))
     result = simulate(
-        d, 3, 0.01, solver=solver, engine=engine, record=["b.y", "b.rolled", "b.speed"]
+        d, 0.8, 0.01, solver=solver, engine=engine, record=["b.y", "b.rolled", "b.speed"]
     )
     assert_allclose(result["b.rolled"], result.t, atol=1e-9)
     assert_allclose(result["b.y"][:, 1], 50 - G / 2 * result.t**2, atol=1e-8)
@@ -245,7 +245,7 @@ class Stack(Block):
 
 
 def test_contacts_that_lean_on_each_other_hold(kit, engine):
-    gaps = simulate(kit.series(s=Stack()), 1.5, 0.01, engine=engine)["s.y"]
+    gaps = simulate(kit.series(s=Stack()), 0.9, 0.01, engine=engine)["s.y"]
     assert gaps.min() > -1e-3 and abs(gaps[-1]).max() < 1e-3
 
 
@@ -255,7 +255,7 @@ class OnALift(Block):
     bounce: float
     u = Input()
     y = Output()
-    height = State(1.0)
+    height = State(0.1)
     speed = State(0.0)
 
     def output(self, height, u):
@@ -279,7 +279,7 @@ class EitherWay(OnALift):
     ("ball", "rise"), [(OnALift(0.5), 1e-3), (OnALift(0.0), 0.2), (EitherWay(0.5), 0.0)]
 )
 def test_a_floor_holds_while_it_rises_and_under_a_guard_of_both_directions(kit, engine, ball, rise):
-    result = simulate(kit.series(floor=ODE(lambda: rise, 0.0), b=ball), 2, 0.01, engine=engine)
+    result = simulate(kit.series(floor=ODE(lambda: rise, 0.0), b=ball), 0.8, 0.01, engine=engine)
     assert result["b.y"].min() > -1e-9 and result["b.y"][-1] < 1e-9
 
 

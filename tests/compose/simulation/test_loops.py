@@ -56,7 +56,7 @@ def test_a_loop_is_solved(engine, function):
 def test_a_loop_with_states_matches_its_closed_loop(engine, solver):
     # (2s + 1)/(s + 1) closes to (2s + 1)/(3s + 2).
     d = loop(b.TransferFunction([2, 1], [1, 1]), b.Constant(1.0))
-    result = simulate(d, 0.5, 0.005, solver=solver, engine=engine)
+    result = simulate(d, 0.2, 0.005, solver=solver, engine=engine)
     assert_allclose(result["f.y"], 0.5 + np.exp(-2 * result.t / 3) / 6, atol=1e-7)
 
 

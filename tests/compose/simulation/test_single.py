@@ -198,7 +198,7 @@ def test_memory_does_not_grow_with_the_steps(kit):
 
 ENDLESS = """
 import signal
-from loopwright.compose import *
+from loopwright.compose import Block, Diagram, State, simulate
 signal.signal(signal.SIGINT, signal.default_int_handler)
 class Decay(Block):
     x = State(1.0)

@@ -22,11 +22,14 @@ class Spring(Block):
         return v, (u - self.damping * v - self.stiffness * x) / self.mass
 
 
+@pytest.fixture(scope="session")
+def make_spring(kit):
+    return lambda: kit.series(force=Constant(1.0), plant=Spring())
+
+
 @pytest.fixture
-def spring():
-    d = Diagram()
-    d.connect(d.add("force", Constant(1.0)).y, d.add("plant", Spring()).u)
-    return d
+def spring(make_spring):
+    return make_spring()
 
 
 @pytest.fixture

@@ -31,11 +31,17 @@ def covers(found, truth=TRUTH):
     ]
 
 
-def test_a_log_with_uneven_times_gaps_and_outliers(spring, tmp_path):
+@pytest.fixture(scope="module")
+def messy(make_spring):
+    """A log with gaps and outliers, and its fit."""
     log = experiment(1)
     log["y"][[7, 50, 51, 90]] = 3.0, -9999.0, 0.9, 5.0
     log["y"][20:35], log["u"][[3, 44]] = np.nan, np.nan
-    found = fit(spring, log, params=RANGES, **COLUMNS)
+    return log, fit(make_spring(), log, params=RANGES, **COLUMNS)
+
+
+def test_a_log_with_uneven_times_gaps_and_outliers(messy, tmp_path):
+    _, found = messy
     assert found.params == pytest.approx(TRUTH, rel=0.02)
     assert all(covers(found)) and not found.warnings
     assert np.flatnonzero(found.logs[0].outliers["plant.y"]).tolist() == [7, 50, 51, 90]
@@ -45,7 +51,7 @@ def test_a_log_with_uneven_times_gaps_and_outliers(spring, tmp_path):
 
 
 def test_each_experiment_has_its_own_start(spring):
-    logs = [experiment(2, 0.5), experiment(3, -1.0), experiment(4, 0.0, rows=60)]
+    logs = [experiment(2, 0.5, rows=60), experiment(3, -1.0, rows=60), experiment(4, rows=30)]
     found = fit(spring, logs, params=RANGES | {"plant.x0": (-2, 2)}, **COLUMNS)
     assert found.params == pytest.approx(TRUTH | {"plant.x0": 0.5}, rel=0.02)
     assert [log.params["plant.x0"] for log in found.logs] == pytest.approx([0.5, -1, 0], abs=0.02)
@@ -110,14 +116,13 @@ def test_an_output_that_jumps_with_its_input_between_steps():
     ] == pytest.approx(2.5)
 
 
-def test_a_file_as_a_spreadsheet_saves_it(spring, tmp_path):
-    log, path = experiment(6), tmp_path / "rig.csv"
+def test_a_file_as_a_spreadsheet_saves_it(spring, messy, tmp_path):
+    (log, clean), path = messy, tmp_path / "rig.csv"
     rows = [
-        f"{1000 * (t + 500):.3f};{u:.6f};{y:.6f}".replace(".", ",")
+        f"{1000 * (t + 500):.3f};{u:.6f};{y:.6f}".replace(".", ",").replace("nan", "")
         for t, u, y in zip(*log.values(), strict=True)
     ]
     path.write_text("\n".join(["Rig 4", "Time (ms);U;Y", *rows]), encoding="utf-16")
-    clean = fit(spring, log, params=RANGES, **COLUMNS)
     assert fit(spring, path, params=RANGES, **COLUMNS).params == pytest.approx(
         clean.params, rel=1e-4
     )

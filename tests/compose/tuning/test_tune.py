@@ -95,9 +95,8 @@ def test_the_cost_is_the_mean_over_ranges_and_seeds():
     d = offset()
     d.add("w", Noise(0.5, 1.0))
     cost = "(e.y + w.y) * (e.y + w.y)"
-    best = tune(
-        d, cost, {"c.value": (0, 9)}, t_end=1, dt=1, over={"target.value": (2, 4)}, cases=128
-    )
+    options = {"over": {"target.value": (2, 4)}, "cases": 128, "method": "descent"}
+    best = tune(d, cost, {"c.value": (0, 9)}, t_end=1, dt=1, **options)
     assert best.params["c.value"] == pytest.approx(3, abs=0.15)
     assert best.cost == pytest.approx(1 / 3 + 0.25, rel=0.2)
 
