@@ -6,7 +6,7 @@ import copy
 import functools
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -116,13 +116,20 @@ def _ratio(value: float) -> Fraction:
     return exact
 
 
-def _remedy(spans: Mapping[str, float], uneven: list[str], dt: float) -> str:
-    """The largest step, no larger than `dt`, that divides every span, or else rounder spans."""
-    ratios = [_ratio(float(span)) for span in spans.values() if span]
+def common_step(spans: Sequence[Fraction], longest: Fraction) -> Fraction:
+    """The largest step, up to `longest`, that divides every span."""
+    if not spans:
+        return longest
     common = Fraction(
-        math.gcd(*(r.numerator for r in ratios)), math.lcm(*(r.denominator for r in ratios))
+        math.gcd(*(span.numerator for span in spans)),
+        math.lcm(*(span.denominator for span in spans)),
     )
-    step = common / math.ceil(common / _ratio(float(dt)))
+    return common / math.ceil(common / longest)
+
+
+def _remedy(spans: Mapping[str, float], uneven: list[str], dt: float) -> str:
+    """A step that divides every span, or rounder spans if that step is tiny or unwieldy."""
+    step = common_step([_ratio(float(span)) for span in spans.values() if span], _ratio(float(dt)))
     text = f"{float(step):.6g}" if Fraction(f"{float(step):.6g}") == step else str(step)
     if step > dt / 100 and len(text) < 12:
         return f"dt = {text} would work."

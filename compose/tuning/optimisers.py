@@ -10,6 +10,7 @@ import numpy as np
 
 from loopwright.compose.simulation.lanes import LANES
 from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.differences import differences
 from loopwright.compose.tuning.ranking import FAILS, VIOLATES, Ranking
 from loopwright.compose.tuning.trials import Cases
 
@@ -117,16 +118,16 @@ def is_rough(ranking: Ranking) -> bool:
     """
     trials, box = ranking.trials, ranking.trials.box
     best = box.inside(ranking.points[0])
-    steps = np.diag(TREND_STEP * box.scale(best))
-    above, below = box.inside(best + steps), box.inside(best - steps)
+    steps = TREND_STEP * box.scale(best)
     values, gradients = trials.gradients(best, ranking.cases)
+
+    def mean_costs(points: Array) -> Array:
+        return trials.costs(box.inside(points), ranking.cases).mean(axis=1)
+
     with np.errstate(all="ignore"):
-        high, low = (
-            trials.costs(np.vstack([above, below]), ranking.cases).mean(axis=1).reshape(2, -1)
-        )
-        gaps = abs((high - low) / np.diag(above - below) - gradients.mean(axis=0)) * box.scale(best)
+        gaps = abs(differences(mean_costs, best, steps) - gradients.mean(axis=0)) * box.scale(best)
         # At a limit the difference is one-sided, and off by the curvature.
-        inner = (best + np.diag(steps) <= box.high) & (best - np.diag(steps) >= box.low)
+        inner = (best + steps <= box.high) & (best - steps >= box.low)
         return bool((gaps[inner & np.isfinite(gaps)] > ROUGH * abs(values.mean())).any())
 
 

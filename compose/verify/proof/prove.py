@@ -15,7 +15,7 @@ import numpy as np
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, SimulationError, by_name, import_extra
-from loopwright.compose.runtime.clock import Clock
+from loopwright.compose.runtime.clock import Clock, common_step
 from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.verify.cases.inputs import drive
@@ -253,12 +253,7 @@ class Attempt:
             for delay in node.delays.values():
                 wanted = min(wanted, float(lags.get(f"{path}.{delay.time}", wanted)))
         ratios = [_fraction(x) for x in [*spans, *windows] if 0 < x < math.inf]
-        if not ratios:
-            return float(_fraction(wanted))
-        common = Fraction(
-            math.gcd(*(r.numerator for r in ratios)), math.lcm(*(r.denominator for r in ratios))
-        )
-        return float(common / math.ceil(common / _fraction(wanted)))
+        return float(common_step(ratios, _fraction(wanted)))
 
 
 def _fraction(value: float) -> Fraction:
