@@ -20,7 +20,7 @@ from loopwright.compose.support.arrays import Array
 INSET = 1e-9
 
 
-class Box:
+class SearchBox:
     """Named ranges, joined, without the elements whose low is their high.
 
     `start` holds the diagram's own values, and `fields` the names that `Diagram.with_params` can

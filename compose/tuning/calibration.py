@@ -20,7 +20,7 @@ from loopwright.compose.simulation.members import Job
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.support.arrays import Array, Mask
 from loopwright.compose.support.progress import Show
-from loopwright.compose.tuning.box import Box
+from loopwright.compose.tuning.box import SearchBox
 from loopwright.compose.tuning.logs import Experiment, LogBinding
 from loopwright.compose.tuning.regression import OUTLIER, Regression, Uncertainty, uncertainty
 from loopwright.compose.tuning.tuned import TuningError
@@ -42,7 +42,7 @@ MAX_UNKNOWNS = 500
 
 
 @dataclass(frozen=True)
-class Solution:
+class Estimates:
     """The estimates, and for each measured value its `noise` and whether it was `kept`."""
 
     point: Array
@@ -62,7 +62,7 @@ class Calibration:
     def __init__(
         self,
         binding: LogBinding,
-        box: Box,
+        box: SearchBox,
         experiments: list[Experiment],
         known: list[dict[str, Any]],
         dt: float,
@@ -83,7 +83,7 @@ class Calibration:
         self._series = self._joined([table + log * width for log, table in enumerate(numbers)])
         self._check_sizes()
 
-    def solve(self, robust: bool, show: Show) -> Solution:
+    def solve(self, robust: bool, show: Show) -> Estimates:
         """If `robust`, Cauchy's loss finds the outliers. Plain least squares then fits the rest."""
         regression = Regression(
             self._predicted, self.measured, self.channels, (self.low, self.high), self.scale
@@ -107,7 +107,7 @@ class Calibration:
         jacobian = (regression.jacobian(point) / noise[:, None])[kept]
         found = uncertainty(jacobian, (residuals / noise)[kept], self._series[kept])
         show(1.0, "Fitting")
-        return Solution(point, found, noise, kept, converged)
+        return Estimates(point, found, noise, kept, converged)
 
     def predictions(self, points: Array, seed: int = 0) -> list[Array]:
         """For each log, the outputs by point, time and channel. A run that fails gives NaN."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from loopwright.compose.tuning.calibration import Calibration, Solution
+from loopwright.compose.tuning.calibration import Calibration, Estimates
 
 # An estimate is on a limit if it is nearer than this share of its scale.
 AT_LIMIT = 1e-6
@@ -20,7 +20,7 @@ NEGLIGIBLE = 0.01
 POOR = 0.8
 
 
-def diagnose(problem: Calibration, solution: Solution) -> Iterator[str]:
+def diagnose(problem: Calibration, solution: Estimates) -> Iterator[str]:
     """A warning for each doubt, with its remedy."""
     yield from _of_estimates(problem, solution)
     yield from _of_residuals(problem, solution)
@@ -32,7 +32,7 @@ def diagnose(problem: Calibration, solution: Solution) -> Iterator[str]:
         yield "the search did not settle. Start nearer, or narrow the ranges."
 
 
-def _of_estimates(problem: Calibration, solution: Solution) -> Iterator[str]:
+def _of_estimates(problem: Calibration, solution: Estimates) -> Iterator[str]:
     point, half_widths = solution.point, solution.uncertainty.half_widths
     low, high, scale, labels = problem.low, problem.high, problem.scale(point), problem.labels
     vague = half_widths > np.minimum(scale, (high - low) / 2) / 2
@@ -58,7 +58,7 @@ def _of_estimates(problem: Calibration, solution: Solution) -> Iterator[str]:
             )
 
 
-def _of_residuals(problem: Calibration, solution: Solution) -> Iterator[str]:
+def _of_residuals(problem: Calibration, solution: Estimates) -> Iterator[str]:
     visible = False
     for number, channel in enumerate(problem.binding.outputs):
         own = problem.channels == number

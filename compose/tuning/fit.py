@@ -15,7 +15,7 @@ from loopwright.compose.runtime.settings import check_solver
 from loopwright.compose.runtime.targets import parameter_of
 from loopwright.compose.support.progress import Progress, Show, showing
 from loopwright.compose.tables.log import read_rows
-from loopwright.compose.tuning.box import Box
+from loopwright.compose.tuning.box import SearchBox
 from loopwright.compose.tuning.calibration import Calibration
 from loopwright.compose.tuning.diagnostics import diagnose
 from loopwright.compose.tuning.fitted import Fitted, FittedLog
@@ -98,7 +98,7 @@ def fit(
         raise DiagramError(
             "give at least one log, and in given= one dictionary for each or for all."
         )
-    binding, box = LogBinding(diagram, inputs, outputs), Box(diagram, params)
+    binding, box = LogBinding(diagram, inputs, outputs), SearchBox(diagram, params)
     if not box.size:
         raise DiagramError('params needs a range, with low < high, such as {"k.gain": (0, 5)}.')
     known = [by_name("given", values, '{"plant.x0": 1.0}') for values in known]

@@ -17,7 +17,7 @@ from loopwright.compose.simulation.cases import map_cases
 from loopwright.compose.simulation.gradient.adjoint import run_adjoint
 from loopwright.compose.simulation.members import Job
 from loopwright.compose.support.arrays import Array, Indices
-from loopwright.compose.tuning.box import Box
+from loopwright.compose.tuning.box import SearchBox
 from loopwright.compose.tuning.cost import with_cost
 from loopwright.compose.verify.falsification.polling import allows_smaller_dt
 from loopwright.compose.verify.spec.formula import Formula, parse
@@ -54,8 +54,8 @@ class Trials:
         diagram: Diagram,
         cost: str,
         spec: str | None,
-        box: Box,
-        over: Box,
+        box: SearchBox,
+        over: SearchBox,
         settings: RunSettings,
     ) -> None:
         self.diagram, self.spec, self.box, self.over = diagram, spec, box, over

@@ -17,7 +17,7 @@ from loopwright.compose.simulation.single import simulate
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.progress import Progress, Show, showing
 from loopwright.compose.tuning import optimisers
-from loopwright.compose.tuning.box import Box
+from loopwright.compose.tuning.box import SearchBox
 from loopwright.compose.tuning.ranking import FAILS, VIOLATES, Ranking
 from loopwright.compose.tuning.trials import Cases, Trials
 from loopwright.compose.tuning.tuned import Tuned, TuningError
@@ -121,7 +121,10 @@ def tune(
     check_choice("method", method, METHODS)
     check_whole("steps", steps)
     check_whole("cases", cases)
-    box, ranges = Box(diagram, params), Box(diagram, {} if over is None else over, "over")
+    box, ranges = (
+        SearchBox(diagram, params),
+        SearchBox(diagram, {} if over is None else over, "over"),
+    )
     if not box.size:
         raise DiagramError('name a parameter to tune, such as {"pid.kp": (0, 20)}.')
     if not ranges.bounded.all():

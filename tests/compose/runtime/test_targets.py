@@ -12,7 +12,7 @@ from loopwright import blocks as b
 from loopwright.compose import Block, DiagramError, Output, State, simulate, tune, verify
 from loopwright.compose.diagram import model_of
 from loopwright.compose.runtime.targets import parameter_of
-from loopwright.compose.tuning.box import Box
+from loopwright.compose.tuning.box import SearchBox
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ NAMES = [
 @pytest.mark.parametrize(("name", "full", "shape"), NAMES)
 def test_a_short_name_has_the_shape_of_what_it_stands_for(rig, name, full, shape):
     assert parameter_of(model_of(rig), name).name == full
-    assert Box(rig, {name: (1, 2)}).shapes == {name: shape}
+    assert SearchBox(rig, {name: (1, 2)}).shapes == {name: shape}
     drawn = find(
         verify.parameters(rig, {name: (1, 2)}), bool, settings=settings(phases=[Phase.generate])
     )

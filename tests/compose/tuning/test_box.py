@@ -1,13 +1,13 @@
 import numpy as np
 
 from loopwright.blocks import Constant
-from loopwright.compose.tuning.box import Box
+from loopwright.compose.tuning.box import SearchBox
 
 
 def test_points_hold_only_the_elements_that_may_move(spring):
     spring.add("c", Constant([[1.0, 2.0], [3.0, 4.0]]))
     ranges = {"plant.mass": (0.5, None), "c.value": (0, [[9, 0], [9, 9]]), "plant.v": None}
-    box = Box(spring, ranges)
+    box = SearchBox(spring, ranges)
     assert box.labels() == [
         "plant.mass",
         "c.value[0, 0]",
@@ -27,7 +27,7 @@ def test_points_hold_only_the_elements_that_may_move(spring):
 
 
 def test_exploring_covers_each_decade_and_stays_inside(spring):
-    box = Box(spring, {"plant.mass": (1e-3, 1e3), "plant.damping": (0, 1)})
+    box = SearchBox(spring, {"plant.mass": (1e-3, 1e3), "plant.damping": (0, 1)})
     points = box.explore(128, np.random.default_rng(0))
     assert ((points > box.low) & (points <= box.high)).all()
     assert set(np.floor(np.log10(points[:, 0]))) == {-3, -2, -1, 0, 1, 2}
