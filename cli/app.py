@@ -44,7 +44,7 @@ def _root(
 
 def commands() -> list[str]:
     """The modules in `commands/`. None is imported."""
-    found = [path.stem for path in Path(__file__).with_name("commands").glob("[a-z]*.py")]
+    found = sorted(path.stem for path in Path(__file__).with_name("commands").glob("[a-z]*.py"))
     return sorted(found, key=lambda name: (*ORDER, name).index(name))
 
 

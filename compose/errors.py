@@ -32,6 +32,8 @@ class Kind(enum.Enum):
     NOT_AT_REST = enum.auto()
     # The optimiser gave no plan: `status`, as IPOPT names it.
     NO_PLAN = enum.auto()
+    # No controller could be learned: `cause`, without the remedy.
+    NOT_LEARNED = enum.auto()
     # The step is too long: `subject`, the state that shows it, if that is known.
     STEP_TOO_LONG = enum.auto()
     # A switch fires faster than any step could follow: `subject`, its block.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -149,7 +149,7 @@ class Scope:
                 label.removesuffix(":history") if label in views else f"{path}:{label}", sources
             )
 
-    def _add(self, name: str, sources: list[Source]) -> None:
+    def _add(self, name: str, sources: Sequence[Source]) -> None:
         """One number may stand for every element."""
         chosen = np.resize(np.arange(len(sources)), self._shapes[name])
         self._sources[name] = [sources[index] for index in chosen.flat]
