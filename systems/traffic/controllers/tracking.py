@@ -109,7 +109,9 @@ def operating_points(scenario: Scenario, reference: Block | Diagram) -> tuple[Ar
     if "q" in inputs_of(reference):
         d.connect("demand.y", "reference.q")
     names = ["reference.n_d", "reference.u_s", "demand.y"]
-    run = simulate(d, **dict(simulate_options(scenario, d), record=names))
+    options = simulate_options(scenario, d)
+    options["record"] = names
+    run = simulate(d, **options)
     n_d, u_s, q = (run[name] for name in names)
     return n_d, u_s, q
 

@@ -78,7 +78,8 @@ def run_seeds(
     d = scenario.diagram(controller)
     settings = simulate_options(scenario, d)
     # The first batch only compiles.
-    simulate_batch(d, **dict(settings, t_end=0), seed=seeds[:4], threads=1, progress=False)
+    no_steps: dict[str, Any] = settings | {"t_end": 0}
+    simulate_batch(d, **no_steps, seed=seeds[:4], threads=1, progress=False)
     began = time.process_time()
     batch = simulate_batch(d, **settings, seed=seeds, params=params, threads=1)
     seconds = (time.process_time() - began) / (len(seeds) * len(batch.t))

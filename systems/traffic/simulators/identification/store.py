@@ -74,7 +74,8 @@ class RunStore:
 
 
 def _starts_alike(task: Task, stored: Result) -> bool:
-    briefly = dict(task.settings, t_end=float(stored.t[min(CHECKED_PERIODS, len(stored.t) - 1)]))
+    briefly = task.settings.copy()
+    briefly["t_end"] = float(stored.t[min(CHECKED_PERIODS, len(stored.t) - 1)])
     with warnings.catch_warnings(action="ignore"):
         again = simulate(task.loop, seed=task.seed, **briefly)
     return all(
