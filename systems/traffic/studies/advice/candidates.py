@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from loopwright.compose.errors import LoopwrightError
+from loopwright.compose.errors import Kind, LoopwrightError, Message
 from loopwright.compose.support.arrays import Array, Mask
 from loopwright.compose.tuning.tune import tune
 from loopwright.systems.traffic.controllers.design import Controller, gate_options
@@ -48,7 +48,10 @@ class CandidateBuilder:
             with warnings.catch_warnings(action="ignore"):
                 return {name: makers[name]()}
         except LoopwrightError as error:
-            self.notes.append(f"There is no {name}: {error}")
+            # The learner's remedies are for those who call it themselves.
+            told = Message.of(error)
+            cause = told.fields["cause"] if told.kind is Kind.NOT_LEARNED else str(error)
+            self.notes.append(f"There is no {name}: {cause.rstrip('.')}.")
             return {}
 
     @cached_property
