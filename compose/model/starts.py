@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 import operator
 import warnings
@@ -24,7 +25,7 @@ from loopwright.compose.core.parameters import (
 )
 from loopwright.compose.core.ports import Shape, SignalType
 from loopwright.compose.core.protocol import names_in_code
-from loopwright.compose.model.dependence import Derivation, UnknownDependence, Varied
+from loopwright.compose.model.dependence import Copy, Derivation, UnknownDependence, Varied
 from loopwright.compose.model.feedthrough import needs_of
 from loopwright.compose.model.flat import Model
 from loopwright.compose.model.node import Call, field_value
@@ -44,6 +45,24 @@ def start_fields(model: Model, path: str) -> frozenset[str]:
         with warnings.catch_warnings(action="ignore"):
             found[path] = _StartFinder(model, path).start_fields()
     return found[path]
+
+
+def is_first_value(model: Model, path: str, name: str) -> bool:
+    """Whether some state starts at this very parameter, whatever else may read it."""
+    node = model.nodes[path]
+    states = node.states | node.sampled
+    if any(isinstance(state.initial, str) and state.initial == name for state in states.values()):
+        return True
+
+    def start(state: str, block: Block) -> Any:
+        return field_value(block, block.declare()[state].initial)
+
+    views = {f"{path}.{state}": functools.partial(start, state) for state in states}
+    try:
+        derivation = Derivation(model, path, {name: Varied(parameters_of(node.block)[name])}, views)
+    except UnknownDependence:
+        return False
+    return any(isinstance(source, Copy) for label in views for source in derivation.sources(label))
 
 
 class _StartFinder:

@@ -20,7 +20,7 @@ from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError, Kind, Message, suggest
 from loopwright.compose.model.equations import Equations
 from loopwright.compose.model.flat import Model
-from loopwright.compose.model.starts import start_fields
+from loopwright.compose.model.starts import is_first_value, start_fields
 
 
 class Target(NamedTuple):
@@ -100,6 +100,17 @@ def only_starts(model: Model, name: str) -> bool:
     node = model.nodes[target.path]
     local = ".".join(follow_fields(node.block, target.field)[0])
     return bool(node.states or node.sampled) and local in start_fields(model, target.path)
+
+
+def is_initial_state(model: Model, name: str) -> bool:
+    """As `only_starts`, or a field that is a state's first value and has other uses too."""
+    if only_starts(model, name):
+        return True
+    target = target_of(model, name)
+    node = model.nodes.get(target.path)
+    if not target.field or node is None or not (node.states or node.sampled):
+        return False
+    return is_first_value(model, target.path, ".".join(follow_fields(node.block, target.field)[0]))
 
 
 def follow_fields(value: Any, field: Sequence[str]) -> tuple[list[str], Any]:

@@ -14,7 +14,7 @@ from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DataError, DiagramError, LoopwrightError, SimulationError
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.settings import RunSettings
-from loopwright.compose.runtime.targets import only_starts
+from loopwright.compose.runtime.targets import is_initial_state
 from loopwright.compose.simulation.cases import map_cases
 from loopwright.compose.simulation.members import Job
 from loopwright.compose.simulation.single import simulate
@@ -161,7 +161,7 @@ class Calibration:
         box, further = self.box, len(self.experiments) - 1
         # Inside the ranges, since a gain of 0 may drop a state.
         model = model_of(box.typical(self.binding.diagram))
-        marks = {name: np.full(s, only_starts(model, name)) for name, s in box.shapes.items()}
+        marks = {name: np.full(s, is_initial_state(model, name)) for name, s in box.shapes.items()}
         starts = np.flatnonzero(box.joined(marks))
         self.places = np.tile(np.arange(box.size), (further + 1, 1))
         extra = np.arange(further * len(starts)).reshape(further, len(starts))

@@ -4,7 +4,7 @@ from scipy.linalg import expm
 from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
-from loopwright.blocks import Gain, Integrator
+from loopwright.blocks import Constant, Gain, Integrator, ResetIntegrator
 from loopwright.compose import Block, DataError, Diagram, DiagramError, Output, State
 from loopwright.compose.tuning.fit import fit
 
@@ -87,6 +87,17 @@ def test_logs_share_a_field_unless_it_only_starts_a_state(kit):
     one, two = fit(d, logs, inputs={}, outputs={"it.y": "y"}, params=ranges, dt=0.1).logs
     assert one.params["it.x0"] == two.params["it.x0"] == pytest.approx(0.7, abs=0.01)
     assert [one.params["it.first"], two.params["it.first"]] == pytest.approx([-1, 2], abs=0.02)
+
+
+def test_a_start_that_is_also_a_reset_value_is_fitted_for_each_log():
+    t = np.arange(30) / 10
+    logs = [{"t": t, "y": first + t} for first in (-1, 2)]
+    d = Diagram()
+    d.add("it", ResetIntegrator())
+    d.connect(d.add("one", Constant(1.0)).y, "it.u")
+    d.connect(d.add("off", Constant(-1.0)).y, "it.trigger")
+    found = fit(d, logs, inputs={}, outputs={"it.y": "y"}, params={"it.x0": (-3, 3)}, dt=0.1)
+    assert [log.params["it.x0"] for log in found.logs] == pytest.approx([-1, 2])
 
 
 def test_estimates_and_intervals_match_scipys():
