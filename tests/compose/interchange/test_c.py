@@ -428,3 +428,19 @@ def test_a_parameter_is_fixed_if_it_is_rounded_or_its_zeros_order_a_loop(tmp_pat
     shift = Gain([[0.0, 0.0], [2.0, 0.0]])
     d.series({"u": Sine([1.0, 2.0]), "e": blocks.Sum("++"), "shift": shift}, "e")
     assert "zeros decide the order" in export_c(d, tmp_path, dt=1).fixed["shift.gain"]
+
+
+class Leaky(Integrator):
+    def derivative(self, x, u):
+        return u - x
+
+
+class Offset(PID):
+    def output(self, *values):
+        return super().output(*values) + 1.0
+
+
+def test_a_subclass_is_exported_with_its_own_equations(tmp_path, run_c):
+    body = 'in.u = 1; for (int k = 0; k <= 100; k++) model_step(&s, &p, &in, &out); printf("%.17g", out.y);'  # noqa: E501
+    assert_allclose(run_c(export_c(Leaky(), tmp_path, dt=0.01), body), 1 - math.exp(-1))
+    assert run_c(export_c(Offset(2.0, on_error=True, period=1), tmp_path, dt=1), body) == 3

@@ -91,3 +91,15 @@ def test_a_bad_action_is_refused(action):
     env.reset()
     with pytest.raises(DiagramError, match="2 finite numbers"):
         env.step(action)
+
+
+def test_a_subclass_runs_its_own_equations():
+    class Leaky(Integrator):
+        def derivative(self, x, u):
+            return u - x
+
+    d = Diagram()
+    d.expose_input("push", d.add("x", Leaky()).u)
+    env = to_gym(d, 1.0, 0.01, observation="x.y", reward="x.y", period=1.0)
+    env.reset()
+    assert env.step([1.0])[1] == pytest.approx(1 - np.exp(-1))

@@ -143,3 +143,13 @@ def test_noise_is_an_input_and_a_stop_ends_the_run(tmp_path):
     rows = fmpy.simulate_fmu(path, stop_time=9, output_interval=0.5, start_values={"n.w": 1.0})
     assert_allclose(rows["x.y"][:4], [0, 1, 2, 3])
     assert rows["time"][-1] <= 2
+
+
+def test_a_subclass_is_exported_with_its_own_equations(tmp_path):
+    class Leaky(blocks.Integrator):
+        def derivative(self, x, u):
+            return u - x
+
+    leaky = export_fmu(Leaky(), tmp_path / "leaky.fmu", dt=0.01)
+    rows = fmpy.simulate_fmu(leaky, stop_time=1, start_values={"u": 1})
+    assert rows["y"][-1] == pytest.approx(1 - np.exp(-1))
