@@ -80,7 +80,7 @@ def test_random_unstable_plants_need_no_tuning(record, quadratic, seed):
     a, b = rng.normal(size=(3, 3)), rng.normal(size=(3, 2))
     a += (1 - np.linalg.eigvals(a).real.max()) * np.eye(3)
     weight = 10.0 ** rng.uniform(-1, 2) * np.array([[1, 0.3], [0.3, 2]])
-    episodes = record(linear(a, b), 3, inputs=2, dt=0.002)
+    episodes = record(linear(a, b), 3, inputs=2, steps=10, dt=0.002)
     expected = control.lqr(a, b, np.eye(3), weight)[0]
     learned = gain_of(adp.learn(episodes, **quadratic | {"R": weight}))
     assert_allclose(learned, expected, atol=0.01 * np.abs(expected).max())

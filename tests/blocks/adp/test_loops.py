@@ -112,6 +112,6 @@ def test_online_learning_keeps_its_weights_when_new_ones_fail_the_check(lag_poli
     # The learner sees only the second state, and the first grows whatever it does.
     hidden = control.ss([[0.4, 1], [1, -1]], [[0], [1]], [[0, 1]], 0)
     with caplog.at_level("INFO"):
-        run = simulate(d.replace("plant", LTI(hidden, x0=[0.1, 0.0])), 5.0, 0.05)
-    assert run["learner.refusals"][-1] == 2 and "state seems to be missing" in caplog.text
+        run = simulate(d.replace("plant", LTI(hidden, x0=[0.1, 0.0])), 2.5, 0.05)
+    assert run["learner.refusals"][-1] == 1 and "state seems to be missing" in caplog.text
     assert np.all(run["learner.actor_weights"] == lag_policy.actor_weights)

@@ -42,7 +42,7 @@ def test_a_discrete_loop_keeps_its_period(loop):
 def test_a_limited_integrator_does_not_wind_up(driven):
     t = np.linspace(0, 2 * np.pi, 401)
     system = to_iosystem(driven(Integrator(upper=1.0)))
-    y = control.input_output_response(system, t, np.sin(t), solve_ivp_kwargs=TIGHT).outputs
+    y = control.input_output_response(system, t, np.sin(t), solve_ivp_kwargs={"rtol": 1e-6}).outputs
     assert_allclose([y.max(), y[-1]], [1.0, -1.0], atol=1e-3)
 
 

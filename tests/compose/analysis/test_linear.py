@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 import scipy.special
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -19,6 +19,7 @@ from loopwright.blocks import (
     Integrator,
     Noise,
     RateLimit,
+    StateSpace,
     Step,
     Sum,
     UnitDelay,
@@ -36,46 +37,69 @@ def assert_same(actual, expected):
         assert_allclose(actual(point), expected(point), rtol=1e-9, atol=1e-11)
 
 
-def random_system(rng, outputs, inputs, feedthrough):
-    n = rng.integers(1, 5)
-    A = rng.normal(size=(n, n))
-    A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0.5, 2)) * np.eye(n)
-    B, C, D = (rng.normal(size=s) / 2 for s in [(n, inputs), (outputs, n), (outputs, inputs)])
+def random_system(rng, order, outputs, inputs, feedthrough):
+    A = rng.normal(size=(order, order))
+    A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0.5, 2)) * np.eye(order)
+    shapes = (order, inputs), (outputs, order), (outputs, inputs)
+    B, C, D = (rng.normal(size=shape) / 2 for shape in shapes)
     return control.ss(A, B, C, D * feedthrough)
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+def random_loop(rng, orders, sizes, proper):
+    """Three systems that make a stable loop. The one numbered `proper` has no feedthrough."""
+    m, k, p = sizes
+    while True:
+        systems = {
+            "first": random_system(rng, orders[0], k, m, proper != 0),
+            "second": random_system(rng, orders[1], p, k, proper != 1),
+            "back": random_system(rng, orders[2], m, p, proper != 2),
+        }
+        closed = control.feedback(systems["second"] * systems["first"], systems["back"])
+        if closed.poles().real.max() < 0:
+            return systems, closed
+
+
+def interconnection(blocks, level):
+    d = Diagram()
+    d.series({"r": Step(0.0, 0 * level, level), "e": Sum("+-"), **blocks})
+    d.connect("back.y", "e.u2")
+    return d
+
+
+def assert_step_response(result, closed, level):
+    steps = np.outer(level, np.ones_like(result.t))
+    expected = control.forced_response(closed, result.t, steps, squeeze=False).outputs
+    assert_allclose(result["second.y"].reshape(len(result.t), -1), expected.T, atol=1e-6)
+
+
+@settings(max_examples=20)
 @given(st.integers(0, 2**32), st.tuples(*[st.integers(1, 3)] * 3), st.integers(0, 2))
 def test_random_interconnections_match_python_control(seed, sizes, proper):
     rng = np.random.default_rng(seed)
-    m, k, p = sizes
-    first = random_system(rng, k, m, proper != 0)
-    second = random_system(rng, p, k, proper != 1)
-    back = random_system(rng, m, p, proper != 2)
-    forward = control.series(first, second)
-    closed = control.feedback(forward, back)
-    assume(closed.poles().real.max() < 0)
-    level = rng.normal(size=m)
-
-    d = Diagram()
-    d.add("r", Step(0.0, np.zeros(m), level))
-    d.add("e", Sum("+-"))
-    for name, system in [("first", first), ("second", second), ("back", back)]:
-        d.add(name, LTI(system))
-    d.connect("r.y", "e.u1")
-    d.connect("e.y", "first.u")
-    d.connect("first.y", "second.u")
-    d.connect("second.y", "back.u")
-    d.connect("back.y", "e.u2")
-
+    systems, closed = random_loop(rng, rng.integers(1, 5, 3), sizes, proper)
+    level, forward = rng.normal(size=sizes[0]), systems["second"] * systems["first"]
+    d = interconnection({name: LTI(system) for name, system in systems.items()}, level)
     assert_same(linearize(d, "r.y", "second.y"), closed)
     assert_same(linearize(d, "r.y", "second.y", opened="back.y"), forward)
-    assert_same(open_loop(d, "e.y").L, control.series(forward, back))
-    for engine in ("python", "compiled"):
-        result = simulate(d, 1.0, 0.01, engine=engine)
-        steps = np.outer(level, np.ones_like(result.t))
-        expected = control.forced_response(closed, result.t, steps, squeeze=False).outputs
-        assert_allclose(result["second.y"].reshape(-1, p), expected.T, atol=1e-6)
+    assert_same(open_loop(d, "e.y").L, systems["back"] * forward)
+    assert_step_response(simulate(d, 1.0, 0.01, engine="python"), closed, level)
+
+
+@pytest.mark.parametrize(
+    ("orders", "sizes", "proper"),
+    [((1, 4, 2), (1, 2, 3), 0), ((3, 1, 2), (3, 1, 2), 1), ((2, 2, 1), (2, 3, 1), 2)],
+)
+def test_their_compiled_runs_match_too(orders, sizes, proper):
+    rng = np.random.default_rng(proper)
+    loops = [random_loop(rng, orders, sizes, proper) for _ in range(7)]
+    level = rng.normal(size=sizes[0])
+    blocks = {name: StateSpace(s.A, s.B, s.C, s.D) for name, s in loops[0][0].items()}
+    d = interconnection(blocks, level)
+    for systems, closed in loops:
+        params = {f"{name}.{m}": getattr(s, m) for name, s in systems.items() for m in "ABCD"}
+        assert_step_response(
+            simulate(d, 1.0, 0.01, params=params, engine="compiled"), closed, level
+        )
 
 
 def test_loop_transfers_and_margins(loop):

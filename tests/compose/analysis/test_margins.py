@@ -162,15 +162,16 @@ def grows(diagram, params):
     ("inner", "outer", "lag"),
     [(0.05, 0.5, 0.33), (0.1, 0.15, 0.2), (None, 0.5, 0.3), (0.1, None, 0.3)],
 )
-@pytest.mark.parametrize("gain", ["ko", "ki"])
-def test_a_run_of_a_cascade_turns_unstable_at_its_gain_margin(inner, outer, lag, gain):
+def test_a_run_of_a_cascade_turns_unstable_at_its_gain_margin(inner, outer, lag):
     d = cascade(inner, outer, lag)
-    found = margins(d, f"{gain}.u")
-    assert found.stable
-    if found.gain == np.inf:
-        assert (inner, gain) == (None, "ki")
-        return
-    assert [grows(d, {f"{gain}.gain": share * found.gain}) for share in (0.997, 1.003)] == [0, 1]
+    for gain in ("ko", "ki"):
+        found = margins(d, f"{gain}.u")
+        assert found.stable
+        if found.gain == np.inf:
+            assert (inner, gain) == (None, "ki")
+            continue
+        below, above = (grows(d, {f"{gain}.gain": share * found.gain}) for share in (0.997, 1.003))
+        assert above and not below
 
 
 def test_periods_with_no_short_frame_leave_out_aliases():

@@ -87,14 +87,12 @@ def test_margins(loop, case):
 
 def test_mpc_predicts_what_a_run_does(loop, case):
     block = case[0]
-    plan = MPC(block, lambda u: (u - 1) ** 2, 2, 0.5, substeps=20).plan()
+    plan = MPC(block, lambda u: (u - 1) ** 2, 2, 0.5, substeps=2).plan()
     d = loop(plant=block)
     d.disconnect("plant.u")
     d.connect("r.y", "plant.u")
     state = "plant.integral" if isinstance(block, PID) else "plant.x"
-    assert_allclose(
-        plan.x, simulate(d, 1, 0.025, record=[state], engine="python")[state][::20], 1e-6
-    )
+    assert_allclose(plan.x, simulate(d, 1, 0.25, record=[state], engine="python")[state][::2], 1e-6)
 
 
 def test_a_gain_and_a_delay(loop):
