@@ -25,8 +25,8 @@ from loopwright.compose.runtime.config import Timetable
 from loopwright.compose.runtime.faults import guarded
 from loopwright.compose.runtime.layout import address_of
 from loopwright.compose.runtime.loops import run_loop
-from loopwright.compose.runtime.tableaux import Vector
 from loopwright.compose.runtime.watch import NEVER
+from loopwright.compose.support.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Execution:
     """
 
     def __init__(
-        self, program: Program, memory: Vector, clock: Clock, python: PythonSide | None = None
+        self, program: Program, memory: Array, clock: Clock, python: PythonSide | None = None
     ) -> None:
         self.program, self.memory, self._clock, self._python = program, memory, clock, python
         self.logs: list[list[tuple[float, int]]] = [[] for _ in range(program.lanes)]
@@ -80,10 +80,10 @@ class Execution:
         self,
         steps: range,
         timetable: Timetable,
-        noise: Vector,
-        rows: Vector | None,
+        noise: Array,
+        rows: Array | None,
         every: int = 1,
-        states: Vector | None = None,
+        states: Array | None = None,
         entry: str = "run",
     ) -> Status:
         """Take these steps. `rows` is where the next row goes, and `states` the next state."""

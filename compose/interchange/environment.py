@@ -8,7 +8,6 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from numpy.typing import NDArray
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, SimulationError, by_name, suggest
@@ -16,12 +15,11 @@ from loopwright.compose.model.flat import Model
 from loopwright.compose.results.result import Result
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.simulation.single import Simulation
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.cases.ranges import parameter_range
 
-Vector = NDArray[np.float64]
 
-
-class Environment(gymnasium.Env[Vector, Any]):
+class Environment(gymnasium.Env[Array, Any]):
     """What `to_gym` gives.
 
     Parameters
@@ -95,7 +93,7 @@ class Environment(gymnasium.Env[Vector, Any]):
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Vector, dict[str, Any]]:
+    ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         for name in (key for key in options or () if "." in key):
             raise DiagramError(f"give a parameter as options={{'params': {{{name!r}: ...}}}}.")
@@ -113,7 +111,7 @@ class Environment(gymnasium.Env[Vector, Any]):
         self._score = run.read(self._paid).item() if self._cumulative else 0.0
         return self._observe(run), {"t": run.t}
 
-    def step(self, action: Any) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         run = self._run
         if run is None or not self._steps_left:
             raise SimulationError("no episode is running. Call reset().")
@@ -137,10 +135,10 @@ class Environment(gymnasium.Env[Vector, Any]):
         if self._run is not None:
             self._run.close()
 
-    def _observe(self, run: Simulation) -> Vector:
+    def _observe(self, run: Simulation) -> Array:
         return np.concatenate([np.ravel(run.read(name)) for name in self._observed])
 
-    def _inputs(self, action: Any) -> dict[str, Vector]:
+    def _inputs(self, action: Any) -> dict[str, Array]:
         values = np.asarray(action, dtype=float).ravel()
         if values.size != self._low.size or not np.isfinite(values).all():
             raise DiagramError(f"an action is {self._low.size} finite numbers, not {action!r}.")
@@ -158,7 +156,7 @@ def _size(model: Model, signal: str) -> int:
 
 def _action_limits(
     model: Model, shapes: Mapping[str, tuple[int, ...]], limits: Mapping[str, tuple[Any, Any]]
-) -> tuple[Vector, Vector]:
+) -> tuple[Array, Array]:
     if not shapes:
         raise DiagramError('the diagram has no open input. Call expose_input("u", "plant.u").')
     for name in limits.keys() - shapes.keys():

@@ -13,6 +13,7 @@ from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.model.flat import exposed_inputs
 from loopwright.compose.model.matching import inputs_of, outputs_of
+from loopwright.compose.runtime.settings import check_choice
 
 PRECISIONS = ("double", "float")
 
@@ -40,8 +41,7 @@ def source_of(
     solver: str,
     precision: str,
 ) -> Source:
-    if precision not in PRECISIONS:
-        raise DiagramError(f"there is no precision {precision!r}. {suggest(precision, PRECISIONS)}")
+    check_choice("precision", precision, PRECISIONS)
     if not isinstance(name, str | None):
         raise DiagramError(f"name must be text, not {name!r}.")
     prefix, own = "", "model"

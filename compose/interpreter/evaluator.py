@@ -20,7 +20,7 @@ from loopwright.compose.runtime.config import ModelCache
 from loopwright.compose.runtime.faults import BlockFault, check_finite, guarded
 from loopwright.compose.runtime.layout import Layout
 from loopwright.compose.runtime.loops import run_loop
-from loopwright.compose.runtime.tableaux import Vector
+from loopwright.compose.support.arrays import Array
 
 
 class Schedule:
@@ -66,7 +66,7 @@ class Interpreter:
         self,
         layout: Layout,
         schedule: Schedule,
-        memory: Vector,
+        memory: Array,
         blocks: Mapping[str, Block],
         clock: Clock,
         resources: Mapping[str, Any],
@@ -135,11 +135,11 @@ class Interpreter:
         """The derivative as a function, until the blocks change."""
         return self._routine("derivative")
 
-    def settled_rates(self) -> Vector:
+    def settled_rates(self) -> Array:
         """The rates from the outputs that `settle` gave, if nothing has changed since."""
         return self._routine("settled")(None, None, None)
 
-    def guards(self, t: float, t_mid: float, x: Vector, strict: bool = True) -> Vector:
+    def guards(self, t: float, t_mid: float, x: Array, strict: bool = True) -> Array:
         """The guards. Unless `strict`, the point may lie outside the blocks' domains."""
         try:
             guards = self._routine("guard")(t, t_mid, x)
@@ -151,7 +151,7 @@ class Interpreter:
             self._find_fault("guard", t, t_mid, x)
         return guards
 
-    def reset(self, t: float, t_mid: float, x: Vector, elements: Any) -> tuple[Vector, Vector]:
+    def reset(self, t: float, t_mid: float, x: Array, elements: Any) -> tuple[Array, Array]:
         """The continuous and the sampled states after these elements of the guards fire."""
         layout = self.layout
         self._routine("reset")(t, t_mid, x)
@@ -163,7 +163,7 @@ class Interpreter:
                 self._apply(bound, new)
         return new[layout.x], new[layout.z]
 
-    def constrained(self, t: float, t_mid: float, x: Vector) -> Vector:
+    def constrained(self, t: float, t_mid: float, x: Array) -> Array:
         """The state to keep at a jump, an event or the end of a step."""
         if not (constraints := self.equations.of("constrain")):
             return x
@@ -187,12 +187,12 @@ class Interpreter:
             return self._work_out(step, values["t"], values["t_mid"], arguments)
         return guarded(step, self.blocks, arguments)
 
-    def find_fault(self, t: float, t_mid: float, x: Vector) -> Vector:
+    def find_fault(self, t: float, t_mid: float, x: Array) -> Array:
         """The rates, raising at the first call that gives a value which is not finite."""
         self._find_fault("derivative", t, t_mid, x)
         return self.settled_rates()
 
-    def _find_fault(self, method: str, t: float, t_mid: float, x: Vector) -> None:
+    def _find_fault(self, method: str, t: float, t_mid: float, x: Array) -> None:
         self._routine("states")(t, t_mid, x)
         for bound in self.schedule.before(method):
             check_finite(bound, results := self.invoke(bound))
@@ -264,7 +264,7 @@ class Interpreter:
             self.layout.write(self.memory, target, value)
             self.values[target] = self.layout.read(self.memory, target)
 
-    def _apply(self, bound: BoundCall, memory: Vector) -> None:
+    def _apply(self, bound: BoundCall, memory: Array) -> None:
         check_finite(bound, results := self.invoke(bound))
         for target, value in zip(bound.targets, results, strict=True):
             self.layout.write(memory, target, value)

@@ -26,10 +26,10 @@ from loopwright.compose.runtime.events import (
     too_many_events,
 )
 from loopwright.compose.runtime.faults import BlockFault
-from loopwright.compose.runtime.tableaux import Vector
+from loopwright.compose.support.arrays import Array
 
 # From the start, the stop, the middle of the sub-step and the state.
-Flow = Callable[[float, float, float, Vector], Vector]
+Flow = Callable[[float, float, float, Array], Array]
 
 
 class Events:
@@ -57,7 +57,7 @@ class Events:
         self._chatter, self._z = memory[layout.chatter], memory[layout.z]
         self._middle = 0.0
 
-    def integrate(self, now: float, stop: float, middle: float, x: Vector) -> Vector:
+    def integrate(self, now: float, stop: float, middle: float, x: Array) -> Array:
         previous, touching, self._middle = self._previous, self._touching, middle
         for _ in range(MAX_EVENTS_IN_A_STEP):
             current = before = self._guards(now, x)
@@ -97,13 +97,13 @@ class Events:
             now, x = rearmed, self._flow(now, rearmed, middle, x)
         raise BlockFault(self._crossings[np.argmax(fired)].path, too_many_events())
 
-    def _guards(self, t: float, x: Vector, strict: bool = True) -> Vector:
+    def _guards(self, t: float, x: Array, strict: bool = True) -> Array:
         return self._interpreter.guards(t, self._middle, x, strict)[self._elements] * self._signs
 
-    def _reset(self, t: float, x: Vector, fired: np.ndarray) -> tuple[Vector, Vector]:
+    def _reset(self, t: float, x: Array, fired: np.ndarray) -> tuple[Array, Array]:
         return self._interpreter.reset(t, self._middle, x, self._elements[fired])
 
-    def _guard_rates(self, t: float, x: Vector) -> tuple[Vector, Vector]:
+    def _guard_rates(self, t: float, x: Array) -> tuple[Array, Array]:
         """The rates of the crossings and of the states."""
         reach = REACH * self._dt
         rates = self._interpreter.rates()(t, self._middle, x) if x.size else x
@@ -111,11 +111,11 @@ class Events:
         return (ahead - behind) / (2 * reach), rates
 
     def _locate(
-        self, start: float, stop: float, x: Vector, crossing: np.ndarray
-    ) -> tuple[float, Vector]:
+        self, start: float, stop: float, x: Array, crossing: np.ndarray
+    ) -> tuple[float, Array]:
         """The time of the first crossing, and the state just past it."""
 
-        def probe(t: float) -> tuple[float, float, Vector]:
+        def probe(t: float) -> tuple[float, float, Array]:
             state = self._flow(start, t, self._middle, x)
             return t, float(self._guards(t, state)[crossing].min()), state
 
@@ -130,7 +130,7 @@ class Events:
             bisect = not bisect and high[0] - low[0] > width / 2
         return high[0], high[2]
 
-    def _struck(self, now: float, x: Vector) -> np.ndarray:
+    def _struck(self, now: float, x: Array) -> np.ndarray:
         """Free the floors that fall fast, if their reset turns them back."""
         if (struck := self._touching == FLOOR).any():
             struck &= self._guard_rates(now, x)[0] < -2 * self._sinking
@@ -148,9 +148,7 @@ class Events:
             taken.add(crossing.path)
         return fired
 
-    def _fire(
-        self, now: float, x: Vector, fired: np.ndarray, fall: Vector, moved: Vector
-    ) -> Vector:
+    def _fire(self, now: float, x: Array, fired: np.ndarray, fall: Array, moved: Array) -> Array:
         previous, z = self._previous, self._z
         self._log += [(now, index) for index in np.flatnonzero(fired).tolist()]
         old = self._interpreter.constrained(now, self._middle, x)
@@ -185,7 +183,7 @@ class Events:
                 previous[twin] = 0.0
         return x
 
-    def _hold(self, now: float, x: Vector, current: Vector) -> tuple[Vector, Vector]:
+    def _hold(self, now: float, x: Array, current: Array) -> tuple[Array, Array]:
         """Correct each touching crossing that has sunk. Gives the state and the crossings."""
         depth = 0.0
         for _ in range(MAX_PASSES):
@@ -199,7 +197,7 @@ class Events:
                 break
         return x, current
 
-    def _contact(self, now: float, x: Vector, index: int, depth: float) -> tuple[Vector, bool]:
+    def _contact(self, now: float, x: Array, index: int, depth: float) -> tuple[Array, bool]:
         z, floor = self._z, self._touching[index] == FLOOR
         falls, rates = self._guard_rates(now, x)
         if not (fall := falls[index]) < 0:

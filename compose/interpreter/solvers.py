@@ -8,15 +8,16 @@ from collections.abc import Callable
 import numpy as np
 
 from loopwright.compose.runtime.newton import fixed_point
-from loopwright.compose.runtime.tableaux import TABLEAUX, Vector
+from loopwright.compose.runtime.tableaux import TABLEAUX
+from loopwright.compose.support.arrays import Array
 
 # From the time, the middle of the sub-step and the state.
-Rates = Callable[[float, float, Vector], Vector]
+Rates = Callable[[float, float, Array], Array]
 
 
 def step(
-    solver: str, rates: Rates, t: float, t_mid: float, x: Vector, h: float, slope: Vector | None
-) -> Vector:
+    solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float, slope: Array | None
+) -> Array:
     """The state one step of size `h` later. `slope` is the rate at `x`, if that is known."""
     if TABLEAUX[solver].implicit:
         return _implicit_step(solver, rates, t, t_mid, x, h)
@@ -31,7 +32,7 @@ def step(
 
 
 @functools.lru_cache(maxsize=64)
-def _scaled(solver: str, h: float) -> tuple[list[tuple[float, list[tuple[int, Vector]]]], Vector]:
+def _scaled(solver: str, h: float) -> tuple[list[tuple[float, list[tuple[int, Array]]]], Array]:
     """A method's coefficients times `h`. NumPy multiplies by an array faster than by a float."""
     tableau = TABLEAUX[solver]
     stages = [
@@ -41,13 +42,11 @@ def _scaled(solver: str, h: float) -> tuple[list[tuple[float, list[tuple[int, Ve
     return stages, h * np.array(tableau.b)
 
 
-def _implicit_step(
-    solver: str, rates: Rates, t: float, t_mid: float, x: Vector, h: float
-) -> Vector:
+def _implicit_step(solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float) -> Array:
     tableau, point = TABLEAUX[solver], x
-    changes: list[Vector] = []
+    changes: list[Array] = []
 
-    def solved(t: float, base: Vector, weight: float) -> Vector:
+    def solved(t: float, base: Array, weight: float) -> Array:
         return fixed_point(lambda trial: base + weight * rates(t, t_mid, trial), point, slides=True)
 
     for share, (*row, diagonal) in zip(tableau.c, tableau.a, strict=True):

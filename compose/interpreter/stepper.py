@@ -12,7 +12,7 @@ from loopwright.compose.interpreter.evaluator import Interpreter
 from loopwright.compose.interpreter.events import Events
 from loopwright.compose.runtime.faults import BlockFault, not_finite
 from loopwright.compose.runtime.newton import NotConvergedError
-from loopwright.compose.runtime.tableaux import TABLEAUX, Vector
+from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.runtime.watch import (
     ALARM,
     ALARM_FLOOR,
@@ -22,6 +22,7 @@ from loopwright.compose.runtime.watch import (
     STEPS_FOR_AN_ALARM,
     alarm_signs,
 )
+from loopwright.compose.support.arrays import Array
 
 
 class Stepper:
@@ -71,8 +72,8 @@ class Stepper:
             start, jump, settled = stop, self._jump_after(stop), False
 
     def flow(
-        self, start: float, stop: float, middle: float, x: Vector, slope: Vector | None = None
-    ) -> Vector:
+        self, start: float, stop: float, middle: float, x: Array, slope: Array | None = None
+    ) -> Array:
         """The state at `stop`, with no regard to events."""
         if not x.size or stop <= start:
             return x
@@ -95,8 +96,8 @@ class Stepper:
         return BlockFault(path, f"the implicit solver did not converge on {name}. Use a smaller dt")
 
     def watched_flow(
-        self, start: float, stop: float, middle: float, x: Vector, slope: Vector | None = None
-    ) -> Vector:
+        self, start: float, stop: float, middle: float, x: Array, slope: Array | None = None
+    ) -> Array:
         """`flow`, checked as `runtime/watch.py` says."""
         after = self.flow(start, stop, middle, x, slope)
         if x.size:
@@ -110,7 +111,7 @@ class Stepper:
                 self._check(start, stop, middle, x, after)
         return after
 
-    def _check(self, start: float, stop: float, middle: float, x: Vector, whole: Vector) -> None:
+    def _check(self, start: float, stop: float, middle: float, x: Array, whole: Array) -> None:
         rates, halves, halfway = self._interpreter.rates(), x, start + (stop - start) * CUT
         try:
             for t, h in ((start, halfway - start), (halfway, stop - halfway)):

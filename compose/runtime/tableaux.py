@@ -5,14 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
-
-import numpy as np
-from numpy.typing import NDArray
 
 from loopwright.compose.core.ports import Signal
-
-Vector: TypeAlias = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

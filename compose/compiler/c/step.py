@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -18,9 +16,8 @@ from loopwright.compose.compiler.program import periods_of
 from loopwright.compose.compiler.step.frame import Status
 from loopwright.compose.compiler.step.kernels import STEP
 from loopwright.compose.compiler.step.loop import Step, Variant
-from loopwright.compose.core.block import Block
 from loopwright.compose.errors import DiagramError
-from loopwright.compose.model.node import field_value
+from loopwright.compose.model.dependence import View, declared_numbers
 from loopwright.compose.runtime import delays
 from loopwright.compose.runtime.clock import MAX_STEPS, SAME_INSTANT, Clock
 from loopwright.compose.runtime.config import RunConfig
@@ -70,6 +67,9 @@ class ExportedStep(Step):
         self.module.slack = SINGLE_SLACK if single else 1.0
         b, self._model, self._cache = self.b, config.model, cache
         self.roles = ParameterRoles(lowering, cache)
+        self._views: dict[str, View] = {}
+        for path in self._model.blocks:
+            self._views |= declared_numbers(layout.equations, path)
         self.statuses = {int(code): words for code, words in STATUSES.items()}
         self.known: dict[int, Term] = {}
         self.history = 0
@@ -176,35 +176,25 @@ class ExportedStep(Step):
                 "numbers at most. Give its delay a `longest` time, or use a larger dt."
             )
 
-        def declared(field: str, block: Block) -> Any:
-            return field_value(block, getattr(block.declare()[local], field))
-
-        past = self.roles.follow(path, "its history", functools.partial(declared, "history"))
-        self._know(
-            f"{name}:history",
-            self._spread(past, name, declared("history", self._model.blocks[path])),
-        )
+        self._know(f"{name}:history", self._declared(name, "its history", ":history"))
+        view = self._views[f"{name}:time"]
         if fixed:
-            (time,) = self.roles.follow(path, "its delay", functools.partial(declared, "time"))
+            (time,) = self.roles.follow(path, "its delay", view)
             self._lags.append((time, lag * (1 + SAME_INSTANT)))
         else:
-            self.roles.hold(path, "the size of a buffer", functools.partial(declared, "longest"))
+            self.roles.hold(path, "the size of a buffer", view)
             time = f.term(lag)
         self._know(f"{name}:time", [time])
 
     def _initial(self, name: str) -> Terms:
-        path = name.rpartition(".")[0]
+        return self._declared(name, f"the start of {name}")
 
-        def view(block: Block) -> Any:
-            return self._layout.equations.initial_of(path, block)[name]
-
-        terms = self.roles.follow(path, f"the start of {name}", view)
-        return self._spread(terms, name, view(self._model.blocks[path]))
-
-    def _spread(self, terms: Terms, name: str, value: Any) -> Terms:
-        """The terms of a declared value, for each element of a signal."""
-        places = np.empty(self._model.types[name].shape or (1,), dtype=int)
-        places[...] = np.arange(len(terms)).reshape(np.shape(value))
+    def _declared(self, signal: str, what: str, suffix: str = "") -> Terms:
+        """One of `declared_numbers` as terms, broadcast to the elements of its signal."""
+        path, view = signal.rpartition(".")[0], self._views[signal + suffix]
+        terms = self.roles.follow(path, what, view)
+        places = np.empty(self._model.types[signal].shape or (1,), dtype=int)
+        places[...] = np.arange(len(terms)).reshape(np.shape(view(self._model.blocks[path])))
         return [terms[place] for place in places.flat]
 
     def _know(self, name: str, terms: Terms) -> None:
