@@ -156,7 +156,7 @@ class IRBuilder:
         with self.collecting() as body:
             yield
         made = statement(body)
-        condition = getattr(made, "condition", None)
+        condition = made.condition if isinstance(made, ir.If | ir.While) else None
         known = self.graph.constants.get(condition) if isinstance(condition, int) else None
         if isinstance(condition, ir.Multiple) and condition.period == 1:
             self.add(*body)

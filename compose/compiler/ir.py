@@ -14,7 +14,7 @@ A `load`, `item` or `at` node is also a place that `Assign` can store to.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -169,6 +169,8 @@ class Reversible:
 
 
 Statement = Assign | Set | If | While | For | Call | Switch | CallBack | Exit | Passive | Reversible
+# The statements that have a body.
+COMPOUND = (If, While, For, Passive)
 CALLBACK_FAILED = -1
 
 
@@ -213,6 +215,26 @@ class Module:
             visit(name)
         return list(found)
 
+    def statements(self, names: list[str] | None = None) -> Iterator[Statement]:
+        """Every statement of the functions that `reachable` gives."""
+        for name in self.reachable(names):
+            yield from walk(self.functions[name])
+
+    def rewrite(self, change: Callable[[Statement], list[Statement]]) -> None:
+        """Replace each statement that the entries can reach."""
+        for name in self.reachable():
+            self.functions[name] = rewritten(self.functions[name], change)
+
+    def region_of(self, slot: int) -> range:
+        """The slots that were reserved together with this one."""
+        regions = (range(first, first + count) for _, first, count in self.regions)
+        return next((region for region in regions if slot in region), range(slot, slot + 1))
+
+    @property
+    def first_scratch(self) -> int:
+        """The first slot past the run's layout. From there on, all is work space."""
+        return self.regions[0][1] if self.regions else self.size
+
 
 def callees(statement: Statement) -> list[str]:
     if isinstance(statement, Call):
@@ -224,14 +246,17 @@ def walk(body: list[Statement]) -> Iterator[Statement]:
     """Each statement, and those inside it."""
     for statement in body:
         yield statement
-        yield from walk(getattr(statement, "body", []))
+        if isinstance(statement, COMPOUND):
+            yield from walk(statement.body)
 
 
-def rewritten(body: list[Statement], change: Callable[[Any], list[Statement]]) -> list[Statement]:
+def rewritten(
+    body: list[Statement], change: Callable[[Statement], list[Statement]]
+) -> list[Statement]:
     """A copy in which `change` has replaced each statement, inner ones first."""
     result = []
     for statement in body:
-        if isinstance(statement, If | While | For | Passive):
+        if isinstance(statement, COMPOUND):
             statement = replace(statement, body=rewritten(statement.body, change))
         result += change(statement)
     return result
@@ -241,6 +266,33 @@ def roots_of(graph: Graph, stores: list[tuple[int, int]]) -> list[int]:
     """The nodes that must be computed for some stores: the values, and any computed places."""
     addresses = [graph.nodes[place][1] for place, _ in stores if graph.nodes[place][0] == "at"]
     return [value for _, value in stores] + addresses
+
+
+def computed_by(graph: Graph, statements: Iterable[Statement]) -> list[int]:
+    """The nodes that these statements compute themselves, leaving out their bodies."""
+    found = []
+    for statement in statements:
+        match statement:
+            case Assign(stores):
+                found += roots_of(graph, stores)
+            case If(int(condition)) | While(int(condition)):
+                found.append(condition)
+    return found
+
+
+def with_nodes(graph: Graph, statement: Statement, new: Mapping[int, int]) -> Statement:
+    """The statement with `new[node]` for each node that `computed_by` gives."""
+
+    def moved(place: int) -> int:
+        kind, *rest = graph.nodes[place]
+        return graph.node("at", new[rest[0]]) if kind == "at" else place
+
+    match statement:
+        case Assign(stores):
+            return Assign([(moved(place), new[value]) for place, value in stores])
+        case If(int(condition)) | While(int(condition)):
+            return replace(statement, condition=new[condition])
+    return statement
 
 
 def substituted(graph: Graph, roots: list[int], swaps: dict[int, int]) -> list[int]:

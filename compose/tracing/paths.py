@@ -17,15 +17,13 @@ from types import FrameType, TracebackType
 from typing import Any, NoReturn, TypeAlias
 
 from loopwright.compose.errors import DiagramError
-from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.graph.nodes import COMPARISONS, PROPAGATING, Graph
 
 MAX_PATHS = 256
 # For all the regions of one function together, which bounds the time that a refusal takes.
 MAX_RUNS = 8192
 # The globals of a function that is being traced hold this key.
 SHADOW_MARK = "__traced__"
-# A value that is not finite makes the results of these operations not finite.
-PROPAGATING = ("add", "subtract", "multiply", "negative", "dot")
 
 
 class Untraceable(TypeError):
@@ -153,7 +151,7 @@ def decide(graph: Graph, condition: int) -> bool:
     operation, *operands = graph.nodes[condition]
     if operation == "equal" and graph.constants.get(operands[1]) == 0:
         inner = operands[0]
-        if graph.nodes[inner][0] in ("equal", "less", "less_equal"):
+        if graph.nodes[inner][0] in COMPARISONS:
             return not decide(graph, inner)
     path = path_of(graph)
     if path is None or path.tracing.shadows is None:

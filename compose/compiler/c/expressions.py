@@ -15,7 +15,7 @@ from loopwright.compose.compiler.c.structs import Place
 from loopwright.compose.compiler.c.text import Scope, literal
 from loopwright.compose.compiler.ir import Index
 from loopwright.compose.errors import DiagramError
-from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.graph.nodes import ARRAYS, Graph
 from loopwright.compose.tracing.graph.operations import TABLE
 
 # How tightly an expression binds.
@@ -24,7 +24,6 @@ INFIX = re.compile(r"\(\{0\} ([-+*/]) \{1\}\)")
 COMPARISON = re.compile(r"\(\{0\} (<=?|==) \{1\} \?.*")
 # A longer expression gets a name.
 MAX_INLINE = 72
-ARRAYS = ("array", "span", "table")
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,11 @@ from __future__ import annotations
 from collections.abc import Container, Iterable
 
 from loopwright.compose.compiler import ir
-from loopwright.compose.compiler.c.tidying import roots, statements
 from loopwright.compose.compiler.ir import Module
 
 # These give a time again, or a phase, which grows as the time does.
 GROWING = frozenset(
-    "add subtract multiply divide multiply_add dot negative absolute where minimum maximum "  # noqa: SIM905
+    "add subtract multiply divide multiply_add dot negative absolute where minimum maximum "
     "floor ceil trunc rint fmod gather".split()
 )
 PRODUCTS = ("multiply", "divide", "multiply_add", "dot")
@@ -41,12 +40,12 @@ class Precision:
         self.slots: set[int] = set()
         self.computed: set[int] = set()
         self.kept: set[int] = set()
-        body = list(statements(module))
-        order = graph.needed(roots(graph, body))
+        body = list(module.statements())
+        order = graph.needed(ir.computed_by(graph, body))
         self._steady: set[int] = set()
         for index in order:
             kind, operands = graph.nodes[index][0], graph.operands(index)
-            inputs = all(s in steady for s in self._slots(index))
+            inputs = all(s in steady for s in graph.slots_of(index))
             if kind not in ("item", "count", "at") and inputs and self._steady.issuperset(operands):
                 self._steady.add(index)
         stores = [
@@ -66,10 +65,6 @@ class Precision:
             self.slots.update(slot for slot, value in stores if self._is_time(value))
             self._widen(v for slot, v in stores if slot in self.slots and v in self._steady)
 
-    def _slots(self, index: int) -> Iterable[int]:
-        kind, *rest = self._graph.nodes[index]
-        return rest if kind == "load" else self._graph.slots_of(index) if kind == "span" else ()
-
     def _is_time(self, index: int) -> bool:
         return index in self.kept and index not in self._steady
 
@@ -78,7 +73,7 @@ class Precision:
         operands = self._graph.operands(index)
         if not operands:
             counts_steps = kind == "count" and any(name == "step" for name, _ in rest[0].terms)
-            if counts_steps or not self.slots.isdisjoint(self._slots(index)):
+            if counts_steps or not self.slots.isdisjoint(self._graph.slots_of(index)):
                 self.kept.add(index)
             return
         values = operands[1:] if kind == "where" else operands[:1] if kind == "gather" else operands
@@ -103,4 +98,4 @@ class Precision:
         for index in self._graph.needed(node for node in nodes if node not in self.kept):
             self.computed.add(index)
             self.kept.add(index)
-            self.slots.update(self._slots(index))
+            self.slots.update(self._graph.slots_of(index))

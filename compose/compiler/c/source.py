@@ -21,7 +21,7 @@ from loopwright.compose.compiler.c.text import (
     string,
     wrapped,
 )
-from loopwright.compose.compiler.c.tidying import Tidier, region_of, roots, slots_read, statements
+from loopwright.compose.compiler.c.tidying import Tidier, slots_read
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.compiler.step.frame import Status
 from loopwright.compose.core.protocol import type_name
@@ -37,7 +37,7 @@ MARK = "/* Written by loopwright."
 PUBLIC = ("inputs", "outputs", "parameters", "state", "status", "defaults", "message")
 # A header of one of these names would hide the C library's.
 HEADERS = frozenset(
-    "assert complex ctype errno fenv float inttypes limits locale math setjmp signal stdarg "  # noqa: SIM905
+    "assert complex ctype errno fenv float inttypes limits locale math setjmp signal stdarg "
     "stdbool stddef stdint stdio stdlib string strings time wchar features endian alloca".split()
 )
 
@@ -90,7 +90,7 @@ class Source:
         scope = Scope([*ARGUMENTS, "fixed", "memset", *helpers.NAMES, *helpers.LIBM])
         scope.taken |= {f"{self.name}_{word}" for word in (*PUBLIC, *module.entries)}
         scope.taken |= {*macros, *(f"i{depth}" for depth in range(10))}
-        raised = {s.status for s in statements(module) if isinstance(s, ir.Exit)}
+        raised = {s.status for s in module.statements() if isinstance(s, ir.Exit)}
         self.statuses = {
             code: (scope.claim(f"{self.name}_{word.replace(prefix, '', 1)}".upper()), meaning)
             for code, (word, meaning) in step.statuses.items()
@@ -239,7 +239,7 @@ def _in_float(
                 where = layout.where(f"{bound.call.path}.{state}")
                 narrow.update(range(where.start, where.stop))
     steady = storage.slots_of(storage.parameters, storage.constants)
-    exact = roots(module.graph, module.functions.get(FIND_JUMP, []))
+    exact = ir.computed_by(module.graph, module.functions.get(FIND_JUMP, []))
     precision = Precision(module, steady, narrow, signals, exact)
     storage.use_float(precision.slots)
     return precision
@@ -248,9 +248,9 @@ def _in_float(
 def _indexed(module: ir.Module) -> set[int]:
     """The slots of the regions that are stored to by a computed index."""
     nodes = module.graph.nodes
-    assignments = (s for s in statements(module) if isinstance(s, ir.Assign))
+    assignments = (s for s in module.statements() if isinstance(s, ir.Assign))
     places = {place for s in assignments for place, _ in s.stores if nodes[place][0] == "item"}
-    regions = {region_of(module, nodes[place][2].offset) for place in places}
+    regions = {module.region_of(nodes[place][2].offset) for place in places}
     return {slot for region in regions for slot in region}
 
 

@@ -5,12 +5,10 @@ It adds two nodes: `("finite", *terms)`, and `("inner", array, array)` for a lon
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.ir import Index, Module, Statement
-from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.graph.operations import TABLE
 from loopwright.compose.tracing.graph.terms import Term
 
@@ -19,39 +17,13 @@ MIN_INNER = 8
 COUNTERS = {"part": Index(0), "substeps": Index(1), "tick": Index.of("step")}
 
 
-def statements(module: Module, names: list[str] | None = None) -> Iterator[Statement]:
-    for name in module.reachable(names):
-        yield from ir.walk(module.functions[name])
-
-
-def roots(graph: Graph, body: Iterable[Statement]) -> list[int]:
-    """The nodes that some statements compute."""
-    found = []
-    for statement in body:
-        if isinstance(statement, ir.Assign):
-            found += ir.roots_of(graph, statement.stores)
-        elif isinstance(condition := getattr(statement, "condition", None), int):
-            found.append(condition)
-    return found
-
-
 def slots_read(module: Module, names: list[str] | None = None) -> set[int]:
-    """A region that is read by a computed index counts as a whole."""
-    graph, found = module.graph, set()
-    for index in graph.needed(roots(graph, statements(module, names))):
+    """The slots that some functions read. One read by a computed index counts its whole region."""
+    graph, found = module.graph, set[int]()
+    for index in graph.needed(ir.computed_by(graph, module.statements(names))):
         kind, *rest = graph.nodes[index]
-        if kind == "load":
-            found.add(rest[0])
-        elif kind == "span":
-            found.update(graph.slots_of(index))
-        elif kind == "item":
-            found.update(region_of(module, rest[1].offset))
+        found.update(module.region_of(rest[1].offset) if kind == "item" else graph.slots_of(index))
     return found
-
-
-def region_of(module: Module, slot: int) -> range:
-    regions = (range(first, first + count) for _, first, count in module.regions)
-    return next((region for region in regions if slot in region), range(slot, slot + 1))
 
 
 class Tidier:
@@ -65,16 +37,14 @@ class Tidier:
         """Of the stores that nothing reads, only those to the slots in `kept` stay."""
         module, graph = self._module, self._graph
         known = [term.node for term in self._known.values()]
-        for nodes in (known, roots(graph, statements(module))):
+        for nodes in (known, ir.computed_by(graph, module.statements())):
             for index in graph.needed(nodes):
                 self.new[index] = self._node(index)
-        for name in module.reachable():
-            module.functions[name] = ir.rewritten(module.functions[name], self._statement)
+        module.rewrite(self._statement)
         before = None
         while (live := slots_read(module) | kept) != before:
             self._live = before = live
-            for name in module.reachable():
-                module.functions[name] = ir.rewritten(module.functions[name], self._alive)
+            module.rewrite(self._alive)
 
     def _node(self, index: int) -> int:
         graph = self._graph
@@ -104,12 +74,6 @@ class Tidier:
     def _statement(self, statement: Statement) -> list[Statement]:
         graph, new = self._graph, self.new
         match statement:
-            case ir.Assign(stores):
-                places = [
-                    graph.node("at", new[graph.nodes[p][1]]) if graph.nodes[p][0] == "at" else p
-                    for p, _ in stores
-                ]
-                return [ir.Assign([(p, new[v]) for p, (_, v) in zip(places, stores, strict=True)])]
             case ir.Set(target):
                 return [] if target in COUNTERS else [statement]
             case ir.Passive(body):
@@ -120,9 +84,7 @@ class Tidier:
                 return body if _whole(index).offset > 0 else []
             case ir.If(int(condition), body) if new[condition] in graph.constants:
                 return body if graph.constants[new[condition]] else []
-            case ir.If(int(condition)) | ir.While(int(condition)):
-                return [replace(statement, condition=new[condition])]
-        return [statement]
+        return [ir.with_nodes(graph, statement, new)]
 
     def _alive(self, statement: Statement) -> list[Statement]:
         nodes = self._graph.nodes
@@ -135,7 +97,8 @@ class Tidier:
             return [ir.Assign(stores)] if stores else []
         if isinstance(statement, ir.Call):
             return [statement] if self._module.functions[statement.function] else []
-        return [statement] if getattr(statement, "body", True) else []
+        is_empty = isinstance(statement, ir.COMPOUND) and not statement.body
+        return [] if is_empty else [statement]
 
 
 def _whole(index: Index) -> Index:

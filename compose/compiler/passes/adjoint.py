@@ -51,7 +51,7 @@ class Adjoint:
         self._activity, self._active, self._steady = activity, active, steady
         self._functions: dict[str, Stretch] = {}
         self._stretches: list[str] = []
-        self._first_scratch = b.module.regions[0][1]
+        self._first_scratch = b.module.first_scratch
         self.offset = b.module.size + -b.module.size % ALIGNMENT
         b.module.size = self.offset
         taped = self._marked(self._module.functions["run"])

@@ -50,5 +50,4 @@ def split_at_slow_functions(module: Module) -> None:
         rest = ir.Assign([*zip(places, ir.substituted(graph, roots, swaps), strict=True)])
         return [before] * bool(before.stores) + [functions, *split(rest)]
 
-    for name in module.reachable():
-        module.functions[name] = ir.rewritten(module.functions[name], split)
+    module.rewrite(split)

@@ -68,8 +68,7 @@ class _Roller:
             return [statement]
         plan = Plan(self._module, statement.stores, needed)
         regular = plan.rows_in_all >= MIN_RUN * plan.groups
-        long_sum = any(len(self._graph.operands(index)) >= 4 * MIN_RUN for index in needed)
-        if size <= MAX_UNROLLED and not (regular or long_sum):
+        if size <= MAX_UNROLLED and not regular and not self._has_long_sum(needed):
             return [statement]
         loops = [loop for shape, rows in plan.rows() for loop in self._loops(shape, rows)]
         return self.in_parts(_side_by_side(loops) if plan.independent else loops)
@@ -92,6 +91,9 @@ class _Roller:
             calls.append(ir.Call(name := f"part{len(functions)}"))
             functions[name] = part
         return calls
+
+    def _has_long_sum(self, nodes: list[int]) -> bool:
+        return any(len(self._graph.operands(index)) >= 4 * MIN_RUN for index in nodes)
 
     def _needed(self, stores: list[tuple[int, int]]) -> list[int]:
         return self._graph.needed(ir.roots_of(self._graph, stores))

@@ -9,12 +9,11 @@ from typing import Any
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.ir import Module
+from loopwright.compose.tracing.graph.nodes import ARRAYS, LONG_DOT
 
 # An expression is cut after this many operations, so that long ones have repeating parts.
 MAX_FUSED = 8
-MIN_LOOPED_DOT = 12
 ARITHMETIC = ("add", "subtract", "multiply", "negative")
-ARRAYS = ("array", "span", "table")
 
 # A shape is nested tuples of operations. Its leaves are (array, terms) for a place, CONSTANT for
 # a number, and a node for what is the same in every row. A row has the result, then the leaves.
@@ -72,7 +71,7 @@ class Plan:
 
     def _is_long_dot(self, index: int) -> bool:
         node = self._graph.nodes[index]
-        return node[0] == "dot" and len(node) > 2 * MIN_LOOPED_DOT
+        return node[0] == "dot" and len(node) > 2 * LONG_DOT
 
     def _shape(self, index: int, leaves: list[int], top: bool = False) -> Any:
         kind, *rest = self._graph.nodes[index]

@@ -18,13 +18,12 @@ from loopwright.compose.model.equations import BoundCall, BoundLoop, Step
 from loopwright.compose.runtime import delays
 from loopwright.compose.runtime.loops import OTHER_STARTS
 from loopwright.compose.tracing.graph.derivatives import tangents
+from loopwright.compose.tracing.graph.nodes import PROPAGATING
 from loopwright.compose.tracing.graph.terms import Term
 from loopwright.compose.tracing.numpy.symbols import plain
 
 # The step, and the same as the user's step and the part of that.
 STEP, TICK, PART = map(Index.of, ("step", "tick", "part"))
-# A value that is not finite makes the results of these operations not finite.
-PROPAGATING = ("add", "subtract", "multiply", "negative", "dot")
 # Past this many terms, an exact Jacobian takes longer to compile than differences take to run.
 MAX_JACOBIAN_TERMS = 300_000
 MAX_FUSED_NODES = 1000
@@ -199,9 +198,7 @@ class Kernels:
         reach: dict[int, int] = {}
         work = 0
         for index in graph.needed(roots):
-            kind, *rest = graph.nodes[index]
-            own = rest if kind == "load" else graph.slots_of(index) if kind == "span" else ()
-            bits = sum([1 << slot - first for slot in own if slot in slots])
+            bits = sum([1 << slot - first for slot in graph.slots_of(index) if slot in slots])
             for operand in graph.operands(index):
                 bits |= reach[operand]
                 work += reach[operand].bit_count()

@@ -7,12 +7,9 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.graph.nodes import LONG_DOT, Graph
 from loopwright.compose.tracing.graph.operations import TABLE, Picks
 from loopwright.compose.tracing.graph.terms import Algebra, Term
-
-# A sum of this many products is one node, which compiles to a loop.
-MIN_DOT = 12
 
 
 def differentiate(graph: Graph, roots: list[int], slots: int) -> list[list[int]]:
@@ -140,7 +137,7 @@ def _has_slopes(operation: str, count: int) -> tuple[bool, ...]:
 
 
 def _sum_of_products(f: Algebra, pairs: list[tuple[Any, Any]]) -> Term:
-    if len(pairs) >= MIN_DOT:
+    if len(pairs) >= LONG_DOT:
         pairs.sort(key=lambda pair: f.node(pair[1]))
         return Term(f.graph, f.graph.node("dot", *(f.node(x) for pair in pairs for x in pair)))
     total = None

@@ -13,6 +13,14 @@ from loopwright.compose.tracing.graph.operations import forms
 # Each operation of a graph, on numbers.
 OPERATIONS: dict[str, Callable[..., Any]] = forms("value")
 LEAVES = frozenset(["constant", "load", "span", "table", "item", "count"])
+# The forms of an array that `gather` and `search` take.
+ARRAYS = ("array", "span", "table")
+# These give 0 or 1.
+COMPARISONS = ("less", "less_equal", "equal")
+# An operand that is not finite makes the result of these not finite.
+PROPAGATING = ("add", "subtract", "multiply", "negative", "dot")
+# A sum of this many products is one "dot" node, which compiles to a loop.
+LONG_DOT = 12
 
 
 class Graph:
@@ -29,8 +37,6 @@ class Graph:
         self.constants: dict[int, float] = {}
         self.tables: list[np.ndarray] = []
         self._table_numbers: dict[bytes, int] = {}
-        # Kept as well as raised, since the traced code may catch the exception.
-        self.refusal: str | None = None
         self._index: dict[tuple[Any, ...], int] = {}
 
     def node(self, *key: Any) -> int:
@@ -67,17 +73,17 @@ class Graph:
 
     def length(self, array: int) -> int:
         kind, *rest = self.nodes[array]
-        return (
-            len(rest)
-            if kind == "array"
-            else rest[1]
-            if kind == "span"
-            else len(self.tables[rest[0]])
-        )
+        if kind == "table":
+            return len(self.tables[rest[0]])
+        return rest[1] if kind == "span" else len(rest)
 
-    def slots_of(self, span: int) -> range:
-        _, start, length, stride = self.nodes[span]
-        return range(start, start + length * stride, stride)
+    def slots_of(self, index: int) -> range:
+        """The slots that a load or a span stands for. Any other node has none of its own."""
+        kind, *rest = self.nodes[index]
+        if kind == "span":
+            start, length, stride = rest
+            return range(start, start + length * stride, stride)
+        return range(rest[0], rest[0] + 1) if kind == "load" else range(0)
 
     def apply(self, operation: str, *operands: int) -> int:
         """The node for an operation, leaving out what cannot change a finite result."""
@@ -87,7 +93,7 @@ class Graph:
             return operands[1] if first else operands[2]
         if operation == "where" and operands[1] == operands[2]:
             return operands[1]
-        if last is not None and self.nodes[operands[0]][0] in ("array", "span", "table"):
+        if last is not None and self.nodes[operands[0]][0] in ARRAYS:
             kind, *rest = self.nodes[operands[0]]
             if kind == "table":
                 return self.constant(float(OPERATIONS[operation](self.tables[rest[0]], last)))
@@ -127,14 +133,7 @@ class Graph:
 
     def slots_read(self, roots: Iterable[int]) -> set[int]:
         """The slots that these nodes depend on."""
-        slots: set[int] = set()
-        for index in self.needed(roots):
-            operation, *operands = self.nodes[index]
-            if operation == "load":
-                slots.add(operands[0])
-            elif operation == "span":
-                slots.update(self.slots_of(index))
-        return slots
+        return {slot for index in self.needed(roots) for slot in self.slots_of(index)}
 
     def evaluate(
         self, roots: list[int], loads: Any, operations: Mapping[str, Callable[..., Any]]

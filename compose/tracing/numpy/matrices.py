@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.tracing.graph.nodes import COMPARISONS, LONG_DOT
 from loopwright.compose.tracing.numpy.symbols import (
     FUNCTIONS,
     Symbol,
@@ -24,8 +25,6 @@ from loopwright.compose.tracing.numpy.symbols import (
 from loopwright.compose.tracing.numpy.ufuncs import fail_where
 from loopwright.compose.tracing.paths import is_strict, path_of, refuse
 
-# A sum of this many products is one node, which compiles to a loop.
-LONG_DOT = 12
 # These give a finite result from finite operands, unless it overflows.
 BOUNDED = frozenset(
     [
@@ -113,10 +112,7 @@ def is_finite(item: Any) -> bool:
     while stack:
         node = stack.pop()
         operation, operands = graph.nodes[node][0], graph.operands(node)
-        if (
-            operation in ("less", "less_equal", "equal")
-            or abs(graph.constants.get(node, np.inf)) < np.inf
-        ):
+        if operation in COMPARISONS or abs(graph.constants.get(node, np.inf)) < np.inf:
             continue
         if operation not in BOUNDED:
             return False

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from loopwright.compose.tracing.graph.nodes import OPERATIONS, Graph
+from loopwright.compose.tracing.graph.nodes import COMPARISONS, OPERATIONS, Graph
 from loopwright.compose.tracing.paths import SHADOW_MARK, current_path, decide, path_of, refuse
 from loopwright.compose.tracing.paths import Untraceable as Untraceable
 
@@ -28,7 +28,6 @@ PROTOCOLS: dict[str, Callable[..., Any]] = {}
 
 PYTHON_KINDS = {float: np.float64, int: np.int64, bool: np.bool_}
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
-COMPARISONS = ("less", "less_equal", "equal")
 
 
 def _refusal(what: str) -> Callable[..., NoReturn]:
@@ -121,7 +120,7 @@ class Symbol:
         sample(self).__index__()
         step = -1 if self < 0 else 1
         value = min(step, 0)
-        while not self == value:  # noqa: SIM201 - the path on which it is equal comes first
+        while not self == value:
             value += step
         if (path := path_of(self.graph)) is not None:
             caller = sys._getframe(1)
