@@ -25,6 +25,7 @@ from loopwright.compose.tracing.numpy.symbols import (
     Untraceable,
     as_value,
     nodes_of,
+    object_array,
     symbols,
     wrap,
 )
@@ -116,7 +117,7 @@ class Lowering:
 
     def _symbols(self, terms: list[Term], shape: Shape) -> Any:
         items = (Symbol(self.graph, term.node) for term in terms)
-        return wrap(np.fromiter(items, object, len(terms)).reshape(shape))
+        return wrap(object_array(items, shape))
 
     def _output(self, step: Step) -> None:
         if isinstance(step, BoundLoop) and step.held:
@@ -126,8 +127,9 @@ class Lowering:
             self.ticking[step] = self._lower(step, {path: self.due[path] for path in paths})
         lowered = self.lowered[step] = self._lower(step, {})
         if not self.layout.equations.is_held(step):
+            held = step.held if isinstance(step, BoundLoop) else ()
             given = zip(step.targets, lowered.results, strict=True)
-            self._values.update(pair for pair in given if pair[0] not in getattr(step, "held", ()))
+            self._values.update((name, value) for name, value in given if name not in held)
 
     def _lower(self, step: Step, due: Mapping[str, int]) -> Lowered:
         arguments = [self.value(source) for source in step.sources]

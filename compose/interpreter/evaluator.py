@@ -242,7 +242,7 @@ class Interpreter:
         else:
             self.values.update(zip(bound.targets, self.invoke(bound), strict=True))
         if not preview:
-            for target in getattr(bound, "held", bound.targets):
+            for target in bound.held if isinstance(bound, BoundLoop) else bound.targets:
                 self.layout.write(self.memory, target, self.values[target])
 
     def _tick_once(self, bound: BoundCall, preview: bool) -> None:

@@ -113,7 +113,7 @@ class Routine:
     def _output(self, index: int, bound: Step) -> Iterator[str]:
         if isinstance(bound, BoundLoop) or bound.call.method == DELAYED:
             yield "at = None"
-            if getattr(bound, "held", None):
+            if isinstance(bound, BoundLoop) and bound.held:
                 yield f"if tick: tick(bound_calls[{index}])"
             arguments = ", ".join(map(self._value, bound.sources))
             yield f"found = work_out(bound_calls[{index}], t, t_mid, [{arguments}])"

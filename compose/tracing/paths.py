@@ -186,6 +186,12 @@ def _too_many(limit: int) -> NoReturn:
     )
 
 
+def genuine(error: Exception) -> Exception:
+    """Mark an error of the tracer's as one that the code also raises on numbers."""
+    vars(error)[SHADOW_MARK] = True
+    return error
+
+
 def fail_if(graph: Graph, condition: int, error: Exception, witness: int | None = None) -> None:
     """Note that Python raises `error` here if the condition holds. This costs no path."""
     path = path_of(graph)
@@ -193,8 +199,7 @@ def fail_if(graph: Graph, condition: int, error: Exception, witness: int | None 
         return
     if condition in graph.constants or may_catch():
         if decide(graph, condition):
-            vars(error)[SHADOW_MARK] = True
-            raise error
+            raise genuine(error)
     else:
         path.faults.append((condition, witness))
 
@@ -238,6 +243,7 @@ def _happens_on_numbers(error: BaseException, outside: BaseException | None) -> 
         SHADOW_MARK in vars(error)
         or is_own_raise(error)
         or isinstance(error, DiagramError | ZeroDivisionError | UnboundLocalError | StopIteration)
+        # Python and NumPy tell an index out of range from one of a wrong type only in words.
         or (isinstance(error, IndexError) and "out of" in str(error))
     )
 

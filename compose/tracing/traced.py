@@ -19,6 +19,7 @@ from loopwright.compose.tracing.numpy.symbols import (
     as_value,
     has_symbols,
     nodes_of,
+    object_array,
     plain,
     primitive,
     symbols,
@@ -32,6 +33,7 @@ from loopwright.compose.tracing.paths import (
     Untraceable,
     current_path,
     explore,
+    path_of,
     refuse,
     select,
 )
@@ -121,7 +123,7 @@ class Recording:
                 else Symbol(graph, node)
                 for node in merged
             )
-            array = np.fromiter(items, object, len(nodes)).reshape(shape).view(SymbolArray)
+            array = object_array(items, shape).view(SymbolArray)
             results.append(as_value(wrap(array)))
         return results
 
@@ -199,10 +201,7 @@ class Traced:
         self.roots = [n for value in self.recording.results() for n in nodes_of(self.graph, value)]
 
     def _borrow(self, symbol: Symbol) -> int:
-        outer = current_path()
-        while outer is not None and outer.tracing.graph is not symbol.graph:
-            outer = outer.parent
-        if outer is None:
+        if path_of(symbol.graph) is None:
             refuse("it keeps a signal from an earlier call")
         place = self._borrowed.setdefault((symbol.graph, symbol.node), len(self._borrowed))
         return self.graph.node("load", self._starts[-1] + place)
@@ -304,6 +303,7 @@ def jacobian(function: Callable[..., Any], x: Any, *others: Any) -> Any:
     try:
         return trace(function, *map(np.shape, (x, *held))).jacobian(x, *held)[:, : np.size(x)]
     except Untraceable:
+        # Not `support.differences`, which needs floats: inside a block, `x` may be symbols.
         steps = np.diag(DIFFERENCE * np.maximum(abs(np.ravel(x)), 1.0))
         slopes = [
             (as_value(function(x + step, *held)) - as_value(function(x - step, *held)))

@@ -12,13 +12,13 @@ import numpy as np
 
 from loopwright.compose.tracing.numpy.symbols import (
     FUNCTIONS,
-    NUMBERS,
     PROTOCOLS,
     PYTHON_KINDS,
     Symbol,
     SymbolArray,
     elementwise,
     has_symbols,
+    is_scalar,
     kind_of,
     lift,
     numeric,
@@ -167,7 +167,7 @@ def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> An
 
 def _promoted(*values: Any) -> list[SymbolArray]:
     """Arrays of the one kind that NumPy gives these together."""
-    values = tuple(v if type(v) is Symbol or isinstance(v, NUMBERS) else lift(v) for v in values)
+    values = tuple(v if is_scalar(v) else lift(v) for v in values)
     kinds = [kind_of(value) for value in values]
     kind = np.result_type(*(kind(1) if kind in PYTHON_KINDS else kind for kind in kinds))
     return [_array(lift(value), kind, copy=None) for value in values]

@@ -12,25 +12,26 @@ import numpy as np
 from loopwright.compose.tracing.graph.nodes import OPERATIONS, Graph
 from loopwright.compose.tracing.numpy.symbols import (
     FUNCTIONS,
-    NUMBERS,
     PROTOCOLS,
     Symbol,
     SymbolArray,
     elementwise,
     graph_of,
     has_symbols,
+    is_scalar,
     kind_of,
     lift,
     node_of,
     nodes_of,
     numeric,
+    object_array,
     plain,
     relabel,
     where,
     wrap,
 )
 from loopwright.compose.tracing.numpy.ufuncs import cast, fail_where, lifted
-from loopwright.compose.tracing.paths import is_strict, refuse
+from loopwright.compose.tracing.paths import genuine, is_strict, refuse
 
 
 class Column:
@@ -90,7 +91,7 @@ def _in_range(index: Any, length: int) -> Any:
     if kind_of(index) not in (int, np.int64, np.int32):
         raise IndexError("only integers are valid indices")
     index = relabel(index, np.float64)
-    error = IndexError(f"the index is out of bounds for an axis of size {length}")
+    error = genuine(IndexError(f"the index is out of bounds for an axis of size {length}"))
     fail_where((index < -length) | (index >= length), error)
     return where(index < 0, index + length, index)
 
@@ -135,7 +136,7 @@ def _setitem(array: SymbolArray, index: Any, value: Any) -> None:
     if not array.flags.writeable:
         refuse("it writes into an array that outlasts the call, or into a row chosen by a signal")
     kind, parts = kind_of(array), _parts(index)
-    if type(value) is Symbol or isinstance(value, NUMBERS):
+    if is_scalar(value):
         items = np.empty((), object)
         items[()] = cast(value, kind)
     else:
@@ -154,7 +155,7 @@ def _setitem(array: SymbolArray, index: Any, value: Any) -> None:
     flat = plain(array).ravel().tolist()
     for place, item in zip(places.flat, np.broadcast_to(items, places.shape).flat, strict=True):
         flat = [where(place == i, item, old) for i, old in enumerate(flat)]
-    plain(array)[...] = np.fromiter(flat, object, array.size).reshape(array.shape)
+    plain(array)[...] = object_array(flat, array.shape)
 
 
 def _take(a: Any, indices: Any, axis: Any = None, out: Any = None, mode: str = "raise") -> Any:

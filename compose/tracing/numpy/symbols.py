@@ -9,11 +9,12 @@ from __future__ import annotations
 import functools
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn
 
 import numpy as np
 
+from loopwright.compose.core.ports import Shape
 from loopwright.compose.tracing.graph.nodes import COMPARISONS, OPERATIONS, Graph
 from loopwright.compose.tracing.paths import SHADOW_MARK, current_path, decide, path_of, refuse
 from loopwright.compose.tracing.paths import Untraceable as Untraceable
@@ -71,7 +72,7 @@ class Symbol:
     """
 
     __slots__ = ("graph", "kind", "node")
-    shape: tuple[int, ...] = ()
+    shape: Shape = ()
     ndim = 0
     size = 1
     __iter__ = None
@@ -210,6 +211,16 @@ class SymbolArray(np.ndarray):
     any, all, trace = _function(np.any), _function(np.all), _function(np.trace)
 
 
+def is_scalar(value: object) -> bool:
+    """Whether this is one symbol or one number."""
+    return type(value) is Symbol or isinstance(value, NUMBERS)
+
+
+def object_array(items: Iterable[object], shape: Shape) -> np.ndarray:
+    """An ordinary array of these items, which NumPy neither converts nor looks into."""
+    return np.fromiter(items, object, math.prod(shape)).reshape(shape)
+
+
 def plain(value: Any) -> np.ndarray:
     """The value as an ordinary object array, which NumPy does not dispatch on."""
     if isinstance(value, np.ndarray):
@@ -226,7 +237,7 @@ def lift(value: Any) -> SymbolArray:
         if array.dtype.kind not in "biuf":
             refuse(f"it uses values of the type {array.dtype}")
         lifted = np.empty_like(array, dtype=object, subok=False)
-        lifted[...] = np.fromiter(array.flat, object, array.size).reshape(array.shape)
+        lifted[...] = object_array(array.flat, array.shape)
         return lifted.view(SymbolArray)
     kinds = _kinds(array)
     if len(kinds) > 1 or kinds & PYTHON_KINDS.keys():
@@ -240,8 +251,8 @@ def _assembled(value: Any) -> np.ndarray:
         return np.array(value, dtype=object)
     if not isinstance(value, list | tuple):
         return np.asarray(value)
-    if all(type(item) is Symbol or isinstance(item, NUMBERS) for item in value):
-        return np.fromiter(value, object, len(value))
+    if all(map(is_scalar, value)):
+        return object_array(value, (len(value),))
     parts = [plain(lift(item)) for item in value]
     if any(part.shape != parts[0].shape for part in parts):
         shapes = ", ".join(dict.fromkeys(str(part.shape) for part in parts))
@@ -263,7 +274,7 @@ def elementwise(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
     if any(part.shape != parts[0].shape for part in parts):
         parts = list(np.broadcast_arrays(*parts))
     items = map(function, *(part.ravel().tolist() for part in parts))
-    return np.fromiter(items, object, parts[0].size).reshape(parts[0].shape)
+    return object_array(items, parts[0].shape)
 
 
 def wrap(value: Any) -> Any:
@@ -340,11 +351,10 @@ def _as_element(item: Any) -> Any:
     return relabel(wrap(item) if isinstance(item, np.ndarray) else item, np.float64)
 
 
-def symbols(graph: Graph, start: int, shape: tuple[int, ...]) -> Any:
+def symbols(graph: Graph, start: int, shape: Shape) -> Any:
     """The value of this shape that is loaded from consecutive slots."""
-    size = math.prod(shape)
-    loads = (Symbol(graph, graph.node("load", start + i)) for i in range(size))
-    return wrap(np.fromiter(loads, object, size).reshape(shape).view(SymbolArray))
+    loads = (Symbol(graph, graph.node("load", start + i)) for i in range(math.prod(shape)))
+    return wrap(object_array(loads, shape).view(SymbolArray))
 
 
 def node_of(graph: Graph, item: Any) -> int:

@@ -12,7 +12,6 @@ import numpy as np
 from loopwright.compose.tracing.graph.nodes import OPERATIONS
 from loopwright.compose.tracing.numpy.symbols import (
     FUNCTIONS,
-    NUMBERS,
     PROTOCOLS,
     PYTHON_KINDS,
     RULES,
@@ -21,6 +20,7 @@ from loopwright.compose.tracing.numpy.symbols import (
     as_python,
     elementwise,
     has_symbols,
+    is_scalar,
     kind_of,
     lift,
     node_of,
@@ -226,21 +226,15 @@ def typed(ufunc: np.ufunc, kinds: tuple[type, ...]) -> Callable[..., Any]:
     return on_scalars
 
 
-def _is_scalar(item: Any) -> bool:
-    return type(item) is Symbol or isinstance(item, NUMBERS)
-
-
 def _operator(ufunc: np.ufunc, operands: tuple[Any, ...]) -> Any:
-    if not all(map(_is_scalar, operands)) or ufunc is np.matmul:
+    if not all(map(is_scalar, operands)) or ufunc is np.matmul:
         if any(isinstance(item, complex | np.complexfloating) for item in operands):
             refuse("it uses complex numbers")
         if any(isinstance(item, list | tuple) for item in operands) and not all(
             kind_of(item) is np.float64 for item in operands if type(item) is Symbol
         ):
             refuse("it repeats a list by a signal")
-        if all(
-            _is_scalar(item) or isinstance(item, np.ndarray | list | tuple) for item in operands
-        ):
+        if all(is_scalar(item) or isinstance(item, np.ndarray | list | tuple) for item in operands):
             return array_ufunc(ufunc, "__call__", operands, {})
         return NotImplemented
     kinds = tuple(map(kind_of, operands))
@@ -316,7 +310,7 @@ def lifted(value: Any) -> Any:
 
 
 def _call(ufunc: np.ufunc, inputs: Any) -> Any:
-    operands = [item if _is_scalar(item) else lift(item) for item in inputs]
+    operands = [item if is_scalar(item) else lift(item) for item in inputs]
     rule = typed(ufunc, tuple(map(kind_of, operands)))
     if SymbolArray not in map(type, operands):
         return rule(*operands)

@@ -20,11 +20,12 @@ import numpy as np
 
 from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.numpy.symbols import (
-    NUMBERS,
     Symbol,
     SymbolArray,
     elementwise,
+    is_scalar,
     kind_of,
+    object_array,
     plain,
     where,
 )
@@ -147,7 +148,7 @@ class State:
             elif type(holder) is list:
                 holder[:] = items
             elif type(holder) is SymbolArray:
-                plain(holder)[...] = np.fromiter(items, object, len(items)).reshape(holder.shape)
+                plain(holder)[...] = object_array(items, holder.shape)
             elif items[0] is not MISSING:
                 holder.cell_contents = items[0]
             elif contents(holder) is not MISSING:
@@ -178,7 +179,7 @@ class Merger:
         # A variable that only one path sets is, in working code, read only where that was taken.
         if a is b or b is MISSING or a is MISSING:
             return b if a is MISSING else a
-        if all(type(item) is Symbol or isinstance(item, NUMBERS) for item in (a, b)):
+        if is_scalar(a) and is_scalar(b):
             return self._numbers(a, b)
         if type(a) is not type(b):
             raise Unmergeable

@@ -17,7 +17,7 @@ from loopwright.compose.tracing.numpy.symbols import (
     as_python,
     sample,
 )
-from loopwright.compose.tracing.paths import SHADOW_MARK, SideEffect, refuse
+from loopwright.compose.tracing.paths import SideEffect, genuine, refuse
 
 MISSING = object()
 _UNSHADOWED = {
@@ -127,9 +127,7 @@ def _read_only(base: Any, changes: str) -> type:
             # A key that is missing raises on its own path.
             key = next((own for own in self if isinstance(own, NUMBERS) and key == own), MISSING)
             if key is MISSING:
-                error = KeyError("a signal")
-                vars(error)[SHADOW_MARK] = True
-                raise error
+                raise genuine(KeyError("a signal"))
         elif type(key) is Symbol and (item := sequence_item(self, key)) is not NotImplemented:
             if type(item) is not SymbolArray:
                 return item if isinstance(self[0], np.generic) else as_python(item)

@@ -14,10 +14,10 @@ import numpy as np
 from loopwright.compose.tracing.numpy.matrices import is_finite
 from loopwright.compose.tracing.numpy.symbols import (
     FUNCTIONS,
-    NUMBERS,
     Symbol,
     as_python,
     has_symbols,
+    is_scalar,
     kind_of,
     plain,
     primitive,
@@ -53,7 +53,7 @@ def _double(value: Any) -> Any:
             # Some releases of NumPy allow one element, with a warning.
             float(np.zeros(value.shape))
         value = plain(value).item()
-    if type(value) is not Symbol and not isinstance(value, NUMBERS):
+    if not is_scalar(value):
         raise TypeError(f"must be real number, not {type(value).__name__}")
     return relabel(value, np.float64)
 
@@ -131,8 +131,7 @@ def _extreme(original: Any, beats: Callable[[Any, Any], Any]) -> Callable[..., A
     def function(*arguments: Any, **options: Any) -> Any:
         items = list(arguments[0]) if len(arguments) == 1 else list(arguments)
         items = [wrap(item) if getattr(item, "shape", None) == () else item for item in items]
-        scalars = all(type(item) is Symbol or isinstance(item, NUMBERS) for item in items)
-        if not scalars or not has_symbols(items):
+        if not all(map(is_scalar, items)) or not has_symbols(items):
             return original(items, **options)
         key = options.get("key") or (lambda item: item)
         best, score = items[0], key(items[0])
