@@ -89,12 +89,12 @@ class IRBuilder:
         if stores := [store for store in stores if store[0] != store[1]]:
             self.add(ir.Assign(stores))
 
-    def set_counter(self, counter: str, value: Index | ir.Lookup | int) -> None:
+    def set_counter(self, counter: str, value: Index | ir.IntegerItem | int) -> None:
         self.add(ir.Set(counter, Index.of(value)))
 
     def call(self, function: str) -> None:
         if self.module.functions[function]:
-            self.add(ir.Call(function))
+            self.add(ir.CallFunction(function))
 
     def define(self, name: str, write: Callable[[], Any]) -> str:
         """Write a function, unless it is there already."""

@@ -29,7 +29,7 @@ CHECKS, TRAIL = "checks", "trail"
 
 
 @dataclass(frozen=True, eq=False)
-class Lookup:
+class IntegerItem:
     """An element of an array of integers, which is named or given."""
 
     array: str | tuple[int, ...]
@@ -38,18 +38,18 @@ class Lookup:
 
 @dataclass(frozen=True)
 class Index:
-    """`offset` plus a whole multiple of each of some counters or lookups."""
+    """`offset` plus a whole multiple of each of some counters or integer items."""
 
     offset: int = 0
-    terms: tuple[tuple[str | Lookup, int], ...] = ()
+    terms: tuple[tuple[str | IntegerItem, int], ...] = ()
 
     @staticmethod
-    def of(value: Index | Lookup | str | int) -> Index:
+    def of(value: Index | IntegerItem | str | int) -> Index:
         if isinstance(value, Index):
             return value
         return Index(value) if isinstance(value, int) else Index(0, ((value, 1),))
 
-    def __add__(self, other: Index | Lookup | int) -> Index:
+    def __add__(self, other: Index | IntegerItem | int) -> Index:
         other = Index.of(other)
         return Index(self.offset + other.offset, self.terms + other.terms)
 
@@ -57,7 +57,7 @@ class Index:
         terms = tuple((name, multiple * factor) for name, multiple in self.terms if factor)
         return Index(self.offset * factor, terms)
 
-    def __sub__(self, other: Index | Lookup | int) -> Index:
+    def __sub__(self, other: Index | IntegerItem | int) -> Index:
         return self + Index.of(other) * -1
 
 
@@ -84,7 +84,7 @@ class Assign:
 class Set:
     """A store to a counter, or to an array of integers."""
 
-    target: str | Lookup
+    target: str | IntegerItem
     value: Index
 
 
@@ -117,12 +117,12 @@ class For:
 
 
 @dataclass
-class Call:
+class CallFunction:
     function: str
 
 
 @dataclass
-class Switch:
+class CallIndexed:
     """Call the function at this index."""
 
     index: Index
@@ -130,7 +130,7 @@ class Switch:
 
 
 @dataclass
-class CallBack:
+class CallPython:
     """Call Python with this number. If Python raises, the program exits with `CALLBACK_FAILED`."""
 
     number: int
@@ -168,7 +168,19 @@ class Reversible:
     kept: range
 
 
-Statement = Assign | Set | If | While | For | Call | Switch | CallBack | Exit | Passive | Reversible
+Statement = (
+    Assign
+    | Set
+    | If
+    | While
+    | For
+    | CallFunction
+    | CallIndexed
+    | CallPython
+    | Exit
+    | Passive
+    | Reversible
+)
 # The statements that have a body.
 COMPOUND = (If, While, For, Passive)
 CALLBACK_FAILED = -1
@@ -237,9 +249,9 @@ class Module:
 
 
 def callees(statement: Statement) -> list[str]:
-    if isinstance(statement, Call):
+    if isinstance(statement, CallFunction):
         return [statement.function]
-    return statement.functions if isinstance(statement, Switch) else []
+    return statement.functions if isinstance(statement, CallIndexed) else []
 
 
 def walk(body: list[Statement]) -> Iterator[Statement]:

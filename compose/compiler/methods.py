@@ -21,25 +21,25 @@ from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.numpy.symbols import relabel
 from loopwright.compose.tracing.paths import SideEffect, Untraceable
-from loopwright.compose.tracing.traced import Recording
+from loopwright.compose.tracing.traced import TracedCall
 
 
 @dataclass
 class _Watched:
     """A trace of the user's code, whose globals may change between runs."""
 
-    record: Callable[[], Recording]
-    recording: Recording
+    retrace: Callable[[], TracedCall]
+    traced_call: TracedCall
 
     def repeats(self) -> bool:
-        again, before = self.record(), self.recording
+        again, before = self.retrace(), self.traced_call
         if (again.values, again.fault) != (before.values, before.fault):
             return False
-        self.recording = again
+        self.traced_call = again
         return True
 
     def holds(self) -> bool:
-        shadows = self.recording.shadows
+        shadows = self.traced_call.shadows
         return (shadows is not None and shadows.unchanged()) or self.repeats()
 
 
@@ -85,10 +85,10 @@ class MethodTracer:
             def call(shadow: Callable[[Any], Any], values: list[Any]) -> list[Any]:
                 return bound.apply(shadow(block), values)
 
-            def record() -> Recording:
-                return Recording(self._graph, call, arguments, own=not foreign)
+            def retrace() -> TracedCall:
+                return TracedCall(self._graph, call, arguments, own=not foreign)
 
-            return _Watched(record, record())
+            return _Watched(retrace, retrace())
 
         try:
             try:
@@ -99,7 +99,7 @@ class MethodTracer:
                 # It may need only its parameters as numbers.
                 watched, frozen = watch(concrete), True
             if unchecked:
-                shadows = watched.recording.shadows
+                shadows = watched.traced_call.shadows
                 steady = (shadows is not None and not shadows.opaque) or watched.repeats()
                 if steady:
                     check_against_python(bound, concrete, [np.shape(a) for a in arguments])
@@ -116,7 +116,7 @@ class MethodTracer:
             self._watched.append(watched)
         if frozen:
             self.frozen[path] = concrete
-        return watched.recording.results(0.0 if bound.call.method == "require" else math.nan)
+        return watched.traced_call.results(0.0 if bound.call.method == "require" else math.nan)
 
     def fits(self, blocks: Mapping[str, Block]) -> bool:
         """Whether these blocks have the parameter values that were compiled in as numbers."""

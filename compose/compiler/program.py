@@ -8,14 +8,14 @@ from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
 from loopwright.compose.compiler.llvm.machine import machine_code
-from loopwright.compose.compiler.llvm.renderer import Renderer
+from loopwright.compose.compiler.llvm.renderer import LLVMRenderer
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.compiler.passes.activity import Activity
 from loopwright.compose.compiler.passes.adjoint import Adjoint
 from loopwright.compose.compiler.passes.fission import split_at_slow_functions
 from loopwright.compose.compiler.passes.hoisting import Steadiness, hoist
 from loopwright.compose.compiler.passes.rolling import roll
-from loopwright.compose.compiler.step.loop import Step, Variant
+from loopwright.compose.compiler.step.loop import StepWriter, Variant
 from loopwright.compose.errors import Kind, Message, NotDifferentiable
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
@@ -27,15 +27,15 @@ LOCK = threading.RLock()
 
 
 class Program:
-    """The machine code of a written `Step`. `scratch` counts its slots past the layout."""
+    """The machine code of a written `StepWriter`. `scratch` counts its slots past the layout."""
 
-    def __init__(self, lowering: Lowering, step: Step) -> None:
+    def __init__(self, lowering: Lowering, step: StepWriter) -> None:
         module, b = step.module, step.b
         hoist(module, Steadiness(module), "prepare")
         if module.lanes > 1:
             split_at_slow_functions(module)
         roll(module)
-        renderer = Renderer(module)
+        renderer = LLVMRenderer(module)
         self.entries = machine_code(renderer.text, tuple(module.entries)).entries
         self.counters = renderer.counters
         self.counter_array = ctypes.c_int64 * len(self.counters)
@@ -59,7 +59,7 @@ class AdjointProgram(Program):
     how far before a slot its slope is. `switching` lists the blocks whose rates jump on the way.
     """
 
-    def __init__(self, lowering: Lowering, step: Step, slots: Mapping[str, Set[int]]) -> None:
+    def __init__(self, lowering: Lowering, step: StepWriter, slots: Mapping[str, Set[int]]) -> None:
         b, module = step.b, step.module
         result = b.variable("result")
         with b.collecting() as last:
@@ -117,7 +117,7 @@ class Compilation:
         periods = periods_of(clock)
 
         def build() -> Program:
-            step = Step(self.lowering, periods, recorded, variant)
+            step = StepWriter(self.lowering, periods, recorded, variant)
             step.write_run()
             return Program(self.lowering, step)
 
@@ -135,7 +135,7 @@ class Compilation:
         periods, variant = periods_of(clock), Variant(solver, lanes, logs=False, slopes=True)
 
         def build() -> Program:
-            step = Step(self.lowering, periods, recorded, variant)
+            step = StepWriter(self.lowering, periods, recorded, variant)
             step.write_run()
             return AdjointProgram(self.lowering, step, slots)
 

@@ -18,7 +18,7 @@ from loopwright.compose.core.ports import Shape
 from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.tracing.graph.nodes import OPERATIONS, Graph
 from loopwright.compose.tracing.numpy.symbols import Untraceable, nodes_of, symbols
-from loopwright.compose.tracing.traced import Recording
+from loopwright.compose.tracing.traced import TracedCall
 
 TRIAL_LEVELS = (0.5, -1.3, 7.1)
 DEPTH = 5
@@ -31,8 +31,8 @@ def check_against_python(bound: BoundCall, block: Block, shapes: list[Shape]) ->
     graph, sizes = Graph(), [math.prod(shape) for shape in shapes]
     starts = itertools.accumulate(sizes, initial=0)
     arguments = [symbols(graph, start, shape) for start, shape in zip(starts, shapes, strict=False)]
-    recording = Recording(graph, lambda shadow, a: bound.apply(shadow(block), a), arguments)
-    roots = [node for value in recording.results() for node in nodes_of(graph, value)]
+    traced_call = TracedCall(graph, lambda shadow, a: bound.apply(shadow(block), a), arguments)
+    roots = [node for value in traced_call.results() for node in nodes_of(graph, value)]
     for level in TRIAL_LEVELS:
         loads = level + 0.01 * np.arange(sum(sizes)) % 0.37
         parts = np.split(loads, np.cumsum(sizes))

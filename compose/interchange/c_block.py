@@ -16,7 +16,7 @@ import numpy as np
 from loopwright.compose.compiler.c.source import Source
 from loopwright.compose.compiler.c.step import FINISHED, FIRST_REQUIRED
 from loopwright.compose.compiler.c.structs import Member
-from loopwright.compose.compiler.c.text import Scope
+from loopwright.compose.compiler.c.text import NamePool
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import parameters_of, setting
 from loopwright.compose.core.ports import Input, Output, Random, Resource, SampledState, Signal
@@ -29,7 +29,7 @@ RESERVED = ("t", "dt", "t_mid", "instance", "steps")
 
 
 @dataclass(frozen=True, eq=False)
-class Code:
+class CFiles:
     """The texts of the files, and the members of their structs by port or parameter."""
 
     name: str
@@ -70,7 +70,7 @@ def _library(name: str, header: str, source: str, layout: str) -> Any:
 class Instance:
     """The structs of one run."""
 
-    def __init__(self, code: Code, parameters: Mapping[str, Any]) -> None:
+    def __init__(self, code: CFiles, parameters: Mapping[str, Any]) -> None:
         self._library, self._name, members = code.library(), code.name, code.members
         count = len(STRUCTS) + len(members)
         layout = (ctypes.c_size_t * count).in_dll(self._library, f"{code.name}_layout")
@@ -107,7 +107,7 @@ class CBlock(Block):
 
     period: float
     parameters: Mapping[str, Any]
-    code: Code = setting(repr=False)
+    code: CFiles = setting(repr=False)
 
     ends_run: ClassVar[bool] = True
 
@@ -175,13 +175,13 @@ def block_of(made: Source, header: str, source: str) -> Block | Diagram:
     members = [*storage.inputs.members, *storage.outputs.members]
     # A block's port cannot have a dot in its name.
     plain = [m.name for m in members if "." not in m.name and m.name not in RESERVED]
-    scope = Scope([*RESERVED, *plain])
+    scope = NamePool([*RESERVED, *plain])
     drawn = set(storage.noise.values())
     ports = {
         m: m.name if m.name in plain and m not in drawn else scope.claim(m.name) for m in members
     }
     direct = {name for names in made.feedthrough.values() for name in names}
-    code = Code(
+    code = CFiles(
         made.name,
         header,
         source,
@@ -225,7 +225,7 @@ def _subsystem(made: Source, block: CBlock, ports: Mapping[Member, str]) -> Diag
         path, _, local = name.rpartition(".")
         by_path.setdefault(path, {})[local] = member
     paths = {path: storage.local(f"{path}.")[:-1] or "noise" for path in by_path}
-    code = Scope(path.partition(".")[0] for path in paths.values()).claim("code")
+    code = NamePool(path.partition(".")[0] for path in paths.values()).claim("code")
     d.add(code, block)
     for path, members in by_path.items():
         node = made.model.nodes[path]

@@ -32,7 +32,7 @@ from loopwright.compose.support.arrays import Array
 Flow = Callable[[float, float, float, Array], Array]
 
 
-class Events:
+class EventStepper:
     """`log` gets the time and the crossing of each event."""
 
     def __init__(

@@ -9,7 +9,7 @@ import numpy as np
 
 from loopwright.compose.interpreter import solvers
 from loopwright.compose.interpreter.evaluator import Interpreter
-from loopwright.compose.interpreter.events import Events
+from loopwright.compose.interpreter.events import EventStepper
 from loopwright.compose.runtime.faults import BlockFault, not_finite
 from loopwright.compose.runtime.newton import NotConvergedError
 from loopwright.compose.runtime.tableaux import TABLEAUX
@@ -44,7 +44,7 @@ class Stepper:
         self._solver, self.implicit = solver, TABLEAUX[solver].implicit
         self._jump_after = jump_after
         flows = self.flow, self.watched_flow
-        self._events = Events(interpreter, *flows, dt, log) if layout.crossings else None
+        self._events = EventStepper(interpreter, *flows, dt, log) if layout.crossings else None
         self._alarm, self._weights = (
             interpreter.memory[layout.alarm],
             interpreter.memory[layout.weights],

@@ -39,7 +39,7 @@ from loopwright.compose.tracing.graph.operations import forms
 from loopwright.compose.tracing.numpy.symbols import Symbol, has_symbols, node_of, relabel, symbols
 from loopwright.compose.tracing.paths import Untraceable, current_path, refuse, select
 from loopwright.compose.tracing.python.proxies import original
-from loopwright.compose.tracing.traced import Recording
+from loopwright.compose.tracing.traced import TracedCall
 
 # Takes some numbers from a built block, such as the start of a state.
 View = Callable[[Block], Any]
@@ -126,11 +126,11 @@ class Derivation:
                 self._block = self._specialized(with_fields(unwrapped(self._given), changes, path))
                 self._numbers = parameters_of(self._block)
                 self._numbers |= zip(self._views, self._viewed(self._block), strict=True)
-                recording = Recording(self._graph, self._build, [], known=self._known)
+                traced_call = TracedCall(self._graph, self._build, [], known=self._known)
         except Exception as error:
             raise UnknownDependence(str(error).rstrip(".")) from error
-        self._nodes = dict(zip(self._numbers, recording.values, strict=True))
-        self._check_against_numbers(recording.fault)
+        self._nodes = dict(zip(self._numbers, traced_call.values, strict=True))
+        self._check_against_numbers(traced_call.fault)
 
     def labels(self) -> list[str]:
         return list(self._nodes)

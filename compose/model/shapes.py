@@ -22,7 +22,7 @@ from loopwright.compose.model.node import Call, Node, ResultError, field_value
 from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.numpy.symbols import kind_of, lift, symbols
 from loopwright.compose.tracing.paths import Untraceable, is_own_raise
-from loopwright.compose.tracing.traced import Recording
+from loopwright.compose.tracing.traced import TracedCall
 
 # The trial values of signals, in turn. The first is inside the domain of most functions.
 TRIALS = (0.5, 0.0, 2.0)
@@ -122,7 +122,7 @@ def _traced(
     if tunable:
         block = map_parameters(block, lambda _, value: fresh(np.shape(value)))
     try:
-        return Recording(graph, run, [fresh(shape) for shape in shapes]).shapes
+        return TracedCall(graph, run, [fresh(shape) for shape in shapes]).shapes
     except Exception as error:
         return error
 

@@ -76,11 +76,11 @@ class Tracing:
 
 
 @dataclass(eq=False)
-class Path:
+class BranchPath:
     """One run of a region: `choices` starts as its script, and grows at each new branch."""
 
     tracing: Tracing
-    parent: Path | None
+    parent: BranchPath | None
     choices: list[tuple[int, bool]]
     room: int
     frame: FrameType
@@ -98,7 +98,7 @@ class Path:
 # What a region gives, or `None` if it always raises, and the node that says when it raises.
 Outcome: TypeAlias = tuple[Any, int]
 
-_PATH: ContextVar[Path | None] = ContextVar("path", default=None)
+_PATH: ContextVar[BranchPath | None] = ContextVar("path", default=None)
 current_path = _PATH.get
 
 
@@ -122,7 +122,7 @@ def is_strict() -> bool:
     return path is not None and path.tracing.strict
 
 
-def path_of(graph: Graph) -> Path | None:
+def path_of(graph: Graph) -> BranchPath | None:
     """The innermost path that is being traced into this graph."""
     path = _PATH.get()
     while path is not None and path.tracing.graph is not graph:
@@ -160,7 +160,7 @@ def decide(graph: Graph, condition: int) -> bool:
         refuse(f"it uses {path.sealed}, which has no traced form")
     if path.tracing.known and (truth := path.tracing.known(condition)) is not None:
         return truth
-    outer: Path | None = path
+    outer: BranchPath | None = path
     while outer is not None:
         if outer.tracing.graph is graph and condition in outer.known:
             return outer.known[condition]
@@ -276,7 +276,7 @@ def explore(
     never, always = graph.constant(0.0), graph.constant(1.0)
     room, errors, outside = tracing.max_paths - 1, [], sys.exception()
 
-    def run(path: Path) -> Outcome:
+    def run(path: BranchPath) -> Outcome:
         token = _PATH.set(path)
         try:
             tracing.runs += 1
@@ -309,7 +309,7 @@ def explore(
 
     def follow(script: list[tuple[int, bool]]) -> Outcome:
         nonlocal room
-        path = Path(tracing, parent, list(script), room, sys._getframe())
+        path = BranchPath(tracing, parent, list(script), room, sys._getframe())
         value, fault = run(path)
         room, depth = path.room, len(path.choices)
         if value is None and depth > len(script) and _past_the_end(path, errors[-1]):
@@ -330,7 +330,7 @@ def explore(
     return outcome
 
 
-def _past_the_end(path: Path, error: Exception) -> bool:
+def _past_the_end(path: BranchPath, error: Exception) -> bool:
     """Whether the value just tried for an index is out of range, and so all later ones are."""
     last = _last_entry(error)
     return (

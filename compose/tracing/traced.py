@@ -56,7 +56,7 @@ REPLAY = {name: functools.partial(primitive, name) for name in OPERATIONS} | {
 }
 
 
-class Recording:
+class TracedCall:
     """The results of a function on symbols, with all its paths merged.
 
     Parameters
@@ -193,12 +193,14 @@ class Traced:
             return returned if isinstance(returned, tuple) else [returned]
 
         try:
-            self.recording = Recording(self.graph, call, arguments, borrow=self._borrow)
+            self.traced_call = TracedCall(self.graph, call, arguments, borrow=self._borrow)
         except Untraceable:
             raise
         except Exception as error:
             raise Untraceable(f"{type(error).__name__}: {error}") from error
-        self.roots = [n for value in self.recording.results() for n in nodes_of(self.graph, value)]
+        self.roots = [
+            n for value in self.traced_call.results() for n in nodes_of(self.graph, value)
+        ]
 
     def _borrow(self, symbol: Symbol) -> int:
         if path_of(symbol.graph) is None:

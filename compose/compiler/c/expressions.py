@@ -12,7 +12,7 @@ from loopwright.compose.compiler.c import helpers
 from loopwright.compose.compiler.c.precision import Precision
 from loopwright.compose.compiler.c.storage import Storage
 from loopwright.compose.compiler.c.structs import Place
-from loopwright.compose.compiler.c.text import Scope, literal
+from loopwright.compose.compiler.c.text import NamePool, literal
 from loopwright.compose.compiler.ir import Index
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.tracing.graph.nodes import ARRAYS, Graph
@@ -62,7 +62,7 @@ class Context:
     precision: Precision | None
     signals: Mapping[int, str]
     owner: Callable[[int], str | None]
-    scope: Scope
+    scope: NamePool
     helpers: dict[tuple[str, bool], None] = field(default_factory=dict)
     tables: dict[tuple[int, str], str] = field(default_factory=dict)
 
@@ -80,7 +80,7 @@ class Expressions:
     """`declare(code, block)` gets each temporary's declaration. `names` are those of a function."""
 
     def __init__(
-        self, context: Context, names: Scope, declare: Callable[[str, str | None], None]
+        self, context: Context, names: NamePool, declare: Callable[[str, str | None], None]
     ) -> None:
         self._context, self._graph, self._storage = context, context.graph, context.storage
         self._names, self._declare = names, declare

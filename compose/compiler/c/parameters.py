@@ -10,7 +10,7 @@ from loopwright.compose.model.dependence import Derivation, UnknownDependence, V
 from loopwright.compose.runtime.config import ModelCache
 from loopwright.compose.tracing.graph.nodes import OPERATIONS
 from loopwright.compose.tracing.graph.terms import Algebra, Term
-from loopwright.compose.tracing.traced import Recording
+from loopwright.compose.tracing.traced import TracedCall
 
 
 class ParameterRoles:
@@ -30,7 +30,7 @@ class ParameterRoles:
         numbers = np.ravel(view(self._model.blocks[path])).astype(float)
         try:
             block = lowering.methods.with_symbols(path)
-            (nodes,) = Recording(graph, lambda shadow, _: [view(shadow(block))], []).values
+            (nodes,) = TracedCall(graph, lambda shadow, _: [view(shadow(block))], []).values
             if np.array_equal(graph.evaluate(nodes, self._cache.defaults, OPERATIONS), numbers):
                 return [Term(graph, node) for node in nodes]
         except Exception:

@@ -8,7 +8,7 @@ from typing import Any
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.c.expressions import ATOM, Code, Context, Expressions
-from loopwright.compose.compiler.c.text import Scope, comment, wrapped
+from loopwright.compose.compiler.c.text import NamePool, comment, wrapped
 from loopwright.compose.compiler.ir import Index, Module, Statement
 
 ARGUMENTS = {
@@ -35,7 +35,7 @@ PURPOSES = {
 }
 
 
-class Renderer:
+class CRenderer:
     """`lines` has the inner functions, then the entries under the `signatures` given.
 
     A function takes only the structs that it uses, and gives a status only if it can fail.
@@ -57,7 +57,7 @@ class Renderer:
         names = {f: context.scope.claim(f) for f in order if f not in module.entries}
         for function in order:
             self._body: list[str] = []
-            self._names, self._used = Scope(context.scope.taken), set[str]()
+            self._names, self._used = NamePool(context.scope.taken), set[str]()
             self._depth, self._fails, self._owner = 1, False, ""
             if function == clears:
                 self._write("memset(s, 0, sizeof *s);")
@@ -110,7 +110,7 @@ class Renderer:
                     self._nest(
                         f"for (long {counter} = {first}; {counter} < {last}; {counter}++)", inner
                     )
-                case ir.Call(function):
+                case ir.CallFunction(function):
                     self._call(function)
                 case ir.Exit(status):
                     self._fails = True

@@ -8,12 +8,12 @@ from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.c import helpers
 from loopwright.compose.compiler.c.expressions import Context
 from loopwright.compose.compiler.c.precision import Precision
-from loopwright.compose.compiler.c.renderer import ARGUMENTS, Renderer
+from loopwright.compose.compiler.c.renderer import ARGUMENTS, CRenderer
 from loopwright.compose.compiler.c.step import ADVANCE, FIND_JUMP, INIT, OUTPUT, ExportedStep
 from loopwright.compose.compiler.c.storage import Storage
 from loopwright.compose.compiler.c.structs import Struct
 from loopwright.compose.compiler.c.text import (
-    Scope,
+    NamePool,
     comment,
     identifier,
     literal,
@@ -87,7 +87,7 @@ class Source:
 
         signals = self._signals(lowering, tidier.new)
         precision = _in_float(step, lowering, storage, kept | indexed, signals) if single else None
-        scope = Scope([*ARGUMENTS, "fixed", "memset", *helpers.NAMES, *helpers.LIBM])
+        scope = NamePool([*ARGUMENTS, "fixed", "memset", *helpers.NAMES, *helpers.LIBM])
         scope.taken |= {f"{self.name}_{word}" for word in (*PUBLIC, *module.entries)}
         scope.taken |= {*macros, *(f"i{depth}" for depth in range(10))}
         raised = {s.status for s in module.statements() if isinstance(s, ir.Exit)}
@@ -104,7 +104,7 @@ class Source:
 
         context = Context(module.graph, storage, precision, signals, owner, scope)
         names = {code: word for code, (word, _) in self.statuses.items()}
-        functions = Renderer(module, context, self.name, self._signatures(), names, INIT).lines
+        functions = CRenderer(module, context, self.name, self._signatures(), names, INIT).lines
         self.header = "\n".join(self._header()) + "\n"
         self.code = "\n".join(self._code(context, functions)) + "\n"
 

@@ -15,7 +15,7 @@ from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.compiler.program import periods_of
 from loopwright.compose.compiler.step.frame import Status
 from loopwright.compose.compiler.step.kernels import STEP
-from loopwright.compose.compiler.step.loop import Step, Variant
+from loopwright.compose.compiler.step.loop import StepWriter, Variant
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.dependence import View, declared_numbers
 from loopwright.compose.runtime import delays
@@ -45,7 +45,7 @@ MAX_DELAYED = 2**24
 SINGLE_SLACK = 1e5
 
 
-class ExportedStep(Step):
+class ExportedStep(StepWriter):
     """Writes `ENTRIES`. The outputs go to `results`, and `history` counts the delays' slots.
 
     `known` has the terms that take the place of some slots, such as a delay's time.

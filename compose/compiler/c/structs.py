@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from loopwright.compose.compiler.c.text import Scope, comment, literal, wrapped
+from loopwright.compose.compiler.c.text import NamePool, comment, literal, wrapped
 from loopwright.compose.core.ports import SignalType
 
 MAX_LABELS = 16
@@ -61,7 +61,7 @@ class Struct:
                 is_leaf = len(member.parts) == depth + 1
                 groups.setdefault(member if is_leaf else member.parts[depth], []).append(member)
             texts = {key: group[0].parts[depth] for key, group in groups.items()}
-            scope = Scope(macros)
+            scope = NamePool(macros)
             order = sorted(texts, key=lambda key: (key != first, not texts[key].isidentifier()))
             for key in order:
                 path = prefix + scope.claim(texts[key])

@@ -50,7 +50,7 @@ def _spelled(letter: str) -> str:
     )
 
 
-class Scope:
+class NamePool:
     """Gives each name once."""
 
     def __init__(self, taken: Iterable[str] = ()) -> None:

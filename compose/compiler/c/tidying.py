@@ -95,7 +95,7 @@ class Tidier:
                 if place != value and (nodes[place][0] != "load" or nodes[place][1] in self._live)
             ]
             return [ir.Assign(stores)] if stores else []
-        if isinstance(statement, ir.Call):
+        if isinstance(statement, ir.CallFunction):
             return [statement] if self._module.functions[statement.function] else []
         is_empty = isinstance(statement, ir.COMPOUND) and not statement.body
         return [] if is_empty else [statement]

@@ -15,7 +15,7 @@ MAX_COUNTED = 8
 
 
 @dataclass(frozen=True)
-class Array:
+class StridedArray:
     """Entries `stride` doubles apart from `address`. If `shared`, all lanes have the same ones.
 
     `hint` is the address at which a search remembers its last answer.
@@ -94,12 +94,12 @@ class Instructions(Assembly):
             sums.append(self.arithmetic("fadd", sums.pop(0), sums.pop(0)))
         return sums[0]
 
-    def gather(self, array: Array, index: str) -> str:
+    def gather(self, array: StridedArray, index: str) -> str:
         zero, last = self.number(0), self.number(array.length - 1)
         index = self.select(self.compare("ogt", index, zero), index, zero)
         return self.read(array, self.select(self.compare("olt", index, last), index, last))
 
-    def read(self, array: Array, index: str) -> str:
+    def read(self, array: StridedArray, index: str) -> str:
         """The entry at an index that is in range."""
         result = self.variable(self.real)
         first, same = self._agreement(index)
@@ -112,7 +112,7 @@ class Instructions(Assembly):
                 self.store(found[0], result)
         return self.load(result)
 
-    def write(self, array: Array, index: str, value: str) -> None:
+    def write(self, array: StridedArray, index: str, value: str) -> None:
         first, same = self._agreement(index)
         with self.when(same):
             self.store(value, self._in_lane(array, first, 0))
@@ -121,7 +121,7 @@ class Instructions(Assembly):
                 lane, (own, item), _ = each
                 self.store(item, self._in_lane(array, self._whole(own), lane), "double")
 
-    def search(self, relation: str, array: Array, x: str) -> str:
+    def search(self, relation: str, array: StridedArray, x: str) -> str:
         """How many entries stand in this relation to `x`. All do if it is NaN, as in NumPy."""
         relation = "u" + relation[1:]
         if array.length <= MAX_COUNTED:
@@ -153,10 +153,10 @@ class Instructions(Assembly):
         differ = self.any(self.compare("une", index, self.splat(first)))
         return self._whole(first), self.let(f"xor i1 {differ}, true")
 
-    def _entry_at(self, array: Array, index: Integer) -> str:
+    def _entry_at(self, array: StridedArray, index: Integer) -> str:
         address = self._in_lane(array, index, 0)
         return self.splat(self.load(address, "double")) if array.shared else self.load(address)
 
-    def _in_lane(self, array: Array, index: Integer, lane: Integer) -> str:
+    def _in_lane(self, array: StridedArray, index: Integer, lane: Integer) -> str:
         place = self.offset(0 if array.shared else lane, index, array.stride)
         return self.address(array.address, place, "double")

@@ -14,7 +14,7 @@ import numpy as np
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.ir import Index, Module, Statement
 from loopwright.compose.compiler.llvm.assembly import Integer
-from loopwright.compose.compiler.llvm.instructions import Array, Instructions
+from loopwright.compose.compiler.llvm.instructions import Instructions, StridedArray
 from loopwright.compose.compiler.llvm.machine import vector_width
 from loopwright.compose.compiler.passes.fission import SLOW
 from loopwright.compose.tracing.graph.operations import TABLE
@@ -26,7 +26,7 @@ PYTHON = "python"
 MIN_LOOPED = 16
 
 
-class Renderer:
+class LLVMRenderer:
     """`text` is the assembly. Each function takes the memory and an array of integers.
 
     `counters` gives the place in that array of each counter, of the address of each named array,
@@ -77,11 +77,11 @@ class Renderer:
                 case ir.For():
                     with self._counting(statement):
                         self._block(statement.body)
-                case ir.Call(function):
+                case ir.CallFunction(function):
                     self._call(function)
-                case ir.Switch(index, functions):
+                case ir.CallIndexed(index, functions):
                     self._switch(index, functions)
-                case ir.CallBack(number):
+                case ir.CallPython(number):
                     status = a.let(f"call i64 {self._pointer(PYTHON)}(ptr %m, i64 {number})")
                     with a.when(a.let(f"icmp ne i64 {status}, {CALLBACK_OK}")):
                         self._exit(ir.CALLBACK_FAILED)
@@ -185,7 +185,7 @@ class Renderer:
     def _pointer(self, array: str) -> str:
         return "%m" if array == ir.MEMORY else self._a.load(self._counter(array), "ptr")
 
-    def _integer_at(self, source: str | ir.Lookup) -> str:
+    def _integer_at(self, source: str | ir.IntegerItem) -> str:
         if isinstance(source, str):
             return self._counter(source)
         assert isinstance(source.array, str)
@@ -195,7 +195,7 @@ class Renderer:
         a = self._a
         total: Integer = index.offset
         for source, multiple in index.terms:
-            if isinstance(source, ir.Lookup) and not isinstance(source.array, str):
+            if isinstance(source, ir.IntegerItem) and not isinstance(source.array, str):
                 table = a.data(np.array(source.array, dtype=np.int32).tobytes())
                 entry = a.load(a.address(table, self._index(source.index), "i32"), "i32")
                 value = a.let(f"sext i32 {entry} to i64")
@@ -212,9 +212,9 @@ class Renderer:
         place_in_lanes = self._a.offset(self._lane, index, self._module.lanes)
         return self._a.address(self._pointer(array), place_in_lanes, "double")
 
-    def _memory(self, first: int, length: int = 0, stride: int = 1) -> Array:
+    def _memory(self, first: int, length: int = 0, stride: int = 1) -> StridedArray:
         start = self._address(self._graph.node("load", first))
-        return Array(start, length, stride * self._module.lanes)
+        return StridedArray(start, length, stride * self._module.lanes)
 
     def _assign(self, stores: list[tuple[int, int]]) -> None:
         a, graph = self._a, self._graph
@@ -251,7 +251,9 @@ class Renderer:
         if kind == "span":
             return self._memory(*rest)
         if kind == "table":
-            return Array(a.data(graph.tables[rest[0]].tobytes()), graph.length(index), shared=True)
+            return StridedArray(
+                a.data(graph.tables[rest[0]].tobytes()), graph.length(index), shared=True
+            )
         if kind == "item" and isinstance(rest[0], int):
             table = a.data(graph.tables[rest[0]].tobytes())
             return a.splat(a.load(a.address(table, self._index(rest[1]), "double"), "double"))
@@ -264,12 +266,12 @@ class Renderer:
         if operation == "at":
             return a.read(self._memory(0), *operands)
         if operation == "jump":
-            return a.read(Array(self._pointer(ir.JUMPS), 0, shared=True), *operands)
+            return a.read(StridedArray(self._pointer(ir.JUMPS), 0, shared=True), *operands)
         if operation == "array":
             items = a.variable(f"[{len(operands)} x {a.real}]")
             for place, item in enumerate(operands):
                 a.store(item, a.address(items, place))
-            return Array(items, len(operands), a.lanes)
+            return StridedArray(items, len(operands), a.lanes)
         if operation.startswith("search"):
             if index not in self._hints:
                 self._hints[index] = self._module.reserve("hint", 1)

@@ -25,7 +25,7 @@ class Activity:
         smooth: dict[Any, list[Any]] = {}
         self._flat: dict[Any, list[Any]] = {}
         roots = [result]
-        for statement in _active_statements(module, [ir.Call(entry)], set()):
+        for statement in _active_statements(module, [ir.CallFunction(entry)], set()):
             if isinstance(statement, ir.Assign):
                 for place, value in statement.stores:
                     smooth.setdefault(self.vertex(place), []).append(value)
@@ -85,7 +85,7 @@ def _active_statements(
         yield statement
         if isinstance(statement, ir.If | ir.While):
             yield from _active_statements(module, statement.body, seen)
-        elif isinstance(statement, ir.Call) and statement.function not in seen:
+        elif isinstance(statement, ir.CallFunction) and statement.function not in seen:
             seen.add(statement.function)
             yield from _active_statements(module, module.functions[statement.function], seen)
 

@@ -56,8 +56,8 @@ class Adjoint:
         b.module.size = self.offset
         taped = self._marked(self._module.functions["run"])
         self.size = taped.size + len(self._stretches) + 1
-        trail = Index.of(ir.Lookup(ir.TRAIL, MARKS))
-        pop: list[Statement] = [ir.Set("marks", MARKS - 1), ir.Switch(trail, self._stretches)]
+        trail = Index.of(ir.IntegerItem(ir.TRAIL, MARKS))
+        pop: list[Statement] = [ir.Set("marks", MARKS - 1), ir.CallIndexed(trail, self._stretches)]
         self._module.functions |= {"taped": taped.forward, "reverse": [ir.While(MARKS, pop)]}
         self._module.entries += ["taped", "reverse"]
 
@@ -71,7 +71,7 @@ class Adjoint:
         name = f"stretch{len(self._stretches)}"
         self._module.functions[name] = stretch.reverse
         entry: list[Statement] = [
-            ir.Set(ir.Lookup(ir.TRAIL, MARKS), Index(len(self._stretches))),
+            ir.Set(ir.IntegerItem(ir.TRAIL, MARKS), Index(len(self._stretches))),
             ir.Set("marks", MARKS + 1),
             ir.If(TOP + MARKS - ROOM, [ir.Exit(int(Status.TAPE_FULL))]),
         ]
@@ -99,7 +99,7 @@ class Adjoint:
         if isinstance(statement, ir.If | ir.While):
             inner = self._marked(statement.body)
             return replace(inner, forward=[replace(statement, body=inner.forward)])
-        if isinstance(statement, ir.Call):
+        if isinstance(statement, ir.CallFunction):
             return self._call(statement.function)
         if isinstance(statement, ir.Reversible) and any(
             ("slot", s) in self._active for s in statement.writes
@@ -116,8 +116,8 @@ class Adjoint:
                     inner.forward,
                     inner.reverse,
                 )
-            forward = ir.Call(f"{name}_taped" if inner.reverse or inner.marks else name)
-            reverse: list[Statement] = [ir.Call(f"{name}_reverse")] if inner.reverse else []
+            forward = ir.CallFunction(f"{name}_taped" if inner.reverse or inner.marks else name)
+            reverse: list[Statement] = [ir.CallFunction(f"{name}_reverse")] if inner.reverse else []
             self._functions[name] = replace(inner, forward=[forward], reverse=reverse)
         return self._functions[name]
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.ir import Index, Module, Statement
-from loopwright.compose.compiler.passes.shapes import ARITHMETIC, CONSTANT, Plan, Row
+from loopwright.compose.compiler.passes.shapes import ARITHMETIC, CONSTANT, LoopPlan, Row
 
 # In operations: the longest straight code, the longest function worth inlining, and what a loop
 # counts as.
@@ -66,7 +66,7 @@ class _Roller:
         size = self._size(statement.stores, needed)
         if size < min(MIN_RUN, MAX_UNROLLED):
             return [statement]
-        plan = Plan(self._module, statement.stores, needed)
+        plan = LoopPlan(self._module, statement.stores, needed)
         regular = plan.rows_in_all >= MIN_RUN * plan.groups
         if size <= MAX_UNROLLED and not regular and not self._has_long_sum(needed):
             return [statement]
@@ -88,7 +88,7 @@ class _Roller:
             return body
         functions, calls = self._module.functions, list[Statement]()
         for part in parts:
-            calls.append(ir.Call(name := f"part{len(functions)}"))
+            calls.append(ir.CallFunction(name := f"part{len(functions)}"))
             functions[name] = part
         return calls
 
@@ -168,14 +168,14 @@ def _index(entries: np.ndarray) -> Index:
     across, down = entries[0] - entries[0, 0], entries[:, 0] - entries[0, 0]
     if not (entries == entries[:, :1] + across).all():
         flat = Index.of(ROW) * entries.shape[1] + Index.of(COLUMN)
-        return Index.of(ir.Lookup(tuple(entries.ravel().tolist()), flat))
+        return Index.of(ir.IntegerItem(tuple(entries.ravel().tolist()), flat))
     index = Index(int(entries[0, 0]))
     for counter, offsets in ((ROW, down), (COLUMN, across)):
         strides = np.diff(offsets)
         if (strides == strides[:1]).all():
             index += Index.of(counter) * int(strides[:1].sum())
         else:
-            index += Index.of(ir.Lookup(tuple(offsets.tolist()), Index.of(counter)))
+            index += Index.of(ir.IntegerItem(tuple(offsets.tolist()), Index.of(counter)))
     return index
 
 

@@ -21,7 +21,7 @@ CONSTANT = "constant"
 Row = list[Any]
 
 
-class Plan:
+class LoopPlan:
     """An assignment as small expressions, each with a place for its result, in a safe order."""
 
     def __init__(self, module: Module, stores: list[tuple[int, int]], needed: list[int]) -> None:

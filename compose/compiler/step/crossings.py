@@ -109,7 +109,7 @@ class Crossings:
                     )
                     b.set_counter("logged", LOGGED + 1)
                     with b.when(LOGGED - (LOG_LENGTH - 1)):
-                        b.add(ir.CallBack(EMPTY_LOG))
+                        b.add(ir.CallPython(EMPTY_LOG))
                         b.set_counter("logged", 0)
             b.set((self._logged, 0.0))
 

@@ -29,7 +29,7 @@ from loopwright.compose.tracing.graph.terms import Term
 SLOPE_REACH = 1e-4
 
 
-class Events:
+class EventWriter:
     def __init__(self, frame: Frame) -> None:
         self._frame, self._b = frame, frame.b
         b, states = frame.b, len(frame.kernels.x)

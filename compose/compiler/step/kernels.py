@@ -294,7 +294,7 @@ class Kernels:
         b, before = self._b, lowered.before
         if isinstance(before, Callback):
             b.set(*((b.f.load(slot), Term(b.graph, node)) for slot, node in before.inputs))
-            b.add(ir.CallBack(self._lowering.callbacks.index(before)))
+            b.add(ir.CallPython(self._lowering.callbacks.index(before)))
         elif before is not None:
             name = self._solves.setdefault(before, f"loop{len(self._solves)}")
             with b.passive():

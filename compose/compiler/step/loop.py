@@ -10,7 +10,7 @@ from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.builder import IRBuilder
 from loopwright.compose.compiler.ir import Index
 from loopwright.compose.compiler.lowering import Lowering
-from loopwright.compose.compiler.step.events import Events
+from loopwright.compose.compiler.step.events import EventWriter
 from loopwright.compose.compiler.step.frame import Frame, Status
 from loopwright.compose.compiler.step.kernels import PART, STEP, TICK
 from loopwright.compose.runtime.layout import DENOMINATOR, NUMERATOR, T_MID
@@ -39,7 +39,7 @@ class Variant(NamedTuple):
     jumps: bool = True
 
 
-class Step:
+class StepWriter:
     """Writes `module`. Its function `run` takes the steps from `step` up to `until`.
 
     `cursor` is the place in the array of jumps of the next one, which the caller sets.
@@ -73,7 +73,7 @@ class Step:
         self.cursor, self._jump, self._end, self._more = (
             b.variable(n) for n in ("cursor", "jump", "end", "more")
         )
-        self.events = Events(frame) if self._layout.crossings else None
+        self.events = EventWriter(frame) if self._layout.crossings else None
         self._needs_rates = not (self.events or self._stages.tableau.implicit)
         self._instant_gives_rates = self._needs_rates and self._kernels.instant_can_give_rates()
         self.row: list[Term] = []

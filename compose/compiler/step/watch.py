@@ -44,10 +44,11 @@ class Watch:
             )
             with b.when(odd):
                 require_finite()
-            with b.when(STEP + 1 - ir.Lookup(ir.CHECKS, NEXT_CHECK)):
+            with b.when(STEP + 1 - ir.IntegerItem(ir.CHECKS, NEXT_CHECK)):
                 b.set_counter("next_check", NEXT_CHECK + 1)
                 b.set(
-                    (counts, b.count(Index.of(ir.Lookup(ir.CHECKS, NEXT_CHECK)) - STEP)), (odd, 0.0)
+                    (counts, b.count(Index.of(ir.IntegerItem(ir.CHECKS, NEXT_CHECK)) - STEP)),
+                    (odd, 0.0),
                 )
                 b.call(b.define("watch", self._check))
             rings = odd & (self._rung < FREE_ALARMS + b.count(STEP) * (1 / STEPS_FOR_AN_ALARM))

@@ -70,7 +70,7 @@ def join(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> An
     if path is None or not path.tracing.joins or may_catch():
         return function(*arguments, **options)
     try:
-        state = State([function, arguments, options])
+        state = MutableState([function, arguments, options])
     except Unmergeable:
         return function(*arguments, **options)
     graph, before = path.tracing.graph, state.read()
@@ -98,7 +98,7 @@ def join(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> An
     return result
 
 
-class State:
+class MutableState:
     """The variables, lists, dictionaries and arrays that a call can reach and change."""
 
     def __init__(self, roots: Iterable[Any]) -> None:

@@ -29,7 +29,7 @@ class Recurrence:
         x, p = b.slots(slice(0, size)), b.slots(slice(size, 2 * size))
 
         def run():
-            b.add(ir.Call("prepare"))
+            b.add(ir.CallFunction("prepare"))
             with b.each(0, TURNS):
                 b.call(b.define("turn", lambda: b.set((x, law(b.f, x, p)))))
 
@@ -47,7 +47,7 @@ class Recurrence:
         return {graph.nodes[index][0] for index in graph.needed(values)}
 
     def assert_agrees_with_numpy(self):
-        code = machine_code(renderer.Renderer(self.module).text, ("run",))
+        code = machine_code(renderer.LLVMRenderer(self.module).text, ("run",))
         memory = np.random.default_rng(0).uniform(0.1, 1, (self.module.size, self.module.lanes))
         x, p = memory[: 2 * self.size].reshape(2, self.size, -1).copy()
         for _ in range(TURNS):
