@@ -12,7 +12,7 @@ from loopwright.compose.compiler.ir import Module
 
 # These give a time again, or a phase, which grows as the time does.
 GROWING = frozenset(
-    "add subtract multiply divide multiply_add dot negative absolute where minimum maximum "
+    "add subtract multiply divide multiply_add dot negative absolute where minimum maximum "  # noqa: SIM905
     "floor ceil trunc rint fmod gather".split()
 )
 PRODUCTS = ("multiply", "divide", "multiply_add", "dot")

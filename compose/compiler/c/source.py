@@ -37,7 +37,7 @@ MARK = "/* Written by loopwright."
 PUBLIC = ("inputs", "outputs", "parameters", "state", "status", "defaults", "message")
 # A header of one of these names would hide the C library's.
 HEADERS = frozenset(
-    "assert complex ctype errno fenv float inttypes limits locale math setjmp signal stdarg "
+    "assert complex ctype errno fenv float inttypes limits locale math setjmp signal stdarg "  # noqa: SIM905
     "stdbool stddef stdint stdio stdlib string strings time wchar features endian alloca".split()
 )
 

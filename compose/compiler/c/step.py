@@ -161,7 +161,7 @@ class ExportedStep(StepWriter):
             b.call(b.define(FIND_JUMP, write))
 
     def _plan_delay(self, name: str, lag: float, fixed: bool, dt: float) -> None:
-        f, (path, _, local) = self.b.f, name.rpartition(".")
+        f, path = self.b.f, name.rpartition(".")[0]
         shape = self._model.types[name].shape
         length = delays.buffer_steps(lag, dt, MAX_STEPS)
         if not lag >= dt * (1 - SAME_INSTANT):

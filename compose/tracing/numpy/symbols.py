@@ -121,7 +121,7 @@ class Symbol:
         sample(self).__index__()
         step = -1 if self < 0 else 1
         value = min(step, 0)
-        while not self == value:
+        while not self == value:  # noqa: SIM201 - the path on which it is equal comes first
             value += step
         if (path := path_of(self.graph)) is not None:
             caller = sys._getframe(1)
