@@ -6,13 +6,14 @@ import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.ir import Index, Module, Statement
-from loopwright.compose.tracing.graph.terms import Algebra, Term
+from loopwright.compose.tracing.graph.terms import Algebra, Real, Term
 
 Terms = list[Term]
+# A shorter sum of products is written as plain additions.
+MIN_DOT = 4
 
 
 class IRBuilder:
@@ -53,17 +54,17 @@ class IRBuilder:
     def any(self, conditions: Iterable[Term]) -> Term:
         return self.total(conditions) > 0
 
-    def total(self, terms: Iterable[Any]) -> Term:
+    def total(self, terms: Iterable[Real]) -> Term:
         return self.dot((term, 1.0) for term in terms)
 
-    def dot(self, pairs: Iterable[tuple[Any, Any]]) -> Term:
+    def dot(self, pairs: Iterable[tuple[Real, Real]]) -> Term:
         pairs = list(pairs)
-        if len(pairs) < 4:
+        if len(pairs) < MIN_DOT:
             return functools.reduce(operator.add, (a * b for a, b in pairs), self.f.term(0.0))
         factors = (self.f.node(factor) for pair in pairs for factor in pair)
         return Term(self.graph, self.graph.node("dot", *factors))
 
-    def fold(self, operation: str, terms: Iterable[Any]) -> Term:
+    def fold(self, operation: str, terms: Iterable[Real]) -> Term:
         """One or more terms combined in pairs, which keeps the graph shallow and regular."""
         items, combine = list(terms), getattr(self.f, operation)
         while len(items) > 1:
@@ -72,18 +73,28 @@ class IRBuilder:
         return self.f.term(items[0])
 
     def finite(self, terms: Iterable[Term]) -> Term:
+        """Whether all are finite: 0 times an infinity or a NaN is NaN."""
         return self.dot((term, 0.0) for term in terms).equals(0.0)
+
+    def select(
+        self,
+        conditions: Iterable[Term],
+        chosen: Real | Sequence[Real],
+        others: Real | Sequence[Real],
+    ) -> Terms:
+        """`where` for each condition. `chosen` and `others` are one value, or one for each."""
+        flags = list(conditions)
+        return [*map(self.f.where, flags, *(_each(v, len(flags)) for v in (chosen, others)))]
 
     def add(self, *statements: Statement) -> None:
         self._body += statements
 
-    def set(self, *pairs: tuple[Term | Sequence[Term], Any]) -> None:
+    def set(self, *pairs: tuple[Term | Sequence[Term], Real | Sequence[Real]]) -> None:
         """Assign all at once. Each pair is a place and a value, or places and one value or many."""
         stores = []
         for places, values in pairs:
             places = [places] if isinstance(places, Term) else places
-            values = values if isinstance(values, list) else [values] * len(places)
-            for place, value in zip(places, values, strict=True):
+            for place, value in zip(places, _each(values, len(places)), strict=True):
                 value = value if self._mask is None else self.f.where(self._mask, value, place)
                 stores.append((place.node, self.f.node(value)))
         if stores := [store for store in stores if store[0] != store[1]]:
@@ -96,7 +107,7 @@ class IRBuilder:
         if self.module.functions[function]:
             self.add(ir.CallFunction(function))
 
-    def define(self, name: str, write: Callable[[], Any]) -> str:
+    def define(self, name: str, write: Callable[[], None]) -> str:
         """Write a function, unless it is there already."""
         if name not in self.module.functions:
             with self.collecting() as body, self.all_lanes():
@@ -115,11 +126,13 @@ class IRBuilder:
 
     @contextmanager
     def all_lanes(self) -> Iterator[None]:
+        """Inside, `set` writes to every lane, whatever `where` or `repeat` it is under."""
         outer, self._mask = self._mask, None
         yield
         self._mask = outer
 
     def passive(self) -> AbstractContextManager[None]:
+        """Statements that reverse mode does not differentiate."""
         return self._nested(ir.Passive)
 
     def when(self, condition: Term | Index | ir.Multiple) -> AbstractContextManager[None]:
@@ -142,6 +155,7 @@ class IRBuilder:
 
     @contextmanager
     def each(self, start: Index | int, stop: Index | int) -> Iterator[Index]:
+        """A counted loop. Gives its counter."""
         self._loops += 1
         name = f"i{self._loops}"
         with self._nested(lambda body: ir.For(name, Index.of(start), Index.of(stop), body)):
@@ -164,7 +178,7 @@ class IRBuilder:
             self.add(made)
 
     @contextmanager
-    def _in_lanes(self, kind: Any, condition: Term) -> Iterator[None]:
+    def _in_lanes(self, kind: type[ir.If | ir.While], condition: Term) -> Iterator[None]:
         outer, test = self._mask, self._masked(condition)
         with self._nested(lambda body: kind(test.node, body)):
             if self.module.lanes > 1:
@@ -173,3 +187,7 @@ class IRBuilder:
                 self._mask = mask
             yield
         self._mask = outer
+
+
+def _each(values: Real | Sequence[Real], count: int) -> Sequence[Real]:
+    return values if isinstance(values, Sequence) else [values] * count

@@ -7,7 +7,6 @@ import math
 import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,8 @@ from loopwright.compose.compiler.program import Program
 from loopwright.compose.compiler.step.crossings import EMPTY_LOG, LOG_LENGTH
 from loopwright.compose.compiler.step.frame import Status
 from loopwright.compose.core.block import Block
-from loopwright.compose.model.equations import BoundLoop
+from loopwright.compose.core.ports import Shape, Signal
+from loopwright.compose.model.equations import BoundCall, BoundLoop
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import Timetable
 from loopwright.compose.runtime.faults import guarded
@@ -34,8 +34,8 @@ class PythonSide:
     """What call-backs use. `previewed` has the results of ticks that a `read` has already taken."""
 
     blocks: Mapping[str, Block]
-    resources: Mapping[str, Any]
-    previewed: dict[Any, list[Any]]
+    resources: Mapping[str, object]
+    previewed: dict[BoundCall, list[Signal]]
 
 
 class Execution:
@@ -53,7 +53,7 @@ class Execution:
         self._places = program.counters
         self._counters = program.counter_array()
         self._address = address_of(memory)
-        self._arrays: dict[str, Any] = {}
+        self._arrays: dict[str, np.ndarray] = {}
         self.set(last=clock.steps, substeps=clock.substeps)
         if PYTHON in self._places:
             # Weakly, so that a run's memory is freed as soon as the run is dropped.
@@ -104,7 +104,7 @@ class Execution:
             next_row=0,
             next_noise=0,
             next_check=first and int(timetable.checks.searchsorted(first)),
-            next_state=-(states is None),
+            next_state=-1 if states is None else 0,
         )
         status = self.enter(entry)
         if ir.EVENTS in self._places:
@@ -136,7 +136,7 @@ class Execution:
         memory, python, step = self.memory, self._python, callback.step
         assert python is not None
 
-        def argument(place: Any) -> Any:
+        def argument(place: tuple[int, Shape] | str) -> object:
             if isinstance(place, str):
                 return python.resources[place]
             slot, shape = place

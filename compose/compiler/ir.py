@@ -16,16 +16,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from loopwright.compose.runtime.layout import ALIGNMENT, MIN_ALIGNED
 from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.graph.terms import Term
 
-# Arrays with a value for each lane, then one that all lanes share, then arrays of integers.
-MEMORY, ROWS, STATES, NOISE = "memory", "rows", "states", "noise"
-EVENTS, TAPE = "events", "tape"
+# The arrays with a value for each lane: the slots, the recorded rows, the states at each step, the
+# random numbers, the log of events, and the values that the reverse sweep needs.
+MEMORY = "memory"
+ROWS = "rows"
+STATES = "states"
+NOISE = "noise"
+EVENTS = "events"
+TAPE = "tape"
+# The times at which sources jump, which all lanes share.
 JUMPS = "jumps"
-CHECKS, TRAIL = "checks", "trail"
+# Arrays of integers: the steps whose error is checked, and the basic blocks that were run.
+CHECKS = "checks"
+TRAIL = "trail"
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,9 +153,9 @@ class Exit:
 
 @dataclass
 class Passive:
-    """Work that slopes do not pass through, such as a search. It runs as its body does.
+    """Work that is not differentiated, such as a search. It runs as its body does.
 
-    It may change a slot that carries a slope only if it puts the value back, or if the slot is
+    It may change a slot that has an adjoint only if it puts the value back, or if the slot is
     assigned again before it is read.
     """
 
@@ -156,13 +164,14 @@ class Passive:
 
 @dataclass
 class Reversible:
-    """A linear map from the slots `reads` to `writes`. It computes nothing, as both stand for zero.
+    """A linear map from the slots `reads` to `writes`, with a hand-written adjoint.
 
-    The slots `kept` go on the tape, and are back before the adjoint runs. `reverse` writes that,
-    from the slopes by the `writes` into those by the `reads`.
+    Going forward it computes nothing, as it maps a residual of zero to a correction of zero. The
+    slots `kept` go on the tape, and are restored before the statements that `reverse` writes.
+    Those take the adjoints of `writes` to the adjoints of `reads`.
     """
 
-    reverse: Callable[[list[Any], list[Any]], None]
+    reverse: Callable[[list[Term], list[Term]], None]
     reads: list[int]
     writes: list[int]
     kept: range
@@ -183,6 +192,7 @@ Statement = (
 )
 # The statements that have a body.
 COMPOUND = (If, While, For, Passive)
+# The status with which a program exits if Python raises.
 CALLBACK_FAILED = -1
 
 

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from loopwright.compose.compiler.ir import Module
 from loopwright.compose.compiler.methods import MethodTracer
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.ports import Shape
+from loopwright.compose.core.ports import Shape, Signal
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Step, Values
 from loopwright.compose.model.node import DELAYED
 from loopwright.compose.runtime import delays
@@ -49,11 +48,14 @@ class Callback:
 
 @dataclass(eq=False)
 class Solve:
-    """An algebraic loop: Newton's method must fill the slots of `tears` and of `inverse`."""
+    """An algebraic loop, tears = g(tears), whose inputs have the values `size`.
+
+    Newton's method must fill the slots of `tears`, and those of `inverse` with (I - g')⁻¹ by rows.
+    """
 
     loop: BoundLoop
     tears: list[Term]
-    image: list[Term]
+    g: list[Term]
     inverse: list[Term]
     size: list[Term]
 
@@ -62,7 +64,7 @@ class Solve:
 class Lowered:
     """The results of a step, which are valid after `before`, if there is one."""
 
-    results: list[Any]
+    results: list[Signal]
     before: Callback | Solve | None = None
 
 
@@ -99,23 +101,23 @@ class Lowering:
             for group in equations.methods.values():
                 self.lowered |= {bound: self._lower(bound, {}) for bound in group}
 
-    def value(self, name: str) -> Any:
+    def value(self, name: str) -> Signal:
         """A signal's symbols, or `None` for a resource."""
         if name not in self._values and name in self.layout.slots:
             self._values[name] = self._stored(name)
         return self._values.get(name)
 
-    def terms(self, values: Iterable[Any]) -> list[Term]:
+    def terms(self, values: Iterable[Signal]) -> list[Term]:
         return [Term(self.graph, n) for value in values for n in nodes_of(self.graph, value)]
 
     def block_of(self, node: int) -> str | None:
         """The block whose method first made a node."""
         return next((path for nodes, path in self._made if node in nodes), None)
 
-    def _stored(self, name: str) -> Any:
+    def _stored(self, name: str) -> Signal:
         return symbols(self.graph, *self.layout.slots[name])
 
-    def _symbols(self, terms: list[Term], shape: Shape) -> Any:
+    def _symbols(self, terms: list[Term], shape: Shape) -> Signal:
         items = (Symbol(self.graph, term.node) for term in terms)
         return wrap(object_array(items, shape))
 
@@ -142,7 +144,7 @@ class Lowering:
         except Untraceable:
             return self._call_back(step, arguments, due)
 
-    def _trace(self, bound: BoundCall, arguments: list[Any]) -> list[Any]:
+    def _trace(self, bound: BoundCall, arguments: list[Signal]) -> list[Signal]:
         try:
             if self.layout.model.nodes[bound.call.path].resources:
                 raise Untraceable("it holds a resource")
@@ -158,7 +160,7 @@ class Lowering:
                 self.impure.add(bound.call.path)
             raise Untraceable from error
 
-    def _call_back(self, step: Step, arguments: list[Any], due: Mapping[str, int]) -> Lowered:
+    def _call_back(self, step: Step, arguments: list[Signal], due: Mapping[str, int]) -> Lowered:
         callback, reserve = Callback(step, due), self.module.reserve
         for source, argument in zip(step.sources, arguments, strict=True):
             if argument is None:
@@ -174,7 +176,7 @@ class Lowering:
         places = zip(callback.results, shapes, strict=True)
         return Lowered([symbols(self.graph, *place) for place in places], callback)
 
-    def _delayed(self, step: BoundCall, arguments: list[Any]) -> Any:
+    def _delayed(self, step: BoundCall, arguments: list[Signal]) -> Signal:
         f, layout, (name,) = self._f, self.layout, step.targets
         lag, allowed = delays.time_of(f, layout, name), f.term(1.0)
         if arguments:
@@ -187,7 +189,7 @@ class Lowering:
     def _loop(self, loop: BoundLoop, given: Values, due: Mapping[str, int]) -> Lowered:
         f = self._f
 
-        def invoke(bound: BoundCall, arguments: list[Any]) -> list[Any]:
+        def invoke(bound: BoundCall, arguments: list[Signal]) -> list[Signal]:
             if bound not in loop.sampled:
                 return self._trace(bound, [self._as_symbols(a) for a in arguments])
             held = [given[target] for target in bound.targets]
@@ -206,14 +208,14 @@ class Lowering:
         first = self.module.reserve("loop", size * (size + 1))
         slots = [f.load(first + i) for i in range(size * (size + 1))]
         tears, inverse = slots[:size], slots[size:]
-        image = self.terms(map(swept(tears).get, loop.tears))
-        # One more stride from the solution changes no value, but gives it its slopes by the inputs.
-        gaps = [new - old for new, old in zip(image, tears, strict=True)]
+        g = self.terms(map(swept(tears).get, loop.tears))
+        # One more Newton step from the solution changes no value, but has the derivatives that the
+        # implicit function theorem gives it.
+        residuals = [new - old for new, old in zip(g, tears, strict=True)]
         rows = (inverse[i * size : (i + 1) * size] for i in range(size))
-        values = swept(
-            [old + sum(map(Term.__mul__, row, gaps)) for old, row in zip(tears, rows, strict=True)]
-        )
-        solve = Solve(loop, tears, image, inverse, self.terms(map(given.get, loop.signals)))
+        pairs = zip(tears, rows, strict=True)
+        values = swept([old + sum(map(Term.__mul__, row, residuals)) for old, row in pairs])
+        solve = Solve(loop, tears, g, inverse, self.terms(map(given.get, loop.signals)))
         # With no solution the tears are NaN, which a comparison in the loop would hide.
         solved = tears[0].equals(tears[0])
         results = [
@@ -221,5 +223,5 @@ class Lowering:
         ]
         return Lowered([*map(self._symbols, results, loop.shapes)], solve)
 
-    def _as_symbols(self, value: Any) -> Any:
+    def _as_symbols(self, value: Signal) -> Signal:
         return self._symbols(self.terms([value]), np.shape(value))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,21 +16,24 @@ from loopwright.compose.core.parameters import (
     runs_user_code,
     same_structure,
 )
+from loopwright.compose.core.ports import Signal
 from loopwright.compose.model.equations import BoundCall
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.numpy.symbols import relabel
 from loopwright.compose.tracing.paths import SideEffect, Untraceable
-from loopwright.compose.tracing.traced import TracedCall
+from loopwright.compose.tracing.traced import Shadow, TracedCall
 
 
 @dataclass
-class _Watched:
+class _UserTrace:
     """A trace of the user's code, whose globals may change between runs."""
 
     retrace: Callable[[], TracedCall]
     traced_call: TracedCall
 
     def repeats(self) -> bool:
+        """Whether tracing again gives the same nodes."""
         again, before = self.retrace(), self.traced_call
         if (again.values, again.fault) != (before.values, before.fault):
             return False
@@ -44,79 +46,67 @@ class _Watched:
 
 
 class MethodTracer:
-    """Gives the symbolic results of blocks' methods.
+    """Gives the symbolic results of blocks' methods, as nodes of `graph`.
 
-    Parameters
-    ----------
-    graph : Graph
-        Where the nodes go.
-    blocks : mapping
-        The blocks, by path.
-    parameter : callable
-        `parameter("path:name")` gives a parameter's symbols.
-
-    Attributes
-    ----------
-    frozen : dict
-        The blocks whose parameters had to be compiled in as numbers.
+    `parameter("path:name")` gives a parameter's symbols. `frozen` has the blocks whose parameters
+    had to be compiled in as numbers.
     """
 
     def __init__(
-        self, graph: Graph, blocks: Mapping[str, Block], parameter: Callable[[str], Any]
+        self, graph: Graph, blocks: Mapping[str, Block], parameter: Callable[[str], Signal]
     ) -> None:
         self.frozen: dict[str, Block] = {}
         self._graph, self._blocks, self._parameter = graph, blocks, parameter
         self._symbolic: dict[str, Block] = {}
-        self._watched: list[_Watched] = []
+        self._user_traces: list[_UserTrace] = []
         self._checked: set[BoundCall] = set()
 
-    def trace(self, bound: BoundCall, arguments: list[Any]) -> list[Any]:
+    def trace(self, bound: BoundCall, arguments: list[Signal]) -> list[Signal]:
         """The symbolic results of a method. Raises `Untraceable` if it must be called back.
 
         Where the method raises, its results are NaN, and a required condition is false.
         """
         path = bound.call.path
         concrete = self._blocks[path]
-        foreign = runs_user_code(concrete)
-        unchecked = foreign and bound not in self._checked
+        is_users = runs_user_code(concrete)
+        unchecked = is_users and bound not in self._checked
         before = snapshot(concrete) if unchecked else None
 
-        def watch(block: Block) -> _Watched:
-            def call(shadow: Callable[[Any], Any], values: list[Any]) -> list[Any]:
+        def traced(block: Block) -> _UserTrace:
+            def call(shadow: Shadow, values: list[Signal]) -> list[Signal]:
                 return bound.apply(shadow(block), values)
 
             def retrace() -> TracedCall:
-                return TracedCall(self._graph, call, arguments, own=not foreign)
+                return TracedCall(self._graph, call, arguments, own=not is_users)
 
-            return _Watched(retrace, retrace())
+            return _UserTrace(retrace, retrace())
 
         try:
             try:
-                watched, frozen = watch(self.with_symbols(path)), False
+                trace, frozen = traced(self.with_symbols(path)), False
             except Exception as error:
                 if isinstance(error, SideEffect) or not parameters_of(concrete):
                     raise
-                # It may need only its parameters as numbers.
-                watched, frozen = watch(concrete), True
+                # It may trace with its parameters as constants, as when one is a loop's bound.
+                trace, frozen = traced(concrete), True
             if unchecked:
-                shadows = watched.traced_call.shadows
-                steady = (shadows is not None and not shadows.opaque) or watched.repeats()
-                if steady:
+                shadows = trace.traced_call.shadows
+                is_pure = (shadows is not None and not shadows.opaque) or trace.repeats()
+                if is_pure:
                     check_against_python(bound, concrete, [np.shape(a) for a in arguments])
-                if not steady or snapshot(concrete) != before:
+                if not is_pure or snapshot(concrete) != before:
                     raise SideEffect("it has hidden state: calling it changes something")
         except Untraceable:
             raise
         except Exception as error:
-            raise Untraceable(
-                f"on traced values it raises {type(error).__name__}: {error}"
-            ) from None
-        if foreign:
+            raised = f"{type(error).__name__}: {error}"
+            raise Untraceable(f"on traced values it raises {raised}") from None
+        if is_users:
             self._checked.add(bound)
-            self._watched.append(watched)
+            self._user_traces.append(trace)
         if frozen:
             self.frozen[path] = concrete
-        return watched.traced_call.results(0.0 if bound.call.method == "require" else math.nan)
+        return trace.traced_call.results(0.0 if bound.call.method == "require" else math.nan)
 
     def fits(self, blocks: Mapping[str, Block]) -> bool:
         """Whether these blocks have the parameter values that were compiled in as numbers."""
@@ -125,12 +115,14 @@ class MethodTracer:
     def still_holds(self, blocks: Mapping[str, Block]) -> bool:
         """Whether tracing again would give the same graph. A global may have changed since."""
         try:
-            return self.fits(blocks) and all(watched.holds() for watched in self._watched)
+            return self.fits(blocks) and all(trace.holds() for trace in self._user_traces)
         except Exception:
             return False
 
     def with_symbols(self, path: str) -> Block:
-        def symbolic(name: str, value: Any) -> Any:
+        """A block with symbols in place of its parameters."""
+
+        def symbolic(name: str, value: float | Array) -> Signal:
             loaded = self._parameter(f"{path}:{name}")
             if isinstance(value, np.ndarray):
                 loaded = loaded.view()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import threading
 from collections.abc import Callable, Mapping, Sequence, Set
-from typing import Any
+from typing import TypeVar, cast
 
 from loopwright.compose.compiler.llvm.machine import machine_code
 from loopwright.compose.compiler.llvm.renderer import LLVMRenderer
@@ -21,6 +21,7 @@ from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.support.collector import collector_paused
 
+# The programs that a diagram keeps, one for each solver, set of recorded signals and so on.
 MAX_KEPT_PER_DIAGRAM = 16
 # A model's programs all add nodes to its one graph.
 LOCK = threading.RLock()
@@ -45,9 +46,8 @@ class Program:
         self.cost = 100 + len(module.graph.nodes)
         # The slots that Python sets, or reads after a failure.
         stages = step.frame.stages
-        self.cursor, self.failed, self.now, self.stop = map(
-            b.slot_of, (step.cursor, step.frame.failed, stages.now, stages.stop)
-        )
+        self.cursor, self.failed = b.slot_of(step.cursor), b.slot_of(step.frame.failed)
+        self.now, self.stop = b.slot_of(stages.now), b.slot_of(stages.stop)
         self.start = [*map(b.slot_of, stages.start)]
         self.fired = [*map(b.slot_of, step.events.fired if step.events else ())]
 
@@ -56,7 +56,7 @@ class AdjointProgram(Program):
     """A program that also has the entries `taped` and `reverse`.
 
     `result` is the slot of the recorded value, `step_size` about the tape of one step, and `offset`
-    how far before a slot its slope is. `switching` lists the blocks whose rates jump on the way.
+    how far before a slot its adjoint is. `switching` lists the blocks whose rates jump on the way.
     """
 
     def __init__(self, lowering: Lowering, step: StepWriter, slots: Mapping[str, Set[int]]) -> None:
@@ -71,8 +71,8 @@ class AdjointProgram(Program):
             if paths:
                 raise NotDifferentiable(
                     f"{name} reaches the cost only through {', '.join(dict.fromkeys(paths))}, "
-                    "where a comparison, a sign or a rounding is flat. So the slope is zero or "
-                    "undefined by construction. Use a smooth form there, or let `tune` search."
+                    "where a comparison, a sign or a rounding is flat. So the derivative is zero "
+                    "or undefined by construction. Use a smooth form there, or let `tune` search."
                 )
         every = set().union(*slots.values())
         found = dict.fromkeys(map(lowering.block_of, activity.switches(every)))
@@ -82,6 +82,9 @@ class AdjointProgram(Program):
         self.step_size, self.offset = adjoint.size, adjoint.offset
         self.result = b.slot_of(result)
         super().__init__(lowering, step)
+
+
+SomeProgram = TypeVar("SomeProgram", bound=Program)
 
 
 def _engine_reason(lowering: Lowering) -> Message:
@@ -131,10 +134,11 @@ class Compilation:
         lanes: int,
         slots: Mapping[str, Set[int]],
     ) -> AdjointProgram:
-        """The program for the slopes of one recorded number, by the slots of some names."""
-        periods, variant = periods_of(clock), Variant(solver, lanes, logs=False, slopes=True)
+        """The program for the gradient of one recorded number, by the slots of some parameters."""
+        periods = periods_of(clock)
+        variant = Variant(solver, lanes, logs=False, differentiable=True)
 
-        def build() -> Program:
+        def build() -> AdjointProgram:
             step = StepWriter(self.lowering, periods, recorded, variant)
             step.write_run()
             return AdjointProgram(self.lowering, step, slots)
@@ -145,11 +149,11 @@ class Compilation:
     def refuse_call_backs(self) -> None:
         if self.lowering.reasons:
             raise NotDifferentiable(
-                f"slopes cannot pass through what is {self.reason}. Write it so that it can be "
-                "traced, or let `tune` search."
+                f"derivatives cannot pass through what is {self.reason}. Write it so that it can "
+                "be traced, or let `tune` search."
             )
 
-    def kept(self, key: object, build: Callable[[], Any]) -> Any:
+    def kept(self, key: object, build: Callable[[], SomeProgram]) -> SomeProgram:
         """The program under this key, built if it is not among the last few."""
         with LOCK:
             found = self._programs.pop(key, None)
@@ -159,7 +163,7 @@ class Compilation:
             self._programs[key] = found
             if len(self._programs) > MAX_KEPT_PER_DIAGRAM:
                 del self._programs[next(iter(self._programs))]
-        return found
+        return cast(SomeProgram, found)
 
 
 def periods_of(clock: Clock) -> Mapping[str, int]:

@@ -20,9 +20,13 @@ from loopwright.compose.tracing.graph.nodes import OPERATIONS, Graph
 from loopwright.compose.tracing.numpy.symbols import Untraceable, nodes_of, symbols
 from loopwright.compose.tracing.traced import TracedCall
 
+# The trial arguments lie near these: under 1, negative and large, to meet the usual branches.
 TRIAL_LEVELS = (0.5, -1.3, 7.1)
+# A snapshot follows this many references from a block, which bounds its time.
 DEPTH = 5
+# Of a longer container it takes the length and the last items, as logs grow at the end.
 MAX_ITEMS = 256
+# It does not look into the objects and globals of these.
 LIBRARIES = ("loopwright", "numpy", "scipy", "control", "builtins", "typing", "functools")
 
 
@@ -47,13 +51,13 @@ def check_against_python(bound: BoundCall, block: Block, shapes: list[Shape]) ->
             raise Untraceable("it gives other results on traced values than on numbers")
 
 
-def snapshot(block: Any) -> Any:
+def snapshot(block: Block) -> object:
     """A summary of the changeable things that a block's methods can reach."""
     shared = np.random.get_state(legacy=False)["state"]
     return repr(shared["pos"]), hash(random.getstate()), _summary(block, DEPTH, set())
 
 
-def _summary(value: Any, depth: int, seen: set[int]) -> Any:
+def _summary(value: object, depth: int, seen: set[int]) -> object:
     if isinstance(value, str | int | float | types.NoneType | itertools.count):
         return repr(value)
     if not depth or id(value) in seen:
@@ -71,7 +75,7 @@ def _summary(value: Any, depth: int, seen: set[int]) -> Any:
     return len(parts), [_summary(part, depth - 1, seen) for part in parts[-MAX_ITEMS:]]
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: Any) -> list[object]:
     if isinstance(value, list | tuple | set | deque):
         return list(value)
     if isinstance(value, dict):
@@ -94,7 +98,7 @@ def _parts(value: Any) -> list[Any]:
     return [type(value), *getattr(value, "__dict__", {}).values()]
 
 
-def _from_library(value: Any) -> bool:
+def _from_library(value: object) -> bool:
     return str(value.__module__).partition(".")[0] in LIBRARIES
 
 

@@ -67,7 +67,7 @@ class Routine:
     def bind(
         self, blocks: Mapping[str, Block], values: Values, work_out: Callable[..., Any]
     ) -> Callable[..., Any]:
-        names = self._constants | {
+        names: dict[str, Any] = self._constants | {
             "values": values,
             "bound_calls": self._bound_calls,
             "blocks": blocks,

@@ -46,6 +46,10 @@ FEW_PATHS = 16
 DIFFERENCE = 6e-6
 
 
+# Gives the stand-in through which traced code must reach a function or an object.
+Shadow = Callable[[Any], Any]
+
+
 def _on_column(operation: str, items: Any, operand: Any) -> Any:
     return Column(items).apply(operation, operand)
 

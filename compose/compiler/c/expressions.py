@@ -6,34 +6,42 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from loopwright.compose.compiler.c import helpers
 from loopwright.compose.compiler.c.precision import Precision
 from loopwright.compose.compiler.c.storage import Storage
-from loopwright.compose.compiler.c.structs import Place
+from loopwright.compose.compiler.c.structs import Member
 from loopwright.compose.compiler.c.text import NamePool, literal
 from loopwright.compose.compiler.ir import Index
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.tracing.graph.nodes import ARRAYS, Graph
 from loopwright.compose.tracing.graph.operations import TABLE
 
-# How tightly an expression binds.
+# C's levels of precedence, from the loosest to the tightest.
 CHOICE, LOGIC, RELATION, SUM, PRODUCT, UNARY, ATOM = range(7)
+# The forms in the table of operations that are one arithmetic operator,
 INFIX = re.compile(r"\(\{0\} ([-+*/]) \{1\}\)")
+# and those that are one comparison.
 COMPARISON = re.compile(r"\(\{0\} (<=?|==) \{1\} \?.*")
-# A longer expression gets a name.
+# An expression of more characters gets a temporary, to keep lines readable.
 MAX_INLINE = 72
+# What ends the name of a function of libm, for each type.
+SUFFIXES = {"double": "", "float": "f"}
+# What an expression reads: a whole member, or one element of it.
+Read = Member | tuple[Member, int]
 
 
 @dataclass(frozen=True)
 class Code:
-    """`type` is "double", "float", or "int" for a truth. `reads` are members, or their places."""
+    """A C expression. Its `type` is "double", "float", or "int" for a condition.
+
+    `binds` is its precedence, and `number` its value if it is a literal.
+    """
 
     text: str
     type: str
     binds: int = ATOM
-    reads: frozenset[Any] = frozenset()
+    reads: frozenset[Read] = frozenset()
     number: float | None = None
 
     def within(self, binds: int) -> str:
@@ -71,7 +79,8 @@ class Context:
         for name, multiple in index.terms:
             counter = f"s->{self.storage.counter.path}" if name == "step" else name
             parts.append(f"{counter}" if multiple == 1 else f"{multiple} * {counter}")
-        parts += [str(index.offset)] * bool(index.offset or not parts)
+        if index.offset or not parts:
+            parts.append(str(index.offset))
         text = " + ".join(parts).replace("+ -1 * ", "- ").replace("+ -", "- ")
         return Code(text, "long", SUM if " " in text else ATOM)
 
@@ -120,7 +129,9 @@ class Expressions:
             return Code(text, history.type, reads=address.reads | {history})
         if kind == "load":
             place = storage.places[rest[0]]
-            return Code(str(place), place.member.type, reads=frozenset([_key(place)]))
+            return Code(
+                str(place), place.member.type, reads=frozenset([(place.member, place.element)])
+            )
         place = storage.places[rest[1].offset]
         if place.member.name:
             raise DiagramError(
@@ -181,11 +192,11 @@ class Expressions:
         if kind in helpers.REPEATING:
             return Code(self._call(kind, real, *(code.text for code in codes)), real)
         binds = ATOM if form.startswith("(") else CHOICE
-        return Code(form.format(*(c.within(binds) for c in codes), f="f" * (real == "float")), real)
+        return Code(form.format(*(code.within(binds) for code in codes), f=SUFFIXES[real]), real)
 
-    def _call(self, helper: str, real: str, *arguments: object) -> str:
+    def _call(self, helper: str, real: str, *arguments: str | int) -> str:
         self._context.helpers[helper, real == "float"] = None
-        return f"{helper}{'f' * (real == 'float')}({', '.join(map(str, arguments))})"
+        return f"{helper}{SUFFIXES[real]}({', '.join(map(str, arguments))})"
 
     def _clamped(self, index: Code, count: int) -> str:
         real = "double" if self._context.precision is None or index.type == "double" else "float"
@@ -202,12 +213,16 @@ class Expressions:
             return Code(text, real, reads=reads | more)
         x = self._codes[operands[1]]
         if kind == "gather":
-            element = f"{start} + " * bool(start) + f"{stride} * " * (stride != 1)
-            return Code(f"{name}[{element}{self._clamped(x, count)}]", real, reads=reads | x.reads)
+            element = self._clamped(x, count)
+            if stride != 1:
+                element = f"{stride} * {element}"
+            if start:
+                element = f"{start} + {element}"
+            return Code(f"{name}[{element}]", real, reads=reads | x.reads)
         text = self._call(kind, real, pointer, stride, count, x.to(real).text)
         return Code(text, real, reads=reads | x.reads)
 
-    def _array(self, index: int, real: str) -> tuple[str, int, int, frozenset[Any]]:
+    def _array(self, index: int, real: str) -> tuple[str, int, int, frozenset[Read]]:
         """An array's name, start and stride, and what it reads. Scattered items are copied."""
         graph, context = self._graph, self._context
         kind, *rest = graph.nodes[index]
@@ -235,21 +250,17 @@ class Expressions:
         return self._arrays[index, real], 0, 1, frozenset()
 
 
-def _key(place: Place) -> Any:
-    return place.member, place.element
-
-
 def _infix(sign: str, first: Code, second: Code) -> Code:
     binds = SUM if sign in "+-" else PRODUCT
     return Code(f"{first.within(binds)} {sign} {second.within(binds + 1)}", first.type, binds)
 
 
 def _logical(kind: str, codes: list[Code], real: str) -> Code | None:
-    """The graph does logic with 0 and 1, which reads better as C's own."""
+    """An operation on conditions with C's own operators, in place of arithmetic on 0 and 1."""
     first, last = codes[0], codes[-1]
     if kind == "finite":
         tests = (f"isfinite({(c.to(real) if c.type == 'int' else c).text})" for c in codes)
-        return Code(" && ".join(tests), "int", LOGIC if codes[1:] else ATOM)
+        return Code(" && ".join(tests), "int", LOGIC if len(codes) > 1 else ATOM)
     if kind == "equal" and first.type == "int" and last.number == 0:
         return Code(f"!{first.within(ATOM)}", "int", UNARY)
     if kind in ("multiply", "minimum", "maximum") and first.type == last.type == "int":

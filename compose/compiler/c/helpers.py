@@ -39,10 +39,11 @@ static $real $name(const $real *a, long a_stride, const $real *b, long b_stride,
     return sum;
 }""",
 }
-# The forms that name an operand twice.
+# The operations whose C form has an operand twice. As functions, they evaluate it once.
 REPEATING = frozenset(
     name for name, operation in TABLE.items() if re.search(r"(\{\d\}).*\1", operation.c)
 )
+# The names that the helpers take, and those of libm that the code may call.
 NAMES = frozenset(name + suffix for name in (*_HELPERS, *REPEATING) for suffix in ("", "f"))
 LIBM = frozenset(
     name + suffix

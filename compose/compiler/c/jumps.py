@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,9 +15,11 @@ from loopwright.compose.errors import DiagramError
 from loopwright.compose.runtime.clock import MAX_STEPS, SAME_INSTANT
 from loopwright.compose.tracing.graph.terms import Term
 
-# A list that grows by more than this with the length of the run has no end.
+# If longer runs add more jumps than this, the jumps are taken to go on for ever.
 MAX_LISTED = 20_000
+# The most jumps in one period of a cycle that is looked for.
 MAX_IN_A_CYCLE = 256
+# From this many jumps, a binary search is shorter than a test of each.
 MIN_SEARCHED = 8
 
 
@@ -60,6 +61,7 @@ def jumps_of(b: IRBuilder, roles: ParameterRoles, path: str, block: Block, dt: f
     tolerance = SAME_INSTANT * dt + 1e-14 * horizon
     times = np.sort(times[times <= horizon])
     times = times[np.diff(times, prepend=-math.inf) > tolerance]
+    # Find the shortest cycle: `count` jumps whose gaps repeat through the later half of the list.
     for count in range(1, min(MAX_IN_A_CYCLE, len(times) // 4) + 1):
         gaps = times[count:] - times[:-count]
         start = 1 + np.flatnonzero(abs(gaps - gaps[-1]) > tolerance).max(initial=-1)
@@ -75,6 +77,6 @@ def jumps_of(b: IRBuilder, roles: ParameterRoles, path: str, block: Block, dt: f
     )
 
 
-def _listed(block: Block, t_end: float) -> Any:
+def _listed(block: Block, t_end: float) -> np.ndarray:
     times = block.jumps(t_end)
     return np.ravel(times if isinstance(times, np.ndarray) else np.array(list(times)))

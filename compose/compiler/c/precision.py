@@ -15,6 +15,7 @@ GROWING = frozenset(
     "add subtract multiply divide multiply_add dot negative absolute where minimum maximum "  # noqa: SIM905
     "floor ceil trunc rint fmod gather".split()
 )
+# These give a time only if their other factor is constant through the run, or a time too.
 PRODUCTS = ("multiply", "divide", "multiply_add", "dot")
 
 

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from loopwright.compose.compiler import ir
-from loopwright.compose.compiler.c.expressions import ATOM, Code, Context, Expressions
+from loopwright.compose.compiler.c.expressions import ATOM, Code, Context, Expressions, Read
+from loopwright.compose.compiler.c.structs import Member
 from loopwright.compose.compiler.c.text import NamePool, comment, wrapped
 from loopwright.compose.compiler.ir import Index, Module, Statement
 
+# The type of each struct that a function may take, for the model's name.
 ARGUMENTS = {
     "s": "{}_state",
     "p": "const {}_parameters",
     "in": "const {}_inputs",
     "out": "{}_outputs",
 }
+# The comment above each function.
 PURPOSES = {
     "settle": "The time of this instant, and every signal at it.",
     "instant": "The blocks' outputs. A sampled block ticks if it is due.",
@@ -38,7 +40,8 @@ PURPOSES = {
 class CRenderer:
     """`lines` has the inner functions, then the entries under the `signatures` given.
 
-    A function takes only the structs that it uses, and gives a status only if it can fail.
+    A function takes only the structs that it uses, and gives a status only if it can fail. The
+    entry named in `clears` starts by zeroing the state.
     """
 
     def __init__(
@@ -73,7 +76,8 @@ class CRenderer:
                 gives = f"{name}_status" if self._fails else "void"
                 head = f"static {gives} {names[function]}({listed})"
                 self._calls[function] = f"{names[function]}({', '.join(taken)})", self._fails
-                self.lines += [comment(PURPOSES[function])] if function in PURPOSES else []
+                if function in PURPOSES:
+                    self.lines.append(comment(PURPOSES[function]))
             if f"{name}_status " in head:
                 self._write(f"return {statuses[0]};")
             self.lines += [*wrapped(head, 0), "{", *self._body, "}", ""]
@@ -107,9 +111,8 @@ class CRenderer:
                     self._while(condition, inner)
                 case ir.For(counter, start, stop, inner):
                     first, last = (self._context.index(index).text for index in (start, stop))
-                    self._nest(
-                        f"for (long {counter} = {first}; {counter} < {last}; {counter}++)", inner
-                    )
+                    head = f"for (long {counter} = {first}; {counter} < {last}; {counter}++)"
+                    self._nest(head, inner)
                 case ir.CallFunction(function):
                     self._call(function)
                 case ir.Exit(status):
@@ -129,6 +132,7 @@ class CRenderer:
         self._write(f"if ({status} != {self._statuses[0]}) return {status};")
 
     def _while(self, condition: ir.Condition, body: list[Statement]) -> None:
+        """A condition that needs temporaries is tested inside an endless loop."""
         start = len(self._body)
         self._depth += 1
         test = self._holds(condition)
@@ -156,21 +160,17 @@ class CRenderer:
         expressions = Expressions(self._context, self._names, self._write)
         codes = expressions.values(ir.roots_of(graph, stores))
         addresses = iter(codes[len(stores) :])
-        changed: set[Any] = set()
-        whole: set[Any] = set()
+        changed: set[Read] = set()
+        # The members that were stored to at a computed index, so that any element may have changed.
+        whole: set[Member] = set()
         lines = []
         for (node, value), code in zip(stores, codes, strict=False):
-            place = expressions.place(
-                node, next(addresses) if graph.nodes[node][0] == "at" else None
-            )
-            if any(
-                read in changed or (isinstance(read, tuple) and read[0] in whole)
-                for read in code.reads
-            ):
+            is_computed = graph.nodes[node][0] == "at"
+            place = expressions.place(node, next(addresses) if is_computed else None)
+            members = {read[0] for read in code.reads if isinstance(read, tuple)}
+            if code.reads & changed or members & whole:
                 code = expressions.named(code, value)
-            for written in (
-                place.reads if graph.nodes[node][0] != "at" else [self._context.storage.history]
-            ):
+            for written in [self._context.storage.history] if is_computed else place.reads:
                 if isinstance(written, tuple):
                     changed |= {written, written[0]}
                 else:

@@ -34,6 +34,7 @@ from loopwright.compose.support.collector import collector_paused
 
 # Every file starts so, which tells it from a user's own.
 MARK = "/* Written by loopwright."
+# The header declares these, each after the model's name.
 PUBLIC = ("inputs", "outputs", "parameters", "state", "status", "defaults", "message")
 # A header of one of these names would hide the C library's.
 HEADERS = frozenset(
@@ -116,7 +117,7 @@ class Source:
                 terms, name = lowering.terms([value]), self.storage.local(target)
                 for i, term in enumerate(terms):
                     if term.node in new:
-                        found.setdefault(new[term.node], f"{name}_{i}" if terms[1:] else name)
+                        found.setdefault(new[term.node], f"{name}_{i}" if len(terms) > 1 else name)
         return found
 
     def _signatures(self) -> dict[str, str]:
@@ -168,9 +169,8 @@ class Source:
         lines += struct("state", storage.state, "A copy of this struct is a copy of the run.")
         lines += ["typedef enum {"]
         for place, (code, (word, meaning)) in enumerate(sorted(self.statuses.items()), 1):
-            lines.append(
-                f"    {word} = {code}{',' * (place < len(self.statuses))} {comment(meaning)}"
-            )
+            comma = "," if place < len(self.statuses) else ""
+            lines.append(f"    {word} = {code}{comma} {comment(meaning)}")
         lines += [f"}} {name}_status;", ""]
         about = {
             "defaults": "The parameters as they were exported.",
@@ -204,9 +204,8 @@ class Source:
         lines += [signatures["defaults"], "{", f"    static const {name}_parameters exported = {{"]
         lines += [*storage.parameters.initializer(2), "    };", "    *p = exported;", "}", ""]
         lines += [signatures["message"], "{", "    switch (status) {"]
-        lines += [
-            f"    case {word}: return {string(text)};" for word, text in self.statuses.values()
-        ]
+        for word, text in self.statuses.values():
+            lines.append(f"    case {word}: return {string(text)};")
         return [*lines, "    }", '    return "an unknown status";', "}"]
 
 
@@ -228,7 +227,10 @@ def _in_float(
     narrow: set[int],
     signals: Container[int],
 ) -> Precision:
-    """A continuous state is a `float`, unless it keeps a time: then it stands still, or says so."""
+    """Choose what stays `double`, and make all other members `float`.
+
+    A continuous state may hold a time only if its rate is 0, or its block lists it as a time stamp.
+    """
     module, layout, kernels = step.module, lowering.layout, step.frame.kernels
     narrow = narrow | {*map(step.b.slot_of, kernels.rates)}
     for bound in layout.equations.of("derivative"):

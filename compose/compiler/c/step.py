@@ -24,10 +24,19 @@ from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.events import MAX_EVENTS_IN_A_STEP
 from loopwright.compose.tracing.graph.terms import Term
 
-INIT, OUTPUT, ADVANCE = ENTRIES = "init", "output", "step"
+# The functions that a user of the code calls.
+INIT = "init"
+OUTPUT = "output"
+ADVANCE = "step"
+ENTRIES = (INIT, OUTPUT, ADVANCE)
+# The function that finds the next jump, all of which stays `double`.
 FIND_JUMP = "find_jump"
-# Each block with a required condition has its own status, from `FIRST_REQUIRED` on.
-FINISHED, BAD_DELAY, FIRST_REQUIRED = 10, 11, 16
+# The statuses that only exported code has follow those of `Status`.
+FINISHED = 10
+BAD_DELAY = 11
+# Each block with a required condition has its own status, from this one on.
+FIRST_REQUIRED = 16
+# The name and the meaning of each status.
 STATUSES = {
     0: ("OK", "no fault"),
     Status.OUTPUT: ("BAD_SIGNAL", "a signal is not finite, or an algebraic loop has no solution"),
@@ -40,6 +49,7 @@ STATUSES = {
     FINISHED: ("FINISHED", "a block has ended the run"),
     BAD_DELAY: ("BAD_DELAY", "a delay is shorter than a step, or longer than when exported"),
 }
+# The most numbers in the delays' buffers, which lie in the state struct: 128 MB of doubles.
 MAX_DELAYED = 2**24
 # How much wider Newton's tolerances are in `float`.
 SINGLE_SLACK = 1e5

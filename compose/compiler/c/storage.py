@@ -16,7 +16,7 @@ from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.layout import DENOMINATOR, DT, NUMERATOR
 
-# No part of a user's name is empty or has a dot, so this is no block's.
+# The inner struct of the engine's own members. With its dot, it clashes with no block's name.
 INTERNAL = ".internal"
 
 
@@ -41,9 +41,8 @@ class Storage:
         self._read, self._prefix = read, prefix
         self._values = np.zeros(self._layout.size)
         config.write_defaults(self._values, clock)
-        self.inputs, self.outputs, self.parameters, self.constants, self.state = self.structs = [
-            Struct(access) for access in ("in->", "out->", "p->", "fixed.", "s->")
-        ]
+        self.structs = [Struct(access) for access in ("in->", "out->", "p->", "fixed.", "s->")]
+        self.inputs, self.outputs, self.parameters, self.constants, self.state = self.structs
         self.places: dict[int, Place] = {}
         self.fixed: dict[str, tuple[Member, str]] = {}
         self.noise: dict[str, Member] = {}
@@ -95,7 +94,7 @@ class Storage:
             path, _, local = name.rpartition(".")
             uniform = model.nodes[path].randoms[local].uniform
             member = self.noise[name] = _named(self.local(name), model.types[name])
-            member.value = np.full(member.size, 0.5 * uniform)
+            member.value = np.full(member.size, 0.5 if uniform else 0.0)
             member.note = (
                 f"noise, {'uniform on [0, 1)' if uniform else 'standard normal'}: draw it anew "
                 f"every {clock.period(path) * clock.dt:.12g} s"
@@ -146,7 +145,7 @@ class Storage:
             slots = range(first, first + count)
             if count and first not in self.places and not self._read.isdisjoint(slots):
                 name = "guess" if name.endswith(":guess") else identifier(name)
-                self._put(self.state, _internal(name, (count,) * (count > 1)), slots)
+                self._put(self.state, _internal(name, (count,) if count > 1 else ()), slots)
 
     def _slots(self, name: str) -> range:
         where = self._layout.where(name)

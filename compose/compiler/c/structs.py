@@ -10,6 +10,7 @@ from typing import Any
 from loopwright.compose.compiler.c.text import NamePool, comment, literal, wrapped
 from loopwright.compose.core.ports import SignalType
 
+# A comment lists up to this many labels, and otherwise only the first and the last.
 MAX_LABELS = 16
 
 
@@ -56,7 +57,7 @@ class Struct:
         """Give each member its `path`. The part `first` keeps its name before any other."""
 
         def name(members: list[Member], depth: int, prefix: str) -> None:
-            groups: dict[Any, list[Member]] = {}
+            groups: dict[Member | str, list[Member]] = {}
             for member in members:
                 is_leaf = len(member.parts) == depth + 1
                 groups.setdefault(member if is_leaf else member.parts[depth], []).append(member)
@@ -79,9 +80,10 @@ class Struct:
             for name, item in tree.items():
                 if isinstance(item, Member):
                     size = f"[{item.size}]" if item.kind.shape else ""
-                    renamed = [f'"{item.name}"'] * bool(item.name and item.name != item.path)
-                    remarks = "; ".join([*renamed, *item.remarks])
-                    note = f" {comment(remarks)}" if remarks else ""
+                    remarks = item.remarks
+                    if item.name and item.name != item.path:
+                        remarks.insert(0, f'"{item.name}"')
+                    note = f" {comment('; '.join(remarks))}" if remarks else ""
                     yield f"{indent}{item.type} {name}{size};{note}"
                 else:
                     yield f"{indent}struct {{"

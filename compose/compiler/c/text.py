@@ -10,7 +10,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+# The longest line of the generated files.
 WIDTH = 100
+# C99 tells names apart by 63 characters, and a suffix may follow.
 MAX_NAME = 60
 # The keywords of C and C++, and the macros without arguments of compilers and the usual headers.
 _TAKEN = re.compile(
@@ -45,13 +47,13 @@ def _spelled(letter: str) -> str:
     words = unicodedata.name(letter, "").split()
     if words[:1] == ["GREEK"]:
         return words[-1].title() if letter.isupper() else words[-1].lower()
-    return (
-        f"u{ord(letter):04x}" if letter.isalnum() else "" if unicodedata.combining(letter) else "_"
-    )
+    if letter.isalnum():
+        return f"u{ord(letter):04x}"
+    return "" if unicodedata.combining(letter) else "_"
 
 
 class NamePool:
-    """Gives each name once."""
+    """Hands out C identifiers, each only once."""
 
     def __init__(self, taken: Iterable[str] = ()) -> None:
         self.taken = set(taken)
@@ -67,9 +69,8 @@ class NamePool:
 
     def numbered(self, stem: str) -> str:
         self._counts[stem] = count = self._counts.get(stem, 0) + 1
-        return (
-            self.numbered(stem) if f"{stem}{count}" in self.taken else self.claim(f"{stem}{count}")
-        )
+        name = f"{stem}{count}"
+        return self.numbered(stem) if name in self.taken else self.claim(name)
 
 
 def printable(text: str) -> str:
@@ -87,13 +88,16 @@ def paragraphs(*texts: str) -> list[str]:
     lines: list[str] = []
     for text in texts:
         item = text.startswith("- ")
-        lines += [""] * (bool(lines) and not item)
-        lines += textwrap.wrap(comment(text)[3:-3], WIDTH - 6, subsequent_indent="  " * item)
+        if lines and not item:
+            lines.append("")
+        indent = "  " if item else ""
+        lines += textwrap.wrap(comment(text)[3:-3], WIDTH - 6, subsequent_indent=indent)
     lines = [f"/* {lines[0]}", *(f" * {line}".rstrip() for line in lines[1:])]
     return [*lines[:-1], f"{lines[-1]} */"]
 
 
 def string(text: str) -> str:
+    """A C string literal, cut to 1000 bytes, as compilers limit their length."""
     codes = printable(text).encode()[:1000].decode(errors="ignore").encode()
     plain = (chr(c) if c < 127 and chr(c) not in '"\\?' else f"\\{c:03o}" for c in codes)
     return f'"{"".join(plain)}"'
@@ -104,7 +108,8 @@ def literal(value: float, single: bool = False) -> str:
     if math.isnan(value):
         return "NAN" if single else "(double) NAN"
     if math.isinf(value):
-        return "-" * (value < 0) + ("INFINITY" if single else "HUGE_VAL")
+        infinity = "INFINITY" if single else "HUGE_VAL"
+        return f"-{infinity}" if value < 0 else infinity
     if not single:
         return repr(float(value))
     limits = np.finfo(np.float32)

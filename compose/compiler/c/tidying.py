@@ -12,7 +12,10 @@ from loopwright.compose.compiler.ir import Index, Module, Statement
 from loopwright.compose.tracing.graph.operations import TABLE
 from loopwright.compose.tracing.graph.terms import Term
 
+# A sum of this many products becomes a call of the helper `inner`.
 MIN_INNER = 8
+# A test for finite values is recognised through this many additions.
+MAX_ADDITIONS = 8
 # Exported code takes whole steps, so a tick is a step.
 COUNTERS = {"part": Index(0), "substeps": Index(1), "tick": Index.of("step")}
 
@@ -44,7 +47,7 @@ class Tidier:
         before = None
         while (live := slots_read(module) | kept) != before:
             self._live = before = live
-            module.rewrite(self._alive)
+            module.rewrite(self._without_dead_stores)
 
     def _node(self, index: int) -> int:
         graph = self._graph
@@ -65,7 +68,7 @@ class Tidier:
     def _zeroed(self, index: int, depth: int = 0) -> list[int]:
         """The terms of a sum in which each is times zero, which is how the IR tests for finite."""
         kind, *rest = self._graph.nodes[index]
-        if kind == "add" and depth < MIN_INNER:
+        if kind == "add" and depth < MAX_ADDITIONS:
             first, second = (self._zeroed(operand, depth + 1) for operand in rest)
             return first + second if first and second else []
         zeroed = kind in ("multiply", "dot") and set(rest[1::2]) == {self._graph.constant(0.0)}
@@ -86,7 +89,7 @@ class Tidier:
                 return body if graph.constants[new[condition]] else []
         return [ir.with_nodes(graph, statement, new)]
 
-    def _alive(self, statement: Statement) -> list[Statement]:
+    def _without_dead_stores(self, statement: Statement) -> list[Statement]:
         nodes = self._graph.nodes
         if isinstance(statement, ir.Assign):
             stores = [
@@ -102,6 +105,7 @@ class Tidier:
 
 
 def _whole(index: Index) -> Index:
+    """An index as it is when no step is cut into parts."""
     total = Index(index.offset)
     for name, multiple in index.terms:
         total += COUNTERS.get(str(name), Index.of(name)) * multiple

@@ -6,6 +6,7 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+# A constant, or the name of an i64 register.
 Integer = int | str
 
 
@@ -174,7 +175,10 @@ class Assembly:
 
     @contextmanager
     def by_lane(self, *operands: str) -> Iterator[tuple[Integer, list[str], list[str]]]:
-        """Gives the lane, its scalars, and a list. A scalar put there is a vector afterwards."""
+        """A loop over the lanes. Gives the lane, the operands' scalars in it, and a list.
+
+        If the body puts its scalar result in that list, the list holds their vector afterwards.
+        """
         results: list[str] = []
         if self.lanes == 1:
             yield 0, list(operands), results
@@ -182,11 +186,8 @@ class Assembly:
         result = self.variable(self.real)
         kept = [self.variable(self.real, operand) for operand in operands]
         with self.count(self.lanes) as lane:
-            yield (
-                lane,
-                [self.load(self.address(k, lane, "double"), "double") for k in kept],
-                results,
-            )
+            scalars = [self.load(self.address(k, lane, "double"), "double") for k in kept]
+            yield lane, scalars, results
             if results:
                 self.store(results[0], self.address(result, lane, "double"), "double")
         results[:] = [self.load(result)] if results else []

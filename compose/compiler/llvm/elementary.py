@@ -9,16 +9,17 @@ from loopwright.compose.compiler.llvm.assembly import Assembly
 
 # Adding this rounds to a whole number and leaves that number in the low bits.
 ROUNDER = 1.5 * 2.0**52
-# Constants split in parts, so that a whole multiple of each leading part is exact.
+# Cody and Waite's reduction: ln 2 and π/2 in parts, whose leading ones multiply exactly.
 LN2 = (6.93147180369123816490e-01, 1.90821492927058770002e-10)
 HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
+# Past this angle the reduction loses digits, so the C library is called.
 MAX_REDUCED_ANGLE = 1e5
 
 
 def tanh(a: Assembly, x: str) -> str:
     size = _at_most(a, a.intrinsic("fabs", x), 20.0)
-    grown = expm1(a, a.arithmetic("fadd", size, size), bounded=True)
-    ratio = a.arithmetic("fdiv", grown, a.arithmetic("fadd", grown, a.number(2.0)))
+    exp_minus_one = expm1(a, a.arithmetic("fadd", size, size), bounded=True)
+    ratio = a.arithmetic("fdiv", exp_minus_one, a.arithmetic("fadd", exp_minus_one, a.number(2.0)))
     return a.intrinsic("copysign", ratio, x)
 
 

@@ -9,6 +9,7 @@ from loopwright.compose.compiler.llvm.assembly import Assembly, Integer
 from loopwright.compose.compiler.llvm.elementary import VECTOR_FUNCTIONS
 from loopwright.compose.compiler.llvm.search import search_function
 
+# The functions of libm that LLVM turns into instructions.
 INTRINSICS = ("fabs", "copysign", "sqrt", "floor", "ceil", "trunc", "rint")
 # Up to this length, comparing with every entry beats a search.
 MAX_COUNTED = 8
@@ -134,12 +135,9 @@ class Instructions(Assembly):
         name = search_function(self, relation)
         with self.by_lane(x) as (lane, (own,), found):
             start, hint = self._in_lane(array, 0, lane), self.address(array.hint, lane, "i64")
-            arguments = (
-                f"ptr {start}, i64 {array.stride}, i64 {array.length}, double {own}, ptr {hint}"
-            )
-            found.append(
-                self.let(f"sitofp i64 {self.let(f'call i64 {name}({arguments})')} to double")
-            )
+            entries = f"ptr {start}, i64 {array.stride}, i64 {array.length}"
+            count = self.let(f"call i64 {name}({entries}, double {own}, ptr {hint})")
+            found.append(self.let(f"sitofp i64 {count} to double"))
         return found[0]
 
     def _whole(self, x: str) -> str:

@@ -21,6 +21,7 @@ from loopwright.compose.tracing.graph.operations import TABLE
 
 # What a call-back returns when it succeeds. An interrupted one returns something else.
 CALLBACK_OK = 0x5AFE
+# The counter that holds the address of the call-back.
 PYTHON = "python"
 # An assignment with fewer nodes is written out for each vector of lanes, and not looped over them.
 MIN_LOOPED = 16
@@ -98,9 +99,8 @@ class LLVMRenderer:
 
     def _call(self, function: str) -> None:
         a = self._a
-        inline = (
-            "alwaysinline" if function in self._module.inlined and not self._cold else "noinline"
-        )
+        inlined = function in self._module.inlined and not self._cold
+        inline = "alwaysinline" if inlined else "noinline"
         status = a.let(f"call i64 @{self._symbol(function)}(ptr %m, ptr %c) {inline}")
         if function in self._exits:
             with a.when(a.let(f"icmp ne i64 {status}, 0")):
@@ -135,9 +135,8 @@ class LLVMRenderer:
 
     @contextmanager
     def _counting(self, loop: ir.For) -> Iterator[None]:
-        with self._a.count(
-            self._index(loop.stop), self._index(loop.start), loop.parallel
-        ) as counter:
+        stop, start = self._index(loop.stop), self._index(loop.start)
+        with self._a.count(stop, start, loop.parallel) as counter:
             self._locals[loop.counter] = counter
             yield
         del self._locals[loop.counter]
@@ -145,23 +144,19 @@ class LLVMRenderer:
     def _simple_for(self, loop: ir.For, stores: list[tuple[int, int]]) -> None:
         a, graph = self._a, self._graph
         if not loop.carries:
-            # LLVM cannot see that these stay the same, and would not use vectors.
+            # Load the invariants first: LLVM cannot prove them so, and would not vectorise.
             places = {place for place, _ in stores}
             leaves = graph.needed(ir.roots_of(graph, stores))
             fixed = [n for n in leaves if graph.nodes[n][0] == "load" and n not in places]
             self._loaded = dict(zip(fixed, self._values(fixed), strict=True))
         (place, value), *others = stores
         operation, *operands = graph.nodes[value]
-        if (
-            others
-            or operation != "multiply_add"
-            or operands[2] != place
-            or graph.nodes[place][0] != "load"
-        ):
+        accumulates = operation == "multiply_add" and operands[2] == place
+        if others or not accumulates or graph.nodes[place][0] != "load":
             with self._counting(loop):
                 self._assign(stores)
         else:
-            # A sum of products gets a register, and leave to add in any order.
+            # A sum of products is kept in a register, and may be reassociated to use vectors.
             total = a.variable(a.real, a.load(self._address(place)))
             with self._counting(loop):
                 product = a.arithmetic("fmul contract", *self._values(operands[:2]))
@@ -241,7 +236,7 @@ class LLVMRenderer:
                 values[index] = self._operation(index, [value(operand) for operand in operands])
         return [value(root) for root in roots]
 
-    def _leaf(self, index: int) -> Any:
+    def _leaf(self, index: int) -> str | StridedArray:
         a, graph = self._a, self._graph
         kind, *rest = graph.nodes[index]
         if kind == "constant":
@@ -259,7 +254,7 @@ class LLVMRenderer:
             return a.splat(a.load(a.address(table, self._index(rest[1]), "double"), "double"))
         return a.load(self._address(index))
 
-    def _operation(self, index: int, operands: list[Any]) -> Any:
+    def _operation(self, index: int, operands: list[Any]) -> str | StridedArray:
         a, operation = self._a, self._graph.nodes[index][0]
         if operation == "dot":
             return a.dot(operands)
@@ -275,7 +270,6 @@ class LLVMRenderer:
         if operation.startswith("search"):
             if index not in self._hints:
                 self._hints[index] = self._module.reserve("hint", 1)
-            operands[0] = dataclasses.replace(
-                operands[0], hint=self._memory(self._hints[index]).address
-            )
+            hint = self._memory(self._hints[index]).address
+            operands[0] = dataclasses.replace(operands[0], hint=hint)
         return TABLE[operation].llvm(a, *operands)

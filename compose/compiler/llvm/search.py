@@ -8,8 +8,8 @@ from loopwright.compose.compiler.llvm.assembly import Assembly
 def search_function(assembly: Assembly, relation: str) -> str:
     """Declare the function that counts the entries in this relation to a number, and name it.
 
-    It tries the interval of the last answer, then the one that this interval's width points to,
-    which is right on an even grid, and only then bisects. The array has two or more entries.
+    It tries the interval of the last answer, then up to two found by interpolation search,
+    which is exact on an even grid, and only then bisects. The array has two or more entries.
     """
     a, name = Assembly(1), f"@search_{relation}"
     with a.function(f"internal i64 {name}(ptr %a, i64 %stride, i64 %n, double %x, ptr %hint)"):
@@ -42,9 +42,8 @@ def search_function(assembly: Assembly, relation: str) -> str:
             ):
                 old = a.load(bound, "i64")
                 a.store(a.let(f"select i1 {a.let(keep)}, i64 {old}, i64 {new}"), bound, "i64")
-            away = a.arithmetic(
-                "fdiv", a.arithmetic("fsub", "%x", start), a.arithmetic("fsub", end, start)
-            )
+            past, width = a.arithmetic("fsub", "%x", start), a.arithmetic("fsub", end, start)
+            away = a.arithmetic("fdiv", past, width)
             place = a.arithmetic("fadd", a.let(f"sitofp i64 {at} to double"), away)
             least = a.let(f"sitofp i64 {a.load(low, 'i64')} to double")
             most = a.let(f"sitofp i64 {a.offset(a.load(high, 'i64'), -1)} to double")
@@ -60,10 +59,8 @@ def search_function(assembly: Assembly, relation: str) -> str:
             a.store(a.let(f"select i1 {reached}, i64 {middle}, i64 {left}"), low, "i64")
             a.store(a.let(f"select i1 {reached}, i64 {right}, i64 {middle}"), high, "i64")
         final = a.load(high, "i64")
-        inside = a.let(
-            f"select i1 {a.let(f'icmp sgt i64 {final}, 0')}, i64 {a.offset(final, -1)}, i64 0"
-        )
-        answer(final, inside)
+        positive = a.let(f"icmp sgt i64 {final}, 0")
+        answer(final, a.let(f"select i1 {positive}, i64 {a.offset(final, -1)}, i64 0"))
         a.do("unreachable")
     assembly.declare(a.text().rpartition("\n")[0])
     return name

@@ -1,4 +1,4 @@
-"""Taking out of the time loop whatever depends only on parameters."""
+"""Loop-invariant code motion: what depends only on parameters leaves the time loop."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
-"""Large assignments as loops: expressions of the same shape become one loop over memory.
+"""Large assignments as loops: expressions of the same pattern become one loop over memory.
 
-The code then grows with the number of distinct shapes, not with the number of states. What does
+The code then grows with the number of distinct patterns, not with the number of states. What does
 not repeat is cut into short functions, as LLVM's time grows faster than a function's length.
 """
 
@@ -8,24 +8,32 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.ir import Index, Module, Statement
-from loopwright.compose.compiler.passes.shapes import ARITHMETIC, CONSTANT, LoopPlan, Row
+from loopwright.compose.compiler.passes.shapes import ARITHMETIC, CONSTANT, LoopPlan, Pattern, Row
 
-# In operations: the longest straight code, the longest function worth inlining, and what a loop
-# counts as.
+# The most operations in straight code. LLVM compiles longer code slowly.
 MAX_UNROLLED = 400
+# The most operations in a function that is worth inlining.
 MAX_INLINED = 200
+# What a loop counts as against those limits.
 LOOP_COST = 20
 # An evenly spaced run is worth its own loop from this length; others go through index tables.
 MIN_RUN = 24
-MIN_LOOP, VECTOR = 5, 4
+# With more runs than this, one loop through an index table is the shorter code.
+MAX_RUNS = 12
+# Fewer rows are written out, as a loop would cost more than it saves.
+MIN_LOOP = 5
+# The doubles in a vector register, to which loops are aligned.
+VECTOR = 4
+# A loop of only these touches no memory but its own items, so it may be marked parallel.
 PLAIN = (*ARITHMETIC, "multiply_add", "constant", "load", "item")
-ROW, COLUMN = "row", "column"
+# The counters of the outer and the inner loop.
+ROW = "row"
+COLUMN = "column"
 
 
 def roll(module: Module) -> None:
@@ -70,8 +78,8 @@ class _Roller:
         regular = plan.rows_in_all >= MIN_RUN * plan.groups
         if size <= MAX_UNROLLED and not regular and not self._has_long_sum(needed):
             return [statement]
-        loops = [loop for shape, rows in plan.rows() for loop in self._loops(shape, rows)]
-        return self.in_parts(_side_by_side(loops) if plan.independent else loops)
+        loops = [loop for pattern, rows in plan.rows() for loop in self._loops(pattern, rows)]
+        return self.in_parts(_fused(loops) if plan.independent else loops)
 
     def in_parts(self, body: list[Statement]) -> list[Statement]:
         """The same statements, as calls of short functions if they are long."""
@@ -102,61 +110,63 @@ class _Roller:
         operands = self._graph.operands
         return sum([(len(operands(index)) + 1) // 2 for index in needed]) + (len(stores) + 1) // 2
 
-    def _loops(self, shape: Any, rows: list[Row]) -> Iterator[Statement]:
-        if isinstance(shape[1], tuple) and shape[1][0] == "dots":
-            yield self._dots(shape, rows)
+    def _loops(self, pattern: Pattern, rows: list[Row]) -> Iterator[Statement]:
+        if isinstance(pattern[1], tuple) and pattern[1][0] == "dots":
+            yield self._dots(pattern, rows)
             return
         width = _width(rows)
         for run in [rows] if width else _runs(rows):
             for part in [run] if len(run) >= MIN_LOOP else [[row] for row in run]:
-                table: Any = np.array(part).reshape(-1, width or 1, len(part[0]))
+                table = np.array(part).reshape(-1, width or 1, len(part[0]))
                 columns = iter(table.transpose(2, 0, 1))
-                place = self._expression(shape[0], columns)
-                assign = ir.Assign([(place, self._expression(shape[1], columns))])
+                place = self._expression(pattern[0], columns)
+                assign = ir.Assign([(place, self._expression(pattern[1], columns))])
                 loop: Statement = assign
+                # The loop carries a dependence if it stores to a slot that every row loads.
                 fixed = table[0, 0, (table == table[0, 0]).all(axis=(0, 1))]
-                carries = bool(part[1:]) and bool(np.isin(fixed, table[..., 0]).any())
+                carries = len(part) > 1 and bool(np.isin(fixed, table[..., 0]).any())
                 if width:
-                    # It is too short for LLVM to test at run time whether it can use vectors.
+                    # The inner loop is too short to repay LLVM's run-time test for aliasing.
                     read = table[..., (table != table[..., :1]).any(axis=(0, 1))]
-                    parallel = shape[0][0] == "place" and not np.isin(read, table[..., 0]).any()
-                    parallel &= all(
-                        self._graph.nodes[n][0] in PLAIN for n in self._needed(assign.stores)
-                    )
+                    parallel = pattern[0][0] == "place" and not np.isin(read, table[..., 0]).any()
+                    needed = self._needed(assign.stores)
+                    parallel &= all(self._graph.nodes[index][0] in PLAIN for index in needed)
                     loop = ir.For(COLUMN, Index(0), Index(width), [loop], carries, parallel)
-                yield (
-                    ir.For(ROW, Index(0), Index(len(table)), [loop], carries) if part[1:] else loop
-                )
+                if len(part) > 1:
+                    loop = ir.For(ROW, Index(0), Index(len(table)), [loop], carries)
+                yield loop
 
-    def _dots(self, shape: Any, rows: list[Row]) -> Statement:
+    def _dots(self, pattern: Pattern, rows: list[Row]) -> Statement:
         graph, table = self._graph, np.array(rows, dtype=int)
         total = graph.node("load", self._module.reserve("sum", 1))
-        left, right = (self._leaf(shape[1][1 + side], table[:, 1 + side :: 2]) for side in (0, 1))
+        left, right = (self._leaf(pattern[1][1 + side], table[:, 1 + side :: 2]) for side in (0, 1))
         add = ir.Assign([(total, graph.node("multiply_add", left, right, total))])
         body: list[Statement] = [
             ir.Assign([(total, graph.constant(0.0))]),
             ir.For(COLUMN, Index(0), Index(table.shape[1] // 2), [add]),
-            ir.Assign([(self._leaf(shape[0], table[:, :1]), total)]),
+            ir.Assign([(self._leaf(pattern[0], table[:, :1]), total)]),
         ]
         return ir.For(ROW, Index(0), Index(len(rows)), body)
 
-    def _expression(self, shape: Any, columns: Iterator[np.ndarray]) -> int:
-        if isinstance(shape, int):
-            return shape
-        if shape == CONSTANT or shape[0] == "place":
-            return self._leaf(shape, next(columns))
-        return self._graph.node(shape[0], *[self._expression(part, columns) for part in shape[1:]])
+    def _expression(self, pattern: Pattern, columns: Iterator[np.ndarray]) -> int:
+        if isinstance(pattern, int):
+            return pattern
+        if pattern == CONSTANT or pattern[0] == "place":
+            return self._leaf(pattern, next(columns))
+        return self._graph.node(
+            pattern[0], *[self._expression(part, columns) for part in pattern[1:]]
+        )
 
-    def _leaf(self, shape: Any, entries: np.ndarray) -> int:
+    def _leaf(self, pattern: Pattern, entries: np.ndarray) -> int:
         """The node for a place or a number that has these entries, by row and column."""
         graph = self._graph
-        if shape == CONSTANT:
+        if pattern == CONSTANT:
             if (entries == entries.flat[0]).all():
                 return int(entries.flat[0])
             table = graph.table([graph.constants[node] for node in entries.flat])
             index = _index(np.arange(entries.size).reshape(entries.shape))
             return graph.node("item", graph.nodes[table][1], index)
-        array, terms = shape[1]
+        array, terms = pattern[1]
         index = _index(entries) + Index(0, terms)
         if array == ir.MEMORY and not index.terms:
             return graph.node("load", index.offset)
@@ -179,8 +189,8 @@ def _index(entries: np.ndarray) -> Index:
     return index
 
 
-def _side_by_side(statements: list[Statement]) -> list[Statement]:
-    """Independent statements, with loops of one length as one, so that they share their loads."""
+def _fused(statements: list[Statement]) -> list[Statement]:
+    """Loop fusion: independent loops of one length become one, and share their loads."""
     merged: list[Statement] = []
     by_length: dict[Index, list[tuple[int, int]]] = {}
     for statement in statements:
@@ -200,7 +210,7 @@ def _width(rows: list[Row]) -> int:
         return 0
     table = np.array(rows, dtype=int)
     bends = np.flatnonzero(np.diff(table, 2, axis=0).any(axis=1)) + 2
-    # A few long runs are better as loops of their own, which can then run side by side.
+    # A few long runs are better as loops of their own, which can then be fused.
     if not bends.size or bends[0] < VECTOR or len(rows) % bends[0] or len(rows) <= 3 * bends[0]:
         return 0
     grid = table.reshape(-1, bends[0], table.shape[1])
@@ -222,4 +232,4 @@ def _runs(rows: list[Row]) -> list[list[Row]]:
         else:
             start = max(start, stop - 1)
     runs = [run for run in [*runs, rows[taken:]] if run]
-    return [rows] if len(runs) > 12 else runs
+    return [rows] if len(runs) > MAX_RUNS else runs

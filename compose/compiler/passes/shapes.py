@@ -1,11 +1,11 @@
-"""An assignment as small expressions, grouped by their shape so that each group can be a loop."""
+"""An assignment as small expressions, grouped by their pattern so that each group can be a loop."""
 
 from __future__ import annotations
 
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.ir import Module
@@ -13,12 +13,17 @@ from loopwright.compose.tracing.graph.nodes import ARRAYS, LONG_DOT
 
 # An expression is cut after this many operations, so that long ones have repeating parts.
 MAX_FUSED = 8
+# The operations that are cheap enough to compute twice.
 ARITHMETIC = ("add", "subtract", "multiply", "negative")
 
-# A shape is nested tuples of operations. Its leaves are (array, terms) for a place, CONSTANT for
-# a number, and a node for what is the same in every row. A row has the result, then the leaves.
+# A pattern is an expression with its leaves left open, as nested tuples (operation, *operands).
+# A leaf is ("place", (array, terms)) for a place in memory, CONSTANT for a number, or a node that
+# is the same in every row. ("dots", left, right, count) is a long sum of products, and
+# ("spill", node) an array whose items must be stored. The tuples are too varied for a closer type.
+Pattern: TypeAlias = Any
 CONSTANT = "constant"
-Row = list[Any]
+# What fills a pattern once: the slot of the result, and then a slot or a constant for each leaf.
+Row = list[int]
 
 
 class LoopPlan:
@@ -28,16 +33,16 @@ class LoopPlan:
         self._module, self._graph = module, module.graph
         self._stores = stores
         self._kept = self._cut_points(needed)
-        self._places: dict[int, tuple[Any, int]] = {}
+        self._places: dict[int, tuple[Pattern, int]] = {}
         self._leaves: dict[int, list[int]] = {}
         depths: dict[int, int] = {}
-        self._groups: dict[tuple[int, Any], list[int]] = {}
+        self._groups: dict[tuple[int, Pattern], list[int]] = {}
         for index in sorted(self._kept):
             leaves = self._leaves.setdefault(index, [])
-            shape = self._shape(index, leaves, top=True)
-            inner = [*leaves, *self._spills(shape)]
+            pattern = self._pattern(index, leaves, top=True)
+            inner = [*leaves, *self._spills(pattern)]
             depths[index] = depth = 1 + max([depths.get(leaf, 0) for leaf in inner], default=0)
-            self._groups.setdefault((depth, shape), []).append(index)
+            self._groups.setdefault((depth, pattern), []).append(index)
         copied = any(value not in self._kept for _, value in stores)
         self.groups = len(self._groups) + copied
         self.rows_in_all = len(self._kept) + sum(value not in self._kept for _, value in stores)
@@ -57,9 +62,9 @@ class LoopPlan:
             if graph.nodes[index][0] == "array" or self._is_long_dot(index):
                 kept.update(operands)
                 kept.add(index)
-            elif sizes[index] >= MAX_FUSED or (
-                uses[index] > 1 and not self._is_cheap(index, uses, sizes)
-            ):
+                continue
+            is_shared = uses[index] > 1 and not self._is_cheap(index, uses, sizes)
+            if is_shared or sizes[index] >= MAX_FUSED:
                 kept.add(index)
         return {index for index in kept if index in sizes}
 
@@ -73,7 +78,7 @@ class LoopPlan:
         node = self._graph.nodes[index]
         return node[0] == "dot" and len(node) > 2 * LONG_DOT
 
-    def _shape(self, index: int, leaves: list[int], top: bool = False) -> Any:
+    def _pattern(self, index: int, leaves: list[int], top: bool = False) -> Pattern:
         kind, *rest = self._graph.nodes[index]
         if kind == "array" and top:
             leaves += rest
@@ -81,7 +86,7 @@ class LoopPlan:
         if kind in ARRAYS or kind == "count":
             return index
         if top or (index not in self._kept and self._graph.operands(index)):
-            parts = [self._shape(operand, leaves) for operand in rest]
+            parts = [self._pattern(operand, leaves) for operand in rest]
             if self._is_long_dot(index) and len(set(parts[::2])) == len(set(parts[1::2])) == 1:
                 return "dots", parts[0], parts[1], len(parts)
             return kind, *parts
@@ -90,41 +95,41 @@ class LoopPlan:
             return CONSTANT
         return "place", (rest[0], rest[1].terms) if kind == "item" else (ir.MEMORY, ())
 
-    def _spills(self, shape: Any) -> Iterator[int]:
-        if isinstance(shape, int):
-            yield shape
-        elif shape != CONSTANT and shape[0] not in ("place", "dots", "spill"):
-            for part in shape[1:]:
+    def _spills(self, pattern: Pattern) -> Iterator[int]:
+        if isinstance(pattern, int):
+            yield pattern
+        elif pattern != CONSTANT and pattern[0] not in ("place", "dots", "spill"):
+            for part in pattern[1:]:
                 yield from self._spills(part)
 
-    def rows(self) -> Iterator[tuple[Any, list[Row]]]:
-        """Each (place, expression) shape with its rows. Rows of one shape run in their order."""
+    def rows(self) -> Iterator[tuple[Pattern, list[Row]]]:
+        """Each (place, expression) pattern with its rows, which must run in their order."""
         pairs = self._rows()
-        for shape, group in itertools.groupby(pairs, key=lambda pair: pair[0]):
-            yield shape, [row for _, row in group]
+        for pattern, group in itertools.groupby(pairs, key=lambda pair: pair[0]):
+            yield pattern, [row for _, row in group]
 
-    def _rows(self) -> Iterator[tuple[Any, Row]]:
+    def _rows(self) -> Iterator[tuple[Pattern, Row]]:
         graph, module = self._graph, self._module
         direct = self._direct()
         spans: dict[int, int] = {}
-        for (_, shape), members in sorted(self._groups.items(), key=lambda group: group[0][0]):
-            if shape[0] == "spill":
-                items = self._leaves[shape[1]]
+        for (_, pattern), members in sorted(self._groups.items(), key=lambda group: group[0][0]):
+            if pattern[0] == "spill":
+                items = self._leaves[pattern[1]]
                 first = module.reserve("array", len(items))
-                spans[shape[1]] = graph.node("span", first, len(items), 1)
-                yield from self._copies(
-                    [(graph.node("load", first + i), n) for i, n in enumerate(items)]
-                )
+                spans[pattern[1]] = graph.node("span", first, len(items), 1)
+                stores = [(graph.node("load", slot), n) for slot, n in enumerate(items, first)]
+                yield from self._copies(stores)
                 continue
             if all(member in direct for member in members):
                 members.sort(key=lambda member: self._entry(direct[member])[1])
             else:
                 first = module.reserve("work", len(members))
                 direct |= {m: graph.node("load", first + i) for i, m in enumerate(members)}
-            shape = _with_spans(shape, spans) if spans else shape
+            pattern = _with_spans(pattern, spans) if spans else pattern
             for member in members:
                 self._places[member] = place, offset = self._entry(direct[member])
-                yield (place, shape), [offset, *[self._entry(n)[1] for n in self._leaves[member]]]
+                yield (place, pattern), [offset, *[self._entry(n)[1] for n in self._leaves[member]]]
+        # The other results are copied last. One that is itself a target is first put aside.
         late = [(place, value) for place, value in self._stores if direct.get(value) != place]
         targets = {place for place, _ in self._stores}
         self.independent &= all(
@@ -149,8 +154,8 @@ class LoopPlan:
             readers.setdefault(value, set()).add(-1)
         spans = {
             n
-            for _, shape in self._groups
-            for n in self._spills(shape)
+            for _, pattern in self._groups
+            for n in self._spills(pattern)
             if graph.nodes[n][0] == "span"
         }
         ranges = [graph.slots_of(span) for span in spans]
@@ -165,8 +170,8 @@ class LoopPlan:
             and not any(graph.nodes[place][1] in slots for slots in ranges)
         }
 
-    def _entry(self, index: int) -> tuple[Any, int]:
-        """The shape of a leaf or a finished result, and its entry in a row."""
+    def _entry(self, index: int) -> tuple[Pattern, int]:
+        """The pattern of a leaf or a finished result, and its entry in a row."""
         if index in self._places:
             return self._places[index]
         kind, *rest = self._graph.nodes[index]
@@ -176,23 +181,23 @@ class LoopPlan:
             return ("place", (ir.MEMORY, ())), rest[0]
         return ("place", (rest[0], rest[1].terms)), rest[1].offset
 
-    def _copies(self, stores: list[tuple[int, int]]) -> list[tuple[Any, Row]]:
-        by_shape: dict[Any, list[Row]] = {}
+    def _copies(self, stores: list[tuple[int, int]]) -> list[tuple[Pattern, Row]]:
+        by_pattern: dict[Pattern, list[Row]] = {}
         for place, value in stores:
             node = self._graph.nodes[place]
             target, offset = self._entry(node[1] if node[0] == "at" else place)
             target = ("at", target) if node[0] == "at" else target
             if self._graph.nodes[value][0] == "count":
-                by_shape.setdefault((target, value), []).append([offset])
+                by_pattern.setdefault((target, value), []).append([offset])
             else:
                 source, entry = self._entry(value)
-                by_shape.setdefault((target, source), []).append([offset, entry])
-        return [(shape, row) for shape, rows in by_shape.items() for row in sorted(rows)]
+                by_pattern.setdefault((target, source), []).append([offset, entry])
+        return [(pattern, row) for pattern, rows in by_pattern.items() for row in sorted(rows)]
 
 
-def _with_spans(shape: Any, spans: dict[int, int]) -> Any:
-    if isinstance(shape, int):
-        return spans.get(shape, shape)
-    if shape == CONSTANT or shape[0] in ("place", "dots"):
-        return shape
-    return shape[0], *[_with_spans(part, spans) for part in shape[1:]]
+def _with_spans(pattern: Pattern, spans: dict[int, int]) -> Pattern:
+    if isinstance(pattern, int):
+        return spans.get(pattern, pattern)
+    if pattern == CONSTANT or pattern[0] in ("place", "dots"):
+        return pattern
+    return pattern[0], *[_with_spans(part, spans) for part in pattern[1:]]

@@ -8,7 +8,7 @@ from loopwright.compose.compiler.builder import Terms
 from loopwright.compose.compiler.step.crossings import Crossings
 from loopwright.compose.compiler.step.frame import Frame
 from loopwright.compose.runtime.events import FLOOR, FREE, GONE, MAX_PASSES, REACH
-from loopwright.compose.tracing.graph.terms import Term
+from loopwright.compose.tracing.graph.terms import Real, Term
 
 
 class Contacts:
@@ -18,6 +18,7 @@ class Contacts:
         self._frame, self._b, self._crossings = frame, frame.b, crossings
         count = len(crossings.values)
         self._sunk, self._chosen = frame.b.vector("sunk", count), frame.b.vector("chosen", count)
+        # Whether a pass corrected anything, the passes made, and the depth that needs no more.
         self._held, self._passes, self._deepest = frame.b.vector("passes", 3)
 
     def hold(self, wanted: Term) -> None:
@@ -30,8 +31,8 @@ class Contacts:
                 b.call(b.define("hold_contacts", self._hold))
 
     def find_struck(self, fired: Terms) -> None:
-        """Free and fire the floors that fall fast, if their reset turns them back."""
-        b, f, crossings, x = self._b, self._b.f, self._crossings, self._frame.kernels.x
+        """Fire the resting contacts that get a new impact, if their reset makes them rebound."""
+        b, crossings, x = self._b, self._crossings, self._frame.kernels.x
         if not any(crossing.may_touch for crossing in crossings.table):
             return
         now = self._frame.stages.now
@@ -45,30 +46,18 @@ class Contacts:
                 turned = [s & (rate > 0) for s, rate in zip(struck, crossings.rates(), strict=True)]
                 b.set(
                     (x, kept),
-                    (
-                        crossings.last,
-                        [f.where(t, now, k) for t, k in zip(turned, crossings.last, strict=True)],
-                    ),
+                    (crossings.last, b.select(turned, now, crossings.last)),
                     (fired, [old | new for old, new in zip(fired, turned, strict=True)]),
-                    (
-                        crossings.touching,
-                        [
-                            f.where(t, FREE, k)
-                            for t, k in zip(turned, crossings.touching, strict=True)
-                        ],
-                    ),
+                    (crossings.touching, b.select(turned, FREE, crossings.touching)),
                 )
 
-    def _below(self, depth: Term | float) -> Terms:
+    def _below(self, depth: Real) -> Terms:
         pairs = zip(self._crossings.touching, self._crossings.values, strict=True)
         return [(kind > 0) & (value < depth) for kind, value in pairs]
 
     def _hold(self) -> None:
         b, f, sunk, chosen = self._b, self._b.f, self._sunk, self._chosen
-        depths = [
-            f.where(low, v, 0.0)
-            for low, v in zip(self._below(0.0), self._crossings.values, strict=True)
-        ]
+        depths = b.select(self._below(0.0), self._crossings.values, 0.0)
         with b.passive():
             b.set((self._passes, 0.0), (self._deepest, GONE * b.fold("minimum", depths)))
         with b.repeat(self._held & (self._passes < MAX_PASSES)):
@@ -82,19 +71,14 @@ class Contacts:
                 self._crossings.find()
 
     def _of_chosen(self, values: Terms) -> Term:
-        return self._b.total(
-            self._b.f.where(c, v, 0.0) for c, v in zip(self._chosen, values, strict=True)
-        )
+        pairs = zip(self._chosen, values, strict=True)
+        return self._b.total(self._b.f.where(chosen, value, 0.0) for chosen, value in pairs)
 
-    def _set_chosen(self, places: Terms, value: Term | float) -> None:
-        self._b.set(
-            (
-                places,
-                [self._b.f.where(c, value, p) for c, p in zip(self._chosen, places, strict=True)],
-            )
-        )
+    def _set_chosen(self, places: Terms, value: Real) -> None:
+        self._b.set((places, self._b.select(self._chosen, value, places)))
 
     def _contact(self) -> None:
+        """Try the reset of the chosen crossing, if that is still falling."""
         b, f, frame, crossings = self._b, self._b.f, self._frame, self._crossings
         x, now, rates = frame.kernels.x, frame.stages.now, frame.kernels.rates
         depth, fall, rise, stops = b.vector("contact", 4)
@@ -106,9 +90,8 @@ class Contacts:
             self._set_chosen(crossings.last, now)
         with b.where(fall < 0):
             with b.passive():
-                self._set_chosen(
-                    crossings.sinking, f.maximum(-fall, self._of_chosen(crossings.sinking) / 2)
-                )
+                speed = f.maximum(-fall, self._of_chosen(crossings.sinking) / 2)
+                self._set_chosen(crossings.sinking, speed)
             new_x, new_z = crossings.reset(self._chosen)
             b.set((x, new_x))
             b.set((rise, self._of_chosen(crossings.rates())))
@@ -121,15 +104,17 @@ class Contacts:
                 self._lift(depth, floor, kept, new_z)
 
     def _stop(self, share: Term, kept: Terms, push: Terms) -> None:
-        """Take this share of the reset, and go back to zero along `push`, now the old rates."""
+        """Apply this share of the reset's impulse, and project the crossing back onto zero.
+
+        `kept` and `push` hold the states and rates from before the reset. `push` then becomes the
+        direction of the projection, which is the change that the impulse makes to the rates.
+        """
         b, f, frame, crossings = self._b, self._b.f, self._frame, self._crossings
         x, here, reach = frame.kernels.x, b.variable("here"), share * (REACH * frame.dt)
+        rates = zip(push, frame.kernels.rates, strict=True)
         b.set(
             (kept, [old + share * (new - old) for old, new in zip(kept, x, strict=True)]),
-            (
-                push,
-                [reach * (new - old) for old, new in zip(push, frame.kernels.rates, strict=True)],
-            ),
+            (push, [reach * (new - old) for old, new in rates]),
             (self._held, 1.0),
         )
         b.set((x, kept))
@@ -158,27 +143,12 @@ class Contacts:
         with b.where(clear):
             crossings.log(self._chosen)
             chatter = b.slots(frame.layout.chatter)
-            first = ~chatter[0] & b.any(
-                ~new.equals(old) for new, old in zip(z, kept_z, strict=True)
-            )
+            changes = (~new.equals(old) for new, old in zip(z, kept_z, strict=True))
+            first = ~chatter[0] & b.any(changes)
             number = self._of_chosen([f.term(i + 1) for i in range(len(self._chosen))])
-            b.set(
-                (
-                    chatter,
-                    [
-                        f.where(first, new, old)
-                        for new, old in zip((number, now), chatter, strict=True)
-                    ],
-                )
-            )
+            b.set((chatter, b.select([first] * 2, [number, now], chatter)))
         passed = ~lifts & (now - self._of_chosen(crossings.last) >= frame.dt * 0.5)
-        self._set_chosen(
-            crossings.touching, f.where(clear | passed, FREE, self._of_chosen(crossings.touching))
-        )
+        kind = f.where(clear | passed, FREE, self._of_chosen(crossings.touching))
+        self._set_chosen(crossings.touching, kind)
         self._set_chosen(crossings.last, f.where(lifts, now, self._of_chosen(crossings.last)))
-        b.set(
-            (
-                x + z,
-                [f.where(lifts, new, old) for new, old in zip(x + z, kept + kept_z, strict=True)],
-            )
-        )
+        b.set((x + z, b.select([lifts] * len(x + z), x + z, kept + kept_z)))

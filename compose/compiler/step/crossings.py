@@ -12,38 +12,42 @@ from loopwright.compose.compiler.step.frame import Frame, Status
 from loopwright.compose.runtime.events import REACH
 from loopwright.compose.tracing.graph.terms import Term
 
-# The log holds pairs of a time, or NaN in a lane where it did not fire, and a crossing. When it
-# is full, this call-back empties it.
-LOG_LENGTH, EMPTY_LOG = 256, -1
+# The entries of the event log. Each is a time (NaN in a lane where it did not fire) and a crossing.
+LOG_LENGTH = 256
+# The number of the call-back that empties a full log. Those of blocks count from 0.
+EMPTY_LOG = -1
+# The entries in use.
 LOGGED = Index.of("logged")
 
 
 class Crossings:
+    """Lists with a term for each crossing in `table`.
+
+    Each has its value now (`values`) and at the last look (`previous`), how it is `touching`, the
+    time when it `last` fired or was held, and the speed at which it was then `sinking`.
+    """
+
     def __init__(self, frame: Frame) -> None:
         self._frame, self._b, self._kernels = frame, frame.b, frame.kernels
         b, kernels = frame.b, frame.kernels
         self.table = frame.layout.crossings
         count, memory = len(self.table), b.slots(frame.layout.events)
-        self.previous, self.touching, self.last, self.sinking = (
-            memory[i * count : (i + 1) * count] for i in range(4)
-        )
+        parts = (memory[i * count : (i + 1) * count] for i in range(4))
+        self.previous, self.touching, self.last, self.sinking = parts
         self._signed = [kernels.guards[c.element] * c.sign for c in self.table]
-        self.values, self._rates, self._logged = (
-            b.vector(n, count) for n in ("crossings", "crossing_rates", "logged")
-        )
-        self._new_x, self._new_z = (
-            b.vector("reset_x", len(kernels.x)),
-            b.vector("reset_z", len(kernels.z)),
-        )
+        self.values = b.vector("crossings", count)
+        self._rates = b.vector("crossing_rates", count)
+        self._logged = b.vector("logged", count)
+        self._new_x = b.vector("reset_x", len(kernels.x))
+        self._new_z = b.vector("reset_z", len(kernels.z))
 
     def find(self, strict: bool = True) -> None:
-        """Set `values`, for the time and the states in memory."""
+        """Set `values`, for the time and the states in memory. If `strict`, a NaN fails."""
         self._kernels.find_guards()
         self._b.set((self.values, self._signed))
         if strict:
-            self._frame.fail(
-                self._b.any(~value.equals(value) for value in self.values), Status.GUARD
-            )
+            has_nan = self._b.any(~value.equals(value) for value in self.values)
+            self._frame.fail(has_nan, Status.GUARD)
 
     def rates(self) -> Terms:
         """The rates of the crossings at `now`. Those of the states are left in the kernels'."""
@@ -71,15 +75,16 @@ class Crossings:
         return result
 
     def _differences(self, rates: Terms, time_rate: float, result: Terms) -> None:
+        """Central differences of the crossings, along these rates of the states and the time."""
         b, x, stages = self._b, self._kernels.x, self._frame.stages
-        kept, reach = b.vector("here", len(x)), REACH * self._frame.dt
+        kept, h = b.vector("here", len(x)), REACH * self._frame.dt
         b.set((kept, x))
         for side in (1.0, -1.0):
-            moved = [y + side * reach * rate for y, rate in zip(kept, rates, strict=True)]
-            b.set((x, moved), (stages.t, stages.now + side * time_rate * reach))
+            moved = [y + side * h * rate for y, rate in zip(kept, rates, strict=True)]
+            b.set((x, moved), (stages.t, stages.now + side * time_rate * h))
             self._kernels.find_guards()
-            falls = [(a - v) / (2 * reach) for a, v in zip(result, self._signed, strict=True)]
-            b.set((result, self._signed if side > 0 else falls))
+            quotients = [(a - v) / (2 * h) for a, v in zip(result, self._signed, strict=True)]
+            b.set((result, self._signed if side > 0 else quotients))
         b.set((x, kept), (stages.t, stages.now))
 
     def reset(self, fired: Terms) -> tuple[Terms, Terms]:

@@ -25,23 +25,30 @@ from loopwright.compose.runtime.events import (
 )
 from loopwright.compose.tracing.graph.terms import Term
 
-# As a share of a step: the reach of the differences that give an event's time its slopes.
-SLOPE_REACH = 1e-4
+# The step, as a share of `dt`, of the central differences that differentiate an event's time.
+TIME_DIFFERENCE = 1e-4
+# After this many iterations of the Illinois method, every other one is a bisection.
+MAX_SECANTS = 8
 
 
 class EventWriter:
+    """Writes a sub-step as pieces, each of which ends at an event or at the sub-step's end."""
+
     def __init__(self, frame: Frame) -> None:
         self._frame, self._b = frame, frame.b
-        b, states = frame.b, len(frame.kernels.x)
-        self._crossings = crossings = Crossings(frame)
-        self._contacts = Contacts(frame, crossings)
-        self._before, self._crossed, self._fall, self.fired = (
-            b.vector(name, len(crossings.values))
-            for name in ("before", "crossed", "fall", "firing")
-        )
-        self._first, self._first_rates, self._moved = (
-            b.vector(n, states) for n in ("first", "first_rates", "moved")
-        )
+        self._crossings = Crossings(frame)
+        self._contacts = Contacts(frame, self._crossings)
+        b, count, states = frame.b, len(self._crossings.table), len(frame.kernels.x)
+        # For each crossing: its value at the start of the piece, whether it went through zero,
+        # its mean speed of falling if so, and whether it fires now.
+        self._before = b.vector("before", count)
+        self._crossed = b.vector("crossed", count)
+        self._fall = b.vector("fall", count)
+        self.fired = b.vector("firing", count)
+        # The states and their rates at the start of the piece, and how far each state moved in it.
+        self._first = b.vector("first", states)
+        self._first_rates = b.vector("first_rates", states)
+        self._moved = b.vector("moved", states)
         self._limit, self._busy, self._fires, self._count, self._locating = b.vector("piece", 5)
 
     def integrate(self, wanted: Term) -> None:
@@ -49,7 +56,7 @@ class EventWriter:
         b, frame, stages = self._b, self._frame, self._frame.stages
         b.set((self._limit, stages.stop), (self._count, 0.0), (self._busy, wanted & ~frame.failed))
         with b.repeat(self._busy):
-            self._look()
+            self._read_crossings()
             self._flow()
             b.set((self._crossings.previous, self._crossings.values))
             with b.when(self._fires):
@@ -59,15 +66,14 @@ class EventWriter:
             b.set((self._busy, self._fires & ~frame.failed))
         b.set(([stages.now, stages.stop, stages.t], self._limit))
 
-    def _look(self) -> None:
+    def _read_crossings(self) -> None:
         """Read the crossings at `now`, and mark those that went through zero with no flow."""
         b, f, crossings = self._b, self._b.f, self._crossings
         b.set((self._frame.stages.t, self._frame.stages.now))
         crossings.find()
         touching, fired = [], []
-        for value, previous, kind in zip(
-            crossings.values, crossings.previous, crossings.touching, strict=True
-        ):
+        each = zip(crossings.values, crossings.previous, crossings.touching, strict=True)
+        for value, previous, kind in each:
             kind = f.where(kind.equals(STARTING), FLOOR * ((value <= 0) & (value > AT_ZERO)), kind)
             rose = (value > 0) & (value > previous) & (kind < PILING)
             touching.append(kind := f.where(rose, FREE, f.minimum(kind, FLOOR)))
@@ -76,10 +82,8 @@ class EventWriter:
         for index, crossing in enumerate(crossings.table):
             if crossing.twin is not None:
                 rests = touching[crossing.twin].equals(FLOOR)
-                before[index], fired[index] = (
-                    f.where(rests, 0.0, before[index]),
-                    fired[index] & ~rests,
-                )
+                before[index] = f.where(rests, 0.0, before[index])
+                fired[index] &= ~rests
         b.set((crossings.touching, touching), (self.fired, fired), (self._before, before))
         self._contacts.find_struck(self.fired)
         with b.all_lanes():
@@ -100,12 +104,10 @@ class EventWriter:
             b.set((self._first, x), (self._first_rates, frame.kernels.rates))
             frame.advance()
         crossings.find()
-        armed = [
-            (b4 > 0) & ~kind for b4, kind in zip(self._before, crossings.touching, strict=True)
-        ]
-        through = [
-            flowing & a & (value <= 0) for a, value in zip(armed, crossings.values, strict=True)
-        ]
+        starts = zip(self._before, crossings.touching, strict=True)
+        armed = [(before > 0) & ~kind for before, kind in starts]
+        ends = zip(armed, crossings.values, strict=True)
+        through = [flowing & is_armed & (value <= 0) for is_armed, value in ends]
         with b.all_lanes():
             b.set((self._crossed, through))
             b.set((self._locating, b.any(self._crossed)))
@@ -126,27 +128,24 @@ class EventWriter:
                 b.set((self._fires, b.any(self.fired)))
 
     def _after_contacts(self, risen: Terms, armed: Terms) -> None:
+        """Free the crossings that have risen, and fire those that a contact pushed through."""
         f, crossings, now = self._b.f, self._crossings, self._frame.stages.now
         stores = []
         for i, value in enumerate(crossings.values):
             pushed = armed[i] & ~self.fired[i] & (value <= 0)
             fall = (self._before[i] - value) / self._frame.dt
+            kind = crossings.touching[i]
             stores += [
-                (
-                    crossings.touching[i],
-                    f.where(risen[i] & (value > 0), FREE, crossings.touching[i]),
-                ),
+                (kind, f.where(risen[i] & (value > 0), FREE, kind)),
                 (self.fired[i], self.fired[i] | pushed),
                 (self._fall[i], f.where(pushed, fall, self._fall[i])),
                 (crossings.last[i], f.where(pushed, now, crossings.last[i])),
             ]
         self._b.set(*stores)
 
-    def _lead(self, values: Terms) -> Term:
-        f = self._b.f
-        return self._b.fold(
-            "minimum", [f.where(c, v, math.inf) for c, v in zip(self._crossed, values, strict=True)]
-        )
+    def _lowest(self, values: Terms) -> Term:
+        """The least value among the crossings that went through zero. Its root is the event."""
+        return self._b.fold("minimum", self._b.select(self._crossed, values, math.inf))
 
     def _probe(self, time: Term) -> None:
         """The states and crossings at a time in the step. Other lanes repeat their whole step."""
@@ -168,71 +167,65 @@ class EventWriter:
         with b.passive():
             h = stages.stop - stages.now
             falls = zip(self._crossed, self._before, values, strict=True)
+            moves = zip(x, self._first, strict=True)
             b.set(
-                (
-                    self._fall,
-                    [f.where(crossed, (b4 - value) / h, 0.0) for crossed, b4, value in falls],
-                ),
-                (
-                    self._moved,
-                    [
-                        f.where(self._locating, abs(new - old), 0.0)
-                        for new, old in zip(x, self._first, strict=True)
-                    ],
-                ),
+                (self._fall, [f.where(c, (before - after) / h, 0.0) for c, before, after in falls]),
+                (self._moved, [f.where(self._locating, abs(new - old), 0.0) for new, old in moves]),
                 (low, stages.now),
                 ([high, trial], stages.stop),
-                (above, self._lead(self._before)),
-                (below, self._lead(values)),
+                (above, self._lowest(self._before)),
+                (below, self._lowest(values)),
                 ([side, turn], 0.0),
                 (tolerance, f.maximum(EVENT_TOLERANCE * frame.dt, 2e-15 * stages.stop)),
             )
             with b.repeat(self._locating & (high - low > tolerance)):
                 width = high - low
                 secant = width * above / (above - below)
-                halve = ~(abs(secant) < math.inf) | (turn > 8) & (f.fmod(turn, 2) > 0)
-                offset = f.minimum(
-                    f.maximum(f.where(halve, width / 2, secant), tolerance / 2),
-                    width - tolerance / 2,
-                )
-                b.set((trial, low + offset))
+                halve = ~(abs(secant) < math.inf) | (turn > MAX_SECANTS) & (f.fmod(turn, 2) > 0)
+                offset = f.maximum(f.where(halve, width / 2, secant), tolerance / 2)
+                b.set((trial, low + f.minimum(offset, width - tolerance / 2)))
                 with b.all_lanes():
                     self._probe(trial)
-                lead = self._lead(values)
-                short = lead > 0
+                lowest = self._lowest(values)
+                short = lowest > 0
                 b.set(
                     (low, f.where(short, trial, low)),
                     (high, f.where(short, high, trial)),
-                    (above, f.where(short, lead, f.where(side < 0, above / 2, above))),
-                    (below, f.where(short, f.where(side > 0, below / 2, below), lead)),
+                    (above, f.where(short, lowest, f.where(side < 0, above / 2, above))),
+                    (below, f.where(short, f.where(side > 0, below / 2, below), lowest)),
                     (side, f.where(short, 1.0, -1.0)),
                     (turn, turn + 1),
                 )
-        if frame.slopes:
-            self._probe_with_slopes(high)
+        if frame.differentiable:
+            self._probe_differentiably(high)
         else:
             self._probe(high)
 
-    def _probe_with_slopes(self, time: Term) -> None:
-        """The time of the crossing moves as its value does, over its rate."""
+    def _probe_differentiably(self, time: Term) -> None:
+        """`_probe` at the event, with derivatives that include the shift of its time.
+
+        By the implicit function theorem, dt = -dg / (dg/dt) for the crossing g. The shift that is
+        added is zero in value, but has that derivative.
+        """
         b, f, frame, values = self._b, self._b.f, self._frame, self._crossings.values
-        x, reach = frame.kernels.x, SLOPE_REACH * frame.dt
+        x, h = frame.kernels.x, TIME_DIFFERENCE * frame.dt
         rates, (fall, fixed) = b.vector("flow_rates", len(x)), b.vector("lead", 2)
         with b.passive():
-            self._probe(time + reach)
-            b.set((rates, x), (fall, self._lead(values)))
-            self._probe(time - reach)
-            ends = zip([*rates, fall], [*x, self._lead(values)], strict=True)
-            b.set(([*rates, fall], [(late - early) / (2 * reach) for late, early in ends]))
+            self._probe(time + h)
+            b.set((rates, x), (fall, self._lowest(values)))
+            self._probe(time - h)
+            ends = zip([*rates, fall], [*x, self._lowest(values)], strict=True)
+            b.set(([*rates, fall], [(late - early) / (2 * h) for late, early in ends]))
         self._probe(time)
         with b.passive():
-            b.set((fixed, self._lead(values)))
+            b.set((fixed, self._lowest(values)))
         moves = self._locating & (fall < 0) & (abs(fixed) < math.inf)
-        shift = f.where(moves, (fixed - self._lead(values)) / fall, 0.0)
+        shift = f.where(moves, (fixed - self._lowest(values)) / fall, 0.0)
         moved = [f.where(moves, y + rate * shift, y) for y, rate in zip(x, rates, strict=True)]
         b.set((x, moved), (frame.stages.t, frame.stages.t + shift))
 
     def _fire(self) -> None:
+        """Apply the resets, and take a short step on, after which the crossings are read again."""
         b, f, frame, crossings = self._b, self._b.f, self._frame, self._crossings
         stages, x, z = frame.stages, frame.kernels.x, frame.kernels.z
         previous, fired, (idle, moves) = crossings.previous, self.fired, b.vector("effect", 2)
@@ -243,9 +236,8 @@ class EventWriter:
             self._find_falls()
             new_x, new_z = crossings.reset(fired)
             changes = zip(new_x, x, self._moved, strict=True)
-            changed = [
-                abs(new - old) > 1e-9 * abs(old) + REARM * moved for new, old, moved in changes
-            ]
+            # A change within rounding, or within the error of the event's time, is none.
+            changed = [abs(new - old) > 1e-9 * abs(old) + REARM * by for new, old, by in changes]
             switches = b.any(~new.equals(old) for new, old in zip(new_z, z, strict=True))
             b.set(
                 (moves, b.any(changed)),
@@ -254,16 +246,12 @@ class EventWriter:
             )
             crossings.find()
             self._touch(idle, moves)
-            raised = [
-                f.where(c, f.maximum(p, v), p)
-                for c, p, v in zip(fired, previous, crossings.values, strict=True)
-            ]
+            each = zip(fired, previous, crossings.values, strict=True)
+            raised = [f.where(fires, f.maximum(old, new), old) for fires, old, new in each]
             for index, crossing in enumerate(crossings.table):
                 if crossing.twin is not None:
                     raised[index] = f.where(fired[crossing.twin], 0.0, raised[index])
-            last = [
-                f.where(c, stages.now, time) for c, time in zip(fired, crossings.last, strict=True)
-            ]
+            last = b.select(fired, stages.now, crossings.last)
             with b.passive():
                 b.set((crossings.sinking, [*map(self._sinking_after, range(len(fired)))]))
             b.set((previous, raised), (crossings.last, last))
@@ -280,28 +268,27 @@ class EventWriter:
         return f.where(self.fired[index], new, old)
 
     def _find_falls(self) -> None:
-        """A crossing that is only just through zero has flowed there, right after another event."""
+        """Set `_fall` from its rate for a crossing that fires just after another, unlocated."""
         b, crossings, fall = self._b, self._crossings, self._fall
-        able = [index for index, crossing in enumerate(crossings.table) if crossing.may_touch]
-        unlocated = {i: self.fired[i] & ~fall[i] for i in able}
+        touchable = [index for index, crossing in enumerate(crossings.table) if crossing.may_touch]
+        unlocated = {i: self.fired[i] & ~fall[i] for i in touchable}
         with b.where(b.any(unlocated.values())):
             rates, reach = crossings.rates(), PILED * self._frame.dt
-            struck = {
-                i: crossings.last[i].equals(self._frame.stages.now) & (rates[i] < 0) for i in able
-            }
+            now = self._frame.stages.now
+            struck = {i: crossings.last[i].equals(now) & (rates[i] < 0) for i in touchable}
             flowed = {
                 i: unlocated[i] & ((crossings.previous[i] > reach * rates[i]) | struck[i])
-                for i in able
+                for i in touchable
             }
-            b.set(*((fall[i], b.f.where(flowed[i], -rates[i], fall[i])) for i in able))
+            b.set(*((fall[i], b.f.where(flowed[i], -rates[i], fall[i])) for i in touchable))
 
     def _only_first(self) -> None:
+        """Of a block with exclusive events, fire only the first. The others stay armed."""
         b, crossings = self._b, self._crossings
         taken: dict[str, Term] = {}
         stores = []
-        for crossing, fired, previous in zip(
-            crossings.table, self.fired, crossings.previous, strict=True
-        ):
+        each = zip(crossings.table, self.fired, crossings.previous, strict=True)
+        for crossing, fired, previous in each:
             if crossing.exclusive and (earlier := taken.get(crossing.path)) is not None:
                 stores += [
                     (fired, fired & ~earlier),
@@ -314,35 +301,20 @@ class EventWriter:
     def _touch(self, idle: Term, moves: Term) -> None:
         """Mark the crossings that their reset left at zero."""
         b, f, frame, crossings = self._b, self._b.f, self._frame, self._crossings
-        able = [index for index, crossing in enumerate(crossings.table) if crossing.may_touch]
-        near = b.vector("near", len(able))
-        slack = [
-            f.where(
-                self._fall[i] > 0, REARM * frame.dt * self._fall[i] - 2 * crossings.previous[i], 0.0
-            )
-            for i in able
-        ]
-        b.set(
-            (
-                near,
-                [
-                    self.fired[i] & (abs(crossings.values[i]) <= s)
-                    for i, s in zip(able, slack, strict=True)
-                ],
-            )
-        )
+        touchable = [index for index, crossing in enumerate(crossings.table) if crossing.may_touch]
+        near = b.vector("near", len(touchable))
+        falls = [(self._fall[i], crossings.previous[i]) for i in touchable]
+        slack = [f.where(fall > 0, REARM * frame.dt * fall - 2 * past, 0.0) for fall, past in falls]
+        pairs = zip(touchable, slack, strict=True)
+        b.set((near, [self.fired[i] & (abs(crossings.values[i]) <= most) for i, most in pairs]))
         with b.where(b.any(near)):
             rates = crossings.rates()
-            own = crossings.own_rates(dict(zip(able, near, strict=True)))
-            for_each = []
-            for i, is_near in zip(able, near, strict=True):
-                slow = -GONE * self._fall[i]
+            own = crossings.own_rates(dict(zip(touchable, near, strict=True)))
+            stores = []
+            for i, is_near in zip(touchable, near, strict=True):
+                slow, old = -GONE * self._fall[i], crossings.touching[i]
                 # Its own block's share counts only if the reset has changed continuous states.
                 kind = f.where((rates[i] >= slow) | moves & (own[i] >= slow) | idle, FLOOR, SWITCH)
-                kind = f.where(
-                    frame.stages.now - crossings.last[i] < PILED * frame.dt, PILING, kind
-                )
-                for_each.append(
-                    (crossings.touching[i], f.where(is_near, kind, crossings.touching[i]))
-                )
-            b.set(*for_each)
+                piled = frame.stages.now - crossings.last[i] < PILED * frame.dt
+                stores.append((old, f.where(is_near, f.where(piled, PILING, kind), old)))
+            b.set(*stores)

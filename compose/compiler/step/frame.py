@@ -35,7 +35,7 @@ class Status(IntEnum):
 class Frame:
     """A single run exits when it fails. Lanes go on, and one that failed is marked in `failed`.
 
-    With `slopes` the step is written for an adjoint to follow, and with `logs` it lists its events.
+    If `differentiable`, it is written for reverse mode. With `logs` it lists its events.
     """
 
     def __init__(
@@ -44,13 +44,14 @@ class Frame:
         lowering: Lowering,
         periods: Mapping[str, int],
         solver: str,
-        slopes: bool,
+        differentiable: bool,
         logs: bool,
         watches: bool,
     ) -> None:
-        self.b, self.layout, self.slopes, self.logs = b, lowering.layout, slopes, logs
+        self.b, self.layout = b, lowering.layout
+        self.differentiable, self.logs = differentiable, logs
         self.kernels = Kernels(b, lowering, periods)
-        self.stages = Stages(b, self.kernels, TABLEAUX[solver], slopes)
+        self.stages = Stages(b, self.kernels, TABLEAUX[solver], differentiable)
         self.dt, self.failed = b.f.load(DT), b.variable("failed")
         x = self.kernels.x
         self.watch = Watch(b, self.layout, self.stages, x) if watches and x else None
@@ -68,7 +69,10 @@ class Frame:
             self.fail(~self.b.finite(self.kernels.x), Status.STEP)
 
         self.stages.advance()
-        self.watch.after_a_step(require_finite) if self.watch and watched else require_finite()
+        if self.watch and watched:
+            self.watch.after_a_step(require_finite)
+        else:
+            require_finite()
 
     def constrain(self) -> None:
         places, values = self.kernels.constrained()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.builder import IRBuilder, Terms
 from loopwright.compose.compiler.ir import Index
 from loopwright.compose.compiler.lowering import Callback, Lowered, Lowering, Solve
-from loopwright.compose.compiler.step.newton import Newton, Slopes
+from loopwright.compose.compiler.step.newton import Newton, SparseJacobian
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Step
 from loopwright.compose.runtime import delays
 from loopwright.compose.runtime.loops import OTHER_STARTS
@@ -22,16 +21,24 @@ from loopwright.compose.tracing.graph.nodes import PROPAGATING
 from loopwright.compose.tracing.graph.terms import Term
 from loopwright.compose.tracing.numpy.symbols import plain
 
-# The step, and the same as the user's step and the part of that.
-STEP, TICK, PART = map(Index.of, ("step", "tick", "part"))
+# The number of the engine's step.
+STEP = Index.of("step")
+# The number of the step of `dt` that it lies in, as `substeps` may cut those.
+TICK = Index.of("tick")
+# Which part of that it is.
+PART = Index.of("part")
 # Past this many terms, an exact Jacobian takes longer to compile than differences take to run.
 MAX_JACOBIAN_TERMS = 300_000
+# Larger rates are not copied into each stage, as that would slow compiling more than it saves.
 MAX_FUSED_NODES = 1000
 
 
 class Kernels:
-    """Each method writes statements. The kernels between ticks read the time and the states in
-    memory, and write only their own results."""
+    """Each method writes statements.
+
+    Those for use between ticks read the time and the states in memory, and write only their own
+    results.
+    """
 
     def __init__(self, b: IRBuilder, lowering: Lowering, periods: Mapping[str, int]) -> None:
         self._b, self._lowering, self._periods = b, lowering, periods
@@ -44,7 +51,7 @@ class Kernels:
         self.fired = b.slots(slice(lowering.fired, lowering.fired + len(self.guards)))
         self.finite, self.satisfied = b.variable("finite"), b.variable("satisfied")
         self._rate_terms = self._results("derivative")
-        self._new: Terms = []
+        self._constrained: Terms = []
 
     def instant(self, recorded: Iterable[str], with_rates: bool) -> Terms:
         """Every output, with due blocks ticking. Gives the row, and sets `finite`."""
@@ -55,16 +62,14 @@ class Kernels:
 
         def write() -> None:
             self._ticks(steps)
-            outputs = lowering.terms(
-                lowering.value(name) for step in steps for name in step.targets
-            )
-            stores: list[tuple[Any, Any]] = [
-                (self.finite, self._all_finite(outputs)),
-                (kept, computed),
-            ]
+            names = [name for step in steps for name in step.targets]
+            outputs = lowering.terms(map(lowering.value, names))
+            stores = [([self.finite], [self._all_finite(outputs)]), (kept, computed)]
             for loop, where in self._layout.guesses.items():
                 stores.append((b.slots(where), lowering.terms(map(lowering.value, loop.tears))))
-            b.set(*stores, *([(self.rates, self._rate_terms)] if with_rates else []))
+            if with_rates:
+                stores.append((self.rates, self._rate_terms))
+            b.set(*stores)
 
         b.call(b.define("instant", write))
         slots = {term.node: slot for term, slot in zip(computed, kept, strict=True)}
@@ -101,14 +106,15 @@ class Kernels:
             for bound in self._equations.of("update"):
                 by_period.setdefault(self._period(bound), []).append(bound)
                 with self._when_due(bound):
-                    self._before(lowered[bound])
+                    self._prepare(lowered[bound])
             for period, calls in by_period.items():
                 places = [place for bound in calls for place in self._places(bound)]
                 values = self._lowering.terms(v for bound in calls for v in lowered[bound].results)
-                groups.append((period, places, b.vector("updated", len(places))))
+                updated = b.vector("updated", len(places))
+                groups.append((period, places, updated))
                 with self._every(period):
-                    b.set((groups[-1][2], values))
-                    fail(~b.finite(groups[-1][2]))
+                    b.set((updated, values))
+                    fail(~b.finite(updated))
             for period, places, values in groups:
                 with self._every(period):
                     b.set((places, values))
@@ -139,12 +145,11 @@ class Kernels:
 
     def constrained(self) -> tuple[Terms, Terms]:
         """The states that `constrain` concerns, and their new values."""
-        places = [
-            place for bound in self._equations.of("constrain") for place in self._places(bound)
-        ]
-        self._new = self._new or self._b.vector("constrained", len(places))
-        self._between_ticks("constrain", self._new)
-        return places, self._new
+        calls = self._equations.of("constrain")
+        places = [place for bound in calls for place in self._places(bound)]
+        self._constrained = self._constrained or self._b.vector("constrained", len(places))
+        self._between_ticks("constrain", self._constrained)
+        return places, self._constrained
 
     def reset(self, x: Terms, z: Terms) -> None:
         """Put into `x` and `z` the states after the resets of the guards in `fired`."""
@@ -153,12 +158,11 @@ class Kernels:
         def write() -> None:
             new = {state.node: state for state in self.x + self.z}
             for step in self._needed("reset"):
-                self._before(lowering.lowered[step])
+                self._prepare(lowering.lowered[step])
             for bound in self._equations.of("reset"):
                 where = layout.where(f"{bound.call.path}.guard")
-                fires = b.any(
-                    self.fired[where.start - layout.guards.start : where.stop - layout.guards.start]
-                )
+                first = layout.guards.start
+                fires = b.any(self.fired[where.start - first : where.stop - first])
                 with b.when(fires):
                     values = self._run(lowering.lowered[bound])
                 for place, value in zip(self._places(bound), values, strict=True):
@@ -172,10 +176,9 @@ class Kernels:
         b, layout, lowering = self._b, self._layout, self._lowering
 
         def write() -> None:
-            for step in (
-                self._equations.needed_for(map(layout.delay_source, layout.delays)) if end else ()
-            ):
-                self._before(lowering.lowered[step])
+            if end:
+                for step in self._equations.needed_for(map(layout.delay_source, layout.delays)):
+                    self._prepare(lowering.lowered[step])
             stores = []
             for name in layout.delays:
                 source = plain(lowering.value(layout.delay_source(name)))
@@ -186,33 +189,33 @@ class Kernels:
 
         b.call(b.define(f"keep_delayed_{'end' if end else 'start'}", write))
 
-    def rate_slopes(self) -> Slopes | None:
+    def rate_jacobian(self) -> SparseJacobian | None:
         """The Jacobian of the rates, unless something on the way is called back."""
         if any(isinstance(lowered.before, Callback) for lowered in self._steps_of("derivative")):
             return None
-        return self._slopes(self._rate_terms, self.x)
+        return self._jacobian(self._rate_terms, self.x)
 
-    def _slopes(self, values: Terms, by: Terms) -> Slopes | None:
+    def _jacobian(self, values: Terms, by: Terms) -> SparseJacobian | None:
+        """The exact Jacobian by some consecutive slots, unless it would be too large."""
         graph, first = self._b.graph, self._b.slot_of(by[0])
         roots, slots = [value.node for value in values], range(first, first + len(by))
-        reach: dict[int, int] = {}
+        # For each node, a bit for each slot that it depends on. That counts the terms beforehand.
+        columns: dict[int, int] = {}
         work = 0
         for index in graph.needed(roots):
             bits = sum([1 << slot - first for slot in graph.slots_of(index) if slot in slots])
             for operand in graph.operands(index):
-                bits |= reach[operand]
-                work += reach[operand].bit_count()
-            reach[index] = bits
+                bits |= columns[operand]
+                work += columns[operand].bit_count()
+            columns[index] = bits
         if work > MAX_JACOBIAN_TERMS:
             return None
         rows = enumerate(tangents(graph, roots, slots))
         return [(i, slot - first, Term(graph, n)) for i, row in rows for slot, n in row.items()]
 
     def _results(self, method: str) -> Terms:
-        lowered = self._lowering.lowered
-        return self._lowering.terms(
-            v for b in self._equations.of(method) for v in lowered[b].results
-        )
+        lowered, calls = self._lowering.lowered, self._equations.of(method)
+        return self._lowering.terms(value for bound in calls for value in lowered[bound].results)
 
     def _needed(self, method: str) -> list[Step]:
         calls = self._equations.of(method)
@@ -225,7 +228,7 @@ class Kernels:
     def _between_ticks(self, method: str, results: Terms) -> None:
         def write() -> None:
             for lowered in self._steps_of(method):
-                self._before(lowered)
+                self._prepare(lowered)
             self._b.set((results, self._results(method)))
 
         self._b.call(self._b.define(method, write))
@@ -246,7 +249,7 @@ class Kernels:
             yield
 
     def _ticks(self, steps: Sequence[Step]) -> None:
-        """The sampled outputs. Those in a row that need none of the others tick together."""
+        """Tick the sampled blocks. Stores wait until one is read, to share the test of a period."""
         b, lowering = self._b, self._lowering
         waiting: dict[int, list[tuple[Terms, Terms]]] = {}
         stale: set[str] = set()
@@ -273,7 +276,7 @@ class Kernels:
                 continue
             if isinstance(step, BoundLoop) and step.held:
                 self._tick_loop(step)
-            self._before(lowered)
+            self._prepare(lowered)
         flush()
 
     def _tick_loop(self, loop: BoundLoop) -> None:
@@ -282,15 +285,16 @@ class Kernels:
             b.set((due := b.f.load(lowering.due[member.call.path]), 0.0))
             with self._when_due(member):
                 b.set((due, 1.0))
-        self._before(lowered := lowering.ticking[loop])
+        self._prepare(lowered := lowering.ticking[loop])
         results: Mapping[str, object] = dict(zip(loop.targets, lowered.results, strict=True))
         b.set((self._places(loop, loop.held), lowering.terms(map(results.get, loop.held))))
 
     def _run(self, lowered: Lowered) -> Terms:
-        self._before(lowered)
+        self._prepare(lowered)
         return self._lowering.terms(lowered.results)
 
-    def _before(self, lowered: Lowered) -> None:
+    def _prepare(self, lowered: Lowered) -> None:
+        """Write the call-back or the loop's solution that a step's results need, if any."""
         b, before = self._b, lowered.before
         if isinstance(before, Callback):
             b.set(*((b.f.load(slot), Term(b.graph, node)) for slot, node in before.inputs))
@@ -301,9 +305,10 @@ class Kernels:
                 b.call(b.define(name, lambda: self._solve(name, before)))
 
     def _solve(self, name: str, solve: Solve) -> None:
+        """Solve an algebraic loop, and store the inverse of I - g' at the solution."""
         b, tears = self._b, solve.tears
-        slopes = self._slopes(solve.image, tears)
-        newton = Newton(b, f"{name}_newton", tears, lambda: None, solve.image, slopes, slides=False)
+        jacobian = self._jacobian(solve.g, tears)
+        newton = Newton(b, f"{name}_newton", tears, lambda: None, solve.g, jacobian, slides=False)
         size = b.fold("maximum", [0.0, *map(abs, solve.size)])
         b.set((tears, b.slots(self._layout.guesses[solve.loop])))
         newton.solve(size)
@@ -318,12 +323,12 @@ class Kernels:
             system.solve()
             first = column + b.slot_of(solve.inverse[0])
             places = [b.item(ir.MEMORY, first + row * count) for row in range(count)]
-            # Where the solution has no slope, as at a double root, it needs no last stride.
+            # Where I - g' is singular, as at a double root, the last Newton step is left out.
             b.set((places, [b.f.where(abs(v) < math.inf, v, 0.0) for v in system.vector]))
         b.set((tears, [b.f.where(newton.solved, tear, math.nan) for tear in tears]))
 
     def _all_finite(self, values: Terms) -> Term:
-        """Whether these are all finite. It tests only those that the others do not."""
+        """Whether these are all finite. A value that propagates into another needs no test."""
         graph, x = self._b.graph, self._layout.x
         wanted, covered, tested = {value.node for value in values}, set(), []
         for index in reversed(graph.needed(wanted)):

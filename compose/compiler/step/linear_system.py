@@ -17,7 +17,7 @@ class LinearSystem:
     def __init__(self, b: IRBuilder, name: str, size: int) -> None:
         self._b, self._name, self.size = b, name, size
         self._matrix = b.module.reserve(f"{name}_matrix", size * (size + 1))
-        # The factors, and after them the row that each one changed places with.
+        # The factors, and after them the pivot row of each column.
         self.factors = range(self._matrix, self._matrix + size * (size + 1))
         self.vector = b.vector(f"{name}_vector", size)
         self._number, self._pivot = b.vector(f"{name}_work", 2)
@@ -37,7 +37,7 @@ class LinearSystem:
         self._b.call(self._b.define(f"{self._name}_factor", self._factor))
 
     def solve(self, transposed: bool = False) -> None:
-        name = f"{self._name}_solve{'_transposed' * transposed}"
+        name = f"{self._name}_solve_transposed" if transposed else f"{self._name}_solve"
         self._b.call(self._b.define(name, lambda: self._solve(transposed)))
 
     def _factor(self) -> None:
@@ -84,12 +84,9 @@ class LinearSystem:
         with b.each(0, n) as step:
             k = Index(n - 1) - step if backwards else step
             with b.when(self.entry(n, k) > b.count(k)), b.each(k + 1, n) as row:
-                self._swap(
-                    self.entry(n, k).equals(b.count(row)), self.element(k), self.element(row)
-                )
+                is_pivot = self.entry(n, k).equals(b.count(row))
+                self._swap(is_pivot, self.element(k), self.element(row))
 
     def _swap(self, condition: Term, first: Term, second: Term) -> None:
-        f = self._b.f
-        self._b.set(
-            (first, f.where(condition, second, first)), (second, f.where(condition, first, second))
-        )
+        pair = [first, second]
+        self._b.set((pair, self._b.select([condition] * 2, pair[::-1], pair)))

@@ -16,26 +16,36 @@ from loopwright.compose.compiler.step.kernels import PART, STEP, TICK
 from loopwright.compose.runtime.layout import DENOMINATOR, NUMERATOR, T_MID
 from loopwright.compose.tracing.graph.terms import Term
 
-# The counters that the caller sets, beside `step`: the step to stop before, the run's last, the
-# steps between rows, the step of the next row, and the next place in the arrays of rows and noise.
-UNTIL, LAST, EVERY, ROW_STEP, NEXT_ROW, NEXT_NOISE = map(
-    Index.of, ("until", "last", "every", "row_step", "next_row", "next_noise")
-)
-# The steps in each of the user's, and the place in the array of states, or -1 if none is kept.
-SUBSTEPS, NEXT_STATE = Index.of("substeps"), Index.of("next_state")
+# The counters that the caller sets, beside those of `kernels`. The step to stop before:
+UNTIL = Index.of("until")
+# The run's last step.
+LAST = Index.of("last")
+# The steps between recorded rows.
+EVERY = Index.of("every")
+# The step of the next row.
+ROW_STEP = Index.of("row_step")
+# The next place in the array of rows.
+NEXT_ROW = Index.of("next_row")
+# The next place in the array of noise.
+NEXT_NOISE = Index.of("next_noise")
+# The next place in the array of states, or -1 if none are kept.
+NEXT_STATE = Index.of("next_state")
+# The steps that each step of the user's `dt` is cut into.
+SUBSTEPS = Index.of("substeps")
 
 
 class Variant(NamedTuple):
-    """What a program is built for. `watches` its error, `logs` its events, or gives `slopes`.
+    """What a program is built for.
 
-    Without `jumps`, no step is ever split.
+    It may watch its own error (`watches`), list its events (`logs`), and be `differentiable` in
+    reverse mode. Without `jumps`, no step is ever split.
     """
 
     solver: str
     lanes: int = 1
     watches: bool = True
     logs: bool = True
-    slopes: bool = False
+    differentiable: bool = False
     jumps: bool = True
 
 
@@ -63,16 +73,15 @@ class StepWriter:
             inlined=set(),
         )
         self.b = b = IRBuilder(self.module)
-        self.frame = frame = Frame(
-            b, lowering, periods, variant.solver, variant.slopes, variant.logs, variant.watches
-        )
+        options = variant.solver, variant.differentiable, variant.logs, variant.watches
+        self.frame = frame = Frame(b, lowering, periods, *options)
         self._layout, self._recorded = lowering.layout, recorded
         self._kernels, self._stages = frame.kernels, frame.stages
         self._jumps = variant.jumps
 
-        self.cursor, self._jump, self._end, self._more = (
-            b.variable(n) for n in ("cursor", "jump", "end", "more")
-        )
+        self.cursor = b.variable("cursor")
+        # The time of the next jump, the end of this step, and whether a sub-step remains.
+        self._jump, self._end, self._more = map(b.variable, ("jump", "end", "more"))
         self.events = EventWriter(frame) if self._layout.crossings else None
         self._needs_rates = not (self.events or self._stages.tableau.implicit)
         self._instant_gives_rates = self._needs_rates and self._kernels.instant_can_give_rates()
@@ -134,7 +143,10 @@ class StepWriter:
         b, stages = self.b, self._stages
         if self._needs_rates and not self._instant_gives_rates:
             stages.begin()
-        self._split() if self._jumps else self._substep(b.f.term(1.0))
+        if self._jumps:
+            self._split()
+        else:
+            self._substep(b.f.term(1.0))
         self._kernels.keep_delayed(end=True)
 
     def _substep(self, wanted: Term) -> None:

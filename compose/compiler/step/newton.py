@@ -24,14 +24,15 @@ from loopwright.compose.tracing.graph.terms import Term
 
 # Factors are kept while no entry of the Jacobian has moved by more than this share.
 SAME = 1e-9
-Slopes = Sequence[tuple[int, int, Term]]
+# The entries (row, column, value) that are not zero.
+SparseJacobian = Sequence[tuple[int, int, Term]]
 
 
 class Newton:
     """Solves for the consecutive slots `x`, starting from their values.
 
-    After the statements that `evaluate` writes, `image` is g(x), and `slopes` are the entries
-    (row, column, value) of g' that are not zero. With no `slopes` it takes differences.
+    After the statements that `evaluate` writes, `g` is g(x) and `jacobian` is g'(x). With no
+    `jacobian` it takes finite differences. If it `slides`, a point on a jump of g is a solution.
     """
 
     def __init__(
@@ -40,27 +41,28 @@ class Newton:
         name: str,
         x: Terms,
         evaluate: Callable[[], None],
-        image: Terms,
-        slopes: Slopes | None,
+        g: Terms,
+        jacobian: SparseJacobian | None,
         slides: bool,
     ) -> None:
-        self._b, self._name, self._x, self._slopes, self._slides = b, name, x, slopes, slides
+        self._b, self._name, self._x, self._jacobian, self._slides = b, name, x, jacobian, slides
         self.system = LinearSystem(b, name, len(x))
-        self._image, self._value, self._scale, self._origin, self._stride, self._direction = (
-            b.vector(f"{name}_{part}", len(x))
-            for part in ("image", "value", "scale", "origin", "stride", "direction")
-        )
-        self._size, self._going, self._error, self._previous, self._iteration = b.vector(
-            f"{name}_progress", 5
-        )
-        self._bisecting, self._strayed, self._low, self._high, self._along = b.vector(
-            f"{name}_bracket", 5
-        )
-        self.solved, self._own_error = b.vector(f"{name}_solved", 2)
+
+        def slots(part: str, count: int = len(x)) -> Terms:
+            return b.vector(f"{name}_{part}", count)
+
+        # g where it was last evaluated, g at the iterate, and each element's scale of error.
+        self._g, self._value, self._scale = map(slots, ("image", "value", "scale"))
+        # Where the last whole step began, that step, and the vector that projects onto it.
+        self._origin, self._step, self._direction = map(slots, ("origin", "stride", "direction"))
+        self._size, self._going, self._error, self._previous, self._iteration = slots("progress", 5)
+        # The bracket, and the next step's component along the last, as shares of that step.
+        self._bisecting, self._left_domain, self._low, self._high, self._along = slots("bracket", 5)
+        self.solved, self._own_error = slots("solved", 2)
 
         def write() -> None:
             evaluate()
-            b.set((self._image, image))
+            b.set((self._g, g))
 
         self._evaluate = b.define(f"{name}_evaluate", write)
 
@@ -68,20 +70,19 @@ class Newton:
         """Solve in the lanes where it is `wanted`. `size` is that of the numbers g is made from."""
         b = self._b
         with b.all_lanes():
-            b.set(
-                (self._size, b.fold("maximum", [size, *map(abs, self._x)])), (self._going, wanted)
-            )
+            largest = b.fold("maximum", [size, *map(abs, self._x)])
+            b.set((self._size, largest), (self._going, wanted))
         b.call(b.define(self._name, self._iterate))
 
     def refresh(self) -> None:
         """Factor I - g' at x."""
         self._b.call(self._evaluate)
         with self._b.all_lanes():
-            self._b.set((self._value, self._image))
+            self._b.set((self._value, self._g))
         self._factor()
 
     def _factor(self) -> None:
-        write = self._differences if self._slopes is None else self._exact
+        write = self._differences if self._jacobian is None else self._exact
         self._b.call(self._b.define(f"{self._name}_jacobian", write))
 
     def _iterate(self) -> None:
@@ -94,7 +95,7 @@ class Newton:
             )
         with b.repeat(self._going):
             b.call(self._evaluate)
-            b.set((self._value, self._image), (error, math.nan))
+            b.set((self._value, self._g), (error, math.nan))
             with b.when((iteration > 0) & ~self._bisecting):
                 b.call(b.define(f"{self._name}_change", self._change))
             with b.when(~(error <= FAST * previous) | self._bisecting):
@@ -116,6 +117,7 @@ class Newton:
         return (self._own_error <= ROUNDING * slack) | (self._error <= FLOOR_ROUNDING * slack)
 
     def _change(self) -> None:
+        """The Newton step from the factors at hand, and its size by both measures of error."""
         b, f, change = self._b, self._b.f, self.system.vector
         b.set((change, [value - x for value, x in zip(self._value, self._x, strict=True)]))
         self.system.solve()
@@ -127,62 +129,61 @@ class Newton:
         b.set((self._error, b.fold("maximum", errors)), (self._own_error, b.fold("maximum", own)))
 
     def _next_point(self) -> None:
+        """Take the Newton step, or bisect the last one if it overshot or left g's domain."""
         b, f, change = self._b, self._b.f, self.system.vector
         low, high, along, bisecting = self._low, self._high, self._along, self._bisecting
-        lost, share, iteration = ~(self._error < math.inf), (low + high) * 0.5, self._iteration
+        undefined, share, iteration = ~(self._error < math.inf), (low + high) * 0.5, self._iteration
         b.set((along, b.dot(zip(change, self._direction, strict=True))))
-        back = lost | (along < 0)
+        back = undefined | (along < 0)
         new_low, new_high = f.where(back, low, share), f.where(back, share, high)
         margin, target = FAST * (new_high - new_low), share + along
         inside = f.where(along < 0, target > new_low + margin, target < new_high - margin)
-        stays = bisecting & (lost | ~(self._strayed | inside))
+        stays = bisecting & (undefined | ~(self._left_domain | inside))
         closed = stays & (new_high - new_low < CLOSED * b.module.slack)
-        begins = ~bisecting & (lost | (iteration >= 2) & (along < -0.5) & ~self._is_rounding())
+        begins = ~bisecting & (undefined | (iteration >= 2) & (along < -0.5) & ~self._is_rounding())
         b.set(
             (self.solved, closed & (abs(along) <= 2) if self._slides else 0.0),
-            (self._going, ~(closed | lost & ~iteration | (iteration >= MAX_ITERATIONS))),
+            (self._going, ~(closed | undefined & ~iteration | (iteration >= MAX_ITERATIONS))),
             (bisecting, stays | begins),
-            (self._strayed, f.where(begins, lost, self._strayed)),
+            (self._left_domain, f.where(begins, undefined, self._left_domain)),
             (low, f.where(begins, 0.0, new_low)),
             (high, f.where(begins, 1.0, new_high)),
             (iteration, iteration + 1),
         )
         with b.where(self._going & bisecting):
-            b.set(
-                (self._x, [o + share * s for o, s in zip(self._origin, self._stride, strict=True)])
-            )
+            line = zip(self._origin, self._step, strict=True)
+            b.set((self._x, [origin + share * step for origin, step in line]))
         with b.where(self._going & ~bisecting):
             scaled = [d / scale for d, scale in zip(change, self._scale, strict=True)]
             length = b.dot(zip(scaled, scaled, strict=True))
+            pairs = zip(scaled, self._scale, strict=True)
             b.set(
                 (self._origin, self._x),
-                (self._stride, change),
+                (self._step, change),
                 (self._previous, self._error),
-                (
-                    self._direction,
-                    [u / scale / length for u, scale in zip(scaled, self._scale, strict=True)],
-                ),
+                (self._direction, [u / scale / length for u, scale in pairs]),
                 (self._x, [x + d for x, d in zip(self._x, change, strict=True)]),
             )
 
-    def _usable(self, slope: Term) -> Term:
-        return self._b.f.where(abs(slope) < math.inf, slope, 0.0)
+    def _finite_or_zero(self, value: Term) -> Term:
+        return self._b.f.where(abs(value) < math.inf, value, 0.0)
 
     def _exact(self) -> None:
         b, system = self._b, self.system
         entries = {(i, i): b.f.term(1.0) for i in range(system.size)}
-        entries |= {(i, j): (i == j) - self._usable(slope) for i, j, slope in self._slopes or ()}
+        for i, j, derivative in self._jacobian or ():
+            entries[i, j] = (i == j) - self._finite_or_zero(derivative)
         new, old = (b.vector(f"{self._name}_{age}", len(entries)) for age in ("new", "old"))
         b.set((new, list(entries.values())))
-        with b.when(
-            b.any(abs(n - o) > SAME * abs(n) for n, o in zip(new, old, strict=True))
-            | ~system.entry(0, 0)
-        ):
+        moved = b.any(abs(n - o) > SAME * abs(n) for n, o in zip(new, old, strict=True))
+        never_factored = ~system.entry(0, 0)
+        with b.when(moved | never_factored):
             system.clear()
             b.set((old, new), ([system.entry(*place) for place in entries], new))
             system.factor()
 
     def _differences(self) -> None:
+        """Factor I - g' from one-sided differences. Of the two, the smaller crosses no jump."""
         b, f, system = self._b, self._b.f, self.system
         kept, nudge, floor = b.vector(f"{self._name}_nudge", 3)
         size = b.fold("maximum", [self._size, *map(abs, self._x)])
@@ -194,15 +195,13 @@ class Newton:
                 b.set((x, kept + side * nudge))
                 b.call(self._evaluate)
                 with b.each(0, system.size) as row:
-                    moved, value = (
-                        b.item(ir.MEMORY, row + b.slot_of(v[0])) for v in (self._image, self._value)
-                    )
-                    slope, entry = (moved - value) / (side * nudge), system.entry(row, column)
+                    moved = b.item(ir.MEMORY, row + b.slot_of(self._g[0]))
+                    value = b.item(ir.MEMORY, row + b.slot_of(self._value[0]))
+                    new, entry = (moved - value) / (side * nudge), system.entry(row, column)
                     if side < 0:
-                        smaller = f.where(
-                            (abs(slope) < abs(entry)) | ~entry.equals(entry), slope, entry
-                        )
-                        slope = b.count(row).equals(b.count(column)) - self._usable(smaller)
-                    b.set((entry, slope))
+                        is_better = (abs(new) < abs(entry)) | ~entry.equals(entry)
+                        smaller = f.where(is_better, new, entry)
+                        new = b.count(row).equals(b.count(column)) - self._finite_or_zero(smaller)
+                    b.set((entry, new))
             b.set((x, kept))
         system.factor()

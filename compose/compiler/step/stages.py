@@ -17,11 +17,14 @@ class Stages:
     """`advance` takes the states from the time `now` to `stop`, and leaves them in `start` too.
 
     It needs `begin` first, or the same rates from elsewhere. If an implicit stage has no solution,
-    the states become NaN. With `slopes`, the stages are written so that an adjoint can follow them.
+    the states become NaN. If `differentiable`, the stages are written for reverse mode.
     """
 
-    def __init__(self, b: IRBuilder, kernels: Kernels, tableau: Tableau, slopes: bool) -> None:
-        self._b, self._kernels, self.tableau, self._slopes = b, kernels, tableau, slopes
+    def __init__(
+        self, b: IRBuilder, kernels: Kernels, tableau: Tableau, differentiable: bool
+    ) -> None:
+        self._b, self._kernels, self.tableau = b, kernels, tableau
+        self._differentiable = differentiable
         self.now, self.stop, self.t = b.variable("now"), b.variable("stop"), b.f.load(T)
         self.start = b.vector("start", len(kernels.x))
 
@@ -34,18 +37,21 @@ class Stages:
         self._b.call(self._b.define("advance", self._advance))
 
     def _advance(self) -> None:
-        if self._kernels.x:
-            self._implicit() if self.tableau.implicit else self._explicit()
+        if self._kernels.x and self.tableau.implicit:
+            self._implicit()
+        elif self._kernels.x:
+            self._explicit()
         self._b.set((self.t, self.stop))
 
     def _explicit(self) -> None:
-        """A stage's slope is used at once, and added to a running sum for each later row."""
+        """No stage's rate is kept: it is added at once to a running sum for each later row."""
         b, f, tableau, kernels = self._b, self._b.f, self.tableau, self._kernels
         x, h, rows = kernels.x, self.stop - self.now, [*tableau.a[1:], tableau.b]
         weights = {weight: b.variable("weight") for row in rows for weight in row if weight}
         b.set(*((slot, h * weight) for weight, slot in weights.items()))
-        # Fused, the inner stages take turns at two other places, and their rates are not stored.
-        fused = not self._slopes and b.module.lanes == 1 and kernels.can_fuse_rates()
+        # If fused, the rates are written inline in each stage, whose point alternates between two
+        # buffers. Otherwise each point goes into `x`, and the rates are a call.
+        fused = not self._differentiable and b.module.lanes == 1 and kernels.can_fuse_rates()
         points = [b.vector("point", len(x)) for _ in range(2)] if fused else [x, x]
         rates, sums = kernels.rates, dict[int, Terms]()
         for stage in range(len(rows)):
@@ -53,17 +59,13 @@ class Stages:
             stores = [] if stage else [(self.start, x)]
             for later in range(stage, len(rows)):
                 if (weight := rows[later][stage]) or later == stage:
-                    base, reach = sums.get(later, start), weights.get(weight, 0.0)
+                    base, factor = sums.get(later, start), weights.get(weight, 0.0)
                     if later == stage:
                         place = x if stage + 1 == len(rows) else points[stage % 2]
                     else:
                         place = sums[later] = sums.get(later) or b.vector("sum", len(x))
-                    stores.append(
-                        (
-                            place,
-                            [f.multiply_add(reach, k, y) for k, y in zip(rates, base, strict=True)],
-                        )
-                    )
+                    pairs = zip(rates, base, strict=True)
+                    stores.append((place, [f.multiply_add(factor, k, y) for k, y in pairs]))
             if fused:
                 b.set(*stores)
             else:
@@ -78,17 +80,15 @@ class Stages:
                     kernels.find_rates()
 
     def _implicit(self) -> None:
-        b, f, tableau, kernels = self._b, self._b.f, self.tableau, self._kernels
+        """Each stage solves x = g(x) = base + weight · rates(x) by Newton's method."""
+        b, tableau, kernels = self._b, self.tableau, self._kernels
         x, h = kernels.x, self.stop - self.now
-        base, solution, weight = (
-            b.vector("base", len(x)),
-            b.vector("solution", len(x)),
-            b.variable("weight"),
-        )
-        image = [y + weight * k for y, k in zip(base, kernels.rates, strict=True)]
-        slopes = kernels.rate_slopes()
-        slopes = slopes and [(i, j, weight * slope) for i, j, slope in slopes]
-        newton = Newton(b, "stage", x, kernels.find_rates, image, slopes, slides=True)
+        base, solution = b.vector("base", len(x)), b.vector("solution", len(x))
+        weight = b.variable("weight")
+        g = [y + weight * k for y, k in zip(base, kernels.rates, strict=True)]
+        jacobian = kernels.rate_jacobian()
+        jacobian = jacobian and [(i, j, weight * entry) for i, j, entry in jacobian]
+        newton = Newton(b, "stage", x, kernels.find_rates, g, jacobian, slides=True)
         changes: list[list[Term]] = []
         b.set((self.start, x))
         for share, (*row, diagonal) in zip(tableau.c, tableau.a, strict=True):
@@ -100,28 +100,33 @@ class Stages:
             )
             with b.passive():
                 newton.solve()
-                b.set((solution, [f.where(newton.solved, value, math.nan) for value in x]))
+                b.set((solution, b.select([newton.solved] * len(x), x, math.nan)))
             b.set((x, solution))
-            if self._slopes:
-                self._give_slopes(newton, image)
+            if self._differentiable:
+                self._differentiate_solution(newton, g)
             if len(changes) + 1 < len(tableau.a):
                 changes.append(b.vector("change", len(x)))
                 b.set((changes[-1], [(y - z) / diagonal for y, z in zip(x, base, strict=True)]))
 
-    def _give_slopes(self, newton: Newton, image: list[Term]) -> None:
-        """Add (I - g')⁻¹ times the change of g, which is zero but has the solution's slopes."""
+    def _differentiate_solution(self, newton: Newton, g: Terms) -> None:
+        """Give x the derivatives of the solution, by the implicit function theorem.
+
+        One more Newton step, (I - g')⁻¹ (g - x), is zero in value but has those derivatives. So
+        reverse mode need not go through the iterations.
+        """
         b, system, x = self._b, newton.system, self._kernels.x
         with b.passive():
             newton.refresh()
         self._kernels.find_rates()
-        gap, stride = b.vector("gap", len(x)), b.vector("stride", len(x))
-        b.set((gap, image))
-        reads, writes = ([*map(b.slot_of, vector)] for vector in (gap, stride))
+        residual, step = b.vector("residual", len(x)), b.vector("newton_step", len(x))
+        # Only its derivatives are used, and x has none here.
+        b.set((residual, g))
+        reads, writes = ([*map(b.slot_of, vector)] for vector in (residual, step))
 
-        def reverse(by_stride: Terms, by_gap: Terms) -> None:
-            b.set((system.vector, by_stride))
+        def reverse(step_adjoint: Terms, residual_adjoint: Terms) -> None:
+            b.set((system.vector, step_adjoint))
             system.solve(transposed=True)
-            b.set((by_gap, system.vector), (by_stride, 0.0))
+            b.set((residual_adjoint, system.vector), (step_adjoint, 0.0))
 
         b.add(ir.Reversible(reverse, reads, writes, system.factors))
-        b.set((x, [y + s for y, s in zip(x, stride, strict=True)]))
+        b.set((x, [y + s for y, s in zip(x, step, strict=True)]))

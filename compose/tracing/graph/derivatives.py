@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 from loopwright.compose.tracing.graph.nodes import LONG_DOT, Graph
 from loopwright.compose.tracing.graph.operations import TABLE, Picks
-from loopwright.compose.tracing.graph.terms import Algebra, Term
+from loopwright.compose.tracing.graph.terms import Algebra, Real, Term
+
+# An operation's derivative by one operand.
+Partial = Term | float | Picks
 
 
 def differentiate(graph: Graph, roots: list[int], slots: int) -> list[list[int]]:
@@ -22,12 +25,12 @@ def differentiate(graph: Graph, roots: list[int], slots: int) -> list[list[int]]
 def tangents(graph: Graph, roots: list[int], slots: Iterable[int]) -> list[dict[int, int]]:
     """Forward mode: for each root, its derivatives by those of these slots that reach it."""
     f, wanted = Algebra(graph), set(slots)
-    found: dict[int, dict[int, Any]] = {}
+    found: dict[int, dict[int, Real]] = {}
     for index in graph.needed(roots):
         operation, *rest = graph.nodes[index]
         operands = graph.operands(index)
         inner = [found[operand] for operand in operands]
-        tangent: dict[int, Any] = {}
+        tangent: dict[int, Real] = {}
         if operation == "load" and rest[0] in wanted:
             tangent[rest[0]] = 1.0
         elif operation == "gather":
@@ -48,33 +51,18 @@ def cotangents(
     active: Callable[[int], bool],
     finite: Callable[[int], bool],
 ) -> tuple[dict[int, Term], list[tuple[Term, Term]]]:
-    """Reverse mode: the slopes of a weighted sum of nodes.
+    """Reverse mode: the gradient of a sum of nodes, each with its weight in `seeds`.
 
-    A partial derivative that is not finite counts as 0, since it most often lies in a branch that
-    is not taken, where 0 · NaN would spoil the sum.
+    `active(node)` says whether a node's adjoint is wanted, and `finite(node)` whether the node is
+    known to be finite. A partial derivative that is not finite counts as 0, since it most often
+    lies in a branch that is not taken, where 0 · NaN would spoil the sum.
 
-    Parameters
-    ----------
-    graph : Graph
-        Where the nodes are, and where the slopes are added.
-    seeds : sequence of (node, Term)
-        The weight of each node in the sum.
-    active : callable
-        Whether a node carries a slope that is wanted.
-    finite : callable
-        Whether a node is known to be finite.
-
-    Returns
-    -------
-    by_leaf : dict
-        The slope by each active load that has one.
-    by_address : list of (slot, slope)
-        The slopes by slots whose number is computed.
+    Gives the adjoint of each active load, and (slot, adjoint) for each read of a computed slot.
     """
     f = Algebra(graph)
-    terms: dict[int, list[tuple[Any, Any]]] = {}
+    terms: dict[int, list[tuple[Term, Real]]] = {}
 
-    def add(node: int, weight: Any, partial: Any = 1.0) -> None:
+    def add(node: int, weight: Term, partial: Partial = 1.0) -> None:
         if isinstance(partial, Picks):
             weight, partial = f.where(partial.condition, weight, 0.0), 1.0
         elif type(partial) is Term and not finite(partial.node):
@@ -86,7 +74,7 @@ def cotangents(
         if active(node):
             add(node, weight)
     by_leaf, by_address = {}, []
-    for index in _last_first(graph, graph.needed(node for node, _ in seeds)):
+    for index in _users_first(graph, graph.needed(node for node, _ in seeds)):
         if index not in terms:
             continue
         weight = _sum_of_products(f, terms.pop(index))
@@ -110,7 +98,7 @@ def cotangents(
     return by_leaf, by_address
 
 
-def _last_first(graph: Graph, nodes: list[int]) -> list[int]:
+def _users_first(graph: Graph, nodes: list[int]) -> list[int]:
     """Users before their operands, but otherwise in order, so that loops run forwards."""
     depths = dict.fromkeys(nodes, 0)
     for index in reversed(nodes):
@@ -119,37 +107,36 @@ def _last_first(graph: Graph, nodes: list[int]) -> list[int]:
     return sorted(nodes, key=depths.__getitem__)
 
 
-def carriers(graph: Graph, index: int) -> Sequence[int]:
-    """The operands by which a node has a slope."""
+def differentiable_operands(graph: Graph, index: int) -> Sequence[int]:
+    """The operands by which a node's derivative is not always zero."""
     operation, operands = graph.nodes[index][0], graph.operands(index)
     if operation not in TABLE:
         return operands if operation in ("dot", "array") else ()
-    return [
-        o for o, has in zip(operands, _has_slopes(operation, len(operands)), strict=True) if has
-    ]
+    return [*itertools.compress(operands, _nonzero_partials(operation, len(operands)))]
 
 
 @functools.cache
-def _has_slopes(operation: str, count: int) -> tuple[bool, ...]:
+def _nonzero_partials(operation: str, count: int) -> tuple[bool, ...]:
     f = Algebra(Graph())
-    partials = TABLE[operation].slope(f, *map(f.load, range(count + 1)))
+    partials = TABLE[operation].partials(f, *map(f.load, range(count + 1)))
     return tuple(not isinstance(partial, float) or partial != 0 for partial in partials)
 
 
-def _sum_of_products(f: Algebra, pairs: list[tuple[Any, Any]]) -> Term:
+def _sum_of_products(f: Algebra, pairs: list[tuple[Term, Real]]) -> Term:
     if len(pairs) >= LONG_DOT:
         pairs.sort(key=lambda pair: f.node(pair[1]))
         return Term(f.graph, f.graph.node("dot", *(f.node(x) for pair in pairs for x in pair)))
-    total = None
+    total: Term | None = None
     for weight, partial in pairs:
         if type(partial) is not Term and partial == -1:
             total = -weight if total is None else total - weight
         else:
             total = weight * partial if total is None else total + weight * partial
-    return f.term(total)
+    assert total is not None
+    return total
 
 
-def _partials(f: Algebra, index: int) -> tuple[Any, ...]:
+def _partials(f: Algebra, index: int) -> tuple[Partial, ...]:
     graph = f.graph
     operation = graph.nodes[index][0]
     operands = [Term(graph, operand) for operand in graph.operands(index)]
@@ -157,10 +144,10 @@ def _partials(f: Algebra, index: int) -> tuple[Any, ...]:
         return tuple(operands[i ^ 1] for i in range(len(operands)))
     if operation in ("at", "jump"):
         return (0.0,)
-    return TABLE[operation].slope(f, Term(graph, index), *operands)
+    return TABLE[operation].partials(f, Term(graph, index), *operands)
 
 
-def _chained(f: Algebra, weight: Any, partial: Any, zero_wins: bool) -> Any:
+def _chained(f: Algebra, weight: Real, partial: Partial, zero_wins: bool) -> Real | None:
     """`weight` times `partial`, or `None` for no term. If `zero_wins`, 0 · NaN is 0."""
     if isinstance(partial, Picks):
         return f.where(partial.condition, weight, 0.0)
@@ -178,8 +165,8 @@ def _position(f: Algebra, operands: tuple[int, ...]) -> Term:
 
 
 def _gathered(
-    f: Algebra, operands: tuple[int, ...], found: Mapping[int, dict[int, Any]], wanted: set[int]
-) -> dict[int, Any]:
+    f: Algebra, operands: tuple[int, ...], found: Mapping[int, dict[int, Real]], wanted: set[int]
+) -> dict[int, Real]:
     graph, array = f.graph, operands[0]
     if graph.nodes[array][0] == "span":
         slots = graph.slots_of(array)

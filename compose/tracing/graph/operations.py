@@ -23,10 +23,10 @@ class Operation:
     ----------
     value : callable
         On numbers. A comparison gives 0 or 1.
-    slope : callable
-        `slope(f, y, *operands)` gives the partial derivative by each operand, from the result `y`.
+    partials : callable
+        `partials(f, y, *operands)` gives the derivative by each operand, from the result `y`.
         `f.cos(a)` is another operation. `Picks(condition)` says that the result is that operand
-        where the condition holds, which keeps a NaN in any other out of the slope.
+        where the condition holds, which keeps a NaN in any other out of the derivative.
     llvm : callable
         `llvm(writer, *operands)` writes the instructions with an `Instructions` of the compiler.
     c : str
@@ -38,7 +38,7 @@ class Operation:
     """
 
     value: Callable[..., Any]
-    slope: Callable[..., tuple[Any, ...]]
+    partials: Callable[..., tuple[Any, ...]]
     llvm: Callable[..., str]
     c: str
     casadi: Callable[..., Any]
@@ -54,12 +54,14 @@ def _flat(f: Any, y: Any, *operands: Any) -> tuple[float, ...]:
     return (0.0,) * len(operands)
 
 
-def _infix(sign: str, instruction: str, name: str, slope: Any, interval: Any = None) -> Operation:
+def _infix(
+    sign: str, instruction: str, name: str, partials: Any, interval: Any = None
+) -> Operation:
     value = getattr(np, name)
     python = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}[sign]
     return Operation(
         value,
-        slope,
+        partials,
         lambda w, a, b: w.arithmetic(instruction, a, b),
         f"({{0}} {sign} {{1}})",
         lambda ca, a, b: python(a, b),
@@ -79,12 +81,12 @@ def _relation(sign: str, relation: str, python: Any, interval: Any = None) -> Op
 
 
 def _libm(
-    name: str, value: Any, slope: Any, interval: Any = None, casadi: Any = None, arity: int = 1
+    name: str, value: Any, partials: Any, interval: Any = None, casadi: Any = None, arity: int = 1
 ) -> Operation:
     """A function of the C library. By default it is monotonic, and CasADi knows its name."""
     return Operation(
         value,
-        slope,
+        partials,
         lambda w, *operands: w.call(name, *operands),
         f"{name}{{f}}({', '.join(f'{{{i}}}' for i in range(arity))})",
         casadi or (lambda ca, *operands: getattr(ca, name)(*operands)),
@@ -143,7 +145,7 @@ def _float32(a: float) -> Any:
     return np.float64(np.float32(a))
 
 
-LN2, LN10, ERF_SLOPE = math.log(2), math.log(10), 2 / math.sqrt(math.pi)
+LN2, LN10, ERF_FACTOR = math.log(2), math.log(10), 2 / math.sqrt(math.pi)
 
 TABLE: dict[str, Operation] = {
     "add": _infix("+", "fadd", "add", lambda f, y, a, b: (1.0, 1.0)),
@@ -272,12 +274,12 @@ TABLE: dict[str, Operation] = {
     "arccosh": _libm("acosh", np.arccosh, lambda f, y, a: (1 / f.sqrt(a * a - 1),)),
     "arctanh": _libm("atanh", np.arctanh, lambda f, y, a: (1 / (1 - a * a),)),
     "erf": _libm(
-        "erf", lambda a: np.float64(math.erf(a)), lambda f, y, a: (ERF_SLOPE * f.exp(-a * a),)
+        "erf", lambda a: np.float64(math.erf(a)), lambda f, y, a: (ERF_FACTOR * f.exp(-a * a),)
     ),
     "erfc": _libm(
         "erfc",
         lambda a: np.float64(math.erfc(a)),
-        lambda f, y, a: (-ERF_SLOPE * f.exp(-a * a),),
+        lambda f, y, a: (-ERF_FACTOR * f.exp(-a * a),),
         casadi=lambda ca, a: 1 - ca.erf(a),
     ),
     # The first operand of these three is an array. An index is cut to a whole number in range.

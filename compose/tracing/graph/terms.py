@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias, final
 
 from loopwright.compose.tracing.graph.nodes import Graph
 
 
-def _binary(operation: str, swapped: bool = False) -> Callable[[Term, Any], Term]:
-    def apply(self: Term, other: Any) -> Term:
+def _binary(operation: str, swapped: bool = False) -> Callable[[Term, Real], Term]:
+    def apply(self: Term, other: Real) -> Term:
         graph = self.graph
         node = other.node if type(other) is Term else graph.constant(float(other))
         pair = (node, self.node) if swapped else (self.node, node)
@@ -18,6 +18,7 @@ def _binary(operation: str, swapped: bool = False) -> Callable[[Term, Any], Term
     return apply
 
 
+@final
 class Term:
     """One node. Comparisons give 0 or 1, which `&`, `|` and `~` combine."""
 
@@ -48,16 +49,20 @@ class Term:
         raise TypeError("a Term has no truth value")
 
 
+# What arithmetic on terms takes. A number becomes a constant of the graph.
+Real: TypeAlias = Term | float
+
+
 class Algebra:
     """Every operation of the table by name, on terms and numbers: `f.minimum(a, 0.0)`."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
 
-    def node(self, value: Any) -> int:
+    def node(self, value: Real) -> int:
         return value.node if type(value) is Term else self.graph.constant(float(value))
 
-    def term(self, value: Any) -> Term:
+    def term(self, value: Real) -> Term:
         return Term(self.graph, self.node(value))
 
     def load(self, slot: int) -> Term:

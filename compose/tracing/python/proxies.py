@@ -155,7 +155,9 @@ READ_ONLY: dict[type, Any] = {
         collections.deque, "append appendleft extend extendleft insert popleft reverse rotate"
     ),
 }
-BASES = {shadow: base for base, shadow in READ_ONLY.items()} | {SymbolArray: np.ndarray}
+BASES: dict[type, type] = {shadow: base for base, shadow in READ_ONLY.items()} | {
+    SymbolArray: np.ndarray
+}
 
 
 def type_of(value: Any) -> type:
