@@ -1,4 +1,4 @@
-"""The intermediate representation: structured statements round a graph of scalar operations.
+"""The intermediate representation: structured statements around a graph of scalar operations.
 
 Every real variable is a slot in the memory of a run, and has a value in each lane. Integers are
 counters, which all lanes share. An expression is a node of the graph, read when its statement

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,10 +19,19 @@ from loopwright.compose.compiler.c.structs import Member
 from loopwright.compose.compiler.c.text import NamePool
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import parameters_of, setting
-from loopwright.compose.core.ports import Input, Output, Random, Resource, SampledState, Signal
+from loopwright.compose.core.ports import (
+    Declaration,
+    Input,
+    Output,
+    Random,
+    Resource,
+    SampledState,
+    Signal,
+)
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.interchange.toolchain import build
 
+# In the order of the arguments of `step`.
 STRUCTS = ("state", "parameters", "inputs", "outputs")
 # What a block's methods may read, beside its ports.
 RESERVED = ("t", "dt", "t_mid", "instance", "steps")
@@ -30,7 +39,10 @@ RESERVED = ("t", "dt", "t_mid", "instance", "steps")
 
 @dataclass(frozen=True, eq=False)
 class CFiles:
-    """The texts of the files, and the members of their structs by port or parameter."""
+    """The texts of the files, and the members of their structs by port or parameter.
+
+    The inputs in `direct` feed through, and those in `defaulted` may be left with no wire.
+    """
 
     name: str
     header: str
@@ -46,7 +58,7 @@ class CFiles:
     def members(self) -> list[tuple[str, str, Member]]:
         return [(s, key, member) for s in STRUCTS[1:] for key, member in getattr(self, s).items()]
 
-    def library(self) -> Any:
+    def library(self) -> ctypes.CDLL:
         """The compiler lays out the structs, so a table of sizes and offsets is built in."""
         name = self.name
         sizes = [f"sizeof({name}_{struct})" for struct in STRUCTS]
@@ -57,7 +69,7 @@ class CFiles:
 
 
 @functools.lru_cache(maxsize=64)
-def _library(name: str, header: str, source: str, layout: str) -> Any:
+def _library(name: str, header: str, source: str, layout: str) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         files = {f"{name}.h": header, f"{name}.c": source, f"{name}-layout.c": layout}
         for file, text in files.items():
@@ -70,18 +82,17 @@ def _library(name: str, header: str, source: str, layout: str) -> Any:
 class Instance:
     """The structs of one run."""
 
-    def __init__(self, code: CFiles, parameters: Mapping[str, Any]) -> None:
+    def __init__(self, code: CFiles, parameters: Mapping[str, Signal]) -> None:
         self._library, self._name, members = code.library(), code.name, code.members
         count = len(STRUCTS) + len(members)
         layout = (ctypes.c_size_t * count).in_dll(self._library, f"{code.name}_layout")
         self._memory = {s: np.zeros(n // 8 + 1) for s, n in zip(STRUCTS, layout, strict=False)}
         self._pointers = [ctypes.c_void_p(array.ctypes.data) for array in self._memory.values()]
-        self.views: dict[str, dict[str, Any]] = {struct: {} for struct in STRUCTS}
+        self.views: dict[str, dict[str, np.ndarray]] = {struct: {} for struct in STRUCTS}
         for (struct, key, member), offset in zip(members, layout[len(STRUCTS) :], strict=True):
             kind = np.float32 if member.type == "float" else np.float64
-            self.views[struct][key] = np.ndarray(
-                member.kind.shape, kind, self._memory[struct], offset
-            )
+            memory = self._memory[struct]
+            self.views[struct][key] = np.ndarray(member.kind.shape, kind, memory, offset)
         self._function("defaults")(self._pointers[1])
         for key, value in parameters.items():
             if not np.array_equal(np.ravel(value), code.parameters[key].value):
@@ -98,7 +109,7 @@ class Instance:
             words = self._function("message")(status).decode(errors="replace")
             raise RuntimeError(f"the exported code gave the status {status}: {words}")
 
-    def _function(self, name: str) -> Any:
+    def _function(self, name: str) -> Callable[..., Any]:
         return getattr(self._library, f"{self._name}_{name}")
 
 
@@ -106,13 +117,13 @@ class CBlock(Block):
     """Calls the code's `output` for its outputs, and its `step` to go on."""
 
     period: float
-    parameters: Mapping[str, Any]
+    parameters: Mapping[str, Signal]
     code: CFiles = setting(repr=False)
 
     ends_run: ClassVar[bool] = True
 
-    def declare(self) -> dict[str, Any]:
-        ports: dict[str, Any] = {"instance": Resource(), "steps": SampledState(0.0)}
+    def declare(self) -> dict[str, Declaration]:
+        ports: dict[str, Declaration] = {"instance": Resource(), "steps": SampledState(0.0)}
         for port, member in self.code.inputs.items():
             kind = member.kind
             default = member.value.reshape(kind.shape) if port in self.code.defaulted else None
@@ -136,14 +147,14 @@ class CBlock(Block):
         # A condition may read the inputs that are not known yet.
         instance.check(0 if status >= FIRST_REQUIRED else status)
         outputs = [view.astype(float) for view in instance.views["outputs"].values()]
-        return tuple(outputs) if outputs[1:] else outputs[0]
+        return tuple(outputs) if len(outputs) > 1 else outputs[0]
 
     def update(self, instance: Instance, steps: Signal, *values: Signal) -> Signal:
         instance.check(instance.call("step", [*self.code.inputs], values))
         return steps + 1
 
     @property
-    def require(self) -> Any:
+    def require(self) -> Callable[..., Signal] | None:
         return self._goes_on if self.code.has_conditions else None
 
     def _goes_on(self, instance: Instance, *values: Signal) -> Signal:
@@ -157,8 +168,8 @@ class Draws(Block):
     period: float
     randoms: tuple[tuple[str, tuple[int, ...], bool], ...] = setting()
 
-    def declare(self) -> dict[str, Any]:
-        ports: dict[str, Any] = {}
+    def declare(self) -> dict[str, Declaration]:
+        ports: dict[str, Declaration] = {}
         for name, shape, uniform in self.randoms:
             ports |= {name: Random(shape, uniform=uniform), f"{name} drawn": Output(shape)}
         return ports
@@ -167,7 +178,7 @@ class Draws(Block):
         return tuple(name for name, *_ in self.randoms)
 
     def output(self, *values: Signal) -> Signal:
-        return values if values[1:] else values[0]
+        return values if len(values) > 1 else values[0]
 
 
 def block_of(made: Source, header: str, source: str) -> Block | Diagram:
@@ -181,6 +192,7 @@ def block_of(made: Source, header: str, source: str) -> Block | Diagram:
         m: m.name if m.name in plain and m not in drawn else scope.claim(m.name) for m in members
     }
     direct = {name for names in made.feedthrough.values() for name in names}
+    exposed = model.diagram.inputs
     code = CFiles(
         made.name,
         header,
@@ -189,9 +201,7 @@ def block_of(made: Source, header: str, source: str) -> Block | Diagram:
         {ports[m]: m for m in storage.outputs.members},
         {m.name: m for m in storage.parameters.members},
         tuple(ports[m] for m in storage.inputs.members if m.name in direct or m in drawn),
-        frozenset(
-            name for name, ends in model.diagram.inputs.items() if _have_defaults(made, ends)
-        ),
+        frozenset(name for name, ends in exposed.items() if _have_defaults(made, ends)),
         any("require" in node.calls for node in model.nodes.values()),
     )
     code.library()

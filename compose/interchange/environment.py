@@ -8,6 +8,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, SimulationError, by_name, suggest
@@ -20,15 +21,7 @@ from loopwright.compose.verify.cases.ranges import parameter_range
 
 
 class Environment(gymnasium.Env[Array, Any]):
-    """What `to_gym` gives.
-
-    Parameters
-    ----------
-    diagram, t_end, dt, observation, reward, score, terminated, period
-        As for `to_gym`.
-    limits, params, ranges, record, solver, engine
-        Likewise.
-    """
+    """What `to_gym` gives, which describes the arguments."""
 
     def __init__(
         self,
@@ -41,9 +34,9 @@ class Environment(gymnasium.Env[Array, Any]):
         score: str | None = None,
         terminated: str | None = None,
         period: float | None = None,
-        limits: Mapping[str, tuple[Any, Any]] | None = None,
+        limits: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
         params: Mapping[str, Any] | None = None,
-        ranges: Mapping[str, tuple[Any, Any]] | None = None,
+        ranges: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
         record: Sequence[str] = (),
         solver: str = "rk4",
         engine: str = "auto",
@@ -63,15 +56,15 @@ class Environment(gymnasium.Env[Array, Any]):
         self._score = 0.0
 
         clock = Clock(t_end, dt, {"the agent": dt if period is None else period})
-        self._stride = clock.periods["the agent"]
-        self._length, rest = divmod(clock.steps, self._stride)
+        self._steps_per_action = clock.periods["the agent"]
+        self._length, rest = divmod(clock.steps, self._steps_per_action)
         if rest or not self._length:
             raise DiagramError(f"t_end ({t_end:g}) must be a whole number of periods, 1 or more.")
         if (reward is None) == (score is None):
             raise DiagramError("name one signal: reward= for each step, or score= for a total.")
-        self._paid = str(score or reward)
+        self._reward_signal = str(score or reward)
         model = model_of(self._diagram)
-        for name in filter(None, (self._paid, terminated)):
+        for name in filter(None, (self._reward_signal, terminated)):
             if _size(model, name) != 1:
                 raise DiagramError(f"{name} must be one value. Reduce it with a Function block.")
         if not self._observed:
@@ -108,17 +101,17 @@ class Environment(gymnasium.Env[Array, Any]):
             **self._options,
         )
         self._steps_left = self._length
-        self._score = run.read(self._paid).item() if self._cumulative else 0.0
+        self._score = run.read(self._reward_signal).item() if self._cumulative else 0.0
         return self._observe(run), {"t": run.t}
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         run = self._run
         if run is None or not self._steps_left:
             raise SimulationError("no episode is running. Call reset().")
         run.set(self._inputs(action))
-        run.advance(self._stride)
-        paid = run.read(self._paid).item()
-        reward, self._score = paid - self._score, paid if self._cumulative else 0.0
+        run.advance(self._steps_per_action)
+        value = run.read(self._reward_signal).item()
+        reward, self._score = value - self._score, value if self._cumulative else 0.0
         terminated = self._terminated is not None and run.read(self._terminated).item() > 0
         truncated = self._steps_left == 1
         self._steps_left = 0 if terminated else self._steps_left - 1
@@ -138,7 +131,7 @@ class Environment(gymnasium.Env[Array, Any]):
     def _observe(self, run: Simulation) -> Array:
         return np.concatenate([np.ravel(run.read(name)) for name in self._observed])
 
-    def _inputs(self, action: Any) -> dict[str, Array]:
+    def _inputs(self, action: ArrayLike) -> dict[str, Array]:
         values = np.asarray(action, dtype=float).ravel()
         if values.size != self._low.size or not np.isfinite(values).all():
             raise DiagramError(f"an action is {self._low.size} finite numbers, not {action!r}.")
@@ -155,7 +148,9 @@ def _size(model: Model, signal: str) -> int:
 
 
 def _action_limits(
-    model: Model, shapes: Mapping[str, tuple[int, ...]], limits: Mapping[str, tuple[Any, Any]]
+    model: Model,
+    shapes: Mapping[str, tuple[int, ...]],
+    limits: Mapping[str, tuple[ArrayLike, ArrayLike]],
 ) -> tuple[Array, Array]:
     if not shapes:
         raise DiagramError('the diagram has no open input. Call expose_input("u", "plant.u").')

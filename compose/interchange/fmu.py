@@ -20,7 +20,8 @@ from loopwright.compose.interchange.parts import source_of
 from loopwright.compose.support.atomic import atomic_path
 
 # No identifier has a dash, so these are never the model's own files.
-WRAPPER, TABLE = "fmi-wrapper.c", "fmi-variables.h"
+WRAPPER = "fmi-wrapper.c"
+TABLE = "fmi-variables.h"
 
 
 def export_fmu(
@@ -33,7 +34,7 @@ def export_fmu(
     outputs: Sequence[str] | None = None,
     solver: str = "rk4",
 ) -> Path:
-    """Write a diagram as an FMI 3 co-simulation unit, round the code of `export_c`.
+    """Write a diagram as an FMI 3 co-simulation unit, around the code of `export_c`.
 
     The unit holds its sources, and a binary for this platform, which needs a C compiler and the
     extra `fmi`. With no compiler it holds only the sources, and a warning says so.
@@ -84,9 +85,8 @@ def export_fmu(
             for file, data in sources.items():
                 Path(folder, file).write_bytes(data)
             library = toolchain.build(Path(folder), units, [Path(fmpy.__path__[0], "c-code")])
-            files[f"binaries/{fmpy.platform_tuple}/{made.name}{library.suffix}"] = (
-                library.read_bytes()
-            )
+            binary = f"binaries/{fmpy.platform_tuple}/{made.name}{library.suffix}"
+            files[binary] = library.read_bytes()
     else:
         notes.append(
             f"{target.name} holds the sources but no binary, as {toolchain.NO_COMPILER}. "

@@ -90,9 +90,8 @@ class Description:
         noise = [member.name for member in made.storage.noise.values()]
         outputs = [(str(n), member) for n, (role, member) in numbered if role == "OUTPUT"]
         for reference, member in outputs:
-            direct = " ".join(
-                inputs[n] for n in (*made.feedthrough[member.name], *noise) if n in inputs
-            )
+            names = [*made.feedthrough[member.name], *noise]
+            direct = " ".join(inputs[name] for name in names if name in inputs)
             SubElement(structure, "Output", valueReference=reference, dependencies=direct)
         for reference, _ in outputs:
             SubElement(structure, "InitialUnknown", valueReference=reference)

@@ -1,9 +1,11 @@
-"""The way into Gymnasium, which imports it only when it is asked for."""
+"""`to_gym`. It is apart from the environment, so that Gymnasium is imported only on a call."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
 
 from loopwright.compose.errors import import_extra
 
@@ -22,9 +24,9 @@ def to_gym(
     score: str | None = None,
     terminated: str | None = None,
     period: float | None = None,
-    limits: Mapping[str, tuple[Any, Any]] | None = None,
+    limits: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     params: Mapping[str, Any] | None = None,
-    ranges: Mapping[str, tuple[Any, Any]] | None = None,
+    ranges: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     record: Sequence[str] = (),
     solver: str = "rk4",
     engine: str = "auto",

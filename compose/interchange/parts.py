@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 from loopwright.compose.compiler.c.source import Source
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.names import name_of
-from loopwright.compose.core.ports import Input, Output, Signal, SignalType
+from loopwright.compose.core.names import Handle, name_of
+from loopwright.compose.core.ports import Declaration, Input, Output, Signal, SignalType
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.model.flat import exposed_inputs
@@ -25,7 +24,7 @@ class Inlet(Block):
     unit: str | None
     labels: tuple[str, ...] | None
 
-    def declare(self) -> dict[str, Any]:
+    def declare(self) -> dict[str, Declaration]:
         return {"u": Input(self.size, unit=self.unit, labels=self.labels), "y": Output(like="u")}
 
     def output(self, u: Signal) -> Signal:
@@ -36,11 +35,12 @@ def source_of(
     subject: Diagram | Block,
     dt: float,
     name: str | None,
-    part: Any,
+    part: str | Handle | None,
     outputs: Sequence[str] | None,
     solver: str,
     precision: str,
 ) -> Source:
+    """The C for the arguments of `export_c`. A block or a part is first put in a diagram alone."""
     check_choice("precision", precision, PRECISIONS)
     if not isinstance(name, str | None):
         raise DiagramError(f"name must be text, not {name!r}.")
@@ -73,7 +73,7 @@ def _find(diagram: Diagram, path: str) -> Block | Diagram:
     return parts[path]
 
 
-def _parts(diagram: Diagram, prefix: str) -> Any:
+def _parts(diagram: Diagram, prefix: str) -> Iterator[tuple[str, Block | Diagram]]:
     for name, block in diagram.blocks.items():
         yield prefix + name, block
         if isinstance(block, Diagram):

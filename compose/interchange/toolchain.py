@@ -32,22 +32,9 @@ def build(folder: Path, sources: Sequence[str], includes: Sequence[Path] = ()) -
     # Symbols bind inside the library, so that no name of the user's meets one of the process.
     binding = ["-Wl,-Bsymbolic"] if sys.platform == "linux" else []
     flags = ["-std=c99", "-O1", "-ffp-contract=off", "-shared", "-fPIC", *binding]
-    done = subprocess.run(
-        [
-            *command,
-            *flags,
-            *(f"-I{path}" for path in includes),
-            *sources,
-            "-o",
-            library.name,
-            "-lm",
-        ],
-        cwd=folder,
-        capture_output=True,
-        text=True,
-        errors="replace",
-        check=False,
-    )
+    flags += [f"-I{path}" for path in includes]
+    words = [*command, *flags, *sources, "-o", library.name, "-lm"]
+    done = subprocess.run(words, cwd=folder, capture_output=True, text=True, errors="replace")
     if done.returncode or not library.exists():
         raise DataError(f"{command[0]} cannot build the exported code:\n{done.stderr[-2000:]}")
     return library

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.core.block import Block
+from loopwright.compose.core.ports import Signal
 from loopwright.compose.interpreter.routines import Routine
 from loopwright.compose.interpreter.solvers import Rates
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Step, Values
@@ -20,7 +21,7 @@ from loopwright.compose.runtime.config import ModelCache
 from loopwright.compose.runtime.faults import BlockFault, check_finite, guarded
 from loopwright.compose.runtime.layout import Layout
 from loopwright.compose.runtime.loops import run_loop
-from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.arrays import Array, Indices, Mask
 
 
 class Schedule:
@@ -42,10 +43,15 @@ class Schedule:
         layout, equations = self._layout, self._layout.equations
         if method == "delays":
             return equations.needed_for(map(layout.delay_source, layout.delays))
-        return equations.needed_for(name for w in equations.of(method) for name in w.sources)
+        return equations.needed_for(s for bound in equations.of(method) for s in bound.sources)
 
     def routine(self, name: str) -> Routine:
-        """For an "instant", the "settled" rates, what `before` takes, or only the "states"."""
+        """The routine of this name.
+
+        "instant" gives every output, "settled" the rates from those, and "states" only unpacks the
+        states. A kind of method, or "delays", runs the outputs that `before` lists. For
+        "derivative" and "guard" it then gathers their results.
+        """
         if name not in self._routines:
             layout, equations = self._layout, self._layout.equations
             if name == "instant":
@@ -69,8 +75,8 @@ class Interpreter:
         memory: Array,
         blocks: Mapping[str, Block],
         clock: Clock,
-        resources: Mapping[str, Any],
-        previewed: dict[BoundCall, list[Any]],
+        resources: Mapping[str, object],
+        previewed: dict[BoundCall, list[Signal]],
     ) -> None:
         self.layout = layout
         self.equations = layout.equations
@@ -101,10 +107,15 @@ class Interpreter:
         """
         tick = partial(self._tick, step, preview) if self.clock.periods else None
         self._output_sum = self._routine("instant")(t, t_mid, self.memory[self.layout.x], tick)
-        for loop, where in self.layout.guesses.items() if step is not None and not preview else ():
+        if step is not None and not preview:
+            self._keep_guesses()
+        return self.values
+
+    def _keep_guesses(self) -> None:
+        """Newton's method will start each algebraic loop from its solution at this instant."""
+        for loop, where in self.layout.guesses.items():
             if loop.tears:
                 self.memory[where] = np.concatenate([np.ravel(self.values[n]) for n in loop.tears])
-        return self.values
 
     def check_outputs(self) -> None:
         if not math.isfinite(self._output_sum):
@@ -151,7 +162,9 @@ class Interpreter:
             self._find_fault("guard", t, t_mid, x)
         return guards
 
-    def reset(self, t: float, t_mid: float, x: Array, elements: Any) -> tuple[Array, Array]:
+    def reset(
+        self, t: float, t_mid: float, x: Array, elements: Indices | Mask
+    ) -> tuple[Array, Array]:
         """The continuous and the sampled states after these elements of the guards fire."""
         layout = self.layout
         self._routine("reset")(t, t_mid, x)
@@ -180,7 +193,7 @@ class Interpreter:
             self._routine("delays")(t, t_mid, self.memory[self.layout.x])
             self._keep_delayed(step, end=True)
 
-    def invoke(self, step: Step) -> list[Any]:
+    def invoke(self, step: Step) -> list[Signal]:
         values = self.values
         arguments = [values[source] for source in step.sources]
         if isinstance(step, BoundLoop) or step.call.method == DELAYED:
@@ -205,13 +218,14 @@ class Interpreter:
 
     def _routine(self, name: str) -> Callable[..., Any]:
         if name not in self._routines:
-            self._routines[name] = self.schedule.routine(name).bind(
-                self.blocks, self.values, self._work_out
-            )
+            routine = self.schedule.routine(name)
+            self._routines[name] = routine.bind(self.blocks, self.values, self._work_out)
         return self._routines[name]
 
-    def _work_out(self, step: Step, t: float, t_mid: float, arguments: list[Any]) -> list[Any]:
-        """The steps that are the engine's: a loop between ticks, or the reading of a delay."""
+    def _work_out(
+        self, step: Step, t: float, t_mid: float, arguments: list[Signal]
+    ) -> list[Signal]:
+        """The engine's own steps: solving a loop between ticks, or reading a delay."""
         if isinstance(step, BoundLoop):
             guess = self.memory[self.layout.guesses[step]]
             return run_loop(step, self.blocks, arguments, guess, lambda path: False)
@@ -256,10 +270,10 @@ class Interpreter:
         self.values.update(zip(bound.targets, results, strict=True))
 
     def _due(self, method: str, step: int) -> list[BoundCall]:
-        bound_calls = self.equations.of(method)
-        return [w for w in bound_calls if step % self.clock.period(w.call.path) == 0]
+        calls = self.equations.of(method)
+        return [bound for bound in calls if step % self.clock.period(bound.call.path) == 0]
 
-    def _store(self, bound: BoundCall, results: list[Any]) -> None:
+    def _store(self, bound: BoundCall, results: list[Signal]) -> None:
         for target, value in zip(bound.targets, results, strict=True):
             self.layout.write(self.memory, target, value)
             self.values[target] = self.layout.read(self.memory, target)

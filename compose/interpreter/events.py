@@ -26,14 +26,14 @@ from loopwright.compose.runtime.events import (
     too_many_events,
 )
 from loopwright.compose.runtime.faults import BlockFault
-from loopwright.compose.support.arrays import Array
+from loopwright.compose.support.arrays import Array, Mask
 
-# From the start, the stop, the middle of the sub-step and the state.
+# Gives the state at the stop, from the start, the stop, the middle of the sub-step and the state.
 Flow = Callable[[float, float, float, Array], Array]
 
 
 class EventStepper:
-    """`log` gets the time and the crossing of each event."""
+    """`watched` is `flow` with its error checked. `log` gets each event's time and crossing."""
 
     def __init__(
         self,
@@ -51,9 +51,8 @@ class EventStepper:
         self._signs = np.array([c.sign for c in crossings])
         self._twins = np.array([-1 if c.twin is None else c.twin for c in crossings])
         self._may_touch = np.array([c.may_touch for c in crossings])
-        self._previous, self._touching, self._last, self._sinking = memory[layout.events].reshape(
-            4, -1
-        )
+        rows = memory[layout.events].reshape(4, -1)
+        self._previous, self._touching, self._last, self._sinking = rows
         self._chatter, self._z = memory[layout.chatter], memory[layout.z]
         self._middle = 0.0
 
@@ -76,10 +75,8 @@ class EventStepper:
                 current = self._guards(now, x)
                 armed = (before > 0) & (touching == FREE)
                 if (crossing := armed & (current <= 0)).any():
-                    fall, moved = (
-                        np.where(crossing, before - current, 0) / (stop - start),
-                        abs(x - first),
-                    )
+                    fall = np.where(crossing, before - current, 0) / (stop - start)
+                    moved = abs(x - first)
                     now, x = self._locate(start, stop, first, crossing)
                     current = self._guards(now, x)
                 fired = armed & (current <= 0)
@@ -100,7 +97,7 @@ class EventStepper:
     def _guards(self, t: float, x: Array, strict: bool = True) -> Array:
         return self._interpreter.guards(t, self._middle, x, strict)[self._elements] * self._signs
 
-    def _reset(self, t: float, x: Array, fired: np.ndarray) -> tuple[Array, Array]:
+    def _reset(self, t: float, x: Array, fired: Mask) -> tuple[Array, Array]:
         return self._interpreter.reset(t, self._middle, x, self._elements[fired])
 
     def _guard_rates(self, t: float, x: Array) -> tuple[Array, Array]:
@@ -110,10 +107,11 @@ class EventStepper:
         ahead, behind = (self._guards(t + h, x + h * rates, strict=False) for h in (reach, -reach))
         return (ahead - behind) / (2 * reach), rates
 
-    def _locate(
-        self, start: float, stop: float, x: Array, crossing: np.ndarray
-    ) -> tuple[float, Array]:
-        """The time of the first crossing, and the state just past it."""
+    def _locate(self, start: float, stop: float, x: Array, crossing: Mask) -> tuple[float, Array]:
+        """The time of the first crossing and the state just past it, by regula falsi.
+
+        A step that does not halve the bracket is followed by a bisection.
+        """
 
         def probe(t: float) -> tuple[float, float, Array]:
             state = self._flow(start, t, self._middle, x)
@@ -130,8 +128,8 @@ class EventStepper:
             bisect = not bisect and high[0] - low[0] > width / 2
         return high[0], high[2]
 
-    def _struck(self, now: float, x: Array) -> np.ndarray:
-        """Free the floors that fall fast, if their reset turns them back."""
+    def _struck(self, now: float, x: Array) -> Mask:
+        """Fire the resting contacts that get a new impact, if their reset makes them rebound."""
         if (struck := self._touching == FLOOR).any():
             struck &= self._guard_rates(now, x)[0] < -2 * self._sinking
         if struck.any():
@@ -139,8 +137,8 @@ class EventStepper:
             self._touching[struck], self._last[struck] = FREE, now
         return struck
 
-    def _only_first(self, fired: np.ndarray) -> np.ndarray:
-        """Of a block with exclusive events, the others stay armed."""
+    def _only_first(self, fired: Mask) -> Mask:
+        """Of a block with exclusive events, fire only the first. The others stay armed."""
         taken = set()
         for index in np.flatnonzero(fired):
             if (crossing := self._crossings[index]).exclusive and crossing.path in taken:
@@ -148,17 +146,20 @@ class EventStepper:
             taken.add(crossing.path)
         return fired
 
-    def _fire(self, now: float, x: Array, fired: np.ndarray, fall: Array, moved: Array) -> Array:
+    def _fire(self, now: float, x: Array, fired: Mask, fall: Array, moved: Array) -> Array:
+        """Apply the resets. `fall` is each crossing's speed, and `moved` each state's change."""
         previous, z = self._previous, self._z
         self._log += [(now, index) for index in np.flatnonzero(fired).tolist()]
         old = self._interpreter.constrained(now, self._middle, x)
         if (unlocated := fired & self._may_touch & (fall == 0)).any():
-            # One that is only just through zero has flowed there, right after another event.
+            # One that fires just after another event was not located, so its rate gives its fall.
             rates = self._guard_rates(now, old)[0]
             flowed = (previous > PILED * self._dt * rates) | (self._last == now) & (rates < 0)
             fall = np.where(unlocated & flowed, -rates, fall)
         x, sampled = self._reset(now, old, fired)
-        idle = (abs(x - old) <= 1e-9 * abs(old) + REARM * moved).all() and (sampled == z).all()
+        # A change within rounding, or within the error of the event's time, is none.
+        moves = (abs(x - old) > 1e-9 * abs(old) + REARM * moved).any()
+        idle = not moves and (sampled == z).all()
         z[:] = sampled
         self._interpreter.load()
         after = self._guards(now, x)
@@ -171,7 +172,6 @@ class EventStepper:
             reach = REACH * self._dt
             ahead, behind = (self._guards(now, x + h * own * rates, False) for h in (reach, -reach))
             # Its own block's share counts only if the reset has changed continuous states.
-            moves = (abs(x - old) > 1e-9 * abs(old) + REARM * moved).any()
             stalled = (whole >= -GONE * fall) | moves & (ahead - behind >= -2 * reach * GONE * fall)
             kind = np.where(stalled | idle, FLOOR, SWITCH)
             self._touching[near] = np.where(now - self._last < PILED * self._dt, PILING, kind)[near]
@@ -198,6 +198,7 @@ class EventStepper:
         return x, current
 
     def _contact(self, now: float, x: Array, index: int, depth: float) -> tuple[Array, bool]:
+        """Try the reset of one sunk crossing. Gives the state, and whether it stopped a fall."""
         z, floor = self._z, self._touching[index] == FLOOR
         falls, rates = self._guard_rates(now, x)
         if not (fall := falls[index]) < 0:

@@ -20,17 +20,18 @@ from loopwright.compose.runtime.layout import Layout
 
 # Up to this length, Python adds the elements of a vector faster than NumPy does.
 SHORT = 32
+# The names that the generated source may use.
 HELPERS = {"ndarray": np.ndarray, "float64": np.float64, "empty": np.empty, "fault_of": fault_of}
 
 
 class Routine:
     """The source of `run(t, t_mid, x, tick=None)`, which makes the calls in `outputs`.
 
-    If there are calls to gather, it gives their results as one vector, and otherwise it leaves
-    all that it found in `values`, and gives the sum of those outputs as a quick test for NaN.
-    What it neither computes nor finds in `x` comes from `values`.
-    For a sampled block it calls `tick(bound)`, and for a loop or a delay `work_out`.
-    If `settled`, even the states come from `values`.
+    With calls in `gathered`, it then makes those and returns their results as one vector. With
+    none, it stores every output in `values`, and returns their sum as a quick test for NaN.
+
+    The states come from `x`, or from `values` if `settled`, as does any signal that it does not
+    compute. For a sampled block it calls `tick(bound)`, and for a loop or a delay `work_out`.
     """
 
     def __init__(
@@ -80,7 +81,7 @@ class Routine:
         exec(self._code, names)
         return names["run"]
 
-    def _constant(self, value: Any) -> str:
+    def _constant(self, value: object) -> str:
         name = f"c{len(self._constants)}"
         self._constants[name] = value
         return name
@@ -122,13 +123,13 @@ class Routine:
         if bound.call.path in self._layout.periods:
             yield f"at = None; tick(bound_calls[{index}])"
             return
-        foreign = runs_user_code(self._layout.model.blocks[bound.call.path])
-        if not (bound.sources or foreign):
+        is_users = runs_user_code(self._layout.model.blocks[bound.call.path])
+        if not (bound.sources or is_users):
             self._unchanging.append(bound)
             return
         yield from self._call(index, bound)
         for i, (name, shape) in enumerate(zip(bound.targets, bound.shapes, strict=True)):
-            yield self._assign(name, f"y{i}.copy()" if foreign and shape else f"y{i}")
+            yield self._assign(name, f"y{i}.copy()" if is_users and shape else f"y{i}")
 
     def _gather(self, first: int, bound_calls: Sequence[BoundCall]) -> Iterator[str]:
         region = self._layout.guards if bound_calls[0].call.method == "guard" else self._layout.x

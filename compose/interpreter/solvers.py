@@ -11,24 +11,24 @@ from loopwright.compose.runtime.newton import fixed_point
 from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.support.arrays import Array
 
-# From the time, the middle of the sub-step and the state.
+# Gives dx/dt from the time, the middle of the sub-step and the state.
 Rates = Callable[[float, float, Array], Array]
 
 
 def step(
-    solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float, slope: Array | None
+    solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float, first_rate: Array | None
 ) -> Array:
-    """The state one step of size `h` later. `slope` is the rate at `x`, if that is known."""
+    """The state one step of size `h` later. `first_rate` is the rate at `x`, if that is known."""
     if TABLEAUX[solver].implicit:
         return _implicit_step(solver, rates, t, t_mid, x, h)
-    slopes = [rates(t, t_mid, x) if slope is None else slope]
+    stage_rates = [rates(t, t_mid, x) if first_rate is None else first_rate]
     stages, weights = _scaled(solver, h)
-    for elapsed, reaches in stages:
+    for elapsed, factors in stages:
         point = x
-        for earlier, reach in reaches:
-            point = point + reach * slopes[earlier]
-        slopes.append(rates(t + elapsed, t_mid, point))
-    return x + weights.dot(slopes)
+        for earlier, factor in factors:
+            point = point + factor * stage_rates[earlier]
+        stage_rates.append(rates(t + elapsed, t_mid, point))
+    return x + weights.dot(stage_rates)
 
 
 @functools.lru_cache(maxsize=64)
@@ -43,7 +43,9 @@ def _scaled(solver: str, h: float) -> tuple[list[tuple[float, list[tuple[int, Ar
 
 
 def _implicit_step(solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float) -> Array:
+    """A diagonally implicit step. Each stage starts from the last, and the last is the result."""
     tableau, point = TABLEAUX[solver], x
+    # h times each stage's rate. Recovering it from the solution is stable for stiff equations.
     changes: list[Array] = []
 
     def solved(t: float, base: Array, weight: float) -> Array:

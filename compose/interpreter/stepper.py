@@ -28,7 +28,8 @@ from loopwright.compose.support.arrays import Array
 class Stepper:
     """Integrates with the interpreter. `log` gets the time and the crossing of each event.
 
-    The caller sets `step`, and for one that is to be checked, the steps that it `counts` for.
+    The caller sets `step`. To have that step's error checked, it also sets `counts` to the number
+    of steps that the check stands for.
     """
 
     def __init__(
@@ -45,10 +46,8 @@ class Stepper:
         self._jump_after = jump_after
         flows = self.flow, self.watched_flow
         self._events = EventStepper(interpreter, *flows, dt, log) if layout.crossings else None
-        self._alarm, self._weights = (
-            interpreter.memory[layout.alarm],
-            interpreter.memory[layout.weights],
-        )
+        self._alarm = interpreter.memory[layout.alarm]
+        self._weights = interpreter.memory[layout.weights]
         self.step = self.counts = 0
 
     def integrate(self, start: float, end: float, jump: float, settled: bool = False) -> float:
@@ -64,22 +63,22 @@ class Stepper:
             if self._events:
                 x = self._events.integrate(start, stop, middle, x)
             elif x.size:
-                slope = interpreter.settled_rates() if settled else None
-                x = self.watched_flow(start, stop, middle, x, slope)
+                rate = interpreter.settled_rates() if settled else None
+                x = self.watched_flow(start, stop, middle, x, rate)
             interpreter.memory[self._layout.x] = interpreter.constrained(stop, middle, x)
             if stop == end:
                 return middle
             start, jump, settled = stop, self._jump_after(stop), False
 
     def flow(
-        self, start: float, stop: float, middle: float, x: Array, slope: Array | None = None
+        self, start: float, stop: float, middle: float, x: Array, rate: Array | None = None
     ) -> Array:
-        """The state at `stop`, with no regard to events."""
+        """The state at `stop`, with no regard to events. `rate` is that at `x`, if it is known."""
         if not x.size or stop <= start:
             return x
         rates, h = self._interpreter.rates(), stop - start
         try:
-            after = solvers.step(self._solver, rates, start, middle, x, h, slope)
+            after = solvers.step(self._solver, rates, start, middle, x, h, rate)
         except NotConvergedError as error:
             self._interpreter.find_fault(start, middle, x)
             raise self.not_converged(error.args[0]) from None
@@ -96,22 +95,24 @@ class Stepper:
         return BlockFault(path, f"the implicit solver did not converge on {name}. Use a smaller dt")
 
     def watched_flow(
-        self, start: float, stop: float, middle: float, x: Array, slope: Array | None = None
+        self, start: float, stop: float, middle: float, x: Array, rate: Array | None = None
     ) -> Array:
         """`flow`, checked as `runtime/watch.py` says."""
-        after = self.flow(start, stop, middle, x, slope)
+        after = self.flow(start, stop, middle, x, rate)
         if x.size:
             alarm, total = self._alarm, self._weights.dot(after)
-            last_total, last_change, rung = alarm.tolist()
+            last_total, last_change, alarms = alarm.tolist()
             alarm[0], alarm[1] = total, total - last_total
-            odd = not abs(total - last_total - last_change) <= ALARM
-            if not self.counts and odd and rung < FREE_ALARMS + self.step / STEPS_FOR_AN_ALARM:
-                self.counts, alarm[2] = 1, rung + 1
+            alarmed = not abs(total - last_total - last_change) <= ALARM
+            allowed = FREE_ALARMS + self.step / STEPS_FOR_AN_ALARM
+            if not self.counts and alarmed and alarms < allowed:
+                self.counts, alarm[2] = 1, alarms + 1
             if self.counts:
                 self._check(start, stop, middle, x, after)
         return after
 
     def _check(self, start: float, stop: float, middle: float, x: Array, whole: Array) -> None:
+        """Step doubling: estimate the error of `whole` from two shorter steps."""
         rates, halves, halfway = self._interpreter.rates(), x, start + (stop - start) * CUT
         try:
             for t, h in ((start, halfway - start), (halfway, stop - halfway)):
@@ -119,10 +120,10 @@ class Stepper:
         except (NotConvergedError, BlockFault):
             halves = x * np.nan
         bound, worst, when, low, high = self._interpreter.memory[self._layout.watch].reshape(5, -1)
-        gap = abs(whole - halves)
-        bound += self.counts * gap
-        when[gap > worst] = self.step
-        np.fmax(worst, gap, out=worst)
+        error_estimate = abs(whole - halves)
+        bound += self.counts * error_estimate
+        when[error_estimate > worst] = self.step
+        np.fmax(worst, error_estimate, out=worst)
         np.fmin(low, np.fmin(x, halves), out=low)
         np.fmax(high, np.fmax(x, halves), out=high)
         floor = ALARM_FLOOR * (high - low).mean() + SIZE_FLOOR * abs(whole) + 1e-100

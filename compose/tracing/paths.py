@@ -14,13 +14,18 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from types import FrameType, TracebackType
-from typing import Any, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.tracing.graph.nodes import COMPARISONS, PROPAGATING, Graph
 
+if TYPE_CHECKING:
+    from loopwright.compose.tracing.numpy.symbols import Symbol
+    from loopwright.compose.tracing.python.shadows import Shadows
+
+# The most paths through one region. Each is a run of the code, and a copy of it in the graph.
 MAX_PATHS = 256
-# For all the regions of one function together, which bounds the time that a refusal takes.
+# The most runs of all the regions of one function, which bounds the time that a refusal takes.
 MAX_RUNS = 8192
 # The globals of a function that is being traced hold this key.
 SHADOW_MARK = "__traced__"
@@ -40,35 +45,22 @@ class TooManyPaths(Untraceable):
 
 @dataclass(eq=False)
 class Tracing:
-    """What all the paths of one function share.
-
-    Parameters
-    ----------
-    graph : Graph
-        Where the nodes go.
-    shadows : Shadows or None
-        What stands in for the objects that the code reaches. With none, it may not branch.
-    strict : bool
-        Whether to keep the operations that matter only for signed zeros and infinities.
-    max_paths : int
-        The most paths of one region.
-    joins : bool
-        Whether calls and `if` statements are regions of their own, merged where they end.
-    finite : set of int
-        Nodes that are known to be finite.
-    borrow : callable or None
-        Gives a node for a symbol of an enclosing trace.
-    known : callable or None
-        Gives the truth of a condition's node, or `None` if both branches are to be followed.
-    """
+    """What all the paths of one function share."""
 
     graph: Graph
-    shadows: Any = None
+    # What stands in for the objects that the code reaches. With none, it may not branch.
+    shadows: Shadows | None = None
+    # Whether to keep the operations that matter only for signed zeros and infinities.
     strict: bool = True
+    # The most paths of one region.
     max_paths: int = MAX_PATHS
+    # Whether calls and `if` statements are regions of their own, merged where they end.
     joins: bool = False
+    # The nodes that are known to be finite.
     finite: set[int] = field(default_factory=set)
-    borrow: Callable[[Any], int] | None = None
+    # Gives a node for a symbol of an enclosing trace.
+    borrow: Callable[[Symbol], int] | None = None
+    # Gives the truth of a condition's node, or `None` if both branches are to be followed.
     known: Callable[[int], bool | None] | None = None
     # Kept as well as raised, since the traced code may catch the exception.
     refusal: Untraceable | None = field(default=None, init=False)
@@ -82,14 +74,17 @@ class BranchPath:
     tracing: Tracing
     parent: BranchPath | None
     choices: list[tuple[int, bool]]
+    # How many more paths the region may have.
     room: int
     frame: FrameType
+    # The truth of each condition that this run has met.
     known: dict[int, bool] = field(default_factory=dict)
-    # When an operation would have raised, and a node that is then not finite, if there is one.
+    # For each operation that may raise: the condition, and any node that is then not finite.
     faults: list[tuple[int, int | None]] = field(default_factory=list)
     # Whether a symbol was made into text, which is harmless only in an exception's message.
     formatted: bool = False
-    # Inside a library, whose branches on an array of objects are not those on numbers.
+    # The library function that is running. Its branches on objects may differ from those on
+    # numbers, so none is allowed.
     sealed: str | None = None
     # The count of choices, and the instruction, at the last search for the value of an index.
     probe: tuple[int, FrameType, int] | None = None
@@ -256,21 +251,8 @@ def explore(
 ) -> Outcome:
     """Run a region on each of its paths. If all of them raise, so does this.
 
-    Parameters
-    ----------
-    tracing : Tracing
-        The trace that the region belongs to.
-    region : callable
-        The code, with no arguments. It must not give `None`.
-    merge : callable
-        From a condition's node and what the region gave if it holds and if not, gives both as one.
-    results : callable, optional
-        Gives the nodes of what the region gave, if those are checked to be finite later.
-
-    Returns
-    -------
-    tuple
-        The merged value, and the node that is 1 where the region raises.
+    `region()` must not give `None`. `merge(condition, if_true, if_false)` makes one value of two.
+    `results(value)` gives a value's nodes, if the caller will check that those are finite.
     """
     graph, parent = tracing.graph, _PATH.get()
     never, always = graph.constant(0.0), graph.constant(1.0)
@@ -356,7 +338,9 @@ def _exposed(graph: Graph, roots: list[int], faults: list[tuple[int, int | None]
     stack = list(found)
     while stack:
         operation, *operands = graph.nodes[stack.pop()]
-        passed = operands if operation in PROPAGATING else operands[: operation == "divide"]
+        passed = operands if operation in PROPAGATING else []
+        if operation == "divide":
+            passed = operands[:1]
         fresh = {operand for operand in passed if operand >= first} - found
         found |= fresh
         stack += fresh

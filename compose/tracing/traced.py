@@ -46,6 +46,8 @@ FEW_PATHS = 16
 DIFFERENCE = 6e-6
 
 
+# The shape of each result, and its nodes.
+_Results = tuple[list[Shape], list[list[int]]]
 # Gives the stand-in through which traced code must reach a function or an object.
 Shadow = Callable[[Any], Any]
 
@@ -63,21 +65,10 @@ REPLAY = {name: functools.partial(primitive, name) for name in OPERATIONS} | {
 class TracedCall:
     """The results of a function on symbols, with all its paths merged.
 
-    Parameters
-    ----------
-    graph : Graph
-        Where the nodes go.
-    call : callable
-        `call(shadow, arguments)` runs the code and gives a list of results. It must reach the
-        user's code through `shadow(function_or_object)`.
-    arguments : sequence
-        Symbols and arrays of them. Each path gets copies.
-    own : bool
-        Whether it is the project's code, which seldom needs shadows and has no infinities.
-    borrow : callable, optional
-        Gives a node for a symbol of an enclosing trace.
-    known : callable, optional
-        Gives the truth of a condition's node, or `None` if both branches are to be followed.
+    `call(shadow, arguments)` runs the code and gives a list of results. It must reach the user's
+    code through `shadow(function_or_object)`. Each path gets copies of the `arguments`. The
+    project's `own` code seldom needs shadows and has no infinities, so it is first tried without
+    them. `borrow` and `known` are as in `Tracing`.
 
     Attributes
     ----------
@@ -94,7 +85,7 @@ class TracedCall:
     def __init__(
         self,
         graph: Graph,
-        call: Callable[[Callable[[Any], Any], list[Any]], Sequence[Any]],
+        call: Callable[[Shadow, list[Any]], Sequence[Any]],
         arguments: Sequence[Any],
         own: bool = False,
         borrow: Callable[[Symbol], int] | None = None,
@@ -103,15 +94,18 @@ class TracedCall:
         self.graph, self._call, self._arguments = graph, call, arguments
         self._own, self._borrow, self._known = own, borrow, known
         failure = None
+        attempts = (self._bare, self._shadowed) if own else (self._shadowed, self._bare)
         with np.errstate(all="ignore"):
-            for attempt in (self._bare, self._shadowed)[:: 1 if own else -1]:
+            for attempt in attempts:
                 try:
                     attempt()
                     return
                 except SideEffect:
                     raise
                 except Exception as error:
-                    failure = error if attempt == self._shadowed else failure
+                    # Only the shadowed attempt gives a reason that is of use to the user.
+                    if attempt == self._shadowed:
+                        failure = error
         assert failure is not None
         raise failure
 
@@ -151,7 +145,7 @@ class TracedCall:
         if not self._own:
             tracing.finite = {node for value in arguments for node in nodes_of(graph, value)}
 
-        def region() -> tuple[list[Shape], list[list[int]]]:
+        def region() -> _Results:
             shadow = (lambda value: value) if shadows is None else shadows.of
             copies = [value.copy() if type(value) is SymbolArray else value for value in arguments]
             if shadows is not None:
@@ -159,7 +153,7 @@ class TracedCall:
             results = [as_value(value) for value in self._call(shadow, copies)]
             return [r.shape for r in results], [nodes_of(graph, r) for r in results]
 
-        def merge(condition: int, first: Any, second: Any) -> Any:
+        def merge(condition: int, first: _Results, second: _Results) -> _Results:
             if first[0] != second[0]:
                 refuse("its branches give results of different shapes")
             pairs = (zip(a, b, strict=True) for a, b in zip(first[1], second[1], strict=True))
@@ -172,15 +166,7 @@ class TracedCall:
 
 
 class Traced:
-    """A function of arrays as a graph. It gives one array, or a tuple of them.
-
-    Parameters
-    ----------
-    function : callable
-        Takes one scalar or array for each shape.
-    shapes : sequence of tuple
-        The shapes of its arguments.
-    """
+    """A function as a graph. It takes arrays of these shapes, and gives one or a tuple."""
 
     def __init__(self, function: Callable[..., Any], shapes: Sequence[Shape]) -> None:
         self.graph = Graph()
@@ -190,7 +176,7 @@ class Traced:
         self._borrowed: dict[tuple[Graph, int], int] = {}
         arguments = [symbols(self.graph, *at) for at in zip(self._starts, shapes, strict=False)]
 
-        def call(shadow: Callable[[Any], Any], values: list[Any]) -> Sequence[Any]:
+        def call(shadow: Shadow, values: list[Any]) -> Sequence[Any]:
             returned = shadow(function)(*values)
             if returned is None:
                 raise UnboundLocalError("it returns None")
@@ -217,23 +203,13 @@ class Traced:
     ) -> list[Any]:
         """Every element of the results, flat.
 
-        Parameters
-        ----------
-        arguments : sequence
-            A scalar, an array or a flat sequence of scalars for each argument.
-        operations : mapping
-            Each operation of a graph, in the arithmetic of those scalars.
+        An argument is a scalar, an array or a flat sequence of scalars. `operations` has each
+        operation of a graph in the arithmetic of those scalars.
         """
         return self.graph.evaluate(self.roots, self._loads(arguments), operations)
 
     def jacobian(self, *arguments: Any) -> Any:
-        """The matrix of all result elements by all argument elements.
-
-        Parameters
-        ----------
-        *arguments
-            The point, which may be traced itself.
-        """
+        """The Jacobian of all result elements by all argument elements. The point may be traced."""
         loads = self._loads(arguments)
         with np.errstate(all="ignore"):
             values = self.graph.evaluate(
@@ -281,9 +257,9 @@ def _scalars(argument: Any) -> list[Any]:
 
 
 def jacobian(function: Callable[..., Any], x: Any, *others: Any) -> Any:
-    """The slopes of `function(x, *others)` by `x`. In a block's method, it compiles with the block.
+    """The Jacobian of `function(x, *others)` by `x`. In a block's method, it compiles too.
 
-    They are exact if the function can be traced, and central differences otherwise.
+    It is exact if the function can be traced, and from central differences otherwise.
 
     Parameters
     ----------
@@ -311,9 +287,9 @@ def jacobian(function: Callable[..., Any], x: Any, *others: Any) -> Any:
     except Untraceable:
         # Not `support.differences`, which needs floats: inside a block, `x` may be symbols.
         steps = np.diag(DIFFERENCE * np.maximum(abs(np.ravel(x)), 1.0))
-        slopes = [
+        columns = [
             (as_value(function(x + step, *held)) - as_value(function(x - step, *held)))
             / (2 * step.sum())
             for step in steps.reshape(-1, *np.shape(x))
         ]
-        return np.reshape(slopes, (len(slopes), -1)).T
+        return np.reshape(columns, (len(columns), -1)).T

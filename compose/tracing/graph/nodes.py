@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.compose.tracing.graph.operations import forms
 
 # Each operation of a graph, on numbers.
 OPERATIONS: dict[str, Callable[..., Any]] = forms("value")
+# The nodes with no operands.
 LEAVES = frozenset(["constant", "load", "span", "table", "item", "count"])
 # The forms of an array that `gather` and `search` take.
 ARRAYS = ("array", "span", "table")
@@ -39,7 +41,7 @@ class Graph:
         self._table_numbers: dict[bytes, int] = {}
         self._index: dict[tuple[Any, ...], int] = {}
 
-    def node(self, *key: Any) -> int:
+    def node(self, *key: Hashable) -> int:
         index = self._index.get(key)
         if index is None:
             index = self._index[key] = len(self.nodes)
@@ -51,7 +53,7 @@ class Graph:
         self.constants[index] = value
         return index
 
-    def table(self, values: Any) -> int:
+    def table(self, values: ArrayLike) -> int:
         """The node of a flat array of constants."""
         data = np.asarray(values, dtype=float).tobytes()
         number = self._table_numbers.setdefault(data, len(self.tables))
@@ -166,5 +168,6 @@ class Graph:
         return [values[root] for root in roots]
 
 
+# The pairs (operation, constant) that give back the other operand.
 _LEFT_IDENTITIES = {("add", 0.0), ("multiply", 1.0), ("maximum", -math.inf), ("minimum", math.inf)}
 _RIGHT_IDENTITIES = _LEFT_IDENTITIES | {("subtract", 0.0), ("divide", 1.0), ("power", 1.0)}

@@ -7,12 +7,20 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from loopwright.compose.tracing.graph import intervals
-from loopwright.compose.tracing.graph.intervals import corners, even, within
+from loopwright.compose.tracing.graph.intervals import Form, corners, even, within
+
+if TYPE_CHECKING:
+    from loopwright.compose.tracing.graph.terms import Algebra, Term
+
+# An operation on numbers, or on CasADi's expressions.
+Function = Callable[..., Any]
+Partials = Callable[..., tuple["Term | float | Picks", ...]]
 
 
 @dataclass(frozen=True)
@@ -37,25 +45,28 @@ class Operation:
         A range that holds the result.
     """
 
-    value: Callable[..., Any]
-    partials: Callable[..., tuple[Any, ...]]
+    value: Function
+    partials: Partials
     llvm: Callable[..., str]
     c: str
-    casadi: Callable[..., Any]
-    interval: Callable[..., Any]
+    casadi: Function
+    interval: Form
 
 
 @dataclass(frozen=True)
 class Picks:
-    condition: Any
+    """A partial derivative that is 1 where a condition holds, and 0 elsewhere."""
+
+    condition: Term
 
 
-def _flat(f: Any, y: Any, *operands: Any) -> tuple[float, ...]:
+def _flat(f: Algebra, y: Term, *operands: Term) -> tuple[float, ...]:
+    """The partial derivatives of a piecewise constant operation."""
     return (0.0,) * len(operands)
 
 
 def _infix(
-    sign: str, instruction: str, name: str, partials: Any, interval: Any = None
+    sign: str, instruction: str, name: str, partials: Partials, interval: Form | None = None
 ) -> Operation:
     value = getattr(np, name)
     python = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}[sign]
@@ -69,7 +80,9 @@ def _infix(
     )
 
 
-def _relation(sign: str, relation: str, python: Any, interval: Any = None) -> Operation:
+def _relation(
+    sign: str, relation: str, python: Function, interval: Form | None = None
+) -> Operation:
     return Operation(
         lambda a, b: np.float64(python(a, b)),
         _flat,
@@ -81,7 +94,12 @@ def _relation(sign: str, relation: str, python: Any, interval: Any = None) -> Op
 
 
 def _libm(
-    name: str, value: Any, partials: Any, interval: Any = None, casadi: Any = None, arity: int = 1
+    name: str,
+    value: Function,
+    partials: Partials,
+    interval: Form | None = None,
+    casadi: Function | None = None,
+    arity: int = 1,
 ) -> Operation:
     """A function of the C library. By default it is monotonic, and CasADi knows its name."""
     return Operation(
@@ -94,7 +112,7 @@ def _libm(
     )
 
 
-def _rounding(name: str, casadi: Any = None) -> Operation:
+def _rounding(name: str, casadi: Function | None = None) -> Operation:
     return _libm(name, getattr(np, name), _flat, corners(getattr(np, name), exact=True), casadi)
 
 
@@ -110,7 +128,7 @@ def _extreme(name: str, sign: str, relation: str) -> Operation:
     )
 
 
-def _search(side: str, relation: str, python: Any) -> Operation:
+def _search(side: str, relation: str, python: Function) -> Operation:
     return Operation(
         lambda items, x: np.float64(np.searchsorted(items, x, side)),  # type: ignore[call-overload]
         _flat,
@@ -125,27 +143,28 @@ def _gather(items: Sequence[Any], index: float) -> Any:
     return items[int(min(index, len(items) - 1)) if index > 0 else 0]
 
 
-def _casadi_gather(ca: Any, items: Sequence[Any], index: Any) -> Any:
+def _casadi_gather(ca: ModuleType, items: Sequence[Any], index: Any) -> Any:
     if len(items) == 1:
         return items[0]
     half = len(items) // 2
-    early, late = (
-        _casadi_gather(ca, items[:half], index),
-        _casadi_gather(ca, items[half:], index - half),
-    )
+    early = _casadi_gather(ca, items[:half], index)
+    late = _casadi_gather(ca, items[half:], index - half)
     return ca.if_else(index < half, early, late)
 
 
-def _casadi_rint(ca: Any, a: Any) -> Any:
+def _casadi_rint(ca: ModuleType, a: Any) -> Any:
     nearest = ca.floor(a + 0.5)
     return nearest - (nearest - a == 0.5) * ca.fabs(ca.fmod(nearest, 2))
 
 
-def _float32(a: float) -> Any:
+def _float32(a: float) -> np.float64:
     return np.float64(np.float32(a))
 
 
-LN2, LN10, ERF_FACTOR = math.log(2), math.log(10), 2 / math.sqrt(math.pi)
+LN2 = math.log(2)
+LN10 = math.log(10)
+# The derivative of erf at 0.
+ERF_FACTOR = 2 / math.sqrt(math.pi)
 
 TABLE: dict[str, Operation] = {
     "add": _infix("+", "fadd", "add", lambda f, y, a, b: (1.0, 1.0)),
@@ -216,7 +235,7 @@ TABLE: dict[str, Operation] = {
         "fmod",
         np.fmod,
         lambda f, y, a, b: (1.0, -f.trunc(a / b)),
-        intervals.at_most_second,
+        intervals.remainder,
         arity=2,
     ),
     "power": _libm(

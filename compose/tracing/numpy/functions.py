@@ -5,15 +5,18 @@ from __future__ import annotations
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from loopwright.compose.tracing.numpy.symbols import (
     FUNCTIONS,
     PROTOCOLS,
     PYTHON_KINDS,
+    Operand,
+    Scalar,
     Symbol,
     SymbolArray,
     elementwise,
@@ -86,11 +89,13 @@ UNSOUND = {
         "isin",
     ]
 }
-# A sorting network grows with the square of its length.
+# The most values to sort, as a sorting network grows with the square of their number.
 MAX_SORTED = 64
 
 
-def array_function(function: Any, args: Any, options: dict[str, Any]) -> Any:
+def array_function(
+    function: Callable[..., Any], args: Sequence[Any], options: dict[str, Any]
+) -> Any:
     """What one of NumPy's functions gives on symbols, arrays of them, and numbers."""
     name = f"np.{function.__name__}"
     out = options.get("out")
@@ -121,12 +126,17 @@ def _argument(value: Any) -> Any:
     return numeric(value) if kind_of(value) is np.int64 and not has_symbols(value) else value
 
 
-def _kind(dtype: Any, default: type) -> type:
+def _kind(dtype: DTypeLike | None, default: type) -> type:
     return default if dtype is None or np.dtype(dtype) == object else np.dtype(dtype).type
 
 
 def _array(
-    object: Any, dtype: Any = None, *, copy: Any = True, order: Any = None, ndmin: int = 0
+    object: Operand,
+    dtype: DTypeLike | None = None,
+    *,
+    copy: bool | None = True,
+    order: Any = None,
+    ndmin: int = 0,
 ) -> Any:
     if type(object) is not SymbolArray and not has_symbols(object):
         return lifted(np.array(numeric(object), dtype, copy=copy, order=order, ndmin=ndmin))
@@ -139,24 +149,26 @@ def _array(
     return array.reshape((1,) * (ndmin - array.ndim) + array.shape) if ndmin else array
 
 
-def _shape(a: Any) -> tuple[int, ...]:
+def _shape(a: Operand) -> tuple[int, ...]:
     if isinstance(a, np.ndarray | Symbol):
         return a.shape
     return lift(a).shape if isinstance(a, list | tuple) else np.shape(a)
 
 
-def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+def _full(shape: Any, fill_value: Operand, dtype: DTypeLike | None = None) -> Any:
     array = lift(np.zeros(numeric(shape), _kind(dtype, kind_of(lift(fill_value)))))
     array[...] = fill_value
     return array
 
 
-def _full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
+def _full_like(
+    a: Operand, fill_value: Operand, dtype: DTypeLike | None = None, shape: Any = None
+) -> Any:
     a = lift(a)
     return _full(a.shape if shape is None else shape, fill_value, _kind(dtype, kind_of(a)))
 
 
-def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+def _linspace(start: Operand, stop: Operand, num: int = 50, endpoint: bool = True) -> Any:
     start, stop = lift(start) * 1.0, lift(stop) * 1.0
     step = (stop - start) / max(num - endpoint, 1)
     points = [i * step + start for i in range(num)]
@@ -165,7 +177,7 @@ def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> An
     return lift(points)
 
 
-def _promoted(*values: Any) -> list[SymbolArray]:
+def _promoted(*values: Operand) -> list[SymbolArray]:
     """Arrays of the one kind that NumPy gives these together."""
     values = tuple(v if is_scalar(v) else lift(v) for v in values)
     kinds = [kind_of(value) for value in values]
@@ -179,18 +191,18 @@ def _where(condition: Any, x: Any = None, y: Any = None) -> Any:
     return wrap(elementwise(where, lift(condition), *_promoted(x, y)).view(SymbolArray))
 
 
-def _nonzero(a: Any) -> Any:
+def _nonzero(a: Operand) -> Any:
     return lifted(np.nonzero(elementwise(bool, lift(a)).astype(bool)))
 
 
 def _clip(
-    a: Any,
-    a_min: Any = None,
-    a_max: Any = None,
-    out: Any = None,
+    a: Operand,
+    a_min: Operand | None = None,
+    a_max: Operand | None = None,
+    out: np.ndarray | None = None,
     *,
-    min: Any = None,
-    max: Any = None,
+    min: Operand | None = None,
+    max: Operand | None = None,
 ) -> Any:
     low, high = a_min if min is None else min, a_max if max is None else max
     a = lift(a) if low is None else np.maximum(lift(a), _operand(low))
@@ -202,14 +214,14 @@ def _operand(value: Any) -> Any:
     return lift(value) if isinstance(value, list | tuple | np.ndarray) else value
 
 
-def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+def _select(condlist: Any, choicelist: Sequence[Operand], default: Operand = 0) -> Any:
     *choices, chosen = _promoted(*choicelist, default)
     for condition, choice in zip(condlist[::-1], choices[::-1], strict=True):
         chosen = _where(condition, choice, chosen)
     return chosen
 
 
-def _piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
+def _piecewise(x: Operand, condlist: Any, funclist: Sequence[Any]) -> Any:
     x = lift(x)
     conditions = list(condlist) if np.ndim(lift(condlist)) > x.ndim else [condlist]
     if len(funclist) == len(conditions) + 1:
@@ -234,7 +246,7 @@ def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> 
     return total / max(np.size(lift(a)) // np.size(total) - ddof, 0)
 
 
-def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
+def _average(a: Operand, axis: int | None = None, weights: Operand | None = None) -> Any:
     if weights is None:
         return _mean(a, axis)
     if np.shape(lift(weights)) != np.shape(lift(a)):
@@ -242,7 +254,7 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
     return np.sum(lift(a) * 1.0 * lift(weights), axis=axis) / np.sum(lift(weights), axis=axis)
 
 
-def _round(a: Any, decimals: int = 0) -> Any:
+def _round(a: Operand, decimals: int = 0) -> Any:
     a = lift(a)
     if kind_of(a) is np.int64 and decimals >= 0:
         return wrap(a.copy())
@@ -253,15 +265,18 @@ def _round(a: Any, decimals: int = 0) -> Any:
 
 
 def _nan_to_num(
-    x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
+    x: Operand,
+    copy: bool = True,
+    nan: Scalar = 0.0,
+    posinf: Scalar | None = None,
+    neginf: Scalar | None = None,
 ) -> Any:
     array = _array(x, copy=copy or None)
     if kind_of(array) in (np.float64, np.float32):
         most = np.finfo(kind_of(array)).max
         ends = (most if posinf is None else posinf), (-most if neginf is None else neginf)
-        array[...] = _select(
-            [array != array, array == np.inf, array == -np.inf], [nan, *ends], array
-        )
+        cases = [array != array, array == np.inf, array == -np.inf]
+        array[...] = _select(cases, [nan, *ends], array)
     return wrap(array)
 
 
@@ -272,20 +287,20 @@ def _isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8, equal_nan: bool
 
 
 def _logical(ufunc: np.ufunc) -> Callable[..., Any]:
-    def reduce(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    def reduce(a: Operand, axis: int | None = None, *, keepdims: bool = False) -> Any:
         return ufunc.reduce(lift(a), axis=axis, keepdims=keepdims)
 
     return reduce
 
 
-def _skipping_nan(function: Any, neutral: int) -> Callable[..., Any]:
-    def reduce(a: Any, axis: Any = None) -> Any:
+def _skipping_nan(function: Callable[..., Any], neutral: int) -> Callable[..., Any]:
+    def reduce(a: Operand, axis: int | None = None) -> Any:
         return function(lift(_where(lift(a) != lift(a), neutral, a)), axis=axis)
 
     return reduce
 
 
-def _along(function: Callable[[list[Any]], Any], a: Any, axis: Any) -> Any:
+def _along(function: Callable[[list[Any]], Any], a: Operand, axis: int | None) -> Any:
     """A function of a list, on each line along an axis."""
     lines = plain(lift(a)).ravel() if axis is None else np.moveaxis(plain(lift(a)), axis, -1)
     found: Any = lift([function(line) for line in lines.reshape(-1, lines.shape[-1]).tolist()])
@@ -305,7 +320,10 @@ def _place_of(better: np.ufunc) -> Callable[..., Any]:
 
 
 def _sorted(line: list[Any]) -> tuple[list[Any], list[Any]]:
-    """The items in order, with NaN last and equal ones as they stood, and where each was."""
+    """The items in order and their old places, by an odd-even transposition sort.
+
+    It is stable, and puts NaN last.
+    """
     if len(line) > MAX_SORTED:
         refuse(f"it sorts more than {MAX_SORTED} signals")
     places = list(np.arange(len(line)))
@@ -323,7 +341,7 @@ def _median(line: list[Any]) -> Any:
     return where(line[-1] != line[-1], np.nan, _mean(line[(len(line) - 1) // 2 : half + 1]))
 
 
-def _diff(a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
+def _diff(a: Operand, n: int = 1, axis: int = -1, **ends: Any) -> Any:
     truths = kind_of(lift(a)) is np.bool_
     ends = {name: lift(value) for name, value in ends.items()}
     if truths and (n != 1 or ends):
@@ -332,16 +350,16 @@ def _diff(a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
     return steps != 0 if truths else steps
 
 
-def _polyval(p: Any, x: Any) -> Any:
+def _polyval(p: Operand, x: Operand) -> Any:
     x = lift(x)
     return functools.reduce(lambda total, term: total * x + term, lift(p), np.zeros_like(x))
 
 
-def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
+def _convolve(a: Operand, v: Operand, mode: str = "full") -> Any:
     return wrap(np.convolve(*(plain(x) for x in _promoted(a, v)), mode))  # type: ignore[call-overload]
 
 
-def _joining(function: Any) -> Callable[..., Any]:
+def _joining(function: Callable[..., Any]) -> Callable[..., Any]:
     def join(arrays: Any, *args: Any, dtype: Any = None, **options: Any) -> Any:
         parts = [plain(part) for part in _promoted(*map(lift, arrays))]
         return _array(lift(function(parts, *args, **options)), dtype, copy=None)
@@ -349,7 +367,7 @@ def _joining(function: Any) -> Callable[..., Any]:
     return join
 
 
-def _block(arrays: Any) -> Any:
+def _block(arrays: Sequence[Operand]) -> Any:
     def parts(value: Any) -> Any:
         return [parts(item) for item in value] if isinstance(value, list) else plain(lift(value))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from loopwright.compose.tracing.graph.nodes import OPERATIONS, Graph
 from loopwright.compose.tracing.numpy.symbols import (
     FUNCTIONS,
     PROTOCOLS,
+    Operand,
+    Scalar,
     Symbol,
     SymbolArray,
     elementwise,
@@ -35,15 +37,9 @@ from loopwright.compose.tracing.paths import genuine, is_strict, refuse
 
 
 class Column:
-    """A flat array to look things up in, which enters a graph once, as one node.
+    """A flat array of symbols or numbers to look things up in. It enters a graph as one node."""
 
-    Parameters
-    ----------
-    items : array_like
-        Symbols or numbers.
-    """
-
-    def __init__(self, items: Any) -> None:
+    def __init__(self, items: Operand) -> None:
         items = items if isinstance(items, np.ndarray) else lift(items)
         self.items = numeric(lift(items) if items.dtype == object else items).ravel()
         self.traced = self.items.dtype == object
@@ -51,7 +47,7 @@ class Column:
         self._symbol = next(i for i in self.items if type(i) is Symbol) if self.traced else None
         self._nodes: dict[Graph, int] = {}
 
-    def apply(self, operation: str, operand: Any) -> Any:
+    def apply(self, operation: str, operand: Scalar) -> Any:
         """The result of `gather`, `search` or `search_below`."""
         kind = self.kind if operation == "gather" else np.int64
         if operation == "gather" and type(operand) is not Symbol:
@@ -68,7 +64,7 @@ class Column:
         return Symbol(graph, node, kind)
 
 
-def _each(function: Callable[..., Any], *arrays: Any) -> Any:
+def _each(function: Callable[..., Any], *arrays: Operand) -> Any:
     return wrap(elementwise(function, *map(lift, arrays)).view(SymbolArray))
 
 
@@ -77,7 +73,7 @@ def _parts(index: Any) -> tuple[Any, ...]:
     return tuple(lift(p) if isinstance(p, list) and has_symbols(p) else numeric(p) for p in parts)
 
 
-def _is_mask(part: Any) -> bool:
+def _is_mask(part: object) -> bool:
     return has_symbols(part) and kind_of(lift(part)) is np.bool_
 
 
@@ -96,7 +92,9 @@ def _in_range(index: Any, length: int) -> Any:
     return where(index < 0, index + length, index)
 
 
-def _places(shape: tuple[int, ...], parts: tuple[Any, ...], bring: Any = _in_range) -> Any:
+def _places(
+    shape: tuple[int, ...], parts: tuple[Any, ...], into_range: Callable[..., Any] = _in_range
+) -> Any:
     """The flat place of each element that an index picks."""
     used = [np.ndim(p) if getattr(p, "dtype", None) == np.dtype(bool) else 1 for p in parts]
     used = [0 if p is None or p is ... else count for p, count in zip(parts, used, strict=True)]
@@ -107,7 +105,8 @@ def _places(shape: tuple[int, ...], parts: tuple[Any, ...], bring: Any = _in_ran
     axis = 0
     for part, count in zip(parts, used, strict=True):
         if has_symbols(part):
-            moved = _each(functools.partial(bring, length=shape[axis]), part) * float(strides[axis])
+            valid = _each(functools.partial(into_range, length=shape[axis]), part)
+            moved = valid * float(strides[axis])
             offset = moved if offset is None else offset + moved
         axis += len(shape) - sum(used) if part is ... else count
     if np.ndim(offset):
@@ -115,12 +114,13 @@ def _places(shape: tuple[int, ...], parts: tuple[Any, ...], bring: Any = _in_ran
         arrays = [i for i, p in enumerate(parts) if not (p is None or p is ... or type(p) is slice)]
         spanned = len(np.broadcast_shapes(*(np.shape(parts[i]) for i in arrays)))
         before = sum(len(shape) - sum(used) if p is ... else 1 for p in parts[: arrays[0]])
-        before *= arrays[-1] - arrays[0] + 1 == len(arrays)
+        if arrays[-1] - arrays[0] + 1 != len(arrays):
+            before = 0
         offset = np.reshape(offset, np.shape(offset) + (1,) * (np.ndim(fixed) - before - spanned))
     return _each(lambda moved, start: moved + start if start else moved, offset, fixed)
 
 
-def getitem(array: Any, index: Any) -> Any:
+def getitem(array: np.ndarray, index: Any) -> Any:
     """`array[index]`, where either may hold symbols."""
     parts = _decided(_parts(index))
     if not has_symbols(parts):
@@ -158,7 +158,9 @@ def _setitem(array: SymbolArray, index: Any, value: Any) -> None:
     plain(array)[...] = object_array(flat, array.shape)
 
 
-def _take(a: Any, indices: Any, axis: Any = None, out: Any = None, mode: str = "raise") -> Any:
+def _take(
+    a: Operand, indices: Operand, axis: int | None = None, out: object = None, mode: str = "raise"
+) -> Any:
     a = a if isinstance(a, np.ndarray) else lift(a)
     if out is not None:
         refuse("it uses np.take with `out=`")
@@ -168,14 +170,17 @@ def _take(a: Any, indices: Any, axis: Any = None, out: Any = None, mode: str = "
 
     def clipped(index: Any, length: int) -> Any:
         index = relabel(index, np.float64)
-        # `gather` keeps to the array itself.
+        # `gather` clamps to the whole array, which is enough if this is its only axis.
         return index if a.size == length else np.clip(index, 0.0, length - 1.0)
 
-    bring = {"raise": _in_range, "clip": clipped, "wrap": lambda i, length: 1.0 * i % length}[mode]
+    def wrapped(index: Any, length: int) -> Any:
+        return 1.0 * index % length
+
+    into_range = {"raise": _in_range, "clip": clipped, "wrap": wrapped}[mode]
     indices = lift(indices) * 1 if _is_mask(indices) else lift(indices)
     if kind_of(indices) is not np.int64:
         refuse("it gives np.take indices that are not integers")
-    places = _places(a.shape, (*[slice(None)] * axis, wrap(indices)), bring)
+    places = _places(a.shape, (*[slice(None)] * axis, wrap(indices)), into_range)
     return _each(functools.partial(Column(a).apply, "gather"), places)
 
 
@@ -186,7 +191,7 @@ def rows_at(table: Any, places: Any) -> Any:
     return table.take(places, 0, mode="clip")
 
 
-def _sorted_column(values: Any, function: str) -> Column:
+def _sorted_column(values: Operand, function: str) -> Column:
     column = Column(values)
     if np.ndim(values) != 1:
         raise ValueError(f"np.{function} takes a table with one axis, not {np.ndim(values)}")
@@ -226,7 +231,7 @@ def _interp(
         raise ValueError("np.interp takes as many values as points, and one or more.")
     finite = not is_strict() if heights.traced else np.isfinite(heights.items).all()
 
-    def at(column: Column, place: Any) -> Any:
+    def at(column: Column, place: Scalar) -> Any:
         return relabel(column.apply("gather", place), np.float64)
 
     def interpolate(x: Any) -> Any:
@@ -235,33 +240,29 @@ def _interp(
         value = last
         if size > 1:
             end = np.clip(relabel(grid.apply("search", x), np.float64), 1.0, size - 1.0)
-            x0, x1, y0, y1 = (
-                at(grid, end - 1),
-                at(grid, end),
-                at(heights, end - 1),
-                at(heights, end),
-            )
+            x0, x1 = at(grid, end - 1), at(grid, end)
+            y0, y1 = at(heights, end - 1), at(heights, end)
             slope = (y1 - y0) / (x1 - x0)
             value = slope * (x - x0) + y0
             if not finite:
+                # As NumPy does, try from the other end if an infinite value gave NaN.
                 value = where(value != value, slope * (x - x1) + y1, value)
                 value = where((x == x0) | (value != value) & (y0 == y1) & (x == x), y0, value)
             value = where(x >= at(grid, size - 1), last, value)
         if right is not None:
             value = where(x > at(grid, size - 1), cast(right, np.float64), value)
-        return where(
-            x < at(grid, 0), at(heights, 0) if left is None else cast(left, np.float64), value
-        )
+        is_before = x < at(grid, 0)
+        return where(is_before, at(heights, 0) if left is None else cast(left, np.float64), value)
 
     return _each(interpolate, x)
 
 
-def _digitize(x: Any, bins: Any, right: bool = False) -> Any:
+def _digitize(x: Operand, bins: Operand, right: bool = False) -> Any:
     return _searchsorted(bins, x, "left" if right else "right")
 
 
 def _choose(a: Any, choices: Any) -> Any:
-    def choose(index: Any, *items: Any) -> Any:
+    def choose(index: Any, *items: Operand) -> Any:
         index = relabel(index, np.float64)
         fail_where((index < 0) | (index >= len(items)), ValueError("invalid entry in choice array"))
         return Column(items).apply("gather", index)
@@ -269,7 +270,7 @@ def _choose(a: Any, choices: Any) -> Any:
     return _each(choose, a, *choices)
 
 
-def sequence_item(sequence: Any, index: Symbol) -> Any:
+def sequence_item(sequence: Sequence[Any], index: Symbol) -> Any:
     """An element of a list or tuple of numbers, or `NotImplemented` for any other sequence."""
     try:
         table = lift(list(sequence))

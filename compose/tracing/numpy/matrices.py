@@ -11,6 +11,7 @@ import numpy as np
 from loopwright.compose.tracing.graph.nodes import COMPARISONS, LONG_DOT
 from loopwright.compose.tracing.numpy.symbols import (
     FUNCTIONS,
+    Operand,
     Symbol,
     SymbolArray,
     graph_of,
@@ -55,7 +56,7 @@ BOUNDED = frozenset(
 )
 
 
-def _matmul(left: Any, right: Any) -> Any:
+def _matmul(left: Operand, right: Operand) -> Any:
     a, b = (x if isinstance(x, np.ndarray) and x.dtype == float else lift(x) for x in (left, right))
     kind = np.result_type(*(kind_of(x) if x.dtype == object else float for x in (a, b))).type
     a, b = plain(a), plain(b)
@@ -79,6 +80,7 @@ def _matmul(left: Any, right: Any) -> Any:
 
 
 def _dot(row: list[Any], column: list[Any]) -> Any:
+    """A sum of products. One with a constant 0 is dropped, unless that could hide a NaN."""
     pairs = [
         (a, b)
         for a, b in zip(row, column, strict=True)
@@ -92,7 +94,7 @@ def _dot(row: list[Any], column: list[Any]) -> Any:
     return Symbol(graph, graph.node("dot", *(node_of(graph, x) for pair in pairs for x in pair)))
 
 
-def assume_finite(value: Any) -> Any:
+def assume_finite(value: Operand) -> Any:
     """The same value. If it is traced, a zero in a matrix that multiplies it then drops it."""
     if type(value) is SymbolArray:
         for item in value.flat:
@@ -123,19 +125,21 @@ def is_finite(item: Any) -> bool:
     return True
 
 
-def _np_dot(a: Any, b: Any) -> Any:
+def _np_dot(a: Operand, b: Operand) -> Any:
     if max(np.ndim(a), np.ndim(b)) > 2:
         return wrap(np.dot(plain(lift(a)), plain(lift(b))))
     return _matmul(a, b) if np.ndim(a) and np.ndim(b) else np.multiply(lift(a), lift(b))
 
 
-def _floats(value: Any) -> SymbolArray:
+def _floats(value: Operand) -> SymbolArray:
     if kind_of(lift(value)) is np.float32:
         refuse("it uses linear algebra on values of the type float32")
     return FUNCTIONS[np.array](value, float)
 
 
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(
+    x: Operand, ord: float | str | None = None, axis: int | None = None, keepdims: bool = False
+) -> Any:
     x = _floats(x)
     vectors = x.ndim == 1 or isinstance(axis, int)
     if ord is None or ord == (2 if vectors else "fro"):
@@ -145,7 +149,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return refuse(f"it uses a norm of order {ord}")
 
 
-def _eliminate(a: Any, b: Any) -> tuple[list[list[Any]], list[Any], Any]:
+def _eliminate(a: Operand, b: Operand) -> tuple[list[list[Any]], list[Any], Any]:
     """Gaussian elimination, with the pivot chosen by selection so that nothing branches.
 
     Gives the rows of the triangular system, the pivots, and the sign of the permutation.
@@ -161,10 +165,8 @@ def _eliminate(a: Any, b: Any) -> tuple[list[list[Any]], list[Any], Any]:
     rows, sign = np.column_stack([a, b]).tolist(), np.float64(1)
     for i in range(size):
         for j in range(i + 1, size):
-            swap, pairs = (
-                abs(rows[j][i]) > abs(rows[i][i]),
-                list(zip(rows[i], rows[j], strict=True)),
-            )
+            swap = abs(rows[j][i]) > abs(rows[i][i])
+            pairs = list(zip(rows[i], rows[j], strict=True))
             rows[i] = [where(swap, y, x) for x, y in pairs]
             rows[j] = [where(swap, x, y) for x, y in pairs]
             sign = where(swap, -sign, sign)
@@ -176,7 +178,7 @@ def _eliminate(a: Any, b: Any) -> tuple[list[list[Any]], list[Any], Any]:
     return rows, [rows[i][i] for i in range(size)], sign
 
 
-def _solve(a: Any, b: Any) -> Any:
+def _solve(a: Operand, b: Operand) -> Any:
     rows, pivots, _ = _eliminate(a, b)
     size = len(rows)
     solved = [row[size:] for row in rows]
@@ -199,13 +201,13 @@ def _matrix_power(a: Any, n: int) -> Any:
     return functools.reduce(_matmul, [base] * abs(n)).copy() if n else lift(np.eye(len(a)))
 
 
-def _einsum(*operands: Any, optimize: Any = False) -> Any:
+def _einsum(*operands: Any, optimize: object = False) -> Any:
     if not isinstance(operands[0], str) or any(kind_of(lift(x)) is np.bool_ for x in operands[1:]):
         refuse("it uses np.einsum in a way that cannot be traced")
     return wrap(np.einsum(operands[0], *(plain(lift(x)) for x in operands[1:])))
 
 
-def _inner(a: Any, b: Any) -> Any:
+def _inner(a: Operand, b: Operand) -> Any:
     return _np_dot(a, np.swapaxes(lift(b), -1, -2) if np.ndim(b) > 1 and np.ndim(a) else b)
 
 

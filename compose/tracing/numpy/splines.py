@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.tracing.numpy.symbols import FUNCTIONS, lift
+from loopwright.compose.tracing.numpy.symbols import FUNCTIONS, Operand, lift
 from loopwright.compose.tracing.numpy.ufuncs import fail_where
 
 
@@ -24,7 +24,7 @@ def traced_spline(curve: Any) -> Callable[[Any], Any] | None:
     return functools.partial(_lines, curve) if linear and curve.y.ndim == 1 else None
 
 
-def _polynomials(curve: Any, x: Any) -> Any:
+def _polynomials(curve: Any, x: Operand) -> Any:
     x, points = lift(x) * 1.0, curve.x
     if curve.extrapolate == "periodic":
         x = points[0] + (x - points[0]) % (points[-1] - points[0])
@@ -39,7 +39,7 @@ def _polynomials(curve: Any, x: Any) -> Any:
     return value
 
 
-def _lines(curve: Any, x: Any) -> Any:
+def _lines(curve: Any, x: Operand) -> Any:
     x, points, values = lift(x) * 1.0, curve.x, curve.y
     if isinstance(curve.fill_value, str):
         piece = np.searchsorted(points[1:-1], x)
@@ -52,5 +52,5 @@ def _lines(curve: Any, x: Any) -> Any:
     return np.interp(x, points, values, below, above)
 
 
-def _take(table: np.ndarray, piece: Any, axis: int = 0) -> Any:
+def _take(table: np.ndarray, piece: Operand, axis: int = 0) -> Any:
     return FUNCTIONS[np.take](table, piece, axis, mode="clip")

@@ -9,10 +9,11 @@ from __future__ import annotations
 import functools
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NoReturn, TypeAlias, final
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopwright.compose.core.ports import Shape
 from loopwright.compose.tracing.graph.nodes import COMPARISONS, OPERATIONS, Graph
@@ -24,9 +25,10 @@ from loopwright.compose.tracing.paths import Untraceable as Untraceable
 RULES: dict[str, Callable[..., Any]] = {}
 # The traced forms of NumPy's other functions, and of those of Python:
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
-# What the two classes here hand on, by the name of the special method:
+# The implementations of the special methods of `Symbol` and `SymbolArray`, by name:
 PROTOCOLS: dict[str, Callable[..., Any]] = {}
 
+# Python's numbers, and the kind that each becomes in an array.
 PYTHON_KINDS = {float: np.float64, int: np.int64, bool: np.bool_}
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 
@@ -51,25 +53,16 @@ def _operators(name: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
     return _operator(name), _operator(name, reflected=True)
 
 
-def _function(function: Any) -> Any:
+def _function(function: Callable[..., Any]) -> Any:
     def method(*arguments: Any, **options: Any) -> Any:
         return PROTOCOLS["array_function"](function, arguments, options)
 
     return method
 
 
+@final
 class Symbol:
-    """One scalar in a graph.
-
-    Parameters
-    ----------
-    graph : Graph
-        The graph that holds it.
-    node : int
-        Its place there.
-    kind : type
-        The type of the number that it stands for, such as `np.float64`, `float` or `np.bool_`.
-    """
+    """One scalar: a `node` of a `graph`, standing for a number of the type `kind`."""
 
     __slots__ = ("graph", "kind", "node")
     shape: Shape = ()
@@ -105,10 +98,10 @@ class Symbol:
     __float__ = __int__ = __complex__ = _refusal("code that needs its number, such as a C library")
     __hash__ = _refusal("a dictionary, a set or a cache")
 
-    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+    def __divmod__(self, other: Operand) -> tuple[Any, Any]:
         return self // other, self % other
 
-    def __rdivmod__(self, other: Any) -> tuple[Any, Any]:
+    def __rdivmod__(self, other: Operand) -> tuple[Any, Any]:
         return other // self, other % self
 
     def __bool__(self) -> bool:
@@ -152,7 +145,7 @@ class Symbol:
     def copy(self) -> Symbol:
         return self
 
-    def __deepcopy__(self, memo: Any) -> Symbol:
+    def __deepcopy__(self, memo: object) -> Symbol:
         return self
 
     def __format__(self, specification: str) -> str:
@@ -209,6 +202,12 @@ class SymbolArray(np.ndarray):
     argmax, argmin, argsort = _function(np.argmax), _function(np.argmin), _function(np.argsort)
     round, clip, nonzero = _function(np.round), _function(np.clip), _function(np.nonzero)
     any, all, trace = _function(np.any), _function(np.all), _function(np.trace)
+
+
+# One element of a traced value.
+Scalar: TypeAlias = Symbol | float | np.floating | np.integer | np.bool_
+# What NumPy calls array_like, where any element may be a symbol.
+Operand: TypeAlias = Symbol | ArrayLike | Sequence[Any]
 
 
 def is_scalar(value: object) -> bool:
@@ -268,7 +267,7 @@ def _kinds(array: np.ndarray) -> set[type]:
     return kinds
 
 
-def elementwise(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
+def elementwise(function: Callable[..., Any], *arrays: Operand) -> np.ndarray:
     """An object array of a function's results on the broadcast elements."""
     parts = [plain(array) for array in arrays]
     if any(part.shape != parts[0].shape for part in parts):
@@ -293,19 +292,19 @@ def kind_of(value: Any) -> type:
     return value.kind if type(value) is Symbol else type(value)
 
 
-def relabel(item: Any, kind: type) -> Any:
+def relabel(item: Scalar, kind: type) -> Any:
     """The same value as another kind, which must be able to hold it."""
     if type(item) is not Symbol:
         return kind(item)
     return item if item.kind is kind else Symbol(item.graph, item.node, kind)
 
 
-def as_python(item: Any) -> Any:
+def as_python(item: Scalar) -> Any:
     """A NumPy scalar as Python's own number."""
     return relabel(item, type(sample(item).item())) if kind_of(item) not in PYTHON_KINDS else item
 
 
-def sample(item: Any) -> Any:
+def sample(item: Scalar) -> Any:
     """A number of a symbol's kind."""
     return item.kind(1) if type(item) is Symbol else item
 
@@ -347,7 +346,7 @@ def as_value(value: Any) -> Any:
     return array if array.ndim else array[()]
 
 
-def _as_element(item: Any) -> Any:
+def _as_element(item: Scalar) -> Any:
     return relabel(wrap(item) if isinstance(item, np.ndarray) else item, np.float64)
 
 
@@ -357,7 +356,7 @@ def symbols(graph: Graph, start: int, shape: Shape) -> Any:
     return wrap(object_array(loads, shape).view(SymbolArray))
 
 
-def node_of(graph: Graph, item: Any) -> int:
+def node_of(graph: Graph, item: Scalar) -> int:
     """The node of a symbol or a number."""
     if type(item) is not Symbol:
         return graph.constant(float(item))
@@ -396,7 +395,7 @@ def primitive(name: str, *items: Any) -> Any:
     return Symbol(graph, graph.apply(name, *[node_of(graph, item) for item in items]), kind)
 
 
-def truth(item: Any) -> Any:
+def truth(item: Scalar) -> Any:
     """Whether a scalar is not zero."""
     if kind_of(item) in (np.bool_, bool):
         return item

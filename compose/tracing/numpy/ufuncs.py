@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from loopwright.compose.tracing.numpy.symbols import (
     PROTOCOLS,
     PYTHON_KINDS,
     RULES,
+    Operand,
+    Scalar,
     Symbol,
     SymbolArray,
     as_python,
@@ -38,6 +40,7 @@ from loopwright.compose.tracing.paths import fail_if, is_strict, refuse
 MAX_INTEGER = 2.0**53
 # A larger factor, as in a generator of random numbers, would take an integer past that.
 MAX_FACTOR = 2.0**21
+# The kinds whose arithmetic a graph of doubles can reproduce.
 TRACED_KINDS = (np.float64, np.float32, np.int64, np.bool_)
 # In single precision, only these give the rounded result of double precision.
 EXACT_IN_FLOAT32 = [
@@ -64,6 +67,7 @@ EXACT_IN_FLOAT32 = [
     "fmod",
     "copysign",
 ]
+# What these ufuncs do on booleans.
 ON_TRUTHS = {
     "add": "logical_or",
     "invert": "logical_not",
@@ -71,10 +75,11 @@ ON_TRUTHS = {
     "bitwise_or": "logical_or",
     "bitwise_xor": "logical_xor",
 }
+# On integers NumPy gives 0 for these by zero, and Python raises.
 DIVISIONS = ("divide", "floor_divide", "remainder", "fmod")
 
 
-def fail_where(condition: Any, error: Exception, witness: Any = None) -> None:
+def fail_where(condition: Scalar, error: Exception, witness: Scalar | None = None) -> None:
     """Python raises `error` if the condition holds, and `witness` is then not finite."""
     if type(condition) is Symbol:
         shown = node_of(condition.graph, witness) if type(witness) is Symbol else None
@@ -83,7 +88,7 @@ def fail_where(condition: Any, error: Exception, witness: Any = None) -> None:
         raise error
 
 
-def unsigned(item: Any) -> Any:
+def unsigned(item: Scalar) -> Any:
     """The same value, but 0.0 for -0.0."""
     if type(item) is not Symbol:
         return item + 0.0
@@ -113,14 +118,14 @@ def cast(item: Any, kind: type) -> Any:
     return relabel(item, kind)
 
 
-def _add(a: Any, b: Any) -> Any:
+def _add(a: Scalar, b: Scalar) -> Any:
     for zero, other in ((a, b), (b, a)):
         if type(zero) is not Symbol and zero == 0 and math.copysign(1, zero) > 0 and is_strict():
             return unsigned(other)
     return primitive("add", a, b)
 
 
-def _not(a: Any) -> Any:
+def _not(a: Scalar) -> Any:
     return primitive("equal", a, 0.0)
 
 
@@ -130,7 +135,7 @@ def _remainder(a: Any, b: Any) -> Any:
     return where(rest == 0, np.copysign(0.0, b), wrapped) if is_strict() else wrapped
 
 
-def _floor_divide(a: Any, b: Any) -> Any:
+def _floor_divide(a: Scalar, b: Scalar) -> Any:
     rest = primitive("fmod", a, b)
     whole = np.rint((a - rest) / b) - 1.0 * (rest * np.sign(b) < 0)
     return where(b == 0, a / b, where(whole == 0, np.copysign(0.0, a / b), whole))
@@ -199,7 +204,7 @@ def _on_integers(name: str, rule: Callable[..., Any], *items: Any) -> Any:
 
 @functools.cache
 def typed(ufunc: np.ufunc, kinds: tuple[type, ...]) -> Callable[..., Any]:
-    """A ufunc on scalars of these kinds. Python's numbers give way to NumPy's, as in NumPy."""
+    """A ufunc on scalars of these kinds. Python's numbers are weakly typed, as in NEP 50."""
     name = ufunc.__name__
     weak = not all(kind in PYTHON_KINDS for kind in kinds)
     given = [kind if weak and kind in (float, int) else np.dtype(kind) for kind in kinds]
@@ -230,11 +235,10 @@ def _operator(ufunc: np.ufunc, operands: tuple[Any, ...]) -> Any:
     if not all(map(is_scalar, operands)) or ufunc is np.matmul:
         if any(isinstance(item, complex | np.complexfloating) for item in operands):
             refuse("it uses complex numbers")
-        if any(isinstance(item, list | tuple) for item in operands) and not all(
-            kind_of(item) is np.float64 for item in operands if type(item) is Symbol
-        ):
+        has_list = any(isinstance(item, list | tuple) for item in operands)
+        if has_list and any(type(x) is Symbol and x.kind is not np.float64 for x in operands):
             refuse("it repeats a list by a signal")
-        if all(is_scalar(item) or isinstance(item, np.ndarray | list | tuple) for item in operands):
+        if all(is_scalar(x) or isinstance(x, np.ndarray | list | tuple) for x in operands):
             return array_ufunc(ufunc, "__call__", operands, {})
         return NotImplemented
     kinds = tuple(map(kind_of, operands))
@@ -261,7 +265,9 @@ def _on_python_numbers(ufunc: np.ufunc, operands: tuple[Any, ...], kinds: tuple[
     return as_python(result)
 
 
-def array_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+def array_ufunc(
+    ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: dict[str, Any]
+) -> Any:
     """What a ufunc or one of its methods gives on symbols, arrays of them, and numbers."""
     if method == "__call__" and len(inputs) > ufunc.nin:
         inputs, options = inputs[: ufunc.nin], options | {"out": inputs[ufunc.nin]}
@@ -309,7 +315,7 @@ def lifted(value: Any) -> Any:
     return type(value)(map(lifted, value)) if type(value) in (tuple, list) else value
 
 
-def _call(ufunc: np.ufunc, inputs: Any) -> Any:
+def _call(ufunc: np.ufunc, inputs: Sequence[Any]) -> Any:
     operands = [item if is_scalar(item) else lift(item) for item in inputs]
     rule = typed(ufunc, tuple(map(kind_of, operands)))
     if SymbolArray not in map(type, operands):
@@ -317,7 +323,9 @@ def _call(ufunc: np.ufunc, inputs: Any) -> Any:
     return wrap(elementwise(rule, *operands).view(SymbolArray))
 
 
-def _fold(ufunc: np.ufunc, method: str, array: Any, axis: Any = 0, **options: Any) -> Any:
+def _fold(
+    ufunc: np.ufunc, method: str, array: Operand, axis: int | None = 0, **options: Any
+) -> Any:
     array, dtype = lift(array), options.pop("dtype", None)
     kind = ufunc.reduce(np.ones(1, kind_of(array)), dtype=dtype).dtype.type
     if kind is np.float32 and ufunc is np.add:
@@ -325,9 +333,7 @@ def _fold(ufunc: np.ufunc, method: str, array: Any, axis: Any = 0, **options: An
     if kind is not kind_of(array):
         array = lift(elementwise(lambda item: cast(item, kind), array))
     if (mask := options.pop("where", True)) is not True:
-        neutral = (
-            options.get("initial", ufunc.identity) if ufunc.identity is None else ufunc.identity
-        )
+        neutral = options.get("initial") if ufunc.identity is None else ufunc.identity
         array = lift(FUNCTIONS[np.where](mask, array, kind(neutral)))
     if options.get("initial") is not None:
         options["initial"] = cast(options["initial"], kind)
@@ -335,7 +341,7 @@ def _fold(ufunc: np.ufunc, method: str, array: Any, axis: Any = 0, **options: An
     return wrap(getattr(looped, method)(plain(array), axis=axis, **options))
 
 
-def _at(ufunc: np.ufunc, array: Any, index: Any, *operands: Any) -> None:
+def _at(ufunc: np.ufunc, array: Operand, index: Any, *operands: Any) -> None:
     if type(array) is not SymbolArray or has_symbols(index) or not array.flags.c_contiguous:
         refuse(f"it uses np.{ufunc.__name__}.at in a way that cannot be traced")
     places = np.arange(array.size).reshape(array.shape)[numeric(index)]

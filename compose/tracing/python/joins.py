@@ -13,7 +13,7 @@ import functools
 import inspect
 import linecache
 import types
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,9 @@ from loopwright.compose.tracing.paths import current_path, explore, fail_if, may
 from loopwright.compose.tracing.python.proxies import MISSING, Proxy, is_fresh, original
 from loopwright.compose.tracing.python.shadows import ATOMS, contents
 
+# The name under which rewritten code calls `join`.
 JOIN = "join__"
+# Such a function cannot be run again for each path.
 SUSPENDING = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 # Statements and expressions that mean something else inside an inner function.
 SCOPED = (
@@ -88,7 +90,7 @@ def join(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> An
         if path.tracing.refusal is not None:
             raise
         merged = None
-    # Outside the handler, or an error of the code's own would seem to follow from that one.
+    # Retry outside the handler, so that an error of the code's is not chained to that one.
     if merged is None:
         state.write(before)
         return function(*arguments, **options)
@@ -101,8 +103,8 @@ def join(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> An
 class MutableState:
     """The variables, lists, dictionaries and arrays that a call can reach and change."""
 
-    def __init__(self, roots: Iterable[Any]) -> None:
-        self.seen: dict[int, Any] = {}
+    def __init__(self, roots: Iterable[object]) -> None:
+        self.seen: dict[int, object] = {}
         self._holders: list[Any] = []
         stack = list(roots)
         while stack:
@@ -166,11 +168,11 @@ def _items(holder: Any) -> Iterable[Any]:
 class Merger:
     """Makes one value of what two paths left. `old` holds the objects from before they parted."""
 
-    def __init__(self, graph: Graph, condition: int, old: dict[int, Any]) -> None:
+    def __init__(self, graph: Graph, condition: int, old: dict[int, object]) -> None:
         self._condition, self._old = Symbol(graph, condition, np.bool_), old
-        self._used: dict[int, Any] = {}
+        self._used: dict[int, object] = {}
 
-    def lists(self, first: Any, second: Any) -> list[Any]:
+    def lists(self, first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
         if len(first) != len(second):
             raise Unmergeable
         return [self.values(a, b) for a, b in zip(first, second, strict=True)]
@@ -206,7 +208,7 @@ class Merger:
             raise Unmergeable
         return where(self._condition, a, b)
 
-    def _is_view(self, item: Any) -> bool:
+    def _is_view(self, item: object) -> bool:
         if type(item) is not SymbolArray:
             return False
         arrays = (old for old in (self._old | self._used).values() if type(old) is SymbolArray)
@@ -238,9 +240,8 @@ def _rewritten(code: types.CodeType) -> types.CodeType | None:
     if len(found) != 1 or private or names & {"super", "locals", "eval", "exec"}:
         return None
     function = copy.deepcopy(found[0])
-    if any(
-        isinstance(node, ast.Global | ast.Nonlocal | ast.ClassDef) for node in ast.walk(function)
-    ):
+    own_scopes = ast.Global | ast.Nonlocal | ast.ClassDef
+    if any(isinstance(node, own_scopes) for node in ast.walk(function)):
         return None
     _Branches().generic_visit(function)
     outer = ast.parse(f"def outer({', '.join([JOIN, *code.co_freevars])}): pass")
@@ -263,7 +264,7 @@ def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _codes(constant)
 
 
-def _fingerprint(code: types.CodeType) -> list[Any]:
+def _fingerprint(code: types.CodeType) -> list[tuple[object, ...]]:
     return [
         (
             c.co_firstlineno,
@@ -286,7 +287,7 @@ class _Branches(ast.NodeTransformer):
         node.body = _without_continue(node.body)
         return self.generic_visit(node)
 
-    def visit_If(self, node: ast.If) -> Any:
+    def visit_If(self, node: ast.If) -> ast.AST | list[ast.stmt]:
         if any(isinstance(inner, SCOPED) for inner in ast.walk(node)):
             return self.generic_visit(node)
         names, nested = sorted(set(_assigned(node))), self.inside

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,13 +25,18 @@ from loopwright.compose.tracing.python.proxies import (
     original,
 )
 
+if TYPE_CHECKING:
+    from loopwright.compose.tracing.python.shadows import Shadows
+
+# These may treat an array of objects unlike one of numbers, so no branch in them is traced.
 NUMERICAL = frozenset(["numpy", "scipy", "pandas"])
+# Beside Python's own modules, these are called as they are, with no shadows.
 LIBRARIES = NUMERICAL | {"control", "networkx", "pint", "_pytest"}
 # The results of their functions depend on their arguments alone.
 PURE = frozenset(["numpy", "math", "builtins", "operator", "_operator", "functools", "_functools"])
 
 
-def library_of(module: Any) -> str | None:
+def library_of(module: object) -> str | None:
     """The library that a module's name belongs to, or `None` if its code is to be shadowed."""
     name = str(module)
     root = name.partition(".")[0]
@@ -46,7 +51,9 @@ def library_of(module: Any) -> str | None:
     return root if file is None or file.startswith(sys.base_prefix) else None
 
 
-def call_library(shadows: Any, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
+def call_library(
+    shadows: Shadows, function: Any, arguments: Sequence[Any], options: dict[str, Any]
+) -> Any:
     """Call a library's function or its traced form. Tells `shadows` if it may have state."""
     library = module_of(function)
     if function is issubclass:
@@ -98,11 +105,11 @@ class Joiner:
         return (np.hstack if self._joiner is np.r_ else np.column_stack)(arrays)
 
 
-def _is_listed(function: Any) -> bool:
+def _is_listed(function: object) -> bool:
     return isinstance(function, Hashable) and function in FUNCTIONS
 
 
-def module_of(function: Any) -> str | None:
+def module_of(function: object) -> str | None:
     if isinstance(function, np.ufunc) or isinstance(getattr(function, "__self__", None), np.ufunc):
         return "numpy"
     return library_of(getattr(function, "__module__", None) or type(function).__module__)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -19,18 +19,16 @@ from loopwright.compose.tracing.numpy.symbols import (
 )
 from loopwright.compose.tracing.paths import SideEffect, genuine, refuse
 
+if TYPE_CHECKING:
+    from loopwright.compose.tracing.python.shadows import Shadows
+
+# Stands for a name that has no value.
 MISSING = object()
+# The special members that a proxy's class does not forward to its target.
 _UNSHADOWED = {
-    *[
-        "__class__",
-        "__dict__",
-        "__weakref__",
-        "__new__",
-        "__init__",
-        "__del__",
-        "__init_subclass__",
-    ],
-    *["__getattribute__", "__getattr__", "__setattr__", "__delattr__", "__class_getitem__"],
+    *("__class__", "__dict__", "__weakref__", "__new__", "__init__", "__del__"),
+    *("__getattribute__", "__getattr__", "__setattr__", "__delattr__"),
+    *("__init_subclass__", "__class_getitem__"),
 }
 
 
@@ -52,7 +50,7 @@ class Proxy:
 
     __slots__ = ("__dict__", "_fresh", "_shadows", "_target")
 
-    def __init__(self, shadows: Any, target: Any, fresh: bool = False) -> None:
+    def __init__(self, shadows: Shadows, target: object, fresh: bool = False) -> None:
         for name, value in (("_shadows", shadows), ("_target", target), ("_fresh", fresh)):
             object.__setattr__(self, name, value)
 
@@ -61,7 +59,7 @@ class Proxy:
             return type(original(self))
         return object.__getattribute__(self, "_shadows").attribute(self, name)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if not is_fresh(self):
             hidden_state(f"sets the attribute {name}")
         member = member_of(type(original(self)), name)
@@ -112,14 +110,14 @@ class Forbidden:
     def __init__(self, what: str) -> None:
         self._what = what
 
-    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+    def _refuse(self, *arguments: object, **options: object) -> NoReturn:
         hidden_state(self._what)
 
     __getattr__ = __call__ = __iter__ = __next__ = _refuse
 
 
 def _read_only(base: Any, changes: str) -> type:
-    def change(*arguments: Any, **options: Any) -> NoReturn:
+    def change(*arguments: object, **options: object) -> NoReturn:
         hidden_state(f"changes a {base.__name__} that outlasts the call")
 
     def getitem(self: Any, key: Any) -> Any:
@@ -138,14 +136,17 @@ def _read_only(base: Any, changes: str) -> type:
 
     names = [n for n in f"{changes} {_CHANGES}".split() if hasattr(base, n)]
     members: dict[str, Any] = dict.fromkeys(names, change) | {"__slots__": ()}
-    members |= {} if base is set else {"__getitem__": getitem}
+    if base is not set:
+        members["__getitem__"] = getitem
     members |= {"__reduce_ex__": lambda self, _: (base, (base(self),))}
     if base is collections.deque:
         members |= dict.fromkeys(["copy", "__copy__"], lambda self: base(self, self.maxlen))
     return type(base.__name__, (base,), members)
 
 
+# The methods by which any container may change. Each has some more of its own.
 _CHANGES = "__setitem__ __delitem__ __iadd__ __imul__ __ior__ clear pop remove update"
+# The shadow's class for each kind of container,
 READ_ONLY: dict[type, Any] = {
     tuple: _read_only(tuple, ""),
     list: _read_only(list, "append extend insert reverse sort"),
@@ -155,12 +156,13 @@ READ_ONLY: dict[type, Any] = {
         collections.deque, "append appendleft extend extendleft insert popleft reverse rotate"
     ),
 }
+# and the class that each shadow stands for.
 BASES: dict[type, type] = {shadow: base for base, shadow in READ_ONLY.items()} | {
     SymbolArray: np.ndarray
 }
 
 
-def type_of(value: Any) -> type:
+def type_of(value: object) -> type:
     kind = type(sample(original(value)))
     return BASES.get(kind, kind)
 

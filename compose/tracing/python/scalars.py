@@ -14,6 +14,7 @@ import numpy as np
 from loopwright.compose.tracing.numpy.matrices import is_finite
 from loopwright.compose.tracing.numpy.symbols import (
     FUNCTIONS,
+    Scalar,
     Symbol,
     as_python,
     has_symbols,
@@ -31,6 +32,7 @@ from loopwright.compose.tracing.paths import refuse
 
 # These raise nothing for a finite argument.
 TOTAL = "sin cos tan atan atan2 tanh asinh fabs cbrt copysign degrees radians isnan isinf isfinite"
+# Where each of these raises a ValueError.
 OUTSIDE_DOMAIN: dict[str, Callable[..., Any]] = {
     "sqrt": lambda x: x < 0,
     "log2": lambda x: x <= 0,
@@ -42,6 +44,7 @@ OUTSIDE_DOMAIN: dict[str, Callable[..., Any]] = {
     "atanh": lambda x: abs(x) >= 1,
     "fmod": lambda x, y: (y == 0) & (x == x) | np.isinf(x) & (y == y),
 }
+# These raise an OverflowError where the result is too large.
 OVERFLOWING = "exp expm1 exp2 sinh cosh"
 # Splits a double into two halves whose products are exact (Dekker, 1971).
 SPLITTER = 2.0**27 + 1
@@ -77,14 +80,14 @@ def _elementary(name: str) -> Callable[..., Any]:
     return function
 
 
-def _log(x: Any, base: Any = None) -> Any:
+def _log(x: Scalar, base: Scalar | None = None) -> Any:
     x = _double(x)
     result = np.log(x)
     fail_where(x <= 0, ValueError("math domain error"), result)
     return as_python(result) if base is None else as_python(result) / _log(base)
 
 
-def _pow(x: Any, y: Any) -> Any:
+def _pow(x: Scalar, y: Scalar) -> Any:
     x, y = _double(x), _double(y)
     result, given = x**y, np.isfinite(x) & np.isfinite(y)
     outside = np.isnan(result) | np.isinf(result) & (x == 0)
@@ -94,7 +97,7 @@ def _pow(x: Any, y: Any) -> Any:
 
 
 def _whole(rounding: str) -> Callable[[Any], Any]:
-    def function(x: Any) -> Any:
+    def function(x: Scalar) -> Any:
         if kind_of(x) in (int, bool, np.int64, np.bool_):
             return relabel(x, int)
         x = _double(x)
@@ -106,14 +109,14 @@ def _whole(rounding: str) -> Callable[[Any], Any]:
     return function
 
 
-def _round(number: Any, ndigits: Any = None) -> Any:
+def _round(number: Scalar, ndigits: object = None) -> Any:
     if ndigits is None:
         return _whole("rint")(number)
     if type(ndigits) is not int or not (0 <= ndigits <= 15 or kind_of(number) is np.float64):
         refuse("it rounds to a number of digits that has no traced form")
     if kind_of(number) is not float:
         return relabel(number, int) if kind_of(number) in (int, bool) else np.round(number, ndigits)
-    # Python rounds the exact product, so a tie in the rounded one is settled by what was lost.
+    # Python rounds the exact product, so the rounding error of ours (Dekker's) breaks a tie.
     x, scale = _double(number), np.float64(10.0**ndigits)
     scaled, (a, b), (c, d) = x * scale, _halves(x), _halves(scale)
     lost = a * c - scaled + a * d + b * c + b * d
@@ -122,12 +125,12 @@ def _round(number: Any, ndigits: Any = None) -> Any:
     return as_python(where(abs(scaled) < 2.0**52, nearest / scale, x))
 
 
-def _halves(x: Any) -> tuple[Any, Any]:
+def _halves(x: Scalar) -> tuple[Any, Any]:
     high = SPLITTER * x - (SPLITTER * x - x)
     return high, x - high
 
 
-def _extreme(original: Any, beats: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+def _extreme(original: Callable[..., Any], beats: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     def function(*arguments: Any, **options: Any) -> Any:
         items = list(arguments[0]) if len(arguments) == 1 else list(arguments)
         items = [wrap(item) if getattr(item, "shape", None) == () else item for item in items]
@@ -143,7 +146,9 @@ def _extreme(original: Any, beats: Callable[[Any, Any], Any]) -> Callable[..., A
     return function
 
 
-def _quantifier(original: Any, combine: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
+def _quantifier(
+    original: Callable[..., Any], combine: Callable[[Any, Any], Any]
+) -> Callable[[Any], Any]:
     def function(iterable: Any) -> Any:
         # A generator stops early, and so may guard what comes later.
         if not (has_symbols(iterable) and all(np.ndim(item) == 0 for item in iterable)):
@@ -153,18 +158,18 @@ def _quantifier(original: Any, combine: Callable[[Any, Any], Any]) -> Callable[[
     return function
 
 
-def _isclose(a: Any, b: Any, *, rel_tol: Any = 1e-9, abs_tol: Any = 0.0) -> Any:
+def _isclose(a: Scalar, b: Scalar, *, rel_tol: Scalar = 1e-9, abs_tol: Scalar = 0.0) -> Any:
     a, b = _double(a), _double(b)
     within = abs(a - b) <= np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
     return as_python((a == b) | within & np.isfinite(a) & np.isfinite(b))
 
 
-def _hypot(*coordinates: Any) -> Any:
+def _hypot(*coordinates: Scalar) -> Any:
     first, *rest = map(_double, coordinates)
     return as_python(functools.reduce(np.hypot, rest, first) if rest else abs(first))
 
 
-def _remainder(x: Any, y: Any) -> Any:
+def _remainder(x: Scalar, y: Scalar) -> Any:
     x, y = _double(x), abs(_double(y))
     rest = np.fmod(abs(x), 2 * y)
     nearest = where(rest <= y / 2, rest, where(rest - y < y / 2, rest - y, rest - 2 * y))

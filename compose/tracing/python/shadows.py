@@ -49,8 +49,11 @@ from loopwright.compose.tracing.python.proxies import (
     type_of,
 )
 
+# These cannot change, and so are their own shadows.
 ATOMS = (*NUMBERS, complex, str, bytes, range, slice, types.NoneType, enum.Enum, np.dtype, Symbol)
+# Drawing from one of these is hidden state.
 RANDOM = (np.random.Generator, np.random.RandomState, random.Random)
+# Compiled code would leave out the effects of these.
 OUTPUTS = (print, input, open, warnings.warn)
 # The framework's own code is not shadowed, except what a block's constructor runs on its fields.
 CONSTRUCTING = (make_record.__module__, Parameters.__module__)
@@ -72,10 +75,7 @@ class Globals(dict[str, Any]):
 class Shadows:
     """The shadows of one trace, made as the code reaches for them.
 
-    Parameters
-    ----------
-    rewrite : callable, optional
-        Gives the shadow to use for a function, from the function and its plain shadow.
+    `rewrite(function, its_plain_shadow)` may give another shadow to use for a function.
     """
 
     def __init__(self, rewrite: Callable[..., Any] | None = None) -> None:
@@ -113,7 +113,7 @@ class Shadows:
             if any(attributes.get(name, MISSING) is not v for name, v in vars(function).items()):
                 hidden_state("sets an attribute of a function")
 
-    def read(self, names: Mapping[str, Any], name: str, owner: Any = None) -> Any:
+    def read(self, names: Mapping[str, Any], name: str, owner: object = None) -> Any:
         """Look up a name, and note what was found."""
         value = names.get(name, MISSING)
         self._reads[id(names if owner is None else owner), name] = names, value
@@ -146,12 +146,10 @@ class Shadows:
         if kind in READ_ONLY:
             return self._container(value)
         if kind is Parameters:
-            return Parameters(
-                {n: self.of(item) for n, item in value.items()}, self.of(value.origin)
-            )
-        if isinstance(
-            owner := getattr(value, "__self__", value) if callable(value) else value, RANDOM
-        ):
+            entries = {name: self.of(item) for name, item in value.items()}
+            return Parameters(entries, self.of(value.origin))
+        owner: Any = getattr(value, "__self__", value) if callable(value) else value
+        if isinstance(owner, RANDOM):
             return Forbidden("draws random numbers (declare a Random)")
         if isinstance(value, Iterator):
             return Forbidden("advances an iterator that outlasts the call")
@@ -221,12 +219,12 @@ class Shadows:
                 twin = self._cells[id(cell)][1]
                 twin.cell_contents = self.of(value)
                 self._cells[id(cell)] = cell, twin, twin.cell_contents
-        was = [code, function.__defaults__, *map(contents, cells)]
-        self._checks.append(
-            lambda: all(
-                map(_same, was, [function.__code__, function.__defaults__, *map(contents, cells)])
-            )
-        )
+
+        def parts() -> list[object]:
+            return [function.__code__, function.__defaults__, *map(contents, cells)]
+
+        was = parts()
+        self._checks.append(lambda: all(map(_same, was, parts())))
         return shadow
 
     def _array(self, array: np.ndarray) -> Any:
@@ -289,9 +287,8 @@ class Shadows:
             return self.of(getattr(target, name))
         if type(proxy) is Callee and kind is not super:
             found = getattr(target, name)
-            return (
-                Callee(self, found) if isinstance(target, np.ufunc) and callable(found) else found
-            )
+            is_ufunc_method = isinstance(target, np.ufunc) and callable(found)
+            return Callee(self, found) if is_ufunc_method else found
         if kind is super:
             found = getattr(target, name)
             bound = type(found) is types.MethodType
@@ -309,10 +306,8 @@ class Shadows:
             return self.of(member.func)(proxy)
         if type(member) is types.FunctionType:
             return self._bound(member, proxy)
-        if (
-            member is MISSING
-            and type(fallback := member_of(kind, "__getattr__")) is types.FunctionType
-        ):
+        fallback = member_of(kind, "__getattr__") if member is MISSING else None
+        if type(fallback) is types.FunctionType:
             return self._bound(fallback, proxy)(name)
         found = getattr(target, name)
         if fresh and hasattr(type(member), "__set__"):
@@ -372,7 +367,7 @@ def contents(cell: types.CellType) -> Any:
         return MISSING
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: object, second: object) -> bool:
     return first is second or (
         type(first) is type(second) and isinstance(first, int | str) and first == second
     )
