@@ -23,6 +23,9 @@ from loopwright.compose.runtime.layout import Layout
 from loopwright.compose.runtime.loops import run_loop
 from loopwright.compose.support.arrays import Array, Indices, Mask
 
+# The most solutions of algebraic loops that are kept within a step, which bounds their memory.
+MAX_SOLUTIONS = 1000
+
 
 class Schedule:
     """What all runs of a model share: its routines, each written when it is first needed."""
@@ -31,6 +34,14 @@ class Schedule:
         self._layout = layout
         self._routines: dict[str, Routine] = {}
         self.stored = [*set(layout.between_ticks) - set(layout.equations.states)]
+        # Those that need Newton's method, and whose results follow from their arguments alone.
+        nodes = layout.model.nodes
+        effectful = {path for path, node in nodes.items() if node.opaque or node.resources}
+        self.reusable_loops = {
+            loop
+            for loop in layout.guesses
+            if loop.tears and effectful.isdisjoint(member.call.path for member in loop.members)
+        }
 
     @staticmethod
     def of(cache: ModelCache) -> Schedule:
@@ -90,9 +101,11 @@ class Interpreter:
         self.values: Values = {}
         self._output_sum = 0.0
         self._routines: dict[str, Callable[..., Any]] = {}
+        self._solutions: dict[tuple[BoundLoop, bytes], list[Signal]] = {}
 
     def blocks_changed(self) -> None:
         self._routines.clear()
+        self._solutions.clear()
 
     def load(self) -> None:
         """Read the memory, after anything else has changed it."""
@@ -105,6 +118,8 @@ class Interpreter:
 
         A preview leaves the memory alone.
         """
+        # A global that the user's code reads may have changed since the last instant.
+        self._solutions.clear()
         tick = partial(self._tick, step, preview) if self.clock.periods else None
         self._output_sum = self._routine("instant")(t, t_mid, self.memory[self.layout.x], tick)
         if step is not None and not preview:
@@ -227,8 +242,7 @@ class Interpreter:
     ) -> list[Signal]:
         """The engine's own steps: solving a loop between ticks, or reading a delay."""
         if isinstance(step, BoundLoop):
-            guess = self.memory[self.layout.guesses[step]]
-            return run_loop(step, self.blocks, arguments, guess, lambda path: False)
+            return self._solve_between_ticks(step, arguments)
         layout, numbers, (name,) = self.layout, self._numbers, step.targets
         lag = np.ravel(arguments[0]).item() if arguments else delays.time_of(numbers, layout, name)
         if not delays.allows(numbers, layout, name, lag):
@@ -240,6 +254,23 @@ class Interpreter:
             )
         past = delays.delayed(numbers, layout, name, float(t), float(t_mid), lag)
         return [np.reshape(past, step.shapes[0])[()]]
+
+    def _solve_between_ticks(self, loop: BoundLoop, arguments: list[Signal]) -> list[Signal]:
+        """An algebraic loop's signals. Recent solutions are reused.
+
+        An implicit stage moves one state at a time for its Jacobian, and an event's search repeats
+        its start, so most calls repeat the arguments of a recent one.
+        """
+        guess = self.memory[self.layout.guesses[loop]]
+        if loop not in self.schedule.reusable_loops:
+            return run_loop(loop, self.blocks, arguments, guess, lambda path: False)
+        key = loop, b"".join([np.asarray(value, float).tobytes() for value in (guess, *arguments)])
+        if key not in self._solutions:
+            if len(self._solutions) >= MAX_SOLUTIONS:
+                self._solutions.clear()
+            results = run_loop(loop, self.blocks, arguments, guess, lambda path: False)
+            self._solutions[key] = [value.copy() for value in results]
+        return self._solutions[key]
 
     def _tick(self, step: int | None, preview: bool, bound: Step) -> None:
         def due(path: str) -> bool:

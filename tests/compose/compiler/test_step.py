@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from loopwright.compose import simulate, simulate_batch
+from loopwright.blocks import Integrator
+from loopwright.compose import Diagram, Simulation, simulate, simulate_batch
 from loopwright.compose.compiler.passes import rolling
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
@@ -58,3 +59,22 @@ def test_lanes_agree_with_single_runs(random_diagrams, monkeypatch, data, solver
         assert_same(
             simulate(d, 1, 0.05, solver=solver, params=own, seed=member), batch.member(member)
         )
+
+
+def test_the_python_engine_reuses_no_loop_solution_after_a_change(kit):
+    outside = {"gain": 1.0}
+    d = Diagram(solve_loops=True)
+    d.add("r", kit.Source(6.0))
+    d.add("mix", kit.Blend(-1.0))
+    d.add("back", kit.Apply(lambda u: outside["gain"] * u))
+    d.add("area", Integrator())
+    for wire in ("r mix.a", "back mix.b", "mix back.u", "mix area.u"):
+        d.connect(*wire.split())
+    # The loop gives y = 6 / (1 - weight · gain): first 3, then 2, then 1.2.
+    run = Simulation(d, 3, 0.5, solver="implicit", engine="python")
+    run.advance(2)
+    run.set({"mix.weight": -2.0})
+    run.advance(2)
+    outside["gain"] = 2.0
+    run.advance(2)
+    assert run.result()["area.y"][::2] == pytest.approx([0, 3, 5, 6.2])
