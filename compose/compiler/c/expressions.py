@@ -129,16 +129,15 @@ class Expressions:
             return Code(text, history.type, reads=address.reads | {history})
         if kind == "load":
             place = storage.places[rest[0]]
-            return Code(
-                str(place), place.member.type, reads=frozenset([(place.member, place.element)])
-            )
+            element = place.member, place.element
+            return Code(str(place), place.member.type, reads=frozenset([element]))
         place = storage.places[rest[1].offset]
         if place.member.name:
             raise DiagramError(
                 'the model is too large to export with solver="implicit". Use another solver.'
             )
-        element = self._context.index(Index(place.element, rest[1].terms)).text
-        text = f"{place.array}[{element}]" if place.member.kind.shape else place.array
+        position = self._context.index(Index(place.element, rest[1].terms)).text
+        text = f"{place.array}[{position}]" if place.member.kind.shape else place.array
         return Code(text, place.member.type, reads=frozenset([place.member]))
 
     def _name(self, wanted: str | None, letter: str) -> str:

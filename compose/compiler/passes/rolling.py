@@ -153,9 +153,8 @@ class _Roller:
             return pattern
         if pattern == CONSTANT or pattern[0] == "place":
             return self._leaf(pattern, next(columns))
-        return self._graph.node(
-            pattern[0], *[self._expression(part, columns) for part in pattern[1:]]
-        )
+        operation, *operands = pattern
+        return self._graph.node(operation, *[self._expression(part, columns) for part in operands])
 
     def _leaf(self, pattern: Pattern, entries: np.ndarray) -> int:
         """The node for a place or a number that has these entries, by row and column."""

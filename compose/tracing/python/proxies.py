@@ -157,9 +157,8 @@ READ_ONLY: dict[type, Any] = {
     ),
 }
 # and the class that each shadow stands for.
-BASES: dict[type, type] = {shadow: base for base, shadow in READ_ONLY.items()} | {
-    SymbolArray: np.ndarray
-}
+BASES: dict[type, type] = {shadow: base for base, shadow in READ_ONLY.items()}
+BASES[SymbolArray] = np.ndarray
 
 
 def type_of(value: object) -> type:

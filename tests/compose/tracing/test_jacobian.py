@@ -11,8 +11,8 @@ from loopwright.compose import Diagram, jacobian, simulate
 
 
 def test_it_is_by_the_first_argument_alone():
-    slopes = jacobian(lambda x, k: (k * x[0] * x[1], math.exp(x[1]), 1), [2, 3], 5)
-    assert_allclose(slopes, [[15, 10], [0, math.exp(3)], [0, 0]], rtol=1e-15)
+    found = jacobian(lambda x, k: (k * x[0] * x[1], math.exp(x[1]), 1), [2, 3], 5)
+    assert_allclose(found, [[15, 10], [0, math.exp(3)], [0, 0]], rtol=1e-15)
 
 
 def test_code_that_cannot_be_traced_is_differenced():

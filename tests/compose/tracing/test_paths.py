@@ -234,7 +234,7 @@ def test_an_unbounded_loop_is_refused_with_the_limit(function):
         trace(function, 1)
 
 
-def test_a_branch_that_is_not_taken_leaks_nothing_into_the_slope():
+def test_a_branch_that_is_not_taken_leaks_nothing_into_the_derivative():
     traced = trace(lambda x: math.sqrt(x) + math.log(x) if x > 0 else 3 * x, ())
     assert [traced.jacobian(x).item() for x in (-1.0, 0.0, 4.0)] == [3, 3, 0.5]
 

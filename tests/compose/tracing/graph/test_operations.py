@@ -41,16 +41,16 @@ def test_an_operation_cannot_leave_out_a_form():
 
 
 @pytest.mark.parametrize("name", TABLE)
-def test_slopes_match_differences(name):
+def test_derivatives_match_differences(name):
     graph, root = graph_of(name)
-    (slopes,) = differentiate(graph, [root], 3)
+    (derivatives,) = differentiate(graph, [root], 3)
     step = 1e-2 if name == "float32" else 1e-6
     for point, axis in itertools.product(POINTS, range(3)):
         ends = [value(name, point + side * step * np.eye(3)[axis]) for side in (-1, 1)]
         if np.isfinite(ends).all():
             with np.errstate(all="ignore"):
-                (slope,) = graph.evaluate([slopes[axis]], point, OPERATIONS)
-            assert slope == pytest.approx(np.diff(ends)[0] / (2 * step), rel=1e-4, abs=1e-8)
+                (derivative,) = graph.evaluate([derivatives[axis]], point, OPERATIONS)
+            assert derivative == pytest.approx(np.diff(ends)[0] / (2 * step), rel=1e-4, abs=1e-8)
 
 
 @pytest.mark.parametrize("name", TABLE)

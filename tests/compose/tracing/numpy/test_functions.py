@@ -46,10 +46,10 @@ CASES = (
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_traced_numpy_gives_numpys_values_and_slopes(kit, name):
+def test_traced_numpy_gives_numpys_values_and_jacobian(kit, name):
     fn = CASES[name]
     result = simulate(kit.series(x=kit.Source(X), f=kit.Apply(fn)), 0, 1)
     assert result.engine_reason == "every block was traced"
     np.testing.assert_allclose(result["f.y"][0], fn(X), rtol=1e-13)
-    slopes = np.array([np.ravel(fn(X + h) - fn(X - h)) / 2e-6 for h in 1e-6 * np.eye(4)]).T
-    np.testing.assert_allclose(trace(fn, 4).jacobian(X), slopes, rtol=1e-6, atol=1e-8)
+    expected = np.array([np.ravel(fn(X + h) - fn(X - h)) / 2e-6 for h in 1e-6 * np.eye(4)]).T
+    np.testing.assert_allclose(trace(fn, 4).jacobian(X), expected, rtol=1e-6, atol=1e-8)
