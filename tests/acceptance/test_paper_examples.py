@@ -1,5 +1,6 @@
 """The results of Chen et al. (2025), with weights that are learned in each test."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,9 @@ SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20
 MIN_COSTS = np.array([255.9, 791.6, 1100.7])
 
 
-def learned_policy(scenario, seed):
+@functools.cache
+def learned_policy(noise, seed):
+    scenario = replace(load_scenario("example1"), noise=noise)
     design = Design(scenario, seed)
     scenario.controller("tpc", design)
     return design.used_policy
@@ -38,7 +41,7 @@ def example1():
 
 @pytest.fixture(scope="module")
 def policy(example1):
-    return learned_policy(example1, 0)
+    return learned_policy(example1.noise, 0)
 
 
 def one_phase(example1, phase, start, t_end, capacity=1.0):
@@ -102,7 +105,7 @@ def test_feedforward_alone_costs_what_an_independent_model_gives(example1):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(("noise", "allowed"), [(0.0, 1.02), (0.1, 1.05)])
 def test_each_transition_costs_nearly_the_least_possible(example1, seed, noise, allowed):
-    policy = learned_policy(replace(example1, noise=noise), seed)
+    policy = learned_policy(noise, seed)
     ratios = transition_costs(example1, policy) / MIN_COSTS
     assert policy.report.method == "direct"
     assert np.all((ratios > 0.999) & (ratios < allowed))

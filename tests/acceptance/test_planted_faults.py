@@ -148,6 +148,10 @@ LOOPS = {
 }
 
 
+# Without their faults, these are the same loop and the same property as "leak".
+SAME_TWIN_AS_LEAK = {"transfer counted twice", "lopsided start"}
+
+
 def slow_for(names):
     return [pytest.param(name, marks=[pytest.mark.slow] * (name in names)) for name in LOOPS]
 
@@ -157,8 +161,9 @@ def test_a_fault_in_a_loop(name):
     d, spec, options = LOOPS[name](faulty=True)
     for seed in SEEDS:
         assert verify.falsify(d, spec, seed=seed, **options).robustness < 0
-    d, spec, options = LOOPS[name](faulty=False)
-    verify.assert_holds(d, spec, **options)
+    if name not in SAME_TWIN_AS_LEAK:
+        d, spec, options = LOOPS[name](faulty=False)
+        verify.assert_holds(d, spec, **options)
 
 
 PROVABLE = {*list(LOOPS)[:4], "missing_limit", "draining_below_empty", "narrow_window"}

@@ -1,5 +1,7 @@
 """What holds in the closed tracking loop for any demand, start, weights and step."""
 
+import functools
+
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
@@ -8,6 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 from loopwright.blocks import Constant, LimitedSum, adp
 from loopwright.blocks.adp.bases import Features
+from loopwright.compose import simulate
 from loopwright.systems.traffic import (
     CubicMFD,
     MFDPlant,
@@ -15,6 +18,7 @@ from loopwright.systems.traffic import (
     load_scenario,
     tracking_controller,
 )
+from loopwright.systems.traffic.scenario import simulate_options
 from loopwright.systems.traffic.studies.properties import property_margins
 
 LIMITS, JAM = (0.25, 0.7), 10000.0
@@ -32,16 +36,29 @@ SEARCH = settings(max_examples=25, deadline=None, derandomize=True, phases=[Phas
 REFERENCE = load_scenario("example1").reference
 
 
-def broken_properties(case, plant=MFDPlant, actor=adp.Actor, limits=LimitedSum):
+@functools.cache
+def closed_loop(dt, plant, actor, limits):
+    """A scenario and its diagram. Cases differ only in parameters, so each is compiled once."""
     features = Features(adp.Polynomial(2), adp.Polynomial(1))
-    policy = adp.Policy(features, 4, np.zeros(10), case["weights"], bound=0.3)
-    start = JAM * case["fill"][:, None] * np.c_[case["split"], 1 - case["split"]]
-    city, demand = plant([CubicMFD()] * 2, start), Constant(case["demand"])
-    scenario = Scenario("any", city, demand, 3600.0, dt=case["dt"], limits=LIMITS)
+    policy = adp.Policy(features, 4, np.zeros(10), np.zeros((4, 2)), bound=0.3)
+    city = plant([CubicMFD()] * 2, np.zeros(4))
+    scenario = Scenario("any", city, Constant(np.zeros(4)), 3600.0, dt=dt, limits=LIMITS)
     controller = tracking_controller(REFERENCE, policy)
     controller = controller.replace("actor", actor(policy, period=60.0))
     controller = controller.replace("limits", limits(*LIMITS, period=60.0))
-    margins = property_margins(scenario, scenario.run(controller, every=1))
+    return scenario, scenario.diagram(controller)
+
+
+def broken_properties(case, plant=MFDPlant, actor=adp.Actor, limits=LimitedSum):
+    scenario, loop = closed_loop(case["dt"], plant, actor, limits)
+    start = JAM * case["fill"][:, None] * np.c_[case["split"], 1 - case["split"]]
+    params = {
+        "plant.x0": start.ravel(),
+        "demand.value": case["demand"],
+        "controller.actor.policy.actor_weights": case["weights"],
+    }
+    result = simulate(loop, params=params, **simulate_options(scenario, loop) | {"every": 1})
+    margins = property_margins(scenario, result)
     return {name for name, (_, margin) in margins.items() if not margin >= 0}
 
 
