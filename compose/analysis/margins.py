@@ -224,7 +224,7 @@ def _element(probe: Probe, wire: str) -> tuple[str, int]:
     kind = probe.model.types[probe.ports(name)[0]]
     if element is not None:
         try:
-            return name, position_of(element, name, kind)
+            return name, position_of(element, name, kind, label_first=True)
         except DiagramError as error:
             raise probe.refuse(str(error)) from None
     if (size := math.prod(kind.shape)) != 1:

@@ -99,9 +99,14 @@ def split_element(name: str, exists: Callable[[str], bool]) -> tuple[str, str | 
     return name, None
 
 
-def position_of(element: str, signal: str, kind: SignalType) -> int:
-    """Where an element, as it is written between brackets, lies in the flattened signal."""
+def position_of(element: str, signal: str, kind: SignalType, *, label_first: bool = False) -> int:
+    """Where an element, as it is written between brackets, lies in the flattened signal.
+
+    A number that is also another element's label is refused, unless `label_first`.
+    """
     labels, size = kind.labels or (), math.prod(kind.shape)
+    if label_first and element in labels:
+        return labels.index(element)
     if _NUMBER.fullmatch(element) and -size <= int(element) < size:
         position = int(element) % size
         if element in labels and labels[position] != element:

@@ -40,10 +40,8 @@ Element = TypeVar("Element")
 
 def element_index(signal: str, element: str, kind: SignalType) -> int:
     """Where an element lies in the flat signal. A numeric label comes before a position."""
-    if kind.labels and element in kind.labels:
-        return kind.labels.index(element)
     try:
-        return position_of(element, signal, kind)
+        return position_of(element, signal, kind, label_first=True)
     except DiagramError as error:
         raise SpecError(f"there is no element {signal}[{element}]: {error}") from None
 

@@ -229,6 +229,8 @@ def test_one_element_of_a_vector_leaves_the_others_closed(loop):
     gain = g[0][0] - g[0][1] * g[1][0] / (1 + g[1][1])
     for wire in ("e.y[0]", "e.y[a]", "e.y[-2]"):
         assert_margins(margins(d, wire), gain)
+    numbered = d.replace("r", Constant([1, 2], labels=["1", "2"]))
+    assert_margins(margins(numbered, "e.y[1]"), gain)
     with pytest.raises(DiagramError, match=r"2 values. Name one, as in 'e.y\[0\]'"):
         margins(d, "e.y")
     with pytest.raises(DiagramError, match=r"cannot find the margins.*no label 'c'"):
