@@ -182,9 +182,8 @@ class Balance:
     def _without_limits(self, start: Array) -> Array:
         """A saturated block hides the way to rest, which is usually inside its limits."""
         with self.probe.without("limits"):
-            return roots.newton(self, roots.least_squares(self, self._beside(start), scaled=True))[
-                0
-            ]
+            near = roots.least_squares(self, self._beside(start), scaled=True)
+            return roots.newton(self, near)[0]
 
     def _finished(self, point: Array, tolerance: float) -> tuple[Array, str | None]:
         """The point to full precision, and what is still wrong there."""

@@ -118,8 +118,7 @@ class BlockMethod:
 
     @property
     def reads_only_inputs(self) -> bool:
-        nodes = [self.graph.nodes[index] for index in self.graph.needed(self.roots)]
-        slots = [node[1] for node in nodes if node[0] in ("load", "span")]
+        slots = list(self.graph.slots_read(self.roots))
         return self.is_traced and bool(self.is_input[slots].all())
 
     @cached_property
@@ -133,7 +132,7 @@ class BlockMethod:
             inner = [found[operand] for operand in graph.operands(index)]
             plain, limited, decided = (none.union(*(sets[k] for sets in inner)) for k in range(3))
             if operation in ("load", "span"):
-                plain = frozenset(rest if operation == "load" else graph.slots_of(index))
+                plain = frozenset(graph.slots_of(index))
             elif operation in DECISIONS:
                 plain, limited, decided = none, none, plain | limited | decided
             elif operation in LIMITS or operation in ("where", "gather"):

@@ -121,10 +121,8 @@ def tune(
     check_choice("method", method, METHODS)
     check_whole("steps", steps)
     check_whole("cases", cases)
-    box, ranges = (
-        SearchBox(diagram, params),
-        SearchBox(diagram, {} if over is None else over, "over"),
-    )
+    box = SearchBox(diagram, params)
+    ranges = SearchBox(diagram, {} if over is None else over, "over")
     if not box.size:
         raise DiagramError('name a parameter to tune, such as {"pid.kp": (0, 20)}.')
     if not ranges.bounded.all():
@@ -230,9 +228,8 @@ class _Tuning:
         """A winner on the limit crosses it between the rows, so keep that far inside."""
         ranking = self._ranking
         assert ranking.constraint_cases is not None
-        least = self._trials.margins(ranking.points[:1], ranking.constraint_cases, finer=True)[
-            0
-        ].min(axis=0)
+        margins = self._trials.margins(ranking.points[:1], ranking.constraint_cases, finer=True)
+        least = margins[0].min(axis=0)
         if (excess := np.where(np.isfinite(least), -least.clip(max=0), 0)).any():
             ranking.safety = ranking.safety + 3 * excess
             ranking.add_constraint_cases(ranking.constraint_cases[:0])
@@ -267,10 +264,8 @@ class _Tuning:
 
     def _first_constraint_cases(self) -> Cases:
         """A few cases and the corners of `over`, where most specifications are at their worst."""
-        over, constraint_cases = (
-            self._trials.over,
-            self._trials.cases(SPREAD_CONSTRAINTS, self._random),
-        )
+        over = self._trials.over
+        constraint_cases = self._trials.cases(SPREAD_CONSTRAINTS, self._random)
         if not 0 < over.size <= MAX_CORNERS_OF:
             return constraint_cases
         corners = over.at(np.array([*itertools.product((0.0, 1.0), repeat=over.size)]))

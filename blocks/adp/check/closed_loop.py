@@ -92,10 +92,9 @@ class Check:
 
     def __call__(self, policy: Policy) -> Assessment:
         assessments = [local.assess(policy) for local in self._local]
+        log_costs = [np.log(assessment.cost + 1e-300) for assessment in assessments]
         return Assessment(
-            float(
-                np.exp(np.mean([np.log(assessment.cost + 1e-300) for assessment in assessments]))
-            ),
+            float(np.exp(np.mean(log_costs))),
             max(assessment.growth for assessment in assessments),
             next((assessment.fault for assessment in assessments if assessment.fault), None),
             max((assessment.notes for assessment in assessments), key=len),
@@ -160,10 +159,8 @@ class _LocalCheck:
         if plant.discount_factor == 1 or not self.regulating:
             return plant.discount_factor == 1
         undiscounted = replace(plant.nominal, discount_factor=1.0).best
-        return bool(
-            np.mean(spectral_radius(plant.drawn.f - plant.drawn.g @ undiscounted) < 1 - MARGINAL)
-            > STABILIZABLE
-        )
+        radii = spectral_radius(plant.drawn.f - plant.drawn.g @ undiscounted)
+        return bool(np.mean(radii < 1 - MARGINAL) > STABILIZABLE)
 
     def _limit(self, open_loop: Array) -> Array:
         """The largest spectral radius that passes, beside that of the plant left alone."""
@@ -176,12 +173,9 @@ class _LocalCheck:
     @cached_property
     def _pole_tolerance(self) -> float:
         """How far a pole may lie beyond its limit."""
-        steps = self.plant.steps
-        return (
-            UNMOVED_POLE_TOLERANCE * rms(steps.end - steps.start)
-            if self._no_authority
-            else ROUNDING
-        )
+        if not self._no_authority:
+            return ROUNDING
+        return UNMOVED_POLE_TOLERANCE * rms(self.plant.steps.end - self.plant.steps.start)
 
     @cached_property
     def _no_authority(self) -> bool:
@@ -275,11 +269,8 @@ class _LocalCheck:
         plant = self.plant
         f, g = plant.jacobians(self.starts, np.zeros((RUNS, self.problem.inputs)))
         loops = np.concatenate([f, f - g @ plant.nominal.best])
-        return int(
-            np.clip(
-                STEP_LENGTH / (spectral_radius(loops - np.eye(plant.size)).max() + 1e-12), 1, 1000
-            )
-        )
+        fastest = spectral_radius(loops - np.eye(plant.size)).max()
+        return int(np.clip(STEP_LENGTH / (fastest + 1e-12), 1, 1000))
 
     def _run(self, law: Callable[[Array], Array], value: Array) -> tuple[float, float]:
         """The mean cost from the starts, and the share of them that end outside the data."""

@@ -120,17 +120,13 @@ def most_likely(steps: Steps, model: FittedModel, drifts: bool = False) -> Fitte
         draws = (normal @ root.T).reshape(DRAWS, *weights.T.shape).mT
         draws = weights + draws * variance_inflation(steps, now.innovations)
         found = now.states, now.innovations, noise.sensor, now.correction, now.deviance
-        before, model, least = (
-            model,
-            FittedModel(terms, weights, draws, *found, drifts),
-            now.deviance,
-        )
+        before, model = model, FittedModel(terms, weights, draws, *found, drifts)
+        least = now.deviance
         for tries in shares.neighbours():
             for name, value in tries:
                 other = replace(shares, **{name: value})
-                deviance = filtered(
-                    weights, noise=_moments(steps, before, transitions, other)[0]
-                ).deviance
+                other_noise = _moments(steps, before, transitions, other)[0]
+                deviance = filtered(weights, noise=other_noise).deviance
                 if deviance < least - 2:
                     shares, least, settled = other, deviance, False
                     break

@@ -81,9 +81,8 @@ class BellmanEquations:
         self._value_known = start[self._known]
         self._value_rate = self._mean((end - start) / data.duration[:, None])
         self._value_mean = self._mean((end + start) / 2)
-        self._actor_terms = problem.actor_terms(data.error, data.reference)[
-            : 1 if estimator.held else 2
-        ]
+        at_both_ends = problem.actor_terms(data.error, data.reference)
+        self._actor_terms = at_both_ends[:1] if estimator.held else at_both_ends
         cost = problem.state_cost(data.error).mean(axis=0)
         if estimator.held:  # Simpson's rule, as the sampling may be coarse
             cost = (cost + 2 * problem.state_cost(data.error.mean(axis=0))) / 3
