@@ -94,7 +94,7 @@ class DiagramError(LoopwrightError, ValueError):
 
 
 class NotDifferentiable(DiagramError):
-    """A slope that cannot be had: a block runs in Python, or the slope is zero by construction."""
+    """A gradient that cannot be had: a block runs in Python, or it is zero by construction."""
 
 
 class SimulationError(LoopwrightError, RuntimeError):

@@ -128,7 +128,7 @@ class BlockMethod:
         none: frozenset[int] = frozenset()
         found: dict[int, tuple[frozenset[int], ...]] = {}
         for index in graph.needed(self.roots):
-            operation, *rest = graph.nodes[index]
+            operation = graph.nodes[index][0]
             inner = [found[operand] for operand in graph.operands(index)]
             plain, limited, decided = (none.union(*(sets[k] for sets in inner)) for k in range(3))
             if operation in ("load", "span"):

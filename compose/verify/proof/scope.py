@@ -152,4 +152,4 @@ class Scope:
     def _add(self, name: str, sources: Sequence[Source]) -> None:
         """One number may stand for every element."""
         chosen = np.resize(np.arange(len(sources)), self._shapes[name])
-        self._sources[name] = [sources[index] for index in chosen.flat]
+        self._sources[name] = [sources[index] for index in chosen.ravel().tolist()]
