@@ -29,12 +29,12 @@ def test_it_works_inside_a_block(engine):
 
 
 def test_differences_inside_a_block_are_compiled_with_it():
-    def cube(x, times):
-        # As a symbol, `times` could not bound a loop. In the block it is a plain number.
-        return math.prod([x] * len(range(int(times))))
+    def cube(x, zero):
+        # SciPy takes no symbol, so this cannot be traced. In the block `zero` is a plain number.
+        return x**3 * special.j0(zero)
 
     d = Diagram()
-    d.series({"ramp": Ramp(1.0), "derivative": Function(lambda u: jacobian(cube, u, 3)[0, 0])})
+    d.series({"ramp": Ramp(1.0), "derivative": Function(lambda u: jacobian(cube, u, 0)[0, 0])})
     result = simulate(d, 3.0, 0.75)
     assert_allclose(result["derivative.y"], 3 * result.t**2, atol=1e-8)
     assert result.engine_reason == "every block was traced"
