@@ -30,7 +30,6 @@ from loopwright.compose.verify.spec.properties import OTHER, Agreement
 
 # The values that a batch may record. The monitor keeps as many again for each node of a formula.
 MAX_RECORDED = 2**21
-# What the engine says of a switch that chatters.
 
 
 class Case(NamedTuple):
