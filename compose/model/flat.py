@@ -94,13 +94,14 @@ class Model:
 
     def _check_names(self, node: Node) -> None:
         """A likely misspelling is a warning, unless it may explain a fault of its block."""
+        wrapped = node
         if (own := unwrapped(node.block)) is not node.block:
-            self._problems += node.problems
             node = Node(node.path, own)
-        self._problems += node.problems
+        # A wrapper has each fault of its block, in other words.
+        self._problems += node.problems or wrapped.problems
         for text in collisions(node):
             self._fault(f"{node.title}: {text}", node.path)
-        for hint in misspellings(node):
+        for hint in misspellings(node, ticks="update" in wrapped.calls):
             if node.problems:
                 self._fault(f"{node.title}: {hint}", node.path)
             else:

@@ -63,10 +63,11 @@ def _is_a_helper_named_jumps(node: Node) -> bool:
     return takes_signal and not np.iterable(jumps(1.0))
 
 
-def misspellings(node: Node) -> Iterator[str]:
+def misspellings(node: Node, ticks: bool) -> Iterator[str]:
     """A user's members that nothing uses, and whose names are near one that would have an effect.
 
-    These may be meant as they are, so they are not refused.
+    These may be meant as they are, so they are not refused. `ticks` says whether its `update` runs
+    by the clock, and not at a trigger.
     """
     block = node.block
     kind: type = type(block)
@@ -79,7 +80,7 @@ def misspellings(node: Node) -> Iterator[str]:
             continue
         value = getattr(block, name, None)
         if name in used:
-            meant = ["period"] if _stands_for_period(node, name, value) else []
+            meant = ["period"] if ticks and _stands_for_period(node, name, value) else []
         elif inspect.ismethod(value):
             meant = [m for m in _fitting_methods(node, name, members) if _is_near(name, m)]
         else:

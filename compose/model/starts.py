@@ -40,10 +40,19 @@ def start_fields(model: Model, path: str) -> frozenset[str]:
     The declarations of its states and its methods are traced, to see which numbers they read. A
     rest length that also starts a state is not among these, whatever it is called.
     """
+    return _finder(model, path).starts
+
+
+def undecided_fields(model: Model, path: str) -> frozenset[str]:
+    """The parameters that may or may not be starts, since their constructor cannot be traced."""
+    return _finder(model, path).undecided
+
+
+def _finder(model: Model, path: str) -> _StartFinder:
     found = model.derived.setdefault("start_fields", {})
     if path not in found:
         with warnings.catch_warnings(action="ignore"):
-            found[path] = _StartFinder(model, path).start_fields()
+            found[path] = _StartFinder(model, path)
     return found[path]
 
 
@@ -78,40 +87,39 @@ class _StartFinder:
             if is_parameter(value) and name not in fields_of(own) and not hasattr(type(own), name)
         }
         self._numbers = parameters_of(self._block) | self._kept
+        self.starts = self.undecided = frozenset[str]()
+        if starting := self._read_by_starts():
+            self._sort_parameters(starting, self._read_by_run())
 
-    def start_fields(self) -> frozenset[str]:
-        if not (starting := self._read_by_starts()):
-            return frozenset()
-        running = self._read_by_run()
-        return frozenset(
-            name
-            for name in constructor_parameters(self._node.block)
-            if name not in running
-            and (reached := self._derived(name)) & starting
-            and not reached & running
-        )
+    def _sort_parameters(self, starting: set[str], running: set[str]) -> None:
+        for name in constructor_parameters(self._node.block).keys() - running:
+            reached, is_exact = self._derived(name)
+            if reached & starting and not reached & running:
+                self.starts |= {name}
+            elif reached & starting and not is_exact:
+                self.undecided |= {name}
 
-    def _derived(self, name: str) -> set[str]:
-        """The numbers that depend on a parameter of the constructor. If that is unknown, none."""
+    def _derived(self, name: str) -> tuple[set[str], bool]:
+        """The numbers that may depend on a parameter of the constructor, and whether all do."""
         declared = {name, *(start for own, start in self._own._lw_derived_starts if own == name)}
         if is_ours(type(self._own)):
-            return declared
+            return declared, True
         varied = {name: Varied(parameters_of(self._node.block)[name])}
         views = {kept: operator.attrgetter(kept) for kept in self._kept}
         try:
             derivation = Derivation(self._model, self._path, varied, views)
         except UnknownDependence:
-            return set() if self._may_derive_from(name) else declared
+            return declared | self._may_derive_from(name), False
         reached = {label for label in derivation.labels() if derivation.reads(label)}
         # A kept number counts as a change of form, but its readers are known.
         explained = not reached.isdisjoint(self._kept)
-        return reached if explained or not derivation.may_reshape(nonzero=True) else set()
+        return reached if explained or not derivation.may_reshape(nonzero=True) else set(), True
 
-    def _may_derive_from(self, name: str) -> bool:
-        """Whether a user's constructor that is not traced names a parameter, and keeps numbers."""
-        kind = type(self._own)
-        named = name.partition(".")[0] in names_in_code(kind, ["__post_init__"], own_code=False)
-        return named and self._numbers.keys() != constructor_parameters(self._own).keys()
+    def _may_derive_from(self, name: str) -> set[str]:
+        """All the numbers that a user's untraced constructor keeps, if it names this parameter."""
+        named = names_in_code(type(self._own), ["__post_init__"], own_code=False)
+        derived = self._numbers.keys() - constructor_parameters(self._own).keys()
+        return derived if name.partition(".")[0] in named else set()
 
     def _read_by_starts(self) -> set[str]:
         states = self._node.states | self._node.sampled

@@ -20,7 +20,7 @@ from loopwright.compose.core.ports import SignalType
 from loopwright.compose.errors import DiagramError, Kind, Message, suggest
 from loopwright.compose.model.equations import Equations
 from loopwright.compose.model.flat import Model
-from loopwright.compose.model.starts import is_first_value, start_fields
+from loopwright.compose.model.starts import is_first_value, start_fields, undecided_fields
 
 
 class Target(NamedTuple):
@@ -94,23 +94,33 @@ def parameter_of(model: Model, name: str) -> Parameter:
 
 def only_starts(model: Model, name: str) -> bool:
     """Whether a name is a state, or a field that does nothing but give a state its first value."""
-    target = target_of(model, name)
-    if not target.field:
+    if not target_of(model, name).field:
         return name not in model.diagram.inputs
-    node = model.nodes[target.path]
-    local = ".".join(follow_fields(node.block, target.field)[0])
-    return bool(node.states or node.sampled) and local in start_fields(model, target.path)
+    path, field = _field_beside_states(model, name)
+    return field is not None and field in start_fields(model, path)
 
 
 def is_initial_state(model: Model, name: str) -> bool:
     """As `only_starts`, or a field that is a state's first value and has other uses too."""
-    if only_starts(model, name):
-        return True
+    path, field = _field_beside_states(model, name)
+    return only_starts(model, name) or (field is not None and is_first_value(model, path, field))
+
+
+def doubt_about_start(model: Model, name: str) -> str | None:
+    """Why it is not known whether a field does nothing but start a state, if it is not."""
+    path, field = _field_beside_states(model, name)
+    if field is None or field not in undecided_fields(model, path):
+        return None
+    return f"{name} may only be where a run starts: its block's constructor cannot be traced"
+
+
+def _field_beside_states(model: Model, name: str) -> tuple[str, str | None]:
+    """A block's path and the full name of its field, if this is a field of a block with states."""
     target = target_of(model, name)
     node = model.nodes.get(target.path)
     if not target.field or node is None or not (node.states or node.sampled):
-        return False
-    return is_first_value(model, target.path, ".".join(follow_fields(node.block, target.field)[0]))
+        return target.path, None
+    return target.path, ".".join(follow_fields(node.block, target.field)[0])
 
 
 def follow_fields(value: Any, field: Sequence[str]) -> tuple[list[str], Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 import time
+import warnings
 from collections import ChainMap
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -25,7 +26,7 @@ from loopwright.compose.runtime.faults import BlockFault
 from loopwright.compose.runtime.layout import Layout
 from loopwright.compose.runtime.noise import NoiseStreams, stream_key
 from loopwright.compose.runtime.recording import Recording
-from loopwright.compose.runtime.targets import only_starts
+from loopwright.compose.runtime.targets import doubt_about_start, only_starts
 from loopwright.compose.runtime.watch import NEVER
 from loopwright.compose.support.arrays import Array
 
@@ -348,6 +349,8 @@ def _refuse_start(config: RunConfig, path: str, name: str) -> None:
         node = config.model.nodes[path]
         states = ", ".join(f"{path}.{state}" for state in node.states | node.sampled)
         raise DiagramError(f"{name} is only where a run starts. Set the state: {states}.")
+    if doubt := doubt_about_start(config.model, name):
+        warnings.warn(f"{doubt}. If so, this has no effect. Set the state instead.", stacklevel=4)
 
 
 def listed_events(layout: Layout, log: list[tuple[float, int]]) -> list[tuple[float, str]]:

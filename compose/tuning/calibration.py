@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +15,7 @@ from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DataError, DiagramError, LoopwrightError, SimulationError
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.settings import RunSettings
-from loopwright.compose.runtime.targets import is_initial_state
+from loopwright.compose.runtime.targets import doubt_about_start, is_initial_state
 from loopwright.compose.simulation.cases import map_cases
 from loopwright.compose.simulation.members import Job
 from loopwright.compose.simulation.single import simulate
@@ -162,6 +163,10 @@ class Calibration:
         # Inside the ranges, since a gain of 0 may drop a state.
         model = model_of(box.typical(self.binding.diagram))
         marks = {name: np.full(s, is_initial_state(model, name)) for name, s in box.shapes.items()}
+        for name in (name for name, mark in marks.items() if further and not mark.any()):
+            if doubt := doubt_about_start(model, name):
+                remedy = "The logs share it. For a start in each log, fit the state instead."
+                warnings.warn(f"{doubt}. {remedy}", stacklevel=4)
         starts = np.flatnonzero(box.joined(marks))
         self.places = np.tile(np.arange(box.size), (further + 1, 1))
         extra = np.arange(further * len(starts)).reshape(further, len(starts))

@@ -81,6 +81,16 @@ def test_a_misspelt_member_is_named_with_the_one_that_was_meant(base, members, r
     assert f"Did you mean `{right}`?" in told(base, members)
 
 
+def test_a_fault_inside_an_enable_is_told_once():
+    assert told(Falling, {"guard": lambda self, z: z}, b.enabled).count("cannot read 'z'") == 1
+
+
+def test_a_triggered_block_needs_no_period():
+    members = {"Ts": 0.1, "update": integrating}
+    assert "`period`" in told(Counter, members)
+    assert told(Counter, members, b.triggered) == ""
+
+
 def test_an_enable_hides_no_misspelling():
     assert "b.block (Mine): nothing uses `gaurd`" in told(Falling, {"gaurd": of_x}, b.enabled)
 

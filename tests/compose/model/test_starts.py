@@ -3,11 +3,23 @@ from collections.abc import Mapping
 from dataclasses import field
 
 import control
+import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 from loopwright import blocks as b
 from loopwright import systems
-from loopwright.compose import Block, Delayed, Diagram, Input, Output, State
+from loopwright.compose import (
+    Block,
+    Delayed,
+    Diagram,
+    DiagramError,
+    Input,
+    Output,
+    Simulation,
+    State,
+    fit,
+)
 from loopwright.compose.diagram import model_of
 from loopwright.compose.model.matching import inputs_of, needs_wire
 from loopwright.compose.model.starts import start_fields
@@ -168,3 +180,60 @@ def test_a_constructor_that_cannot_be_traced_hides_only_what_it_may_derive_from(
     assert starts_of(Checked()) == {"stretch", "speed"}
     assert starts_of(Deriving()) == {"stretch"}
     assert starts_of(type("Renamed", (b.TransferFunction,), {})([1], [1, 2, 1])) == {"x0"}
+
+
+class Cone(Block):
+    """Its level starts where SciPy finds that it holds `volume`."""
+
+    volume: float = 1.0
+    first: float = field(init=False)
+    y, h = Output(()), State("first")
+
+    def __post_init__(self):
+        object.__setattr__(self, "first", brentq(lambda h: h**3 - self.volume, 0, 9))
+
+    def output(self, h):
+        return h
+
+    def derivative(self, h):
+        return -h
+
+
+class LeakyCone(Cone):
+    rate: float = field(init=False)
+
+    def __post_init__(self):
+        object.__setattr__(self, "first", brentq(lambda h: h**3 - self.volume, 0, 9))
+        object.__setattr__(self, "rate", 1.0)
+
+    def derivative(self, h):
+        return -self.rate * h
+
+
+def set_volume(d):
+    Simulation(d, 1, 0.1, engine="python").set({"b.volume": 8.0})
+
+
+def fit_volumes(d, levels):
+    t = np.linspace(0, 1, 11)
+    noise = np.random.default_rng(0).normal(0, 1e-4, (2, 11))
+    logs = [{"t": t, "y": h * np.exp(-t) + e} for h, e in zip(levels, noise, strict=True)]
+    found = fit(d, logs, inputs={}, outputs={"b.y": "y"}, params={"b.volume": (0.5, 30)}, dt=0.1)
+    return [log.params["b.volume"] for log in found.logs]
+
+
+def test_a_start_may_come_from_a_constructor_that_cannot_be_traced():
+    d = Diagram()
+    d.add("b", Cone())
+    with pytest.raises(DiagramError, match="only where a run starts"):
+        set_volume(d)
+    assert fit_volumes(d, [2, 3]) == pytest.approx([8, 27], rel=1e-3)
+
+
+def test_it_is_said_when_such_a_constructor_leaves_a_doubt():
+    d = Diagram()
+    d.add("b", LeakyCone())
+    with pytest.warns(UserWarning, match="b.volume may only be where a run starts.*no effect"):
+        set_volume(d)
+    with pytest.warns(UserWarning, match="The logs share it"):
+        assert fit_volumes(d, [2, 2]) == pytest.approx([8, 8], rel=1e-3)
