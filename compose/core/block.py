@@ -188,7 +188,7 @@ class Block:
         return ""
 
     def _lw_doubt(self) -> str | None:
-        """What `specialize` had to guess. Validation warns of it."""
+        """What may not be as the user meant, such as a guess of `specialize`. Validation warns."""
         return None
 
     def _lw_wiring_hint(self, port: str | None) -> str | None:

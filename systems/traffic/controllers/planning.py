@@ -38,7 +38,7 @@ def least_time_spent(scenario: Scenario, horizon: int) -> MPC:
     plant = scenario.nominal
     model = Diagram()
     model.add("demand", scenario.demand)
-    model.add("regions", accumulations_of(plant))
+    model.add("regions", accumulations_of(plant, traced=True))
     model.connect("demand.y", "regions.q")
     model.expose_input("u", "regions.u")
     jams = plant.jams

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose import Block, DiagramError, Input, Output, Signal, State
+from loopwright.compose.core.protocol import definer
 from loopwright.compose.support.arrays import Array, Indices
 from loopwright.systems.traffic.plants.mfd import MFD, leaving_rate
 from loopwright.systems.traffic.plants.network import Network
@@ -21,6 +22,8 @@ QUEUE_TIME = 120.0
 # In seconds: a long queue offers at most a jam's worth of vehicles in this time.
 REFILL_TIME = 2400.0
 POSITIVE = (0.0, np.inf)
+# While a subclass inherits all of these, the input-affine model is its own.
+_BEHIND_THE_RATES = ("derivative", "output_completion", "_rates", "_cross", "_offered")
 # The sum along an axis, in half the time of `np.sum` on a few regions.
 _total = np.add.reduce
 
@@ -116,6 +119,12 @@ class MFDPlant(Block):
     def declare(self) -> dict[str, Any]:
         return dict(_declarations(self.network, tuple(self.jams.tolist())))
 
+    def _lw_doubt(self) -> str | None:
+        own = [m for m in ("drift", "input_matrix") if definer(type(self), m) is not MFDPlant]
+        if own and inherits_rates(self):
+            return f"its own `{own[0]}` has no effect on a run. Override `derivative` for that."
+        return None
+
     def output_n(self, x: Signal) -> Signal:
         return x
 
@@ -201,6 +210,11 @@ class MFDPlant(Block):
 
 
 # A batch builds a plant for each member, and this would be most of the cost.
+def inherits_rates(plant: MFDPlant) -> bool:
+    """Whether a plant, though it may be of a subclass, has the equations of `MFDPlant`."""
+    return all(definer(type(plant), method) is MFDPlant for method in _BEHIND_THE_RATES)
+
+
 @functools.lru_cache(maxsize=16)
 def _declarations(network: Network, jam_by_region: tuple[float, ...]) -> dict[str, Any]:
     size, pairs, jams = network.size, network.pair_labels, np.array(jam_by_region)

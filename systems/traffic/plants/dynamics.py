@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose import Block, Input, Signal, State, setting
-from loopwright.compose.core.protocol import changed_equations, definer
-from loopwright.systems.traffic.plants.accumulation import MFDPlant
+from loopwright.compose.core.protocol import changed_equations
+from loopwright.compose.tracing.paths import Untraceable
+from loopwright.compose.tracing.traced import trace
+from loopwright.systems.traffic.plants.accumulation import MFDPlant, inherits_rates
 
 # With no queue and nothing counted yet.
 _EMPTY_STATES = ("waiting", "trips", "spent")
 _TIMES = ("t", "t_mid")
-# While a subclass inherits all of these, the input-affine model is its own.
-_BEHIND_THE_RATES = ("derivative", "output_completion", "_rates", "_cross", "_offered")
 # These change the accumulations, and a derivative does not show how.
 _BEYOND_A_DERIVATIVE = ("output_n", "reset", "constrain")
 
@@ -55,10 +55,12 @@ class OwnAccumulations(Accumulations):
         return dict(zip(self.states, rates, strict=True))
 
 
-def accumulations_of(plant: MFDPlant, *, steady: bool = False) -> Accumulations:
+def accumulations_of(
+    plant: MFDPlant, *, steady: bool = False, traced: bool = False
+) -> Accumulations:
     """A plant's own equations for n, or else those of `MFDPlant` with a warning.
 
-    With `steady`, the caller takes them at t = 0.
+    With `steady`, the caller takes them at t = 0. With `traced`, it needs them as a graph.
     """
     if type(plant) is MFDPlant:
         return Accumulations(plant)
@@ -71,17 +73,32 @@ def accumulations_of(plant: MFDPlant, *, steady: bool = False) -> Accumulations:
     lacking = [each for each in arguments if each not in ("x", "u", "q", *_TIMES, *idle)]
     lacking += [method for method in changed if method in _BEYOND_A_DERIVATIVE]
     if lacking:
-        warnings.warn(
-            f"{name}'s accumulations depend on its {', '.join(lacking)}, which a model in n alone "
-            "cannot hold. Equilibria, lqi and mpc use MFDPlant's equations instead. To choose "
-            "others, give the scenario a model=.",
-            stacklevel=3,
-        )
-        return Accumulations(plant)
-    inherits = all(definer(type(plant), method) is MFDPlant for method in _BEHIND_THE_RATES)
-    if inherits and np.all(idle["capacity"] == 1):
+        needs = f"{name}'s accumulations depend on its {', '.join(lacking)}"
+        return _instead(plant, f"{needs}, which a model in n alone cannot hold")
+    if inherits_rates(plant) and np.all(idle["capacity"] == 1):
         return Accumulations(plant)
     if steady and set(arguments) & set(_TIMES):
         warnings.warn(f"{name}'s equations read the time, and are taken at t = 0.", stacklevel=3)
     states = tuple(state for state, item in declared.items() if isinstance(item, State))
-    return OwnAccumulations(plant, arguments, states, idle)
+    own = OwnAccumulations(plant, arguments, states, idle)
+    if traced and (reason := _why_untraceable(own)):
+        return _instead(plant, f"{name}'s derivative cannot be traced, as {reason}")
+    return own
+
+
+def _why_untraceable(model: Accumulations) -> str | None:
+    size, gates = np.size(model.plant.x0), model.declare()["u"].shape
+    try:
+        trace(model.derivative, (size,), gates, (size,), ())
+    except Untraceable as error:
+        return str(error).rstrip(".")
+    return None
+
+
+def _instead(plant: MFDPlant, reason: str) -> Accumulations:
+    warnings.warn(
+        f"{reason}. The design uses MFDPlant's equations instead. To choose others, give the "
+        "scenario a model=.",
+        stacklevel=4,
+    )
+    return Accumulations(plant)

@@ -70,7 +70,10 @@ def equilibrium(
     ([1539.0, 1461.0, 1461.0, 1539.0], [0.527, 0.527])
     """
     if not isinstance(plant, MFDPlant):
-        raise DiagramError(f"an equilibrium needs an MFDPlant, not {type(plant).__name__}.")
+        raise DiagramError(
+            f"an equilibrium needs an MFDPlant, not {type(plant).__name__}. Of a scenario, give "
+            "`scenario.nominal`."
+        )
     size, limits = len(plant.mfds), gate_limits(limits)
     try:
         totals = np.broadcast_to(np.asarray(set_point, dtype=float), size)

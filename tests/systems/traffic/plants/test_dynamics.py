@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from scipy.special import gamma
 
 from loopwright.blocks import Constant, Table
 from loopwright.compose import Diagram, DiagramError, Input, State
@@ -95,6 +96,26 @@ def test_a_set_point_that_only_the_parent_could_hold_is_refused():
 def test_equations_that_need_another_state_are_not_dropped_in_silence():
     with pytest.warns(UserWarning, match="Lagged's accumulations depend on its gates"):
         assert type(accumulations_of(Lagged(TWO, START))).__name__ == "Accumulations"
+
+
+def test_mpc_says_when_it_cannot_trace_a_subclass():
+    class Opaque(MFDPlant):
+        def derivative(self, x, waiting, u, q, capacity):
+            return super().derivative(x, waiting, u, q, capacity * gamma(1 + 0 * x[0]))
+
+    scenario = Scenario("opaque", Opaque(TWO, START), Constant([1.5] * 4), 60.0)
+    with pytest.warns(UserWarning, match="Opaque's derivative cannot be traced.*MFDPlant's"):
+        scenario.controller("mpc")
+
+
+def test_a_drift_that_no_run_uses_is_warned_of():
+    class Drifting(MFDPlant):
+        def drift(self, n, q):
+            return super().drift(n, q) - 1e-4 * n
+
+    scenario = Scenario("drifting", Drifting(TWO, START), Constant([1.5] * 4), 60.0)
+    with pytest.warns(UserWarning, match="its own `drift` has no effect on a run"):
+        scenario.diagram("open").validate()
 
 
 def test_references_follow_the_subclass():
