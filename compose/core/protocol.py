@@ -54,6 +54,11 @@ def has_jumps(block: Block) -> bool:
     return type(unwrapped(block)).jumps is not Block.jumps
 
 
+def has_own_constructor(block: Block) -> bool:
+    """Whether a user's class has a `__post_init__`."""
+    return len(names_in_code(type(unwrapped(block)), ["__post_init__"], own_code=False)) > 1
+
+
 def type_name(block: Block) -> str:
     return type(unwrapped(block)).__name__
 

@@ -11,6 +11,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -37,7 +38,7 @@ from loopwright.compose.tracing.graph.intervals import Interval
 from loopwright.compose.tracing.graph.nodes import OPERATIONS, Graph
 from loopwright.compose.tracing.graph.operations import forms
 from loopwright.compose.tracing.numpy.symbols import Symbol, has_symbols, node_of, relabel, symbols
-from loopwright.compose.tracing.paths import Untraceable, current_path, refuse, select
+from loopwright.compose.tracing.paths import SHADOW_MARK, Untraceable, current_path, refuse, select
 from loopwright.compose.tracing.python.proxies import original
 from loopwright.compose.tracing.traced import TracedCall
 
@@ -127,8 +128,10 @@ class Derivation:
                 self._numbers = parameters_of(self._block)
                 self._numbers |= zip(self._views, self._viewed(self._block), strict=True)
                 traced_call = TracedCall(self._graph, self._build, [], known=self._known)
-        except Exception as error:
+        except (Untraceable, DiagramError) as error:
             raise UnknownDependence(str(error).rstrip(".")) from error
+        except Exception as error:
+            raise UnknownDependence(f"it cannot be traced{_place_of(error)}") from error
         self._nodes = dict(zip(self._numbers, traced_call.values, strict=True))
         self._check_against_numbers(traced_call.fault)
 
@@ -142,6 +145,10 @@ class Derivation:
     def sources(self, label: str) -> list[float | Copy | None]:
         """For each element of a number: its constant value, what it copies, or else `None`."""
         return [self._source(node) for node in self._nodes[label]]
+
+    def rewrites(self, name: str) -> bool:
+        """Whether the constructor may store another value for a parameter than it was given."""
+        return any(source != Copy(name, i) for i, source in enumerate(self.sources(name)))
 
     def may_reshape(self, nonzero: bool = False) -> bool:
         """Whether anything may vary but the block's parameters: its form, or a number it keeps.
@@ -194,6 +201,7 @@ class Derivation:
         path = current_path()
         if path is None or path.tracing.shadows is None:
             raise Untraceable("a constructor must not be given symbols without its shadows")
+        path.tracing.shadows.silent = True
         built = self._specialized(_rebuilt(unwrapped(self._given), self._symbols, shadow))
         graph, never = self._graph, self._graph.constant(0.0)
         differs = functools.reduce(np.logical_or, _differences(built, self._block, shadow), False)
@@ -234,6 +242,13 @@ class Derivation:
             traced = np.array(self._graph.evaluate(roots, self._values, OPERATIONS), dtype=float)
         if traced.shape != real.shape or not np.allclose(traced, real, 1e-9, 0, equal_nan=True):
             raise UnknownDependence("it builds another block from symbols than from numbers")
+
+
+def _place_of(error: Exception) -> str:
+    """The last line of shadowed code that an error came through, if any."""
+    frames = traceback.walk_tb(error.__traceback__)
+    places = [(f.f_code.co_name, line) for f, line in frames if SHADOW_MARK in f.f_globals]
+    return " past line {1}, in {0}".format(*places[-1]) if places else ""
 
 
 class _NonZero(Interval):

@@ -181,6 +181,12 @@ def _too_many(limit: int) -> NoReturn:
     )
 
 
+def forget_text() -> None:
+    """The text that this path made of a symbol went into a message that is skipped."""
+    if (path := current_path()) is not None:
+        path.formatted = False
+
+
 def genuine(error: Exception) -> Exception:
     """Mark an error of the tracer's as one that the code also raises on numbers."""
     vars(error)[SHADOW_MARK] = True

@@ -6,6 +6,7 @@ import numpy as np
 
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.core.parameters import constructor_parameters, parameters_of
+from loopwright.compose.core.protocol import has_own_constructor
 from loopwright.compose.model.dependence import Derivation, UnknownDependence, Varied, View
 from loopwright.compose.runtime.config import ModelCache
 from loopwright.compose.tracing.graph.nodes import OPERATIONS
@@ -87,6 +88,10 @@ class ParameterRoles:
             return "its zeros decide the order of a loop"
         if moved := [n for n in derivation.labels() if n in used and derivation.reads(n) - {n}]:
             return f"{', '.join(moved)} {'are' if moved[1:] else 'is'} worked out from it"
+        # The library's constructors change a valid value only by rounding, as in (Q + Q.T) / 2.
+        is_users = has_own_constructor(self._model.nodes[path].block)
+        if is_users and any(map(derivation.rewrites, names)):
+            return "its block's constructor may change its value"
         held = (
             what
             for label, (what, _) in zip(labelled, views, strict=True)

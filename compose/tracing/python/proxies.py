@@ -81,9 +81,9 @@ class Proxy:
         return repr(original(self))
 
 
-def is_fresh(proxy: Proxy) -> bool:
+def is_fresh(value: object) -> bool:
     """Whether the traced code made this object itself, and so may change it."""
-    return object.__getattribute__(proxy, "_fresh")
+    return issubclass(type(value), Proxy) and object.__getattribute__(value, "_fresh")
 
 
 class Callee(Proxy):

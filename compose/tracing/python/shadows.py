@@ -32,7 +32,7 @@ from loopwright.compose.tracing.numpy.symbols import (
     has_symbols,
     lift,
 )
-from loopwright.compose.tracing.paths import SHADOW_MARK, SideEffect, refuse
+from loopwright.compose.tracing.paths import SHADOW_MARK, SideEffect, forget_text, refuse
 from loopwright.compose.tracing.python.libraries import Joiner, call_library, library_of, module_of
 from loopwright.compose.tracing.python.proxies import (
     BASES,
@@ -82,6 +82,8 @@ class Shadows:
         self.rewrite = rewrite
         # Whether the code reached something whose changes cannot be seen from here.
         self.opaque = False
+        # Whether printing and warning are skipped, as they may be in code that is only analysed.
+        self.silent = False
         self._made: dict[int, tuple[Any, Any]] = {}
         self._reads: dict[tuple[int, str], tuple[Mapping[str, Any], Any]] = {}
         self._checks: list[Callable[[], bool]] = []
@@ -324,6 +326,10 @@ class Shadows:
 
     def call(self, function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
         """Call a class, or a function whose code is not shadowed."""
+        if self.silent and (function is print or function is warnings.warn):
+            return forget_text()
+        if function is object.__setattr__ and is_fresh(arguments[0]):
+            return function(*arguments)
         if any(function is own for own in OUTPUTS) or module_of(function) == "logging":
             refuse(f"it calls {function.__name__}, which compiled code would leave out", SideEffect)
         if function is type and len(arguments) == 1:

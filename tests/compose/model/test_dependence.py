@@ -1,4 +1,5 @@
 import math
+import warnings
 from dataclasses import field
 
 import numpy as np
@@ -53,6 +54,23 @@ class KeepsANumber(Cooled):
     def __post_init__(self):
         super().__post_init__()
         object.__setattr__(self, "mode", "fast" if self.gain > 50 else "slow")
+
+
+store = object.__setattr__
+
+
+class Cautious(Cooled):
+    def __post_init__(self):
+        store(self, "cooling", 1.0)
+        store(self, "gain", float(self.gain))
+        if self.speed > 50:
+            warnings.warn(f"a speed of {self.speed} is high", stacklevel=2)
+
+
+class Rectifying(Cooled):
+    def __post_init__(self):
+        store(self, "cooling", 1.0)
+        store(self, "gain", abs(self.gain))
 
 
 def alone(block):
@@ -112,9 +130,11 @@ def test_tracing_leaves_no_symbol_in_the_users_objects():
         (Cooled(), (38, np.inf), "proved"),
         (Cooled(), (0, 100), "unknown"),
         (Cooled(), (0, np.inf), "unknown"),
+        (Cautious(), (0, 100), "proved"),
         (ByLibrary(0.0), (-1e-9, 0), "unknown"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:a speed of")
 def test_a_proof_covers_every_value_that_a_constructor_may_derive(block, speeds, status):
     ranges = {"p.speed": speeds}
     proof = verify.prove(alone(block), "always(p.y <= 1.5)", params=ranges, t_end=1.0, dt=0.1)
@@ -128,6 +148,8 @@ def test_a_proof_covers_every_value_that_a_constructor_may_derive(block, speeds,
         (Jointly(), {"p.gain"}),
         (ByLibrary(), {"p.speed"}),
         (KeepsANumber(), {"p.speed", "p.gain"}),
+        (Cautious(), set()),
+        (Rectifying(), {"p.gain"}),
     ],
 )
 def test_exported_code_fixes_what_a_constructor_uses(block, fixed, tmp_path):
@@ -153,3 +175,18 @@ def test_a_gain_of_zero_that_drops_a_term_reshapes_a_pid():
     anything = Derivation(model_of(d), "p", {"ki": Varied(2.0)})
     assert anything.may_reshape() and not anything.may_reshape(nonzero=True)
     assert anything.sources("ki") == [Copy("ki", 0)]
+
+
+@pytest.mark.parametrize("kind", [b.KalmanFilter, type("Renamed", (b.KalmanFilter,), {})])
+def test_a_kalman_filters_covariances_stay_changeable_in_exported_code(kind, tmp_path):
+    kalman = kind(b.StateSpace(-1, 1, 1), 1.0, 1.0, P0=1.0)
+    assert not {"Q", "R"} & set(export_c(kalman, tmp_path, dt=0.1).fixed)
+
+
+def test_the_line_that_cannot_be_traced_is_named():
+    class Checked(Cooled):
+        def cooling_for(self, speed):
+            return float(np.linalg.eigvals([[speed]])[0])
+
+    with pytest.raises(UnknownDependence, match=r"past line \d+, in cooling_for"):
+        derived(Checked(), speed=Varied(1.0))
