@@ -7,11 +7,18 @@ import pytest
 from loopwright.compose import DiagramError
 from loopwright.systems.traffic import (
     CubicMFD,
+    ExponentialMFD,
     FunctionMFD,
     ParabolicMFD,
     TabulatedMFD,
     TrapezoidalMFD,
 )
+
+
+def test_the_exponential_curves_are_underwoods_and_drakes():
+    underwood, drake = (ExponentialMFD(2.0, 500, 4000, power) for power in (1, 2))
+    assert underwood(1000.0) == pytest.approx(4 * np.exp(-1))
+    assert drake(1000.0) == pytest.approx(4 * np.exp(-1.5))
 
 
 def test_the_critical_point_of_the_cubic_is_the_root_of_its_slope():
