@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose import Block, Input, Signal, State, setting
+from loopwright.compose import Block, Input, Signal, State, jacobian, setting
 from loopwright.compose.core.protocol import changed_equations
 from loopwright.compose.tracing.paths import Untraceable
 from loopwright.compose.tracing.traced import trace
@@ -17,6 +17,9 @@ from loopwright.systems.traffic.plants.accumulation import MFDPlant, inherits_ra
 # With no queue and nothing counted yet.
 _EMPTY_STATES = ("waiting", "trips", "spent")
 _TIMES = ("t", "t_mid")
+# Where the gates' effect is looked at: in a light city, and at openings that are no round numbers.
+_FILL = 0.2
+_OPENINGS = (0.1371, 0.3137, 0.4913, 0.6791, 0.8629)
 # These change the accumulations, and a derivative does not show how.
 _BEYOND_A_DERIVATIVE = ("output_n", "reset", "constrain")
 
@@ -70,6 +73,9 @@ def accumulations_of(
     for port, declaration in declared.items():
         if isinstance(declaration, Input) and declaration.default is not None:
             idle[port] = declaration.default * np.ones(declaration.shape or ())
+    # An argument that is not declared is for validation to refuse.
+    if not set(arguments) <= {*declared, *_TIMES, "dt"}:
+        return Accumulations(plant)
     lacking = [each for each in arguments if each not in ("x", "u", "q", *_TIMES, *idle)]
     lacking += [method for method in changed if method in _BEYOND_A_DERIVATIVE]
     if lacking:
@@ -83,7 +89,23 @@ def accumulations_of(
     own = OwnAccumulations(plant, arguments, states, idle)
     if traced and (reason := _why_untraceable(own)):
         return _instead(plant, f"{name}'s derivative cannot be traced, as {reason}")
+    if (gate := _idle_gate(own)) is not None:
+        flat = f"{name}'s gates have no gradient to design on at u = {gate:g}"
+        return _instead(plant, f"{flat}, as with steps or a dead zone")
     return own
+
+
+def _idle_gate(model: Accumulations) -> float | None:
+    """An opening at which a gate moves `MFDPlant`'s rates but not the model's, if one is found."""
+    plant = model.plant
+    n = np.repeat(plant.jams, len(plant.jams)) * _FILL / len(plant.jams)
+    acting = np.any(plant.input_matrix(n), axis=0)
+    for opening in _OPENINGS:
+        u = np.full(len(acting), opening)
+        by_gate = jacobian(lambda u: model.derivative(n, u, 0 * n, 0.0), u)
+        if (acting & ~by_gate.any(axis=0)).any():
+            return opening
+    return None
 
 
 def _why_untraceable(model: Accumulations) -> str | None:

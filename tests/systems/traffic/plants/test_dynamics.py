@@ -108,6 +108,17 @@ def test_mpc_says_when_it_cannot_trace_a_subclass():
         scenario.controller("mpc")
 
 
+@pytest.mark.parametrize("acting", [lambda u: np.round(u, 1), lambda u: np.maximum(u - 0.55, 0)])
+def test_gates_with_no_gradient_are_not_designed_on_in_silence(acting):
+    class Coarse(MFDPlant):
+        def derivative(self, x, waiting, u, q, capacity):
+            return super().derivative(x, waiting, acting(u), q, capacity)
+
+    with pytest.warns(UserWarning, match="Coarse's gates have no gradient"):
+        found = equilibrium(Coarse(TWO, START), 3000, DEMAND)
+    np.testing.assert_allclose(found.u, equilibrium(MFDPlant(TWO, START), 3000, DEMAND).u)
+
+
 def test_a_drift_that_no_run_uses_is_warned_of():
     class Drifting(MFDPlant):
         def drift(self, n, q):
