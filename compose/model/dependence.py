@@ -34,6 +34,7 @@ from loopwright.compose.model.flat import Model
 from loopwright.compose.model.node import field_value
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.tracing.graph import intervals
+from loopwright.compose.tracing.graph.derivatives import tangents
 from loopwright.compose.tracing.graph.intervals import Interval
 from loopwright.compose.tracing.graph.nodes import OPERATIONS, Graph
 from loopwright.compose.tracing.graph.operations import forms
@@ -145,6 +146,15 @@ class Derivation:
     def sources(self, label: str) -> list[float | Copy | None]:
         """For each element of a number: its constant value, what it copies, or else `None`."""
         return [self._source(node) for node in self._nodes[label]]
+
+    def jacobian(self, label: str, name: str, values: Mapping[str, Array]) -> Array:
+        """A number's derivatives by a parameter's elements, at these `values` of all that vary."""
+        point = [values[element.name].flat[element.element] for element in self._elements]
+        slots = [slot for slot, element in enumerate(self._elements) if element.name == name]
+        rows, zero = tangents(self._graph, self._nodes[label], slots), self._graph.constant(0.0)
+        nodes = [row.get(slot, zero) for row in rows for slot in slots]
+        with np.errstate(all="ignore"):
+            return np.reshape(self._graph.evaluate(nodes, point, OPERATIONS), (len(rows), -1))
 
     def rewrites(self, name: str) -> bool:
         """Whether the constructor may store another value for a parameter than it was given."""
@@ -319,7 +329,9 @@ def _differences(traced: Any, real: Any, shadow: Shadow) -> Iterator[Any]:
                 yield from compare(*parts, f"{name}{index}.")
         elif _is_numeric(old) and _is_numeric(new) and np.shape(new) == np.shape(old):
             if name.removesuffix(".") not in parameters:
-                unequal = np.any(np.not_equal(new, old))
+                # The sign of a zero counts too, as `copysign` and `arctan2` read it.
+                signs = np.copysign(1.0, new), np.copysign(1.0, old)
+                unequal = np.any(np.not_equal(new, old) | np.not_equal(*signs))
                 yield unequal if has_symbols(unequal) else bool(unequal)
         else:
             yield not (isinstance(old, str) and isinstance(new, str) and new == old)

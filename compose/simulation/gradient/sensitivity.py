@@ -1,19 +1,22 @@
 """The Jacobian of a run's first memory by one name in `params`, through its block's constructor.
 
 Most parameters are only copied into slots, which `model/dependence.py` can show once for all
-values. For any other, the memory is built again for central differences.
+values. What a user's constructor derives is differentiated in its trace. For the rest, the memory
+is built again for central differences.
 """
 
 from __future__ import annotations
 
 import collections
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from loopwright.compose.core.parameters import parameters_of
+from loopwright.compose.core.protocol import has_own_constructor
 from loopwright.compose.errors import DiagramError, NotDifferentiable
 from loopwright.compose.model.dependence import (
     Copy,
@@ -70,8 +73,20 @@ def sensitivity(config: RunConfig, clock: Clock, name: str) -> Sensitivity:
     params = {n: value for n, value in config.params.items() if config.owner_of(n) == path}
     base = _first_memory(config, clock, params)
     value = _value(config, name, base)
-    if (copies := _copies(config, clock, name, params)) is not None:
-        return Sensitivity(value, slots=copies[0], elements=copies[1])
+    if signals := config.cache.target(name).signals:
+        layout = config.cache.layout
+        places = [np.arange(layout.size)[layout.where(signal)] for signal in signals]
+        elements = np.concatenate([np.arange(len(own)) for own in places])
+        return Sensitivity(value, slots=np.concatenate(places), elements=elements)
+    traced = _traced(config, clock, name, params)
+    if traced and traced.copies:
+        return Sensitivity(value, slots=traced.copies[0], elements=traced.copies[1])
+    # A user's constructor may branch or clamp, and differences would straddle that. The library's
+    # are smooth, and building them again also shows where elements are bound to each other.
+    if traced and has_own_constructor(config.model.nodes[path].block):
+        slots, jacobian = traced.jacobian(_fields(config, [*params, name]))
+        if np.isfinite(jacobian).all():
+            return Sensitivity(value, slots=slots, jacobian=jacobian)
     try:
         return _by_differences(config, clock, name, params, value, base)
     except _Reshapes:
@@ -80,7 +95,7 @@ def sensitivity(config: RunConfig, clock: Clock, name: str) -> Sensitivity:
 
 def _value(config: RunConfig, name: str, memory: Array) -> Array:
     signals = config.cache.target(name).signals
-    value = config.cache.layout.read(memory, signals[0]) if signals else config.field_value(name)
+    value = config.cache.layout.read(memory, signals[0]) if signals else _given(config, name)
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
@@ -92,57 +107,83 @@ def _value(config: RunConfig, name: str, memory: Array) -> Array:
     return array
 
 
-def _copies(
+def _given(config: RunConfig, name: str) -> Any:
+    """A field's value as `params` gives it, before a constructor may have changed it."""
+    stored = config.field_value(name)
+    given = config.params.get(name, stored)
+    return given if np.shape(given) == np.shape(stored) else stored
+
+
+def _field_of(config: RunConfig, name: str) -> str:
+    block = config.model.nodes[config.owner_of(name)].block
+    return ".".join(follow_fields(block, config.cache.target(name).field)[0])
+
+
+def _fields(config: RunConfig, names: Iterable[str]) -> dict[str, Array]:
+    """The values of those names that are parameters, by their field in their block."""
+    return {
+        _field_of(config, name): np.array(_given(config, name), dtype=float)
+        for name in names
+        if _field_of(config, name) in parameters_of(config.model.nodes[config.owner_of(name)].block)
+    }
+
+
+class _TracedConstructor:
+    """How a field moves the memory, for all its values."""
+
+    def __init__(self, config: RunConfig, clock: Clock, name: str, beside: Iterable[str]) -> None:
+        layout, path, t_end = config.cache.layout, config.owner_of(name), clock.time(clock.steps)
+        self._field, values = _field_of(config, name), _fields(config, [*beside, name])
+        if self._field not in values:
+            raise UnknownDependence("it is not a parameter")
+        views = declared_numbers(layout.equations, path)
+        # A state that `params` sets no longer starts from its block's field.
+        views = {label: view for label, view in views.items() if label not in config.values}
+        views[JUMPS] = lambda built: [*built.jumps(t_end)]
+        varied = {field: Varied(value[()]) for field, value in values.items()}
+        self._derivation = derivation = Derivation(config.model, path, varied, views)
+        moved = [label for label in derivation.labels() if self._field in derivation.reads(label)]
+        is_timed = any(label == JUMPS or label.endswith(":time") for label in moved)
+        if is_timed or derivation.may_reshape(nonzero=True) or derivation.may_reorder():
+            raise UnknownDependence("it may reshape the run")
+        places = {label: label if label in views else f"{path}:{label}" for label in moved}
+        every_slot = np.arange(layout.size)
+        self._slots = {label: every_slot[layout.where(place)] for label, place in places.items()}
+
+    @functools.cached_property
+    def copies(self) -> tuple[Indices, Indices] | None:
+        """The slots that copy the field, and the element in each, if nothing else depends on it."""
+        slots, elements = [], []
+        for label, where in self._slots.items():
+            if None in (sources := self._derivation.sources(label)):
+                return None
+            # One number may stand for every element of a state.
+            for slot, source in zip(where, sources * (len(where) // len(sources)), strict=True):
+                if isinstance(source, Copy) and source.name == self._field:
+                    slots.append(slot)
+                    elements.append(source.element)
+        return np.array(slots, dtype=np.intp), np.array(elements, dtype=np.intp)
+
+    def jacobian(self, values: Mapping[str, Array]) -> tuple[Indices, Array]:
+        """The moved slots, and their exact derivatives along the branch that `values` take."""
+        rows = []
+        for label, where in self._slots.items():
+            part = self._derivation.jacobian(label, self._field, values)
+            rows.append(np.tile(part, (len(where) // len(part), 1)))
+        return np.concatenate([*self._slots.values()]), np.vstack(rows)
+
+
+def _traced(
     config: RunConfig, clock: Clock, name: str, params: Mapping[str, Any]
-) -> tuple[Indices, Indices] | None:
-    """The slots that copy a name, and the element in each, if nothing else depends on it."""
-    layout, target = config.cache.layout, config.cache.target(name)
-    if target.signals:
-        slots = [np.arange(layout.size)[layout.where(signal)] for signal in target.signals]
-        return np.concatenate(slots), np.concatenate([np.arange(len(own)) for own in slots])
-    known = config.model.derived.setdefault("copies", {})
+) -> _TracedConstructor | None:
+    known = config.model.derived.setdefault("constructors", {})
     key = name, frozenset(params), clock.time(clock.steps)
     if key not in known:
         try:
-            known[key] = _traced_copies(config, clock, name, params)
+            known[key] = _TracedConstructor(config, clock, name, params)
         except UnknownDependence:
             known[key] = None
     return known[key]
-
-
-def _traced_copies(
-    config: RunConfig, clock: Clock, name: str, params: Mapping[str, Any]
-) -> tuple[Indices, Indices] | None:
-    model, layout, path = config.model, config.cache.layout, config.owner_of(name)
-    block, t_end = model.nodes[path].block, clock.time(clock.steps)
-
-    def field_of(name: str) -> str:
-        return ".".join(follow_fields(block, config.cache.target(name).field)[0])
-
-    own, tunable = field_of(name), parameters_of(block)
-    if own not in tunable:
-        return None
-    names = [n for n in (*params, name) if field_of(n) in tunable]
-    varied = {field_of(n): Varied(np.array(config.field_value(n), dtype=float)[()]) for n in names}
-    views = declared_numbers(layout.equations, path)
-    # A state that `params` sets no longer starts from its block's field.
-    views = {label: view for label, view in views.items() if label not in config.values}
-    views[JUMPS] = lambda built: [*built.jumps(t_end)]
-    derivation = Derivation(model, path, varied, views)
-    if derivation.may_reshape(nonzero=True) or derivation.may_reorder():
-        return None
-    slots, elements = [], []
-    for label in (label for label in derivation.labels() if own in derivation.reads(label)):
-        sources = derivation.sources(label)
-        if label == JUMPS or label.endswith(":time") or None in sources:
-            return None
-        where = np.arange(layout.size)[layout.where(label if label in views else f"{path}:{label}")]
-        # One number may stand for every element of a state.
-        for slot, source in zip(where, sources * (len(where) // len(sources)), strict=True):
-            if isinstance(source, Copy) and source.name == own:
-                slots.append(slot)
-                elements.append(source.element)
-    return np.array(slots, dtype=np.intp), np.array(elements, dtype=np.intp)
 
 
 def _by_differences(

@@ -72,6 +72,15 @@ class Globals(dict[str, Any]):
         return self.shadows.of(vars(builtins)[name] if value is MISSING else value)
 
 
+class _SilentLog:
+    """Stands for a logger whose messages are skipped."""
+
+    def _skip(self, *arguments: object, **options: object) -> None:
+        forget_text()
+
+    debug = info = warning = error = log = _skip
+
+
 class Shadows:
     """The shadows of one trace, made as the code reaches for them.
 
@@ -82,7 +91,7 @@ class Shadows:
         self.rewrite = rewrite
         # Whether the code reached something whose changes cannot be seen from here.
         self.opaque = False
-        # Whether printing and warning are skipped, as they may be in code that is only analysed.
+        # Whether to skip what prints, warns or logs, as in code that is only analysed.
         self.silent = False
         self._made: dict[int, tuple[Any, Any]] = {}
         self._reads: dict[tuple[int, str], tuple[Mapping[str, Any], Any]] = {}
@@ -179,7 +188,7 @@ class Shadows:
         if kind is type(np.r_) or kind is type(np.c_):
             return Joiner(value)
         if isinstance(value, logging.Logger):
-            return Forbidden("writes to a log")
+            return _SilentLog() if self.silent else Forbidden("writes to a log")
         library = library_of(kind.__module__)
         if library in (None, "control", "types") or hasattr(kind, "__dataclass_fields__"):
             if not isinstance(value, np.ndarray | list | dict | set):
@@ -326,11 +335,13 @@ class Shadows:
 
     def call(self, function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
         """Call a class, or a function whose code is not shadowed."""
-        if self.silent and (function is print or function is warnings.warn):
-            return forget_text()
+        logs = module_of(function) == "logging"
+        if self.silent and (logs or function is print or function is warnings.warn):
+            forget_text()
+            return _SilentLog() if logs else None
         if function is object.__setattr__ and is_fresh(arguments[0]):
             return function(*arguments)
-        if any(function is own for own in OUTPUTS) or module_of(function) == "logging":
+        if any(function is own for own in OUTPUTS) or logs:
             refuse(f"it calls {function.__name__}, which compiled code would leave out", SideEffect)
         if function is type and len(arguments) == 1:
             return self.of(type_of(arguments[0]))

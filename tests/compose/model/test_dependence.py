@@ -1,3 +1,4 @@
+import logging
 import math
 import warnings
 from dataclasses import field
@@ -63,6 +64,7 @@ class Cautious(Cooled):
     def __post_init__(self):
         store(self, "cooling", 1.0)
         store(self, "gain", float(self.gain))
+        logging.getLogger(__name__).debug("a gain of %s", self.gain)
         if self.speed > 50:
             warnings.warn(f"a speed of {self.speed} is high", stacklevel=2)
 
@@ -190,3 +192,37 @@ def test_the_line_that_cannot_be_traced_is_named():
 
     with pytest.raises(UnknownDependence, match=r"past line \d+, in cooling_for"):
         derived(Checked(), speed=Varied(1.0))
+
+
+@pytest.mark.parametrize(
+    ("target", "rule", "at", "right"),
+    [
+        ("level", lambda a: a if a >= 1 else 2 * a, 1.0, 1.0),
+        ("level", lambda a: np.tanh(a - 1e6), 1e6 + 0.5, 1 / np.cosh(0.5) ** 2),
+        ("a", lambda a: min(a, 1.2), 1.37, 0.0),
+        ("a", abs, -3.0, -1.0),
+    ],
+)
+def test_a_gradient_follows_the_branch_that_a_constructor_takes(target, rule, at, right):
+    class Level(Block):
+        a: float = 1.0
+        level: float = 0.0
+        y = Output(())
+
+        def __post_init__(self):
+            store(self, target, rule(self.a))
+
+        def output(self):
+            return getattr(self, target)
+
+    by = gradient(alone(Level()), "p.y", ["p.a"], t_end=0.1, dt=0.1, params={"p.a": at})[1]
+    assert by["p.a"] == pytest.approx(right)
+
+
+def test_the_sign_of_a_kept_zero_reshapes_a_block():
+    class Signed(Cooled):
+        def __post_init__(self):
+            store(self, "cooling", 1.0)
+            store(self, "zero", 0.0 if self.speed > 5 else -0.0)
+
+    assert derived(Signed(), speed=Varied(1.0, 0, 9)).may_reshape()
