@@ -22,7 +22,7 @@ test: $(STAMP)-dev
 	$(PYTEST) -n auto --dist worksteal
 
 test-slow: $(STAMP)-dev
-	$(PYTEST) -n auto --dist worksteal -m "slow and not sumo and not wheel"
+	$(PYTEST) -n auto --dist worksteal --optimise -m "not sumo and not wheel"
 
 test-sumo: $(STAMP)-dev $(STAMP)-sumo
 	$(PYTEST) -m sumo

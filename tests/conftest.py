@@ -4,9 +4,13 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from loopwright.compose.compiler.llvm import machine
+
+SHIPPED_LEVEL = machine.OPTIMISATION
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The collector would otherwise take a twentieth of the time, mostly on the libraries' own objects.
-gc.set_threshold(50_000)
+gc.set_threshold(200_000, 20, 100)
 
 settings.register_profile(
     "seeded",
@@ -17,6 +21,29 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+# Optimising is a third of the quick tests' time, so by default only these have it. They check the
+# compiler itself, every library block, the timing rules and the paper's figures.
+OPTIMISED = (
+    "tests/compose/compiler/",
+    "tests/compose/tracing/",
+    "tests/compose/simulation/gradient/",
+    "tests/blocks/test_contract.py",
+    "tests/acceptance/test_semantics.py",
+    "tests/acceptance/test_paper_examples.py",
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimise", action="store_true", help="optimise all machine code, as users")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    is_long = any(item.get_closest_marker(name) for name in ("slow", "sumo"))
+    wanted = is_long or item.nodeid.startswith(OPTIMISED) or item.config.getoption("optimise")
+    machine.OPTIMISATION = SHIPPED_LEVEL if wanted else 0
 
 
 def pytest_collection_finish():

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence, Set
 from typing import TypeVar, cast
 
-from loopwright.compose.compiler.llvm.machine import machine_code
+from loopwright.compose.compiler.llvm import machine
 from loopwright.compose.compiler.llvm.renderer import LLVMRenderer
 from loopwright.compose.compiler.lowering import Lowering
 from loopwright.compose.compiler.passes.activity import Activity
@@ -37,7 +37,8 @@ class Program:
             split_at_slow_functions(module)
         roll(module)
         renderer = LLVMRenderer(module)
-        self.entries = machine_code(renderer.text, tuple(module.entries)).entries
+        code = machine.machine_code(renderer.text, tuple(module.entries), machine.OPTIMISATION)
+        self.entries = code.entries
         self.counters = renderer.counters
         self.counter_array = ctypes.c_int64 * len(self.counters)
         self.lowering, self.lanes = lowering, module.lanes

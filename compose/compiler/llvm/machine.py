@@ -10,6 +10,9 @@ from ctypes import c_int64, c_void_p
 import llvmlite.binding as llvm
 from llvmlite.binding.newpassmanagers import NewPassManager
 
+# LLVM's level of optimisation. At 0 it compiles six times faster, which most quick tests use.
+OPTIMISATION = 2
+
 # Each takes the memory. A call-back also takes its number, and an entry the counters.
 PythonCall = ctypes.CFUNCTYPE(c_int64, c_void_p, c_int64)
 _Entry = ctypes.CFUNCTYPE(c_int64, c_void_p, c_void_p)
@@ -18,15 +21,15 @@ _Entry = ctypes.CFUNCTYPE(c_int64, c_void_p, c_void_p)
 class MachineCode:
     """A compiled module. Its memory is released with this object."""
 
-    def __init__(self, assembly: str, entries: tuple[str, ...]) -> None:
+    def __init__(self, assembly: str, entries: tuple[str, ...], level: int) -> None:
         # A context of its own, because a context keeps every constant that it has seen.
         context = llvm.create_context()
         module = llvm.parse_assembly(assembly, context)
         module.triple = llvm.get_process_triple()
-        machine = _target_machine()
+        machine = _target_machine(level)
         module.data_layout = str(machine.target_data)
         module.verify()
-        with llvm.create_pipeline_tuning_options(speed_level=2) as options:
+        with llvm.create_pipeline_tuning_options(speed_level=level) as options:
             options.loop_vectorization = options.loop_interleaving = True
             options.slp_vectorization = options.loop_unrolling = False
             with llvm.create_pass_builder(machine, options) as builder:
@@ -48,9 +51,9 @@ def _release(engine: llvm.ExecutionEngine, context: llvm.ContextRef) -> None:
 
 
 @functools.lru_cache(maxsize=32)
-def machine_code(assembly: str, entries: tuple[str, ...]) -> MachineCode:
+def machine_code(assembly: str, entries: tuple[str, ...], level: int = OPTIMISATION) -> MachineCode:
     """Diagrams that differ only in names and parameter values share their code."""
-    return MachineCode(assembly, entries)
+    return MachineCode(assembly, entries, level)
 
 
 @functools.cache
@@ -60,9 +63,9 @@ def vector_width() -> int:
     return 8 if features.get("avx512f") else 4
 
 
-def _target_machine() -> llvm.TargetMachine:
+def _target_machine(level: int) -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), jit=True
-    )
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    return target.create_target_machine(cpu=cpu, features=features, opt=level, jit=True)
