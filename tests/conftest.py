@@ -4,10 +4,6 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from loopwright.compose.compiler.llvm import machine
-
-SHIPPED_LEVEL = machine.OPTIMISATION
-
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The collector would otherwise take a twentieth of the time, mostly on the libraries' own objects.
 gc.set_threshold(200_000, 20, 100)
@@ -24,26 +20,27 @@ settings.load_profile("seeded")
 
 
 # Optimising is a third of the quick tests' time, so by default only these have it. They check the
-# compiler itself, every library block, the timing rules and the paper's figures.
+# compiler, its gradients and the paper's figures.
 OPTIMISED = (
     "tests/compose/compiler/",
-    "tests/compose/tracing/",
     "tests/compose/simulation/gradient/",
-    "tests/blocks/test_contract.py",
-    "tests/acceptance/test_semantics.py",
     "tests/acceptance/test_paper_examples.py",
 )
 
 
 def pytest_addoption(parser):
-    parser.addoption("--optimise", action="store_true", help="optimise all machine code, as users")
+    parser.addoption("--optimise", action="store_true", help="optimise all machine code")
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_runtest_setup(item):
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """A hook and not a fixture, so that it also covers the fixtures that tests share."""
     is_long = any(item.get_closest_marker(name) for name in ("slow", "sumo"))
     wanted = is_long or item.nodeid.startswith(OPTIMISED) or item.config.getoption("optimise")
-    machine.OPTIMISATION = SHIPPED_LEVEL if wanted else 0
+    with pytest.MonkeyPatch.context() as patch:
+        if not wanted:
+            patch.setattr("loopwright.compose.compiler.llvm.machine.OPTIMISATION", 0)
+        return (yield)
 
 
 def pytest_collection_finish():

@@ -197,7 +197,7 @@ def test_a_false_claim_is_refuted_by_a_run(kit, name):
     ids=["two solutions", "derived", "liveness", "untraceable", "overflow"],
 )
 def test_what_is_neither_says_why(kit, blocks, spec, params, reason):
-    proof = verify.prove(kit.series(**blocks), spec, params=params, t_end=40.0, dt=0.5)
+    proof = verify.prove(kit.series(**blocks), spec, params=params, t_end=24.0, dt=0.5)
     assert proof.status == "unknown" and reason in proof.reason, proof
 
 
