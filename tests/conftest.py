@@ -25,6 +25,8 @@ OPTIMISED = (
     "tests/compose/compiler/",
     "tests/compose/simulation/gradient/",
     "tests/acceptance/test_paper_examples.py",
+    # This one runs for longer than it compiles.
+    "tests/compose/verify/proof/test_proving.py::test_what_is_neither_says_why[overflow]",
 )
 
 
@@ -43,7 +45,16 @@ def pytest_runtest_protocol(item):
         return (yield)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, so that no core waits for it at the end."""
+    items.sort(key=lambda item: item.name != "test_the_engines_agree")
+
+
 def pytest_collection_finish():
+    gc.freeze()
+
+
+def pytest_sessionfinish():
     gc.freeze()
 
 

@@ -187,17 +187,12 @@ def test_a_false_claim_is_refuted_by_a_run(kit, name):
             {},
             "traced",
         ),
-        (
-            ode(lambda x: x, 1e300),
-            "always(p.y * (2 + 1 / p.y) > 0.5 * rate(p.y))",
-            {},
-            "plain bound",
-        ),
+        (ode(lambda x: x, 1.0), "always(p.y * (2 + 1 / p.y) > 0.5 * rate(p.y))", {}, "plain bound"),
     ],
     ids=["two solutions", "derived", "liveness", "untraceable", "overflow"],
 )
 def test_what_is_neither_says_why(kit, blocks, spec, params, reason):
-    proof = verify.prove(kit.series(**blocks), spec, params=params, t_end=24.0, dt=0.5)
+    proof = verify.prove(kit.series(**blocks), spec, params=params, t_end=800.0, dt=0.5)
     assert proof.status == "unknown" and reason in proof.reason, proof
 
 
