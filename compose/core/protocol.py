@@ -54,9 +54,15 @@ def has_jumps(block: Block) -> bool:
     return type(unwrapped(block)).jumps is not Block.jumps
 
 
+def names_in_constructor(block: Block) -> set[str]:
+    """What the `__post_init__` of a user's class mentions."""
+    found = names_in_code(type(unwrapped(block)), ["__post_init__"], own_code=False)
+    return found - {"__post_init__"}
+
+
 def has_own_constructor(block: Block) -> bool:
     """Whether a user's class has a `__post_init__`."""
-    return len(names_in_code(type(unwrapped(block)), ["__post_init__"], own_code=False)) > 1
+    return bool(names_in_constructor(block))
 
 
 def type_name(block: Block) -> str:

@@ -24,7 +24,7 @@ from loopwright.compose.core.parameters import (
     unwrapped,
 )
 from loopwright.compose.core.ports import Shape, SignalType
-from loopwright.compose.core.protocol import names_in_code
+from loopwright.compose.core.protocol import names_in_code, names_in_constructor
 from loopwright.compose.model.dependence import Copy, Derivation, UnknownDependence, Varied
 from loopwright.compose.model.feedthrough import needs_of
 from loopwright.compose.model.flat import Model
@@ -117,7 +117,7 @@ class _StartFinder:
 
     def _may_derive_from(self, name: str) -> set[str]:
         """All the numbers that a user's untraced constructor keeps, if it names this parameter."""
-        named = names_in_code(type(self._own), ["__post_init__"], own_code=False)
+        named = names_in_constructor(self._own)
         derived = self._numbers.keys() - constructor_parameters(self._own).keys()
         return derived if name.partition(".")[0] in named else set()
 

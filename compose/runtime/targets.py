@@ -120,7 +120,12 @@ def _field_beside_states(model: Model, name: str) -> tuple[str, str | None]:
     node = model.nodes.get(target.path)
     if not target.field or node is None or not (node.states or node.sampled):
         return target.path, None
-    return target.path, ".".join(follow_fields(node.block, target.field)[0])
+    return target.path, full_field(model, target)
+
+
+def full_field(model: Model, target: Target) -> str:
+    """The dotted name that a target's field has in its block, with no alias or short form."""
+    return ".".join(follow_fields(model.nodes[target.path].block, target.field)[0])
 
 
 def follow_fields(value: Any, field: Sequence[str]) -> tuple[list[str], Any]:

@@ -27,7 +27,7 @@ from loopwright.compose.model.dependence import (
 )
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
-from loopwright.compose.runtime.targets import follow_fields
+from loopwright.compose.runtime.targets import full_field
 from loopwright.compose.support.arrays import Array, Indices
 from loopwright.compose.support.differences import RELATIVE_STEP, differences, one_by_one
 
@@ -84,7 +84,7 @@ def sensitivity(config: RunConfig, clock: Clock, name: str) -> Sensitivity:
     # A user's constructor may branch or clamp, and differences would straddle that. The library's
     # are smooth, and building them again also shows where elements are bound to each other.
     if traced and has_own_constructor(config.model.nodes[path].block):
-        slots, jacobian = traced.jacobian(_fields(config, [*params, name]))
+        slots, jacobian = traced.jacobian(_fields(config, path, [*params, name]))
         if np.isfinite(jacobian).all():
             return Sensitivity(value, slots=slots, jacobian=jacobian)
     try:
@@ -115,16 +115,16 @@ def _given(config: RunConfig, name: str) -> Any:
 
 
 def _field_of(config: RunConfig, name: str) -> str:
-    block = config.model.nodes[config.owner_of(name)].block
-    return ".".join(follow_fields(block, config.cache.target(name).field)[0])
+    return full_field(config.model, config.cache.target(name))
 
 
-def _fields(config: RunConfig, names: Iterable[str]) -> dict[str, Array]:
+def _fields(config: RunConfig, path: str, names: Iterable[str]) -> dict[str, Array]:
     """The values of those names that are parameters, by their field in their block."""
+    tunable = parameters_of(config.model.nodes[path].block)
     return {
-        _field_of(config, name): np.array(_given(config, name), dtype=float)
+        field: np.array(_given(config, name), dtype=float)
         for name in names
-        if _field_of(config, name) in parameters_of(config.model.nodes[config.owner_of(name)].block)
+        if (field := _field_of(config, name)) in tunable
     }
 
 
@@ -133,7 +133,7 @@ class _TracedConstructor:
 
     def __init__(self, config: RunConfig, clock: Clock, name: str, beside: Iterable[str]) -> None:
         layout, path, t_end = config.cache.layout, config.owner_of(name), clock.time(clock.steps)
-        self._field, values = _field_of(config, name), _fields(config, [*beside, name])
+        self._field, values = _field_of(config, name), _fields(config, path, [*beside, name])
         if self._field not in values:
             raise UnknownDependence("it is not a parameter")
         views = declared_numbers(layout.equations, path)

@@ -209,12 +209,12 @@ class MFDPlant(Block):
         return offered * (1 / np.maximum(wanting * (1 / np.array(most)), 1.0))[moves.gate]
 
 
-# A batch builds a plant for each member, and this would be most of the cost.
 def inherits_rates(plant: MFDPlant) -> bool:
     """Whether a plant, though it may be of a subclass, has the equations of `MFDPlant`."""
     return all(definer(type(plant), method) is MFDPlant for method in _BEHIND_THE_RATES)
 
 
+# A batch builds a plant for each member, and this would be most of the cost.
 @functools.lru_cache(maxsize=16)
 def _declarations(network: Network, jam_by_region: tuple[float, ...]) -> dict[str, Any]:
     size, pairs, jams = network.size, network.pair_labels, np.array(jam_by_region)
