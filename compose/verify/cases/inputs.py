@@ -5,18 +5,23 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.names import split_element
 from loopwright.compose.core.ports import SignalType
-from loopwright.compose.diagram import Diagram, unused_name, with_source
+from loopwright.compose.diagram import Diagram, model_of, unused_name, with_source
 from loopwright.compose.errors import DiagramError, suggest
-from loopwright.compose.model.flat import exposed_inputs
+from loopwright.compose.model.flat import Model, exposed_inputs
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.verify.cases.ranges import Pieces, Range, range_of
 from loopwright.compose.verify.cases.waveform import HeldNoise, Staircase, Waveform
+
+# The latest driven copy of each model, and what drives it. A diagram keeps its compiled code, so
+# a search with another seed or specification need not trace and compile it again.
+_LATEST: WeakKeyDictionary[Model, tuple[object, Diagram]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +44,21 @@ class Driven:
 def drive(
     diagram: Diagram, inputs: Mapping[str, Range | Pieces | None], t_end: float, grid: float | None
 ) -> tuple[Diagram, dict[str, Driven]]:
-    """A copy with a source at each exposed input or input port, or in each source's place."""
-    driven = {}
+    """A copy with a source at each exposed input or input port, or in each source's place.
+
+    Equal calls may share the copy, so it must not be changed.
+    """
+    if not inputs:
+        return diagram, {}
+    copy, driven = diagram, {}
     for name, given in inputs.items():
-        diagram, driven[name] = _drive(diagram, name, given, t_end, grid)
-    return diagram, driven
+        copy, driven[name] = _drive(copy, name, given, t_end, grid)
+    ranges = [(name, x.low.tobytes(), x.high.tobytes(), x.pieces) for name, x in driven.items()]
+    model, key = model_of(diagram), (ranges, t_end, grid)
+    latest = _LATEST.get(model)
+    if latest is None or latest[0] != key:
+        latest = _LATEST[model] = key, copy
+    return latest[1], driven
 
 
 def without_idle_noise(diagram: Diagram, driven: Mapping[str, Driven]) -> Diagram:

@@ -17,6 +17,7 @@ from loopwright.compose.results.signals import Signals
 from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.simulation.accuracy import REMEDIES
 from loopwright.compose.simulation.cases import chunks
+from loopwright.compose.simulation.lanes import MIN_FOR_LANES
 from loopwright.compose.simulation.members import Job, Members
 from loopwright.compose.simulation.remote import run_members
 from loopwright.compose.simulation.single import simulate
@@ -115,7 +116,9 @@ class Trial:
         """The runs of these cases, on each diagram."""
         params = {name: [case.params[name] for case in cases] for name in cases[0].params}
         seeds = [case.seed for case in cases]
-        return [Job(d, self.settings, names, seeds, params) for d, names in self._recordings()]
+        # Cases that run one by one record what `judge` does, and so share its program.
+        recordings = self._recordings(with_inputs=len(cases) < MIN_FOR_LANES)
+        return [Job(d, self.settings, names, seeds, params) for d, names in recordings]
 
     def scores(self, cases: Sequence[Case], coverage: Coverage | None = None) -> list[Score]:
         """Run and judge these cases, and tell `coverage` what they leave untested."""
@@ -128,8 +131,7 @@ class Trial:
 
     def judge(self, case: Case) -> tuple[Outcome, Result, str | None]:
         """The outcome of one case, its run with its inputs, and the reason if that run failed."""
-        (_, ours), *_ = recordings = self._recordings()
-        ours += [f"{each.source}.y" for each in self.inputs.values()]
+        recordings = self._recordings(with_inputs=True)
         try:
             with _quietly():
                 runs = [
@@ -200,10 +202,11 @@ class Trial:
                 scores[member] = Score(margins[own], None, member in warned, horizons[own])
         return [scores[member] for member in range(count)]
 
-    def _recordings(self) -> list[tuple[Diagram, list[str]]]:
+    def _recordings(self, with_inputs: bool) -> list[tuple[Diagram, list[str]]]:
         names = parse(self.spec).signals()
         theirs = [n for n in names if self.other is not None and n.startswith(OTHER)]
-        ours = [(self.diagram, [name for name in names if name not in theirs])]
+        sources = [f"{each.source}.y" for each in self.inputs.values()] if with_inputs else []
+        ours = [(self.diagram, [name for name in names if name not in theirs] + sources)]
         if self.other is None:
             return ours
         return [*ours, (self.other, [name.removeprefix(OTHER) for name in theirs])]
