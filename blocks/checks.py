@@ -60,6 +60,9 @@ def numbers(block: Block, *names: str) -> None:
     """
     for name in names:
         value = getattr(block, name)
+        # What is refused does not matter to a trace, and each test of a symbol would add a path.
+        if has_symbols(value) and is_parameter(value):
+            continue
         # A batch builds a block for each member, so plain numbers are kept away from NumPy.
         if (type(value) is float and math.isfinite(value)) or type(value) is int:
             continue
