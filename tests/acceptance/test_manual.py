@@ -11,7 +11,6 @@ import matplotlib.pyplot as plt
 import pytest
 import typer
 
-from loopwright.cli import main
 from loopwright.cli.app import build_app
 from loopwright.systems.traffic import load_scenario
 from loopwright.systems.traffic.scenarios.catalogue import SCENARIOS
@@ -69,11 +68,6 @@ def test_page_code_runs(page, scratch):
     script = scratch / "page.py"
     script.write_text("\n".join(CODE.findall(read(page))), encoding="utf-8")
     runpy.run_path(str(script), run_name="__main__")
-
-
-@pytest.mark.parametrize("file", sorted((ROOT / "examples").glob("*.toml")), ids=lambda p: p.name)
-def test_model_file_runs(file):
-    assert main(["run", str(file)]) == 0
 
 
 @pytest.mark.parametrize("name", EQUATION_SCENARIOS)

@@ -91,7 +91,8 @@ def test_table_1(example1):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_example_1_tracking_beats_a_fixed_set_point(example1, seed):
-    tpc, spc = (example1.run(name, seed=seed) for name in ("tpc", "spc"))
+    tpc = run(example1, "tpc", learned_policy(example1.noise, seed), seed=seed)
+    spc = example1.run("spc", seed=seed)
     assert -0.215 < tpc["plant.time_spent"][-1] / spc["plant.time_spent"][-1] - 1 < -0.185
     assert 0.030 < tpc["plant.completed"][-1] / spc["plant.completed"][-1] - 1 < 0.033
     assert_allclose(tpc["plant.total"][[60, 210, 300]].T, [SET_POINTS] * 2, atol=15)

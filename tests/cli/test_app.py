@@ -69,7 +69,8 @@ def test_compare_summarises_the_runs_of_each_seed(command):
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
-def test_each_example_checks_draws_and_runs(command, path, interpreted):
+@pytest.mark.filterwarnings("error::loopwright.compose.AccuracyWarning")
+def test_each_example_checks_draws_and_runs(command, path):
     assert "is valid" in command("check", path).out
     assert ElementTree.fromstring(command("draw", path, "--flat").out).tag.endswith("svg")
     assert "violated" not in command("run", path).out

@@ -95,8 +95,12 @@ def test_a_block_that_cannot_be_saved_is_named_and_nothing_is_written(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+# The default characters, without the seconds that hypothesis takes to list them by their codec.
+CHARACTERS = st.characters(exclude_categories=["Cs"])
+
+
 @given(
-    name=st.text(min_size=1).filter(lambda name: "." not in name)
+    name=st.text(CHARACTERS, min_size=1).filter(lambda name: "." not in name)
     | st.sampled_from(["blocks", "type", "wires", "a->b", " a"]),
     value=st.floats(allow_nan=False, allow_infinity=False),
 )

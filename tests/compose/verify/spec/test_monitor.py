@@ -101,7 +101,11 @@ WORDS = """== any all always eventually until not and -> ( ) [ ] , < >= + - / **
 
 
 @settings(max_examples=400)
-@given(st.text(max_size=30) | st.lists(st.sampled_from(WORDS.split()), max_size=12).map(" ".join))
+@given(
+    # The default characters, without the seconds that hypothesis takes to list them by their codec.
+    st.text(st.characters(exclude_categories=["Cs"]), max_size=30)
+    | st.lists(st.sampled_from(WORDS.split()), max_size=12).map(" ".join)
+)
 def test_any_text_gives_a_margin_or_our_own_error(text):
     try:
         assert not np.isnan(check(RUN, text).robustness)
