@@ -15,6 +15,7 @@ from loopwright.compose import (
     simulate,
     verify,
 )
+from loopwright.compose.verify.cases.inputs import drive
 
 SEEDS = range(3)
 ONCE = {"t_end": 1.0, "dt": 1.0}
@@ -216,3 +217,20 @@ def test_names_stay_text_in_a_notebook(kit):
     shown = [verdict, verdict.counterexample, verify.prove(d, spec, **ranges)]
     for each in [*shown, verify.check(simulate(d, **ONCE), spec)]:
         assert "&lt;b&gt;.y" in each._repr_html_() and "<b>.y" not in each._repr_html_()
+
+
+def test_searches_share_a_driven_diagram_only_while_nothing_changes():
+    d = Diagram()
+    d.connect(d.add("r", b.Constant(0.0)).y, d.add("k", b.Gain(1.0)).u)
+
+    def driven(high):
+        return drive(d, {"r": (0, high)}, 1.0, 0.1)[0]
+
+    def holds(high):
+        return verify.search(d, "always(k.y < 3)", inputs={"r": (0, high)}, t_end=1, dt=0.1).holds
+
+    assert driven(2) is driven(2)
+    assert [holds(2), holds(4), holds(2)] == [True, False, True]
+    d.remove("k")
+    d.connect("r.y", d.add("k", b.Gain(2.0)).u)
+    assert not holds(2)
