@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # With cached bytecode, the tests that start Python anew do not compile the source each time.
-PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest
+PYTEST_ENV := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+# glibc would give each large array back to the system, and fault its pages in again for the next.
+PYTEST_ENV += MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
+PYTEST := $(PYTEST_ENV) $(BIN)/pytest
 STAMP := $(VENV)/installed
 LINKS := $(VENV)/links/loopwright
 
