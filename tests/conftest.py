@@ -1,5 +1,7 @@
+import functools
 import gc
 import os
+from dataclasses import replace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -42,7 +44,10 @@ def pytest_runtest_protocol(item):
     with pytest.MonkeyPatch.context() as patch:
         if not wanted:
             patch.setattr("loopwright.compose.compiler.llvm.machine.OPTIMISATION", 0)
-        return (yield)
+        ran = yield
+    # A test's garbage is cheapest to free while it is still in the processor's cache.
+    gc.collect(0)
+    return ran
 
 
 def pytest_collection_modifyitems(items):
@@ -61,3 +66,18 @@ def pytest_sessionfinish():
 @pytest.fixture(params=["python", "compiled"])
 def engine(request):
     return request.param
+
+
+@pytest.fixture(scope="session")
+def learned_policy():
+    """Gives Example 1's policy for a noise and a seed. Each takes seconds, so is learned once."""
+    from loopwright.systems.traffic import Design, load_scenario
+
+    @functools.cache
+    def learned(noise, seed):
+        scenario = replace(load_scenario("example1"), noise=noise)
+        design = Design(scenario, seed)
+        scenario.controller("tpc", design)
+        return design.used_policy
+
+    return learned

@@ -1,6 +1,5 @@
-"""The results of Chen et al. (2025), with weights that are learned in each test."""
+"""The results of Chen et al. (2025), with weights that are learned by the tests."""
 
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -26,21 +25,13 @@ SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20
 MIN_COSTS = np.array([255.9, 791.6, 1100.7])
 
 
-@functools.cache
-def learned_policy(noise, seed):
-    scenario = replace(load_scenario("example1"), noise=noise)
-    design = Design(scenario, seed)
-    scenario.controller("tpc", design)
-    return design.used_policy
-
-
 @pytest.fixture(scope="module")
 def example1():
     return load_scenario("example1")
 
 
 @pytest.fixture(scope="module")
-def policy(example1):
+def policy(example1, learned_policy):
     return learned_policy(example1.noise, 0)
 
 
@@ -90,7 +81,7 @@ def test_table_1(example1):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_example_1_tracking_beats_a_fixed_set_point(example1, seed):
+def test_example_1_tracking_beats_a_fixed_set_point(example1, learned_policy, seed):
     tpc = run(example1, "tpc", learned_policy(example1.noise, seed), seed=seed)
     spc = example1.run("spc", seed=seed)
     assert -0.215 < tpc["plant.time_spent"][-1] / spc["plant.time_spent"][-1] - 1 < -0.185
@@ -105,7 +96,9 @@ def test_feedforward_alone_costs_what_an_independent_model_gives(example1):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(("noise", "allowed"), [(0.0, 1.02), (0.1, 1.05)])
-def test_each_transition_costs_nearly_the_least_possible(example1, seed, noise, allowed):
+def test_each_transition_costs_nearly_the_least_possible(
+    example1, learned_policy, seed, noise, allowed
+):
     policy = learned_policy(noise, seed)
     ratios = transition_costs(example1, policy) / MIN_COSTS
     assert policy.report.method == "direct"

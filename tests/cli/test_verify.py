@@ -8,16 +8,16 @@ from loopwright.compose import Diagram
 from loopwright.compose.files import ModelFile, save_model
 
 
-@pytest.mark.parametrize(
-    ("words", "count"),
-    [
-        (["example1", "--controller", "tpc"], 5),
-        pytest.param(["seven-region", "--controller", "pi"], 4, marks=pytest.mark.slow),
-    ],
-)
-def test_a_scenarios_standard_properties_are_proved(words, count, capsys):
-    assert main(["verify", *words, "--prove"]) == 0
-    assert f"{count} proved, 0 searched, 0 unknown, 0 refuted" in capsys.readouterr().out
+def test_a_scenarios_standard_properties_are_proved(learned_policy, tmp_path, capsys):
+    learned_policy(0.0, 0).save(file := tmp_path / "policy.json")
+    assert main(["verify", "example1", "--controller", "tpc", f"--policy={file}", "--prove"]) == 0
+    assert "5 proved, 0 searched, 0 unknown, 0 refuted" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_so_are_those_of_seven_regions(capsys):
+    assert main(["verify", "seven-region", "--controller", "pi", "--prove"]) == 0
+    assert "4 proved, 0 searched, 0 unknown, 0 refuted" in capsys.readouterr().out
 
 
 @pytest.mark.slow
