@@ -37,8 +37,9 @@ class Program:
             split_at_slow_functions(module)
         roll(module)
         renderer = LLVMRenderer(module)
-        code = machine.machine_code(renderer.text, tuple(module.entries), machine.OPTIMISATION)
-        self.entries = code.entries
+        # The entries point into this object's memory, so it must live as long as they do.
+        self._code = machine.machine_code(renderer.text, (*module.entries,), machine.OPTIMISATION)
+        self.entries = self._code.entries
         self.counters = renderer.counters
         self.counter_array = ctypes.c_int64 * len(self.counters)
         self.lowering, self.lanes = lowering, module.lanes

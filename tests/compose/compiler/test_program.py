@@ -1,11 +1,21 @@
+import gc
 import itertools
 import math
+import weakref
 
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from loopwright.compose import Block, Output, SampledState, State, simulate, simulate_batch
+from loopwright.compose import (
+    Block,
+    Output,
+    SampledState,
+    Simulation,
+    State,
+    simulate,
+    simulate_batch,
+)
 from loopwright.compose.compiler.llvm.machine import machine_code
 
 
@@ -68,6 +78,18 @@ def test_new_parameters_do_not_compile_again(kit):
     result = simulate(d, 1, 0.01, params={"lag.rate": 2, "lag.x0": 3})
     assert machine_code.cache_info() == before
     assert result["lag.y"][-1] == pytest.approx(1 + 2 * np.exp(-2))
+
+
+def test_a_diagram_keeps_its_code_when_the_shared_cache_drops_it(kit):
+    d = kit.series(r=kit.Source(), lag=kit.Lag(), bend=kit.Apply(lambda u: u * 7.25))
+    with Simulation(d, 1, 0.01) as run:
+        (program,) = d._model.cache.compilation._programs.values()
+        code = weakref.ref(program._code)
+        machine_code.cache_clear()
+        gc.collect()
+        assert code() is not None
+        run.advance()
+        assert run.read("bend.y") == pytest.approx(7.25 * (1 - np.exp(-1)))
 
 
 def test_a_dense_system_compiles_to_loops_and_matches_the_matrix_exponential(kit):
