@@ -175,6 +175,8 @@ class _Encoder:
         table = {"type": self._names[kind]}
         if is_stored_apart(kind):
             return table | self._attach(where, value.suffix, value.save)
+        if "type" in init_fields(kind):
+            raise DataError(f"cannot save {where}: `type` names the class. Rename that field.")
         for name, field in init_fields(kind).items():
             given, default = getattr(value, name), default_of(field)
             simple = isinstance(given, str | int | float) and isinstance(default, str | int | float)

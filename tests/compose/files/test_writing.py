@@ -95,6 +95,14 @@ def test_a_block_that_cannot_be_saved_is_named_and_nothing_is_written(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_field_named_type_is_refused_and_not_lost(tmp_path):
+    class Valve(blocks.Constant):
+        type: str = "ball"
+
+    with pytest.raises(DataError, match="cannot save b0: `type` names the class"):
+        save_model(ModelFile(chain(Valve(1.0)), 1, 1), tmp_path / "model.toml", imports=[Valve])
+
+
 # The default characters, without the seconds that hypothesis takes to list them by their codec.
 CHARACTERS = st.characters(exclude_categories=["Cs"])
 
