@@ -15,6 +15,17 @@ from loopwright.compose.core.subclassing import own_names
 
 # The methods beside `output` that hold a block's equations.
 METHODS = ("derivative", "update", "guard", "reset", "constrain", "require")
+# The attributes that are read once, when a diagram is validated.
+ATTRIBUTES = (
+    "period",
+    "traceable",
+    "guard_direction",
+    "event_labels",
+    "fires_at_start",
+    "exclusive_events",
+    "ends_run",
+    "polls",
+)
 
 
 def definitions(kind: type, name: str) -> Iterator[tuple[type, Any]]:
@@ -47,6 +58,19 @@ def period_of(block: Block) -> float | None:
     """A block's period. A port or a state of that name is none."""
     period = getattr(block, "period", None)
     return None if isinstance(period, Declaration) else period
+
+
+def computed_attributes(block: Block) -> list[Any]:
+    """The values of those `ATTRIBUTES` that a user's class works out, perhaps from parameters."""
+    block = unwrapped(block)
+    kind: type = type(block)
+    return [getattr(block, name) for name in _computed_names(kind)]
+
+
+@functools.lru_cache(maxsize=1024)
+def _computed_names(kind: type) -> list[str]:
+    members = ((name, *found) for name in ATTRIBUTES for found in definitions(kind, name))
+    return [name for name, owner, member in members if function_of(member) and not is_ours(owner)]
 
 
 def has_jumps(block: Block) -> bool:

@@ -28,6 +28,7 @@ from loopwright.compose.core.parameters import (
     unwrapped,
     with_fields,
 )
+from loopwright.compose.core.protocol import computed_attributes
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.equations import Equations
 from loopwright.compose.model.flat import Model
@@ -214,7 +215,9 @@ class Derivation:
         path.tracing.shadows.silent = True
         built = self._specialized(_rebuilt(unwrapped(self._given), self._symbols, shadow))
         graph, never = self._graph, self._graph.constant(0.0)
-        differs = functools.reduce(np.logical_or, _differences(built, self._block, shadow), False)
+        attributes = computed_attributes(built), computed_attributes(self._block)
+        found = [*_differences(built, self._block, shadow), *_differences(*attributes, shadow)]
+        differs = functools.reduce(np.logical_or, found, False)
         here = node_of(graph, differs)
         for condition, holds in path.known.items():
             here = select(graph, condition, *((here, never) if holds else (never, here)))
@@ -310,7 +313,7 @@ def _differences(traced: Any, real: Any, shadow: Shadow) -> Iterator[Any]:
 
     Each is `True`, or a symbol.
     """
-    parameters = parameters_of(real)
+    parameters = parameters_of(real) if is_record(real) else {}
 
     def compare(new: Any, old: Any, name: str) -> Iterator[Any]:
         if new is old or new is shadow(old):

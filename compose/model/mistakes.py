@@ -153,7 +153,9 @@ def _stands_for_period(node: Node, name: str, value: Any) -> bool:
     """Whether a discrete law takes its step from a field such as `Ts`, but has no period."""
     update = node.calls.get("update")
     discrete = update is not None and "dt" not in update.reads and not node.states
-    named = name.lower() in SYNONYMS["period"]
+    named = name.lower() in SYNONYMS["period"] or (
+        type(value) is float and _is_near(name, "period")
+    )
     return named and discrete and node.polls is None and _may_be_period(node, value)
 
 

@@ -20,7 +20,7 @@ from loopwright.compose.core.parameters import (
     same_structure,
     with_fields,
 )
-from loopwright.compose.core.protocol import has_jumps
+from loopwright.compose.core.protocol import computed_attributes, has_jumps
 from loopwright.compose.diagram import model_with
 from loopwright.compose.errors import DiagramError, by_name
 from loopwright.compose.model.equations import Values
@@ -151,7 +151,8 @@ class RunConfig:
         for path, changes in fields.items():
             old = model.nodes[path].block
             built[path] = block = with_fields(old, changes, path)
-            if same_structure(block, old):
+            attributes = computed_attributes(block), computed_attributes(old)
+            if same_structure(block, old) and same_structure(*attributes, tunable=False):
                 block = self.cache.specialized(path, block)
                 if not model.loops or model.keeps_its_order(path, block):
                     self.changed[path] = block

@@ -4,7 +4,19 @@ import warnings
 import pytest
 
 from loopwright import blocks as b
-from loopwright.compose import Block, Diagram, DiagramError, Input, Output, SampledState, State
+from loopwright.compose import (
+    Block,
+    Diagram,
+    DiagramError,
+    Input,
+    Output,
+    SampledState,
+    State,
+    simulate,
+    simulate_batch,
+)
+from loopwright.compose.diagram import model_of
+from loopwright.compose.model.dependence import Derivation, Varied
 
 
 class Falling(Block):
@@ -72,6 +84,7 @@ def integrating(self, n, u):
         (Landing, {"fire_at_start": True}, "fires_at_start"),
         (Counter, {"Ts": 0.1}, "period"),
         (Counter, {"peroid": 0.1, "__annotations__": {"peroid": float}}, "period"),
+        (Counter, {"Period": 0.1, "update": lambda self, n: n + self.Period}, "period"),
         (Counter, {"Ts": 0.1, "update": integrating}, "period"),
         (Block, {"x": State(0.0), "derivatives": of_x}, "derivative"),
         (Block, {"level": Output(), "output_levle": lambda self: 1.0}, "output_level"),
@@ -83,6 +96,24 @@ def test_a_misspelt_member_is_named_with_the_one_that_was_meant(base, members, r
 
 def test_a_fault_inside_an_enable_is_told_once():
     assert told(Falling, {"guard": lambda self, z: z}, b.enabled).count("cannot read 'z'") == 1
+
+
+class Ticking(Counter):
+    Ts: float = 0.1
+
+    @property
+    def period(self):
+        return self.Ts
+
+
+def test_a_period_that_follows_from_a_parameter_follows_params():
+    d = Diagram()
+    d.add("b", Ticking())
+    assert simulate(d, 1, 0.1, params={"b.Ts": 0.2})["b.y"][-1] == 5
+    batch = simulate_batch(d, 1, 0.1, params={"b.Ts": [0.1, 0.5] * 2})
+    assert batch["b.y"][:, -1].tolist() == [10, 2] * 2
+    derivation = Derivation(model_of(d), "b", {"Ts": Varied(0.1, 0.1, 0.5)})
+    assert derivation.may_reshape()
 
 
 def test_a_triggered_block_needs_no_period():
