@@ -9,7 +9,7 @@ PYTEST := $(PYTEST_ENV) $(BIN)/pytest
 STAMP := $(VENV)/installed
 LINKS := $(VENV)/links/loopwright
 
-.PHONY: demo demo-floors test test-slow test-sumo test-wheel lint bench
+.PHONY: demo demo-floors test test-slow test-sumo test-wheel lint bench bench-falsification
 
 demo: $(STAMP)-base
 	$(BIN)/loopwright run example1 --out out/example1
@@ -43,7 +43,10 @@ bench: $(STAMP)-dev .venv-peers/installed
 	$(BIN)/python benchmarks/against_peers.py --peers .venv-peers/bin/python --out out/bench
 	$(BIN)/python benchmarks/ordinary.py
 	$(BIN)/python benchmarks/gradients.py --peers .venv-peers/bin/python
+	$(BIN)/python benchmarks/stiff.py
 	$(BIN)/python benchmarks/scale.py
+
+bench-falsification: $(STAMP)-dev
 	$(BIN)/python benchmarks/falsification.py
 
 $(BIN)/python:

@@ -35,7 +35,7 @@ Out = Annotated[
 ]
 Rtol = Annotated[
     float | None,
-    typer.Option("--rtol", metavar="X", help="Cut each step until this tolerance is met."),
+    typer.Option("--rtol", metavar="X", help="Vary the steps to meet this tolerance."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on stdout.")]
 

@@ -25,7 +25,7 @@ def run_diagram(
     }
     properties = {name: (model.properties[name], value) for name, value in robustness.items()}
     if model.rtol is not None:
-        note_substeps(model.rtol, model.dt, result.substeps)
+        note_substeps(model.rtol, result.substeps)
     if as_json:
         accuracy = {"warnings": result.warnings, "substeps": result.substeps}
         print_json({"signals": rows, "properties": property_rows(properties)} | accuracy)
@@ -67,7 +67,7 @@ def compare_model(
             substeps = max(substeps, result.substeps)
             advance()
     if model.rtol is not None:
-        note_substeps(model.rtol, model.dt, substeps)
+        note_substeps(model.rtol, substeps)
     rows: dict[str, dict[str, float]] = {}
     for name, sample in samples.items():
         estimate = Estimate.of(sample)
@@ -86,12 +86,9 @@ def compare_model(
         _write(report, model, result, out)
 
 
-def note_substeps(rtol: float, dt: float, substeps: int, prefix: str = "") -> None:
+def note_substeps(rtol: float, substeps: int, prefix: str = "") -> None:
     """Say how finely a run was cut."""
-    steps = f"whole steps of {dt:g} s"
-    if substeps > 1:
-        steps = f"each step cut into {substeps} parts of {dt / substeps:.4g} s"
-    note(f"{prefix}rtol = {rtol:g} is met with {steps}.")
+    note(f"{prefix}rtol = {rtol:g} is met with each step cut into {substeps} parts at most.")
 
 
 def _run(model: ModelFile, seed: int | None) -> tuple[Result, dict[str, float]]:

@@ -13,8 +13,9 @@ from loopwright.compose.errors import DataError, DiagramError
 from loopwright.compose.files import ModelFile
 from loopwright.compose.files.document import parse_value, read_document
 from loopwright.compose.files.overrides import edited, with_overrides
-from loopwright.compose.files.reading import check_rtol, model_from
+from loopwright.compose.files.reading import model_from
 from loopwright.compose.files.registry import known_types
+from loopwright.compose.runtime.settings import check_rtol
 
 if TYPE_CHECKING:
     from loopwright.systems.traffic import Scenario

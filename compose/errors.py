@@ -36,6 +36,10 @@ class Kind(enum.Enum):
     NOT_LEARNED = enum.auto()
     # The step is too long: `subject`, the state that shows it, if that is known.
     STEP_TOO_LONG = enum.auto()
+    # A run under error control has tried as many steps as it may.
+    OUT_OF_STEPS = enum.auto()
+    # No two runs agree to within `rtol`.
+    RTOL_NOT_MET = enum.auto()
     # A switch fires faster than any step could follow: `subject`, its block.
     CHATTER = enum.auto()
     # A verdict may be the solver's doing rather than the loop's.

@@ -47,7 +47,7 @@ def run(
         with progress(f"Simulating {name}"):
             results[name] = subject.run(controller, seed=seed or 0, **accuracy)
         if accuracy:
-            note_substeps(accuracy["rtol"], subject.dt, results[name].substeps, f"{name}: ")
+            note_substeps(accuracy["rtol"], results[name].substeps, f"{name}: ")
     found = {name: indices(result) for name, result in results.items()}
     rows = {name: {HEADINGS[k]: v for k, v in row.items()} for name, row in found.items()}
     for name, row in subject.published.items():

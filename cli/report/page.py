@@ -122,7 +122,7 @@ class Report:
         names = result.names if names is None else names
         self.warn(*result.warnings)
         if result.substeps > 1:
-            self.text(f"To meet the tolerance, each step was cut into {result.substeps} parts.")
+            self.text(f"To meet the tolerance, steps were cut into up to {result.substeps} parts.")
         if result.stopped:
             self.text(f"{result.stopped} ended the run at t = {result.t[-1]:g} s.")
         for name in names[:MAX_SIGNALS]:

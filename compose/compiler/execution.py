@@ -22,7 +22,7 @@ from loopwright.compose.core.ports import Shape, Signal
 from loopwright.compose.model.equations import BoundCall, BoundLoop
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import Timetable
-from loopwright.compose.runtime.faults import guarded
+from loopwright.compose.runtime.faults import BlockFault, guarded
 from loopwright.compose.runtime.layout import address_of
 from loopwright.compose.runtime.loops import run_loop
 from loopwright.compose.runtime.watch import NEVER
@@ -146,10 +146,16 @@ class Execution:
             return path in callback.due and bool(memory[callback.due[path]])
 
         arguments = list(map(argument, callback.arguments))
-        if isinstance(step, BoundLoop):
-            guess = memory[self.program.lowering.layout.guesses[step]]
-            results = run_loop(step, python.blocks, arguments, guess, due)
-        else:
-            results = python.previewed.pop(step, []) or guarded(step, python.blocks, arguments)
+        try:
+            if isinstance(step, BoundLoop):
+                guess = memory[self.program.lowering.layout.guesses[step]]
+                results = run_loop(step, python.blocks, arguments, guess, due)
+            else:
+                results = python.previewed.pop(step, []) or guarded(step, python.blocks, arguments)
+        except BlockFault:
+            if self.program.trying is None or not memory[self.program.trying]:
+                raise
+            # The step that is being tried has left the block's domain, so it is rejected.
+            results = [np.full(shape, np.nan) for shape in step.shapes]
         for slot, value in zip(callback.results, results, strict=True):
             memory[slot : slot + value.size] = value.ravel()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from loopwright.compose.model.node import DELAYED
 from loopwright.compose.runtime import delays
 from loopwright.compose.runtime.layout import DT, T_MID, Layout, T
 from loopwright.compose.support.collector import collector_paused
+from loopwright.compose.tracing.graph.derivatives import is_piecewise_linear
 from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.graph.terms import Algebra, Term
 from loopwright.compose.tracing.numpy.symbols import (
@@ -113,6 +115,18 @@ class Lowering:
     def block_of(self, node: int) -> str | None:
         """The block whose method first made a node."""
         return next((path for nodes, path in self._made if node in nodes), None)
+
+    @cached_property
+    def has_linear_rates(self) -> bool:
+        """Whether the rates are known to be linear in the states, between limits and switches."""
+        if not self.layout.in_rates.isdisjoint(self.reasons):
+            return False
+        calls, x = self.layout.equations.of("derivative"), self.layout.x
+        rates = self.terms(value for bound in calls for value in self.lowered[bound].results)
+        # The solution of an algebraic loop is read from memory, which hides how it came about.
+        solved = any(isinstance(each.before, Solve) for each in self.lowered.values())
+        roots = [rate.node for rate in rates]
+        return not solved and is_piecewise_linear(self.graph, roots, range(x.start, x.stop))
 
     def _stored(self, name: str) -> Signal:
         return symbols(self.graph, *self.layout.slots[name])

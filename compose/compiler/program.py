@@ -50,6 +50,8 @@ class Program:
         stages = step.frame.stages
         self.cursor, self.failed = b.slot_of(step.cursor), b.slot_of(step.frame.failed)
         self.now, self.stop = b.slot_of(stages.now), b.slot_of(stages.stop)
+        control = step.frame.control
+        self.trying = b.slot_of(control.trying) if control else None
         self.start = [*map(b.slot_of, stages.start)]
         self.fired = [*map(b.slot_of, step.events.fired if step.events else ())]
 

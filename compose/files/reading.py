@@ -18,7 +18,6 @@ from loopwright.compose.files.values import block_from as block_from
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.recording import Recording
 from loopwright.compose.runtime.settings import RunSettings, check_seed
-from loopwright.compose.simulation import tolerance
 
 # Bounds the work that a file can ask for.
 MAX_BLOCKS = 10_000
@@ -89,18 +88,11 @@ def claims_from(root: Entry, diagram: Diagram) -> dict[str, Any]:
 
 def check_settings(model: ModelFile) -> None:
     """Refuse settings that a run would refuse, without starting one."""
-    RunSettings(model.t_end, model.dt, model.solver, every=model.every)
+    RunSettings(model.t_end, model.dt, model.solver, every=model.every, rtol=model.rtol)
     check_seed(model.seed)
-    check_rtol(model.rtol)
     flat = model_of(model.diagram)
     periods = {path: node.period for path, node in flat.nodes.items() if node.period is not None}
     Recording(flat, Clock(model.t_end, model.dt, periods), model.record, model.every)
-
-
-def check_rtol(rtol: object) -> None:
-    """Refuse what is neither a relative tolerance nor `None`, for whole steps."""
-    if rtol is not None:
-        tolerance.check_rtol(rtol)
 
 
 def _specification(entry: Entry, diagram: Diagram) -> str:

@@ -30,21 +30,23 @@ from loopwright.compose.support.arrays import Array, Mask
 
 # Gives the state at the stop, from the start, the stop, the middle of the sub-step and the state.
 Flow = Callable[[float, float, float, Array], Array]
+# The same with its error checked. It may end before the stop, so it also gives the time.
+CheckedFlow = Callable[[float, float, float, Array], tuple[float, Array]]
 
 
 class EventStepper:
-    """`watched` is `flow` with its error checked. `log` gets each event's time and crossing."""
+    """`log` gets each event's time and crossing."""
 
     def __init__(
         self,
         interpreter: Interpreter,
         flow: Flow,
-        watched: Flow,
+        checked: CheckedFlow,
         dt: float,
         log: list[tuple[float, int]],
     ) -> None:
         self._interpreter, self._flow, self._dt, self._log = interpreter, flow, dt, log
-        self._watched = watched
+        self._checked = checked
         layout, memory = interpreter.layout, interpreter.memory
         self._crossings = crossings = layout.crossings
         self._elements = np.array([c.element for c in crossings])
@@ -56,7 +58,8 @@ class EventStepper:
         self._chatter, self._z = memory[layout.chatter], memory[layout.z]
         self._middle = 0.0
 
-    def integrate(self, now: float, stop: float, middle: float, x: Array) -> Array:
+    def integrate(self, now: float, stop: float, middle: float, x: Array) -> tuple[float, Array]:
+        """The time that is reached, at most `stop`, and the state there."""
         previous, touching, self._middle = self._previous, self._touching, middle
         for _ in range(MAX_EVENTS_IN_A_STEP):
             current = before = self._guards(now, x)
@@ -71,7 +74,8 @@ class EventStepper:
             fall, moved = np.zeros(before.size), np.zeros(x.size)
             if not fired.any():
                 start, first = now, x
-                now, x = stop, self._watched(start, stop, middle, first)
+                stop, x = self._checked(start, stop, middle, first)
+                now = stop
                 current = self._guards(now, x)
                 armed = (before > 0) & (touching == FREE)
                 if (crossing := armed & (current <= 0)).any():
@@ -88,7 +92,7 @@ class EventStepper:
                 fired |= pushed
             previous[:] = current
             if not fired.any():
-                return x
+                return stop, x
             x = self._fire(now, x, self._only_first(fired), fall, moved)
             rearmed = min(now + REARM * self._dt, stop)
             now, x = rearmed, self._flow(now, rearmed, middle, x)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from loopwright.compose.runtime.newton import fixed_point
+from loopwright.compose.runtime.newton import fixed_point, newton_inverse
 from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.support.arrays import Array
 
@@ -20,7 +20,31 @@ def step(
 ) -> Array:
     """The state one step of size `h` later. `first_rate` is the rate at `x`, if that is known."""
     if TABLEAUX[solver].implicit:
-        return _implicit_step(solver, rates, t, t_mid, x, h)
+        return _implicit_step(solver, rates, t, t_mid, x, h)[0]
+    return _explicit_step(solver, rates, t, t_mid, x, h, first_rate)[0]
+
+
+def pair_step(
+    solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float
+) -> tuple[Array, Array]:
+    """`step` for a pair, with the estimate of its error."""
+    tableau = TABLEAUX[solver]
+    if not tableau.implicit:
+        after, stage_rates = _explicit_step(solver, rates, t, t_mid, x, h, None)
+        return after, h * np.dot(tableau.error, stage_rates)
+    after, changes = _implicit_step(solver, rates, t, t_mid, x, h)
+
+    def g(point: Array) -> Array:
+        return h * tableau.b[-1] * rates(t, t_mid, point)
+
+    # Shampine's filter: what a stiff mode damps at once is no lasting error.
+    return after, newton_inverse(g, x, g(x), 0.0, both_sides=True) @ np.dot(tableau.error, changes)
+
+
+def _explicit_step(
+    solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float, first_rate: Array | None
+) -> tuple[Array, list[Array]]:
+    """The result, and each stage's rate."""
     stage_rates = [rates(t, t_mid, x) if first_rate is None else first_rate]
     stages, weights = _scaled(solver, h)
     for elapsed, factors in stages:
@@ -28,7 +52,7 @@ def step(
         for earlier, factor in factors:
             point = point + factor * stage_rates[earlier]
         stage_rates.append(rates(t + elapsed, t_mid, point))
-    return x + weights.dot(stage_rates)
+    return x + weights.dot(stage_rates), stage_rates
 
 
 @functools.lru_cache(maxsize=64)
@@ -42,17 +66,19 @@ def _scaled(solver: str, h: float) -> tuple[list[tuple[float, list[tuple[int, Ar
     return stages, h * np.array(tableau.b)
 
 
-def _implicit_step(solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float) -> Array:
-    """A diagonally implicit step. Each stage starts from the last, and the last is the result."""
+def _implicit_step(
+    solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float
+) -> tuple[Array, list[Array]]:
+    """The last stage, which is the result, and `h` times each stage's rate."""
     tableau, point = TABLEAUX[solver], x
-    # h times each stage's rate. Recovering it from the solution is stable for stiff equations.
-    changes: list[Array] = []
+    changes = [h * rates(t, t_mid, x)] if tableau.starts_with_rates else []
 
     def solved(t: float, base: Array, weight: float) -> Array:
         return fixed_point(lambda trial: base + weight * rates(t, t_mid, trial), point, slides=True)
 
-    for share, (*row, diagonal) in zip(tableau.c, tableau.a, strict=True):
+    for share, (*row, diagonal) in [*zip(tableau.c, tableau.a, strict=True)][len(changes) :]:
         base = x + sum(a * change for a, change in zip(row, changes, strict=True))
         point = solved(t + share * h, base, diagonal * h)
+        # Recovering the rate from the solution is stable for stiff equations.
         changes.append((point - base) / diagonal)
-    return point
+    return point, changes

@@ -8,9 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from loopwright.compose.interpreter import solvers
+from loopwright.compose.interpreter.error_control import ErrorControl
 from loopwright.compose.interpreter.evaluator import Interpreter
 from loopwright.compose.interpreter.events import EventStepper
-from loopwright.compose.runtime.faults import BlockFault, not_finite
+from loopwright.compose.runtime.faults import BlockFault, OutOfStepsError, not_finite
 from loopwright.compose.runtime.newton import NotConvergedError
 from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.runtime.watch import (
@@ -44,7 +45,8 @@ class Stepper:
         self._layout = layout = interpreter.layout
         self._solver, self.implicit = solver, TABLEAUX[solver].implicit
         self._jump_after = jump_after
-        flows = self.flow, self.watched_flow
+        self.control = ErrorControl(interpreter, solver, dt) if TABLEAUX[solver].embedded else None
+        flows = self.flow, self.checked_flow
         self._events = EventStepper(interpreter, *flows, dt, log) if layout.crossings else None
         self._alarm = interpreter.memory[layout.alarm]
         self._weights = interpreter.memory[layout.weights]
@@ -55,20 +57,22 @@ class Stepper:
 
         If `settled`, the interpreter holds the outputs at `start`.
         """
-        interpreter = self._interpreter
+        interpreter, middle = self._interpreter, 0.5 * (start + min(jump, end))
         while True:
             x = interpreter.memory[self._layout.x].copy()
             stop = min(jump, end)
-            middle = 0.5 * (start + stop)
             if self._events:
-                x = self._events.integrate(start, stop, middle, x)
+                stop, x = self._events.integrate(start, stop, middle, x)
             elif x.size:
                 rate = interpreter.settled_rates() if settled else None
-                x = self.watched_flow(start, stop, middle, x, rate)
+                stop, x = self.checked_flow(start, stop, middle, x, rate)
             interpreter.memory[self._layout.x] = interpreter.constrained(stop, middle, x)
             if stop == end:
                 return middle
-            start, jump, settled = stop, self._jump_after(stop), False
+            start, settled = stop, False
+            if stop == jump:
+                jump = self._jump_after(stop)
+                middle = 0.5 * (start + min(jump, end))
 
     def flow(
         self, start: float, stop: float, middle: float, x: Array, rate: Array | None = None
@@ -94,8 +98,22 @@ class Stepper:
         path, _, name = self._layout.state_at(index).rpartition(".")
         return BlockFault(path, f"the implicit solver did not converge on {name}. Use a smaller dt")
 
-    def watched_flow(
+    def checked_flow(
         self, start: float, stop: float, middle: float, x: Array, rate: Array | None = None
+    ) -> tuple[float, Array]:
+        """The time and the state after a step toward `stop`, with its error checked."""
+        if not self.control:
+            return stop, self._watched_flow(start, stop, middle, x, rate)
+        if not x.size or stop <= start:
+            return stop, x
+        stop, after = self.control.step(start, stop, middle, x)
+        if self.control.exhausted:
+            raise OutOfStepsError
+        # Taking a failed step again raises its fault.
+        return stop, self.flow(start, stop, middle, x) if after is None else after
+
+    def _watched_flow(
+        self, start: float, stop: float, middle: float, x: Array, rate: Array | None
     ) -> Array:
         """`flow`, checked as `runtime/watch.py` says."""
         after = self.flow(start, stop, middle, x, rate)

@@ -51,7 +51,7 @@ class Result(Signals):
     warnings : list of str
         The text of each `AccuracyWarning` of the run.
     substeps : int
-        The equal parts into which `rtol` cut each step.
+        The most parts that any step took, under `rtol` or `substeps`.
     stopped : str or None
         The block that ended the run early, without an error.
     origin : optional

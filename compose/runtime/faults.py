@@ -15,6 +15,10 @@ class BlockFault(Exception):
     """A block raised, or gave a value that cannot be used. The arguments are its path and why."""
 
 
+class OutOfStepsError(Exception):
+    """A run under error control has tried as many steps as it may."""
+
+
 def guarded(bound: BoundCall, blocks: Mapping[str, Block], arguments: list[Any]) -> list[Any]:
     """Call a block's method, and put its name on whatever it raises.
 

@@ -13,6 +13,7 @@ from loopwright.compose.core.parameters import parameters_of
 from loopwright.compose.core.ports import Shape
 from loopwright.compose.model.equations import BoundLoop, Equations
 from loopwright.compose.model.flat import Model
+from loopwright.compose.runtime import error_control
 from loopwright.compose.runtime.events import crossings_of
 from loopwright.compose.support.arrays import Array
 
@@ -72,8 +73,12 @@ class Layout:
         self.watch = self._reserve(":watch", (5, self.x.stop - self.x.start))
         # The alarm's sum, its last change, how often it has rung, and each state's weight in it.
         self.alarm = self._reserve(":alarm", (3,))
+        # What `error_control.py` keeps.
+        self.control = self._reserve(":control", (error_control.SLOTS,))
         self.size += -self.size % ALIGNMENT
         self.weights = self._reserve(":weights", (self.x.stop - self.x.start,))
+        # Each state's largest size so far. A run under error control has no alarm to weigh.
+        self.peaks = self.weights
         loops = [step for step in equations.steps if isinstance(step, BoundLoop)]
         self.guesses = {loop: self._reserve(f"{loop.ports}:guess", (loop.size,)) for loop in loops}
         for name in self.delays:

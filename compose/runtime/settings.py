@@ -10,9 +10,11 @@ from typing import Any
 
 from loopwright.compose.errors import DiagramError, suggest
 from loopwright.compose.runtime.clock import check_span
-from loopwright.compose.runtime.tableaux import TABLEAUX
+from loopwright.compose.runtime.tableaux import SOLVERS
 
 ENGINES = ("auto", "compiled", "python")
+# Rounding makes a tighter tolerance impossible to meet.
+MIN_RTOL = 1e-13
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class RunSettings:
     engine: str = "auto"
     every: int = 1
     substeps: int = 1
+    rtol: float | None = None
 
     def __post_init__(self) -> None:
         check_solver(self.solver)
@@ -35,6 +38,7 @@ class RunSettings:
         check_whole("every", self.every)
         check_whole("substeps", self.substeps)
         check_span(self.t_end, self.dt, self.substeps)
+        check_rtol(self.rtol)
 
     @property
     def steps(self) -> int:
@@ -50,13 +54,26 @@ class RunSettings:
         """The same run, recording only its first row and its last."""
         return replace(self, every=max(self.steps, 1))
 
+    def cut(self, parts: int) -> RunSettings:
+        """The same rows, ticks and noise, with each step cut into this many more."""
+        return replace(self, substeps=self.substeps * parts) if parts > 1 else self
+
     def arguments(self) -> dict[str, Any]:
-        """As keywords of `simulate`. They have `substeps` only if the steps are cut."""
-        return {name: x for name, x in vars(self).items() if name != "substeps" or x > 1}
+        """As keywords of `simulate`. They have `substeps` and `rtol` only if those act."""
+        idle = ("substeps", 1), ("rtol", None)
+        return {name: x for name, x in vars(self).items() if (name, x) not in idle}
 
 
 def check_solver(solver: str) -> None:
-    check_choice("solver", solver, [*TABLEAUX])
+    check_choice("solver", solver, SOLVERS)
+
+
+def check_rtol(rtol: object) -> None:
+    is_number = isinstance(rtol, numbers.Real) and not isinstance(rtol, bool)
+    if rtol is not None and not (is_number and MIN_RTOL <= rtol < 1):  # type: ignore[operator]
+        raise DiagramError(
+            f"rtol must be a number from {MIN_RTOL:g} up to 1, such as 1e-6, not {rtol!r}."
+        )
 
 
 def check_choice(what: str, name: str, known: Sequence[str]) -> None:

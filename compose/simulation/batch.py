@@ -32,13 +32,15 @@ def simulate_batch(
     executor: Any = None,
     progress: bool | None = None,
     substeps: int = 1,
+    rtol: float | None = None,
 ) -> BatchResult:
     """Run a diagram many times with one compilation.
 
     Parameters
     ----------
-    diagram, t_end, dt, solver, engine, record, every, substeps
-        As for `simulate`.
+    diagram, t_end, dt, solver, engine, record, every, substeps, rtol
+        As for `simulate`. Under `rtol` each member takes its own steps, and fails if it cannot
+        meet it.
     seed : int or sequence of int
         One seed for all members, or one for each.
     params : mapping, optional
@@ -71,7 +73,7 @@ def simulate_batch(
     """
     params = by_name("params", params, '{"k.gain": [1.0, 2.0]}')
     seeds = _seeds(seed, params)
-    settings = RunSettings(t_end, dt, solver, engine, every, substeps)
+    settings = RunSettings(t_end, dt, solver, engine, every, substeps, rtol)
     for each in set(seeds):
         check_seed(each)
     if threads is not None:

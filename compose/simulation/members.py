@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,20 +13,22 @@ from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, Kind, Message, SimulationError
 from loopwright.compose.results.batch import BatchResult
 from loopwright.compose.results.origin import Origin
+from loopwright.compose.runtime import error_control
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.settings import RunSettings
 from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.simulation.accuracy import (
-    Judge,
-    RemedySearch,
     add_warnings,
     chatter,
-    is_doubtful,
+    is_suspect,
     suspect,
-    warnings_of,
+    too_long,
 )
+from loopwright.compose.simulation.effort import Attempt, Effort
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
+from loopwright.compose.simulation.replay import Replay
 from loopwright.compose.simulation.run import PYTHON_ASKED, Run, listed_events
+from loopwright.compose.simulation.tolerance import MAX_PARTS, Refinement
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.workers import cores, run_in_threads
 
@@ -50,6 +51,8 @@ class Job:
     # A value for each member, and values that all members have.
     params: Mapping[str, Any]
     shared: Mapping[str, Any] = field(default_factory=dict)
+    # The most even parts of a step with which `rtol` is tried.
+    max_parts: int = MAX_PARTS
 
     def part(self, where: slice) -> Job:
         params = {name: values[where] for name, values in self.params.items()}
@@ -68,6 +71,12 @@ class Notes:
     warnings: dict[int, list[str]] = field(default_factory=dict)
     stopped: dict[int, str] = field(default_factory=dict)
     reasons: dict[int, str] = field(default_factory=dict)
+    # Under `rtol`, the most parts that any step took.
+    parts: dict[int, int] = field(default_factory=dict)
+
+    def forget(self, member: int) -> None:
+        for found in vars(self).values():
+            found.pop(member, None)
 
     def merge(self, other: Notes, start: int) -> None:
         for name, found in vars(other).items():
@@ -86,7 +95,10 @@ class Members:
         self.notes = Notes()
         self.engine, self._reason, self._why_apart = "python", PYTHON_ASKED, ""
         self._cancelled = threading.Event()
-        self._doubtful: dict[int, Callable[[RemedySearch], list[str]]] = {}
+        # The runs whose checks are suspect, with those checks.
+        self._suspects: dict[int, tuple[Replay, Array]] = {}
+        # Under `rtol`, each member's `Layout.control` after its latest run.
+        self._controls: dict[int, Array] = {}
         self._calls_python, self.vectorised = True, False
         if job.settings.engine != "python":
             from loopwright.compose.compiler.program import Compilation
@@ -94,10 +106,7 @@ class Members:
             self._compilation = Compilation.of(config)
             self.engine, self._reason = "compiled", self._compilation.reason
             self._calls_python = bool(self._compilation.lowering.callbacks)
-            x = config.cache.layout.x
-            large = (
-                TABLEAUX[job.settings.solver].implicit and x.stop - x.start > MAX_IMPLICIT_STATES
-            )
+            large = self._is_too_large(job.settings.solver)
             self.vectorised = not (self._calls_python or large)
             if not self.vectorised:
                 why = "the implicit solver's size keeps" if large else "call-backs keep"
@@ -116,14 +125,17 @@ class Members:
         )
 
     def judge(self, members: Iterable[int] | None = None) -> None:
-        """Note the accuracy warnings of these members, or of all. This may run them again."""
-        search = RemedySearch()
-        # In order, so that each search starts from the same one before it on any thread count.
-        for member in sorted(self._doubtful if members is None else members):
-            if member in self._doubtful and (texts := self._doubtful[member](search)):
-                self.notes.warnings[member] = texts
-                if member in self.notes.failures:
-                    add_warnings(self.notes.failures[member], texts)
+        """Note the accuracy warnings of these members, or of all. This may run them again.
+
+        Only the first that is off gets a remedy, since finding one takes many runs.
+        """
+        notes, with_remedy = self.notes, True
+        for member in sorted(self._suspects if members is None else members):
+            failed, suspected = member in notes.failures, self._suspects.get(member)
+            if suspected and (texts := too_long(*suspected, failed, with_remedy)):
+                notes.warnings[member], with_remedy = notes.warnings.get(member, []) + texts, False
+            if failed and member in notes.warnings:
+                add_warnings(notes.failures[member], notes.warnings[member])
 
     def result(self) -> BatchResult:
         recording, notes, model = self.recording, self.notes, self._first.model
@@ -137,7 +149,7 @@ class Members:
             failures=notes.failures,
             events=notes.events,
             warnings=notes.warnings,
-            substeps=self.job.settings.substeps,
+            substeps=max(notes.parts.values(), default=self.job.settings.substeps),
             stopped=notes.stopped,
             origin=Origin(model, model.blocks, varied=self.job.params),
         )
@@ -160,23 +172,53 @@ class Members:
         raise errors[0]
 
     def _run_group(self, group: range) -> None:
-        left = self._run_lanes(group) if len(group) >= MIN_FOR_LANES else group
-        for member in left:
-            self._run_alone(member)
+        if self.job.settings.rtol is None:
+            self._run_with(Effort(self.job.settings.solver), list(group))
+        else:
+            self._refine(group)
 
-    def _run_lanes(self, group: range) -> list[int]:
+    def _refine(self, group: range) -> None:
+        """Run each member until it meets `rtol`. Those that need the same effort run together."""
+        job, notes, layout = self.job, self.notes, self._first.cache.layout
+        options = job.settings, layout, self.recording, not self._calls_python, job.max_parts
+        pending = {member: Refinement(*options) for member in group}
+        while pending and not self._cancelled.is_set():
+            effort = next(iter(pending.values())).effort
+            members = [member for member, each in pending.items() if each.effort == effort]
+            self._run_with(effort, members)
+            for member in members:
+                control = self._controls.pop(member, np.zeros(error_control.SLOTS))
+                attempt = Attempt(self.table[member].copy(), control, notes.failures.get(member))
+                if not pending[member].ends_with(attempt):
+                    notes.forget(member)
+                elif (failure := pending.pop(member).failure) is not attempt.failure and failure:
+                    notes.failures[member], self.table[member] = failure, np.nan
+                else:
+                    notes.parts[member] = max(
+                        attempt.most_parts, effort.parts * self._clock.substeps
+                    )
+
+    def _run_with(self, effort: Effort, members: list[int]) -> None:
+        in_lanes = len(members) >= MIN_FOR_LANES and not self._is_too_large(effort.solver)
+        for member in self._run_lanes(effort, members) if in_lanes else members:
+            self._run_alone(effort, member)
+
+    def _is_too_large(self, solver: str) -> bool:
+        x = self._first.cache.layout.x
+        return TABLEAUX[solver].implicit and x.stop - x.start > MAX_IMPLICIT_STATES
+
+    def _run_lanes(self, effort: Effort, group: list[int]) -> list[int]:
         """Run a group side by side. Gives the members that must run, or run again, alone."""
         from loopwright.compose.compiler.step.loop import Variant
 
-        job, clock, recording = self.job, self._clock, self.recording
-        program = self._compilation.program(
-            clock, recording.key, Variant(job.settings.solver, LANES)
-        )
+        job, clock, recording = self.job, self._clock.cut(effort.parts), self.recording
+        program = self._compilation.program(clock, recording.key, Variant(effort.solver, LANES))
         cases = [(job.params_of(member), job.seeds[member]) for member in group]
         lanes = Lanes(program, self._first, clock, cases)
         if len(lanes.configs) < MIN_FOR_LANES:
-            return list(group)
-        every, width = recording.every, recording.width
+            return group
+        effort.write(lanes.memory, self._first.cache.layout, clock)
+        every, width = recording.every * effort.parts, recording.width
         most_rows = min(recording.rows, max(2, MAX_BUFFERED_VALUES // (LANES * max(width, 1))))
         stretch = STRETCH_WORK // (program.cost + LANES * lanes.noise_width)
         stretch = max(1, min(stretch, (most_rows - 1) * every + (most_rows == recording.rows)))
@@ -188,52 +230,39 @@ class Members:
             lanes.run(range(start, stop), buffer, every)
             count = (recording.rows if stop > clock.steps else (stop - 1) // every + 1) - row
             found = buffer[:count, :, : len(group)].transpose(2, 0, 1)
-            self.table[group.start : group.stop, row : row + count] = found
+            self.table[group, row : row + count] = found
             row += count
         return self._keep_notes(group, lanes)
 
-    def _keep_notes(self, group: range, lanes: Lanes) -> list[int]:
+    def _keep_notes(self, group: list[int], lanes: Lanes) -> list[int]:
         layout, memory = self._first.cache.layout, lanes.memory
         failed = memory[lanes.program.failed].tolist()
         done = [lane for lane in lanes.configs if not failed[lane]]
-        with np.errstate(all="ignore"):
-            watch = memory[layout.watch]
-            doubtful = suspect(watch) if layout.equations.states else np.zeros(LANES, bool)
+        doubtful = suspect(memory[layout.watch]) if layout.equations.states else [False] * LANES
         for lane in done:
             if log := lanes.execution.logs[lane]:
                 self.notes.events[group[lane]] = listed_events(layout, log)
-            if doubtful[lane] or memory[layout.chatter.start, lane]:
-                own = memory[: layout.watch.stop, lane].copy()
-                self._doubt(group[lane], lanes.configs[lane], own, bool(doubtful[lane]))
+            self._note_accuracy(group[lane], lanes.configs[lane], memory[:, lane], doubtful[lane])
         return [member for lane, member in enumerate(group) if lane not in done]
 
-    def _doubt(self, member: int, config: RunConfig, memory: Array, doubtful: bool) -> None:
-        job, clock, layout = self.job, self._clock, config.cache.layout
+    def _note_accuracy(self, member: int, config: RunConfig, memory: Array, doubtful: bool) -> None:
+        job, layout = self.job, config.cache.layout
+        if memory[layout.chatter.start]:
+            self.notes.warnings[member] = chatter(layout, memory)
+        if job.settings.rtol is not None:
+            self._controls[member] = memory[layout.control].copy()
+        elif doubtful:
+            run = *config.prepare(job.settings, job.record), job.settings.solver, job.seeds[member]
+            replay = Replay(config, *run, job.settings.steps)
+            self._suspects[member] = replay, memory[layout.watch].copy()
 
-        def judged(search: RemedySearch) -> list[str]:
-            judge = Judge(config, clock, self.recording, job.settings.solver, job.seeds[member])
-            steps = clock.steps // clock.substeps
-            verdict = (
-                judge.verdict(memory[layout.watch], steps, False, search) if doubtful else None
-            )
-            return [text for text in (chatter(layout, memory), verdict) if text]
-
-        self._doubtful[member] = judged
-
-    def _run_alone(self, member: int) -> None:
+    def _run_alone(self, effort: Effort, member: int) -> None:
         job, notes = self.job, self.notes
         self.table[member] = np.nan
         try:
             config = RunConfig(model_of(job.diagram), job.params_of(member))
-            clock, recording = config.prepare(job.settings, job.record)
-            run = Run(
-                config,
-                clock,
-                recording,
-                job.settings.solver,
-                job.settings.engine,
-                job.seeds[member],
-            )
+            clock, recording = config.prepare(job.settings.cut(effort.parts), job.record)
+            run = Run(config, clock, recording, effort, job.settings.engine, job.seeds[member])
         except DiagramError as error:
             notes.failures[member] = refused(f"member {member}", error)
             return
@@ -263,10 +292,7 @@ class Members:
             notes.stopped[member] = run.stopped
         if run.reason != self._reason:
             notes.reasons[member] = run.reason
-        if is_doubtful(run):
-            run.drop_rows()
-            judge = partial(Judge, config, clock, recording, job.settings.solver, run.seed)
-            self._doubtful[member] = partial(warnings_of, run, judge)
+        self._note_accuracy(member, config, run.memory, is_suspect(run))
 
 
 def refused(member: str, error: DiagramError) -> SimulationError:

@@ -20,14 +20,16 @@ from loopwright.compose.interpreter.stepper import Stepper
 from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.results.origin import Origin
 from loopwright.compose.results.result import Result
+from loopwright.compose.runtime import error_control
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig, Timetable
-from loopwright.compose.runtime.faults import BlockFault
+from loopwright.compose.runtime.faults import BlockFault, OutOfStepsError
 from loopwright.compose.runtime.layout import Layout
 from loopwright.compose.runtime.noise import NoiseStreams, stream_key
 from loopwright.compose.runtime.recording import Recording
 from loopwright.compose.runtime.targets import doubt_about_start, only_starts
 from loopwright.compose.runtime.watch import NEVER
+from loopwright.compose.simulation.effort import Effort
 from loopwright.compose.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -45,8 +47,8 @@ PYTHON_ASKED = Message('engine="python" was asked for', Kind.INTERPRETED)
 class Run:
     """`step` is the next to take, and `stopped` the block that ended the run early, if any did.
 
-    A run that is a `replay` records no rows. It `watches` its error if it has rates, and asking
-    for them again changes nothing.
+    `clock` is already cut into the parts of `effort`. A run that is a `replay` records no rows. One
+    in fixed steps `watches` its error if it has rates, and asking for them again changes nothing.
     """
 
     def __init__(
@@ -54,13 +56,13 @@ class Run:
         config: RunConfig,
         clock: Clock,
         recording: Recording,
-        solver: str,
+        effort: Effort,
         engine: str,
         seed: int,
         replay: bool = False,
     ) -> None:
         self.config, self.clock, self.recording = config, clock, recording
-        self.solver, self.seed = solver, int(seed)
+        self.solver, self.seed = effort.solver, int(seed)
         self.layout = layout = config.cache.layout
         self.step, self.failed = 0, False
         self.stopped: str | None = None
@@ -76,7 +78,9 @@ class Run:
             self.memory = config.memory(clock, 0)
         else:
             self._compile()
-        self.watches = bool(layout.equations.states) and layout.in_rates.isdisjoint(
+        effort.write(self.memory, layout, clock)
+        is_fixed = bool(layout.equations.states) and not effort.tolerance
+        self.watches = is_fixed and layout.in_rates.isdisjoint(
             [*self.impure, *config.cache.resourceful]
         )
         if not self.watches:
@@ -120,6 +124,11 @@ class Run:
             self.failed = True
             self.close()
             raise self._error(*fault.args) from fault.__cause__
+        except OutOfStepsError:
+            self.failed = True
+            self.close()
+            text = Message(f"the run took too many steps by t = {self.t:g}.", Kind.OUT_OF_STEPS)
+            raise SimulationError(text, None, self.t) from None
 
     def set(self, params: Mapping[str, Any]) -> None:
         before, layout = self.config, self.layout
@@ -183,6 +192,7 @@ class Run:
         complete = self._recorded == self.clock.steps
         rows = recording.rows if complete else self._recorded // recording.every + 1
         times = recording.times(rows)
+        most_parts = self.memory[self.layout.control.start + error_control.MOST_PARTS]
         if table is None:
             times, table = times[:0], np.empty((0, recording.width))
         elif self.stopped is not None and not complete and self._recorded % recording.every:
@@ -195,13 +205,16 @@ class Run:
             engine_reason=self.reason,
             seed=self.seed,
             events=listed_events(self.layout, self._log),
-            substeps=self.clock.substeps,
+            substeps=max(self.clock.substeps, int(most_parts)),
             stopped=self.stopped,
             origin=Origin(self.config.model, self.config.blocks),
         )
 
-    def drop_rows(self) -> None:
-        self._table = None
+    def rows(self) -> Array:
+        """The whole table, with NaN in the rows that the run has not reached."""
+        assert self._table is not None
+        self._table[len(self.result().t) :] = np.nan
+        return self._table
 
     def close(self) -> None:
         self._cleanup.close()
@@ -302,6 +315,8 @@ class Run:
             if step < clock.steps:
                 settled = not (remembers and interpreter.update(step))
                 stepper.step = step
+                if stepper.control and step % clock.substeps == 0:
+                    stepper.control.restart_count()
                 if step == checks[check]:
                     check += 1
                     stepper.counts = checks[check] - step
@@ -334,6 +349,8 @@ class Run:
             return
         if execution.raised is not None:
             raise execution.raised
+        if status == Status.OUT_OF_STEPS:
+            raise OutOfStepsError
         self.interpreter.load()
         if status in (Status.OUTPUT, Status.REQUIRE):
             self.interpreter.settle(self.t, self._middle(self.step), None)

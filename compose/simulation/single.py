@@ -10,15 +10,21 @@ from types import TracebackType
 from typing import Any
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import AccuracyWarning, Kind, Message, SimulationError
+from loopwright.compose.errors import AccuracyWarning, Message, SimulationError
 from loopwright.compose.results.result import Result
-from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.settings import RunSettings, check_seed
-from loopwright.compose.runtime.tableaux import TABLEAUX
-from loopwright.compose.simulation.accuracy import Judge, add_warnings, warnings_of
+from loopwright.compose.simulation.accuracy import (
+    add_warnings,
+    chatter,
+    from_checks,
+    is_suspect,
+    too_long,
+)
+from loopwright.compose.simulation.effort import Attempt, Effort
+from loopwright.compose.simulation.replay import Replay
 from loopwright.compose.simulation.run import Run
-from loopwright.compose.simulation.tolerance import check_rtol, refined
+from loopwright.compose.simulation.tolerance import Refinement, is_all_compiled
 
 # A run that was changed more often is not played again to judge it.
 MAX_CHANGES = 20_000
@@ -59,8 +65,8 @@ def simulate(
     every : int
         Keep each n-th step, and the last.
     rtol : float, optional
-        Cut each step into equal parts until no recorded element is off by more than this share of
-        its largest size. `Result.substeps` says how many that took.
+        Vary the steps between instants, so that no recorded element is off by more than this
+        share of its largest size. `Result.substeps` is the most parts that any step took.
     substeps : int
         Cut each step into this many parts, or with `rtol` at least this many. Rows, ticks and
         noise stay on the grid of `dt`.
@@ -79,7 +85,7 @@ def simulate(
     Warns
     -----
     AccuracyWarning
-        If the step is unstable or grossly inaccurate for some state.
+        If the step is unstable or grossly inaccurate for some state, or a switch chatters.
 
     Examples
     --------
@@ -101,26 +107,34 @@ def simulate(
         with Simulation(diagram, t_end, dt, substeps=substeps, **options) as run:
             run.advance()
             return run.result()
-    check_rtol(rtol)
-    settings = RunSettings(t_end, dt, solver, engine, every, substeps)
-    runs: dict[int, Simulation] = {}
+    settings = RunSettings(t_end, dt, solver, engine, every, substeps, rtol)
+    check_seed(seed)
+    return _within_rtol(RunConfig(model_of(diagram), params), settings, record, seed)
 
-    def with_parts(parts: int, judged: bool) -> Result:
-        if judged:
-            result = runs[parts]._run.result()
-            result.warnings = runs[parts]._judged(chatter=False)
-            return result
-        runs.clear()
-        run = runs[parts] = Simulation(diagram, t_end, dt, substeps=substeps * parts, **options)
+
+def _within_rtol(
+    config: RunConfig, settings: RunSettings, record: Sequence[str] | None, seed: int
+) -> Result:
+    layout, compiled = config.cache.layout, is_all_compiled(config, settings)
+    refinement = Refinement(settings, layout, config.prepare(settings, record)[1], compiled)
+    while True:
+        effort, failure = refinement.effort, None
+        clock, recording = config.prepare(settings.cut(effort.parts), record)
+        run = Run(config, clock, recording, effort, settings.engine, seed)
         try:
-            run._run.advance(run._run.clock.steps + 1)
+            run.advance(clock.steps + 1)
+        except SimulationError as error:
+            failure = error
         finally:
-            run._run.close()
-        return run._run.result()
-
-    return refined(
-        with_parts, rtol, Clock(t_end, dt, {}, settings.substeps).steps, TABLEAUX[solver].order
-    )
+            run.close()
+        if refinement.ends_with(Attempt(run.rows(), run.memory[layout.control], failure)):
+            break
+    if refinement.failure:
+        raise refinement.failure
+    result = run.result()
+    result.warnings = chatter(layout, run.memory)
+    warn(result.warnings)
+    return result
 
 
 class Simulation:
@@ -162,7 +176,7 @@ class Simulation:
         check_seed(seed)
         self._config = config = RunConfig(model_of(diagram), params)
         clock, recording = config.prepare(settings, record)
-        self._run = Run(config, clock, recording, solver, engine, seed)
+        self._run = Run(config, clock, recording, Effort(solver), engine, seed)
         self._changes: list[tuple[int, Mapping[str, Any]]] = []
         self._warnings: list[str] = []
         self._judged_at = 0
@@ -246,16 +260,19 @@ class Simulation:
             self._judged_at, self._warnings = step, self._judged()
             warn(self._warnings)
 
-    def _judged(self, chatter: bool = True) -> list[str]:
+    def _judged(self) -> list[str]:
         run = self._run
-
-        def judge() -> Judge:
-            return Judge(
-                self._config, run.clock, run.recording, run.solver, run.seed, self._changes
-            )
-
-        found = warnings_of(run, judge, replay=len(self._changes) <= MAX_CHANGES)
-        return [text for text in found if chatter or Message.of(text).kind is not Kind.CHATTER]
+        found = chatter(run.layout, run.memory)
+        if not is_suspect(run):
+            return found
+        # A step that works must get past a failure.
+        steps = run.clock.steps if run.failed else min(run.step, run.clock.steps)
+        settings = run.clock, run.recording, run.solver, run.seed, steps // run.clock.substeps
+        replay = Replay(self._config, *settings, self._changes)
+        watch = run.memory[run.layout.watch]
+        if len(self._changes) > MAX_CHANGES:
+            return found + from_checks(replay, watch, "the run was changed too often to repeat")
+        return found + too_long(replay, watch, run.failed)
 
 
 def warn(texts: Sequence[str]) -> None:

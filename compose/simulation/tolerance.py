@@ -1,113 +1,135 @@
-"""Cutting each step into equal parts until the recorded signals meet a tolerance."""
+"""Meeting `rtol`: ever finer runs under error control, until two agree on the recorded signals.
+
+A local tolerance bounds the error of each step, and the model may magnify that without limit. Only
+the comparison of whole runs bounds the global error.
+"""
 
 from __future__ import annotations
 
-import math
-import numbers
-from collections.abc import Callable
-
 import numpy as np
 
-from loopwright.compose.errors import DiagramError, Kind, Message, SimulationError
-from loopwright.compose.results.result import Result
+from loopwright.compose.errors import Kind, Message, SimulationError
+from loopwright.compose.runtime.config import RunConfig
+from loopwright.compose.runtime.layout import Layout
+from loopwright.compose.runtime.recording import Recording
+from loopwright.compose.runtime.settings import RunSettings
+from loopwright.compose.simulation.effort import Attempt, Effort
+from loopwright.compose.support.arrays import Array
 
-# Rounding makes a tighter tolerance impossible to meet.
-MIN_RTOL = 1e-13
-# A difference under this share of the largest recorded value is rounding.
+# The first local tolerance is this share of `rtol`, with which two runs are most often enough.
+FIRST_SHARE = 1 / 30
+# Two runs may differ by this share of `rtol`, as the finer one's error may be as large.
+AGREEMENT = 0.5
+# A difference under this share of the largest recorded value may be rounding.
 ROUNDING = 1e-13
-# The most parts into which a step is cut.
+# It is taken for that unless it has shrunk by this factor since the last two runs.
+CONVERGING = 4
+# The search ends if the difference has not halved in this many runs.
+PATIENCE = 7
+# The most even parts into which a step is cut.
 MAX_PARTS = 2**17
-# The most steps of one run that is all compiled.
-MAX_STEPS = 100_000_000
-# The most steps of a run that calls Python, which is far slower.
-MAX_PYTHON_STEPS = 500_000
-# A run that fails at the same time with this many parts has a fault of its own.
-MAX_FAILING_STEPS = 3_000_000
+# The most steps that one run may try, if it is all compiled.
+MAX_TRIES = 100_000_000
+# The same for a run that calls Python, which is far slower.
+MAX_PYTHON_TRIES = 500_000
+# A run that still breaks down with this share of those steps has a fault of its own.
+FAILING_SHARE = 0.03
 
 
-def check_rtol(rtol: object) -> None:
-    if (
-        isinstance(rtol, bool)
-        or not isinstance(rtol, numbers.Real)
-        or not MIN_RTOL <= float(rtol) < 1
-    ):
-        raise DiagramError(
-            f"rtol must be a number from {MIN_RTOL:g} up to 1, such as 1e-6, not {rtol!r}."
-        )
+def is_all_compiled(config: RunConfig, settings: RunSettings) -> bool:
+    if settings.engine == "python":
+        return False
+    from loopwright.compose.compiler.program import Compilation
+
+    return not Compilation.of(config).lowering.callbacks
 
 
-def refined(run: Callable[[int, bool], Result], rtol: float, steps: int, order: int) -> Result:
-    """The first run that differs by under `rtol` from one with at most half as many parts.
+class Refinement:
+    """The search of one case. The caller runs it with `effort`, until `ends_with` says so.
 
-    `run(parts, judged)` gives a run, with its warnings if it is `judged`.
+    The last run is then the answer, unless there is a `failure`.
     """
-    parts, limit, coarse = 1, MAX_STEPS, None
-    errors: list[float] = []
-    why = ""
-    while parts <= MAX_PARTS and (parts <= 3 or parts * steps <= limit):
-        try:
-            fine = run(parts, False)
-        except SimulationError as error:
-            if (
-                parts * steps > min(limit, MAX_FAILING_STEPS)
-                or parts >= MAX_PARTS
-                or not _may_be_the_step(error)
-            ):
-                raise
-            parts, coarse, why = 4 * parts, None, f"the run still fails ({error})"
-            limit = min(limit, _limit(error.result))
-            continue
-        limit, factor = _limit(fine), 2
-        if coarse is not None:
-            excess, name, time = _worst(coarse, fine, rtol)
-            if excess <= 1:
-                # Two runs can agree while both are wrong, as when limits hide a blow-up.
-                if not (fine := run(parts, True)).warnings:
-                    return fine
-                why = fine.warnings[0]
-            else:
-                why = f"{name} still changes by {excess * rtol:.1g} of its size at t = {time:g}"
-                errors.append(excess)
-                if len(errors) > 5 and excess * rtol < 1e-9 and excess > errors[-3] / 2:
-                    break
-                # Leap to half the parts that the solver's order asks for, if it shows that order.
-                if (
-                    len(errors) > 1
-                    and errors[-2] > 0.7 * 2**order * excess
-                    and excess * rtol < 0.01
-                ):
-                    factor = 2 ** max(1, math.ceil(math.log2(excess) / order) - 1)
-        if factor > 2 and parts * factor * 2 <= min(MAX_PARTS, limit // max(steps, 1)):
-            parts, coarse = parts * factor, None
-        else:
-            # Three at first, since halves keep an alias of a periodic input.
-            parts, coarse = max(2 * parts, 3), fine
-    raise SimulationError(
-        f"cannot meet rtol = {rtol:g}: with {parts // 2} parts to a step, {why.rstrip('.')}. "
-        "Ask for less, use a solver of higher order, or leave signals that jump or chatter out of "
-        "record=."
-    )
 
+    def __init__(
+        self,
+        settings: RunSettings,
+        layout: Layout,
+        recording: Recording,
+        compiled: bool,
+        max_parts: int = MAX_PARTS,
+    ) -> None:
+        assert settings.rtol is not None
+        self._rtol, self._steps = settings.rtol, settings.steps * settings.substeps
+        self._layout, self._recording, self._max_parts = layout, recording, max_parts
+        self._dt = settings.dt
+        max_tries = max(MAX_TRIES if compiled else MAX_PYTHON_TRIES, 10 * self._steps)
+        self.effort = Effort.controlled(settings.solver, FIRST_SHARE * self._rtol, max_tries)
+        self.failure: SimulationError | None = None
+        self._last: Attempt | None = None
+        self._gaps: Array | float = np.inf
+        self._excesses: list[float] = []
+        self._why = "no two runs could be compared"
 
-def _limit(result: Result | None) -> int:
-    compiled = result is not None and Message.of(result.engine_reason).kind is Kind.COMPILED
-    return MAX_STEPS if compiled else MAX_PYTHON_STEPS
+    def ends_with(self, attempt: Attempt) -> bool:
+        last, self._last, self.failure = self._last, attempt, attempt.failure
+        done, self.effort = self.effort, self.effort.after(attempt, self._layout)
+        if attempt.failure is not None and not attempt.out_of_steps:
+            if self._is_the_models_fault(attempt, last):
+                return True
+        elif attempt.out_of_steps:
+            self._why = f"a run takes over {done.max_tries:.0g} steps"
+        elif last is not None and last.failure is None and self._agree(last, attempt):
+            return True
+        if self._can_go_on(done, attempt):
+            return False
+        if attempt.failure is None or attempt.out_of_steps:
+            self.failure = self._refusal(max(done.parts, attempt.most_parts))
+        return True
 
+    def _is_the_models_fault(self, attempt: Attempt, last: Attempt | None) -> bool:
+        """Whether the run failed before its first step, or at the same time as the one before."""
+        failure = attempt.failure
+        assert failure is not None
+        if failure.result is None or not (failure.time or failure.result.t.size):
+            return True
+        if last is None or last.failure is None or attempt.broke_down:
+            return False
+        return abs((failure.time or 0.0) - (last.failure.time or 0.0)) < self._dt
 
-def _may_be_the_step(error: SimulationError) -> bool:
-    return error.result is not None and bool(error.time or error.result.t.size)
+    def _can_go_on(self, done: Effort, attempt: Attempt) -> bool:
+        if self.effort.solver != done.solver:
+            return True
+        tries = max(attempt.tries, done.parts * self._steps) * self.effort.parts / done.parts
+        limit = done.max_tries * (FAILING_SHARE if attempt.broke_down else 1.0)
+        recent = self._excesses[-PATIENCE:]
+        stalled = len(recent) == PATIENCE and min(recent[1:]) > recent[0] / 2
+        return self.effort.parts <= self._max_parts and tries <= limit and not stalled
 
+    def _agree(self, coarse: Attempt, fine: Attempt) -> bool:
+        # The last row of a run that a block has ended may lie between the other's.
+        rows = min(coarse.length, fine.length) - (coarse.length != fine.length)
+        # By columns, which NumPy reduces many times faster.
+        values = np.asfortranarray(fine.rows[:rows])
+        errors = abs(np.asfortranarray(coarse.rows[:rows]) - values)
+        gaps, peaks = errors.max(axis=0, initial=0.0), abs(values).max(axis=0, initial=0.0)
+        rounding = (gaps <= ROUNDING * peaks.max(initial=0.0)) & (CONVERGING * gaps > self._gaps)
+        shares = np.where(rounding, 0.0, gaps / (peaks + 1e-300))
+        self._gaps = gaps
+        if shares.max(initial=0.0) <= AGREEMENT * self._rtol:
+            return True
+        column, recording = int(shares.argmax()), self._recording
+        name = next(
+            n for n, where in recording.columns.items() if where.start <= column < where.stop
+        )
+        time = recording.times(recording.rows)[errors[:, column].argmax()]
+        self._why = f"{name} still changes by {shares[column]:.1g} of its size at t = {time:g}"
+        self._excesses.append(float(shares[column]))
+        return False
 
-def _worst(coarse: Result, fine: Result, rtol: float) -> tuple[float, str, float]:
-    """The greatest difference over what is allowed, with its signal and time."""
-    rows = min(len(coarse.t), len(fine.t)) - (len(coarse.t) != len(fine.t))
-    peaks = {name: abs(fine[name]).max(axis=0, initial=0.0) for name in fine}
-    largest = max((np.max(peak, initial=0.0) for peak in peaks.values()), default=0.0)
-    worst = 0.0, "", 0.0
-    for name, peak in peaks.items():
-        # Half, since the finer run's error may be as large as the difference.
-        allowed = 0.5 * rtol * peak + ROUNDING * largest + 1e-300
-        excess = (abs(coarse[name][:rows] - fine[name][:rows]) / allowed).reshape(rows, -1)
-        if excess.size and excess.max() > worst[0]:
-            worst = float(excess.max()), name, float(fine.t[excess.max(axis=1).argmax()])
-    return worst
+    def _refusal(self, parts: int) -> SimulationError:
+        text = (
+            f"cannot meet rtol = {self._rtol:g}: with up to {parts} parts to a step, {self._why}. "
+            "Ask for less, shorten a chaotic run, or leave signals that jump or chatter out of "
+            "record=."
+        )
+        return SimulationError(Message(text, Kind.RTOL_NOT_MET))

@@ -52,7 +52,7 @@ class EventWriter:
         self._limit, self._busy, self._fires, self._count, self._locating = b.vector("piece", 5)
 
     def integrate(self, wanted: Term) -> None:
-        """Go from `now` to `stop` in the lanes where that is `wanted`."""
+        """Go from `now` to `stop` in the lanes that are `wanted`. It may move `stop` nearer."""
         b, frame, stages = self._b, self._frame, self._frame.stages
         b.set((self._limit, stages.stop), (self._count, 0.0), (self._busy, wanted & ~frame.failed))
         with b.repeat(self._busy):
@@ -103,6 +103,8 @@ class EventWriter:
             stages.begin()
             b.set((self._first, x), (self._first_rates, frame.kernels.rates))
             frame.advance()
+            if frame.control:
+                b.set((self._limit, f.where(flowing, stages.stop, self._limit)))
         crossings.find()
         starts = zip(self._before, crossings.touching, strict=True)
         armed = [(before > 0) & ~kind for before, kind in starts]
@@ -258,7 +260,7 @@ class EventWriter:
         rearmed = f.minimum(stages.now + REARM * frame.dt, self._limit)
         b.set((stages.stop, f.where(self._fires, rearmed, stages.now)))
         stages.begin()
-        frame.advance(watched=False)
+        frame.advance(checked=False)
         b.set((stages.now, stages.stop))
 
     def _sinking_after(self, index: int) -> Term:

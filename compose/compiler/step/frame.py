@@ -8,6 +8,7 @@ from enum import IntEnum
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.builder import IRBuilder
 from loopwright.compose.compiler.lowering import Lowering
+from loopwright.compose.compiler.step.error_control import ErrorControl
 from loopwright.compose.compiler.step.kernels import Kernels
 from loopwright.compose.compiler.step.stages import Stages
 from loopwright.compose.compiler.step.watch import Watch
@@ -30,12 +31,14 @@ class Status(IntEnum):
     CONSTRAIN = 7
     EVENTS = 8
     TAPE_FULL = 9
+    OUT_OF_STEPS = 10
 
 
 class Frame:
     """A single run exits when it fails. Lanes go on, and one that failed is marked in `failed`.
 
-    If `differentiable`, it is written for reverse mode. With `logs` it lists its events.
+    If `differentiable`, it is written for reverse mode. With `logs` it lists its events. If the
+    solver is a pair, it has `control` in place of `watch`.
     """
 
     def __init__(
@@ -54,7 +57,12 @@ class Frame:
         self.stages = Stages(b, self.kernels, TABLEAUX[solver], differentiable)
         self.dt, self.failed = b.f.load(DT), b.variable("failed")
         x = self.kernels.x
-        self.watch = Watch(b, self.layout, self.stages, x) if watches and x else None
+        self.watch: Watch | None = None
+        self.control: ErrorControl | None = None
+        if x and self.stages.tableau.embedded:
+            self.control = ErrorControl(b, self.layout, self.stages, self.kernels, self.failed)
+        elif x and watches:
+            self.watch = Watch(b, self.layout, self.stages, x)
 
     def fail(self, condition: Term, status: Status) -> None:
         b = self.b
@@ -64,12 +72,18 @@ class Frame:
             else:
                 b.set((self.failed, 1.0))
 
-    def advance(self, watched: bool = True) -> None:
+    def advance(self, checked: bool = True) -> None:
+        """Go from `now` to `stop`. A step that is `checked` under error control may end early."""
+
         def require_finite() -> None:
             self.fail(~self.b.finite(self.kernels.x), Status.STEP)
 
-        self.stages.advance()
-        if self.watch and watched:
+        if self.control and checked:
+            self.control.advance()
+            self.fail(self.control.exhausted, Status.OUT_OF_STEPS)
+        else:
+            self.stages.advance()
+        if self.watch and checked:
             self.watch.after_a_step(require_finite)
         else:
             require_finite()

@@ -83,7 +83,7 @@ class StepWriter:
         # The time of the next jump, the end of this step, and whether a sub-step remains.
         self._jump, self._end, self._more = map(b.variable, ("jump", "end", "more"))
         self.events = EventWriter(frame) if self._layout.crossings else None
-        self._needs_rates = not (self.events or self._stages.tableau.implicit)
+        self._needs_rates = self._stages.tableau.starts_with_rates and not self.events
         self._instant_gives_rates = self._needs_rates and self._kernels.instant_can_give_rates()
         self.row: list[Term] = []
 
@@ -143,6 +143,9 @@ class StepWriter:
         b, stages = self.b, self._stages
         if self._needs_rates and not self._instant_gives_rates:
             stages.begin()
+        if self.frame.control:
+            with b.when(Index(1) - PART):
+                self.frame.control.restart_count()
         if self._jumps:
             self._split()
         else:
@@ -166,7 +169,11 @@ class StepWriter:
             b.set((more, stages.stop < self._end))
             with b.when(more):
                 b.set((stages.now, stages.stop))
-                with b.where(more):
+                at_jump = more
+                if self.frame.control:
+                    at_jump = more & (stages.now >= self._jump)
+                    b.set((stages.stop, b.f.minimum(self._jump, self._end)))
+                with b.where(at_jump):
                     self._find_jump(passed=True)
                     self._choose_stop()
                 if self._needs_rates:
@@ -193,7 +200,7 @@ class StepWriter:
             b.set_counter("row_step", ROW_STEP + EVERY)
             with b.when(ROW_STEP - LAST):
                 b.set_counter("row_step", LAST)
-        if self.frame.watch and b.module.lanes == 1:
+        if (self.frame.watch or self.frame.control) and b.module.lanes == 1:
             with b.when(NEXT_STATE + 1), b.when(Index(1) - PART):
                 x = self._kernels.x
                 b.set(([b.item(ir.STATES, NEXT_STATE + i) for i in range(len(x))], x))

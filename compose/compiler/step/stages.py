@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.builder import IRBuilder, Terms
@@ -18,6 +19,8 @@ class Stages:
 
     It needs `begin` first, or the same rates from elsewhere. If an implicit stage has no solution,
     the states become NaN. If `differentiable`, the stages are written for reverse mode.
+
+    A pair also gives its estimate of the `errors`. Its caller sets `tolerance` and `floors`.
     """
 
     def __init__(
@@ -27,10 +30,18 @@ class Stages:
         self._differentiable = differentiable
         self.now, self.stop, self.t = b.variable("now"), b.variable("stop"), b.f.load(T)
         self.start = b.vector("start", len(kernels.x))
+        if tableau.embedded:
+            self.errors, self.floors = (b.vector(n, len(kernels.x)) for n in ("errors", "floors"))
+            self.tolerance = b.variable("tolerance")
+
+    def allowed(self, sizes: Terms) -> Terms:
+        """The error that a step of a pair may make in states of these sizes."""
+        pairs = zip(sizes, self.floors, strict=True)
+        return [self.tolerance * size + floor for size, floor in pairs]
 
     def begin(self) -> None:
         self._b.set((self.t, self.now))
-        if not self.tableau.implicit:
+        if self.tableau.starts_with_rates:
             self._kernels.find_rates()
 
     def advance(self) -> None:
@@ -47,13 +58,21 @@ class Stages:
         """No stage's rate is kept: it is added at once to a running sum for each later row."""
         b, f, tableau, kernels = self._b, self._b.f, self.tableau, self._kernels
         x, h, rows = kernels.x, self.stop - self.now, [*tableau.a[1:], tableau.b]
+        # The last stage of a pair is at its result, and serves only the estimate of the error.
+        if tableau.embedded:
+            rows[-1] = tableau.error
         weights = {weight: b.variable("weight") for row in rows for weight in row if weight}
         b.set(*((slot, h * weight) for weight, slot in weights.items()))
         # If fused, the rates are written inline in each stage, whose point alternates between two
         # buffers. Otherwise each point goes into `x`, and the rates are a call.
-        fused = not self._differentiable and b.module.lanes == 1 and kernels.can_fuse_rates()
+        plain = not (self._differentiable or tableau.embedded) and b.module.lanes == 1
+        fused = plain and kernels.can_fuse_rates()
         points = [b.vector("point", len(x)) for _ in range(2)] if fused else [x, x]
         rates, sums = kernels.rates, dict[int, Terms]()
+        result = x
+        if tableau.embedded:
+            result = sums[len(rows) - 1] = self.errors
+            b.set((result, 0.0))
         for stage in range(len(rows)):
             start = self.start if stage else x
             stores = [] if stage else [(self.start, x)]
@@ -61,7 +80,7 @@ class Stages:
                 if (weight := rows[later][stage]) or later == stage:
                     base, factor = sums.get(later, start), weights.get(weight, 0.0)
                     if later == stage:
-                        place = x if stage + 1 == len(rows) else points[stage % 2]
+                        place = result if stage + 1 == len(rows) else points[stage % 2]
                     else:
                         place = sums[later] = sums.get(later) or b.vector("sum", len(x))
                     pairs = zip(rates, base, strict=True)
@@ -90,23 +109,63 @@ class Stages:
         jacobian = jacobian and [(i, j, weight * entry) for i, j, entry in jacobian]
         newton = Newton(b, "stage", x, kernels.find_rates, g, jacobian, slides=True)
         changes: list[list[Term]] = []
+        points = [self.start]
         b.set((self.start, x))
-        for share, (*row, diagonal) in zip(tableau.c, tableau.a, strict=True):
-            earlier = [b.dot(zip(row, [c[i] for c in changes], strict=True)) for i in range(len(x))]
+        if tableau.starts_with_rates:
+            changes.append(b.vector("change", len(x)))
+            b.set((changes[0], [h * rate for rate in kernels.rates]))
+        for stage in range(len(changes), len(tableau.a)):
+            *row, diagonal = tableau.a[stage]
+            earlier = self._combined(row, changes)
             b.set(
                 (base, [y + change for y, change in zip(self.start, earlier, strict=True)]),
                 (weight, h * diagonal),
-                (self.t, self.now + h * share),
+                (self.t, self.now + h * tableau.c[stage]),
             )
-            with b.passive():
-                newton.solve()
-                b.set((solution, b.select([newton.solved] * len(x), x, math.nan)))
-            b.set((x, solution))
+            if tableau.embedded:
+                points.append(self._solve_to_tolerance(newton, points))
+            else:
+                with b.passive():
+                    newton.solve()
+                    b.set((solution, b.select([newton.solved] * len(x), x, math.nan)))
+                b.set((x, solution))
             if self._differentiable:
                 self._differentiate_solution(newton, g)
-            if len(changes) + 1 < len(tableau.a):
+            if tableau.embedded or stage + 1 < len(tableau.a):
                 changes.append(b.vector("change", len(x)))
                 b.set((changes[-1], [(y - z) / diagonal for y, z in zip(x, base, strict=True)]))
+        if tableau.embedded:
+            # Shampine's filter: what a stiff mode damps at once is no lasting error.
+            b.set((newton.system.vector, self._combined(tableau.error, changes)))
+            newton.system.solve()
+            b.set((self.errors, newton.system.vector))
+
+    def _combined(self, weights: Sequence[float], vectors: list[Terms]) -> Terms:
+        columns = ([vector[i] for vector in vectors] for i in range(len(self._kernels.x)))
+        return [self._b.dot(zip(weights, column, strict=True)) for column in columns]
+
+    def _solve_to_tolerance(self, newton: Newton, points: list[Terms]) -> Terms:
+        """Solve the stage after those at `points`. All stages of a step share one Jacobian."""
+        b, x, times = self._b, self._kernels.x, self.tableau.c
+        if len(points) == 1:
+            newton.begin_quick_solves()
+        # The guess lies on the polynomial through the start and the last two stages.
+        known = sorted({0, *range(len(points))[-2:]})
+        weights = [
+            math.prod(
+                (times[len(points)] - times[j]) / (times[i] - times[j]) for j in known if j != i
+            )
+            for i in known
+        ]
+        b.set((x, self._combined(weights, [points[i] for i in known])))
+        newton.solve_quickly(self.allowed([abs(y) for y in x]))
+        with b.where(~newton.solved):
+            b.set((x, points[-1]))
+            newton.solve(wanted=~newton.solved)
+            b.set((x, b.select([newton.solved] * len(x), x, math.nan)))
+        point = b.vector("stage_point", len(x))
+        b.set((point, x))
+        return point
 
     def _differentiate_solution(self, newton: Newton, g: Terms) -> None:
         """Give x the derivatives of the solution, by the implicit function theorem.

@@ -17,12 +17,13 @@ from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.recording import Recording
 from loopwright.compose.runtime.settings import RunSettings, check_seed
-from loopwright.compose.simulation.accuracy import Judge, suspect
+from loopwright.compose.simulation.accuracy import suspect, too_long
 from loopwright.compose.simulation.cases import map_cases
 from loopwright.compose.simulation.gradient.sensitivity import Sensitivity, sensitivity, steps_for
 from loopwright.compose.simulation.gradient.sweep import ReverseSweep
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
 from loopwright.compose.simulation.members import Job
+from loopwright.compose.simulation.replay import Replay
 from loopwright.compose.simulation.single import warn
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.workers import cores, run_in_threads
@@ -195,13 +196,10 @@ class _Gradients:
                     self.gradients[name][member] = by_member[member].gradient(
                         sweep.adjoints[:, lane]
                     )
-                with np.errstate(all="ignore"):
-                    doubtful = judged and watch.size and suspect(watch)
-                if judged and doubtful:
-                    judge = Judge(
-                        config, clock, judged, self._job.settings.solver, self._job.seeds[member]
-                    )
-                    warn([text] if (text := judge.verdict(watch, clock.steps, False)) else [])
+                if judged and watch.size and suspect(watch):
+                    solver, seed = self._job.settings.solver, self._job.seeds[member]
+                    replay = Replay(config, clock, judged, solver, seed, clock.steps)
+                    warn(too_long(replay, watch, failed=False))
 
     def _last_values(self, moves: Sequence[tuple[int, Mapping[str, Any]]]) -> Array:
         """The signal's last value for some members, each with the same names changed."""

@@ -5,14 +5,17 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from loopwright.compose.tracing.graph.nodes import LONG_DOT, Graph
+from loopwright.compose.tracing.graph.nodes import COMPARISONS, LONG_DOT, Graph
 from loopwright.compose.tracing.graph.operations import TABLE, Picks
 from loopwright.compose.tracing.graph.terms import Algebra, Real, Term
 
 # An operation's derivative by one operand.
 Partial = Term | float | Picks
+# These are piecewise linear in all their operands.
+PIECEWISE_LINEAR = ("add", "subtract", "negative", "minimum", "maximum", "absolute", "where")
 
 
 def differentiate(graph: Graph, roots: list[int], slots: int) -> list[list[int]]:
@@ -120,6 +123,24 @@ def _nonzero_partials(operation: str, count: int) -> tuple[bool, ...]:
     f = Algebra(Graph())
     partials = TABLE[operation].partials(f, *map(f.load, range(count + 1)))
     return tuple(not isinstance(partial, float) or partial != 0 for partial in partials)
+
+
+def is_piecewise_linear(graph: Graph, roots: list[int], slots: range) -> bool:
+    """Whether these nodes are linear in the slots, between limits and switches."""
+    sloped: set[int] = set()
+    for index in graph.needed(roots):
+        operation, moving = graph.nodes[index][0], [n in sloped for n in graph.operands(index)]
+        if any(slot in slots for slot in graph.slots_of(index)):
+            sloped.add(index)
+        elif any(moving) and operation not in (*COMPARISONS, "sign"):
+            sloped.add(index)
+            if operation in ("multiply", "dot"):
+                keeps = not any(map(operator.and_, moving[::2], moving[1::2]))
+            else:
+                keeps = operation in PIECEWISE_LINEAR or (operation == "divide" and not moving[1])
+            if not keeps:
+                return False
+    return True
 
 
 def _sum_of_products(f: Algebra, pairs: list[tuple[Term, Real]]) -> Term:

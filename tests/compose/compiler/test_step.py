@@ -31,6 +31,8 @@ def assert_same(first, second):
 def test_the_engines_agree(random_diagrams, monkeypatch, data, solver, substeps):
     # Also through the loops that only large diagrams would get.
     monkeypatch.setattr(rolling, "MAX_UNROLLED", data.draw(st.sampled_from([400, 0])))
+    # Most of these runs are coarse, and saying so would compile each twice more.
+    monkeypatch.setattr("loopwright.compose.simulation.single.too_long", lambda *_: [])
     d = data.draw(random_diagrams())
     python, compiled = (
         simulate(d, 1, 0.05, solver=solver, engine=engine, substeps=substeps)

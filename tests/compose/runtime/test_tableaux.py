@@ -11,10 +11,8 @@ def matrix(tableau):
     return np.array([[*row, *[0.0] * (len(tableau.b) - len(row))] for row in tableau.a])
 
 
-@pytest.mark.parametrize("name", TABLEAUX)
-def test_each_solver_meets_butchers_conditions_up_to_its_order_and_no_further(name):
-    tableau = TABLEAUX[name]
-    a, b, c = matrix(tableau), np.array(tableau.b), np.array(tableau.c)
+def order_of(tableau, weights):
+    a, b, c = matrix(tableau), np.array(weights), np.array(tableau.c)
     conditions = [
         [(b.sum(), 1)],
         [(b @ c, 1 / 2)],
@@ -25,22 +23,31 @@ def test_each_solver_meets_butchers_conditions_up_to_its_order_and_no_further(na
             (b @ a @ c**2, 1 / 12),
             (b @ a @ a @ c, 1 / 24),
         ],
-        [(b @ c**4, 1 / 5)],
+        [(b @ c**4, 1 / 5), (b @ a @ c**3, 1 / 20), (b @ a @ a @ a @ c, 1 / 120)],
+        [(b @ c**5, 1 / 6)],
     ]
-    met = [np.allclose(*zip(*pairs, strict=True)) for pairs in conditions]
-    assert met.index(False) == tableau.order
+    met = [np.allclose(*zip(*pairs, strict=True), rtol=1e-13, atol=0) for pairs in conditions]
+    return met.index(False)
 
 
-def test_the_implicit_solver_is_l_stable_and_ends_on_its_last_stage():
-    tableau = TABLEAUX["implicit"]
+@pytest.mark.parametrize("name", TABLEAUX)
+def test_each_solver_meets_butchers_conditions_up_to_its_order_and_no_further(name):
+    tableau = TABLEAUX[name]
+    assert order_of(tableau, tableau.b) == tableau.order
+    if tableau.embedded:
+        assert order_of(tableau, tableau.embedded) == tableau.order - 1
+
+
+@pytest.mark.parametrize("name", ["implicit", "esdirk4"])
+def test_the_implicit_solvers_are_l_stable_and_end_on_their_last_stage(name):
+    tableau = TABLEAUX[name]
+    ones = np.ones(len(tableau.b))
 
     def growth(z):
-        return abs(
-            1 + z * np.array(tableau.b) @ np.linalg.solve(np.eye(2) - z * matrix(tableau), [1, 1])
-        )
+        return abs(np.linalg.solve(np.diag(ones) - z * matrix(tableau), ones)[-1])
 
     assert tableau.implicit and tableau.b == tableau.a[-1]
-    assert max(growth(1j * w) for w in np.logspace(-2, 4, 50)) <= 1
+    assert max(growth(1j * w) for w in np.logspace(-2, 4, 50)) <= 1 + 1e-15
     assert growth(-1e8) < 1e-6
 
 

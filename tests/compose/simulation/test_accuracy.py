@@ -1,4 +1,4 @@
-"""A run's watch on its own error, and `rtol`, against exact linear responses."""
+"""A run's watch on its own error, against exact linear responses and SciPy."""
 
 import contextlib
 import re
@@ -15,7 +15,6 @@ from loopwright.compose import (
     AccuracyWarning,
     Block,
     Diagram,
-    DiagramError,
     Input,
     Output,
     Resource,
@@ -94,20 +93,6 @@ def test_every_grossly_wrong_run_warns_and_no_accurate_one_does(case, solver):
         assert error_of(finer, exact) < 0.07 and not finer.warnings
 
 
-@settings(max_examples=25)
-@given(
-    case=linear_cases(fastest=3),
-    solver=st.sampled_from(["rk4", "implicit", "heun"]),
-    digits=st.integers(3, 8),
-)
-def test_rtol_is_met(case, solver, digits):
-    (options, exact), rtol = case, 10.0 ** -min(digits, 8 if solver == "rk4" else 4)
-    with told() as caught:
-        result = simulate(LINEAR, dt=0.01, solver=solver, rtol=rtol, record=["p.y"], **options)
-    assert not caught and result.substeps > 1
-    assert (abs(result["p.y"] - exact) <= rtol * abs(exact).max(axis=0)).all()
-
-
 def filtered_pid(kd=0.05):
     d = Diagram()
     d.add("goal", b.Step(1.0)), d.add("pid", b.PID(2.0, 1.0, kd, lower=-1.5, upper=1.5))
@@ -176,7 +161,7 @@ CALLS = []
 def test_a_resource_is_not_called_again(kit, engine):
     CALLS.clear()
     d = kit.series(r=kit.Source(), meter=Meter(), lag=kit.Lag(35.0))
-    with pytest.warns(AccuracyWarning, match=r"lag\.x.*Use dt = 0\.02 or less"):
+    with pytest.warns(AccuracyWarning, match=r"lag\.x.*None was tried, as meter holds a resource"):
         simulate(d, 2, 0.1, engine=engine)
     assert len(CALLS) == 21
 
@@ -221,13 +206,6 @@ def test_substeps_keep_rows_ticks_and_noise(kit, engine):
         np.testing.assert_allclose(cut[name], whole[name], atol=1e-6)
 
 
-def test_an_rtol_out_of_reach_is_refused(kit):
-    with pytest.raises(DiagramError, match="rtol must be"):
-        simulate(filtered_pid(), 1, 0.1, rtol=0)
-    with pytest.raises(SimulationError, match=r"cannot meet rtol = 1e-12.* lag\.y still changes"):
-        simulate(kit.series(r=kit.Source(), lag=kit.Lag()), 1, 0.5, rtol=1e-12, solver="euler")
-
-
 @pytest.mark.parametrize(
     ("rate", "start"),
     [
@@ -246,3 +224,28 @@ def test_a_sine_at_a_multiple_of_the_rate_is_seen(kit):
     with pytest.warns(AccuracyWarning):
         simulate(d, 8, 0.04, solver="heun")
     assert simulate(d, 8, 0.04, rtol=1e-4)["p.y"][-1] == pytest.approx(0.5, abs=1e-3)
+
+
+def test_a_step_is_offered_only_if_it_works_to_the_end(kit):
+    """The lag is too fast for dt from the start, and thirty times faster still at the end."""
+    d = kit.series(p=b.ODE(lambda t, x: np.where(t > 9, 900, 30) * (np.sin(t) - x), 0.0))
+    with pytest.warns(AccuracyWarning) as caught:
+        simulate(d, 10, 0.1)
+    offered = float(re.search(r"dt = (\S+) works", str(caught[0].message))[1])
+    run = simulate(d, 10, offered)
+    assert not run.warnings and run["p.y"][-1] == pytest.approx(np.sin(10), abs=2e-3)
+
+
+@pytest.mark.parametrize(("damping", "warns"), [(0.0, True), (0.5, False)])
+def test_the_start_of_a_long_run_tells_whether_its_error_grows(kit, no_remedies, damping, warns):
+    """Euler's method adds a share dt / 2 to a swing in each second, unless damping takes it out."""
+    swing = b.ODE(lambda t, x: [x[1], np.sin(3 * t) - x[0] - damping * x[1]], [1.0, 0.0])
+    with told():
+        run = simulate(kit.series(p=swing), 2000, 0.0005, solver="euler", every=10**6)
+    assert bool(run.warnings) == warns
+
+
+def test_trouble_late_in_a_long_run_is_seen(kit, no_remedies):
+    d = kit.series(p=b.ODE(lambda t, x: np.where(t > 990, 200.1, 5) * (np.sin(t) - x), 0.0))
+    with pytest.warns(AccuracyWarning, match=r"from t = 99\d"):
+        simulate(d, 1050, 0.01, solver="euler", every=10**6)

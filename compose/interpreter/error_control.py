@@ -1,0 +1,76 @@
+"""A step that meets a local tolerance, by the rules in `runtime/error_control.py`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from loopwright.compose.interpreter import solvers
+from loopwright.compose.interpreter.evaluator import Interpreter
+from loopwright.compose.runtime import error_control as rules
+from loopwright.compose.runtime.faults import BlockFault
+from loopwright.compose.runtime.newton import NotConvergedError
+from loopwright.compose.runtime.tableaux import TABLEAUX
+from loopwright.compose.support.arrays import Array
+
+
+class ErrorControl:
+    """Chooses the steps of the pair `solver`, in a run whose engine has the step `dt`."""
+
+    def __init__(self, interpreter: Interpreter, solver: str, dt: float) -> None:
+        self._interpreter, self._solver, self._dt = interpreter, solver, dt
+        self._slots = interpreter.memory[interpreter.layout.control]
+        self._peaks = interpreter.memory[interpreter.layout.peaks]
+
+    def restart_count(self) -> None:
+        """At each of the user's instants."""
+        self._slots[rules.PARTS] = 0
+
+    def step(self, now: float, goal: float, middle: float, x: Array) -> tuple[float, Array | None]:
+        """Where a step toward `goal` ends, and the state there, unless even the shortest fails."""
+        slots, growth = self._slots, rules.MAX_GROWTH
+        np.maximum(self._peaks, abs(x), out=self._peaks)
+        while True:
+            rationed = slots[rules.SPARE] < 1
+            resolution = rules.SHORTEST * (now + rules.EARLIEST * self._dt)
+            shortest = rules.COARSE * self._dt if rationed else resolution
+            parts = math.ceil((goal - now) / max(slots[rules.PROPOSED], shortest) - 1e-9)
+            stop = now + (goal - now) / parts if parts > 1 else goal
+            after, error = self._attempt(now, stop, middle, x)
+            passes = error <= 1
+            accepted = passes or slots[rules.PROPOSED] <= shortest
+            ideal = rules.SAFETY * (error + 1e-30) ** (-1 / TABLEAUX[self._solver].order)
+            proposed = (stop - now) * min(max(ideal, rules.MAX_SHRINK), growth)
+            # A step that the grid cut short says little of a longer one.
+            kept = slots[rules.PROPOSED] if ideal > rules.MAX_GROWTH else 0.0
+            slots[rules.PROPOSED] = max(proposed, kept)
+            slots[rules.TRIES] += 1
+            slots[rules.FORCED] += rationed and not passes
+            slots[rules.SPARE] = max(slots[rules.SPARE] + (rules.EARNED if passes else -1), 0)
+            if accepted:
+                slots[rules.SPARE] += (stop - now) / self._dt
+                slots[rules.PARTS] += 1
+                slots[rules.MOST_PARTS] = max(slots[rules.MOST_PARTS], slots[rules.PARTS])
+                return stop, after
+            growth = 1.0
+
+    @property
+    def exhausted(self) -> bool:
+        return bool(self._slots[rules.TRIES] > self._slots[rules.MAX_TRIES])
+
+    def _attempt(
+        self, now: float, stop: float, middle: float, x: Array
+    ) -> tuple[Array | None, float]:
+        """The state after a step, and its worst error over what is allowed."""
+        rates = self._interpreter.rates()
+        try:
+            after, errors = solvers.pair_step(self._solver, rates, now, middle, x, stop - now)
+        except (NotConvergedError, BlockFault):  # a trial point may lie outside a block's domain
+            return None, math.inf
+        if not np.isfinite(after + errors).all():
+            return None, math.inf
+        sizes = np.maximum(abs(x), abs(after))
+        relative = self._slots[rules.TOLERANCE] * (sizes + rules.PEAK_SHARE * self._peaks)
+        allowed = relative + rules.ROUNDING * (sizes.max() + abs(x).max()) + 1e-300
+        return after, float((abs(errors) / allowed).max())

@@ -1,0 +1,41 @@
+"""The rules by which both engines vary their steps under a local tolerance.
+
+A step is tried with an embedded pair. It is accepted if each state's estimated error is within
+what is allowed, and is otherwise tried again, shorter. The way to the next instant or jump is
+divided evenly, so that no sliver of it is left.
+
+Where a rate jumps again and again, as in a sliding mode, hardly any step passes. So rejections are
+rationed. With none to spare, a step of `COARSE` is forced through whatever its error, and the
+comparison of whole runs in `simulation/tolerance.py` judges the outcome.
+"""
+
+from __future__ import annotations
+
+# A state's error is measured against its present size, plus this share of its largest so far.
+PEAK_SHARE = 1e-6
+# An error under this share of the largest state is rounding.
+ROUNDING = 1e-16
+# The next step aims at this share of the length that the estimate allows.
+SAFETY = 0.9
+# A step is at least this share of the one tried before.
+MAX_SHRINK = 0.1
+# And at most this multiple of it, unless that one followed a rejection.
+MAX_GROWTH = 5.0
+# No step is shorter than this share of the time, which a float could hardly tell from none.
+SHORTEST = 4e-15
+# At t = 0, that time counts as this share of the engine's step.
+EARLIEST = 1e-8
+# The rejections that a run may spend at once, for each part of `dt`.
+FREE_REJECTIONS = 1000
+# Each of the engine's steps earns one more, and each step that passes earns this many.
+EARNED = 0.1
+# With no rejections to spare, steps are this share of the engine's.
+COARSE = 0.25
+
+# The slots of `Layout.control`. The caller sets these four: the local tolerance, the length of the
+# next step, the rejections to spare, and the most steps that may be tried.
+TOLERANCE, PROPOSED, SPARE, MAX_TRIES = range(4)
+# The run counts these: steps tried, steps forced through, the steps in the present `dt`, and the
+# most in any.
+TRIES, FORCED, PARTS, MOST_PARTS = range(4, 8)
+SLOTS = 8
