@@ -162,8 +162,6 @@ def _file_claims(model: ModelFile, target: str, seed: int | None) -> Iterator[Cl
         raise DataError(f"{target} states nothing to verify. Add a [properties] table to it.")
     options = model.settings | {"params": model.ranges} | ({} if seed is None else {"seed": seed})
     del options["record"], options["every"]
-    if options.pop("rtol", None):
-        note("The file's rtol is not used: a search refines the step where a verdict needs it.")
     for name, spec in model.properties.items():
         yield name, model.diagram, spec, options
 

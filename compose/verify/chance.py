@@ -82,6 +82,7 @@ def probability(
     engine: str = "auto",
     every: int = 1,
     executor: Any = None,
+    rtol: float | None = None,
 ) -> Probability:
     """Estimate the chance of a violation, from independent cases with noise of their own.
 
@@ -105,7 +106,7 @@ def probability(
         and uniform.
     confidence : float
         That of the interval.
-    solver, engine, every, executor
+    solver, engine, every, executor, rtol
         As in `simulate_batch`. The executor does not change the answer.
 
     Returns
@@ -126,7 +127,7 @@ def probability(
     if not isinstance(confidence, float) or not 0 < confidence < 1:
         raise DiagramError(f"confidence must lie between 0 and 1, like 0.95, not {confidence!r}.")
     params = by_name("params", params, '{"k.gain": (1, 10)}')
-    settings = RunSettings(t_end, dt, solver, engine, every)
+    settings = RunSettings(t_end, dt, solver, engine, every, rtol=rtol)
     trial = replace(checked_trial(diagram, spec, settings, inputs, cases, seed), executor=executor)
     for name in (name for name, each in trial.inputs.items() if each.pieces is None):
         raise DiagramError(f"inputs: {name} needs a distribution. Give Pieces(low, high, count).")
@@ -209,7 +210,7 @@ class _Tally:
             notes.append(f"with every={every}, only one row in {every} was judged.")
         if self._misjudged:
             notes.append(
-                f"the solver misjudged {counted(self._misjudged)} {step_of(trial, trial)}, which "
+                f"the solver misjudged {counted(self._misjudged)} {step_of(trial)}, which "
                 "finer steps judged instead. Use a smaller dt."
             )
         if self._unsettled:

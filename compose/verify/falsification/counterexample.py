@@ -30,8 +30,10 @@ from loopwright.compose.verify.spec.properties import Agreement
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = JsonFormat("loopwright-counterexample", 2, "counterexample", "Counterexample.save")
+FORMAT = JsonFormat("loopwright-counterexample", 3, "counterexample", "Counterexample.save")
 SETTINGS = ("t_end", "dt", "solver", "engine", "every")
+# Version 2 added the first of these, and version 3 the second.
+OPTIONAL = ("substeps", "rtol")
 
 
 class Counterexample:
@@ -47,8 +49,8 @@ class Counterexample:
     seed : int
         The seed of its noise.
     settings : dict
-        The other arguments of `simulate`, with the seed. They have `substeps`, or a smaller `dt`,
-        if the search's own step misjudges the case.
+        The other arguments of `simulate`, with the seed. They have `rtol`, `substeps` or a smaller
+        `dt` if the search's own step misjudges the case.
     time, signal, robustness : float, str, float
         The first violation, and the margin.
     result : Result
@@ -137,8 +139,7 @@ class Counterexample:
         try:
             content = _migrated(content)
             options = {name: content["settings"][name] for name in SETTINGS}
-            if "substeps" in content["settings"]:
-                options["substeps"] = content["settings"]["substeps"]
+            options |= {n: content["settings"][n] for n in OPTIONAL if n in content["settings"]}
             case = Case(dict(content["params"].items()), content["settings"]["seed"])
             spec, grid = content["spec"], content["grid"]
             inputs = {name: _input(each) for name, each in content["inputs"].items()}

@@ -38,11 +38,12 @@ def search(
     solver: str = "rk4",
     engine: str = "auto",
     every: int = 1,
+    rtol: float | None = None,
 ) -> Verdict:
     """Look for a case that breaks a specification.
 
     A run that fails, with a NaN for example, is a violation. A violation, and the closest passes,
-    are run again at finer steps, so that the solver's faults are not taken for the loop's.
+    are run again under error control, so that the solver's faults are not taken for the loop's.
 
     Parameters
     ----------
@@ -60,8 +61,8 @@ def search(
         the steps, ramps, pulses, waves and noise that drive it, or `None` for the port's bounds.
     cases : int
         The most runs to make, apart from those at finer steps and those that shrink a violation.
-    solver, engine, every
-        As in `simulate`.
+    solver, engine, every, rtol
+        As in `simulate`. A case that cannot meet `rtol` runs in fixed steps, with a note.
 
     Returns
     -------
@@ -78,7 +79,7 @@ def search(
     always(tank.y < 9) is violated: tank.y breaks it at t = 4.5 (robustness -1).
       flow.value = 2.0
     """
-    settings = RunSettings(t_end, dt, solver, engine, every)
+    settings = RunSettings(t_end, dt, solver, engine, every, rtol=rtol)
     trial = checked_trial(diagram, spec, settings, inputs, cases, seed)
     searching = search_of(trial, params, cases, seed)
     verdict = searching.run()
@@ -100,12 +101,13 @@ def falsify(
     solver: str = "rk4",
     engine: str = "auto",
     every: int = 1,
+    rtol: float | None = None,
 ) -> Counterexample | None:
     """The shrunk counterexample that `search` finds. With none, it prints the verdict on stderr.
 
     Parameters
     ----------
-    diagram, spec, params, t_end, dt, seed, inputs, cases, solver, engine, every
+    diagram, spec, params, t_end, dt, seed, inputs, cases, solver, engine, every, rtol
         As in `search`.
 
     Returns
@@ -123,9 +125,8 @@ def falsify(
     {'c.value': 3.0}
     """
     run: dict[str, Any] = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine}
-    verdict = search(
-        diagram, spec, params=params, seed=seed, inputs=inputs, cases=cases, every=every, **run
-    )
+    run |= {"every": every, "rtol": rtol}
+    verdict = search(diagram, spec, params=params, seed=seed, inputs=inputs, cases=cases, **run)
     if verdict.counterexample is None:
         print(verdict, file=sys.stderr)
     return verdict.counterexample
@@ -144,6 +145,7 @@ def assert_holds(
     solver: str = "rk4",
     engine: str = "auto",
     every: int = 1,
+    rtol: float | None = None,
 ) -> Verdict:
     """For a test: raise `AssertionError` with the counterexample if `search` finds one.
 
@@ -151,7 +153,7 @@ def assert_holds(
 
     Parameters
     ----------
-    diagram, spec, params, t_end, dt, seed, inputs, cases, solver, engine, every
+    diagram, spec, params, t_end, dt, seed, inputs, cases, solver, engine, every, rtol
         As in `search`.
 
     Returns
@@ -170,9 +172,8 @@ def assert_holds(
     """
     __tracebackhide__ = True
     run: dict[str, Any] = {"t_end": t_end, "dt": dt, "solver": solver, "engine": engine}
-    verdict = search(
-        diagram, spec, params=params, seed=seed, inputs=inputs, cases=cases, every=every, **run
-    )
+    run |= {"every": every, "rtol": rtol}
+    verdict = search(diagram, spec, params=params, seed=seed, inputs=inputs, cases=cases, **run)
     if verdict.counterexample is not None:
         raise AssertionError(str(verdict))
     for note in verdict.notes:

@@ -1,4 +1,7 @@
-"""Telling the loop's faults from the solver's, by running a case again at finer steps."""
+"""Telling the loop's faults from the solver's, by running a case again under error control.
+
+Signals that chatter meet no tolerance. For them the steps are cut evenly, as `Trial.finer` says.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loopwright.compose.runtime.settings import MIN_RTOL
 from loopwright.compose.verify.falsification.polling import needs_smaller_dt
 from loopwright.compose.verify.falsification.trial import Case, Score, Trial
 
-# Each refinement divides the step by this.
+# Each refinement divides `rtol` by this.
+TIGHTENING = 100
+# A run in fixed steps counts as having this `rtol`.
+START_RTOL = 1e-2
+# Or else each refinement divides the step by this.
 FACTOR = 4
-# A violation needs three runs that agree, so this many refinements are made at any cost.
+# A violation in fixed steps needs three runs that agree, so this many are made at any cost.
 MIN_CUTS = 2
 # The most refinements.
 MAX_CUTS = 4
@@ -64,39 +72,45 @@ class Refined:
         return sum(trial.steps for trial, _ in self.runs[1:])
 
     def history(self) -> str:
-        return ", ".join(f"{s.robustness:.3g} {step_of(t, self.runs[0][0])}" for t, s in self.runs)
+        return ", ".join(f"{s.robustness:.3g} {step_of(t)}" for t, s in self.runs)
 
-    def add(self, trial: Trial, score: Score, needed: int = 3) -> None:
-        self.runs.append((trial, score))
+    def add(self, trial: Trial, score: Score, polls: bool) -> None:
+        self.runs.append((trial := trial.behind(score), score))
+        passes, is_bounded = score.robustness >= 0, trial.settings.rtol is not None and not polls
         # Two unstable runs can look alike, as when both hit a limit, so a violation needs three.
-        passes = score.robustness >= 0
-        needed = 2 if passes and not score.inaccurate else needed
+        needed = 2 if is_bounded or (passes and not score.inaccurate) else 3
         last = [earlier for _, earlier in self.runs[-needed:]]
         steady = len(last) == needed and all(map(agree, last, last[1:]))
         self.settled = steady and (passes or not score.inaccurate)
 
+    def conclude(self) -> None:
+        """Judge by the trend of the last three runs, as no more will be made."""
+        *_, a, b, c = (score for _, score in self.runs)
+        ratios = [y.robustness / x.robustness for x, y in ((a, b), (b, c)) if x.robustness < 0]
+        # In fixed steps, a fall that is faster than any solver's order is an instability that ends.
+        least = 0.0 if self.runs[-1][0].settings.rtol else FACTOR**-5
+        self.vanishing = len(ratios) == 2 and all(least < r < 1 - AGREEMENT for r in ratios)
+        # At a jump in the equations, no step is ever accurate.
+        self.settled = self.vanishing or (agree(b, c) and (not c.inaccurate or agree(a, b)))
+
 
 def refine(trial: Trial, cases: Sequence[Case], scores: Sequence[Score]) -> list[Refined]:
-    """Run these cases, which have these scores, at finer steps until each one's margin settles."""
-    found = [Refined([(trial, score)], not trial.depends_on_step) for score in scores]
+    """Run these cases, which have these scores, ever finer until each one's margin settles."""
+    found = [Refined([(trial.behind(s), s)], not trial.depends_on_step) for s in scores]
     if not found or not trial.depends_on_step:
         return found
-    smaller_dt = needs_smaller_dt(trial.jobs(cases))
+    polls = needs_smaller_dt(trial.jobs(cases))
     for cuts in range(1, MAX_CUTS + 1):
-        finer = trial.finer(FACTOR**cuts, smaller_dt)
-        if cuts <= MIN_CUTS or finer.steps <= MAX_STEPS:
-            _extend(finer, cases, found, 3)
-    for case, each in zip(cases, found, strict=True):
-        if each.settled:
-            continue
-        *_, a, b, c = (score for _, score in each.runs)
-        ratios = [y.robustness / x.robustness for x, y in ((a, b), (b, c)) if x.robustness < 0]
-        each.vanishing = len(ratios) == 2 and all(FACTOR**-5 < r < 1 - AGREEMENT for r in ratios)
-        each.settled = each.vanishing or (agree(b, c) and not c.inaccurate)
-        if not each.settled and each.violates and trial.settings.solver != "implicit":
-            _ask_implicit(trial, case, each, smaller_dt)
-        # At a jump in the equations, no step is ever accurate.
-        each.settled = each.settled or (agree(a, b) and agree(b, c))
+        if cuts > MIN_CUTS and trial.steps * FACTOR**cuts > MAX_STEPS:
+            break
+        rtol = min(trial.settings.rtol or 1.0, START_RTOL) / TIGHTENING**cuts
+        finer = trial.finer(max(rtol, MIN_RTOL), FACTOR**cuts, polls)
+        open_ = [index for index, each in enumerate(found) if not each.settled]
+        for index, score in zip(open_, finer.scores([cases[i] for i in open_]), strict=True):
+            found[index].add(finer, score, polls)
+    for each in found:
+        if not each.settled:
+            each.conclude()
     return found
 
 
@@ -111,24 +125,7 @@ def agree(coarse: Score, fine: Score) -> bool:
     return a == b or abs(a - b) <= AGREEMENT * min(abs(a), abs(b)) + ROUNDING * (a >= 0)
 
 
-def step_of(trial: Trial, base: Trial) -> str:
-    """How a trial steps, in words, beside the one that it was made from."""
-    solver = trial.settings.solver
-    other = f' with solver="{solver}"' if solver != base.settings.solver else ""
-    return f"at dt = {trial.step:g}{other}"
-
-
-def _extend(trial: Trial, cases: Sequence[Case], found: Sequence[Refined], needed: int) -> None:
-    open_ = [index for index, each in enumerate(found) if not each.settled]
-    for index, score in zip(open_, trial.scores([cases[i] for i in open_]), strict=True):
-        found[index].add(trial, score, needed)
-
-
-def _ask_implicit(trial: Trial, case: Case, refined: Refined, smaller_dt: bool) -> None:
-    """A loop may be too stiff for any step that was tried."""
-    implicit = Refined([])
-    for cuts in range(MIN_CUTS + 1):
-        finer = trial.finer(FACTOR**cuts, smaller_dt)
-        _extend(finer.with_settings(solver="implicit"), [case], [implicit], 2)
-    if implicit.settled:
-        refined.runs, refined.settled = [refined.runs[0], *implicit.runs], True
+def step_of(trial: Trial) -> str:
+    """How a trial steps, in words."""
+    rtol = trial.settings.rtol
+    return f"at dt = {trial.step:g}" + (f" with rtol = {rtol:g}" if rtol else "")

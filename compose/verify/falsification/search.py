@@ -178,16 +178,16 @@ class Falsifier:
                 f"its margin does not settle as the step shrinks ({refined.history()}), so this "
                 "may be a fault of the solver. Try a smaller dt."
             )
-        elif refined.trial is not self._trial:
+        elif refined.trial is not refined.runs[0][0]:
             notes.append(
-                f"the solver misjudges this case {step_of(self._trial, self._trial)}, so it is "
-                f"shown {step_of(refined.trial, self._trial)}. Its margin is {refined.history()}."
+                f"the solver misjudges this case {step_of(self._trial)}, so it is "
+                f"shown {step_of(refined.trial)}. Its margin is {refined.history()}."
             )
         return Counterexample(refined.trial, case, notes)
 
     def _solver_notes(self) -> list[str]:
         passes = [refined for refined in self._refined.values() if not refined.violates]
-        notes, step = [], step_of(self._trial, self._trial)
+        notes, step = [], step_of(self._trial)
         if false := [refined for refined in passes if refined.misjudged]:
             notes.append(
                 f"{counted(len(false))} failed {step} but not at finer steps (one margin: "
@@ -225,7 +225,10 @@ class Falsifier:
         if plain and cheap and "always" in kinds:
             parts = FACTOR if every == 1 and allows_smaller_dt(trial.jobs([closest])) else 1
             dt = trial.settings.dt / parts
-            outcome = trial.with_settings(dt=dt, every=1).judge(closest)[0]
+            finer = trial.with_settings(dt=dt, every=1)
+            if finer.settings.rtol:
+                finer = finer.behind(finer.scores([closest])[0])
+            outcome = finer.judge(closest)[0]
             if outcome.robustness < -ROUNDING:
                 remedy = "every=1 or a smaller dt" if every > 1 else "a smaller dt"
                 notes.append(

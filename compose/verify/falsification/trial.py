@@ -31,6 +31,8 @@ from loopwright.compose.verify.spec.properties import OTHER, Agreement
 
 # The values that a batch may record. The monitor keeps as many again for each node of a formula.
 MAX_RECORDED = 2**21
+# A case that needs more even parts of a step to meet `rtol` is given up, as it most often chatters.
+MAX_PARTS = 16
 
 
 class Case(NamedTuple):
@@ -41,13 +43,15 @@ class Case(NamedTuple):
 class Score(NamedTuple):
     """A run's margin on each objective: all -inf if it failed, and NaN if a block refused it.
 
-    `horizons` are the shares of the run that decide them.
+    `horizons` are the shares of the run that decide them. It `fell_back` on fixed steps if it
+    could not meet `rtol`.
     """
 
     margins: Array
     failed_at: float | None = None
     inaccurate: bool = False
     horizons: Array | float = 1.0
+    fell_back: bool = False
 
     @property
     def robustness(self) -> float:
@@ -65,6 +69,7 @@ class Trial:
     grid: float | None
     other: Diagram | None = None
     executor: Any = field(default=None, kw_only=True)
+    fallback_parts: int = field(default=1, kw_only=True)
 
     @staticmethod
     def of(
@@ -105,12 +110,24 @@ class Trial:
     def with_settings(self, **changes: Any) -> Trial:
         return replace(self, settings=replace(self.settings, **changes))
 
-    def finer(self, parts: int, smaller_dt: bool) -> Trial:
-        """The same rows, ticks and noise, with each step cut into this many: inside, or by `dt`."""
-        settings = self.settings
+    def finer(self, rtol: float, parts: int, smaller_dt: bool) -> Trial:
+        """The same rows, ticks and noise under `rtol`, or failing that with steps in `parts`.
+
+        With `smaller_dt`, it is `dt` that is cut, and in any case.
+        """
+        dt, every = self.settings.dt, self.settings.every
         if smaller_dt:
-            return self.with_settings(dt=settings.dt / parts, every=settings.every * parts)
-        return self.with_settings(substeps=parts * settings.substeps)
+            return self.with_settings(dt=dt / parts, every=every * parts, rtol=rtol)
+        return replace(self.with_settings(rtol=rtol), fallback_parts=parts)
+
+    def fixed(self) -> Trial:
+        """What runs a case that cannot meet `rtol`."""
+        settings = replace(self.settings.cut(self.fallback_parts), rtol=None)
+        return replace(self, settings=settings, fallback_parts=1)
+
+    def behind(self, score: Score) -> Trial:
+        """The trial whose settings gave this score."""
+        return self.fixed() if score.fell_back else self
 
     def jobs(self, cases: Sequence[Case]) -> list[Job]:
         """The runs of these cases, on each diagram."""
@@ -118,7 +135,10 @@ class Trial:
         seeds = [case.seed for case in cases]
         # Cases that run one by one record what `judge` does, and so share its program.
         recordings = self._recordings(with_inputs=len(cases) < MIN_FOR_LANES)
-        return [Job(d, self.settings, names, seeds, params) for d, names in recordings]
+        return [
+            Job(d, self.settings, names, seeds, params, max_parts=MAX_PARTS)
+            for d, names in recordings
+        ]
 
     def scores(self, cases: Sequence[Case], coverage: Coverage | None = None) -> list[Score]:
         """Run and judge these cases, and tell `coverage` what they leave untested."""
@@ -127,6 +147,10 @@ class Trial:
         jobs, coverage, scores = self.jobs(cases), coverage or Coverage([]), []
         for part in chunks(jobs, MAX_RECORDED):
             scores += self._scores([job.part(part) for job in jobs], coverage)
+        unmet = [index for index, score in enumerate(scores) if score.fell_back]
+        again = self.fixed().scores([cases[i] for i in unmet], coverage) if unmet else []
+        for index, score in zip(unmet, again, strict=True):
+            scores[index] = score._replace(fell_back=True)
         return scores
 
     def judge(self, case: Case) -> tuple[Outcome, Result, str | None]:
@@ -145,7 +169,8 @@ class Trial:
                     for d, names in recordings
                 ]
         except SimulationError as error:
-            assert error.result is not None
+            if error.result is None:
+                raise
             return Outcome(-np.inf, error.time or 0.0, error.block or ""), error.result, str(error)
         run, formula, (signals, types) = runs[0], parse(self.spec), _joined(runs)
         rows = min(len(each.t) for each in runs)
@@ -183,7 +208,10 @@ class Trial:
         coverage.chatter = next(chatter, coverage.chatter)
         scores = {}
         for member, failure in (item for batch in batches for item in batch.failures.items()):
-            if failure.block is None:
+            if Message.of(failure).kind is Kind.RTOL_NOT_MET:
+                scores[member] = Score(np.array([np.nan]), fell_back=True)
+                coverage.unmet = str(failure)
+            elif failure.block is None:
                 scores[member] = refused
                 coverage.refusal = DiagramError(
                     Message.of(failure).fields.get("cause", str(failure))

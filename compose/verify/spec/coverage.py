@@ -27,6 +27,7 @@ class Coverage:
     refused: int = 0
     refusal: DiagramError | None = None
     chatter: str | None = None
+    unmet: str | None = None
 
     def watch(self, monitor: SpecMonitor, formula: Formula, margins: Array) -> None:
         """Take in more runs, which have these margins."""
@@ -49,4 +50,6 @@ class Coverage:
             )
         if self.refused:
             notes.append(f"{counted(self.refused)} refused, and so not run: {self.refusal}")
+        if self.unmet:
+            notes.append(f"some cases ran in fixed steps, as they {self.unmet}")
         return notes + ([f"in some cases, {self.chatter}"] if self.chatter else [])

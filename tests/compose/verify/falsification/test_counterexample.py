@@ -16,6 +16,13 @@ def test_version_2_opens_whole(kit):
     assert found.time == 3.9  # 2 (1 - exp(2.5 - t)) passes 1.5 at 2.5 + ln 4
 
 
+def test_version_3_opens_whole(kit):
+    diagram = kit.series(r=Constant(1.0), lag=kit.Lag())
+    found = verify.Counterexample.load(SAVED.with_name("counterexample-3.json"), diagram)
+    assert (found.seed, found.settings["rtol"]) == (7, 1e-6)
+    assert (found.time, found.robustness) == (2.55, pytest.approx(-0.5))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

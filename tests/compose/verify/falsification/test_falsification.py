@@ -46,7 +46,7 @@ def test_a_case_with_inputs_survives_saving(lag, tmp_path):
 
 def test_version_1_opens_and_others_are_refused(lag, tmp_path):
     assert verify.Counterexample.load(SAVED, lag).time == 1.4
-    (tmp_path / "new.json").write_text(SAVED.read_text().replace('"version": 1', '"version": 3'))
+    (tmp_path / "new.json").write_text(SAVED.read_text().replace('"version": 1', '"version": 99'))
     with pytest.raises(DataError, match="Upgrade"):
         verify.Counterexample.load(tmp_path / "new.json", lag)
 

@@ -111,6 +111,22 @@ def test_a_fault_that_the_solver_damps_is_found(kit):
     assert rerun(found) == found.robustness < 0
 
 
+def test_a_search_under_rtol_needs_no_short_step(lag):
+    run = {"params": {"lag.rate": (100, 1e6)}, "cases": 8, "rtol": 1e-6, **RUN}
+    verdict = verify.search(lag, "always(abs(lag.y) <= 1.5)", **run)
+    assert verdict.robustness == pytest.approx(0.5, abs=1e-6) and not verdict.notes
+    found = verify.falsify(lag, "always(lag.y < 0.9)", **run)
+    assert found.settings["rtol"] == 1e-6 and rerun(found) == pytest.approx(-0.1, abs=1e-6)
+
+
+def test_a_case_that_cannot_meet_rtol_is_still_judged(kit):
+    """A state that only chatters is as large as the step, so no two runs agree on it."""
+    d = kit.series(x=b.ODE(lambda x: 0.3 - np.sign(x), 0.0))
+    found = verify.falsify(d, "eventually(x.y > 1)", rtol=1e-6, **RUN)
+    assert "rtol" not in found.settings and rerun(found) == pytest.approx(-1, abs=0.1)
+    assert "ran in fixed steps" in str(verify.search(d, "always(x.y < 1)", rtol=1e-6, **RUN))
+
+
 def test_shrinking_keeps_a_real_fault_real(kit):
     """Toward its simplest value, the lag gets too fast for the step."""
     d = kit.series(r=b.Constant([1.0, 1.0]), lag=b.ODE(lambda x, u: (u[0] - x) / u[1], 0.0))
