@@ -52,8 +52,6 @@ def opened(
             f"loopwright learn {target} --controller trained"
         )
     check_plot(plot)
-    if model.rtol is not None:
-        note(f"The search takes whole steps of dt = {model.dt:g}. The new file keeps its rtol.")
     out = out or Path(target).with_name(f"{Path(target).stem}-{ending}.toml")
     check_outputs(out, plot)
     return model, out

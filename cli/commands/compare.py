@@ -75,11 +75,8 @@ def compare(
     from loopwright.systems import traffic
     from loopwright.systems.traffic.studies.hindsight import check_hindsight
 
-    if accuracy:
-        raise DiagramError(
-            "a scenario's seeds run as one batch, in whole steps. Find the step that it needs "
-            f"with `loopwright run {target} --rtol ...`, and give that as --set dt=..."
-        )
+    if accuracy and hindsight:
+        raise DiagramError("--hindsight plans in whole steps, so it takes no rtol. Leave one out.")
     subject = with_randomness(subject, sets)
     names = list(controllers or subject.defaults)
     if hindsight:
@@ -91,7 +88,7 @@ def compare(
     lineup, runs = Lineup(subject, controllers, numbers[0], policy, out), {}
     for name, controller in lineup.controllers.items():
         with progress(f"Simulating {name}"):
-            runs[name] = traffic.run_seeds(subject, controller, numbers)
+            runs[name] = traffic.run_seeds(subject, controller, numbers, **accuracy)
     if hindsight:
         with share_progress("Planning each day with hindsight") as tell:
             runs[HINDSIGHT] = traffic.hindsight(subject, numbers, runs.values(), progress=tell)

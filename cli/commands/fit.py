@@ -69,6 +69,7 @@ def fit(
         start=start,
         robust=not keep_outliers,
         solver=model.solver,
+        rtol=model.rtol,
         decimal=decimal,
     )
     calibration.write_model(model, found.diagram, found.params, out, imports)

@@ -53,6 +53,8 @@ def tune(
     from loopwright.compose.verify.spec.formula import parse
 
     model, out = calibration.opened(target, sets, imports, out, plot, "tuned")
+    if model.rtol is not None:
+        note(f"The search takes whole steps of dt = {model.dt:g}. The new file keeps its rtol.")
     chosen = parse_ranges("--param", params)
     ranges = {name: ends for name, ends in model.ranges.items() if name not in chosen}
     uncertain = ({} if nominal else ranges) | parse_ranges("--over", over or ())

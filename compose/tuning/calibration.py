@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,7 +24,13 @@ from loopwright.compose.support.arrays import Array, Mask
 from loopwright.compose.support.progress import Show
 from loopwright.compose.tuning.box import SearchBox
 from loopwright.compose.tuning.logs import Experiment, LogBinding
-from loopwright.compose.tuning.regression import OUTLIER, Regression, Uncertainty, uncertainty
+from loopwright.compose.tuning.regression import (
+    DIFFERENCE_STEP,
+    OUTLIER,
+    Regression,
+    Uncertainty,
+    uncertainty,
+)
 from loopwright.compose.tuning.tuned import TuningError
 
 # Points spread over the ranges. With the diagram's own values they fill whole groups of lanes.
@@ -40,6 +47,8 @@ NOISE_SETTLED = 0.8
 LEAST_NOISE = 1e-3
 # Each Jacobian takes two runs for each unknown.
 MAX_UNKNOWNS = 500
+# A point that needs more even parts of a step to meet `rtol` counts as failed.
+MAX_PARTS = 1024
 
 
 @dataclass(frozen=True)
@@ -68,9 +77,12 @@ class Calibration:
         known: list[dict[str, Any]],
         dt: float,
         solver: str,
+        rtol: float | None = None,
     ) -> None:
         self.binding, self.box, self.experiments = binding, box, experiments
-        self._settings = [RunSettings(each.t_end, dt, solver) for each in experiments]
+        self._settings = [RunSettings(each.t_end, dt, solver, rtol=rtol) for each in experiments]
+        # Runs under `rtol` differ by a part of it, which a difference must stand well clear of.
+        self._difference_step = max(DIFFERENCE_STEP, math.sqrt(rtol or 0.0) / 10)
         self._record = [channel.signal for channel in binding.outputs]
         self._failure: LoopwrightError | None = None
         self._lay_out_unknowns()
@@ -87,7 +99,12 @@ class Calibration:
     def solve(self, robust: bool, show: Show) -> Estimates:
         """If `robust`, Cauchy's loss finds the outliers. Plain least squares then fits the rest."""
         regression = Regression(
-            self._predicted, self.measured, self.channels, (self.low, self.high), self.scale
+            self._predicted,
+            self.measured,
+            self.channels,
+            (self.low, self.high),
+            self.scale,
+            self._difference_step,
         )
         point = self._best_start(regression, show)
         residuals, kept = regression.residuals(point[None])[0], np.ones(len(self.measured), bool)
@@ -122,7 +139,7 @@ class Calibration:
             )
             seeds, params = [seed] * len(distinct), self.box.named(distinct)
             table, failure = map_cases(
-                Job(diagram, settings, self._record, seeds, params, fixed),
+                Job(diagram, settings, self._record, seeds, params, fixed, MAX_PARTS),
                 partial(experiment.at_logged_times, model_of(diagram)),
                 experiment.measured.shape,
             )
@@ -151,12 +168,18 @@ class Calibration:
             return False
         return not np.array_equal(self._predicted(point[None], 0), self._predicted(point[None], 1))
 
-    def check_step(self, point: Array) -> None:
-        """Run the first log alone, which warns if the step is too long for the fitted model."""
-        diagram, fixed = self._runs[0]
+    def check_step(self, point: Array) -> Array:
+        """Run the first log alone, which warns if the step is too long for the fitted model.
+
+        Gives each output's error from interpolation, which `rtol` leaves as the only sign of that.
+        """
+        (diagram, fixed), settings = self._runs[0], self._settings[0]
         params = self.box.named(self.box.inside(point[self.places[0]])) | fixed
         with contextlib.suppress(SimulationError):
-            simulate(diagram, params=params, record=self._record, **self._settings[0].arguments())
+            run = simulate(diagram, params=params, record=self._record, **settings.arguments())
+            if settings.rtol:
+                return self.experiments[0].interpolation_errors(model_of(diagram), run)
+        return np.zeros(len(self._record))
 
     def _lay_out_unknowns(self) -> None:
         box, further = self.box, len(self.experiments) - 1

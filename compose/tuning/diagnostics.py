@@ -18,12 +18,21 @@ PATTERN = 0.8
 NEGLIGIBLE = 0.01
 # Residuals over this share of it are hardly better than those of a constant.
 POOR = 0.8
+# An error of interpolation over this share of the residuals biases the fit.
+INTERPOLATION = 0.2
 
 
 def diagnose(problem: Calibration, solution: Estimates) -> Iterator[str]:
     """A warning for each doubt, with its remedy."""
     yield from _of_estimates(problem, solution)
     yield from _of_residuals(problem, solution)
+    for number, error in enumerate(problem.check_step(solution.point)):
+        if error > INTERPOLATION * solution.noise[problem.channels == number][0]:
+            label = problem.binding.outputs[number].label
+            yield (
+                f"the logged times lie between instants, where {label} "
+                f"is interpolated and off by about {error:.2g}. Use a smaller dt."
+            )
     if problem.depends_on_seed(solution.point):
         yield (
             "the model's own noise reaches the fitted signals, and blurs the fit. Set its std to 0."

@@ -11,7 +11,7 @@ from typing import Any
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, by_name
 from loopwright.compose.runtime.clock import Clock
-from loopwright.compose.runtime.settings import check_solver
+from loopwright.compose.runtime.settings import check_rtol, check_solver
 from loopwright.compose.runtime.targets import parameter_of
 from loopwright.compose.support.progress import Progress, Show, showing
 from loopwright.compose.tables.log import read_rows
@@ -37,6 +37,7 @@ def fit(
     solver: str = "rk4",
     decimal: str | None = None,
     progress: Progress = None,
+    rtol: float | None = None,
 ) -> Fitted:
     """Find the parameters with which a model, driven by logged inputs, gives the logged outputs.
 
@@ -71,6 +72,8 @@ def fit(
         The decimal mark, for a file that leaves it open.
     progress : bool or callable, optional
         As in `tune`.
+    rtol : float, optional
+        As in `simulate`, for a model that is stiff or fast at some of the values that are tried.
 
     Returns
     -------
@@ -90,6 +93,7 @@ def fit(
     0.5
     """
     check_solver(solver)
+    check_rtol(rtol)
     nodes = model_of(diagram).nodes.items()
     Clock(0, dt, {path: node.period for path, node in nodes if node.period is not None})
     logs = list(log) if isinstance(log, list | tuple) else [log]
@@ -124,7 +128,8 @@ def fit(
         )
         experiments.append(Experiment(binding, title, t, rows, dt, start))
     with showing(progress) as show:
-        found = _fitted(Calibration(binding, box, experiments, known, dt, solver), robust, show)
+        problem = Calibration(binding, box, experiments, known, dt, solver, rtol)
+        found = _fitted(problem, robust, show)
     for text in found.warnings:
         warnings.warn(text, stacklevel=2)
     return found
@@ -153,7 +158,6 @@ def _fitted(problem: Calibration, robust: bool, show: Show) -> Fitted:
             )
         )
     found = list(diagnose(problem, solution))
-    problem.check_step(point)
     return Fitted(
         logs[0].params,
         logs[0].intervals,

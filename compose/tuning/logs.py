@@ -17,6 +17,7 @@ from loopwright.compose.diagram import Diagram, model_of, with_source
 from loopwright.compose.errors import DataError, DiagramError, by_name, suggest
 from loopwright.compose.model.flat import Model
 from loopwright.compose.results.batch import BatchResult
+from loopwright.compose.results.result import Result
 from loopwright.compose.support.arrays import Array, Indices, Mask
 from loopwright.compose.verify.spec.operators import element_index
 
@@ -178,12 +179,25 @@ class Experiment:
     def t_end(self) -> float:
         return (self._steps + 1) * self._dt
 
+    def interpolation_errors(self, model: Model, run: Result) -> Array:
+        """For each output, about how far a line between instants is off at the logged times."""
+        errors = []
+        for channel in self.binding.outputs:
+            rows, share = self._weights_of(model, channel)
+            y = run[channel.signal].reshape(len(run.t), -1)[:, channel.element]
+            bends = np.take(np.append(np.diff(y, 2), 0.0), rows, mode="clip")
+            errors.append(np.mean(abs(share * (1 - share) * bends)) / 2)
+        return np.array(errors)
+
+    def _weights_of(self, model: Model, channel: Channel) -> tuple[Indices, Array]:
+        node = model.nodes[model.source(channel.signal).rpartition(".")[0]]
+        return self._weights[node.period is not None or isinstance(node.block, Logged)]
+
     def at_logged_times(self, model: Model, batch: BatchResult) -> Array:
         """The simulated outputs by member, time and channel."""
         found = np.empty((batch.size, *self.measured.shape))
         for column, channel in enumerate(self.binding.outputs):
-            node = model.nodes[model.source(channel.signal).rpartition(".")[0]]
-            rows, share = self._weights[node.period is not None or isinstance(node.block, Logged)]
+            rows, share = self._weights_of(model, channel)
             y = batch[channel.signal].reshape(batch.size, len(batch.t), -1)[..., channel.element]
             with np.errstate(all="ignore"):
                 found[..., column] = y[:, rows] + share * (y[:, rows + (share != 0)] - y[:, rows])

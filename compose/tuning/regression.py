@@ -83,9 +83,10 @@ class Regression:
         groups: Indices,
         limits: tuple[Array, Array],
         scale: Callable[[Array], Array],
+        step: float = DIFFERENCE_STEP,
     ) -> None:
         self._predict, self._measured, self._groups = predict, measured, groups
-        (self._low, self._high), self._scale = limits, scale
+        (self._low, self._high), self._scale, self._step = limits, scale, step
         self.spread = self._by_group(measured, _spread)
 
     def residuals(self, points: Array) -> Array:
@@ -101,7 +102,7 @@ class Regression:
 
     def jacobian(self, point: Array) -> Array:
         """By central differences in one batch, and one-sided at a limit or beside a failure."""
-        steps = DIFFERENCE_STEP * np.maximum(abs(point), self._scale(point) / 100)
+        steps = self._step * np.maximum(abs(point), self._scale(point) / 100)
         return np.nan_to_num(differences(self._predict, point, steps, (self._low, self._high)))
 
     def solve(

@@ -137,15 +137,19 @@ def _back_pressure(actor: NeuralNetwork, network: Network) -> Array:
 
 
 def longest_step(scenario: Scenario) -> float:
-    """The longest step, up to a control period, that gives the time spent of the scenario's own."""
+    """The longest step, up to a control period, that gives the time spent under error control."""
     loop = scenario.diagram(FixedGates(**gate_options(scenario)))
 
-    def spent(dt: float) -> Array:
+    def spent(dt: float, rtol: float | None = None) -> Array:
+        """NaN on a day whose run fails, or is too coarse."""
         options: dict[str, Any] = {"seed": STEP_SEEDS, "record": [COST], "progress": False}
         with warnings.catch_warnings(action="ignore"):
-            return simulate_batch(loop, scenario.t_end, dt, **options)[COST][:, -1]
+            runs = simulate_batch(loop, scenario.t_end, dt, rtol=rtol, **options)
+        warned = [day in runs.warnings for day in range(runs.size)]
+        return np.where(warned, np.nan, runs[COST][:, -1])
 
-    exact, per_period = spent(scenario.dt), round(scenario.period / scenario.dt)
+    exact = spent(scenario.dt, rtol=STEP_TOLERANCE / 10)
+    per_period = round(scenario.period / scenario.dt)
     for multiple in (k for k in range(per_period, 1, -1) if per_period % k == 0):
         try:
             if np.allclose(spent(multiple * scenario.dt), exact, rtol=STEP_TOLERANCE):

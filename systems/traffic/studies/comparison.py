@@ -50,6 +50,8 @@ def run_seeds(
     controller: str | Controller,
     seeds: Sequence[int],
     params: Mapping[str, Any] | None = None,
+    *,
+    rtol: float | None = None,
 ) -> Runs:
     """Run a controller on several seeds, and keep each one's indices for paired differences.
 
@@ -63,6 +65,8 @@ def run_seeds(
         Each fixes a day: its demand, its capacity and its noise.
     params : dict, optional
         Parameters of the loop, with a value for each seed.
+    rtol : float, optional
+        As in `simulate`.
 
     Examples
     --------
@@ -76,7 +80,7 @@ def run_seeds(
     if np.ndim(seeds) != 1:
         raise DiagramError(f"seeds must be a list, such as range(10), not {seeds!r}.")
     d = scenario.diagram(controller)
-    settings = simulate_options(scenario, d)
+    settings: dict[str, Any] = simulate_options(scenario, d) | {"rtol": rtol}
     # The first batch only compiles.
     no_steps: dict[str, Any] = settings | {"t_end": 0}
     simulate_batch(d, **no_steps, seed=seeds[:4], threads=1, progress=False)

@@ -40,6 +40,18 @@ def messy(make_spring):
     return log, fit(make_spring(), log, params=RANGES, **COLUMNS)
 
 
+def test_under_rtol_the_step_may_be_too_long_for_the_model(kit):
+    t = np.arange(30) * 0.1
+    log = {"t": t, "y": 1 - (400 * np.exp(-2 * t) - 2 * np.exp(-400 * t)) / 398}
+    d = kit.series(r=Constant(1.0), fast=kit.Lag(400.0), slow=kit.Lag())
+    given = {"inputs": {}, "outputs": {"slow.y": "y"}, "params": {"slow.rate": (0.1, 1e4)}}
+    found = fit(d, log, **given, dt=0.1, rtol=1e-6)
+    assert found.params["slow.rate"] == pytest.approx(2, rel=1e-5) and not found.warnings
+    with pytest.warns(UserWarning) as caught:
+        fit(d, log, **given, dt=0.4, rtol=1e-6)
+    assert any("slow.y is interpolated" in str(each.message) for each in caught)
+
+
 def test_a_log_with_uneven_times_gaps_and_outliers(messy, tmp_path):
     _, found = messy
     assert found.params == pytest.approx(TRUTH, rel=0.02)
