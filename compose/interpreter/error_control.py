@@ -22,6 +22,8 @@ class ErrorControl:
         self._interpreter, self._solver, self._dt = interpreter, solver, dt
         self._slots = interpreter.memory[interpreter.layout.control]
         self._peaks = interpreter.memory[interpreter.layout.peaks]
+        # The rates with which the last step ended, less the model's own there.
+        self._sliding: Array | float = 0.0
 
     def restart_count(self) -> None:
         """At each of the user's instants."""
@@ -37,7 +39,7 @@ class ErrorControl:
             shortest = rules.COARSE * self._dt if rationed else resolution
             parts = math.ceil((goal - now) / max(slots[rules.PROPOSED], shortest) - 1e-9)
             stop = now + (goal - now) / parts if parts > 1 else goal
-            after, error = self._attempt(now, stop, middle, x)
+            after, error, last_rate = self._attempt(now, stop, middle, x)
             passes = error <= 1
             accepted = passes or slots[rules.PROPOSED] <= shortest
             ideal = rules.SAFETY * (error + 1e-30) ** (-1 / TABLEAUX[self._solver].order)
@@ -47,11 +49,14 @@ class ErrorControl:
             slots[rules.PROPOSED] = max(proposed, kept)
             slots[rules.TRIES] += 1
             slots[rules.FORCED] += rationed and not passes
-            slots[rules.SPARE] = max(slots[rules.SPARE] + (rules.EARNED if passes else -1), 0)
+            earned = rules.EARNED if stop - now > rules.CRAWL * self._dt else -rules.EARNED
+            slots[rules.SPARE] = max(slots[rules.SPARE] + (earned if passes else -1), 0)
             if accepted:
                 slots[rules.SPARE] += (stop - now) / self._dt
                 slots[rules.PARTS] += 1
                 slots[rules.MOST_PARTS] = max(slots[rules.MOST_PARTS], slots[rules.PARTS])
+                if after is not None and TABLEAUX[self._solver].implicit:
+                    self._sliding = last_rate - self._interpreter.rates()(stop, middle, after)
                 return stop, after
             growth = 1.0
 
@@ -61,16 +66,19 @@ class ErrorControl:
 
     def _attempt(
         self, now: float, stop: float, middle: float, x: Array
-    ) -> tuple[Array | None, float]:
-        """The state after a step, and its worst error over what is allowed."""
-        rates = self._interpreter.rates()
+    ) -> tuple[Array | None, float, Array | float]:
+        """The state after a step, its worst error over what is allowed, and its last rate."""
+        rates, h = self._interpreter.rates(), stop - now
         try:
-            after, errors = solvers.pair_step(self._solver, rates, now, middle, x, stop - now)
+            first = rates(now, middle, x) + self._sliding
+            after, errors, last = solvers.pair_step(self._solver, rates, now, middle, x, h, first)
         except (NotConvergedError, BlockFault):  # a trial point may lie outside a block's domain
-            return None, math.inf
+            return None, math.inf, 0.0
         if not np.isfinite(after + errors).all():
-            return None, math.inf
+            return None, math.inf, 0.0
         sizes = np.maximum(abs(x), abs(after))
+        motions = np.minimum(abs(after - x) * self._dt / h, sizes.max())
+        sizes = np.maximum(sizes, rules.MOTION_SHARE * motions)
         relative = self._slots[rules.TOLERANCE] * (sizes + rules.PEAK_SHARE * self._peaks)
         allowed = relative + rules.ROUNDING * (sizes.max() + abs(x).max()) + 1e-300
-        return after, float((abs(errors) / allowed).max())
+        return after, float((abs(errors) / allowed).max()), last

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from loopwright.compose.runtime.newton import fixed_point, newton_inverse
+from loopwright.compose.runtime.newton import fixed_point
 from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.support.arrays import Array
 
@@ -19,26 +19,20 @@ def step(
     solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float, first_rate: Array | None
 ) -> Array:
     """The state one step of size `h` later. `first_rate` is the rate at `x`, if that is known."""
-    if TABLEAUX[solver].implicit:
-        return _implicit_step(solver, rates, t, t_mid, x, h)[0]
-    return _explicit_step(solver, rates, t, t_mid, x, h, first_rate)[0]
+    method = _implicit_step if TABLEAUX[solver].implicit else _explicit_step
+    return method(solver, rates, t, t_mid, x, h, first_rate)[0]
 
 
 def pair_step(
-    solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float
-) -> tuple[Array, Array]:
-    """`step` for a pair, with the estimate of its error."""
+    solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float, first_rate: Array
+) -> tuple[Array, Array, Array]:
+    """`step` for a pair, with the estimate of its error and the rate of its last stage."""
     tableau = TABLEAUX[solver]
     if not tableau.implicit:
-        after, stage_rates = _explicit_step(solver, rates, t, t_mid, x, h, None)
-        return after, h * np.dot(tableau.error, stage_rates)
-    after, changes = _implicit_step(solver, rates, t, t_mid, x, h)
-
-    def g(point: Array) -> Array:
-        return h * tableau.b[-1] * rates(t, t_mid, point)
-
-    # Shampine's filter: what a stiff mode damps at once is no lasting error.
-    return after, newton_inverse(g, x, g(x), 0.0, both_sides=True) @ np.dot(tableau.error, changes)
+        after, stage_rates = _explicit_step(solver, rates, t, t_mid, x, h, first_rate)
+        return after, h * np.dot(tableau.error, stage_rates), stage_rates[-1]
+    after, changes = _implicit_step(solver, rates, t, t_mid, x, h, first_rate)
+    return after, np.dot(tableau.error, changes), changes[-1] / h
 
 
 def _explicit_step(
@@ -67,11 +61,13 @@ def _scaled(solver: str, h: float) -> tuple[list[tuple[float, list[tuple[int, Ar
 
 
 def _implicit_step(
-    solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float
+    solver: str, rates: Rates, t: float, t_mid: float, x: Array, h: float, first_rate: Array | None
 ) -> tuple[Array, list[Array]]:
     """The last stage, which is the result, and `h` times each stage's rate."""
     tableau, point = TABLEAUX[solver], x
-    changes = [h * rates(t, t_mid, x)] if tableau.starts_with_rates else []
+    changes = []
+    if tableau.starts_with_rates:
+        changes.append(h * (rates(t, t_mid, x) if first_rate is None else first_rate))
 
     def solved(t: float, base: Array, weight: float) -> Array:
         return fixed_point(lambda trial: base + weight * rates(t, t_mid, trial), point, slides=True)

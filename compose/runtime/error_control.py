@@ -4,15 +4,21 @@ A step is tried with an embedded pair. It is accepted if each state's estimated 
 what is allowed, and is otherwise tried again, shorter. The way to the next instant or jump is
 divided evenly, so that no sliver of it is left.
 
-Where a rate jumps again and again, as in a sliding mode, hardly any step passes. So rejections are
-rationed. With none to spare, a step of `COARSE` is forced through whatever its error, and the
-comparison of whole runs in `simulation/tolerance.py` judges the outcome.
+An implicit step may end on a jump of the rates, as in a sliding mode. The next then starts from the
+rates with which it ended, and not from those on either side.
+
+Where a rate jumps again and again, hardly any other step passes. So rejections are rationed. With
+none to spare, a step of `COARSE` is forced through whatever its error, and the comparison of whole
+runs in `simulation/tolerance.py` judges the outcome.
 """
 
 from __future__ import annotations
 
 # A state's error is measured against its present size, plus this share of its largest so far.
 PEAK_SHARE = 1e-6
+# A state that has just left zero has no size yet. So its size is at least this share of how far it
+# would move in one of the engine's steps, or of the largest state if that is less.
+MOTION_SHARE = 0.1
 # An error under this share of the largest state is rounding.
 ROUNDING = 1e-16
 # The next step aims at this share of the length that the estimate allows.
@@ -27,8 +33,12 @@ SHORTEST = 4e-15
 EARLIEST = 1e-8
 # The rejections that a run may spend at once, for each part of `dt`.
 FREE_REJECTIONS = 1000
+# And in all, however many parts there are.
+MAX_FREE_REJECTIONS = 30_000
 # Each of the engine's steps earns one more, and each step that passes earns this many.
 EARNED = 0.1
+# A step under this share of the engine's costs that instead, so that a run cannot stand still.
+CRAWL = 1e-6
 # With no rejections to spare, steps are this share of the engine's.
 COARSE = 0.25
 

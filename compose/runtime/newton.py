@@ -61,7 +61,7 @@ def fixed_point(
 
     for iteration in range(MAX_ITERATIONS):
         if not iteration or bisecting or not change_at()[2] <= FAST * previous:
-            inverse = newton_inverse(g, x, value, size, both_sides=iteration > 0)
+            inverse = _inverse(g, x, value, size, both_sides=iteration > 0)
         change, scale, error = change_at()
         own = (abs(change) / (np.maximum(abs(x), abs(x + change)) + 1e-300)).max()
         rounding = own <= ROUNDING or error <= FLOOR_ROUNDING
@@ -103,7 +103,7 @@ def _or_nan(g: Callable[[Array], Array], x: Array) -> Array:
         return np.full(x.size, np.nan)
 
 
-def newton_inverse(
+def _inverse(
     g: Callable[[Array], Array], x: Array, value: Array, size: float, both_sides: bool
 ) -> Array:
     """The inverse of I - g', by differences. Of two sides, the smaller crosses no jump."""

@@ -17,7 +17,7 @@ import numpy as np
 
 from loopwright.compose.errors import Kind, Message, SimulationError
 from loopwright.compose.runtime.layout import Layout
-from loopwright.compose.runtime.tableaux import IMPLICIT_PAIR, TABLEAUX
+from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.simulation.comparison import (
     FLOOR,
     RISING_FLOOR,
@@ -159,7 +159,7 @@ def _what_happens(state: str, found: Departure, dt: float) -> str:
 
 def _remedy(replay: Replay, found: Departure) -> str:
     """The longest round step that passes over the whole run, within the work that is allowed."""
-    is_stiff = found.pair == IMPLICIT_PAIR and not TABLEAUX[replay.solver].implicit
+    is_stiff = found.is_stiff and not TABLEAUX[replay.solver].implicit
     controlled = f"pass rtol=1e-4{', as the model is stiff' if is_stiff else ''}"
     work, tried = _work(replay), None
     for parts in PARTS:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from loopwright.compose.runtime.tableaux import TABLEAUX
+from loopwright.compose.runtime.tableaux import IMPLICIT_PAIR, TABLEAUX
 from loopwright.compose.simulation.effort import Attempt, Effort
 from loopwright.compose.simulation.replay import Replay
-from loopwright.compose.support.arrays import Array, Indices
+from loopwright.compose.support.arrays import Array, Indices, Mask
 
 # The local tolerance of the first reference.
 TOLERANCE = 1e-4
@@ -26,6 +26,8 @@ TRIES_FOR_A_STEP = 30
 FLOOR = 1e-9
 # The same for a state that is still rising, whose range so far says little.
 RISING_FLOOR = 1e-4
+# A state should rest if its range is under this share of the steady chatter that the run gives it.
+AT_REST = 1e-3
 # The implicit solver steps over a fast transient with an overshoot of under this share, in one row.
 OVERSHOOT = 0.21
 # The start that may stand for a long run has this share of its steps.
@@ -40,14 +42,14 @@ ALIKE = 3
 class Departure:
     """From `step` on, the run's `state` is off, by `worst` of its range at most.
 
-    `worst` is 0 if it was right until the run failed. `pair` is the solver that showed it.
+    `worst` is 0 if it was right until the run failed. It `is_stiff` if explicit steps broke down.
     """
 
     state: int
     step: int
     worst: float
     grows: bool
-    pair: str
+    is_stiff: bool
 
 
 class UndecidedError(Exception):
@@ -65,15 +67,17 @@ def departure(replay: Replay, allowed: float, work: float) -> Departure | None:
     effort = Effort.controlled(replay.solver, TOLERANCE, max_tries)
     coarse, scale, covered = None, np.zeros(replay.width), False
     for _ in range(MAX_REFERENCES):
-        fine, pair = replay.states(effort), effort.solver
+        fine, done = replay.states(effort), effort
         effort = effort.after(fine, layout)
-        if fine.broke_down and (effort.solver != pair or not fine.out_of_steps):
+        # The next takes this one's place if it is at the same level, by the other pair.
+        if effort.parts == done.parts or (fine.broke_down and not fine.out_of_steps):
             continue
         if _fail_alike(run, fine, replay.stride):
             return None
         with np.errstate(all="ignore"):
             scale = np.maximum(_ranges(fine), scale * fine.out_of_steps)
             errors = _errors(run, fine, scale, replay, allowed)
+            errors[:, _only_chatters(run, scale)] = 0.0
             gaps = coarse and _errors(coarse, fine, scale, replay, allowed)
         covered = covered or not fine.out_of_steps
         if not fine.out_of_steps and not (errors >= allowed).any():
@@ -84,7 +88,10 @@ def departure(replay: Replay, allowed: float, work: float) -> Departure | None:
                 parts >= np.minimum(HORIZON * begins, len(errors))
             )
             if confirmed.any():
-                return _described(errors, begins, np.flatnonzero(confirmed), replay.stride, pair)
+                is_stiff = done.solver == IMPLICIT_PAIR and not done.is_trial
+                return _described(
+                    errors, begins, np.flatnonzero(confirmed), replay.stride, is_stiff
+                )
         if coarse is not None and fine.out_of_steps:
             break
         coarse = fine
@@ -128,6 +135,13 @@ def _fail_alike(run: Attempt, reference: Attempt, stride: int) -> bool:
     return both and reference.length <= 2 * run.length + 10 // stride
 
 
+def _only_chatters(run: Attempt, scale: Array) -> Mask:
+    """The states that should rest on a switch throughout, and so have no range but the step's."""
+    rows = run.rows[: max(run.length, 1)]
+    early, whole = np.ptp(rows[: len(rows) // 4 + 1], axis=0), np.ptp(rows, axis=0)
+    return (scale < AT_REST * whole) & (whole <= 3 * early) & (run.failure is None)
+
+
 def _ranges(reference: Attempt) -> Array:
     """Each state's range, with a floor for those that hardly count."""
     rows = reference.rows[: max(reference.length, 1)]
@@ -157,17 +171,17 @@ def _errors(
     return errors
 
 
-def _first(marks: np.ndarray) -> Indices:
+def _first(marks: Mask) -> Indices:
     """For each column, its first marked row, or else the number of rows."""
     return np.vstack([marks, np.ones(marks.shape[1], bool)]).argmax(axis=0)
 
 
 def _described(
-    errors: Array, begins: Indices, states: Indices, stride: int, pair: str
+    errors: Array, begins: Indices, states: Indices, stride: int, is_stiff: bool
 ) -> Departure:
     """Of these states, the one that is off first, and then the most."""
     state = int(min(states, key=lambda state: (begins[state], -errors[begins[state], state])))
     first, column = errors[begins[state], state], errors[begins[state] :, state]
     worst = float(column[np.isfinite(column)].max(initial=0.0))
     grows = worst >= max(10, 3 * first) or (worst >= 10 and np.isinf(column[-1]))
-    return Departure(state, int(begins[state]) * stride, worst, bool(grows), pair)
+    return Departure(state, int(begins[state]) * stride, worst, bool(grows), is_stiff)

@@ -51,10 +51,14 @@ class Attempt:
         return self.failure is not None and Message.of(self.failure).kind is Kind.OUT_OF_STEPS
 
     @property
+    def was_forced(self) -> bool:
+        """Whether some steps were taken whatever their error."""
+        return bool(self.control[error_control.FORCED])
+
+    @property
     def broke_down(self) -> bool:
         """Whether it failed with its error out of control, so that the model may be sound."""
-        forced = self.control[error_control.FORCED] > 0
-        return self.out_of_steps or (self.failure is not None and bool(forced))
+        return self.out_of_steps or (self.failure is not None and self.was_forced)
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,10 @@ class Effort:
     parts: int = 1
     tolerance: float = 0.0
     max_tries: float = 0.0
+    # Whether the implicit pair may still be tried on a model that the explicit one gets through.
+    may_try_implicit: bool = True
+    # Whether this is such a trial. If it does no better, the explicit pair takes over again.
+    is_trial: bool = False
 
     @staticmethod
     def controlled(solver: str, tolerance: float, max_tries: float) -> Effort:
@@ -82,14 +90,24 @@ class Effort:
         limits would agree whatever their error. That also refines what no pair can estimate:
         delays, resting contact, and guards that pass zero and return within a step.
         """
-        if not attempt.broke_down:
-            factor = TIGHTENING_WITH_DELAYS if layout.delays else TIGHTENING
-            tolerance = max(self.tolerance / factor, MIN_TOLERANCE)
-            return replace(self, parts=2 * self.parts, tolerance=tolerance)
-        # Rejection after rejection, and then an overflow, is what stiffness does to the explicit.
-        if self.solver == EXPLICIT_PAIR and layout.x.stop - layout.x.start <= MAX_STIFF_STATES:
-            return replace(self, solver=IMPLICIT_PAIR)
-        return replace(self, parts=4 * self.parts)
+        if self.is_trial and (attempt.was_forced or attempt.failure):
+            return replace(self, solver=EXPLICIT_PAIR, is_trial=False, may_try_implicit=False)
+        # Stiffness breaks the explicit pair down, and a sliding mode forces its steps.
+        may_switch = (
+            self.solver == EXPLICIT_PAIR and layout.x.stop - layout.x.start <= MAX_STIFF_STATES
+        )
+        if attempt.broke_down:
+            return (
+                replace(self, solver=IMPLICIT_PAIR)
+                if may_switch
+                else replace(self, parts=4 * self.parts)
+            )
+        factor = TIGHTENING_WITH_DELAYS if layout.delays else TIGHTENING
+        tolerance = max(self.tolerance / factor, MIN_TOLERANCE)
+        finer = replace(self, parts=2 * self.parts, tolerance=tolerance)
+        if attempt.was_forced and may_switch and self.may_try_implicit:
+            return replace(finer, solver=IMPLICIT_PAIR, is_trial=True)
+        return finer
 
     def write(self, memory: Array, layout: Layout, clock: Clock) -> None:
         """Set up the error control of a run that has not begun, or of each of its lanes."""
@@ -97,5 +115,6 @@ class Effort:
             control = memory[layout.control]
             control[error_control.TOLERANCE] = self.tolerance
             control[error_control.PROPOSED] = clock.dt
-            control[error_control.SPARE] = error_control.FREE_REJECTIONS * clock.substeps
+            spare = error_control.FREE_REJECTIONS * clock.substeps
+            control[error_control.SPARE] = min(spare, error_control.MAX_FREE_REJECTIONS)
             control[error_control.MAX_TRIES] = self.max_tries

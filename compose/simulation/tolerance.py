@@ -6,6 +6,8 @@ the comparison of whole runs bounds the global error.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from loopwright.compose.errors import Kind, Message, SimulationError
@@ -64,6 +66,8 @@ class Refinement:
         self._dt = settings.dt
         max_tries = max(MAX_TRIES if compiled else MAX_PYTHON_TRIES, 10 * self._steps)
         self.effort = Effort.controlled(settings.solver, FIRST_SHARE * self._rtol, max_tries)
+        if settings.engine == "python":  # its Newton's method is slow to slide
+            self.effort = replace(self.effort, may_try_implicit=False)
         self.failure: SimulationError | None = None
         self._last: Attempt | None = None
         self._gaps: Array | float = np.inf
@@ -71,8 +75,10 @@ class Refinement:
         self._why = "no two runs could be compared"
 
     def ends_with(self, attempt: Attempt) -> bool:
-        last, self._last, self.failure = self._last, attempt, attempt.failure
         done, self.effort = self.effort, self.effort.after(attempt, self._layout)
+        if done.is_trial and not self.effort.is_trial:
+            return False
+        last, self._last, self.failure = self._last, attempt, attempt.failure
         if attempt.failure is not None and not attempt.out_of_steps:
             if self._is_the_models_fault(attempt, last):
                 return True
@@ -97,7 +103,7 @@ class Refinement:
         return abs((failure.time or 0.0) - (last.failure.time or 0.0)) < self._dt
 
     def _can_go_on(self, done: Effort, attempt: Attempt) -> bool:
-        if self.effort.solver != done.solver:
+        if self.effort.parts == done.parts:
             return True
         tries = max(attempt.tries, done.parts * self._steps) * self.effort.parts / done.parts
         limit = done.max_tries * (FAILING_SHARE if attempt.broke_down else 1.0)

@@ -40,11 +40,13 @@ class ErrorControl:
         x, rates, now = self._kernels.x, self._kernels.rates, stages.now
         goal, growth, shortest = b.vector("attempt", 3)
         first_rates = b.vector("attempt_rates", len(x))
+        # The step that was last accepted may have ended on a jump of the rates.
+        carried = b.vector("carried", len(stages.sliding))
         b.set(
             (goal, stages.stop),
             (growth, rules.MAX_GROWTH),
             (stages.start, x),
-            (first_rates, rates),
+            (first_rates, [*map(Term.__add__, rates, carried)] or rates),
             (self.trying, (stages.stop > now) & ~self._failed),
         )
         self._scale_errors()
@@ -60,6 +62,8 @@ class ErrorControl:
                 b.set((x, stages.start), (rates, first_rates))
                 stages.advance()
             self._judge(growth, is_shortest=slots[rules.PROPOSED] <= shortest)
+            with b.where(~self.trying):
+                b.set((carried, stages.sliding))
         b.set((stages.t, stages.stop))
 
     def _scale_errors(self) -> None:
@@ -75,8 +79,11 @@ class ErrorControl:
         b, f, stages, slots = self._b, self._b.f, self._stages, self._slots
         x, error, taken = self._kernels.x, b.variable("error"), stages.stop - stages.now
         sizes = [f.maximum(abs(old), abs(new)) for old, new in zip(stages.start, x, strict=True)]
-        rounding = rules.ROUNDING * b.fold("maximum", sizes)
-        allowed = [limit + rounding for limit in stages.allowed(sizes)]
+        largest, pace = b.fold("maximum", sizes), f.load(DT) / taken
+        motions = (abs(new - old) * pace for old, new in zip(stages.start, x, strict=True))
+        least = (rules.MOTION_SHARE * f.minimum(motion, largest) for motion in motions)
+        limits = stages.allowed([*map(f.maximum, sizes, least)])
+        allowed = [limit + rules.ROUNDING * largest for limit in limits]
         worst = b.fold("maximum", map(f.divide, map(abs, stages.errors), allowed))
         b.set((error, f.where(b.finite(x + stages.errors), worst, math.inf)))
 
@@ -86,7 +93,8 @@ class ErrorControl:
         proposed = taken * f.minimum(f.maximum(ideal, rules.MAX_SHRINK), growth)
         # A step that the grid cut short says little of a longer one.
         kept = f.where(ideal > rules.MAX_GROWTH, slots[rules.PROPOSED], 0.0)
-        spare = f.maximum(slots[rules.SPARE] + f.where(passes, rules.EARNED, -1.0), 0.0)
+        earned = f.where(pace * rules.CRAWL < 1, rules.EARNED, -rules.EARNED)
+        spare = f.maximum(slots[rules.SPARE] + f.where(passes, earned, -1.0), 0.0)
         parts = slots[rules.PARTS] + accepted
         b.set(
             (slots[rules.PROPOSED], f.maximum(proposed, kept)),

@@ -24,12 +24,6 @@ from loopwright.compose.tracing.graph.terms import Term
 
 # Factors are kept while no entry of the Jacobian has moved by more than this share.
 SAME = 1e-9
-# A quick solve ends when the error that is left is under this share of what a step may make.
-QUICK_SHARE = 0.02
-# It gives up after this many iterations.
-MAX_QUICK_ITERATIONS = 7
-# Until it has measured its own rate of convergence, it takes the last one, but at least this.
-MIN_CONTRACTION = 0.01
 # The entries (row, column, value) that are not zero.
 SparseJacobian = Sequence[tuple[int, int, Term]]
 
@@ -80,41 +74,17 @@ class Newton:
             b.set((self._size, largest), (self._going, wanted))
         b.call(b.define(self._name, self._iterate))
 
-    def begin_quick_solves(self) -> None:
-        """Factor at x, for the calls of `solve_quickly` that follow."""
-        self._contraction = self._b.variable(f"{self._name}_contraction")
-        self._b.set((self._contraction, 1.0))
-        self.refresh()
-
-    def solve_quickly(self, allowed: Terms) -> None:
-        """Iterate with the factors at hand, to well within the errors that are `allowed`.
-
-        This is the simplified Newton method. It gives up, with `solved` false, if it is slow.
-        """
-        b, f, change, contraction = self._b, self._b.f, self.system.vector, self._contraction
-        error, previous, iteration = self._error, self._previous, self._iteration
+    def change(self) -> Terms:
+        """The Newton step from x, by the factors at hand."""
+        b = self._b
 
         def write() -> None:
-            b.set((self._going, 1.0), (iteration, 0.0))
-            with b.repeat(self._going):
-                b.call(self._evaluate)
-                b.set((change, [g - x for g, x in zip(self._g, self._x, strict=True)]))
-                self.system.solve()
-                b.set((self._x, [x + d for x, d in zip(self._x, change, strict=True)]))
-                b.set((error, b.total(map(f.divide, map(abs, change), allowed))))
-                measured = f.maximum(error / (previous + 1e-300), MIN_CONTRACTION)
-                b.set((contraction, f.where(iteration, measured, contraction)))
-                converged = error * contraction <= QUICK_SHARE * (1 - contraction)
-                done = (converged | (error <= QUICK_SHARE**2)) & (error < math.inf)
-                hopeful = (iteration < MAX_QUICK_ITERATIONS) & (~iteration | (contraction < 0.5))
-                b.set(
-                    (self.solved, done),
-                    (self._going, ~done & hopeful),
-                    (previous, error),
-                    (iteration, iteration + 1),
-                )
+            b.call(self._evaluate)
+            b.set((self.system.vector, [g - x for g, x in zip(self._g, self._x, strict=True)]))
+            self.system.solve()
 
-        b.call(b.define(f"{self._name}_quickly", write))
+        b.call(b.define(f"{self._name}_step", write))
+        return self.system.vector
 
     def refresh(self) -> None:
         """Factor I - g' at x."""

@@ -9,6 +9,7 @@ from loopwright.compose.compiler import ir
 from loopwright.compose.compiler.builder import IRBuilder, Terms
 from loopwright.compose.compiler.step.kernels import Kernels
 from loopwright.compose.compiler.step.newton import Newton
+from loopwright.compose.compiler.step.simplified_newton import SimplifiedNewton
 from loopwright.compose.runtime.layout import T
 from loopwright.compose.runtime.tableaux import Tableau
 from loopwright.compose.tracing.graph.terms import Term
@@ -33,6 +34,8 @@ class Stages:
         if tableau.embedded:
             self.errors, self.floors = (b.vector(n, len(kernels.x)) for n in ("errors", "floors"))
             self.tolerance = b.variable("tolerance")
+            # For an implicit pair: the rates with which it ends, less the model's own there.
+            self.sliding = b.vector("sliding", len(kernels.x) * tableau.implicit)
 
     def allowed(self, sizes: Terms) -> Terms:
         """The error that a step of a pair may make in states of these sizes."""
@@ -110,6 +113,8 @@ class Stages:
         newton = Newton(b, "stage", x, kernels.find_rates, g, jacobian, slides=True)
         changes: list[list[Term]] = []
         points = [self.start]
+        if tableau.embedded:
+            quick = SimplifiedNewton(b, newton, x, self.allowed([abs(y) for y in x]))
         b.set((self.start, x))
         if tableau.starts_with_rates:
             changes.append(b.vector("change", len(x)))
@@ -123,7 +128,7 @@ class Stages:
                 (self.t, self.now + h * tableau.c[stage]),
             )
             if tableau.embedded:
-                points.append(self._solve_to_tolerance(newton, points))
+                points.append(self._solve_to_tolerance(quick, newton, points))
             else:
                 with b.passive():
                     newton.solve()
@@ -135,20 +140,28 @@ class Stages:
                 changes.append(b.vector("change", len(x)))
                 b.set((changes[-1], [(y - z) / diagonal for y, z in zip(x, base, strict=True)]))
         if tableau.embedded:
-            # Shampine's filter: what a stiff mode damps at once is no lasting error.
-            b.set((newton.system.vector, self._combined(tableau.error, changes)))
-            newton.system.solve()
-            b.set((self.errors, newton.system.vector))
+            b.set((self.sliding, 0.0))
+            with b.where(quick.slid & (h > 0)):
+                kernels.find_rates()
+                b.set(
+                    (
+                        self.sliding,
+                        [c / h - k for c, k in zip(changes[-1], kernels.rates, strict=True)],
+                    )
+                )
+            b.set((self.errors, self._combined(tableau.error, changes)))
 
     def _combined(self, weights: Sequence[float], vectors: list[Terms]) -> Terms:
         columns = ([vector[i] for vector in vectors] for i in range(len(self._kernels.x)))
         return [self._b.dot(zip(weights, column, strict=True)) for column in columns]
 
-    def _solve_to_tolerance(self, newton: Newton, points: list[Terms]) -> Terms:
+    def _solve_to_tolerance(
+        self, quick: SimplifiedNewton, newton: Newton, points: list[Terms]
+    ) -> Terms:
         """Solve the stage after those at `points`. All stages of a step share one Jacobian."""
         b, x, times = self._b, self._kernels.x, self.tableau.c
         if len(points) == 1:
-            newton.begin_quick_solves()
+            quick.begin()
         # The guess lies on the polynomial through the start and the last two stages.
         known = sorted({0, *range(len(points))[-2:]})
         weights = [
@@ -158,10 +171,10 @@ class Stages:
             for i in known
         ]
         b.set((x, self._combined(weights, [points[i] for i in known])))
-        newton.solve_quickly(self.allowed([abs(y) for y in x]))
-        with b.where(~newton.solved):
+        quick.solve()
+        with b.where(quick.failed):
             b.set((x, points[-1]))
-            newton.solve(wanted=~newton.solved)
+            newton.solve(wanted=quick.failed)
             b.set((x, b.select([newton.solved] * len(x), x, math.nan)))
         point = b.vector("stage_point", len(x))
         b.set((point, x))

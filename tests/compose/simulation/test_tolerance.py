@@ -202,6 +202,28 @@ def test_a_sliding_mode_meets_rtol(solver):
     assert_within(run["p.y"], np.maximum(1 - run.t / 2, 0), 1e-3)
 
 
+def test_a_sliding_surface_that_moves_meets_a_tight_rtol():
+    """x'' = sin(t) / 2 - 2 sign(x + x') starts on its surface, where x' = -x."""
+    rate = b.ODE(lambda t, x: [x[1], np.sin(t) / 2 - 2 * np.sign(x[0] + x[1])], [1.0, -1.0])
+    run = simulate(alone(rate), 5, 0.1, rtol=1e-8)
+    assert_within(run["p.y"][:, 0], np.exp(-run.t), 1e-8)
+
+
+@pytest.mark.parametrize("solver", PAIRS)
+def test_a_pi_that_slides_along_its_limit_meets_rtol(solver):
+    """The lag sees the limit, 1.2, until the integral can no longer keep up with 2 (1 - y)."""
+    d = Diagram()
+    pi = b.PID(2.0, 10.0, upper=1.2)
+    d.series({"r": b.Constant(1.0), "pi": pi, "p": b.TransferFunction([1], [1, 1])})
+    d.connect("p", "pi.measurement")
+    run = simulate(d, 3, 0.1, solver=solver, rtol=1e-7)
+    leaves = -np.log(1 - 0.95 / 1.2)  # where 10 (1 - y) = 2 (1.2 - y)
+    after = [expm(np.array([[-3, 1], [-10, 0]]) * (t - leaves)) @ [-0.05, 0.1] for t in run.t]
+    exact = np.where(run.t < leaves, 1.2 * (1 - np.exp(-run.t)), 1 + np.array(after)[:, 0])
+    assert_within(run["p.y"], exact, 1e-7)
+    assert run.substeps < 20_000
+
+
 def test_a_tiny_signal_beside_a_large_one_meets_rtol():
     d = alone(b.ODE(lambda x: [-1e-3 * x[0], 20 * x[2], -20 * x[1]], [1e6, 1e-9, 0.0]))
     run = simulate(d, 2, 0.1, rtol=1e-6)
