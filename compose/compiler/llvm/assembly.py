@@ -22,6 +22,7 @@ class Assembly:
         self._count = 0
         self._group = ""
         self._data: dict[bytes, str] = {}
+        self._coefficients: dict[str, int] = {}
 
     def wide(self, kind: str) -> str:
         return kind if self.lanes == 1 else f"<{self.lanes} x {kind}>"
@@ -30,7 +31,10 @@ class Assembly:
         # On an unaligned stack, spilled vectors straddle cache lines, and now and then a page.
         aligned = 'alignstack=64 "stackrealign"' if self.lanes > 1 else ""
         attributes = f'attributes #0 = {{ nounwind {aligned} "min-legal-vector-width"="512" }}'
-        return "\n".join([*self._header, *self._lines, attributes])
+        header = list(self._header)
+        if items := [f"double {bits}" for bits in self._coefficients]:
+            header.append(f"@coefficients = global [{len(items)} x double] [{', '.join(items)}]")
+        return "\n".join([*header, *self._lines, attributes])
 
     def fresh(self) -> str:
         self._count += 1
@@ -128,9 +132,17 @@ class Assembly:
     def store(self, value: Integer, address: str, kind: str | None = None) -> None:
         self.do(f"store {kind or self.real} {value}, ptr {address}, align 8{self._group}")
 
+    def fence(self) -> None:
+        """Keep no loaded value past here, as it would only be spilled. This is no instruction."""
+        self.do('fence syncscope("singlethread") seq_cst')
+
     def number(self, value: float) -> str:
-        bits = "0x" + struct.pack(">d", value).hex().upper()
-        return bits if self.lanes == 1 else f"splat (double {bits})"
+        return _hexadecimal(value) if self.lanes == 1 else f"splat (double {_hexadecimal(value)})"
+
+    def coefficient(self, value: float) -> str:
+        """A number from a table in memory. LLVM would copy a series' constants to the stack."""
+        place = self._coefficients.setdefault(_hexadecimal(value), len(self._coefficients))
+        return self.splat(self.load(self.address("@coefficients", place, "double"), "double"))
 
     def integer_constant(self, value: int) -> str:
         return str(value) if self.lanes == 1 else f"splat (i64 {value})"
@@ -191,3 +203,7 @@ class Assembly:
             if results:
                 self.store(results[0], self.address(result, lane, "double"), "double")
         results[:] = [self.load(result)] if results else []
+
+
+def _hexadecimal(value: float) -> str:
+    return "0x" + struct.pack(">d", value).hex().upper()

@@ -14,22 +14,30 @@ LN2 = (6.93147180369123816490e-01, 1.90821492927058770002e-10)
 HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
 # Past this angle the reduction loses digits, so the C library is called.
 MAX_REDUCED_ANGLE = 1e5
+# The [5/6] Padé approximant of tanh(r) / r, in powers of r². It is within 1e-18 up to ln(2) / 4.
+TANH_NUMERATOR = [1.0, 4 / 33, 1 / 495]
+TANH_DENOMINATOR = [1.0, 5 / 11, 2 / 99, 1 / 10395]
 
 
 def tanh(a: Assembly, x: str) -> str:
-    size = _at_most(a, a.intrinsic("fabs", x), 20.0)
-    exp_minus_one = expm1(a, a.arithmetic("fadd", size, size), bounded=True)
-    ratio = a.arithmetic("fdiv", exp_minus_one, a.arithmetic("fadd", exp_minus_one, a.number(2.0)))
-    return a.intrinsic("copysign", ratio, x)
+    """With |x| = k ln(2) / 2 + r and tanh(r) = p / q, the addition formula needs one division."""
+    # One part is enough, as tanh flattens faster than the error of the reduction grows.
+    turns, rest = _reduce(a, _at_most(a, a.intrinsic("fabs", x), 20.0), (math.log(2) / 2,))
+    square = a.arithmetic("fmul", rest, rest)
+    cube = a.arithmetic("fmul", rest, square)
+    p = a.intrinsic("fmuladd", cube, _polynomial(a, square, TANH_NUMERATOR[1:]), rest)
+    q = _polynomial(a, square, TANH_DENOMINATOR)
+    weight = a.arithmetic("fsub", _power_of_two(a, _bits(a, "sub", turns, 1)), a.coefficient(0.5))
+    both = a.arithmetic("fadd", p, q)
+    above, below = (a.intrinsic("fmuladd", weight, both, part) for part in (p, q))
+    return a.intrinsic("copysign", a.arithmetic("fdiv", above, below), x)
 
 
-def expm1(a: Assembly, x: str, bounded: bool = False) -> str:
-    if not bounded:
-        small = expm1(a, _at_least(a, _at_most(a, x, 40.0), -40.0), bounded=True)
-        return a.select(a.compare("ogt", x, a.number(40.0)), exp(a, x), small)
-    turns, rest = _reduced_exp(a, x)
+def expm1(a: Assembly, x: str) -> str:
+    turns, rest = _reduced_exp(a, _at_least(a, _at_most(a, x, 40.0), -40.0))
     scale = _power_of_two(a, turns)
-    return a.intrinsic("fmuladd", scale, rest, a.arithmetic("fsub", scale, a.number(1.0)))
+    small = a.intrinsic("fmuladd", scale, rest, a.arithmetic("fsub", scale, a.number(1.0)))
+    return a.select(a.compare("ogt", x, a.number(40.0)), exp(a, x), small)
 
 
 def exp(a: Assembly, x: str) -> str:
@@ -85,10 +93,10 @@ def _sine(name: str, quarter_turns: int) -> Callable[[Assembly, str], str]:
 
 def _reduce(a: Assembly, x: str, unit: tuple[float, ...]) -> tuple[str, str]:
     """The nearest whole number of units, and what is left."""
-    shifted = a.intrinsic("fmuladd", x, a.number(1 / sum(unit)), a.number(ROUNDER))
-    turns = a.arithmetic("fsub", shifted, a.number(ROUNDER))
+    shifted = a.intrinsic("fmuladd", x, a.coefficient(1 / sum(unit)), a.coefficient(ROUNDER))
+    turns = a.arithmetic("fsub", shifted, a.coefficient(ROUNDER))
     for part in unit:
-        x = a.intrinsic("fmuladd", turns, a.number(-part), x)
+        x = a.intrinsic("fmuladd", turns, a.coefficient(-part), x)
     return _bits(a, "sub", _as_integer(a, shifted), 0x4338000000000000), x
 
 
@@ -101,7 +109,7 @@ def _reduced_exp(a: Assembly, x: str) -> tuple[str, str]:
 
 def _polynomial(a: Assembly, x: str, coefficients: list[float]) -> str:
     """Estrin's scheme, whose chain of dependent operations is shorter than Horner's."""
-    terms = [a.number(coefficient) for coefficient in coefficients]
+    terms = list(map(a.coefficient, coefficients))
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
         odd_one = terms[-1:] if len(terms) % 2 else []

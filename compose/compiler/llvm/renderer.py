@@ -25,6 +25,8 @@ CALLBACK_OK = 0x5AFE
 PYTHON = "python"
 # An assignment with fewer nodes is written out for each vector of lanes, and not looped over them.
 MIN_LOOPED = 16
+# After this many stores at once, what was loaded for them is cheaper to load again than to keep.
+MIN_FENCED = 7
 
 
 class LLVMRenderer:
@@ -63,6 +65,8 @@ class LLVMRenderer:
                 case ir.Assign(stores):
                     for _ in self._vectors(self._size(stores)):
                         self._assign(stores)
+                    if len(stores) >= MIN_FENCED:
+                        a.fence()
                 case ir.Set(target, value):
                     a.store(self._index(value), self._integer_at(target), "i64")
                 case ir.If(condition, inner):

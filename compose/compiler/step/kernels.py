@@ -135,6 +135,10 @@ class Kernels:
             and all(min(slots[0], slots[-1]) >= x.stop for slots in spans)
         )
 
+    def slots_in_rates(self) -> set[int]:
+        """The slots that the rates read, if they can be fused."""
+        return self._b.graph.slots_read(term.node for term in self._rate_terms)
+
     def rates_at(self, point: Terms) -> Terms:
         swaps = {state.node: other.node for state, other in zip(self.x, point, strict=True)}
         nodes = ir.substituted(self._b.graph, [term.node for term in self._rate_terms], swaps)

@@ -51,55 +51,85 @@ class Stages:
         self._b.call(self._b.define("advance", self._advance))
 
     def _advance(self) -> None:
-        if self._kernels.x and self.tableau.implicit:
+        kernels, tableau = self._kernels, self.tableau
+        if kernels.x and tableau.implicit:
             self._implicit()
-        elif self._kernels.x:
+        elif kernels.x and (
+            self._differentiable or tableau.embedded or not kernels.can_fuse_rates()
+        ):
             self._explicit()
+        elif kernels.x:
+            self._fused()
         self._b.set((self.t, self.stop))
+
+    def _weights(self, rows: Sequence[Sequence[float]]) -> dict[float, Term]:
+        """A slot for each distinct coefficient, times the step."""
+        b, h = self._b, self.stop - self.now
+        slots = {weight: b.variable("weight") for row in rows for weight in row if weight}
+        b.set(*((slot, h * weight) for weight, slot in slots.items()))
+        return slots
+
+    def _set_time(self, stage: int) -> None:
+        self._b.set((self.t, self.now + (self.stop - self.now) * self.tableau.c[stage]))
 
     def _explicit(self) -> None:
         """No stage's rate is kept: it is added at once to a running sum for each later row."""
-        b, f, tableau, kernels = self._b, self._b.f, self.tableau, self._kernels
-        x, h, rows = kernels.x, self.stop - self.now, [*tableau.a[1:], tableau.b]
+        b, tableau, kernels = self._b, self.tableau, self._kernels
+        x, rows = kernels.x, [*tableau.a[1:], tableau.b]
         # The last stage of a pair is at its result, and serves only the estimate of the error.
         if tableau.embedded:
             rows[-1] = tableau.error
-        weights = {weight: b.variable("weight") for row in rows for weight in row if weight}
-        b.set(*((slot, h * weight) for weight, slot in weights.items()))
-        # If fused, the rates are written inline in each stage, whose point alternates between two
-        # buffers. Otherwise each point goes into `x`, and the rates are a call.
-        plain = not (self._differentiable or tableau.embedded) and b.module.lanes == 1
-        fused = plain and kernels.can_fuse_rates()
-        points = [b.vector("point", len(x)) for _ in range(2)] if fused else [x, x]
-        rates, sums = kernels.rates, dict[int, Terms]()
-        result = x
+        weights, sums = self._weights(rows), dict[int, Terms]()
+        places = [x] * len(rows)
         if tableau.embedded:
-            result = sums[len(rows) - 1] = self.errors
-            b.set((result, 0.0))
+            places[-1] = sums[len(rows) - 1] = self.errors
+            b.set((self.errors, 0.0))
+        b.set((self.start, x))
         for stage in range(len(rows)):
             start = self.start if stage else x
+            if stage:
+                self._set_time(stage)
+                kernels.find_rates()
+            for later in range(stage + 1, len(rows)):
+                if weight := rows[later][stage]:
+                    values = self._moved(sums.get(later, start), weights[weight], kernels.rates)
+                    sums[later] = sums.get(later) or b.vector("sum", len(x))
+                    b.set((sums[later], values))
+            factor = weights.get(rows[stage][stage], 0.0)
+            b.set((places[stage], self._moved(sums.get(stage, start), factor, kernels.rates)))
+
+    def _fused(self) -> None:
+        """As `_explicit`, with the rates written inline. Stores cost most, so it makes few."""
+        b, kernels = self._b, self._kernels
+        x, rows = kernels.x, [*self.tableau.a[1:], self.tableau.b]
+        weights, read = self._weights(rows), kernels.slots_in_rates()
+        used = [i for i, state in enumerate(x) if b.slot_of(state) in read]
+        # A stage reads its point from one buffer, and writes the next to the other.
+        points = [b.vector("point", len(x)) for _ in range(2)]
+        rates, sums, kept = kernels.rates, [self.start] * len(rows), dict[int, Terms]()
+        for stage in range(len(rows)):
             stores = [] if stage else [(self.start, x)]
-            for later in range(stage, len(rows)):
-                if (weight := rows[later][stage]) or later == stage:
-                    base, factor = sums.get(later, start), weights.get(weight, 0.0)
-                    if later == stage:
-                        place = result if stage + 1 == len(rows) else points[stage % 2]
-                    else:
-                        place = sums[later] = sums.get(later) or b.vector("sum", len(x))
-                    pairs = zip(rates, base, strict=True)
-                    stores.append((place, [f.multiply_add(factor, k, y) for k, y in pairs]))
-            if fused:
-                b.set(*stores)
+            if stage and T in read:
+                self._set_time(stage)
+            for later in range(stage + 1, len(rows)):
+                if weight := rows[later][stage]:
+                    sums[later] = self._moved(sums[later], weights[weight], rates)
+                    # The first rates stay in memory, so their share can wait for the next.
+                    if stage:
+                        kept[later] = kept.get(later) or b.vector("sum", len(x))
+                        stores.append((kept[later], sums[later]))
+                        sums[later] = kept[later]
+            factor = weights.get(rows[stage][stage], 0.0)
+            values = self._moved(sums[stage] if stage else x, factor, rates)
+            if stage + 1 == len(rows):
+                b.set(*stores, (x, values))
             else:
-                # One by one, with the states last, so that none needs a spare copy.
-                for store in sorted(stores, key=lambda store: store[0] is x):
-                    b.set(store)
-            if stage + 1 < len(rows):
-                b.set((self.t, self.now + h * tableau.c[stage + 1]))
-                if fused:
-                    rates = kernels.rates_at(points[stage % 2])
-                else:
-                    kernels.find_rates()
+                point = points[stage % 2]
+                b.set(*stores, *((point[i], values[i]) for i in used))
+                rates = kernels.rates_at(point)
+
+    def _moved(self, states: Terms, step: Term | float, rates: Terms) -> Terms:
+        return [self._b.f.multiply_add(step, k, y) for k, y in zip(rates, states, strict=True)]
 
     def _implicit(self) -> None:
         """Each stage solves x = g(x) = base + weight · rates(x) by Newton's method."""
