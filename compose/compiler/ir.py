@@ -145,6 +145,15 @@ class CallPython:
 
 
 @dataclass
+class Prefetch:
+    """A hint that `count` elements of a named array, from `index` on, will soon be stored to."""
+
+    array: str
+    index: Index
+    count: int
+
+
+@dataclass
 class Exit:
     """Leave the whole program with a status that is not zero."""
 
@@ -186,6 +195,7 @@ Statement = (
     | CallFunction
     | CallIndexed
     | CallPython
+    | Prefetch
     | Exit
     | Passive
     | Reversible

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 # A constant, or the name of an i64 register.
 Integer = int | str
+# The doubles in a line of the cache.
+CACHE_LINE = 8
 
 
 class Assembly:
@@ -29,8 +31,10 @@ class Assembly:
 
     def text(self) -> str:
         # On an unaligned stack, spilled vectors straddle cache lines, and now and then a page.
-        aligned = 'alignstack=64 "stackrealign"' if self.lanes > 1 else ""
-        attributes = f'attributes #0 = {{ nounwind {aligned} "min-legal-vector-width"="512" }}'
+        in_lanes = 'alignstack=64 "stackrealign" "min-legal-vector-width"="512"'
+        # The loops of a single run are aligned to four doubles. Wider vectors would split lines.
+        alone = '"prefer-vector-width"="256"'
+        attributes = f"attributes #0 = {{ nounwind {in_lanes if self.lanes > 1 else alone} }}"
         header = list(self._header)
         if items := [f"double {bits}" for bits in self._coefficients]:
             header.append(f"@coefficients = global [{len(items)} x double] [{', '.join(items)}]")
@@ -131,6 +135,14 @@ class Assembly:
 
     def store(self, value: Integer, address: str, kind: str | None = None) -> None:
         self.do(f"store {kind or self.real} {value}, ptr {address}, align 8{self._group}")
+
+    def prefetch(self, array: str, first: Integer, count: int) -> None:
+        """Fetch doubles into the cache, to be written. They may lie past the array's end."""
+        self.declare("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+        with self.count(-(-count // CACHE_LINE)) as line:
+            place = self.offset(first, line, CACHE_LINE)
+            address = self.let(f"getelementptr double, ptr {array}, i64 {place}")
+            self.do(f"call void @llvm.prefetch.p0(ptr {address}, i32 1, i32 3, i32 1)")
 
     def fence(self) -> None:
         """Keep no loaded value past here, as it would only be spilled. This is no instruction."""

@@ -40,7 +40,9 @@ class LLVMRenderer:
         self.counters: dict[str, int] = {}
         self._module, self._graph = module, module.graph
         self._a = a = Instructions(min(module.lanes, vector_width()))
+        # The first lane of the vector in hand, and the memory as seen from that lane.
         self._lane: Integer = 0
+        self._lane_memory = "%m"
         self._locals: dict[str, str] = {}
         self._hints: dict[int, int] = {}
         self._exits: set[str] = set()
@@ -90,6 +92,8 @@ class LLVMRenderer:
                     status = a.let(f"call i64 {self._pointer(PYTHON)}(ptr %m, i64 {number})")
                     with a.when(a.let(f"icmp ne i64 {status}, {CALLBACK_OK}")):
                         self._exit(ir.CALLBACK_FAILED)
+                case ir.Prefetch(array, index, count):
+                    a.prefetch(self._pointer(array), self._index(index), count)
                 case ir.Exit(status):
                     self._exit(status)
                 case ir.Passive(inner):
@@ -135,6 +139,7 @@ class LLVMRenderer:
         else:
             with a.count(lanes // a.lanes) as vector:
                 self._lane = a.offset(0, vector, a.lanes)
+                self._lane_memory = a.address("%m", self._lane, "double")
                 yield
 
     @contextmanager
@@ -208,6 +213,10 @@ class LLVMRenderer:
     def _address(self, place: int) -> str:
         kind, *rest = self._graph.nodes[place]
         array, index = (ir.MEMORY, rest[0]) if kind == "load" else (rest[0], self._index(rest[1]))
+        if array == ir.MEMORY and isinstance(self._lane, str):
+            # One instruction for each slot, as LLVM's time grows with their number.
+            offset = self._a.offset(0, index, self._module.lanes)
+            return self._a.address(self._lane_memory, offset, "double")
         place_in_lanes = self._a.offset(self._lane, index, self._module.lanes)
         return self._a.address(self._pointer(array), place_in_lanes, "double")
 

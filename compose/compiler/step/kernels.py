@@ -31,6 +31,10 @@ PART = Index.of("part")
 MAX_JACOBIAN_TERMS = 300_000
 # Larger rates are not copied into each stage, as that would slow compiling more than it saves.
 MAX_FUSED_NODES = 1000
+# Lanes gain only while a stage is straight code. Larger rates are rolled, and pass through memory.
+MAX_FUSED_NODES_IN_LANES = 200
+# With more states, the stage's vectors no longer fit in registers.
+MAX_FUSED_STATES_IN_LANES = 12
 
 
 class Kernels:
@@ -129,8 +133,9 @@ class Kernels:
         graph, x = self._b.graph, self._layout.x
         needed = graph.needed(term.node for term in self._rate_terms)
         spans = (graph.slots_of(index) for index in needed if graph.nodes[index][0] == "span")
+        small = len(needed) <= MAX_FUSED_NODES_IN_LANES and len(self.x) <= MAX_FUSED_STATES_IN_LANES
         return (
-            len(needed) <= MAX_FUSED_NODES
+            (small if self._b.module.lanes > 1 else len(needed) <= MAX_FUSED_NODES)
             and not any(lowered.before for lowered in self._steps_of("derivative"))
             and all(min(slots[0], slots[-1]) >= x.stop for slots in spans)
         )

@@ -32,6 +32,9 @@ NEXT_NOISE = Index.of("next_noise")
 NEXT_STATE = Index.of("next_state")
 # The steps that each step of the user's `dt` is cut into.
 SUBSTEPS = Index.of("substeps")
+# The place of the next row is fetched during the step, or its stores would hold up the solver's.
+# Narrower rows do not stall, and wider ones would push the states out of the cache.
+PREFETCHED_WIDTHS = range(24, 1000)
 
 
 class Variant(NamedTuple):
@@ -197,6 +200,8 @@ class StepWriter:
         with b.when(STEP + 1 - ROW_STEP):
             b.set(([b.item(ir.ROWS, NEXT_ROW + i) for i in range(len(self.row))], self.row))
             b.set_counter("next_row", NEXT_ROW + len(self.row))
+            if b.module.lanes == 1 and len(self.row) in PREFETCHED_WIDTHS:
+                b.add(ir.Prefetch(ir.ROWS, NEXT_ROW, len(self.row)))
             b.set_counter("row_step", ROW_STEP + EVERY)
             with b.when(ROW_STEP - LAST):
                 b.set_counter("row_step", LAST)
