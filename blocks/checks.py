@@ -15,6 +15,7 @@ import numpy as np
 from loopwright.compose import Block, DiagramError
 from loopwright.compose.core.parameters import is_parameter
 from loopwright.compose.errors import suggest
+from loopwright.compose.model.dependence import skip_check
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.tracing.numpy.symbols import has_symbols
 
@@ -60,10 +61,10 @@ def numbers(block: Block, *names: str) -> None:
     """
     for name in names:
         value = getattr(block, name)
-        # What is refused does not matter to a trace, and each test of a symbol would add a path.
+        # A trace stands for finite parameters, and each test of a symbol would add a path.
         if has_symbols(value) and is_parameter(value):
             continue
-        # A batch builds a block for each member, so plain numbers are kept away from NumPy.
+        # A batch may build a block for each member, so plain numbers are kept away from NumPy.
         if (type(value) is float and math.isfinite(value)) or type(value) is int:
             continue
         if not is_parameter(value) or not np.size(value) or not np.isfinite(value).all():
@@ -233,7 +234,7 @@ def symmetric(name: str, value: Any, size: int, definite: bool = False) -> Array
         raise DiagramError(f"{name} takes one number, a list of {size} or a {size}×{size} matrix.")
     full = given if given.ndim == 2 else given * np.eye(size)
     if has_symbols(full):
-        # Eigenvalues cannot be traced, and what is refused does not matter to a trace.
+        skip_check()  # eigenvalues cannot be traced
         return (full + full.T) / 2
     rounding = 1e-10 * abs(full).max()
     least = np.linalg.eigvalsh(full)[0]

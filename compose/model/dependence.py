@@ -14,6 +14,7 @@ import math
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,10 +56,18 @@ MAX_WORK = 20_000
 MAX_WORK_PER_ELEMENT = 100
 # Stands for a varying number where only its being other than 0 or 1 matters.
 GENERIC = 0.7371
+# Whether a trace is in progress that must meet all of a constructor's checks.
+_EXACT = ContextVar("exact", default=False)
 
 
 class UnknownDependence(Exception):
     """Why it cannot be said what a constructor derives."""
+
+
+def skip_check() -> None:
+    """For a check that cannot be made on symbols. Most traces do not ask what is refused."""
+    if _EXACT.get():
+        refuse("it has a check that cannot be traced")
 
 
 class Varied(NamedTuple):
@@ -105,7 +114,9 @@ class Derivation:
     """The numbers of one block of a model, as functions of the parameters that are `varied`.
 
     Each number has a label: a parameter's dotted name, or the key of one of the `views`. Values
-    that the constructor refuses are left out, since no run has them.
+    that the constructor refuses are left out, since no run has them. What it warns or prints is
+    skipped. A trace that is `exact` can stand in for the constructor: it follows every branch, and
+    is unknown if a warning or a check would be skipped.
     """
 
     def __init__(
@@ -114,8 +125,9 @@ class Derivation:
         path: str,
         varied: Mapping[str, Varied],
         views: Mapping[str, View] | None = None,
+        exact: bool = False,
     ) -> None:
-        self._model, self._path, self._views = model, path, views or {}
+        self._model, self._path, self._views, self._exact = model, path, views or {}, exact
         self._graph, self._work = Graph(), 0
         self._elements: list[Copy] = []
         self._ranges: list[Interval] = []
@@ -123,6 +135,7 @@ class Derivation:
         self._reshaped = self._graph.constant(0.0)
         self._values: list[float] = []
         self._symbols = {name: self._vary(name, *each) for name, each in varied.items()}
+        outer = _EXACT.set(exact)
         try:
             with warnings.catch_warnings(action="ignore"):
                 changes = [(name.split("."), each.value) for name, each in varied.items()]
@@ -134,7 +147,10 @@ class Derivation:
             raise UnknownDependence(str(error).rstrip(".")) from error
         except Exception as error:
             raise UnknownDependence(f"it cannot be traced{_place_of(error)}") from error
+        finally:
+            _EXACT.reset(outer)
         self._nodes = dict(zip(self._numbers, traced_call.values, strict=True))
+        self._refused = traced_call.fault
         self._check_against_numbers(traced_call.fault)
 
     def labels(self) -> list[str]:
@@ -160,6 +176,17 @@ class Derivation:
     def rewrites(self, name: str) -> bool:
         """Whether the constructor may store another value for a parameter than it was given."""
         return any(source != Copy(name, i) for i, source in enumerate(self.sources(name)))
+
+    def accepts(self, values: Mapping[str, Array]) -> bool:
+        """Whether it surely builds a block of this form from each of these, along a first axis."""
+        rows = {name: each.reshape(len(each), -1) for name, each in values.items()}
+        columns = [rows[name][:, element] for name, element in self._elements]
+        roots, operations = [self._refused, self._reshaped], OPERATIONS | {"where": np.where}
+        try:
+            with np.errstate(all="ignore"):
+                return not any(map(np.any, self._graph.evaluate(roots, columns, operations)))
+        except (TypeError, ValueError):  # a few operations, such as a lookup, take no arrays
+            return False
 
     def may_reshape(self, nonzero: bool = False) -> bool:
         """Whether anything may vary but the block's parameters: its form, or a number it keeps.
@@ -212,7 +239,7 @@ class Derivation:
         path = current_path()
         if path is None or path.tracing.shadows is None:
             raise Untraceable("a constructor must not be given symbols without its shadows")
-        path.tracing.shadows.silent = True
+        path.tracing.shadows.silent = not self._exact
         built = self._specialized(_rebuilt(unwrapped(self._given), self._symbols, shadow))
         graph, never = self._graph, self._graph.constant(0.0)
         attributes = computed_attributes(built), computed_attributes(self._block)
@@ -231,7 +258,8 @@ class Derivation:
         self._work += len(self._graph.needed([condition]))
         if self._work > MAX_WORK + MAX_WORK_PER_ELEMENT * len(self._elements):
             refuse("it takes too many decisions on its parameters")
-        return self._truth(condition, self._ranges)
+        # Intervals leave out the NaN that a check may be there to find.
+        return None if self._exact else self._truth(condition, self._ranges)
 
     def _truth(self, node: int, ranges: list[Interval]) -> bool | None:
         """Whether a node is always true or always false in these ranges, if that can be shown."""

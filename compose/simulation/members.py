@@ -26,6 +26,7 @@ from loopwright.compose.simulation.accuracy import (
 )
 from loopwright.compose.simulation.effort import Attempt, Effort
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
+from loopwright.compose.simulation.member_slots import MemberSlots, member_slots
 from loopwright.compose.simulation.replay import Replay
 from loopwright.compose.simulation.run import PYTHON_ASKED, Run, listed_events
 from loopwright.compose.simulation.tolerance import MAX_PARTS, Refinement
@@ -99,6 +100,8 @@ class Members:
         self._suspects: dict[int, tuple[Replay, Array]] = {}
         # Under `rtol`, each member's `Layout.control` after its latest run.
         self._controls: dict[int, Array] = {}
+        # How the members' memories differ, if no block need be built for each.
+        self._slots: MemberSlots | None = None
         self._calls_python, self.vectorised = True, False
         if job.settings.engine != "python":
             from loopwright.compose.compiler.program import Compilation
@@ -116,6 +119,9 @@ class Members:
         self, threads: int | None, finished: Callable[[int], None] = lambda count: None
     ) -> None:
         """Fill the table. `finished` is told how many more members are done."""
+        if self.vectorised and self._first.model is model_of(self.job.diagram):
+            frozen = self._compilation.lowering.methods.frozen
+            self._slots = member_slots(self._first, self.job.params, self.size, frozen)
         width = LANES if self.vectorised else 1
         groups = [range(i, min(i + width, self.size)) for i in range(0, self.size, width)]
         # Python code gains nothing from threads, and may not be safe in them.
@@ -213,10 +219,12 @@ class Members:
 
         job, clock, recording = self.job, self._clock.cut(effort.parts), self.recording
         program = self._compilation.program(clock, recording.key, Variant(effort.solver, LANES))
-        cases = [(job.params_of(member), job.seeds[member]) for member in group]
+        cases = [(self._first if self._slots else job.params_of(m), job.seeds[m]) for m in group]
         lanes = Lanes(program, self._first, clock, cases)
         if len(lanes.configs) < MIN_FOR_LANES:
             return group
+        if self._slots:
+            lanes.memory[self._slots.slots, : len(group)] = self._slots.values[:, group]
         effort.write(lanes.memory, self._first.cache.layout, clock)
         every, width = recording.every * effort.parts, recording.width
         most_rows = min(recording.rows, max(2, MAX_BUFFERED_VALUES // (LANES * max(width, 1))))
@@ -252,6 +260,8 @@ class Members:
         if job.settings.rtol is not None:
             self._controls[member] = memory[layout.control].copy()
         elif doubtful:
+            if config is self._first:
+                config = RunConfig(config.model, job.params_of(member))
             run = *config.prepare(job.settings, job.record), job.settings.solver, job.seeds[member]
             replay = Replay(config, *run, job.settings.steps)
             self._suspects[member] = replay, memory[layout.watch].copy()
