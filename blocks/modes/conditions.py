@@ -58,7 +58,9 @@ def margin(left: Signal, comparison: str, right: Signal) -> Signal:
         return -margin(left, "==", right)
     gap = left - right if ">" in comparison else right - left
     gap = -abs(gap) if comparison == "==" else gap
-    return np.where(left == right, EDGE if "=" in comparison else -EDGE, gap)
+    # The gap of 0 is added for its derivative, which times an event that lands on the very edge.
+    edge = (EDGE if "=" in comparison else -EDGE) + np.where(gap == 0, gap, 0.0)
+    return np.where(left == right, edge, gap)
 
 
 @dataclass(frozen=True)

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from loopwright.compose.interpreter.evaluator import Interpreter
+from loopwright.compose.interpreter.lookout import Flow, Lookout, Piece
 from loopwright.compose.runtime.events import (
     AT_ZERO,
+    DUE,
     EVENT_TOLERANCE,
     FLOOR,
     FREE,
     GONE,
+    MAX_CUTS,
     MAX_EVENTS_IN_A_STEP,
     MAX_PASSES,
     PILED,
@@ -21,17 +26,29 @@ from loopwright.compose.runtime.events import (
     REACH,
     REARM,
     REBOUND,
+    SLIDING,
+    SLIVER,
     STARTING,
     SWITCH,
+    instant_width,
+    is_bent,
     too_many_events,
 )
 from loopwright.compose.runtime.faults import BlockFault
+from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.support.arrays import Array, Mask
 
-# Gives the state at the stop, from the start, the stop, the middle of the sub-step and the state.
-Flow = Callable[[float, float, float, Array], Array]
-# The same with its error checked. It may end before the stop, so it also gives the time.
-CheckedFlow = Callable[[float, float, float, Array], tuple[float, Array]]
+# A `Flow` with its error checked, which is also given the first rate. It may end before the stop,
+# so it gives the time too.
+CheckedFlow = Callable[[float, float, float, Array, Array], tuple[float, Array]]
+
+
+class Impact(NamedTuple):
+    """Each crossing's speed of falling, each state's change in the piece, and who `jumped`."""
+
+    fall: Array
+    moved: Array
+    jumped: Mask
 
 
 class EventStepper:
@@ -40,6 +57,7 @@ class EventStepper:
     def __init__(
         self,
         interpreter: Interpreter,
+        solver: str,
         flow: Flow,
         checked: CheckedFlow,
         dt: float,
@@ -47,59 +65,186 @@ class EventStepper:
     ) -> None:
         self._interpreter, self._flow, self._dt, self._log = interpreter, flow, dt, log
         self._checked = checked
+        self._retries = TABLEAUX[solver].implicit and not TABLEAUX[solver].embedded
+        self._lookout = Lookout(solver, self._rates, self._guards, dt)
         layout, memory = interpreter.layout, interpreter.memory
         self._crossings = crossings = layout.crossings
         self._elements = np.array([c.element for c in crossings])
         self._signs = np.array([c.sign for c in crossings])
         self._twins = np.array([-1 if c.twin is None else c.twin for c in crossings])
         self._may_touch = np.array([c.may_touch for c in crossings])
+        self._waits = np.array([c.waits for c in crossings])
+        self._may_hurry = np.array([c.may_hurry for c in crossings])
+        self._stay_armed = np.array([c.armed_at_start for c in crossings])
         rows = memory[layout.events].reshape(4, -1)
         self._previous, self._touching, self._last, self._sinking = rows
         self._chatter, self._z = memory[layout.chatter], memory[layout.z]
         self._middle = 0.0
+        # The longest next piece, and how often one was cut since the last event.
+        self._reach, self._cuts = math.inf, 0
 
-    def integrate(self, now: float, stop: float, middle: float, x: Array) -> tuple[float, Array]:
-        """The time that is reached, at most `stop`, and the state there."""
-        previous, touching, self._middle = self._previous, self._touching, middle
-        for _ in range(MAX_EVENTS_IN_A_STEP):
-            current = before = self._guards(now, x)
+    def integrate(
+        self, now: float, stop: float, end: float, middle: float, x: Array
+    ) -> tuple[float, Array]:
+        """The time that is reached, at most `stop`, and the state there. `end` is the instant."""
+        self._middle, self._reach, self._cuts = middle, math.inf, 0
+        instant = stop if stop > end - instant_width(end, self._dt) else math.inf
+        events = 0
+        while True:
+            before, fired = self._read(now, x, instant)
+            impact = Impact(np.zeros(before.size), np.zeros(x.size), np.zeros(before.size, bool))
+            piece = None
+            if not fired.any():
+                piece, stop = self._next_piece(now, stop, x, before)
+                stop, now, x, fired = self._finish(piece, stop, instant, impact)
+            if now == instant and fired.any():
+                due = fired & self._waits & (self._last != now)
+                self._touching[due], fired = DUE, fired & ~due
+            if not fired.any():
+                if piece is None or now < stop:
+                    continue
+                return stop, x
+            x = self._fire(now, x, self._only_first(fired), impact)
+            if piece is not None and piece.straight:
+                self._find_sliding(now, x, piece, fired)
+            if (events := events + 1) >= MAX_EVENTS_IN_A_STEP:
+                raise BlockFault(self._crossings[np.argmax(fired)].path, too_many_events())
+            rearmed = min(now + REARM * self._dt, stop)
+            now, x = rearmed, self._flow(now, rearmed, middle, x)
+            self._reach, self._cuts = math.inf, 0
+
+    def _read(self, now: float, x: Array, instant: float) -> tuple[Array, Mask]:
+        """The crossings at the start of a piece, and those that fire with no flow."""
+        previous, touching = self._previous, self._touching
+        before, due = self._guards(now, x), False
+        if touching.any():
+            self._end_sliding(now, x, before)
             starting = touching == STARTING
             touching[starting] = FLOOR * ((before <= 0) & (before > AT_ZERO))[starting]
-            touching[(before > 0) & (before > previous) & (touching != PILING)] = FREE
+            due = (touching == DUE) & (now < instant)
+            rose = (before > 0) & (before > previous) & (touching > FREE) & (touching != PILING)
+            touching[rose | due] = FREE
             np.minimum(touching, FLOOR, out=touching)
             resting = self._twins[(touching == FLOOR) & (self._twins >= 0)]
             before[resting] = previous[resting] = 0.0
-            fired = (previous > 0) & (before <= 0) & (touching == FREE)
-            fired |= self._struck(now, x)
-            fall, moved = np.zeros(before.size), np.zeros(x.size)
-            if not fired.any():
-                start, first = now, x
-                stop, x = self._checked(start, stop, middle, first)
-                now = stop
-                current = self._guards(now, x)
-                armed = (before > 0) & (touching == FREE)
-                if (crossing := armed & (current <= 0)).any():
-                    fall = np.where(crossing, before - current, 0) / (stop - start)
-                    moved = abs(x - first)
-                    now, x = self._locate(start, stop, first, crossing)
-                    current = self._guards(now, x)
-                fired = armed & (current <= 0)
-                risen = current > np.maximum(before, 0)
-                x, current = self._hold(now, x, current)
-                touching[risen & (current > 0)] = FREE
-                pushed = armed & ~fired & (current <= 0)
-                fall[pushed], self._last[pushed] = (before - current)[pushed] / self._dt, now
-                fired |= pushed
-            previous[:] = current
-            if not fired.any():
-                return stop, x
-            x = self._fire(now, x, self._only_first(fired), fall, moved)
-            rearmed = min(now + REARM * self._dt, stop)
-            now, x = rearmed, self._flow(now, rearmed, middle, x)
-        raise BlockFault(self._crossings[np.argmax(fired)].path, too_many_events())
+            due |= self._struck(now, x)
+        fired = (previous > 0) & (before <= 0) & (touching == FREE) | due
+        previous[:] = before
+        return before, fired
+
+    def _next_piece(self, now: float, stop: float, x: Array, before: Array) -> tuple[Piece, float]:
+        """A step that the lookout lets stand, and `stop`, which error control may move nearer."""
+        armed, rates = (before > 0) & (self._touching == FREE), self._rates(now, x)
+        straight = searched = False
+        while True:
+            goal = min(stop, now + self._reach)
+            flow = None if straight else self._flow
+            piece = Piece(flow, self._middle, now, x, rates, before, armed, goal, x, before)
+            if straight:
+                piece.end = piece.state_at(goal)
+            solved = straight or self._take(piece)
+            piece.after, length = self._guards(piece.stop, piece.end), piece.stop - now
+            if straight:
+                break
+            tangent = self._lookout.tangent(piece)
+            if solved and not np.count_nonzero(armed & is_bent(before, tangent, piece.after)):
+                break
+            if not solved or self._lookout.straddles(piece):
+                self._cuts += 1
+                straight = length <= SLIVER * self._dt or self._cuts > MAX_CUTS
+                self._reach = length * (1.0 if straight else self._lookout.cut(piece, tangent))
+            elif not searched and (found := self._lookout.search(piece, tangent)) < piece.stop:
+                self._reach, searched = found - now, True
+            else:
+                break
+        self._reach *= 2
+        return piece, piece.stop if piece.stop < goal else stop
+
+    def _take(self, piece: Piece) -> bool:
+        """Take its step. False if the implicit solver fails, and a shorter one may be tried."""
+        try:
+            piece.stop, piece.end = self._checked(
+                piece.start, piece.stop, piece.middle, piece.first, piece.rates
+            )
+        except BlockFault:
+            if self._retries and self._cuts < MAX_CUTS and piece.armed.any():
+                return False
+            raise
+        return True
+
+    def _finish(
+        self, piece: Piece, stop: float, instant: float, impact: Impact
+    ) -> tuple[float, float, Array, Mask]:
+        """Follow a piece to its first event, or its end, and fill in the `impact`.
+
+        Gives the sub-step's stop, the time and the state that are reached, and what fires there.
+        """
+        before, armed, touching = piece.before, piece.armed, self._touching
+        now, x, current, length = piece.stop, piece.end, piece.after, piece.stop - piece.start
+        if (crossing := armed & (current <= 0)).any():
+            drop = np.where(crossing, before - current, 0)
+            impact.fall[:], impact.moved[:] = drop / length, abs(x - piece.first)
+            now, x = self._locate(piece, crossing)
+            if now > instant - instant_width(now, self._dt) and self._waits[crossing].any():
+                stop, now, x = instant, instant, piece.state_at(instant)
+            current = self._guards(now, x)
+            impact.jumped[:] = crossing & (-current > REARM * drop)
+        fired = armed & (current <= 0)
+        if now == instant:
+            fired |= self._hurried(piece, x, current)
+        if touching.any():
+            risen = (current > np.maximum(before, 0)) & (touching > FREE)
+            x, current = self._hold(now, x, current)
+            touching[risen & (current > 0)] = FREE
+            pushed = armed & ~fired & (current <= 0)
+            impact.fall[pushed], self._last[pushed] = (before - current)[pushed] / self._dt, now
+            fired |= pushed
+        self._previous[:] = current
+        return stop, now, x, fired
+
+    def _hurried(self, piece: Piece, x: Array, current: Array) -> Mask:
+        """The crossings that are brought forward to the instant at which a piece ends."""
+        now, z = piece.stop, self._z
+        width = instant_width(now, self._dt)
+        soon = current * (now - piece.start) < 2 * width * (piece.before - current)
+        if soon.any():
+            soon &= self._may_hurry & piece.armed & (current > 0)
+            soon &= self._guards(now + width, piece.state_at(now + width), False) <= 0
+        if soon.any():
+            kept = z.copy()
+            bounced, z[:] = self._reset(now, x, soon)
+            self._interpreter.load()
+            soon &= self._guards(now, bounced, False) > 2 * current
+            z[:] = kept
+            self._interpreter.load()
+        return soon
+
+    def _find_sliding(self, now: float, x: Array, piece: Piece, fired: Mask) -> None:
+        """After an event in a sliver, mark the crossings that both sides push back to zero."""
+        values, reach = self._guards(now, x), REARM * self._dt
+        # One that was already on its way down must still fire.
+        slides = fired | fired[self._twins] & (self._twins >= 0)
+        slides |= (values > 0) & (values < self._previous / 2)
+        sides = []
+        for h in (reach, -reach):
+            sides.append(self._guards(now + h, x + h * piece.rates, False))
+            slides &= sides[-1] * self._guard_rates(now + h, x + h * piece.rates)[0] < 0
+        slides &= sides[0] * sides[1] < 0
+        self._touching[slides], self._previous[slides] = SLIDING, values[slides]
+
+    def _end_sliding(self, now: float, x: Array, values: Array) -> None:
+        """Free the sliding crossings that move away from zero, or have jumped away."""
+        if (sliding := self._touching == SLIDING).any():
+            rates = self._guard_rates(now, x)[0]
+            jumped = abs(values) > abs(self._previous) + self._dt * abs(rates)
+            left = sliding & ((values * rates > 0) | jumped)
+            self._touching[left], self._previous[left] = FREE, self._stay_armed[left]
 
     def _guards(self, t: float, x: Array, strict: bool = True) -> Array:
         return self._interpreter.guards(t, self._middle, x, strict)[self._elements] * self._signs
+
+    def _rates(self, t: float, x: Array) -> Array:
+        return self._interpreter.rates()(t, self._middle, x) if x.size else x
 
     def _reset(self, t: float, x: Array, fired: Mask) -> tuple[Array, Array]:
         return self._interpreter.reset(t, self._middle, x, self._elements[fired])
@@ -107,22 +252,22 @@ class EventStepper:
     def _guard_rates(self, t: float, x: Array) -> tuple[Array, Array]:
         """The rates of the crossings and of the states."""
         reach = REACH * self._dt
-        rates = self._interpreter.rates()(t, self._middle, x) if x.size else x
+        rates = self._rates(t, x)
         ahead, behind = (self._guards(t + h, x + h * rates, strict=False) for h in (reach, -reach))
         return (ahead - behind) / (2 * reach), rates
 
-    def _locate(self, start: float, stop: float, x: Array, crossing: Mask) -> tuple[float, Array]:
+    def _locate(self, piece: Piece, crossing: Mask) -> tuple[float, Array]:
         """The time of the first crossing and the state just past it, by regula falsi.
 
         A step that does not halve the bracket is followed by a bisection.
         """
 
         def probe(t: float) -> tuple[float, float, Array]:
-            state = self._flow(start, t, self._middle, x)
+            state = piece.state_at(t)
             return t, float(self._guards(t, state)[crossing].min()), state
 
-        low, high = probe(start), probe(stop)
-        tolerance = max(EVENT_TOLERANCE * self._dt, 2e-15 * stop)
+        low, high = probe(piece.start), probe(piece.stop)
+        tolerance = max(EVENT_TOLERANCE * self._dt, 2e-15 * piece.stop)
         bisect = False
         while (width := high[0] - low[0]) > tolerance:
             secant = width * low[1] / (low[1] - high[1])
@@ -150,9 +295,10 @@ class EventStepper:
             taken.add(crossing.path)
         return fired
 
-    def _fire(self, now: float, x: Array, fired: Mask, fall: Array, moved: Array) -> Array:
-        """Apply the resets. `fall` is each crossing's speed, and `moved` each state's change."""
+    def _fire(self, now: float, x: Array, fired: Mask, impact: Impact) -> Array:
+        """Apply the resets."""
         previous, z = self._previous, self._z
+        fall, moved, jumped = impact
         self._log += [(now, index) for index in np.flatnonzero(fired).tolist()]
         old = self._interpreter.constrained(now, self._middle, x)
         if (unlocated := fired & self._may_touch & (fall == 0)).any():
@@ -168,7 +314,9 @@ class EventStepper:
         self._interpreter.load()
         after = self._guards(now, x)
         slack = np.where(fall > 0, REARM * self._dt * fall - 2 * previous, 0.0)
-        if (near := fired & self._may_touch & (abs(after) <= slack)).any():
+        if (
+            near := fired & self._may_touch & (abs(after) <= slack) & ~(jumped & (after > 0))
+        ).any():
             whole, rates = self._guard_rates(now, x)
             own = np.zeros(x.size)
             for index in np.flatnonzero(near):

@@ -47,7 +47,9 @@ class Stepper:
         self._jump_after = jump_after
         self.control = ErrorControl(interpreter, solver, dt) if TABLEAUX[solver].embedded else None
         flows = self.flow, self.checked_flow
-        self._events = EventStepper(interpreter, *flows, dt, log) if layout.crossings else None
+        self._events = (
+            EventStepper(interpreter, solver, *flows, dt, log) if layout.crossings else None
+        )
         self._alarm = interpreter.memory[layout.alarm]
         self._weights = interpreter.memory[layout.weights]
         self.step = self.counts = 0
@@ -62,7 +64,7 @@ class Stepper:
             x = interpreter.memory[self._layout.x].copy()
             stop = min(jump, end)
             if self._events:
-                stop, x = self._events.integrate(start, stop, middle, x)
+                stop, x = self._events.integrate(start, stop, end, middle, x)
             elif x.size:
                 rate = interpreter.settled_rates() if settled else None
                 stop, x = self.checked_flow(start, stop, middle, x, rate)

@@ -4,8 +4,33 @@ A crossing is one element of a guard in one direction, signed so that it fires w
 above zero to zero or below. It is then located, its block's `reset` is applied, and the step goes
 on. A crossing that a jump, a tick or a reset takes through zero fires at once.
 
-A reset may leave its crossing at zero. The crossing then touches, until it rises. It is not
-located while it touches. Instead, if it has sunk by the end of a step, its reset is tried there:
+Inside a step
+-------------
+The end of a step does not tell all. So each armed crossing is also extended along its tangent at
+the start, which takes one more evaluation of the guards. If the crossing ends near its tangent, and
+that stays well above zero, the step stands. Otherwise two things are looked into:
+
+- No stage may use the rates from beyond a guard, unless they are smooth on the way there. A step
+  with such a stage, or one that the implicit solver fails on, is taken again, shorter. So the run
+  closes in on the guard from its smooth side. The last sliver is taken straight, by Euler's method,
+  whose only stage is its start. If the rates on both sides then push a crossing back to zero, it
+  slides: it rests until it moves away.
+- A crossing that ends far from its tangent may have passed zero and returned. The step is searched,
+  by halving each span that is in doubt, and it ends with the first span that holds a crossing.
+
+Either way a crossing fires only when the end of a step has passed it.
+
+At an instant
+-------------
+An event that only rounding parts from an instant is due there: it fires after the row and the
+ticks. So a timer that ends on a tick does so in every cycle, and does not drift. One that would
+come just after it is brought forward only if its reset, tried there, lifts it away from zero.
+
+Contact
+-------
+A reset may leave its crossing at zero. The crossing then touches, until it rises. One that jumped
+through zero, and that its reset leaves above, does not. A crossing is not located while it touches.
+Instead, if it has sunk by the end of a step, its reset is tried there:
 
 - If that stops the fall, the crossing is a floor. The step takes just enough of the reset to stop
   the fall, and moves the states back to zero the way that this impulse would have moved them.
@@ -28,8 +53,10 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.core.protocol import polls
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.flat import Model
+from loopwright.compose.runtime.clock import SAME_INSTANT
 
 # An event is located to within this share of a step.
 EVENT_TOLERANCE = 1e-12
@@ -45,6 +72,28 @@ GONE = 1e-3
 MAX_EVENTS_IN_A_STEP = 10_000
 # Contacts that lean on each other are corrected in turn, at most this often in a step.
 MAX_PASSES = 40
+# A tangent is a finite difference over this share of the span that it is extended over.
+NUDGE = 1 / 1024
+# A crossing is near its tangent within this share of its height. A stage past zero bends it more.
+BENT = 0.02
+# Rates are smooth if their fourth difference, at five points, is under this share of their change.
+SMOOTH = 1e-3
+# A fourth difference under this share of the rate is rounding.
+RATE_ROUNDING = 1e-12
+# The weights of that difference.
+FOURTH_DIFFERENCE = (1.0, -4.0, 6.0, -4.0, 1.0)
+# A step that is taken again goes this share of the way to the first zero of a tangent.
+APPROACH = 0.9
+# It keeps at least this share of its length, as a guard that jumps has no useful tangent.
+MIN_CUT = 0.01
+# A step under this share of `dt` is a sliver. Euler's error there is the square of that.
+SLIVER = 1e-7
+# After this many cuts with no event, any step is a sliver, as the states have stopped moving.
+MAX_CUTS = 60
+# A search tries at most this many spans. Each jump of a guard takes about 35.
+MAX_SPANS = 200
+# An event may also miss an instant by this share of the time, as 50 timers in a row can.
+TIME_ROUNDING = 1e-13
 # How a crossing touches: not at all;
 FREE = 0.0
 # as a switch only;
@@ -53,8 +102,12 @@ SWITCH = 1.0
 FLOOR = 2.0
 # after events have piled up, so that a last small rise is ignored;
 PILING = 3.0
-# or at the start of a run, where it touches if it is at zero.
+# at the start of a run, where it touches if it is at zero;
 STARTING = -1.0
+# while it slides;
+SLIDING = -2.0
+# or while it is due at the next instant.
+DUE = -3.0
 # Right after an impact, a floor counts as sinking at this share of its speed.
 REBOUND = 0.25
 # While impacts pile up, that share grows by this factor each time, so that a rattle comes to rest.
@@ -65,7 +118,10 @@ AT_ZERO = -1e-14
 
 @dataclass(frozen=True)
 class Crossing:
-    """`element` counts through all guards. `twin` is the crossing of its other direction."""
+    """`element` counts through all guards. `twin` is the crossing of its other direction.
+
+    If it `waits`, it can be due at an instant. If it `may_hurry`, it can be brought forward to one.
+    """
 
     path: str
     element: int
@@ -76,6 +132,8 @@ class Crossing:
     exclusive: bool
     armed_at_start: bool
     touches_at_start: bool
+    waits: bool
+    may_hurry: bool
 
 
 def crossings_of(model: Model) -> list[Crossing]:
@@ -95,11 +153,12 @@ def crossings_of(model: Model) -> list[Crossing]:
             listed = None if label is None else f"{path}: {label}" if label else path
             touches = "reset" in node.calls and not (exclusive or node.opaque)
             start = touches and bool(node.states and direction) and not armed
+            # The instant itself ends the run, or renews a latch whose events are not listed.
+            waits = not (block.ends_run or (label is None and polls(block)))
+            hurries = waits and "reset" in node.calls and not node.opaque
+            flags = touches, exclusive, armed, start, waits, hurries
             pairs = [(-direction, None)] if direction else [(1, len(found) + 1), (-1, len(found))]
-            found += [
-                Crossing(path, element, sign, listed, twin, touches, exclusive, armed, start)
-                for sign, twin in pairs
-            ]
+            found += [Crossing(path, element, sign, listed, twin, *flags) for sign, twin in pairs]
         first += size
     return found
 
@@ -109,6 +168,22 @@ def _each(path: str, name: str, value: Any, size: int) -> list[Any]:
     if len(items) not in (1, size):
         raise DiagramError(f"{path}: {name} has {len(items)} values, and the guard has {size}.")
     return items * size if len(items) == 1 else items
+
+
+def instant_width(t: Any, dt: Any) -> Any:
+    """How near the instant `t` an event must be to count as at it. For numbers and for terms."""
+    return SAME_INSTANT * dt + TIME_ROUNDING * t
+
+
+def is_bent(start: Any, tangent: Any, end: Any) -> Any:
+    """Whether a step needs a closer look, from a crossing's two ends and its tangent's end."""
+    return abs(end - tangent) > BENT * (2 * tangent - start)
+
+
+def is_in_doubt(start: Any, tangent: Any, end: Any) -> Any:
+    """Whether a crossing may pass zero more often in a span than its two ends show."""
+    returned = (end > 0) & ((tangent <= 0) | (tangent > 2 * end))
+    return returned | (end <= 0) & (2 * abs(end - tangent) > start - end)
 
 
 def too_many_events() -> str:

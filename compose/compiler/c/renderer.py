@@ -28,6 +28,8 @@ PURPOSES = {
     "derivative": "The rates of the continuous states.",
     "advance": "One step of the solver, from `now` to `stop`.",
     "guard": "The values whose crossings of zero are events.",
+    "look_closer": "Have a step taken again if a stage, or a brief pulse, lay beyond a guard.",
+    "probe": "The states and the guards at a time inside the step.",
     "locate": "Find the time of the first crossing.",
     "fire": "Apply the events that are due.",
     "reset": "The states after the events in `fired`.",

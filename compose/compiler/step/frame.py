@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 
 from loopwright.compose.compiler import ir
@@ -72,8 +72,11 @@ class Frame:
             else:
                 b.set((self.failed, 1.0))
 
-    def advance(self, checked: bool = True) -> None:
-        """Go from `now` to `stop`. A step that is `checked` under error control may end early."""
+    def advance(self, checked: bool = True, rescue: Callable[[], None] | None = None) -> None:
+        """Go from `now` to `stop`. A step that is `checked` under error control may end early.
+
+        `rescue` may take back a step that is not finite, before that fails the run.
+        """
 
         def require_finite() -> None:
             self.fail(~self.b.finite(self.kernels.x), Status.STEP)
@@ -83,6 +86,8 @@ class Frame:
             self.fail(self.control.exhausted, Status.OUT_OF_STEPS)
         else:
             self.stages.advance()
+        if rescue:
+            rescue()
         if self.watch and checked:
             self.watch.after_a_step(require_finite)
         else:
