@@ -19,7 +19,16 @@ from loopwright.blocks.basic.nonlinear import (
     Saturation,
 )
 from loopwright.blocks.basic.routing import Demux, Mux, Select, Switch
-from loopwright.blocks.basic.sources import Chirp, Clock, Constant, Pulse, Ramp, Sine, Step
+from loopwright.blocks.basic.sources import (
+    Chirp,
+    Clock,
+    Constant,
+    Pulse,
+    Ramp,
+    Sawtooth,
+    Sine,
+    Step,
+)
 from loopwright.blocks.basic.tables import Lookup, Lookup2D, Table
 from loopwright.blocks.control.estimation import ExtendedKalmanFilter, KalmanFilter, Observer
 from loopwright.blocks.control.feedback import IntegralFeedback, StateFeedback, lqi, lqr
@@ -50,6 +59,7 @@ from loopwright.blocks.modes.conditional import Enable, Trigger, enabled, trigge
 from loopwright.blocks.modes.friction import Friction
 from loopwright.blocks.modes.logic import Compare, Logic, Stop
 from loopwright.blocks.modes.machine import StateMachine
+from loopwright.blocks.modes.switching import PWM, Sign
 
 __all__ = [
     "FMU",
@@ -57,6 +67,7 @@ __all__ = [
     "ODE",
     "PID",
     "PRBS",
+    "PWM",
     "AdditiveNoise",
     "Backlash",
     "Chirp",
@@ -106,7 +117,9 @@ __all__ = [
     "Relay",
     "ResetIntegrator",
     "Saturation",
+    "Sawtooth",
     "Select",
+    "Sign",
     "Sine",
     "StateFeedback",
     "StateMachine",

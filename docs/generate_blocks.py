@@ -30,6 +30,7 @@ SECTIONS = {
     "Nonlinearities": "blocks.basic.nonlinear",
     "Friction": "blocks.modes.friction",
     "Logic": "blocks.modes.logic",
+    "Switching": "blocks.modes.switching",
     "State machines": "blocks.modes.machine",
     "Conditional subsystems": "blocks.modes.conditional",
     "PID control": "blocks.control.pid",

@@ -9,11 +9,29 @@ import numpy as np
 
 from loopwright.blocks import checks
 from loopwright.blocks.base import Numbers, Typed
-from loopwright.compose import Signal
+from loopwright.compose import Block, Signal
 from loopwright.compose.drawing.captions import number
 
 # The times of all edges are listed before a run, which takes 160 MB for this many pulses.
 MAX_PULSES = 10_000_000
+
+
+def share_of_period(frequency: Signal, phase: Signal, t: Signal, t_mid: Signal) -> Signal:
+    """How far a wave is through the period that the present sub-step lies in."""
+    start = phase / math.tau
+    return frequency * t + start - np.floor(frequency * t_mid + start)
+
+
+def wraps(block: Block, frequency: Numbers, phase: Numbers, t_end: float) -> Iterable[float]:
+    """The times at which each element of a wave starts a period."""
+    waves = [*np.broadcast(frequency, np.mod(phase / math.tau, 1.0))]
+    if sum(rate * t_end for rate, _ in waves) > MAX_PULSES:
+        checks.refuse(block, f"the run has over {MAX_PULSES:,} periods. Use a lower frequency.")
+    return np.concatenate([(np.arange(rate * t_end // 1 + 3) - at) / rate for rate, at in waves])
+
+
+def hertz(frequency: Numbers) -> str:
+    return f"{number(frequency)} Hz"
 
 
 class Constant(Typed):
@@ -158,6 +176,57 @@ class Sine(Typed):
 
     def output(self, t: Signal) -> Signal:
         return self.offset + self.amplitude * np.sin(math.tau * self.frequency * t + self.phase)
+
+
+class Sawtooth(Typed):
+    """A wave that rises steadily from `offset` by `amplitude`, and then jumps back.
+
+        y = offset + amplitude · frac(frequency · t + phase / 2π)
+
+    By default it goes from 0 to 1, as a carrier for `Compare`. Steps are split at its jumps, so it
+    is exact at any `dt`.
+
+    Parameters
+    ----------
+    amplitude : float or array
+        Its whole swing. A negative one makes it fall.
+    frequency : float or array
+        In hertz.
+    phase : float or array
+        In radians, as that of a `Sine`.
+    offset : float or array
+        The value at which each period starts.
+    unit, labels : optional
+        The unit of `y`, and a name for each of its elements.
+
+    Examples
+    --------
+    >>> from loopwright.compose import Diagram, simulate
+    >>> d = Diagram()
+    >>> saw = d.add("saw", Sawtooth(frequency=2.0))
+    >>> simulate(d, 0.625, 0.125)[saw.y]
+    array([0.  , 0.25, 0.5 , 0.75, 0.  , 0.25])
+    """
+
+    amplitude: Numbers = 1.0
+    frequency: Numbers = 1.0
+    phase: Numbers = 0.0
+    offset: Numbers = 0.0
+
+    def __post_init__(self) -> None:
+        checks.numbers(self, "amplitude", "frequency", "phase", "offset")
+        checks.positive(self, "frequency")
+
+    def output(self, t: Signal, t_mid: Signal) -> Signal:
+        # Rounding must not put the start of a period below zero.
+        share = np.maximum(share_of_period(self.frequency, self.phase, t, t_mid), 0.0)
+        return self.offset + self.amplitude * share
+
+    def jumps(self, t_end: float) -> Iterable[float]:
+        return wraps(self, self.frequency, self.phase, t_end)
+
+    def caption(self) -> list[str]:
+        return [type(self).__name__, hertz(self.frequency)]
 
 
 class Chirp(Typed):

@@ -26,6 +26,17 @@ OPERATORS: dict[str, Any] = {
 }
 
 
+def is_instant(t: Signal, t_mid: Signal, dt: Signal) -> Signal:
+    """Whether a step starts here. The steps are counted with rounding, which grows with them."""
+    steps = t / dt
+    return (t_mid >= t) & (abs(steps - np.rint(steps)) < 1e-9 + 1e-15 * steps)
+
+
+def latch_guard(latch: Signal, margin: Signal) -> Signal:
+    """A guard that fires when a latched truth value does not agree with its `margin`."""
+    return np.where(latch == UNDECIDED, -1.0, np.where(latch > 0, margin, -margin))
+
+
 class Compare(Block):
     """Compares its input with a `threshold` or, if there is none, `u1` with `u2`.
 
@@ -98,8 +109,8 @@ class Compare(Block):
             return self.update(*values)
         t, t_mid, dt, latch = values[-4:]
         # Inside a step the answer changes only at an event, so that no stage sees a jump.
-        at_instant = (t_mid >= t) & (abs(t / dt - np.rint(t / dt)) < 1e-9)
-        return np.where(at_instant | (latch == UNDECIDED), self.update(*values), latch)
+        is_fresh = is_instant(t, t_mid, dt) | (latch == UNDECIDED)
+        return np.where(is_fresh, self.update(*values), latch)
 
     @property
     def guard(self) -> Callable[..., Signal] | None:
@@ -110,8 +121,7 @@ class Compare(Block):
         return self.update if self.period is None else None
 
     def _until_change(self, *values: Signal) -> Signal:
-        latch, margin = values[-1], self._margin(*values)
-        return np.where(latch == UNDECIDED, 1.0, np.where(latch > 0, margin, -margin))
+        return latch_guard(values[-1], self._margin(*values))
 
     def caption(self) -> str:
         return f"{self.operator} {number(self.threshold)}".strip()
