@@ -447,12 +447,14 @@ class Diagram:
 
 
 def model_of(diagram: Diagram) -> Model:
-    """The validated model of a diagram, kept until the diagram changes."""
+    """The validated model of a diagram, kept until the diagram or its code changes."""
     if not isinstance(diagram, Diagram):
         remedy = "Pass its `diagram`." if hasattr(diagram, "diagram") else "Add it to one."
         raise DiagramError(f"expected a Diagram, not {type(diagram).__name__}. {remedy}")
     if diagram._model is None:
         diagram._model = Model(diagram)
+    elif not diagram._model.still_holds():
+        diagram._model = Model(diagram, diagram._model.findings)
     return diagram._model
 
 
@@ -460,7 +462,7 @@ def model_with(model: Model, blocks: Mapping[str, Block]) -> Model:
     """A model built again with other blocks at these paths. Its signals keep their names."""
     flat = model.diagram.copy()
     flat._blocks |= blocks
-    rebuilt = model_of(flat)
+    rebuilt = flat._model = Model(flat, model.findings)
     rebuilt.aliases, rebuilt.input_aliases = model.aliases, model.input_aliases
     return rebuilt
 

@@ -44,6 +44,10 @@ class Kind(enum.Enum):
     CHATTER = enum.auto()
     # A verdict may be the solver's doing rather than the loop's.
     VERDICT_IN_DOUBT = enum.auto()
+    # A block with state of its own gets calls beyond those of one run: `subject`, its path.
+    EXTRA_CALLS = enum.auto()
+    # A trace was found false too late to take the run again: `subject`, the block.
+    ROWS_IN_DOUBT = enum.auto()
     # The Python engine runs the diagram.
     INTERPRETED = enum.auto()
     # Machine code runs all of the diagram.
@@ -127,6 +131,10 @@ class SimulationError(LoopwrightError, RuntimeError):
         self.block = block
         self.time = time
         self.result = result
+
+
+class TraceRefutedError(Exception):
+    """A run has shown that its model must be built or compiled again. Its caller starts over."""
 
 
 class DataError(LoopwrightError, ValueError):

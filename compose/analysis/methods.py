@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -11,20 +10,26 @@ from functools import cached_property
 import numpy as np
 
 from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import runs_user_code
 from loopwright.compose.core.ports import Shape
+from loopwright.compose.model.effects import warn_of_calls
 from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.model.node import Node
 from loopwright.compose.support.arrays import Array, Indices, Mask
 from loopwright.compose.support.differences import differences, one_by_one
+from loopwright.compose.tracing.agreement import agrees
 from loopwright.compose.tracing.graph.derivatives import differentiate
 from loopwright.compose.tracing.graph.nodes import OPERATIONS, Graph
 from loopwright.compose.tracing.numpy.symbols import Untraceable
+from loopwright.compose.tracing.paths import SideEffect
 from loopwright.compose.tracing.traced import trace
 
 ROUNDINGS = frozenset(["floor", "ceil", "trunc", "rint"])
 LIMITS = frozenset(["minimum", "maximum"])
 # Operations whose result is piecewise constant.
 DECISIONS = ROUNDINGS | {"sign", "less", "less_equal", "equal", "search", "search_below"}
+# A trace is checked this far, as a share of each argument, from where its slopes are taken.
+NUDGE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +37,8 @@ class BlockMethod:
     """One call of a block, on its arguments and results laid end to end.
 
     If the block can be traced, `roots` are its results in `graph`, and the Jacobian is exact.
-    If not, the graph is empty, and the Jacobian comes from finite differences.
+    If not, the graph is empty, and the Jacobian comes from finite differences. A trace of the
+    user's code `is_checked` against that code wherever it is used, and dropped if they differ.
     """
 
     bound: BoundCall
@@ -43,31 +49,57 @@ class BlockMethod:
     is_input: Mask
     graph: Graph
     roots: list[int]
+    is_checked: bool = False
 
     @classmethod
     def of(cls, bound: BoundCall, node: Node, block: Block, shapes: list[Shape]) -> BlockMethod:
         graph, roots = Graph(), []
-        if block.traceable:
-            with contextlib.suppress(Untraceable):
+        if block.traceable and not node.keeps_state:
+            try:
                 traced = trace(lambda *arguments: (*bound.apply(block, [*arguments]),), *shapes)
                 graph, roots = traced.graph, traced.roots
+            except Untraceable as error:
+                node.note(error if isinstance(error, SideEffect) else None)
+        warn_of_calls([node], "an analysis calls it on trial values")
         named = zip(bound.call.reads, shapes, strict=True)
         names = [name for name, shape in named for _ in range(math.prod(shape))]
         is_input = np.array([name in node.inputs for name in names], dtype=bool)
-        return cls(bound, block, shapes, names, is_input, graph, roots)
+        return cls(bound, block, shapes, names, is_input, graph, roots, runs_user_code(block))
 
     @property
     def is_traced(self) -> bool:
         return bool(self.roots)
 
     def __call__(self, point: Array) -> Array:
-        if self.is_traced:
-            return self._evaluate(self.roots, point)
+        self._check(point)
+        return self._evaluate(self.roots, point) if self.is_traced else self._in_python(point)
+
+    def _check(self, point: Array) -> None:
+        if not (self.is_checked and self.is_traced):
+            return
+        with np.errstate(all="ignore"):
+            try:
+                real = self._in_python(point).tolist()
+            except Exception:
+                real = None
+            traced = self._evaluate(self.roots, point).tolist()
+            if not agrees(real, traced, self.graph, self.roots, point):
+                self.roots.clear()
+                for name, member in vars(BlockMethod).items():
+                    if isinstance(member, cached_property):
+                        vars(self).pop(name, None)
+
+    def _in_python(self, point: Array) -> Array:
         values = self.bound.apply(self.block, unflattened(point, self.shapes))
         return np.concatenate([np.ravel(value) for value in values])
 
     def jacobian(self, point: Array, columns: Indices) -> Array:
         """The derivatives of the results by these elements of the arguments."""
+        if self.is_checked:
+            # Equal values at the point itself say nothing of the slopes.
+            nudge = NUDGE * np.maximum(abs(point), 1.0) * generic_direction(point.size)
+            self._check(point + nudge)
+            self._check(point - nudge)
         if self.is_traced:
             with np.errstate(all="ignore"):
                 whole = self._evaluate(self._derivatives, point)
@@ -162,7 +194,7 @@ class BlockMethod:
             new[index] = graph.node(graph.nodes[index][0], *operands) if operands else index
             own = 1 + self.is_input[rest[0]] if operation == "load" else operation == "span"
             ranks[new[index]] = max([own, *(ranks[operand] for operand in operands)])
-        return replace(self, roots=[new[root] for root in self.roots])
+        return replace(self, roots=[new[root] for root in self.roots], is_checked=False)
 
 
 def unflattened(vector: Array, shapes: list[Shape]) -> list[Array]:

@@ -9,15 +9,19 @@ from functools import cached_property
 
 import numpy as np
 
+from loopwright.compose.compiler.audit import SCATTERED_POINTS, Audit
 from loopwright.compose.compiler.ir import Module
 from loopwright.compose.compiler.methods import MethodTracer
 from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import runs_user_code
 from loopwright.compose.core.ports import Shape, Signal
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Step, Values
 from loopwright.compose.model.node import DELAYED
 from loopwright.compose.runtime import delays
 from loopwright.compose.runtime.layout import DT, T_MID, Layout, T
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.collector import collector_paused
+from loopwright.compose.tracing.agreement import scattered
 from loopwright.compose.tracing.graph.derivatives import is_piecewise_linear
 from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.graph.terms import Algebra, Term
@@ -31,6 +35,7 @@ from loopwright.compose.tracing.numpy.symbols import (
     wrap,
 )
 from loopwright.compose.tracing.paths import SideEffect
+from loopwright.compose.tracing.python.reach import Reach
 
 
 @dataclass(eq=False)
@@ -73,19 +78,23 @@ class Lowered:
 class Lowering:
     """`lowered` has every step and method. A loop with sampled blocks is also in `ticking`.
 
-    `reasons` says why a block is called back, and those in `impure` have hidden state. `module`
-    holds the slots taken so far.
+    `reasons` says why a block is called back, as those in `barred` are. `module` holds the slots
+    taken so far. `at_events` has, for each `reset` of the user's that is to be checked, the first
+    of some slots and the slots that are copied after it at an event. The first is then set to 1.
     """
 
     @collector_paused()
-    def __init__(self, layout: Layout, blocks: Mapping[str, Block]) -> None:
-        self.layout = layout
+    def __init__(
+        self, layout: Layout, blocks: Mapping[str, Block], barred: Mapping[str, str] | None = None
+    ) -> None:
+        self.layout, self._blocks = layout, blocks
+        self._barred = {**layout.model.findings.refuted, **(barred or {})}
         self.graph = Graph()
         self.module = Module(self.graph, 1, layout.size)
         self.methods = MethodTracer(self.graph, blocks, self._stored)
         self.callbacks: list[Callback] = []
         self.reasons: dict[str, str] = {}
-        self.impure: set[str] = set()
+        self.at_events: dict[Step, tuple[int, list[int]]] = {}
         self.lowered: dict[Step, Lowered] = {}
         self.ticking: dict[BoundLoop, Lowered] = {}
         self.due: dict[str, int] = {}
@@ -102,6 +111,45 @@ class Lowering:
                 self._output(step)
             for group in equations.methods.values():
                 self.lowered |= {bound: self._lower(bound, {}) for bound in group}
+        layout.model.untraced = {path for path in self.reasons if runs_user_code(blocks[path])}
+
+    def keep_events(self) -> None:
+        """Have programs keep what the user's resets read, which is gone by the end of the step."""
+        for trace in self.methods.user_traces:
+            if trace.bound.call.method == "reset":
+                read = sorted(self.graph.slots_read(trace.inputs))
+                self.at_events[trace.bound] = self.module.reserve("event", 1 + len(read)), read
+
+    def false_traces(self, start: Array, dt: float) -> dict[str, str]:
+        """For code that is not run here: a block whose trace fails near the `start`, and why."""
+        layout, centre = self.layout, np.zeros(self.module.size)
+        centre[: layout.size], centre[DT] = start, dt
+        for path in layout.timed:
+            layout.write(centre, f"{path}.dt", layout.periods.get(path, dt))
+        low, high = centre.copy(), centre.copy()
+        signals = [
+            layout.where(name) for name in layout.between_ticks if name in layout.model.types
+        ]
+        for where in (*signals, slice(layout.size, None)):
+            low[where], high[where] = -np.inf, np.inf
+        high[[T, T_MID]] = np.inf
+        points = ((loads, self._blocks) for loads in scattered(centre, low, high, SCATTERED_POINTS))
+        trace = Audit(self.graph, self.methods.user_traces).first_failure(points)
+        return {trace.path: trace.refutation()} if trace else {}
+
+    def readers_of_python(self) -> dict[str, str]:
+        """Why some traced blocks must be called back too: they read what Python code may set."""
+        found: dict[str, str] = {}
+        model, traces = self.layout.model, self.methods.user_traces
+        for writer in sorted(model.find_effects()) if traces else ():
+            reach, keeps_state = Reach(self._blocks[writer]), model.nodes[writer].keeps_state
+            for trace in traces:
+                shadows, items = trace.traced_call.shadows, keeps_state or reach.changes_items
+                if keeps_state and trace.path == writer:
+                    found[writer] = self.reasons[writer]
+                elif shadows and (what := shadows.shared_with(reach, items)):
+                    found.setdefault(trace.path, f"it reads {what}, which {writer} may set")
+        return found
 
     def value(self, name: str) -> Signal:
         """A signal's symbols, or `None` for a resource."""
@@ -159,11 +207,14 @@ class Lowering:
             return self._call_back(step, arguments, due)
 
     def _trace(self, bound: BoundCall, arguments: list[Signal]) -> list[Signal]:
+        node = self.layout.model.nodes[bound.call.path]
         try:
-            if self.layout.model.nodes[bound.call.path].resources:
+            if node.resources:
                 raise Untraceable("it holds a resource")
-            if self.layout.model.nodes[bound.call.path].opaque:
+            if node.opaque:
                 raise Untraceable("it is declared untraceable")
+            if node.keeps_state or node.path in self._barred:
+                raise Untraceable(self._barred.get(node.path) or str(node.effect))
             first = len(self.graph.nodes)
             results = self.methods.trace(bound, arguments)
             self._made.append((range(first, len(self.graph.nodes)), bound.call.path))
@@ -171,7 +222,7 @@ class Lowering:
         except Exception as error:
             self.reasons.setdefault(bound.call.path, str(error))
             if isinstance(error, SideEffect):
-                self.impure.add(bound.call.path)
+                node.note(error)
             raise Untraceable from error
 
     def _call_back(self, step: Step, arguments: list[Signal], due: Mapping[str, int]) -> Lowered:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopwright.compose.compiler.purity import check_against_python, snapshot
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import (
     map_parameters,
@@ -16,40 +15,80 @@ from loopwright.compose.core.parameters import (
     runs_user_code,
     same_structure,
 )
-from loopwright.compose.core.ports import Signal
+from loopwright.compose.core.ports import Shape, Signal
+from loopwright.compose.model.effects import CHANGES_SOMETHING
 from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.tracing.graph.nodes import Graph
-from loopwright.compose.tracing.numpy.symbols import relabel
-from loopwright.compose.tracing.paths import SideEffect, Untraceable
+from loopwright.compose.tracing.numpy.symbols import nodes_of, relabel
+from loopwright.compose.tracing.paths import HiddenState, SideEffect, Untraceable
+from loopwright.compose.tracing.python.reach import Reach
 from loopwright.compose.tracing.traced import Shadow, TracedCall
 
 
-@dataclass
-class _UserTrace:
-    """A trace of the user's code, whose globals may change between runs."""
+@dataclass(eq=False)
+class UserTrace:
+    """A trace of the user's code, which may be false, and whose globals may change.
 
+    `inputs` has the nodes of its arguments, which have `shapes`, and `results` those of its values.
+    """
+
+    bound: BoundCall
     retrace: Callable[[], TracedCall]
     traced_call: TracedCall
+    shapes: list[Shape]
+    inputs: list[int]
+    results: list[int]
+
+    @property
+    def path(self) -> str:
+        return self.bound.call.path
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether the code reached something whose changes the shadows cannot see."""
+        return self.traced_call.shadows is None or self.traced_call.shadows.opaque
+
+    def refutation(self) -> str:
+        return f"`{self.bound.call.method}` gives other results on numbers than its trace does"
 
     def repeats(self) -> bool:
         """Whether tracing again gives the same nodes."""
-        again, before = self.retrace(), self.traced_call
-        if (again.values, again.fault) != (before.values, before.fault):
+        again = self._again()
+        if again is None or not _are_equal(again, self.traced_call):
             return False
         self.traced_call = again
         return True
 
-    def holds(self) -> bool:
+    def has_moved_on(self) -> bool:
+        """Whether the code now gives another trace, and the same one each time."""
+        first, second = self._again(), self._again()
+        if first is None or second is None:
+            return False
+        return _are_equal(first, second) and not _are_equal(first, self.traced_call)
+
+    def holds(self, thorough: bool) -> bool:
+        """Whether it is up to date. Unless `thorough`, only what the shadows can see counts."""
         shadows = self.traced_call.shadows
-        return (shadows is not None and shadows.unchanged()) or self.repeats()
+        in_doubt = (thorough and self.is_opaque) or (shadows and shadows.sees_a_change())
+        return not in_doubt or self.repeats()
+
+    def _again(self) -> TracedCall | None:
+        try:
+            return self.retrace()
+        except Exception:
+            return None
+
+
+def _are_equal(first: TracedCall, second: TracedCall) -> bool:
+    return (first.values, first.fault) == (second.values, second.fault)
 
 
 class MethodTracer:
     """Gives the symbolic results of blocks' methods, as nodes of `graph`.
 
     `parameter("path:name")` gives a parameter's symbols. `frozen` has the blocks whose parameters
-    had to be compiled in as numbers.
+    had to be compiled in as numbers, and `user_traces` each trace of the user's code.
     """
 
     def __init__(
@@ -58,8 +97,7 @@ class MethodTracer:
         self.frozen: dict[str, Block] = {}
         self._graph, self._blocks, self._parameter = graph, blocks, parameter
         self._symbolic: dict[str, Block] = {}
-        self._user_traces: list[_UserTrace] = []
-        self._checked: set[BoundCall] = set()
+        self.user_traces: list[UserTrace] = []
 
     def trace(self, bound: BoundCall, arguments: list[Signal]) -> list[Signal]:
         """The symbolic results of a method. Raises `Untraceable` if it must be called back.
@@ -69,55 +107,49 @@ class MethodTracer:
         path = bound.call.path
         concrete = self._blocks[path]
         is_users = runs_user_code(concrete)
-        unchecked = is_users and bound not in self._checked
-        before = snapshot(concrete) if unchecked else None
 
-        def traced(block: Block) -> _UserTrace:
+        def traced(block: Block) -> TracedCall:
             def call(shadow: Shadow, values: list[Signal]) -> list[Signal]:
                 return bound.apply(shadow(block), values)
 
-            def retrace() -> TracedCall:
-                return TracedCall(self._graph, call, arguments, own=not is_users)
-
-            return _UserTrace(retrace, retrace())
+            return TracedCall(self._graph, call, arguments, own=not is_users)
 
         try:
             try:
-                trace, frozen = traced(self.with_symbols(path)), False
+                traced_call = traced(block := self.with_symbols(path))
             except Exception as error:
                 if isinstance(error, SideEffect) or not parameters_of(concrete):
                     raise
                 # It may trace with its parameters as constants, as when one is a loop's bound.
-                trace, frozen = traced(concrete), True
-            if unchecked:
-                shadows = trace.traced_call.shadows
-                is_pure = (shadows is not None and not shadows.opaque) or trace.repeats()
-                if is_pure:
-                    check_against_python(bound, concrete, [np.shape(a) for a in arguments])
-                if not is_pure or snapshot(concrete) != before:
-                    raise SideEffect("it has hidden state: calling it changes something")
+                traced_call = traced(block := concrete)
+                self.frozen[path] = concrete
         except Untraceable:
             raise
         except Exception as error:
             raised = f"{type(error).__name__}: {error}"
             raise Untraceable(f"on traced values it raises {raised}") from None
+        results = traced_call.results(0.0 if bound.call.method == "require" else math.nan)
         if is_users:
-            self._checked.add(bound)
-            self._user_traces.append(trace)
-        if frozen:
-            self.frozen[path] = concrete
-        return trace.traced_call.results(0.0 if bound.call.method == "require" else math.nan)
+            shapes = [np.shape(argument) for argument in arguments]
+            nodes = self._nodes(arguments), self._nodes(results)
+            trace = UserTrace(bound, lambda: traced(block), traced_call, shapes, *nodes)
+            if trace.is_opaque:
+                reach = Reach(concrete)
+                if not trace.repeats() or reach.has_changed():
+                    raise HiddenState(CHANGES_SOMETHING)
+            self.user_traces.append(trace)
+        return results
+
+    def _nodes(self, values: list[Signal]) -> list[int]:
+        return [node for value in values for node in nodes_of(self._graph, value)]
 
     def fits(self, blocks: Mapping[str, Block]) -> bool:
         """Whether these blocks have the parameter values that were compiled in as numbers."""
         return all(same_structure(b, blocks[p], tunable=False) for p, b in self.frozen.items())
 
-    def still_holds(self, blocks: Mapping[str, Block]) -> bool:
+    def still_holds(self, blocks: Mapping[str, Block], thorough: bool = True) -> bool:
         """Whether tracing again would give the same graph. A global may have changed since."""
-        try:
-            return self.fits(blocks) and all(trace.holds() for trace in self._user_traces)
-        except Exception:
-            return False
+        return self.fits(blocks) and all(trace.holds(thorough) for trace in self.user_traces)
 
     def with_symbols(self, path: str) -> Block:
         """A block with symbols in place of its parameters."""

@@ -7,18 +7,23 @@ import threading
 from collections.abc import Callable, Mapping, Sequence, Set
 from typing import TypeVar, cast
 
+from loopwright.compose.compiler.audit import Audit, Budget
 from loopwright.compose.compiler.llvm import machine
 from loopwright.compose.compiler.llvm.renderer import LLVMRenderer
 from loopwright.compose.compiler.lowering import Lowering
+from loopwright.compose.compiler.methods import UserTrace
 from loopwright.compose.compiler.passes.activity import Activity
 from loopwright.compose.compiler.passes.adjoint import Adjoint
 from loopwright.compose.compiler.passes.fission import split_at_slow_functions
 from loopwright.compose.compiler.passes.hoisting import Steadiness, hoist
 from loopwright.compose.compiler.passes.rolling import roll
 from loopwright.compose.compiler.step.loop import StepWriter, Variant
+from loopwright.compose.core.block import Block
 from loopwright.compose.errors import Kind, Message, NotDifferentiable
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
+from loopwright.compose.runtime.layout import T
+from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.collector import collector_paused
 
 # The programs that a diagram keeps, one for each solver, set of recorded signals and so on.
@@ -91,11 +96,13 @@ class AdjointProgram(Program):
 SomeProgram = TypeVar("SomeProgram", bound=Program)
 
 
-def _engine_reason(lowering: Lowering) -> Message:
+def _engine_reason(lowering: Lowering, changed: Sequence[str]) -> Message:
     """What was traced and what was not, for `Result.engine_reason`."""
     callbacks = dict(lowering.reasons)
     frozen = [path for path in lowering.methods.frozen if path not in callbacks]
     recompiles = f"; new parameters for {', '.join(frozen)} compile again" if frozen else ""
+    if retraced := [path for path in changed if path not in callbacks]:
+        recompiles += f"; {', '.join(retraced)} had changed since its trace, and was traced again"
     if not callbacks:
         return Message(f"every block was traced{recompiles}", Kind.COMPILED)
     called = "; ".join(f"{path} ({why})" for path, why in callbacks.items())
@@ -104,21 +111,74 @@ def _engine_reason(lowering: Lowering) -> Message:
 
 
 class Compilation:
-    """A traced model, and its programs."""
+    """A traced model, and its programs. It has a `budget` for checks if it has user code.
 
-    def __init__(self, lowering: Lowering) -> None:
+    `changed` lists the blocks that the last one's checks showed to have changed.
+    """
+
+    def __init__(self, config: RunConfig, changed: Sequence[str] = ()) -> None:
+        layout = config.cache.layout
+        lowering = Lowering(layout, config.blocks)
+        if readers := lowering.readers_of_python():
+            lowering = Lowering(layout, config.blocks, readers)
+        lowering.keep_events()
         self.lowering = lowering
         self._programs: dict[object, Program] = {}
-        self.reason = _engine_reason(lowering)
+        self.reason = _engine_reason(lowering, changed)
+        traces, graph = lowering.methods.user_traces, lowering.graph
+        self._audit = Audit(graph, [t for t in traces if t.bound not in lowering.at_events])
+        self._resets = {t.bound: Audit(graph, [t]) for t in traces if t.bound in lowering.at_events}
+        self.budget = Budget(self._audit.cost) if traces else None
+        self.is_opaque = any(trace.is_opaque for trace in traces)
+        self.is_refuted = False
+        self._changed: list[str] = []
 
     @staticmethod
     def of(config: RunConfig) -> Compilation:
         cache = config.cache
         with LOCK:
             found = cache.compilation
-            if found is None or not found.lowering.methods.still_holds(config.blocks):
-                found = cache.compilation = Compilation(Lowering(cache.layout, config.blocks))
+            if found is None or not found.holds(config.blocks):
+                found = cache.compilation = Compilation(config, found._changed if found else ())
         return found
+
+    def holds(self, blocks: Mapping[str, Block], thorough: bool = True) -> bool:
+        """Whether no check has failed, and tracing again would give the same."""
+        with LOCK:
+            return not self.is_refuted and self.lowering.methods.still_holds(blocks, thorough)
+
+    def check(self, memory: Array, blocks: Mapping[str, Block]) -> list[str]:
+        """Compare the traces with their methods, at a run's present point and its latest events.
+
+        Gives the blocks that differ. The next compilation traces them again or calls them back.
+        """
+        failed = self._audit.failures(memory, blocks)
+        for bound, audit in self._resets.items():
+            flag, read = self.lowering.at_events[bound]
+            if memory[flag]:
+                memory[flag], then = 0.0, memory.copy()
+                then[read] = memory[flag + 1 : flag + 1 + len(read)]
+                failed += audit.failures(then, blocks)
+        if failed or self.lowering.callbacks:
+            with LOCK:
+                self._refute(failed, memory[T])
+        return list(dict.fromkeys(trace.path for trace in failed))
+
+    def _refute(self, failed: list[UserTrace], t: float) -> None:
+        """Settle what is to become of these traces, and add those that a call-back has outdated."""
+        lowering = self.lowering
+        if lowering.callbacks:
+            failed += [trace for trace in lowering.methods.user_traces if not trace.holds(False)]
+        for trace in failed:
+            self.is_refuted, method = True, trace.bound.call.method
+            if not trace.has_moved_on():
+                why = f"{trace.refutation()}, as at t = {t:g}"
+            elif lowering.callbacks:
+                why = f"what `{method}` reads had changed by t = {t:g}"
+            else:
+                self._changed = list(dict.fromkeys([*self._changed, trace.path]))
+                continue
+            lowering.layout.model.findings.refuted.setdefault(trace.path, why)
 
     def program(self, clock: Clock, recorded: Sequence[str], variant: Variant) -> Program:
         periods = periods_of(clock)

@@ -55,10 +55,10 @@ def field_types(kind: type) -> dict[str, FieldType]:
     return found
 
 
-def resolve_local_names(kind: type, frame: types.FrameType) -> None:
-    """Resolve a class's annotations now, if its frame has names that its module will not have."""
-    if frame.f_locals is not _module_names(kind):
-        scope = _Scope({**frame.f_globals, **frame.f_locals})
+def resolve_local_names(kind: type, outer: Mapping[str, Any], local: Mapping[str, Any]) -> None:
+    """Resolve a class's annotations now, if its scope has names that its module will not have."""
+    if local is not _module_names(kind):
+        scope = _Scope({**outer, **local})
         annotations = inspect.get_annotations(kind).items()
         kind._lw_field_types = {name: _resolved(item, scope) for name, item in annotations}  # type: ignore[attr-defined]
 

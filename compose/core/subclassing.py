@@ -17,6 +17,7 @@ from loopwright.compose.core.annotations import resolve_local_names
 from loopwright.compose.core.parameters import coerce_fields, is_ours
 from loopwright.compose.core.ports import Declaration
 from loopwright.compose.errors import DiagramError, LoopwrightError, suggest
+from loopwright.compose.support import cpython
 
 RESERVED_PREFIX = "_lw_"
 # Every block is asked these, so nothing else can take their place. Each with its arguments.
@@ -36,11 +37,9 @@ class ArgumentError(LoopwrightError, TypeError):
 
 def make_record(kind: Any) -> None:
     """Prepare a class, from its `__init_subclass__`."""
-    frame = inspect.currentframe()
-    while frame and frame.f_code.co_name in ("make_record", "__init_subclass__", "__new__"):
-        frame = frame.f_back
-    if frame:
-        resolve_local_names(kind, frame)
+    resolve_local_names(
+        kind, *cpython.caller_names(("make_record", "__init_subclass__", "__new__"))
+    )
     validate = getattr(kind, "__post_init__", None)
     if "__post_init__" in vars(kind) or validate is None:
         kind.__post_init__ = _coercing(validate)

@@ -36,7 +36,7 @@ class Schedule:
         self.stored = [*set(layout.between_ticks) - set(layout.equations.states)]
         # Those that need Newton's method, and whose results follow from their arguments alone.
         nodes = layout.model.nodes
-        effectful = {path for path, node in nodes.items() if node.opaque or node.resources}
+        effectful = {path for path, node in nodes.items() if node.opaque or node.effect}
         self.reusable_loops = {
             loop
             for loop in layout.guesses
@@ -282,7 +282,7 @@ class Interpreter:
             self.values.update(zip(bound.targets, results, strict=True))
         elif not due(bound.call.path):
             return
-        elif self.layout.model.nodes[bound.call.path].opaque:
+        elif (node := self.layout.model.nodes[bound.call.path]).opaque or node.keeps_state:
             self._tick_once(bound, preview)
         else:
             self.values.update(zip(bound.targets, self.invoke(bound), strict=True))

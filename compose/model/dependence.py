@@ -11,7 +11,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
@@ -34,6 +33,7 @@ from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.equations import Equations
 from loopwright.compose.model.flat import Model
 from loopwright.compose.model.node import field_value
+from loopwright.compose.support import cpython
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.tracing.graph import intervals
 from loopwright.compose.tracing.graph.derivatives import tangents
@@ -287,9 +287,8 @@ class Derivation:
 
 def _place_of(error: Exception) -> str:
     """The last line of shadowed code that an error came through, if any."""
-    frames = traceback.walk_tb(error.__traceback__)
-    places = [(f.f_code.co_name, line) for f, line in frames if SHADOW_MARK in f.f_globals]
-    return " past line {1}, in {0}".format(*places[-1]) if places else ""
+    place = cpython.last_line_in(error, SHADOW_MARK)
+    return " past line {1}, in {0}".format(*place) if place else ""
 
 
 class _NonZero(Interval):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -20,23 +21,40 @@ Pattern = list[frozenset[int]]
 NOTHING: frozenset[int] = frozenset()
 
 
-def pattern_of(call: Call, block: Block, types: Mapping[str, SignalType]) -> Pattern:
-    """From a trace with the block's own parameter values, so a gain of 0 passes nothing."""
-    shapes = [types.get(f"{call.path}.{name}", SignalType()).shape for name in call.reads]
-    results = sum(math.prod(types[f"{call.path}.{name}"].shape) for name in call.gives)
-    everything = [frozenset(range(sum(map(math.prod, shapes))))] * results
-    if not block.traceable:
-        return everything
+class Feedthrough:
+    """A call's `pattern`, from a trace with its block's own parameters: a gain of 0 passes nothing.
 
-    def method(*arguments: Any) -> tuple[Any, ...]:
-        return call.split(getattr(shadowed(block), call.method)(*arguments))
+    If it is not `traced`, every result needs every argument.
+    """
 
-    try:
-        with np.errstate(all="ignore"):
-            traced = trace(method, *shapes)
-    except Untraceable:
-        return everything
-    return needs_of(traced) if len(traced.roots) == results else everything
+    def __init__(
+        self, call: Call, block: Block, types: Mapping[str, SignalType], may_trace: bool = True
+    ) -> None:
+        self._subject = call, block, types
+        shapes = [types.get(f"{call.path}.{name}", SignalType()).shape for name in call.reads]
+        results = sum(math.prod(types[f"{call.path}.{name}"].shape) for name in call.gives)
+        self.pattern: Pattern = [frozenset(range(sum(map(math.prod, shapes))))] * results
+        self.traced: Traced | None = None
+
+        def method(*arguments: Any) -> tuple[Any, ...]:
+            return call.split(getattr(shadowed(block), call.method)(*arguments))
+
+        if may_trace and block.traceable:
+            with contextlib.suppress(Untraceable), np.errstate(all="ignore"):
+                traced = trace(method, *shapes)
+                if len(traced.roots) == results:
+                    self.pattern, self.traced = needs_of(traced), traced
+
+    def still_holds(self) -> bool:
+        """Whether the pattern is the same now. A global that the code reads may have changed."""
+        shadows = self.traced and self.traced.traced_call.shadows
+        if self.traced is None or (shadows and shadows.unchanged()):
+            return True
+        again = Feedthrough(*self._subject)
+        if again.pattern != self.pattern:
+            return False
+        self.traced = again.traced
+        return True
 
 
 def needs_of(traced: Traced, through_zero: bool = False) -> Pattern:

@@ -7,17 +7,20 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.parameters import unwrapped
+from loopwright.compose.core.parameters import runs_user_code, unwrapped
 from loopwright.compose.errors import DiagramError, Message, suggest
 from loopwright.compose.model.eager import make_eager
+from loopwright.compose.model.effects import Findings, warn_of_calls
 from loopwright.compose.model.elements import StateTap
-from loopwright.compose.model.feedthrough import Pattern, pattern_of, staged
+from loopwright.compose.model.feedthrough import Feedthrough, Pattern, staged
 from loopwright.compose.model.inference import TypeInference
 from loopwright.compose.model.matching import wiring_hint
 from loopwright.compose.model.mistakes import collisions, misspellings
 from loopwright.compose.model.node import DELAYED, Call, Node, fault_of
 from loopwright.compose.model.schedule import Loop, output_calls, schedule_of
+from loopwright.compose.model.shapes import tracing_error
 from loopwright.compose.support.collector import collector_paused
+from loopwright.compose.tracing.paths import SideEffect
 
 if TYPE_CHECKING:
     from loopwright.compose.diagram import Diagram
@@ -28,12 +31,13 @@ class Model:
 
     `nodes` maps paths to blocks, `drivers` maps each wired input to its output, and `types` gives
     the type of every signal. `schedule` lists calls and `loops` of calls by dependency, and `order`
-    is the same as a flat list of output calls.
+    is the same as a flat list of output calls. `findings` may come from an earlier model.
     """
 
     @collector_paused()
-    def __init__(self, diagram: Diagram) -> None:
+    def __init__(self, diagram: Diagram, findings: Findings | None = None) -> None:
         self.diagram = flat = diagram.flattened()
+        self.findings = findings or Findings()
         self.nodes = {
             path: Node(path, block)
             for path, block in flat.blocks.items()
@@ -61,18 +65,69 @@ class Model:
         make_eager(self.nodes, self.drivers, self.open_inputs)
         self.schedule = schedule_of(self.nodes, self.drivers)
         self.order = output_calls(self.schedule)
-        inference = TypeInference(self.nodes, self.order, self.drivers, self.open_inputs)
+        inference = self._infer_types()
         self.types = inference.types
         self.blocks = inference.blocks
         self.guard_shapes = inference.guard_shapes
         self.loops = [item for item in self.schedule if isinstance(item, Loop)]
         self._patterns: dict[str, dict[Call, Pattern]] = {}
+        # Those that rest on a trace of the user's code.
+        self._users_feedthrough: dict[Call, Feedthrough] = {}
+        self._guessed = [path for path, node in self.nodes.items() if node.has_guessed_shape]
+        # The blocks with user code that runs as Python, once a compiler or `find_effects` knows.
+        self.untraced: set[str] | None = None
         for loop in self.loops:
             self._resolve(loop)
         for node in self.nodes.values():
             self._check_delays(node)
         if self._problems or inference.problems:
             raise DiagramError(*dict.fromkeys(self._problems + inference.problems))
+        disturbed = (node for node in self.nodes.values() if node.was_disturbed)
+        warn_of_calls(disturbed, "had to be called on trial values, to find its outputs' shapes")
+        looped = dict.fromkeys(self.nodes[call.path] for loop in self.loops for call in loop.calls)
+        warn_of_calls(looped, "is called many times at each instant, in an algebraic loop")
+
+    def still_holds(self) -> bool:
+        """Whether its order and its shapes still fit the user's code, which may have changed."""
+        for call, feedthrough in self._users_feedthrough.items():
+            if call.path in self.findings.refuted or not feedthrough.still_holds():
+                return False
+        return self.findings.misjudged.isdisjoint(self._guessed)
+
+    def find_effects(self) -> set[str]:
+        """Complete each node's `effect` with what only some branch does, and give `untraced`."""
+        if self.untraced is None:
+            users = (path for path, block in self.blocks.items() if runs_user_code(block))
+            self.untraced = {path for path in users if not self._traces(self.nodes[path])}
+        return self.untraced
+
+    def _traces(self, node: Node) -> bool:
+        if node.opaque or node.keeps_state:
+            return False
+        shapes = {
+            name: self.types[f"{node.path}.{name}"].shape
+            for name in node.declared
+            if f"{node.path}.{name}" in self.types
+        }
+        shapes["fired"] = self.guard_shapes.get(node.path, ())
+        errors = [
+            tracing_error(self.blocks[node.path], call, [shapes.get(n, ()) for n in call.reads])
+            for call in (*node.output_calls, *node.calls.values())
+        ]
+        for error in errors:
+            node.note(error if isinstance(error, SideEffect) else None)
+        return not any(errors)
+
+    def _infer_types(self) -> TypeInference:
+        """If a guess at what a generator gives leads to a fault, a real call takes its place."""
+        for path, node in self.nodes.items():
+            node.has_guessed_shape, node.needs_real_call = False, path in self.findings.misjudged
+        inference = TypeInference(self.nodes, self.order, self.drivers, self.open_inputs)
+        guessed = {path for path, node in self.nodes.items() if node.has_guessed_shape}
+        if guessed and inference.problems and not self._problems:
+            self.findings.misjudged |= guessed
+            return self._infer_types()
+        return inference
 
     def outputs(self) -> list[str]:
         """The outputs of the user's blocks, not of those that flattening put in."""
@@ -161,17 +216,23 @@ class Model:
     def keeps_its_order(self, path: str, block: Block) -> bool:
         """Whether the schedule holds with other parameter values: a gain of 0 may have left 0."""
         return all(
-            all(map(frozenset.issuperset, pattern, pattern_of(call, block, self.types)))
+            all(map(frozenset.issuperset, pattern, self._feedthrough(call, block).pattern))
             for call, pattern in self._patterns.get(path, {}).items()
         )
+
+    def _feedthrough(self, call: Call, block: Block) -> Feedthrough:
+        in_python = call.path in self.findings.refuted or self.nodes[call.path].keeps_state
+        return Feedthrough(call, block, self.types, may_trace=not in_python)
 
     def _resolve(self, loop: Loop) -> None:
         """Order the calls by element if no element needs itself, or else tear the loop."""
         remedy = "Break it with a block that has no feedthrough, such as UnitDelay or Integrator"
         once = [c.path for c in loop.calls if c.method == DELAYED or self.nodes[c.path].resources]
-        patterns = (
-            {} if once else {c: pattern_of(c, self.blocks[c.path], self.types) for c in loop.calls}
-        )
+        found = {} if once else {c: self._feedthrough(c, self.blocks[c.path]) for c in loop.calls}
+        for call, feedthrough in found.items():
+            if feedthrough.traced and runs_user_code(self.blocks[call.path]):
+                self._users_feedthrough[call] = feedthrough
+        patterns = {call: feedthrough.pattern for call, feedthrough in found.items()}
         stages = staged(patterns, self.types, self.drivers) if patterns else None
         if stages is not None:
             loop.stages = stages

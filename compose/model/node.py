@@ -18,6 +18,7 @@ from loopwright.compose.core.ports import (
 )
 from loopwright.compose.core.protocol import METHODS, period_of, polls, type_name
 from loopwright.compose.errors import DiagramError, Message, suggest
+from loopwright.compose.tracing.paths import HiddenState, SideEffect
 
 TIMES = ("t", "dt", "t_mid")
 # The method of the call that reads a delay's buffer, which is the engine's and not the block's.
@@ -78,6 +79,14 @@ class Node:
         self.delays = self._of_kind(Delayed)
         self.resources = self._of_kind(Resource)
         self.problems: list[str] = []
+        # What its methods are known to do beside giving values: see `effects.py`.
+        self.effect: SideEffect | None = None
+        # Whether a shape rests on a guess at what a generator or a device gives,
+        self.has_guessed_shape = False
+        # whether such a guess has proved wrong,
+        self.needs_real_call = False
+        # and whether a real call on trial values has reached its own state.
+        self.was_disturbed = False
         self.output_calls = self._output_calls()
         self.delay_calls = [self._delay_call(name) for name in self.delays]
         # What each method would give values for.
@@ -104,6 +113,17 @@ class Node:
     def opaque(self) -> bool:
         """Whether the block must run as Python, and only when the run calls for it."""
         return bool(self.resources) or not self.block.traceable
+
+    @property
+    def keeps_state(self) -> bool:
+        """Whether it is known to keep state outside the engine, so that each call counts."""
+        return isinstance(self.effect, HiddenState)
+
+    def note(self, effect: SideEffect | None) -> None:
+        """Keep the first effect that is found, or the first hidden state."""
+        if effect and not self.keeps_state and (isinstance(effect, HiddenState) or not self.effect):
+            # A new one, since a traceback would keep the traced code's values alive.
+            self.effect = type(effect)(str(effect))
 
     @property
     def polls(self) -> bool | None:

@@ -1,13 +1,11 @@
 """The shapes that a method gives for arguments of given shapes.
 
-One call on trial numbers shows them quickest. If the method rejects those, tracing finds a path
-that does not, or shows that it fails whatever the values are.
+One call on trial numbers shows them quickest, and the user's code gets it as a rehearsal. If the
+method rejects those, tracing finds a path that does not, or shows that it fails whatever they are.
 """
 
 from __future__ import annotations
 
-import dis
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.core.block import Block
-from loopwright.compose.core.parameters import map_parameters, unwrapped
+from loopwright.compose.core.parameters import map_parameters, runs_user_code, unwrapped
 from loopwright.compose.core.ports import Declaration, Shape, SignalType
 from loopwright.compose.errors import DiagramError
+from loopwright.compose.model.effects import trial_call
 from loopwright.compose.model.node import Call, Node, ResultError, field_value
+from loopwright.compose.support import cpython
 from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.numpy.symbols import kind_of, lift, symbols
 from loopwright.compose.tracing.paths import Untraceable, is_own_raise
@@ -48,7 +48,9 @@ def result_shapes(node: Node, block: Block, call: Call, shapes: list[Shape]) -> 
             f"{node.path}: `{call.method}` reads a port or state from `self`. "
             f"Take it as an argument instead, as in `def {call.method}(self, x, u)`."
         )
-    traced = None if node.opaque else _traced(block, call, shapes, tunable=False)
+    traced = (
+        None if node.opaque or node.keeps_state else _traced(block, call, shapes, tunable=False)
+    )
     if isinstance(traced, list):
         return traced
     if isinstance(traced, ShapeError):
@@ -83,11 +85,19 @@ def _on_numbers(
     node: Node, block: Block, call: Call, shapes: list[Shape], level: float
 ) -> list[Shape]:
     arguments = [_trial(node, block, *at, level) for at in zip(call.reads, shapes, strict=True)]
-    return [np.asarray(value, dtype=float).shape for value in _results(block, call, arguments)]
+
+    def convert(returned: Any) -> list[np.ndarray]:
+        return [np.asarray(value, dtype=float) for value in _results(call, returned)]
+
+    if runs_user_code(block):
+        results = trial_call(node, block, call, arguments, convert)
+    else:
+        results = convert(getattr(block, call.method)(*arguments))
+    return [value.shape for value in results]
 
 
-def _results(block: Block, call: Call, arguments: list[Any]) -> tuple[Any, ...]:
-    values = call.split(getattr(block, call.method)(*arguments))
+def _results(call: Call, returned: Any) -> tuple[Any, ...]:
+    values = call.split(returned)
     if call.method == "guard" and kind_of(lift(values[0])) is np.bool_:
         raise ShapeError(
             f"{call.path}: `guard` gives true or false. Give a number that falls to "
@@ -108,6 +118,12 @@ def _trial(node: Node, block: Block, name: str, shape: Shape, level: float) -> A
         return np.full(shape, level)[()]
 
 
+def tracing_error(block: Block, call: Call, shapes: list[Shape]) -> Exception | None:
+    """Why a method cannot be traced, if it cannot."""
+    traced = _traced(block, call, shapes, tunable=False)
+    return traced if isinstance(traced, Exception) else None
+
+
 def _traced(
     block: Block, call: Call, shapes: list[Shape], tunable: bool
 ) -> list[Shape] | Exception:
@@ -117,7 +133,7 @@ def _traced(
         return symbols(graph, len(graph.nodes), shape)
 
     def run(shadow: Callable[[Any], Any], arguments: list[Any]) -> tuple[Any, ...]:
-        return _results(shadow(block), call, arguments)
+        return _results(call, getattr(shadow(block), call.method)(*arguments))
 
     if tunable:
         block = map_parameters(block, lambda _, value: fresh(np.shape(value)))
@@ -130,9 +146,5 @@ def _traced(
 def _reads_from_self(block: Block, call: Call) -> bool:
     block = unwrapped(block)
     code = getattr(getattr(type(block), call.method, None), "__code__", None)
-    return code is not None and any(
-        "self" in str(first.argval)
-        and second.opname in ("LOAD_ATTR", "LOAD_METHOD")
-        and isinstance(getattr(type(block), second.argval, None), Declaration)
-        for first, second in itertools.pairwise(dis.get_instructions(code))
-    )
+    names = cpython.attributes_of_self(code) if code else ()
+    return any(isinstance(getattr(type(block), name, None), Declaration) for name in names)

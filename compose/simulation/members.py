@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,14 @@ from typing import Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import DiagramError, Kind, Message, SimulationError
+from loopwright.compose.errors import (
+    DiagramError,
+    Kind,
+    Message,
+    SimulationError,
+    TraceRefutedError,
+)
+from loopwright.compose.model.effects import warn_of_calls
 from loopwright.compose.results.batch import BatchResult
 from loopwright.compose.results.origin import Origin
 from loopwright.compose.runtime import error_control
@@ -24,6 +32,7 @@ from loopwright.compose.simulation.accuracy import (
     suspect,
     too_long,
 )
+from loopwright.compose.simulation.checking import LaneChecks, batch_stops
 from loopwright.compose.simulation.effort import Attempt, Effort
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
 from loopwright.compose.simulation.member_slots import MemberSlots, member_slots
@@ -90,6 +99,10 @@ class Members:
     def __init__(self, job: Job) -> None:
         self.job = job
         self.size = len(job.seeds)
+        self._start()
+
+    def _start(self) -> None:
+        job = self.job
         self._first = config = self._first_config()
         self._clock, self.recording = config.prepare(job.settings, job.record, self.size)
         self.table = np.empty((self.size, self.recording.rows, self.recording.width))
@@ -119,6 +132,17 @@ class Members:
         self, threads: int | None, finished: Callable[[int], None] = lambda count: None
     ) -> None:
         """Fill the table. `finished` is told how many more members are done."""
+        while True:
+            try:
+                self._run_groups(threads, finished)
+                break
+            except TraceRefutedError:
+                self._start()
+        if self.size > 1 and self._calls_python:
+            nodes = self._first.model.nodes.values()
+            warn_of_calls(nodes, "each member of a batch finds it as the one before left it")
+
+    def _run_groups(self, threads: int | None, finished: Callable[[int], None]) -> None:
         if self.vectorised and self._first.model is model_of(self.job.diagram):
             frozen = self._compilation.lowering.methods.frozen
             self._slots = member_slots(self._first, self.job.params, self.size, frozen)
@@ -231,11 +255,20 @@ class Members:
         stretch = STRETCH_WORK // (program.cost + LANES * lanes.noise_width)
         stretch = max(1, min(stretch, (most_rows - 1) * every + (most_rows == recording.rows)))
         buffer, row = np.empty((most_rows, width, LANES)), 0
-        for start in range(0, clock.steps + 1, stretch):
+        end = clock.steps + 1
+        checks = LaneChecks(
+            self._compilation,
+            lanes,
+            batch_stops(self._compilation, lanes, end, -(-self.size // LANES)),
+            lambda lane: RunConfig(self._first.model, job.params_of(group[lane]), checked=False),
+        )
+        for start, stop in itertools.pairwise(
+            sorted({*range(0, end, stretch), *checks.stops, end})
+        ):
             if self._cancelled.is_set():
                 return []
-            stop = min(start + stretch, clock.steps + 1)
             lanes.run(range(start, stop), buffer, every)
+            checks.at(stop)
             count = (recording.rows if stop > clock.steps else (stop - 1) // every + 1) - row
             found = buffer[:count, :, : len(group)].transpose(2, 0, 1)
             self.table[group, row : row + count] = found
@@ -286,6 +319,8 @@ class Members:
             notes.failures[member] = error
         finally:
             run.close()
+        if self.engine == "compiled" and self._compilation.is_refuted:
+            raise TraceRefutedError  # the members before it ran on the same machine code
         result = run.result()
         for name, column in self.recording.signals(self.table[member]).items():
             if result[name].shape[1:] != column.shape[1:]:

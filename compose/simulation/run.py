@@ -9,14 +9,21 @@ from collections import ChainMap
 from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from loopwright.compose.core.parameters import same_structure
-from loopwright.compose.errors import DiagramError, Kind, Message, SimulationError
+from loopwright.compose.errors import (
+    DiagramError,
+    Kind,
+    Message,
+    SimulationError,
+    TraceRefutedError,
+)
 from loopwright.compose.interpreter.evaluator import Interpreter, Schedule
 from loopwright.compose.interpreter.stepper import Stepper
+from loopwright.compose.model.effects import noticing_state
 from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.results.origin import Origin
 from loopwright.compose.results.result import Result
@@ -25,15 +32,17 @@ from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig, Timetable
 from loopwright.compose.runtime.faults import BlockFault, OutOfStepsError
 from loopwright.compose.runtime.layout import Layout
-from loopwright.compose.runtime.noise import NoiseStreams, stream_key
+from loopwright.compose.runtime.noise import Mark, NoiseStreams, stream_key
 from loopwright.compose.runtime.recording import Recording
 from loopwright.compose.runtime.targets import doubt_about_start, only_starts
 from loopwright.compose.runtime.watch import NEVER
+from loopwright.compose.simulation.checking import TraceChecks
 from loopwright.compose.simulation.effort import Effort
 from loopwright.compose.support.arrays import Array
 
 if TYPE_CHECKING:
     from loopwright.compose.compiler.execution import Execution
+    from loopwright.compose.compiler.program import Compilation
 
 # Machine code returns to Python about this often, in seconds, so that Ctrl-C is seen.
 STRETCH_SECONDS = 0.05
@@ -44,12 +53,25 @@ MAX_NOISE_VALUES = 2**19
 PYTHON_ASKED = Message('engine="python" was asked for', Kind.INTERPRETED)
 
 
+class Checkpoint(NamedTuple):
+    """All that steps change in a run with no resources."""
+
+    step: int
+    recorded: int
+    memory: Array
+    noise: Mark
+    events: int
+
+
 class Run:
     """`step` is the next to take, and `stopped` the block that ended the run early, if any did.
 
     `clock` is already cut into the parts of `effort`. A run that is a `replay` records no rows. One
     in fixed steps `watches` its error if it has rates, and asking for them again changes nothing.
+    A compiled one has a `compilation`, and `checks` if that has traces of the user's code.
     """
+
+    compilation: Compilation
 
     def __init__(
         self,
@@ -67,7 +89,8 @@ class Run:
         self.step, self.failed = 0, False
         self.stopped: str | None = None
         self.cancelled: threading.Event | None = None
-        self.reason, self.impure = PYTHON_ASKED, set[str]()
+        self.reason = PYTHON_ASKED
+        self.checks: TraceChecks | None = None
         self._blocks: ChainMap[str, Any] = ChainMap({}, config.blocks)  # type: ignore[arg-type]
         self._resources: dict[str, Any] = {}
         self._previewed: dict[BoundCall, list[Any]] = {}
@@ -78,11 +101,13 @@ class Run:
             self.memory = config.memory(clock, 0)
         else:
             self._compile()
+            if self.compilation.budget and not replay:
+                self.checks = TraceChecks(self, self._blocks)
+        self._untraced = config.model.find_effects()
+        impure = [path for path in self._untraced if config.model.nodes[path].effect]
         effort.write(self.memory, layout, clock)
         is_fixed = bool(layout.equations.states) and not effort.tolerance
-        self.watches = is_fixed and layout.in_rates.isdisjoint(
-            [*self.impure, *config.cache.resourceful]
-        )
+        self.watches = is_fixed and layout.in_rates.isdisjoint([*impure, *config.cache.resourceful])
         if not self.watches:
             self.memory[layout.alarm][2] = np.inf
         self._set_timetable(config)
@@ -101,7 +126,37 @@ class Run:
         return self.failed or self.step > self.clock.steps or self.stopped is not None
 
     def advance(self, stop: int, states: Array | None = None) -> None:
-        """Take the steps before `stop`. Compiled, it can keep the `states` at the user's steps."""
+        """Take the steps before `stop`. Compiled, it can keep the `states` at the user's steps.
+
+        From the first step, it may raise `TraceRefutedError`, and must then be made anew.
+        """
+        model, is_first = self.config.model, self.step == 0
+        is_whole = is_first and stop > self.clock.steps
+        try:
+            if self._untraced and is_whole:
+                with noticing_state(map(model.nodes.__getitem__, self._untraced), self._blocks):
+                    self._advance(stop, states)
+            else:
+                self._advance(stop, states)
+        except TraceRefutedError:
+            self.close()
+            raise
+        except SimulationError as error:
+            node = model.nodes.get(error.block or "")
+            if node and node.has_guessed_shape and isinstance(error.__cause__, DiagramError):
+                model.findings.misjudged.add(node.path)
+                if is_first:
+                    raise TraceRefutedError(node.path) from None
+            raise
+
+    def _advance(self, stop: int, states: Array | None) -> None:
+        if self.checks and self.step < stop and self.stopped is None:
+            self.checks.advance(self, stop)
+        else:
+            self.take(stop, states)
+
+    def take(self, stop: int, states: Array | None = None) -> None:
+        """`advance`, with no checks on the way."""
         longest = max(1, MAX_NOISE_VALUES // self._noise.width) if self._noise.width else 2**40
         stretch = FIRST_STRETCH // (1 + self.layout.size // 1000) + 1
         first, substeps = self.step, self.clock.substeps
@@ -129,6 +184,35 @@ class Run:
             self.close()
             text = Message(f"the run took too many steps by t = {self.t:g}.", Kind.OUT_OF_STEPS)
             raise SimulationError(text, None, self.t) from None
+
+    @property
+    def step_cost(self) -> int:
+        """About the operations in a compiled step."""
+        return self._execution.program.cost if self._execution else 0
+
+    def checkpoint(self) -> Checkpoint:
+        memory, noise = self.memory.copy(), self._noise.mark()
+        return Checkpoint(self.step, self._recorded, memory, noise, len(self._log))
+
+    def restore(self, saved: Checkpoint) -> None:
+        self.step, self._recorded, self.memory[:] = saved.step, saved.recorded, saved.memory
+        self.stopped = None
+        self._noise.go_back(saved.noise)
+        del self._log[saved.events :]
+
+    def recompile(self) -> None:
+        """Go on from this instant with the machine code of the user's code as it is now."""
+        assert self._execution is not None
+        layout, old, log = self.layout, self.memory, self._log
+        buffers = old[layout.size + self._execution.program.scratch :]
+        self._compile()
+        new, start = self.memory, layout.size + self._execution.program.scratch
+        new[: layout.size], new[start:] = old[: layout.size], buffers
+        for name in layout.delays:
+            layout.read(new, f"{name}:buffer")[0] += len(new) - len(old)
+        self._log += log
+        for name in ("interpreter", "_stepper"):
+            vars(self).pop(name, None)
 
     def set(self, params: Mapping[str, Any]) -> None:
         before, layout = self.config, self.layout
@@ -241,9 +325,9 @@ class Run:
         from loopwright.compose.compiler.program import Compilation
         from loopwright.compose.compiler.step.loop import Variant
 
-        compilation = Compilation.of(self.config)
+        self.compilation = compilation = Compilation.of(self.config)
         program = compilation.program(self.clock, self.recording.key, Variant(self.solver))
-        self.reason, self.impure = compilation.reason, compilation.lowering.impure
+        self.reason = compilation.reason
         self.memory = self.config.memory(self.clock, program.scratch)
         python = PythonSide(self._blocks, self._resources, self._previewed)
         self._execution = Execution(program, self.memory, self.clock, python)
@@ -347,6 +431,8 @@ class Run:
         self._recorded = self.step - unrecorded
         if status == Status.DONE:
             return
+        if self.checks and isinstance(execution.raised, BlockFault | None):
+            self._check_failure(status == Status.STEP)
         if execution.raised is not None:
             raise execution.raised
         if status == Status.OUT_OF_STEPS:
@@ -358,6 +444,15 @@ class Run:
             if self._stops():
                 return
         raise explain(status, execution, self.interpreter, self._stepper, self.step)
+
+    def _check_failure(self, within_step: bool) -> None:
+        """A false trace may be what stopped the machine code."""
+        assert self.checks and self._execution
+        x, failed = self.layout.x, self.memory[self.layout.x].copy()
+        if within_step:
+            self.memory[x] = self.memory[self._execution.program.start]
+        self.checks.check(self)
+        self.memory[x] = failed
 
 
 def _refuse_start(config: RunConfig, path: str, name: str) -> None:

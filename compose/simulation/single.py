@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
-import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from types import TracebackType
 from typing import Any
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import AccuracyWarning, Message, SimulationError
+from loopwright.compose.errors import AccuracyWarning, Message, SimulationError, TraceRefutedError
 from loopwright.compose.results.result import Result
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.settings import RunSettings, check_seed
@@ -25,6 +25,7 @@ from loopwright.compose.simulation.effort import Attempt, Effort
 from loopwright.compose.simulation.replay import Replay
 from loopwright.compose.simulation.run import Run
 from loopwright.compose.simulation.tolerance import Refinement, is_all_compiled
+from loopwright.compose.support import cpython
 
 # A run that was changed more often is not played again to judge it.
 MAX_CHANGES = 20_000
@@ -109,7 +110,9 @@ def simulate(
             return run.result()
     settings = RunSettings(t_end, dt, solver, engine, every, substeps, rtol)
     check_seed(seed)
-    return _within_rtol(RunConfig(model_of(diagram), params), settings, record, seed)
+    while True:
+        with contextlib.suppress(TraceRefutedError):
+            return _within_rtol(RunConfig(model_of(diagram), params), settings, record, seed)
 
 
 def _within_rtol(
@@ -174,12 +177,17 @@ class Simulation:
     ) -> None:
         settings = RunSettings(t_end, dt, solver, engine, every, substeps)
         check_seed(seed)
-        self._config = config = RunConfig(model_of(diagram), params)
-        clock, recording = config.prepare(settings, record)
-        self._run = Run(config, clock, recording, Effort(solver), engine, seed)
+        self._arguments = diagram, params, settings, record, seed
+        self._start()
         self._changes: list[tuple[int, Mapping[str, Any]]] = []
         self._warnings: list[str] = []
         self._judged_at = 0
+
+    def _start(self) -> None:
+        diagram, params, settings, record, seed = self._arguments
+        self._config = config = RunConfig(model_of(diagram), params)
+        clock, recording = config.prepare(settings, record)
+        self._run = Run(config, clock, recording, Effort(settings.solver), settings.engine, seed)
 
     @property
     def t(self) -> float:
@@ -201,6 +209,12 @@ class Simulation:
         stop = last if steps is None else run.step + steps * run.clock.substeps
         try:
             run.advance(last + 1 if stop >= last else stop)
+        except TraceRefutedError:
+            self._start()
+            for _, params in self._changes:
+                self._run.set(params)
+            self.advance(steps)
+            return
         except SimulationError as error:
             self._warnings = self._warnings or self._judged()
             self._judged_at = run.step
@@ -272,15 +286,15 @@ class Simulation:
         watch = run.memory[run.layout.watch]
         if len(self._changes) > MAX_CHANGES:
             return found + from_checks(replay, watch, "the run was changed too often to repeat")
+        if run.checks and run.checks.saw_new_code:
+            return found + from_checks(replay, watch, "its code was changed on the way")
         return found + too_long(replay, watch, run.failed)
 
 
 def warn(texts: Sequence[str]) -> None:
     """One warning, of the kind of the last text, at the first line outside this project."""
     if texts:
-        frame, level = sys._getframe(), 1
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith("loopwright."):
-            frame, level = frame.f_back, level + 1
+        level = cpython.stacklevel_outside("loopwright")
         warnings.warn(
             Message.of(texts[-1]).reworded(" ".join(texts)), AccuracyWarning, stacklevel=level
         )

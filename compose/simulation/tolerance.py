@@ -11,6 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from loopwright.compose.errors import Kind, Message, SimulationError
+from loopwright.compose.model.effects import warn_of_calls
+from loopwright.compose.model.node import Node
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.layout import Layout
 from loopwright.compose.runtime.recording import Recording
@@ -20,6 +22,8 @@ from loopwright.compose.support.arrays import Array
 
 # The first local tolerance is this share of `rtol`, with which two runs are most often enough.
 FIRST_SHARE = 1 / 30
+# A model that can be run only once takes this share.
+ONLY_SHARE = 1e-4
 # Two runs may differ by this share of `rtol`, as the finer one's error may be as large.
 AGREEMENT = 0.5
 # A difference under this share of the largest recorded value may be rounding.
@@ -65,7 +69,8 @@ class Refinement:
         self._layout, self._recording, self._max_parts = layout, recording, max_parts
         self._dt = settings.dt
         max_tries = max(MAX_TRIES if compiled else MAX_PYTHON_TRIES, 10 * self._steps)
-        self.effort = Effort.controlled(settings.solver, FIRST_SHARE * self._rtol, max_tries)
+        share = ONLY_SHARE if self._counting_ticks() else FIRST_SHARE
+        self.effort = Effort.controlled(settings.solver, share * self._rtol, max_tries)
         if settings.engine == "python":  # its Newton's method is slow to slide
             self.effort = replace(self.effort, may_try_implicit=False)
         self.failure: SimulationError | None = None
@@ -79,6 +84,12 @@ class Refinement:
         if done.is_trial and not self.effort.is_trial:
             return False
         last, self._last, self.failure = self._last, attempt, attempt.failure
+        if (counting := self._counting_ticks()) and not attempt.broke_down:
+            if self._layout.equations.states or self._layout.delays:
+                warn_of_calls(counting, "so no second run was made to confirm that rtol is met")
+            return True
+        if last is None:
+            warn_of_calls(self._stateful(), "rtol makes several runs")
         if attempt.failure is not None and not attempt.out_of_steps:
             if self._is_the_models_fault(attempt, last):
                 return True
@@ -91,6 +102,14 @@ class Refinement:
         if attempt.failure is None or attempt.out_of_steps:
             self.failure = self._refusal(max(done.parts, attempt.most_parts))
         return True
+
+    def _stateful(self) -> list[Node]:
+        model = self._layout.model
+        return [model.nodes[p] for p in sorted(model.find_effects()) if model.nodes[p].keeps_state]
+
+    def _counting_ticks(self) -> list[Node]:
+        """The blocks with state of their own that are due one call at each tick, and no more."""
+        return [n for n in self._stateful() if n.period is not None or "update" in n.calls]
 
     def _is_the_models_fault(self, attempt: Attempt, last: Attempt | None) -> bool:
         """Whether the run failed before its first step, or at the same time as the one before."""

@@ -8,15 +8,15 @@ which it is taken.
 from __future__ import annotations
 
 import contextlib
-import dis
+import itertools
 import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from types import FrameType, TracebackType
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 from loopwright.compose.errors import DiagramError
+from loopwright.compose.support import cpython
 from loopwright.compose.tracing.graph.nodes import COMPARISONS, PROPAGATING, Graph
 
 if TYPE_CHECKING:
@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 MAX_PATHS = 256
 # The most runs of all the regions of one function, which bounds the time that a refusal takes.
 MAX_RUNS = 8192
+# A region that has had this many runs is tried once for a loop with no end in sight.
+RUNS_BEFORE_SCOUTING = 24
+# In a script, this stands for whichever condition comes next.
+ANY_CONDITION = -1
 # The globals of a function that is being traced hold this key.
 SHADOW_MARK = "__traced__"
 
@@ -37,6 +41,14 @@ class Untraceable(TypeError):
 
 class SideEffect(Untraceable):
     """Code does something that a graph would leave out."""
+
+
+class HiddenState(SideEffect):
+    """Code changes something that outlasts the call, so each call counts."""
+
+
+class NeedsRealTruths(Untraceable):
+    """Code has an `is`, so it must be traced again with Python's own `True` and `False`."""
 
 
 class TooManyPaths(Untraceable):
@@ -76,18 +88,20 @@ class BranchPath:
     choices: list[tuple[int, bool]]
     # How many more paths the region may have.
     room: int
-    frame: FrameType
+    frame: cpython.Frame
     # The truth of each condition that this run has met.
     known: dict[int, bool] = field(default_factory=dict)
     # For each operation that may raise: the condition, and any node that is then not finite.
     faults: list[tuple[int, int | None]] = field(default_factory=list)
     # Whether a symbol was made into text, which is harmless only in an exception's message.
     formatted: bool = False
+    # The name of an error that symbols may have caused, past which the path must not go on.
+    failure: str | None = None
     # The library function that is running. Its branches on objects may differ from those on
     # numbers, so none is allowed.
     sealed: str | None = None
     # The count of choices, and the instruction, at the last search for the value of an index.
-    probe: tuple[int, FrameType, int] | None = None
+    probe: tuple[int, cpython.Instruction] | None = None
 
 
 # What a region gives, or `None` if it always raises, and the node that says when it raises.
@@ -167,8 +181,8 @@ def decide(graph: Graph, condition: int) -> bool:
             _too_many(path.tracing.max_paths)
         path.choices.append((condition, True))
     node, choice = path.choices[depth]
-    if node != condition:
-        refuse("it has hidden state: each call takes other branches", SideEffect)
+    if node not in (condition, ANY_CONDITION):
+        refuse("it has hidden state: each call takes other branches", HiddenState)
     path.known[condition] = choice
     return choice
 
@@ -210,27 +224,24 @@ def may_catch() -> bool:
     path = _PATH.get()
     while path is not None and path.parent is not None and path.parent.tracing is path.tracing:
         path = path.parent
-    frame: FrameType | None = sys._getframe(1)
-    while path is not None and frame is not None and frame is not path.frame:
-        if SHADOW_MARK in frame.f_globals and frame.f_code.co_exceptiontable:
-            return True
-        frame = frame.f_back
-    return False
+    return path is not None and cpython.is_handler_waiting(SHADOW_MARK, path.frame)
 
 
 def is_own_raise(error: BaseException) -> bool:
     """Whether a `raise` or `assert` statement of the traced code is where this came from."""
-    last = _last_entry(error)
-    if last is None or SHADOW_MARK not in last.tb_frame.f_globals:
-        return False
-    return last.tb_frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
+    return cpython.arose_at_raise(error, SHADOW_MARK)
 
 
-def _last_entry(error: BaseException) -> TracebackType | None:
-    entry = error.__traceback__
-    while entry is not None and entry.tb_next is not None:
-        entry = entry.tb_next
-    return entry
+def refuse_if_caught(error: BaseException) -> None:
+    """Refuse the path if it goes on past this error, which may be due to symbols alone."""
+    if (path := _PATH.get()) is not None and not _happens_on_numbers(error, error.__context__):
+        path.failure = path.failure or type(error).__name__
+
+
+def wants_real_truths() -> bool:
+    """Whether each of Python's truth values must be `True` or `False`, on a path of its own."""
+    path = _PATH.get()
+    return path is not None and path.tracing.shadows is not None and path.tracing.shadows.truths
 
 
 def _happens_on_numbers(error: BaseException, outside: BaseException | None) -> bool:
@@ -263,6 +274,7 @@ def explore(
     graph, parent = tracing.graph, _PATH.get()
     never, always = graph.constant(0.0), graph.constant(1.0)
     room, errors, outside = tracing.max_paths - 1, [], sys.exception()
+    runs, longest = itertools.count(), list[tuple[int, bool]]()
 
     def run(path: BranchPath) -> Outcome:
         token = _PATH.set(path)
@@ -272,6 +284,8 @@ def explore(
                 _too_many(tracing.max_paths)
             try:
                 value = region()
+                if path.failure:
+                    refuse(f"it catches a {path.failure} that only traced values may cause")
                 if path.formatted:
                     refuse("it makes text of a signal")
             finally:
@@ -295,16 +309,35 @@ def explore(
                 fault = select(graph, condition, always, fault)
         return value, fault
 
+    def scout() -> None:
+        """Carry on the longest path so far, as its loop would. One run then shows 256 paths.
+
+        Finding them one by one takes time that grows with the square of their number.
+        """
+        script = _continued(longest, tracing.max_paths)
+        path = BranchPath(tracing, parent, script, tracing.max_paths, cpython.this_frame())
+        known_errors = len(errors)
+        ended_well = run(path)[0] is not None or not _past_the_end(path, errors[-1])
+        del errors[known_errors:]
+        if ended_well and len(path.known) >= tracing.max_paths:
+            _too_many(tracing.max_paths)
+
     def follow(script: list[tuple[int, bool]]) -> Outcome:
-        nonlocal room
-        path = BranchPath(tracing, parent, list(script), room, sys._getframe())
+        nonlocal room, longest
+        if next(runs) == RUNS_BEFORE_SCOUTING:
+            scout()
+        path = BranchPath(tracing, parent, list(script), room, cpython.this_frame())
         value, fault = run(path)
         room, depth = path.room, len(path.choices)
+        longest = max(longest, path.choices, key=len)
         if value is None and depth > len(script) and _past_the_end(path, errors[-1]):
             depth -= 1
-        for place in reversed(range(len(script), depth)):
+        # The earliest branch first, since its other side has the most branches still to show.
+        others = []
+        for place in range(len(script), depth):
             condition = path.choices[place][0]
-            other, other_fault = follow([*path.choices[:place], (condition, False)])
+            others.append((condition, follow([*path.choices[:place], (condition, False)])))
+        for condition, (other, other_fault) in reversed(others):
             fault = select(graph, condition, fault, other_fault)
             if value is not None and other is not None:
                 value = merge(condition, value, other)
@@ -318,14 +351,20 @@ def explore(
     return outcome
 
 
+def _continued(choices: list[tuple[int, bool]], length: int) -> list[tuple[int, bool]]:
+    """A script of this length that begins as these choices do, and repeats their pattern."""
+    # The last few choices may be those that left the loop.
+    truths = [truth for _, truth in choices[: 3 * len(choices) // 4]]
+    tail = truths[len(truths) // 3 :]
+    period = next((k for k in range(1, len(tail)) if tail[k:] == tail[:-k]), len(tail))
+    script = itertools.chain(truths, itertools.cycle(tail[len(tail) - period :]))
+    return [(ANY_CONDITION, truth) for truth in itertools.islice(script, length)]
+
+
 def _past_the_end(path: BranchPath, error: Exception) -> bool:
     """Whether the value just tried for an index is out of range, and so all later ones are."""
-    last = _last_entry(error)
-    return (
-        isinstance(error, IndexError)
-        and last is not None
-        and path.probe == (len(path.choices), last.tb_frame, last.tb_lasti)
-    )
+    where = len(path.known), cpython.raising_instruction(error)
+    return isinstance(error, IndexError) and path.probe == where
 
 
 def select(graph: Graph, condition: int, a: int, b: int) -> int:

@@ -27,6 +27,7 @@ from loopwright.compose.tracing.numpy.symbols import (
 )
 from loopwright.compose.tracing.paths import (
     MAX_PATHS,
+    NeedsRealTruths,
     SideEffect,
     TooManyPaths,
     Tracing,
@@ -93,6 +94,7 @@ class TracedCall:
     ) -> None:
         self.graph, self._call, self._arguments = graph, call, arguments
         self._own, self._borrow, self._known = own, borrow, known
+        self._has_handlers = False
         failure = None
         attempts = (self._bare, self._shadowed) if own else (self._shadowed, self._bare)
         with np.errstate(all="ignore"):
@@ -127,6 +129,8 @@ class TracedCall:
 
     def _bare(self) -> None:
         """Code that needs real arrays for some library may still trace, if it does not branch."""
+        if self._has_handlers:
+            raise Untraceable("with no shadows, a `try` would hide what fails on symbols")
         self._explore(None, 1)
 
     def _shadowed(self) -> None:
@@ -134,9 +138,18 @@ class TracedCall:
         if outer is not None and outer.tracing.shadows is not None:
             outer.tracing.shadows.opaque = True
         try:
-            self._explore(Shadows(), FEW_PATHS)
+            self._with_joins_if_needed(truths=False)
+        except NeedsRealTruths:
+            self._with_joins_if_needed(truths=True)
+
+    def _with_joins_if_needed(self, truths: bool) -> None:
+        shadows = Shadows(truths=truths)
+        try:
+            self._explore(shadows, FEW_PATHS)
         except TooManyPaths:
-            self._explore(Shadows(joined), MAX_PATHS)
+            self._explore(Shadows(joined, truths), MAX_PATHS)
+        finally:
+            self._has_handlers = shadows.has_handlers
 
     def _explore(self, shadows: Shadows | None, limit: int) -> None:
         graph, arguments = self.graph, self._arguments

@@ -69,7 +69,9 @@ class Source:
         clock = Clock(0.0, dt, config.cache.layout.periods)
         self.dt = clock.dt
         lowering = Lowering(config.cache.layout, config.blocks)
-        _refuse_call_backs(lowering)
+        _refuse_call_backs(
+            lowering.reasons or lowering.false_traces(config.cache.defaults, clock.dt)
+        )
         step = ExportedStep(lowering, config, clock, outputs, solver, single)
         module, layout = step.module, lowering.layout
         kept = {step.b.slot_of(slot) for slots in step.results.values() for slot in slots}
@@ -209,13 +211,13 @@ class Source:
         return [*lines, "    }", '    return "an unknown status";', "}"]
 
 
-def _refuse_call_backs(lowering: Lowering) -> None:
-    if lowering.reasons:
+def _refuse_call_backs(reasons: Mapping[str, str]) -> None:
+    if reasons:
         raise DiagramError(
             *(
                 f"{path} cannot be exported, as it runs in Python: {reason.rstrip('.')}. Write it "
                 "so that it can be traced, or leave it outside the part that you export."
-                for path, reason in lowering.reasons.items()
+                for path, reason in reasons.items()
             )
         )
 

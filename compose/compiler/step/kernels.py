@@ -174,6 +174,10 @@ class Kernels:
                 fires = b.any(self.fired[where.start - first : where.stop - first])
                 with b.when(fires):
                     values = self._run(lowering.lowered[bound])
+                    if bound in lowering.at_events:
+                        flag, read = lowering.at_events[bound]
+                        kept = b.slots(slice(flag, flag + 1 + len(read)))
+                        b.set((kept, [1.0, *map(b.f.load, read)]))
                 for place, value in zip(self._places(bound), values, strict=True):
                     new[place.node] = b.f.where(fires, value, place)
             b.set((x + z, list(new.values())))

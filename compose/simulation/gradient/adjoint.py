@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,13 +13,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
-from loopwright.compose.errors import DiagramError, NotDifferentiable
+from loopwright.compose.errors import DiagramError, NotDifferentiable, TraceRefutedError
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.config import RunConfig
 from loopwright.compose.runtime.recording import Recording
 from loopwright.compose.runtime.settings import RunSettings, check_seed
 from loopwright.compose.simulation.accuracy import suspect, too_long
 from loopwright.compose.simulation.cases import map_cases
+from loopwright.compose.simulation.checking import check_by_pilot
 from loopwright.compose.simulation.gradient.sensitivity import Sensitivity, sensitivity, steps_for
 from loopwright.compose.simulation.gradient.sweep import ReverseSweep
 from loopwright.compose.simulation.lanes import LANES, MIN_FOR_LANES, Lanes
@@ -29,7 +31,7 @@ from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.workers import cores, run_in_threads
 
 if TYPE_CHECKING:
-    from loopwright.compose.compiler.program import AdjointProgram
+    from loopwright.compose.compiler.program import AdjointProgram, Compilation
 
 # Each element of a parameter that reshapes the run costs two more runs.
 MAX_RESHAPING_ELEMENTS = 2000
@@ -63,9 +65,11 @@ def run_adjoint(
         check_seed(seed)
     settings = RunSettings(t_end, dt, solver).ends_only()
     job = Job(diagram, settings, [signal], list(seeds), params or {}, shared or {})
-    task = _Gradients(job, signal, list(wrt))
-    task.solve(list(range(len(seeds))), threads, judged)
-    return task.values, task.gradients
+    while True:
+        task = _Gradients(job, signal, list(wrt))
+        with contextlib.suppress(TraceRefutedError):
+            task.solve(list(range(len(seeds))), threads, judged)
+            return task.values, task.gradients
 
 
 class _Gradients:
@@ -109,6 +113,7 @@ class _Gradients:
         cancelled = threading.Event()
         run = partial(
             self._run_group,
+            compilation,
             program,
             first,
             clock,
@@ -173,6 +178,7 @@ class _Gradients:
 
     def _run_group(
         self,
+        compilation: Compilation,
         program: AdjointProgram,
         first: RunConfig,
         clock: Clock,
@@ -182,11 +188,12 @@ class _Gradients:
         cancelled: threading.Event,
         group: list[int],
     ) -> None:
-        lanes = Lanes(
-            program, first, clock, [(configs[m], self._job.seeds[m]) for m in group], mirrored=True
-        )
+        cases = [(configs[m], self._job.seeds[m]) for m in group]
+        make_lanes = partial(Lanes, program, first, clock, cases, mirrored=True)
+        lanes = make_lanes()
         if not lanes.configs:
             configs[group[0]].memory(clock, 0)  # which raises the reason
+        check_by_pilot(compilation, lanes, make_lanes, clock.steps + 1)
         sweep = ReverseSweep(program, lanes, clock, cancelled)
         for lane, config in lanes.configs.items():
             member, watch = group[lane], sweep.watch[:, lane]

@@ -33,7 +33,7 @@ from loopwright.compose.tracing.numpy.symbols import (
     wrap,
 )
 from loopwright.compose.tracing.numpy.ufuncs import cast, fail_where, lifted
-from loopwright.compose.tracing.paths import genuine, is_strict, refuse
+from loopwright.compose.tracing.paths import HiddenState, current_path, genuine, is_strict, refuse
 
 
 class Column:
@@ -134,7 +134,10 @@ def getitem(array: np.ndarray, index: Any) -> Any:
 
 def _setitem(array: SymbolArray, index: Any, value: Any) -> None:
     if not array.flags.writeable:
-        refuse("it writes into an array that outlasts the call, or into a row chosen by a signal")
+        path = current_path()
+        if path and path.tracing.shadows and path.tracing.shadows.outlasts(array):
+            refuse("it has hidden state: it changes an array that outlasts the call", HiddenState)
+        refuse("it writes into a parameter, or into a row chosen by a signal")
     kind, parts = kind_of(array), _parts(index)
     if is_scalar(value):
         items = np.empty((), object)

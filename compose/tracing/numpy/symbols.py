@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import functools
 import math
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn, TypeAlias, final
 
@@ -16,8 +15,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopwright.compose.core.ports import Shape
+from loopwright.compose.support import cpython
 from loopwright.compose.tracing.graph.nodes import COMPARISONS, OPERATIONS, Graph
-from loopwright.compose.tracing.paths import SHADOW_MARK, current_path, decide, path_of, refuse
+from loopwright.compose.tracing.paths import (
+    SHADOW_MARK,
+    current_path,
+    decide,
+    path_of,
+    refuse,
+    wants_real_truths,
+)
 from loopwright.compose.tracing.paths import Untraceable as Untraceable
 
 # These tables are filled when the package is imported, by the modules that build on this one.
@@ -117,8 +124,7 @@ class Symbol:
         while not self == value:  # noqa: SIM201 - the path on which it is equal comes first
             value += step
         if (path := path_of(self.graph)) is not None:
-            caller = sys._getframe(1)
-            path.probe = len(path.known), caller, caller.f_lasti
+            path.probe = len(path.known), cpython.calling_instruction()
         return value
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -180,7 +186,7 @@ class SymbolArray(np.ndarray):
     @property
     def dtype(self) -> np.dtype:
         """The traced code sees the type that this stands for, and NumPy the one that it has."""
-        return np.dtype(kind_of(self) if SHADOW_MARK in sys._getframe(1).f_globals else object)
+        return np.dtype(kind_of(self) if cpython.caller_has(SHADOW_MARK) else object)
 
     def astype(self, dtype: Any, *args: Any, copy: Any = True, **options: Any) -> Any:
         return wrap(FUNCTIONS[np.array](self, dtype, copy=copy or None))
@@ -296,6 +302,8 @@ def relabel(item: Scalar, kind: type) -> Any:
     """The same value as another kind, which must be able to hold it."""
     if type(item) is not Symbol:
         return kind(item)
+    if kind is bool and wants_real_truths():
+        return bool(item)
     return item if item.kind is kind else Symbol(item.graph, item.node, kind)
 
 

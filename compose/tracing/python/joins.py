@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.compose.support.cpython import fingerprint, nested_codes
 from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.numpy.symbols import (
     Symbol,
@@ -30,8 +31,8 @@ from loopwright.compose.tracing.numpy.symbols import (
     where,
 )
 from loopwright.compose.tracing.paths import current_path, explore, fail_if, may_catch
-from loopwright.compose.tracing.python.proxies import MISSING, Proxy, is_fresh, original
-from loopwright.compose.tracing.python.shadows import ATOMS, contents
+from loopwright.compose.tracing.python.proxies import MISSING, Proxy, contents, is_fresh, original
+from loopwright.compose.tracing.python.shadows import ATOMS
 
 # The name under which rewritten code calls `join`.
 JOIN = "join__"
@@ -222,10 +223,10 @@ def _rewritten(code: types.CodeType) -> types.CodeType | None:
     try:
         tree = ast.parse(source)
         # The file may have changed since it was imported.
-        compiled = list(_codes(compile(tree, code.co_filename, "exec", dont_inherit=True)))
+        compiled = list(nested_codes(compile(tree, code.co_filename, "exec", dont_inherit=True)))
     except (SyntaxError, ValueError):
         return None
-    if not any(_fingerprint(other) == _fingerprint(code) for other in compiled):
+    if not any(fingerprint(other) == fingerprint(code) for other in compiled):
         return None
     found = [
         node
@@ -235,7 +236,7 @@ def _rewritten(code: types.CodeType) -> types.CodeType | None:
         and min(n.lineno for n in [node, *getattr(node, "decorator_list", [])])
         == code.co_firstlineno
     ]
-    names = {name for inner in _codes(code) for name in inner.co_names}
+    names = {name for inner in nested_codes(code) for name in inner.co_names}
     private = any(name.startswith("_") and "__" in name[1:-2] for name in names)
     if len(found) != 1 or private or names & {"super", "locals", "eval", "exec"}:
         return None
@@ -255,27 +256,6 @@ def _rewritten(code: types.CodeType) -> types.CodeType | None:
         return None
     wrapper = next(c for c in module.co_consts if isinstance(c, types.CodeType))
     return [c for c in wrapper.co_consts if isinstance(c, types.CodeType)][-1]
-
-
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
-
-
-def _fingerprint(code: types.CodeType) -> list[tuple[object, ...]]:
-    return [
-        (
-            c.co_firstlineno,
-            c.co_code,
-            c.co_names,
-            c.co_varnames,
-            c.co_freevars,
-            *tuple(repr(k) for k in c.co_consts if not isinstance(k, types.CodeType)),
-        )
-        for c in _codes(code)
-    ]
 
 
 class _Branches(ast.NodeTransformer):

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+import io
 import math
+import random
 import sys
+import warnings
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +22,11 @@ from loopwright.compose.tracing.numpy.symbols import (
     numeric,
 )
 from loopwright.compose.tracing.numpy.ufuncs import array_ufunc, lifted
-from loopwright.compose.tracing.paths import Untraceable, refuse, sealed
+from loopwright.compose.tracing.paths import SideEffect, refuse, sealed
 from loopwright.compose.tracing.python.proxies import (
     BASES,
     READ_ONLY,
+    hidden_state_error,
     original,
 )
 
@@ -30,15 +35,71 @@ if TYPE_CHECKING:
 
 # These may treat an array of objects unlike one of numbers, so no branch in them is traced.
 NUMERICAL = frozenset(["numpy", "scipy", "pandas"])
-# Beside Python's own modules, these are called as they are, with no shadows.
+# Beside Python's own modules, these are called as they are, with no shadows. pytest rewrites each
+# `assert` in a test module into calls of its own.
 LIBRARIES = NUMERICAL | {"control", "networkx", "pint", "_pytest"}
 # The results of their functions depend on their arguments alone.
 PURE = frozenset(["numpy", "math", "builtins", "operator", "_operator", "functools", "_functools"])
+# Compiled code would leave out the effects of these.
+OUTPUTS = (print, input, open, warnings.warn)
+# The objects of these modules stand for something outside the program's own values.
+DEVICES = frozenset(
+    {"csv", "_csv", "queue", "_queue", "socket", "sqlite3", "subprocess", "multiprocessing"}
+    | {"mmap", "tempfile", "shelve", "unittest"}
+)
+# Made with no seed, these give other numbers each time.
+GENERATORS = (np.random.RandomState, np.random.BitGenerator, np.random.SeedSequence, random.Random)
+# The functions that change a file, by their library.
+WRITERS = {
+    "pathlib": ("write_text", "write_bytes", "touch", "unlink", "mkdir"),
+    "numpy": ("save", "savez", "savetxt"),
+    "posix": ("write", "system"),
+}
+
+
+class Effect(NamedTuple):
+    """What a call does beside giving its result. If it `is_harmless`, it changes nothing."""
+
+    error: SideEffect
+    is_harmless: bool
+
+
+def effect_of(function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Effect | None:
+    """Why a call of a library's function cannot be compiled, whatever it returns."""
+    library, name = module_of(function), getattr(function, "__name__", "")
+    if function is open or (library, name) == ("pathlib", "open"):
+        mode = options.get("mode", (*arguments, "r", "r")[function is open])
+        if not set(mode) <= set("rbt"):
+            return Effect(hidden_state_error("writes to a file"), False)
+        return Effect(SideEffect("it reads a file, which compiled code would leave out"), True)
+    prints_to_file = function is print and options.get("file") not in (None, sys.stdout, sys.stderr)
+    if prints_to_file or name in WRITERS.get(library or "", ()):
+        return Effect(hidden_state_error("writes to a file"), False)
+    if library == "logging" or any(function is own for own in OUTPUTS):
+        return Effect(SideEffect(f"it calls {name}, which compiled code would leave out"), False)
+    if library == "time":
+        return Effect(SideEffect("it uses the computer's clock"), name != "sleep")
+    is_maker = isinstance(function, type) and issubclass(function, GENERATORS)
+    unseeded = (is_maker or function is np.random.default_rng) and all(
+        seed is None for seed in (*arguments, *options.values())
+    )
+    if unseeded or library in ("secrets", "uuid") or name == "urandom":
+        return Effect(hidden_state_error("draws random numbers (declare a Random)"), True)
+    return None
+
+
+def is_device(value: object) -> bool:
+    """Whether an object is a file, a queue, a connection or the like."""
+    return isinstance(value, io.IOBase) or library_of(type(value).__module__) in DEVICES
 
 
 def library_of(module: object) -> str | None:
     """The library that a module's name belongs to, or `None` if its code is to be shadowed."""
-    name = str(module)
+    return _library_named(str(module))
+
+
+@functools.cache
+def _library_named(name: str) -> str | None:
     root = name.partition(".")[0]
     if name.startswith("loopwright.compose"):
         return "loopwright"
@@ -64,8 +125,8 @@ def call_library(
             refuse(f"it uses {library}.{function.__name__}, which has no traced form")
         form = FUNCTIONS.get(function, function) if traced else function
         return form(*arguments, **options)
-    arguments = [_for_library(argument) for argument in arguments]
-    options = {name: _for_library(value) for name, value in options.items()}
+    arguments = [for_library(argument) for argument in arguments]
+    options = {name: for_library(value) for name, value in options.items()}
     owner = getattr(function, "__self__", None)
     if isinstance(function, np.ufunc):
         return array_ufunc(function, "__call__", arguments, options)
@@ -87,7 +148,7 @@ def call_library(
             return lifted(function(*map(numeric, arguments), **options))
     except (TypeError, ValueError):
         if traced and library != "numpy":
-            raise Untraceable(f"it uses {library}'s {name}, which has no traced form") from None
+            refuse(f"it uses {library}'s {name}, which has no traced form")
         raise
 
 
@@ -115,8 +176,8 @@ def module_of(function: object) -> str | None:
     return library_of(getattr(function, "__module__", None) or type(function).__module__)
 
 
-def _for_library(value: Any) -> Any:
+def for_library(value: Any) -> Any:
     """A library gets the real class, module or object, but the shadow of what it may call."""
     if type(value) in (READ_ONLY[list], READ_ONLY[tuple]):
-        return BASES[type(value)](map(_for_library, value))
+        return BASES[type(value)](map(for_library, value))
     return value if callable(value) and not isinstance(original(value), type) else original(value)

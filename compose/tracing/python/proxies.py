@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import functools
+import types
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -17,7 +18,7 @@ from loopwright.compose.tracing.numpy.symbols import (
     as_python,
     sample,
 )
-from loopwright.compose.tracing.paths import SideEffect, genuine, refuse
+from loopwright.compose.tracing.paths import HiddenState, SideEffect, genuine, refuse
 
 if TYPE_CHECKING:
     from loopwright.compose.tracing.python.shadows import Shadows
@@ -32,8 +33,20 @@ _UNSHADOWED = {
 }
 
 
+def hidden_state_error(what: str) -> HiddenState:
+    return HiddenState(f"it has hidden state: it {what}")
+
+
 def hidden_state(what: str) -> NoReturn:
-    refuse(f"it has hidden state: it {what}", SideEffect)
+    refuse(str(hidden_state_error(what)), HiddenState)
+
+
+def contents(cell: types.CellType) -> Any:
+    """What a variable of a closure holds, or `MISSING`."""
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return MISSING
 
 
 def original(value: Any) -> Any:
@@ -60,13 +73,14 @@ class Proxy:
         return object.__getattribute__(self, "_shadows").attribute(self, name)
 
     def __setattr__(self, name: str, value: object) -> None:
-        if not is_fresh(self):
-            hidden_state(f"sets the attribute {name}")
+        shadows = object.__getattribute__(self, "_shadows")
         member = member_of(type(original(self)), name)
         if isinstance(member, property) and member.fset is not None:
-            object.__getattribute__(self, "_shadows").of(member.fset)(self, value)
-        else:
+            shadows.of(member.fset)(self, value)
+        elif is_fresh(self):
             setattr(original(self), name, value)
+        else:
+            shadows.assign(self, name, value)
 
     def __delattr__(self, name: str) -> None:
         hidden_state(f"deletes the attribute {name}")
@@ -84,6 +98,11 @@ class Proxy:
 def is_fresh(value: object) -> bool:
     """Whether the traced code made this object itself, and so may change it."""
     return issubclass(type(value), Proxy) and object.__getattribute__(value, "_fresh")
+
+
+def written_on(proxy: Proxy) -> dict[str, Any]:
+    """The attributes that were set on a proxy itself, as `object.__setattr__` does."""
+    return Proxy.__dict__["__dict__"].__get__(proxy)
 
 
 class Callee(Proxy):
@@ -107,13 +126,13 @@ class Callee(Proxy):
 class Forbidden:
     """Stands for something that changes whenever it is used."""
 
-    def __init__(self, what: str) -> None:
-        self._what = what
+    def __init__(self, effect: SideEffect) -> None:
+        self._effect = effect
 
     def _refuse(self, *arguments: object, **options: object) -> NoReturn:
-        hidden_state(self._what)
+        refuse(str(self._effect), type(self._effect))
 
-    __getattr__ = __call__ = __iter__ = __next__ = _refuse
+    __getattr__ = __call__ = __iter__ = __next__ = __enter__ = __exit__ = _refuse
 
 
 def _read_only(base: Any, changes: str) -> type:

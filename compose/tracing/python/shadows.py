@@ -9,21 +9,24 @@ from __future__ import annotations
 
 import builtins
 import collections
+import copy
 import enum
 import functools
 import logging
 import operator
+import os
 import random
 import sys
 import types
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, MutableSequence, MutableSet
 from typing import Any
 
 import numpy as np
 
 from loopwright.compose.core.parameters import Parameters
 from loopwright.compose.core.subclassing import make_record
+from loopwright.compose.support import cpython
 from loopwright.compose.tracing.numpy.symbols import (
     FUNCTIONS,
     NUMBERS,
@@ -31,9 +34,28 @@ from loopwright.compose.tracing.numpy.symbols import (
     SymbolArray,
     has_symbols,
     lift,
+    plain,
 )
-from loopwright.compose.tracing.paths import SHADOW_MARK, SideEffect, forget_text, refuse
-from loopwright.compose.tracing.python.libraries import Joiner, call_library, library_of, module_of
+from loopwright.compose.tracing.paths import (
+    SHADOW_MARK,
+    NeedsRealTruths,
+    SideEffect,
+    current_path,
+    forget_text,
+    refuse,
+    refuse_if_caught,
+)
+from loopwright.compose.tracing.python.libraries import (
+    GENERATORS,
+    OUTPUTS,
+    Effect,
+    Joiner,
+    call_library,
+    effect_of,
+    is_device,
+    library_of,
+    module_of,
+)
 from loopwright.compose.tracing.python.proxies import (
     BASES,
     MISSING,
@@ -41,20 +63,26 @@ from loopwright.compose.tracing.python.proxies import (
     Callee,
     Forbidden,
     Proxy,
+    contents,
     hidden_state,
+    hidden_state_error,
     is_fresh,
     member_of,
     original,
     proxy_class,
     type_of,
+    written_on,
 )
+from loopwright.compose.tracing.python.reach import Reach
 
 # These cannot change, and so are their own shadows.
 ATOMS = (*NUMBERS, complex, str, bytes, range, slice, types.NoneType, enum.Enum, np.dtype, Symbol)
 # Drawing from one of these is hidden state.
 RANDOM = (np.random.Generator, np.random.RandomState, random.Random)
-# Compiled code would leave out the effects of these.
-OUTPUTS = (print, input, open, warnings.warn)
+# The code gets a copy of any of these that has no read-only form, such as a `Counter`.
+MUTABLE = (MutableMapping, MutableSequence, MutableSet)
+# The kinds of function that are bound to an object.
+METHODS = (types.MethodType, types.BuiltinMethodType, types.MethodWrapperType)
 # The framework's own code is not shadowed, except what a block's constructor runs on its fields.
 CONSTRUCTING = (make_record.__module__, Parameters.__module__)
 
@@ -66,9 +94,15 @@ class Globals(dict[str, Any]):
         own = {"__builtins__": vars(builtins) | {"__import__": shadows.load}, SHADOW_MARK: True}
         super().__init__(own | {n: real.get(n) for n in ("__name__", "__package__", "__spec__")})
         self.shadows, self.real, self.size = shadows, real, len(self)
+        self.is_ours = _is_ours(real.get("__name__"))
 
     def __missing__(self, name: str) -> Any:
-        value = self.shadows.read(self.real, name)
+        # An `except` clause looks up the names of its classes while the error is being handled.
+        error = sys.exception()
+        is_new = isinstance(error, TypeError | ValueError) and error is not self.shadows.outside
+        if error and is_new and not cpython.arose_in(error, SHADOW_MARK):
+            refuse_if_caught(error)
+        value = self.real.get(name, MISSING) if self.is_ours else self.shadows.read(self.real, name)
         return self.shadows.of(vars(builtins)[name] if value is MISSING else value)
 
 
@@ -84,11 +118,16 @@ class _SilentLog:
 class Shadows:
     """The shadows of one trace, made as the code reaches for them.
 
-    `rewrite(function, its_plain_shadow)` may give another shadow to use for a function.
+    `rewrite(function, its_plain_shadow)` may give another shadow to use for a function. With
+    `truths`, each of Python's truth values is `True` or `False`, on a path of its own.
     """
 
-    def __init__(self, rewrite: Callable[..., Any] | None = None) -> None:
-        self.rewrite = rewrite
+    def __init__(self, rewrite: Callable[..., Any] | None = None, truths: bool = False) -> None:
+        self.rewrite, self.truths = rewrite, truths
+        # The error that was being handled already, if any.
+        self.outside = sys.exception()
+        # Whether any of the code may swallow an error.
+        self.has_handlers = False
         # Whether the code reached something whose changes cannot be seen from here.
         self.opaque = False
         # Whether to skip what prints, warns or logs, as in code that is only analysed.
@@ -98,21 +137,48 @@ class Shadows:
         self._checks: list[Callable[[], bool]] = []
         self._globals: dict[int, Globals] = {}
         self._cells: dict[int, tuple[types.CellType, types.CellType, Any]] = {}
+        self._cell_names: dict[int, str] = {}
         self._functions: list[tuple[Any, dict[str, Any]]] = []
+        self._proxies: list[Proxy] = []
+        self._arrays: list[np.ndarray] = []
+        # What each copy is, and a test that it is still as it was made.
+        self._copies: list[tuple[str, Callable[[], bool]]] = []
 
     def unchanged(self) -> bool:
         """Whether all that the code read is certain to be as it was."""
-        return (
-            not self.opaque
-            and all(
-                _same(names.get(name, MISSING), value)
-                for (_, name), (names, value) in self._reads.items()
-            )
-            and all(check() for check in self._checks)
-        )
+        return not self.opaque and not self.sees_a_change()
+
+    def sees_a_change(self) -> bool:
+        """Whether something that the code read is known to have changed."""
+        for (_, name), (names, value) in self._reads.items():
+            if (now := names.get(name, MISSING)) is not value and not _same(now, value):
+                return True
+        return not all(check() for check in self._checks)
+
+    def shared_with(self, reach: Reach, items: bool) -> str | None:
+        """Something that this code read and other code may set. Containers count if `items`."""
+        for owner, name in self._reads:
+            if name in reach.assigned and owner in reach.objects:
+                return name
+        for cell, name in self._cell_names.items():
+            if name in reach.assigned and cell in reach.objects:
+                return name
+        for key, (value, _) in self._made.items() if items else ():
+            is_array = isinstance(value, np.ndarray) and value.flags.writeable
+            if key in reach.objects and (is_array or isinstance(value, MUTABLE)):
+                return "an array" if is_array else f"a {type(value).__name__}"
+        return None
+
+    def outlasts(self, array: np.ndarray) -> bool:
+        """Whether an array is part of the shadow of one that was there before the call."""
+        return any(np.may_share_memory(plain(array), plain(own)) for own in self._arrays)
+
+    def assign(self, proxy: Proxy, name: str, value: object) -> None:
+        """Set an attribute of an object that was there before the call."""
+        hidden_state(f"sets the attribute {name}")
 
     def refuse_writes(self) -> None:
-        """Refuse code that has assigned to a global or to a variable of its closure."""
+        """Refuse code that has changed something in a way that no shadow could stop."""
         for names in self._globals.values():
             if len(names) > names.size:
                 written = [name for name in list(names)[names.size :] if name[:2] != "__"]
@@ -123,6 +189,12 @@ class Shadows:
         for function, attributes in self._functions:
             if any(attributes.get(name, MISSING) is not v for name, v in vars(function).items()):
                 hidden_state("sets an attribute of a function")
+        for proxy in self._proxies:
+            for name in written_on(proxy):
+                hidden_state(f"sets the attribute {name}")
+        for what, is_intact in self._copies:
+            if not is_intact():
+                hidden_state(f"changes {what} that outlasts the call")
 
     def read(self, names: Mapping[str, Any], name: str, owner: object = None) -> Any:
         """Look up a name, and note what was found."""
@@ -146,6 +218,8 @@ class Shadows:
             shadow = self._make(value)
             self._made[id(value)] = value, shadow
             self._made[id(shadow)] = shadow, shadow
+            if issubclass(type(shadow), Proxy):
+                self._proxies.append(shadow)
         return self._made[id(value)][1]
 
     def _make(self, value: Any) -> Any:
@@ -159,15 +233,17 @@ class Shadows:
         if kind is Parameters:
             entries = {name: self.of(item) for name, item in value.items()}
             return Parameters(entries, self.of(value.origin))
-        owner: Any = getattr(value, "__self__", value) if callable(value) else value
-        if isinstance(owner, RANDOM):
-            return Forbidden("draws random numbers (declare a Random)")
-        if isinstance(value, Iterator):
-            return Forbidden("advances an iterator that outlasts the call")
+        if isinstance(value, RANDOM):
+            return self._changing(value, "draws random numbers (declare a Random)")
+        if is_device(value):
+            return self._changing(value, f"uses a file or a device ({kind.__name__})")
+        if isinstance(value, Iterator) and library_of(kind.__module__):
+            return self._changing(value, "advances an iterator that outlasts the call")
+        owner: Any = value.__self__ if kind in METHODS else None
+        if owner is not None and not isinstance(owner, types.ModuleType | type | np.ufunc):
+            return self._method(value, owner)
         if kind is types.MethodType:
             return self._bound(value.__func__, self.of(owner))
-        if kind is types.BuiltinMethodType and type(owner) in (*READ_ONLY, np.ndarray):
-            return getattr(self.of(owner), value.__name__)
         if kind is types.BuiltinFunctionType and owner is builtins:
             self.opaque |= value in (eval, exec, globals, id)
             special = value in FUNCTIONS or value in (*OUTPUTS, isinstance, issubclass)
@@ -175,12 +251,7 @@ class Shadows:
         if kind is functools.partial:
             return kind(self.of(value.func), *self.of(value.args), **self.of(value.keywords))
         if kind is functools._lru_cache_wrapper:
-            inner = self.of(value.__wrapped__)
-            return lambda *a, **k: (
-                inner(*a, **k)
-                if has_symbols([*a, *k.values()])
-                else self.of(value(*original(a), **k))
-            )
+            return self._cached(value)
         if isinstance(value, type):
             return self._class(value)
         if kind is types.ModuleType:
@@ -188,15 +259,65 @@ class Shadows:
         if kind is type(np.r_) or kind is type(np.c_):
             return Joiner(value)
         if isinstance(value, logging.Logger):
-            return _SilentLog() if self.silent else Forbidden("writes to a log")
+            return self._log(value)
         library = library_of(kind.__module__)
-        if library in (None, "control", "types") or hasattr(kind, "__dataclass_fields__"):
-            if not isinstance(value, np.ndarray | list | dict | set):
+        if kind.__name__ == "cython_function_or_method":
+            self.opaque = True
+            return Callee(self, value)
+        if library in (None, "control", "types", "pathlib") or hasattr(
+            kind, "__dataclass_fields__"
+        ):
+            if not isinstance(value, np.ndarray | list | dict | set | collections.deque):
                 return proxy_class(kind)(self, value)
         elif callable(value):
             return Callee(self, value)
         self.opaque |= kind not in (object, frozenset, types.EllipsisType, *BASES)
+        is_table = library == "pandas" and hasattr(value, "equals")
+        if is_table or (isinstance(value, MUTABLE) and value is not os.environ):
+            return self._copy(value, is_table)
         return value
+
+    def _changing(self, value: Any, what: str) -> Any:
+        """The shadow of something that changes whenever it is used."""
+        return Forbidden(hidden_state_error(what))
+
+    def _log(self, logger: logging.Logger) -> Any:
+        return _SilentLog() if self.silent else Forbidden(SideEffect("it writes to a log"))
+
+    def _copy(self, value: Any, is_table: bool) -> Any:
+        try:
+            twin = copy.deepcopy(value)
+        except (TypeError, copy.Error):
+            return value
+        reach = Reach(twin)
+        self._copies.append(
+            (
+                f"a {type(value).__name__}",
+                lambda: twin.equals(value) if is_table else not reach.has_changed(),
+            )
+        )
+        return twin
+
+    def _cached(self, function: Any) -> Any:
+        inner = self.of(function.__wrapped__)
+
+        def call(*arguments: Any, **options: Any) -> Any:
+            if has_symbols([*arguments, *options.values()]):
+                return inner(*arguments, **options)
+            self.opaque = True
+            return self.of(function(*original(arguments), **options))
+
+        return call
+
+    def _method(self, method: Any, owner: object) -> Any:
+        """The shadow of a bound method acts on the shadow of its object."""
+        shadow = self.of(owner)
+        if issubclass(type(shadow), Proxy) or shadow is owner:
+            if type(method) is types.MethodType:
+                return self._bound(method.__func__, shadow)
+            self.opaque = True
+            return Callee(self, method)
+        return lambda *a, **k: getattr(shadow, method.__name__)(*a, **k)
 
     def _function(self, function: types.FunctionType) -> Any:
         real = function.__globals__
@@ -208,6 +329,10 @@ class Shadows:
         if id(real) not in self._globals:
             self._globals[id(real)] = Globals(self, real)
         code, cells = function.__code__, function.__closure__ or ()
+        if not self.truths and module not in CONSTRUCTING and cpython.tests_identity(code):
+            self._meets_identity_test()
+        self.has_handlers |= cpython.may_swallow(code)
+        self._cell_names.update(zip(map(id, cells), code.co_freevars, strict=True))
         fresh = [cell for cell in cells if id(cell) not in self._cells]
         self._cells |= {id(cell): (cell, types.CellType(), MISSING) for cell in fresh}
         closure = [
@@ -220,7 +345,7 @@ class Shadows:
         self._made[id(function)] = function, shadow
         inner = getattr(shadow, "__wrapped__", shadow)
         inner.__defaults__ = tuple(map(self.of, function.__defaults__ or ())) or None
-        inner.__kwdefaults__ = {n: self.of(v) for n, v in (function.__kwdefaults__ or {}).items()}
+        inner.__kwdefaults__ = dict(self.of(function.__kwdefaults__) or {})
         if attributes := {n: self.of(v) for n, v in vars(function).items() if n[0] != "_"}:
             self.opaque = True
             vars(shadow).update(attributes)
@@ -234,9 +359,15 @@ class Shadows:
         def parts() -> list[object]:
             return [function.__code__, function.__defaults__, *map(contents, cells)]
 
-        was = parts()
-        self._checks.append(lambda: all(map(_same, was, parts())))
+        if cells or not _is_ours(module):
+            was = parts()
+            self._checks.append(lambda: all(map(_same, was, parts())))
         return shadow
+
+    def _meets_identity_test(self) -> None:
+        path = current_path()
+        if path is not None and path.tracing.shadows is self:
+            refuse("it tells truth values apart with `is`", NeedsRealTruths)
 
     def _array(self, array: np.ndarray) -> Any:
         if type(array) is not SymbolArray:
@@ -248,6 +379,8 @@ class Shadows:
                 self._checks.append(lambda: (array.shape, array.tobytes()) == was)
         shadow = lift(array).view()
         shadow.flags.writeable = False
+        if array.flags.writeable:
+            self._arrays.append(shadow)
         return shadow
 
     def _container(self, value: Any) -> Any:
@@ -267,12 +400,17 @@ class Shadows:
         return READ_ONLY[kind](value if kind is set else map(self.of, value), *bound)
 
     def _class(self, kind: type) -> Any:
-        if kind in FUNCTIONS or kind in (type, super, np.errstate, np.vectorize):
+        if (
+            kind in FUNCTIONS
+            or kind in (type, super, np.errstate, np.vectorize)
+            or issubclass(kind, GENERATORS)
+        ):
             return Callee(self, kind)
         # An `except` or a `case` needs the class itself.
         native = any(base.__module__ == "builtins" for base in kind.__mro__[:-1])
         if native or issubclass(kind, enum.Enum) or library_of(kind.__module__):
-            self.opaque |= library_of(kind.__module__) == "datetime"
+            is_fixed = issubclass(kind, BaseException | enum.Enum)
+            self.opaque |= library_of(kind.__module__) in (None, "datetime") and not is_fixed
             return kind
         return Callee(self, kind)
 
@@ -288,6 +426,8 @@ class Shadows:
         """The shadow of an attribute, with methods and properties bound to the proxy."""
         target = original(proxy)
         kind = type(target)
+        if name in (written := written_on(proxy)) and not is_fresh(proxy):
+            return written[name]
         if kind is types.ModuleType:
             found = self.read(vars(target), name)
             return self.of(getattr(target, name) if found is MISSING else found)
@@ -323,13 +463,17 @@ class Shadows:
         found = getattr(target, name)
         if fresh and hasattr(type(member), "__set__"):
             return found
-        if found is not member and not callable(found):
+        if found is not member and (
+            type(member) is types.MemberDescriptorType or not callable(found)
+        ):
             self._checks.append(lambda: _same(getattr(target, name, MISSING), found))
         return self.of(found)
 
     def _member(self, kind: type, name: str) -> Any:
         for base in kind.__mro__:
-            if (member := self.read(vars(base), name, base)) is not MISSING:
+            names, is_fixed = vars(base), base is object or _is_ours(base.__module__)
+            member = names.get(name, MISSING) if is_fixed else self.read(names, name, base)
+            if member is not MISSING:
                 return member
         return MISSING
 
@@ -341,47 +485,61 @@ class Shadows:
             return _SilentLog() if logs else None
         if function is object.__setattr__ and is_fresh(arguments[0]):
             return function(*arguments)
-        if any(function is own for own in OUTPUTS) or logs:
-            refuse(f"it calls {function.__name__}, which compiled code would leave out", SideEffect)
+        if effect := effect_of(function, arguments, options):
+            return self._call_with_effect(effect, lambda: function(*arguments, **options))
         if function is type and len(arguments) == 1:
             return self.of(type_of(arguments[0]))
         if function is isinstance:
             return issubclass(type_of(arguments[0]), original(arguments[1]))
         if function is super:
             return self._super(arguments)
+        if isinstance(function, type) and not library_of(function.__module__):
+            return self._construct(function, arguments, options)
+        return self._call_library(function, arguments, options)
+
+    def _call_with_effect(self, effect: Effect, call: Callable[[], Any]) -> Any:
+        refuse(str(effect.error), type(effect.error))
+
+    def _call_library(self, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
         if function is np.errstate and "raise" in options.values():
             refuse("it has NumPy raise floating-point errors")
         if function is np.vectorize:
             refuse("it uses np.vectorize")
-        if isinstance(function, type) and not library_of(function.__module__):
-            return self._construct(function, arguments, options)
-        return call_library(self, function, arguments, options)
+        try:
+            return call_library(self, function, arguments, options)
+        except Exception as error:
+            # Python's own conversions, such as `float(array)`, fail as they do on numbers.
+            if module_of(function) != "builtins" and has_symbols([*arguments, *options.values()]):
+                refuse_if_caught(error)
+            raise
 
     def _super(self, arguments: tuple[Any, ...]) -> Any:
-        if not arguments:
-            frame = sys._getframe(3)
-            arguments = frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]
+        arguments = arguments or cpython.super_arguments(SHADOW_MARK)
         owner = original(arguments[1]) if type(arguments[1]) is Callee else arguments[1]
         return Proxy(self, super(original(arguments[0]), owner))
 
     def _construct(self, kind: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-        ordinary = kind.__new__ is object.__new__ and type(kind.__init__) is types.FunctionType
-        if not ordinary or not kind.__dictoffset__:
+        has_init = type(kind.__init__) is types.FunctionType
+        is_bare = kind.__init__ is object.__init__ and not (arguments or options)
+        if (
+            kind.__new__ is not object.__new__
+            or not (has_init or is_bare)
+            or not kind.__dictoffset__
+        ):
+            self.opaque = True
             return kind(*arguments, **options)
         made = object.__new__(kind)
         proxy = proxy_class(kind)(self, made, fresh=True)
         # A frozen dataclass sets its fields with `object.__setattr__`.
         object.__setattr__(proxy, "__dict__", vars(made))
-        self.of(kind.__init__)(proxy, *arguments, **options)
+        if has_init:
+            self.of(self._member(kind, "__init__"))(proxy, *arguments, **options)
         return proxy
 
 
-def contents(cell: types.CellType) -> Any:
-    """What a variable of a closure holds, or `MISSING`."""
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return MISSING
+def _is_ours(module: object) -> bool:
+    """This project's own functions, classes and globals do not change between runs."""
+    return str(module).startswith("loopwright.")
 
 
 def _same(first: object, second: object) -> bool:

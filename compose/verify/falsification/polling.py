@@ -54,7 +54,7 @@ def _counts_steps(job: Job) -> bool:
         node = model.nodes[update.call.path]
         if node.period is not None or "dt" in update.call.reads or node.polls:
             continue
-        if node.polls is False or node.opaque:
+        if node.polls is False or node.opaque or node.effect:
             return True
         undeclared.append(update)
     return bool(undeclared) and not _all_come_to_rest(job, undeclared)

@@ -12,6 +12,7 @@ import numpy as np
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import AccuracyWarning, DiagramError, Kind, Message, SimulationError
+from loopwright.compose.model.effects import warn_of_calls
 from loopwright.compose.results.result import Result
 from loopwright.compose.results.signals import Signals
 from loopwright.compose.runtime.settings import RunSettings
@@ -80,7 +81,9 @@ class Trial:
         grid: float | None,
     ) -> Trial:
         """A trial of a diagram as the user has it."""
-        model_of(diagram)
+        model = model_of(diagram)
+        model.find_effects()
+        warn_of_calls(model.nodes.values(), "a search runs it many times, each from where it was")
         other, text = (spec.other, spec.spec) if isinstance(spec, Agreement) else (None, spec)
         diagram, driven = drive(diagram, inputs, settings.t_end, grid)
         given = {name: each.given for name, each in driven.items()}

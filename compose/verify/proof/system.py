@@ -11,13 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from loopwright.compose.compiler.audit import SCATTERED_POINTS, Audit
 from loopwright.compose.compiler.methods import MethodTracer
+from loopwright.compose.core.block import Block
+from loopwright.compose.core.parameters import map_parameters
 from loopwright.compose.core.ports import SignalType
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Equations
+from loopwright.compose.support.arrays import Array
+from loopwright.compose.tracing.agreement import scattered
 from loopwright.compose.tracing.graph import intervals
 from loopwright.compose.tracing.graph.derivatives import tangents
 from loopwright.compose.tracing.graph.intervals import ANY, NON_NEGATIVE, Interval
-from loopwright.compose.tracing.graph.nodes import Graph
+from loopwright.compose.tracing.graph.nodes import OPERATIONS, Graph
 from loopwright.compose.tracing.graph.terms import Algebra, Term
 from loopwright.compose.tracing.numpy.symbols import Symbol, nodes_of, wrap
 from loopwright.compose.verify.proof.expressions import Unprovable, enclose, leaves, substitute
@@ -83,6 +88,8 @@ class HybridSystem:
             self.row = dict(self.between)
             self._trace()
         scope.check_frozen(self._tracer)
+        if trace := Audit(self.graph, self._tracer.user_traces).first_failure(self._points()):
+            raise Unprovable(f"{trace.path} cannot be traced: {trace.refutation()}")
 
     def variable(self, name: str, within: Interval = ANY) -> int:
         node = self.graph.node("load", self._slots)
@@ -128,13 +135,33 @@ class HybridSystem:
             fresh = leaves(self.graph, [law[n] for law in laws for n in fresh if n in law]) - found
         return found
 
+    def _points(self) -> Iterator[tuple[Array, Mapping[str, Block]]]:
+        """Values of the variables, at the start and over their ranges, with the blocks there."""
+        graph, paths = self.graph, {trace.path for trace in self._tracer.user_traces}
+        variables = [graph.node("load", slot) for slot in range(self._slots)]
+        ranges = [self.facts.get(node, ANY) for node in variables]
+        low, high = np.array(ranges).T
+        centre = np.clip(0.0, low, high)
+        centre[:] = graph.evaluate([self.first.get(n, n) for n in variables], centre, OPERATIONS)
+
+        def at(loads: Array, path: str) -> Block:
+            def value(name: str, old: Any) -> Any:
+                flat = graph.evaluate(self._given(f"{path}:{name}"), loads, OPERATIONS)
+                return np.reshape(flat, old.shape) if np.ndim(old) else type(old)(flat[0])
+
+            block = self._scope.blocks[path]
+            return block if path in self._tracer.frozen else map_parameters(block, value)
+
+        for loads in scattered(centre, low, high, SCATTERED_POINTS):
+            yield loads, {path: at(loads, path) for path in paths}
+
     def _check_methods(self) -> None:
         for loop in (step for step in self._equations.steps if isinstance(step, BoundLoop)):
             if loop.tears or loop.sampled:
                 kind = "is solved numerically" if loop.tears else "has a sampled block"
                 raise Unprovable(f"the algebraic loop {loop.ports} {kind}")
         for path, node in self.model.nodes.items():
-            if node.opaque:
+            if node.opaque or node.keeps_state or path in self.model.findings.refuted:
                 raise Unprovable(f"{path} runs as Python, so its equations are not known")
             for method in node.calls.keys() - KNOWN_METHODS:
                 raise Unprovable(f"the prover does not know the method `{method}` of {path}")

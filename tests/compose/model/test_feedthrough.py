@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from loopwright.compose import Block, Input, Output, SignalType
-from loopwright.compose.model.feedthrough import pattern_of, staged
+from loopwright.compose.model.feedthrough import Feedthrough, staged
 from loopwright.compose.model.node import Node
 
 TYPES = dict.fromkeys(["b.u", "b.y"], SignalType((2,)))
@@ -22,7 +22,7 @@ class Opaque(Static):
 
 def patterns(block):
     (call,) = Node("b", block).output_calls
-    return {call: pattern_of(call, block, TYPES)}
+    return {call: Feedthrough(call, block, TYPES).pattern}
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,8 @@ def with_odd_member(value):
 
 @pytest.fixture
 def builds(monkeypatch):
-    """One entry for each block that `params` builds."""
+    """One entry for each block that `params` builds, but for the members that are checked."""
+    monkeypatch.setattr("loopwright.compose.simulation.members.batch_stops", lambda *args: [])
     calls, real = [], config.with_fields
     monkeypatch.setattr(config, "with_fields", lambda *args: calls.append(0) or real(*args))
     return calls

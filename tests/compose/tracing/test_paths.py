@@ -311,6 +311,7 @@ def test_threads_trace_at_once():
 
 
 def test_a_controller_that_predicts_with_a_diagram_follows_its_branches():
+    pytest.importorskip("casadi")
     from loopwright.blocks import ODE, Constant
     from loopwright.blocks.mpc import MPC
     from loopwright.compose import Diagram, simulate
