@@ -41,6 +41,8 @@ lint: $(STAMP)-dev $(LINKS)/__init__.py
 
 bench: $(STAMP)-dev .venv-peers/installed
 	$(BIN)/python benchmarks/against_peers.py --peers .venv-peers/bin/python --out out/bench
+	$(BIN)/python benchmarks/against_c.py
+	$(BIN)/python benchmarks/checks.py
 	$(BIN)/python benchmarks/ordinary.py
 	$(BIN)/python benchmarks/gradients.py --peers .venv-peers/bin/python
 	$(BIN)/python benchmarks/stiff.py

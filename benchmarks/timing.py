@@ -29,6 +29,10 @@ def at_least(what: str, figure: float, limit: float) -> None:
     )
 
 
+def shown(what: str, figure: float) -> None:
+    print(f"| {what} | {figure:.3g} | none | |")
+
+
 def in_turns(*works: Callable[[], Any], repeats: int = 12) -> list[float]:
     """The least CPU time of each work. They take turns, so that all meet the same load."""
     for work in works:
