@@ -80,8 +80,8 @@ class ModelCache:
         self.delaying = {name.rpartition(".")[0] for name in self.layout.delays}
         self.timing_blocks = self.delaying.union(self.jumping)
         self.timetables: dict[tuple[int, float, int], Timetable] = {}
-        # Each block, with the fields that a batch varied, whose constructor was traced in vain.
-        self.built_each_time: set[tuple[str, ...]] = set()
+        # What `member_slots.py` has traced, by a block and the fields that a batch varies.
+        self.derivations: dict[tuple[str, ...], Any] = {}
 
     @staticmethod
     def of(model: Model) -> ModelCache:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -113,16 +114,17 @@ class Lanes:
         if plain:
             plain[0].write_delays(common, clock, scratch)
         self.memory[: len(common)] = common[:, None]
-        for lane, config in list(self.configs.items()):
-            if config is self.configs.get(lane - 1):
-                self.memory[: len(common), lane] = self.memory[: len(common), lane - 1]
-                continue
+        for config, alike in itertools.groupby(list(self.configs), self.configs.__getitem__):
+            lane, *others = alike
             try:
                 if not cache.delaying.isdisjoint(config.changed):
                     config.write_delays(self.memory[:, lane], clock, scratch)
                 config.write(self.memory[:, lane], initial=True)
             except DiagramError:
-                del self.configs[lane]
+                for refused in (lane, *others):
+                    del self.configs[refused]
+            if others:
+                self.memory[:, lane + 1 : others[-1] + 1] = self.memory[:, lane, None]
 
     def _joined(self, timetables: Mapping[int, Timetable]) -> Timetable:
         """One array with the jumps of all lanes, each of which starts at its own."""

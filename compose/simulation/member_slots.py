@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopwright.compose.core.parameters import is_parameter, parameters_of
+from loopwright.compose.core.parameters import is_parameter, parameters_of, runs_user_code
 from loopwright.compose.errors import DiagramError
 from loopwright.compose.model.dependence import (
     Copy,
@@ -101,20 +101,45 @@ def _of_block(
     first: RunConfig, path: str, varied: Mapping[str, Array], size: int
 ) -> dict[int, Array]:
     """The slots of a block's parameters and starts that copy these fields."""
-    cache, key = first.cache, (path, *varied)
-    numbers = sum(map(np.size, parameters_of(first.blocks[path]).values()))
-    if size < CALLS_IN_A_TRACE + CALLS_FOR_A_NUMBER * numbers or key in cache.built_each_time:
+    parameters = parameters_of(first.blocks[path])
+    if size < CALLS_IN_A_TRACE + CALLS_FOR_A_NUMBER * sum(map(np.size, parameters.values())):
         raise _MustBuildError
     # A trace takes x + 0 for a copy of x, which is wrong for a negative zero.
     if any(np.signbit(values[values == 0]).any() for values in varied.values()):
         raise _MustBuildError
-    if not _seems_to_copy(first, path, {name: values[-1] for name, values in varied.items()}):
+    derivation = _derivation(first, path, varied)
+    if derivation is None or derivation.may_reorder() or not derivation.accepts(varied):
         raise _MustBuildError
+    layout, found = first.cache.layout, {}
+    for label in derivation.labels():
+        # A value that `params` gives a state or an input comes before its block's.
+        if label in first.values or not derivation.reads(label):
+            continue
+        where = layout.where(f"{path}:{label}" if label in parameters else label)
+        slots, sources = range(where.start, where.stop), derivation.sources(label)
+        if None in sources or len(sources) not in (1, len(slots)):
+            raise _MustBuildError
+        for i, slot in enumerate(slots):
+            if isinstance(source := sources[i % len(sources)], Copy):
+                found[slot] = varied[source.name].reshape(size, -1)[:, source.element]
+    return found
+
+
+def _derivation(first: RunConfig, path: str, varied: Mapping[str, Array]) -> Derivation | None:
+    """The exact trace of a constructor, or `None` if there is none that is of use."""
+    kept, key = first.cache.derivations, (path, *varied)
+    # A user's constructor may read what has changed since, so only its failure is remembered.
+    if key in kept and not (kept[key] and runs_user_code(first.blocks[path])):
+        return kept[key]
+    if not _seems_to_copy(first, path, {name: values[-1] for name, values in varied.items()}):
+        return None
+    fields = {name: Varied(values[0].copy()) for name, values in varied.items()}
+    starts = declared_numbers(first.cache.layout.equations, path)
     try:
-        return _copies(first, path, varied)
-    except (UnknownDependence, _MustBuildError):
-        cache.built_each_time.add(key)
-        raise _MustBuildError from None
+        kept[key] = Derivation(first.model, path, fields, starts, exact=True)
+    except UnknownDependence:
+        kept[key] = None
+    return kept[key]
 
 
 def _seems_to_copy(first: RunConfig, path: str, fields: Mapping[str, Array]) -> bool:
@@ -128,26 +153,3 @@ def _seems_to_copy(first: RunConfig, path: str, fields: Mapping[str, Array]) -> 
     return other.model is first.model and all(
         ((value == old[name]) | np.isin(value, given)).all() for name, value in new.items()
     )
-
-
-def _copies(first: RunConfig, path: str, varied: Mapping[str, Array]) -> dict[int, Array]:
-    layout = first.cache.layout
-    starts = declared_numbers(layout.equations, path)
-    fields = {name: Varied(values[0]) for name, values in varied.items()}
-    derivation = Derivation(first.model, path, fields, starts, exact=True)
-    if derivation.may_reorder() or not derivation.accepts(varied):
-        raise _MustBuildError
-    found = {}
-    for label in derivation.labels():
-        # A value that `params` gives a state or an input comes before its block's.
-        if label in first.values or not derivation.reads(label):
-            continue
-        where = layout.where(label if label in starts else f"{path}:{label}")
-        slots, sources = range(where.start, where.stop), derivation.sources(label)
-        if None in sources or len(sources) not in (1, len(slots)):
-            raise _MustBuildError
-        for i, slot in enumerate(slots):
-            if isinstance(source := sources[i % len(sources)], Copy):
-                values = varied[source.name]
-                found[slot] = values.reshape(len(values), -1)[:, source.element]
-    return found

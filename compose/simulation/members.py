@@ -42,8 +42,10 @@ from loopwright.compose.simulation.tolerance import MAX_PARTS, Refinement
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.workers import cores, run_in_threads
 
-# Between stretches of about this many slot-steps, a cancelled batch stops.
-STRETCH_WORK = 4_000_000
+# Between stretches of about this many operations, some 20 ms, a cancelled batch stops.
+STRETCH_WORK = 40_000_000
+# A random value counts as this many of them, which bounds the memory of a stretch's noise.
+NOISE_WORK = 10
 # The rows of a group of lanes pass through a buffer of this many values, which fits in the cache.
 MAX_BUFFERED_VALUES = 2**17
 # With more states, the implicit solver's matrix for all lanes no longer fits in the cache.
@@ -252,7 +254,7 @@ class Members:
         effort.write(lanes.memory, self._first.cache.layout, clock)
         every, width = recording.every * effort.parts, recording.width
         most_rows = min(recording.rows, max(2, MAX_BUFFERED_VALUES // (LANES * max(width, 1))))
-        stretch = STRETCH_WORK // (program.cost + LANES * lanes.noise_width)
+        stretch = STRETCH_WORK // (program.cost + NOISE_WORK * LANES * lanes.noise_width)
         stretch = max(1, min(stretch, (most_rows - 1) * every + (most_rows == recording.rows)))
         buffer, row = np.empty((most_rows, width, LANES)), 0
         end = clock.steps + 1

@@ -106,21 +106,25 @@ class Stages:
         used = [i for i, state in enumerate(x) if b.slot_of(state) in read]
         # A stage reads its point from one buffer, and writes the next to the other.
         points = [b.vector("point", len(x)) for _ in range(2)]
-        rates, sums, kept = kernels.rates, [self.start] * len(rows), dict[int, Terms]()
+        rates, sums = kernels.rates, dict[int, Terms]()
+
+        def so_far(row: int, stage: int) -> Terms:
+            """The first rates stay in memory, so their share waits until the row is next used."""
+            start, first = self.start if stage else x, rows[row][0]
+            if row in sums or not (stage and first):
+                return sums.get(row, start)
+            return self._moved(start, weights[first], kernels.rates)
+
         for stage in range(len(rows)):
             stores = [] if stage else [(self.start, x)]
             if stage and T in read:
                 self._set_time(stage)
             for later in range(stage + 1, len(rows)):
-                if weight := rows[later][stage]:
-                    sums[later] = self._moved(sums[later], weights[weight], rates)
-                    # The first rates stay in memory, so their share can wait for the next.
-                    if stage:
-                        kept[later] = kept.get(later) or b.vector("sum", len(x))
-                        stores.append((kept[later], sums[later]))
-                        sums[later] = kept[later]
-            factor = weights.get(rows[stage][stage], 0.0)
-            values = self._moved(sums[stage] if stage else x, factor, rates)
+                if stage and (weight := rows[later][stage]):
+                    values = self._moved(so_far(later, stage), weights[weight], rates)
+                    sums[later] = sums.get(later) or b.vector("sum", len(x))
+                    stores.append((sums[later], values))
+            values = self._moved(so_far(stage, stage), weights.get(rows[stage][stage], 0.0), rates)
             if stage + 1 == len(rows):
                 b.set(*stores, (x, values))
             else:

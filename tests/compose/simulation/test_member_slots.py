@@ -161,3 +161,17 @@ def test_a_constructor_still_warns_of_one_member():
 def test_a_member_is_judged_with_its_own_values():
     with pytest.warns(AccuracyWarning, match="1 of 200 members .* member 77"):
         run(alone(Decay()), {"b.rate": with_odd_member(145.0)})
+
+
+def test_a_constructor_sees_what_changed_since_the_last_batch():
+    limits = {"most": 5.0}
+
+    class Limited(Decay):
+        def __post_init__(self):
+            if self.rate > limits["most"]:
+                raise DiagramError("too fast")
+
+    d, params = alone(Limited()), {"b.rate": with_odd_member(4.0)}
+    assert not run(d, params).failures
+    limits["most"] = 3.0
+    assert list(run(d, params).failures) == [77]
