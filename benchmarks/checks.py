@@ -10,6 +10,7 @@ from timing import at_most, best, shown
 
 from loopwright.blocks import ODE, AdditiveNoise
 from loopwright.compose import Diagram, simulate
+from loopwright.compose.compiler import program
 from loopwright.compose.compiler.step import frame, kernels
 from loopwright.compose.simulation import single
 
@@ -25,6 +26,8 @@ def no_checks() -> Iterator[None]:
     """What is compiled and run inside has no watch, no test for NaN and no check of its traces."""
     with (
         no_second_look(),
+        patch.object(program, "Budget", lambda *arguments: None),
+        patch.object(program.Compilation, "holds", lambda *arguments, **options: True),
         patch.object(frame, "Watch", lambda *arguments: None),
         patch.object(frame.Frame, "fail", lambda *arguments: None),
         patch.object(kernels.Kernels, "_all_finite", lambda self, values: 1.0),
