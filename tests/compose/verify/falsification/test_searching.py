@@ -120,11 +120,15 @@ def test_a_search_under_rtol_needs_no_short_step(lag):
 
 
 def test_a_case_that_cannot_meet_rtol_is_still_judged(kit):
-    """A state that only chatters is as large as the step, so no two runs agree on it."""
-    d = kit.series(x=b.ODE(lambda x: 0.3 - np.sign(x), 0.0))
-    found = verify.falsify(d, "eventually(x.y > 1)", rtol=1e-6, **RUN)
-    assert "rtol" not in found.settings and rerun(found) == pytest.approx(-1, abs=0.1)
-    assert "ran in fixed steps" in str(verify.search(d, "always(x.y < 1)", rtol=1e-6, **RUN))
+    """No two runs of Lorenz's model agree for so long, but all stay on its attractor."""
+
+    def lorenz(x):
+        return [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
+
+    d, run = kit.series(p=b.ODE(lorenz, [1.0, 1.0, 1.0])), {"t_end": 70, "dt": 0.02, "rtol": 1e-3}
+    found = verify.falsify(d, "always(p.y[2] < 40)", **run)
+    assert "rtol" not in found.settings and rerun(found) == pytest.approx(-7.8, abs=0.2)
+    assert "ran in fixed steps" in str(verify.search(d, "always(p.y[2] < 60)", **run))
 
 
 def test_shrinking_keeps_a_real_fault_real(kit):
