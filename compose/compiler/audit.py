@@ -23,8 +23,8 @@ CALL_COST = 6.0
 NODE_COST = 0.4
 # Newly compiled code may be checked for this long, which is a fraction of the time to compile it.
 FIRST_ALLOWANCE = 20_000.0
-# Each run adds this, a quarter of the shortest run's time.
-RUN_ALLOWANCE = 35.0
+# Each run adds the cost of a point, up to this: a quarter of the shortest run's time.
+RUN_ALLOWANCE = 40.0
 # Each later `advance` of a stepped run adds this.
 ADVANCE_ALLOWANCE = 2.0
 # Each operation that the machine code does adds this, a few hundredths of its time.
@@ -116,7 +116,7 @@ class Budget:
 
         Checking at all costs `extra`, but for the first time. One of many runs takes a `share`.
         """
-        self._credit += ADVANCE_ALLOWANCE if steps.start else RUN_ALLOWANCE
+        self._credit += ADVANCE_ALLOWANCE if steps.start else min(RUN_ALLOWANCE, self.point_cost)
         self._credit += OPERATION_ALLOWANCE * operations * len(steps)
         extra = extra if self._drawn else 0.0
         most = min(len(steps), MAX_POINTS, max(2, int(share * MAX_POINTS)))

@@ -15,6 +15,7 @@ from loopwright.compose.compiler.methods import MethodTracer
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import runs_user_code
 from loopwright.compose.core.ports import Shape, Signal
+from loopwright.compose.model.effects import warn_of_trials
 from loopwright.compose.model.equations import BoundCall, BoundLoop, Step, Values
 from loopwright.compose.model.node import DELAYED
 from loopwright.compose.runtime import delays
@@ -112,6 +113,7 @@ class Lowering:
             for group in equations.methods.values():
                 self.lowered |= {bound: self._lower(bound, {}) for bound in group}
         layout.model.untraced = {path for path in self.reasons if runs_user_code(blocks[path])}
+        warn_of_trials(layout.model.nodes.values())
 
     def keep_events(self) -> None:
         """Have programs keep what the user's resets read, which is gone by the end of the step."""

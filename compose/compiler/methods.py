@@ -16,13 +16,12 @@ from loopwright.compose.core.parameters import (
     same_structure,
 )
 from loopwright.compose.core.ports import Shape, Signal
-from loopwright.compose.model.effects import CHANGES_SOMETHING
 from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.numpy.symbols import nodes_of, relabel
-from loopwright.compose.tracing.paths import HiddenState, SideEffect, Untraceable
-from loopwright.compose.tracing.python.reach import Reach
+from loopwright.compose.tracing.paths import DisturbedState, HiddenState, SideEffect, Untraceable
+from loopwright.compose.tracing.python.reach import CHANGES_SOMETHING, Reach
 from loopwright.compose.tracing.traced import Shadow, TracedCall
 
 
@@ -135,7 +134,10 @@ class MethodTracer:
             trace = UserTrace(bound, lambda: traced(block), traced_call, shapes, *nodes)
             if trace.is_opaque:
                 reach = Reach(concrete)
-                if not trace.repeats() or reach.has_changed():
+                repeats = trace.repeats()
+                if reach.has_changed():
+                    raise DisturbedState(CHANGES_SOMETHING)
+                if not repeats:
                     raise HiddenState(CHANGES_SOMETHING)
             self.user_traces.append(trace)
         return results

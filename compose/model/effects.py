@@ -15,12 +15,11 @@ from loopwright.compose.errors import DiagramError, Kind, Message
 from loopwright.compose.model.node import Call, Node
 from loopwright.compose.support import cpython
 from loopwright.compose.tracing.paths import HiddenState, is_own_raise
-from loopwright.compose.tracing.python.reach import Reach
+from loopwright.compose.tracing.python.reach import CHANGES_SOMETHING, Reach
 from loopwright.compose.tracing.python.rehearsal import Rehearsal
 
 # What a generator or a device is taken to give. The second shows whether the result follows it.
 GUESSES = (0.5, 0.25)
-CHANGES_SOMETHING = "it has hidden state: calling it changes something"
 
 
 @dataclass
@@ -54,18 +53,18 @@ def trial_call(
 
     def rehearse(rehearsal: Rehearsal) -> list[np.ndarray]:
         try:
-            return convert(rehearsal.run(block, call.method, [a.copy() for a in arguments]))
+            return convert(rehearsal.run(call.method, [a.copy() for a in arguments]))
         finally:
             node.note(rehearsal.effect)
 
     ports = [node.outputs.get(name) for name in call.gives]
     sets_shape = call.method == "guard" or any(port and port.shape is None for port in ports)
-    first = Rehearsal(GUESSES[0])
+    first = Rehearsal(block, GUESSES[0])
     try:
         results = rehearse(first)
         if not (first.guessed and sets_shape):
             return results
-        if all(map(np.array_equal, results, rehearse(Rehearsal(GUESSES[1])))):
+        if all(map(np.array_equal, results, rehearse(Rehearsal(block, GUESSES[1])))):
             return results
         if not node.needs_real_call:
             node.has_guessed_shape = True
@@ -99,6 +98,14 @@ def noticing_state(nodes: Iterable[Node], blocks: Mapping[str, Block]) -> Iterat
         for node, reach in watched:
             if reach.has_changed():
                 node.note(HiddenState(CHANGES_SOMETHING))
+
+
+def warn_of_trials(nodes: Iterable[Node]) -> None:
+    """Name the blocks whose state a trial has reached, each once."""
+    for node in nodes:
+        if node.was_disturbed:
+            node.was_disturbed = False
+            warn_of_calls([node], "a call on trial values has reached that state")
 
 
 def warn_of_calls(nodes: Iterable[Node], circumstance: str) -> None:

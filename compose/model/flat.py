@@ -10,7 +10,7 @@ from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import runs_user_code, unwrapped
 from loopwright.compose.errors import DiagramError, Message, suggest
 from loopwright.compose.model.eager import make_eager
-from loopwright.compose.model.effects import Findings, warn_of_calls
+from loopwright.compose.model.effects import Findings, warn_of_calls, warn_of_trials
 from loopwright.compose.model.elements import StateTap
 from loopwright.compose.model.feedthrough import Feedthrough, Pattern, staged
 from loopwright.compose.model.inference import TypeInference
@@ -20,7 +20,8 @@ from loopwright.compose.model.node import DELAYED, Call, Node, fault_of
 from loopwright.compose.model.schedule import Loop, output_calls, schedule_of
 from loopwright.compose.model.shapes import tracing_error
 from loopwright.compose.support.collector import collector_paused
-from loopwright.compose.tracing.paths import SideEffect
+from loopwright.compose.tracing.paths import DisturbedState, SideEffect
+from loopwright.compose.tracing.python.reach import CHANGES_SOMETHING, Reach
 
 if TYPE_CHECKING:
     from loopwright.compose.diagram import Diagram
@@ -82,8 +83,7 @@ class Model:
             self._check_delays(node)
         if self._problems or inference.problems:
             raise DiagramError(*dict.fromkeys(self._problems + inference.problems))
-        disturbed = (node for node in self.nodes.values() if node.was_disturbed)
-        warn_of_calls(disturbed, "had to be called on trial values, to find its outputs' shapes")
+        warn_of_trials(self.nodes.values())
         looped = dict.fromkeys(self.nodes[call.path] for loop in self.loops for call in loop.calls)
         warn_of_calls(looped, "is called many times at each instant, in an algebraic loop")
 
@@ -99,6 +99,7 @@ class Model:
         if self.untraced is None:
             users = (path for path, block in self.blocks.items() if runs_user_code(block))
             self.untraced = {path for path in users if not self._traces(self.nodes[path])}
+            warn_of_trials(self.nodes.values())
         return self.untraced
 
     def _traces(self, node: Node) -> bool:
@@ -110,10 +111,13 @@ class Model:
             if f"{node.path}.{name}" in self.types
         }
         shapes["fired"] = self.guard_shapes.get(node.path, ())
+        reach = Reach(self.blocks[node.path])
         errors = [
             tracing_error(self.blocks[node.path], call, [shapes.get(n, ()) for n in call.reads])
             for call in (*node.output_calls, *node.calls.values())
         ]
+        if reach.has_changed():
+            errors.append(DisturbedState(CHANGES_SOMETHING))
         for error in errors:
             node.note(error if isinstance(error, SideEffect) else None)
         return not any(errors)

@@ -18,7 +18,7 @@ from loopwright.compose.core.ports import (
 )
 from loopwright.compose.core.protocol import METHODS, period_of, polls, type_name
 from loopwright.compose.errors import DiagramError, Message, suggest
-from loopwright.compose.tracing.paths import HiddenState, SideEffect
+from loopwright.compose.tracing.paths import DisturbedState, HiddenState, SideEffect
 
 TIMES = ("t", "dt", "t_mid")
 # The method of the call that reads a delay's buffer, which is the engine's and not the block's.
@@ -85,7 +85,7 @@ class Node:
         self.has_guessed_shape = False
         # whether such a guess has proved wrong,
         self.needs_real_call = False
-        # and whether a real call on trial values has reached its own state.
+        # and whether a trial has reached its own state, of which the user is yet to be told.
         self.was_disturbed = False
         self.output_calls = self._output_calls()
         self.delay_calls = [self._delay_call(name) for name in self.delays]
@@ -121,6 +121,7 @@ class Node:
 
     def note(self, effect: SideEffect | None) -> None:
         """Keep the first effect that is found, or the first hidden state."""
+        self.was_disturbed |= isinstance(effect, DisturbedState)
         if effect and not self.keeps_state and (isinstance(effect, HiddenState) or not self.effect):
             # A new one, since a traceback would keep the traced code's values alive.
             self.effect = type(effect)(str(effect))

@@ -159,9 +159,24 @@ def may_swallow(code: CodeType) -> bool:
 
 @functools.lru_cache(maxsize=MAX_CACHED)
 def tests_identity(code: CodeType) -> bool:
-    """Whether a function has `is True`, `is False` or such a `case`, which no stand-in passes."""
-    return any(
-        second.opname == "IS_OP" and first.opname == "LOAD_CONST" and type(first.argval) is bool
+    """Whether a function may test a truth value with `is` or `case`, which no stand-in passes."""
+    steps = list(_instructions(code))
+    has_truths = any(
+        type(step.argval) is bool or step.argval == "bool"
+        for step in steps
+        if "LOAD" in step.opname
+    )
+    return has_truths and any(
+        second.opname == "IS_OP" and not (first.opname == "LOAD_CONST" and first.argval is None)
+        for first, second in itertools.pairwise(steps)
+    )
+
+
+@functools.lru_cache(maxsize=MAX_CACHED)
+def swallows_blindly(code: CodeType) -> bool:
+    """Whether a function has a bare `except:`, or suppresses errors, and so looks up no name."""
+    return may_swallow(code) and any(
+        (first.opname, second.opname) == ("PUSH_EXC_INFO", "POP_TOP") or "suppress" in code.co_names
         for first, second in itertools.pairwise(_instructions(code))
     )
 

@@ -47,6 +47,10 @@ class HiddenState(SideEffect):
     """Code changes something that outlasts the call, so each call counts."""
 
 
+class DisturbedState(HiddenState):
+    """Hidden state that showed only once a trial had changed it."""
+
+
 class NeedsRealTruths(Untraceable):
     """Code has an `is`, so it must be traced again with Python's own `True` and `False`."""
 
@@ -286,6 +290,8 @@ def explore(
                 value = region()
                 if path.failure:
                     refuse(f"it catches a {path.failure} that only traced values may cause")
+                if tracing.shadows is not None:
+                    tracing.shadows.refuse_unseen_errors()
                 if path.formatted:
                     refuse("it makes text of a signal")
             finally:

@@ -146,6 +146,8 @@ class Symbol:
             return np.dtype(self.kind)
         if name == "is_integer":
             return lambda: relabel(np.isfinite(self) & (np.floor(self) == self), bool)
+        if hasattr(self.kind, name) and not hasattr(np.ndarray, name):
+            refuse(f"it uses `{name}` of a number, which has no traced form")
         return wrap(getattr(lift(self), name))
 
     def copy(self) -> Symbol:

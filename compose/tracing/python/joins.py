@@ -30,7 +30,13 @@ from loopwright.compose.tracing.numpy.symbols import (
     plain,
     where,
 )
-from loopwright.compose.tracing.paths import current_path, explore, fail_if, may_catch
+from loopwright.compose.tracing.paths import (
+    current_path,
+    explore,
+    fail_if,
+    may_catch,
+    wants_real_truths,
+)
 from loopwright.compose.tracing.python.proxies import MISSING, Proxy, contents, is_fresh, original
 from loopwright.compose.tracing.python.shadows import ATOMS
 
@@ -205,7 +211,7 @@ class Merger:
         if type(a) is type(b) is not Symbol and repr(a) == repr(b):
             return a
         truths = [kind_of(item) in (bool, np.bool_) for item in (a, b)]
-        if any(truths) and not all(truths):
+        if any(truths) and (not all(truths) or wants_real_truths()):
             raise Unmergeable
         return where(self._condition, a, b)
 

@@ -26,6 +26,7 @@ from loopwright.compose.tracing.paths import SideEffect, refuse, sealed
 from loopwright.compose.tracing.python.proxies import (
     BASES,
     READ_ONLY,
+    hidden_state,
     hidden_state_error,
     original,
 )
@@ -125,7 +126,7 @@ def call_library(
             refuse(f"it uses {library}.{function.__name__}, which has no traced form")
         form = FUNCTIONS.get(function, function) if traced else function
         return form(*arguments, **options)
-    arguments = [for_library(argument) for argument in arguments]
+    given, arguments = arguments, [for_library(argument) for argument in arguments]
     options = {name: for_library(value) for name, value in options.items()}
     owner = getattr(function, "__self__", None)
     if isinstance(function, np.ufunc):
@@ -137,7 +138,12 @@ def call_library(
     if library == "numpy" and (hasattr(function, "_implementation") or _is_listed(function)):
         return array_function(function, arguments, options)
     if library not in LIBRARIES:
-        return function(*arguments, **options)
+        result = function(*arguments, **options)
+        # The function had a copy of each list, which it may have changed, as `heappush` does.
+        for shadow, copy in zip(given, arguments, strict=True):
+            if type(shadow) is READ_ONLY[list] and _has_changed(shadow, copy):
+                hidden_state("changes a list that outlasts the call")
+        return result
     name = getattr(function, "__name__", type(function).__name__)
     traced = has_symbols([*arguments, *options.values()])
     if traced and library == "scipy" and (spline := traced_spline(function)) and not options:
@@ -150,6 +156,14 @@ def call_library(
         if traced and library != "numpy":
             refuse(f"it uses {library}'s {name}, which has no traced form")
         raise
+
+
+def _has_changed(shadow: list[Any], copy: list[Any]) -> bool:
+    """Lists inside a list are copies themselves, and are not compared."""
+    return len(shadow) != len(copy) or any(
+        original(old) is not original(new) and not isinstance(old, list | tuple)
+        for old, new in zip(shadow, copy, strict=True)
+    )
 
 
 class Joiner:

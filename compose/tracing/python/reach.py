@@ -31,6 +31,8 @@ CHANGING = frozenset(
 )
 # What these assign to belongs to an object that is only being made.
 CONSTRUCTORS = ("__init__", "__post_init__")
+# The reason for a call-back if nothing more is known.
+CHANGES_SOMETHING = "it has hidden state: calling it changes something"
 
 
 class Reach:
@@ -126,6 +128,8 @@ def _is_same(first: object, second: object) -> bool:
 def _parts(value: Any) -> list[object]:
     """What an object holds. A summary stands for what is not an object of its own."""
     kind = type(value)
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return [*value.flat[-MAX_ITEMS:]]
     if isinstance(value, np.ndarray):
         return [hash(value.tobytes())] if value.flags.writeable else []
     if isinstance(value, array.array | bytearray):
@@ -148,6 +152,8 @@ def _parts(value: Any) -> list[object]:
         return [value.__self__]
     if kind is functools.partial:
         return [value.func, value.args, value.keywords]
+    if kind is np.vectorize:
+        return [value.pyfunc]
     if kind is property:
         return [value.fget, value.fset]
     if kind in (staticmethod, classmethod, functools._lru_cache_wrapper):

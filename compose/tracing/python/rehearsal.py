@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.tracing.paths import HiddenState, SideEffect
+from loopwright.compose.tracing.paths import DisturbedState, HiddenState, SideEffect
 from loopwright.compose.tracing.python.libraries import Effect, for_library, is_device
 from loopwright.compose.tracing.python.proxies import Proxy, hidden_state_error
-from loopwright.compose.tracing.python.reach import shared_numpy_state
+from loopwright.compose.tracing.python.reach import CHANGES_SOMETHING, Reach, shared_numpy_state
 from loopwright.compose.tracing.python.shadows import Shadows
 
 
@@ -24,18 +24,30 @@ class Rehearsal(Shadows):
     and is taken to give `guess`. `guessed` says whether one was asked.
     """
 
-    def __init__(self, guess: float) -> None:
+    def __init__(self, owner: object, guess: float) -> None:
+        self._owner = owner
+        self._reach: Reach | None = None
         super().__init__()
         self.guess = np.float64(guess)
         self.effect: SideEffect | None = None
         self.guessed = False
 
-    def run(self, owner: object, method: str, arguments: list[Any]) -> Any:
-        """What a method returns."""
+    @property
+    def opaque(self) -> bool:
+        return self._reach is not None
+
+    @opaque.setter
+    def opaque(self, value: bool) -> None:
+        # From here on, code may run with no shadows, so only a comparison can show its effects.
+        if value and self._reach is None:
+            self._reach = Reach(self._owner)
+
+    def run(self, method: str, arguments: list[Any]) -> Any:
+        """What a method of the `owner` returns."""
         # SciPy's distributions draw from NumPy's shared generator, out of the shadows' sight.
         saved, before = np.random.get_state(legacy=False), shared_numpy_state()
         try:
-            return getattr(self.of(owner), method)(*arguments)
+            return getattr(self.of(self._owner), method)(*arguments)
         finally:
             if shared_numpy_state() != before:
                 np.random.set_state(saved)
@@ -44,6 +56,8 @@ class Rehearsal(Shadows):
                 self.refuse_writes()
             except SideEffect as effect:
                 self.note(effect)
+            if self._reach and self._reach.has_changed():
+                self.effect = DisturbedState(CHANGES_SOMETHING)
 
     def note(self, effect: SideEffect) -> None:
         if not isinstance(self.effect, HiddenState):

@@ -17,6 +17,7 @@ import operator
 import os
 import random
 import sys
+import threading
 import types
 import warnings
 from collections.abc import Callable, Iterator, Mapping, MutableMapping, MutableSequence, MutableSet
@@ -47,6 +48,7 @@ from loopwright.compose.tracing.paths import (
 )
 from loopwright.compose.tracing.python.libraries import (
     GENERATORS,
+    LIBRARIES,
     OUTPUTS,
     Effect,
     Joiner,
@@ -128,6 +130,8 @@ class Shadows:
         self.outside = sys.exception()
         # Whether any of the code may swallow an error.
         self.has_handlers = False
+        # Whether it may do so unseen, and whether it holds a library's object that could raise one.
+        self._is_blind = self._holds_library_object = False
         # Whether the code reached something whose changes cannot be seen from here.
         self.opaque = False
         # Whether to skip what prints, warns or logs, as in code that is only analysed.
@@ -196,6 +200,11 @@ class Shadows:
             if not is_intact():
                 hidden_state(f"changes {what} that outlasts the call")
 
+    def refuse_unseen_errors(self) -> None:
+        """The methods of a library's object run out of sight, and may fail on symbols alone."""
+        if self._is_blind and self._holds_library_object:
+            refuse("a bare `except` may hide that a library fails on traced values")
+
     def read(self, names: Mapping[str, Any], name: str, owner: object = None) -> Any:
         """Look up a name, and note what was found."""
         value = names.get(name, MISSING)
@@ -210,6 +219,8 @@ class Shadows:
 
     def of(self, value: Any) -> Any:
         """The shadow of a value."""
+        if isinstance(value, enum.Enum):
+            self.of(type(value))
         if isinstance(value, ATOMS) or issubclass(type(value), Proxy):
             return value
         if id(value) not in self._made:
@@ -258,6 +269,16 @@ class Shadows:
             return Proxy(self, value)
         if kind is type(np.r_) or kind is type(np.c_):
             return Joiner(value)
+        if kind is np.vectorize:
+            twin = copy.copy(value)
+            twin.pyfunc, twin._ufunc = self.of(value.pyfunc), {}
+            return Callee(self, twin)
+        if value is os.environ:
+            self.opaque = True
+            return self._container(dict(value))
+        if isinstance(value, threading.local):
+            self.opaque = True
+            return Proxy(self, value)
         if isinstance(value, logging.Logger):
             return self._log(value)
         library = library_of(kind.__module__)
@@ -273,7 +294,8 @@ class Shadows:
             return Callee(self, value)
         self.opaque |= kind not in (object, frozenset, types.EllipsisType, *BASES)
         is_table = library == "pandas" and hasattr(value, "equals")
-        if is_table or (isinstance(value, MUTABLE) and value is not os.environ):
+        self._holds_library_object |= library in LIBRARIES
+        if is_table or isinstance(value, MUTABLE):
             return self._copy(value, is_table)
         return value
 
@@ -329,9 +351,10 @@ class Shadows:
         if id(real) not in self._globals:
             self._globals[id(real)] = Globals(self, real)
         code, cells = function.__code__, function.__closure__ or ()
-        if not self.truths and module not in CONSTRUCTING and cpython.tests_identity(code):
+        if not self.truths and not _is_ours(module) and cpython.tests_identity(code):
             self._meets_identity_test()
         self.has_handlers |= cpython.may_swallow(code)
+        self._is_blind |= cpython.swallows_blindly(code)
         self._cell_names.update(zip(map(id, cells), code.co_freevars, strict=True))
         fresh = [cell for cell in cells if id(cell) not in self._cells]
         self._cells |= {id(cell): (cell, types.CellType(), MISSING) for cell in fresh}
@@ -373,7 +396,7 @@ class Shadows:
         if type(array) is not SymbolArray:
             if array.dtype.kind not in "biuf":
                 self.opaque = True
-                return array
+                return self._copy(array, is_table=False)
             if array.flags.writeable or array.base is not None:
                 was = array.shape, array.tobytes()
                 self._checks.append(lambda: (array.shape, array.tobytes()) == was)
@@ -397,7 +420,11 @@ class Shadows:
         if kind is dict:
             return READ_ONLY[dict]({key: self.of(item) for key, item in value.items()})
         bound = [value.maxlen] if kind is collections.deque else []
-        return READ_ONLY[kind](value if kind is set else map(self.of, value), *bound)
+        shadow = READ_ONLY[kind](value if kind is set else map(self.of, value), *bound)
+        if kind is list:
+            # C code, such as `heapq`, goes past a subclass's methods.
+            self._copies.append(("a list", lambda: len(shadow) == len(value)))
+        return shadow
 
     def _class(self, kind: type) -> Any:
         if (
@@ -409,7 +436,10 @@ class Shadows:
         # An `except` or a `case` needs the class itself.
         native = any(base.__module__ == "builtins" for base in kind.__mro__[:-1])
         if native or issubclass(kind, enum.Enum) or library_of(kind.__module__):
-            is_fixed = issubclass(kind, BaseException | enum.Enum)
+            # The methods of such a class run with no shadows.
+            members = (member for name, member in vars(kind).items() if name[0] != "_")
+            has_code = any(isinstance(m, types.FunctionType | property) for m in members)
+            is_fixed = issubclass(kind, BaseException | enum.Enum) and not has_code
             self.opaque |= library_of(kind.__module__) in (None, "datetime") and not is_fixed
             return kind
         return Callee(self, kind)

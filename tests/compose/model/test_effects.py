@@ -2,6 +2,8 @@
 
 import collections
 import csv
+import enum
+import heapq
 import io
 import itertools
 import math
@@ -58,6 +60,7 @@ def recorders():
         "array": (in_place, buffer.item),
         "csv": (lambda t: writer.writerow([t]), lambda: text.getvalue().count("\n")),
         "print": (lambda t: print(t, file=text), lambda: text.getvalue().count("\n")),
+        "heap": (lambda t: heapq.heappush(items, t), items.__len__),
         "queue": (waiting.put, waiting.qsize),
         "iterator": (lambda t: next(ticks), lambda: next(ticks)),
         "generator": (lambda t: next(generator), lambda: next(generator)),
@@ -117,6 +120,37 @@ def test_a_generator_of_numbers_loses_none_and_one_of_vectors_warns():
     vectors = (np.ones(3) for _ in itertools.count())
     with pytest.warns(RuntimeWarning, match="f keeps state of its own.*trial values"):
         assert simulate(ticking(lambda t: next(vectors)), 2, 1)["f.y"].shape == (3, 3)
+
+
+@pytest.mark.parametrize("start", [-1, 3.5])
+def test_state_that_no_shadow_guards_gets_a_warning(start, engine):
+    seen = []
+
+    class Mode(enum.Enum):
+        LOGGED = 1
+
+        def log(self):
+            seen.append(1)
+
+    with pytest.warns(RuntimeWarning, match="f keeps state of its own.*trial values"):
+        simulate(ticking(lambda t: (t > start and Mode.LOGGED.log()) or t), 5, 1, engine=engine)
+
+
+def test_a_system_of_python_control_is_called_once_a_tick(engine):
+    import control
+
+    calls = collections.Counter()
+
+    def counted(name):
+        return lambda t, x, u, params: calls.update([name]) or x + u
+
+    system = control.nlsys(
+        counted("update"), counted("output"), inputs=1, outputs=1, states=1, dt=1
+    )
+    d = Diagram()
+    d.series({"u": b.Constant(1.0), "s": b.NonlinearSystem(system)})
+    assert simulate(d, 4, 0.5, engine=engine, every=2)["s.y"].tolist() == [1, 2, 3, 4, 5]
+    assert calls == {"output": 5, "update": 4}
 
 
 def test_a_generator_keeps_its_stream():

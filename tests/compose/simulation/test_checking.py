@@ -121,7 +121,7 @@ def test_a_false_trace_that_hides_feedthrough_does_not_hide_the_loop():
     assert simulate(d, 1, 0.1)["plant.y"][0] == pytest.approx(1 / 3)
 
 
-def test_a_false_trace_reaches_no_gradient_model_proof_or_export(tmp_path):
+def test_a_false_trace_reaches_no_gradient_model_or_export(tmp_path):
     def plant():
         return b.ODE(lambda x, u, k=1.0: u - k * x * (1 + is_number(x)), 0.0)
 
@@ -131,10 +131,14 @@ def test_a_false_trace_reaches_no_gradient_model_proof_or_export(tmp_path):
     with pytest.raises(NotDifferentiable, match="other results"):
         gradient(loop(), "integral(plant.y)", ["plant.k"], t_end=1, dt=0.1)
     assert linearize(loop(), "plant.u", "plant.y").A.item() == pytest.approx(-2)
-    d = chain(u=b.Constant(45.0), f=b.Function(bump))
-    assert prove(d, "always(f.y < 45.5)", t_end=1, dt=1).status == "refuted"
     with pytest.raises(DiagramError, match="other results"):
         export_c(plant(), tmp_path, dt=0.1)
+
+
+def test_a_false_trace_proves_nothing():
+    d = chain(u=b.Constant(0.0), f=b.Function(bump))
+    options = {"params": {"u.value": (0, 45)}, "t_end": 1, "dt": 1}
+    assert prove(d, "always(f.y < 45.5)", **options).status == "refuted"
 
 
 def behind_wrappers():
@@ -192,17 +196,14 @@ def test_a_change_behind_a_wrapper_takes_effect_and_still_compiles(name, monkeyp
 
 
 def test_a_change_that_no_shadow_sees_is_traced_again_and_named():
-    import enum
-
     rates = [1.0]
 
-    class Mode(enum.Enum):
-        FAST = 1
-
+    class Scale(float):
         def rate(self):
             return rates[0]
 
-    d = chain(plant=b.ODE(lambda x: -Mode.FAST.rate() * x, 1.0))
+    scale = Scale()
+    d = chain(plant=b.ODE(lambda x: -scale.rate() * x, 1.0))
     for rates[0] in (1.0, 3.0, 2.0):
         result = simulate(d, 1, 0.01)
         assert result["plant.y"][-1] == pytest.approx(np.exp(-rates[0]))

@@ -1,8 +1,10 @@
 """Python's own branches and `math`, however a method reaches them."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
+import itertools
 import logging
 import math
 import math as m
@@ -13,6 +15,8 @@ from math import sin
 
 import numpy as np
 import pytest
+import scipy.interpolate
+import scipy.stats
 
 from loopwright.compose.tracing.paths import MAX_PATHS, Untraceable
 from loopwright.compose.tracing.traced import trace
@@ -232,6 +236,89 @@ def wraps(x):
 def test_an_unbounded_loop_is_refused_with_the_limit(function):
     with pytest.raises(Untraceable, match=f"more than {MAX_PATHS} paths"):
         trace(function, 1)
+
+
+def test_too_many_paths_are_found_in_a_few_runs():
+    rounds = itertools.count()
+
+    class Tally(float):
+        """A number is its own shadow, so its methods may count."""
+
+        def tick(self):
+            next(rounds)
+
+    tally = Tally()
+
+    def converges(x):
+        for k in range(1000):
+            tally.tick()
+            if x[0] < k:
+                break
+        return k
+
+    with pytest.raises(Untraceable, match=f"more than {MAX_PATHS} paths"):
+        trace(converges, 1)
+    # Following every path up to the limit would take 256² / 2 rounds.
+    assert MAX_PATHS < next(rounds) < 10 * MAX_PATHS
+
+
+def test_a_long_search_within_the_limit_still_traces():
+    table = list(np.arange(100.0) ** 2)
+    agree(lambda x: next((k for k in range(200) if 30 * x[0] < k), -1))
+    agree(lambda x: [*table][int(20 * x[0])])
+
+
+def named_handler(call, x):
+    try:
+        return call(x)
+    except Exception:
+        return 0.0
+
+
+def bare_handler(call, x):
+    try:
+        return call(x)
+    except:  # noqa: E722
+        return 0.0
+
+
+def suppressing(call, x):
+    with contextlib.suppress(TypeError, ValueError, AttributeError):
+        return call(x)
+    return 0.0
+
+
+NORMAL = scipy.stats.norm()
+NEEDING_NUMBERS = [
+    scipy.interpolate.interp1d(range(4), [1.0, 4, 2, 5], "cubic"),
+    lambda x: NORMAL.cdf(x),
+    lambda x: np.linalg.eigvalsh([[x, 1], [1, 2]])[0],
+    lambda x: len(x.hex()),
+]
+
+
+@pytest.mark.parametrize("handler", [named_handler, bare_handler, suppressing])
+@pytest.mark.parametrize("call", NEEDING_NUMBERS)
+def test_a_handler_does_not_stand_in_for_what_fails_on_symbols(handler, call):
+    with pytest.raises(Untraceable):
+        trace(lambda x: handler(call, x), ())
+
+
+def is_high(x):
+    return float(x) > 1
+
+
+def matching(x):
+    match bool(x[0] > 1):
+        case True:
+            return 1.0
+    return 0.0
+
+
+def test_truth_values_are_pythons_own():
+    agree(matching)
+    agree(lambda x: [is_high(v) is True for v in x], 6)
+    agree(lambda x: [bool(x[0] > 0) is bool(x[1] > 0), (x[0] > 0) is True])
 
 
 def test_a_branch_that_is_not_taken_leaks_nothing_into_the_derivative():
