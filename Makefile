@@ -8,8 +8,13 @@ PYTEST_ENV += MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
 PYTEST := $(PYTEST_ENV) $(BIN)/pytest
 STAMP := $(VENV)/installed
 LINKS := $(VENV)/links/loopwright
+# What depends most on the version of Python: the tracer, and the engine that runs what it traced.
+ENGINE_TESTS := $(addprefix tests/compose/,tracing compiler model core interpreter support/test_cpython.py)
+ENGINE_TESTS += $(patsubst %,tests/compose/simulation/test_%.py,checking single stepping loops)
+# This one needs CasADi, and reads no Python.
+ENGINE_TESTS += --ignore tests/compose/tracing/graph/test_operations.py
 
-.PHONY: demo demo-floors test test-slow test-sumo test-wheel lint bench bench-falsification
+.PHONY: demo demo-floors test test-slow test-sumo test-wheel test-newest test-engine lint bench bench-falsification
 
 demo: $(STAMP)-base
 	$(BIN)/loopwright run example1 --out out/example1
@@ -32,6 +37,14 @@ test-sumo: $(STAMP)-dev $(STAMP)-sumo
 
 test-wheel: $(STAMP)-dev
 	$(PYTEST) -m wheel
+
+test-newest:
+	@newest=$$($(PYTHON) .ci/newest.py) || exit 1; \
+	if [ -z "$$newest" ]; then echo "No Python is newer than $$($(PYTHON) -V), so there is nothing more to test."; \
+	else $(MAKE) test-engine PYTHON="$$newest" VENV=.venv-$$(basename "$$newest"); fi
+
+test-engine: $(STAMP)-prove $(VENV)/has-pytest
+	$(PYTEST) -n auto --dist worksteal $(ENGINE_TESTS)
 
 lint: $(STAMP)-dev $(LINKS)/__init__.py
 	$(BIN)/ruff check .
@@ -56,6 +69,10 @@ $(BIN)/python:
 
 $(STAMP)-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".$(if $(filter base,$*),,[$*])"
+	touch $@
+
+$(VENV)/has-pytest: | $(STAMP)-prove
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check pytest pytest-xdist
 	touch $@
 
 # The four folders under their import names, for mypy, import-linter and editors.
