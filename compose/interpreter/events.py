@@ -109,8 +109,9 @@ class EventStepper:
                 self._find_sliding(now, x, piece, fired)
             if (events := events + 1) >= MAX_EVENTS_IN_A_STEP:
                 raise BlockFault(self._crossings[np.argmax(fired)].path, too_many_events())
-            rearmed = min(now + REARM * self._dt, stop)
-            now, x = rearmed, self._flow(now, rearmed, middle, x)
+            if not self._sets_off_another(now, x, instant):
+                rearmed = min(now + REARM * self._dt, stop)
+                now, x = rearmed, self._flow(now, rearmed, middle, x)
             self._reach, self._cuts = math.inf, 0
 
     def _read(self, now: float, x: Array, instant: float) -> tuple[Array, Mask]:
@@ -135,11 +136,12 @@ class EventStepper:
     def _next_piece(self, now: float, stop: float, x: Array, before: Array) -> tuple[Piece, float]:
         """A step that the lookout lets stand, and `stop`, which error control may move nearer."""
         armed, rates = (before > 0) & (self._touching == FREE), self._rates(now, x)
-        straight = searched = False
+        below = (before < 0) & ((self._touching == FREE) | (self._touching == SWITCH))
+        sides, straight, searched = 1.0 * armed - below, False, False
         while True:
             goal = min(stop, now + self._reach)
             flow = None if straight else self._flow
-            piece = Piece(flow, self._middle, now, x, rates, before, armed, goal, x, before)
+            piece = Piece(flow, self._middle, now, x, rates, before, sides, goal, x, before)
             if straight:
                 piece.end = piece.state_at(goal)
             solved = straight or self._take(piece)
@@ -147,7 +149,7 @@ class EventStepper:
             if straight:
                 break
             tangent = self._lookout.tangent(piece)
-            if solved and not np.count_nonzero(armed & is_bent(before, tangent, piece.after)):
+            if solved and not piece.any_watched(is_bent, before, tangent, piece.after):
                 break
             if not solved or self._lookout.straddles(piece):
                 self._cuts += 1
@@ -218,6 +220,15 @@ class EventStepper:
             z[:] = kept
             self._interpreter.load()
         return soon
+
+    def _sets_off_another(self, now: float, x: Array, instant: float) -> bool:
+        """Whether an event has taken another crossing through zero, for good."""
+        values = self._guards(now, x)
+        through = (self._previous > 0) & (values <= 0) & (self._touching == FREE)
+        if not through.any() or now > instant - instant_width(now, self._dt):
+            return False
+        later = values + 2 * REARM * self._dt * self._guard_rates(now, x)[0]
+        return bool((through & (later <= 0)).any())
 
     def _find_sliding(self, now: float, x: Array, piece: Piece, fired: Mask) -> None:
         """After an event in a sliver, mark the crossings that both sides push back to zero."""
@@ -314,18 +325,22 @@ class EventStepper:
         self._interpreter.load()
         after = self._guards(now, x)
         slack = np.where(fall > 0, REARM * self._dt * fall - 2 * previous, 0.0)
-        if (
-            near := fired & self._may_touch & (abs(after) <= slack) & ~(jumped & (after > 0))
-        ).any():
+        near = fired & self._may_touch & (abs(after) <= slack)
+        near &= ~(jumped & ((after > 0) | (after < previous / 2) & ~moves))
+        if near.any():
             whole, rates = self._guard_rates(now, x)
+            soon = self._guards(now + REARM * self._dt, x + REARM * self._dt * rates, False)
             own = np.zeros(x.size)
             for index in np.flatnonzero(near):
                 own[self._interpreter.layout.states_of(self._crossings[index].path)] = 1.0
             reach = REACH * self._dt
             ahead, behind = (self._guards(now, x + h * own * rates, False) for h in (reach, -reach))
+            # A jump of the guard nearby spoils its rate, so the next moment must bear that out.
+            stalled = (whole >= -GONE * fall) & ~(soon < after - REARM * self._dt * fall / 2)
             # Its own block's share counts only if the reset has changed continuous states.
-            stalled = (whole >= -GONE * fall) | moves & (ahead - behind >= -2 * reach * GONE * fall)
-            kind = np.where(stalled | idle, FLOOR, SWITCH)
+            stalled |= moves & (ahead - behind >= -2 * reach * GONE * fall)
+            rising = (after > 0) & (soon > after)
+            kind = np.where(rising, FREE, np.where(stalled | idle, FLOOR, SWITCH))
             self._touching[near] = np.where(now - self._last < PILED * self._dt, PILING, kind)[near]
         rattling = np.where(now - self._last < PILED * self._dt, RATTLE * self._sinking, 0.0)
         self._last[fired], self._sinking[fired] = now, np.maximum(REBOUND * fall, rattling)[fired]

@@ -30,8 +30,9 @@ Flow = Callable[[float, float, float, Array], Array]
 class Piece:
     """One step of the solver's `flow`, or a straight one if that is `None`.
 
-    At `start` it has the state `first`, its `rates` and the crossings `before`, of which some are
-    `armed`. At `stop` it has the state `end` and the crossings `after`.
+    At `start` it has the state `first`, its `rates` and the crossings `before`. Their `sides` are 1
+    if they are armed, -1 if they are watched from below, and else 0. At `stop` it has the state
+    `end` and the crossings `after`.
     """
 
     flow: Flow | None
@@ -40,7 +41,7 @@ class Piece:
     first: Array
     rates: Array
     before: Array
-    armed: Mask
+    sides: Array
     stop: float
     end: Array
     after: Array
@@ -48,6 +49,14 @@ class Piece:
     @property
     def straight(self) -> bool:
         return self.flow is None
+
+    @property
+    def armed(self) -> Mask:
+        return self.sides > 0
+
+    def any_watched(self, test: Callable[..., Mask], *values: Array) -> bool:
+        """Whether a test holds for some watched crossing, with its values as seen from its side."""
+        return bool(np.count_nonzero(self.sides * test(*[self.sides * each for each in values])))
 
     def state_at(self, t: float) -> Array:
         if self.flow is None:
@@ -92,7 +101,7 @@ class Lookout:
 
     def search(self, piece: Piece, tangent: Array) -> float:
         """The end of the first span that holds a crossing, or else that of the piece."""
-        if not (piece.armed & is_in_doubt(piece.before, tangent, piece.after)).any():
+        if not piece.any_watched(is_in_doubt, piece.before, tangent, piece.after):
             return piece.stop
         clear, x, rates, values = piece.start, piece.first, piece.rates, piece.before
         far, doubted = (clear + piece.stop) / 2, piece.stop
@@ -100,10 +109,10 @@ class Lookout:
             for _ in range(MAX_SPANS):
                 tangent = self._tangent(clear, x, rates, values, far - clear)
                 ends = self._guards(far, there := piece.state_at(far), False)
-                in_doubt = (piece.armed & is_in_doubt(values, tangent, ends)).any()
+                in_doubt = piece.any_watched(is_in_doubt, values, tangent, ends)
                 if in_doubt and far - clear > REARM * self._dt:
                     far, doubted = (clear + far) / 2, far
-                elif far >= piece.stop or (piece.armed & (ends <= 0)).any():
+                elif far >= piece.stop or piece.any_watched(lambda end: end <= 0, ends):
                     return far
                 else:
                     clear, x, rates, values = far, there, self._rates(far, there), ends
@@ -137,5 +146,6 @@ class Lookout:
             self._rates(t + share * back_t, x + share * back_x) for share in (0.75, 0.5, 0.25, 0)
         )
         rates = np.array([piece.rates, *line])
-        allowed = SMOOTH * abs(np.diff(rates, axis=0)).sum(axis=0) + RATE_ROUNDING * abs(rates[0])
+        rounding = RATE_ROUNDING * (abs(rates[0]) + abs(x) / self._dt)
+        allowed = SMOOTH * abs(np.diff(rates, axis=0)).sum(axis=0) + rounding
         return bool((abs(np.dot(FOURTH_DIFFERENCE, rates)) > allowed).any())

@@ -6,17 +6,18 @@ on. A crossing that a jump, a tick or a reset takes through zero fires at once.
 
 Inside a step
 -------------
-The end of a step does not tell all. So each armed crossing is also extended along its tangent at
-the start, which takes one more evaluation of the guards. If the crossing ends near its tangent, and
-that stays well above zero, the step stands. Otherwise two things are looked into:
+The end of a step does not tell all. So each crossing is also extended along its tangent at the
+start, which takes one more evaluation of the guards. If the crossing ends near its tangent, and
+that stays well clear of zero, the step stands. Otherwise two things are looked into:
 
 - No stage may use the rates from beyond a guard, unless they are smooth on the way there. A step
   with such a stage, or one that the implicit solver fails on, is taken again, shorter. So the run
   closes in on the guard from its smooth side. The last sliver is taken straight, by Euler's method,
   whose only stage is its start. If the rates on both sides then push a crossing back to zero, it
   slides: it rests until it moves away.
-- A crossing that ends far from its tangent may have passed zero and returned. The step is searched,
-  by halving each span that is in doubt, and it ends with the first span that holds a crossing.
+- A crossing that ends far from its tangent may have passed zero and returned, from above or from
+  below. The step is searched, by halving each span that is in doubt, and it ends with the first
+  span that passes zero.
 
 Either way a crossing fires only when the end of a step has passed it.
 
@@ -29,7 +30,7 @@ come just after it is brought forward only if its reset, tried there, lifts it a
 Contact
 -------
 A reset may leave its crossing at zero. The crossing then touches, until it rises. One that jumped
-through zero, and that its reset leaves above, does not. A crossing is not located while it touches.
+through zero does not, unless its reset brings it back. A crossing is not located while it touches.
 Instead, if it has sunk by the end of a step, its reset is tried there:
 
 - If that stops the fall, the crossing is a floor. The step takes just enough of the reset to stop
@@ -60,7 +61,7 @@ from loopwright.compose.runtime.clock import SAME_INSTANT
 
 # An event is located to within this share of a step.
 EVENT_TOLERANCE = 1e-12
-# Its guard is read again this share of a step after it.
+# Its guard is read again this share of a step after it, and after any events that it sets off.
 REARM = 1e-6
 # Events closer together than this share of a step are piling up (Zeno behaviour).
 PILED = 1e-3
@@ -78,7 +79,7 @@ NUDGE = 1 / 1024
 BENT = 0.02
 # Rates are smooth if their fourth difference, at five points, is under this share of their change.
 SMOOTH = 1e-3
-# A fourth difference under this share of the rate is rounding.
+# A fourth difference under this share of the rate, or of the state over `dt`, is rounding.
 RATE_ROUNDING = 1e-12
 # The weights of that difference.
 FOURTH_DIFFERENCE = (1.0, -4.0, 6.0, -4.0, 1.0)
@@ -92,8 +93,10 @@ SLIVER = 1e-7
 MAX_CUTS = 60
 # A search tries at most this many spans. Each jump of a guard takes about 35.
 MAX_SPANS = 200
-# An event may also miss an instant by this share of the time, as 50 timers in a row can.
-TIME_ROUNDING = 1e-13
+# An event may miss an instant by this share of the time: the rounding of a sum of 100,000 periods.
+TIME_ROUNDING = 1e-11
+# But by no more than this share of a step, however long exported code has run.
+MAX_MISS = 1e-3
 # How a crossing touches: not at all;
 FREE = 0.0
 # as a switch only;
@@ -172,7 +175,8 @@ def _each(path: str, name: str, value: Any, size: int) -> list[Any]:
 
 def instant_width(t: Any, dt: Any) -> Any:
     """How near the instant `t` an event must be to count as at it. For numbers and for terms."""
-    return SAME_INSTANT * dt + TIME_ROUNDING * t
+    rounding, most = TIME_ROUNDING * t, MAX_MISS * dt
+    return SAME_INSTANT * dt + (rounding + most - abs(rounding - most)) * 0.5  # the lesser
 
 
 def is_bent(start: Any, tangent: Any, end: Any) -> Any:

@@ -74,6 +74,17 @@ class Crossings:
             self._differences(own, 0.0, result)
         return result
 
+    def ahead(self, h: Term) -> Terms:
+        """After `rates`: the crossings a moment `h` later."""
+        b, x, stages = self._b, self._kernels.x, self._frame.stages
+        kept, result = b.vector("here", len(x)), b.vector("ahead", len(self.table))
+        with b.passive(), b.all_lanes():
+            moved = [y + h * rate for y, rate in zip(x, self._kernels.rates, strict=True)]
+            b.set((kept, x), (x, moved), (stages.t, stages.now + h))
+            self._kernels.find_guards()
+            b.set((result, self._signed), (x, kept), (stages.t, stages.now))
+        return result
+
     def _differences(self, rates: Terms, time_rate: float, result: Terms) -> None:
         """Central differences of the crossings, along these rates of the states and the time."""
         b, x, stages = self._b, self._kernels.x, self._frame.stages

@@ -23,6 +23,7 @@ from loopwright.compose.runtime.events import (
     REBOUND,
     STARTING,
     SWITCH,
+    instant_width,
 )
 from loopwright.compose.tracing.graph.terms import Term
 
@@ -168,11 +169,28 @@ class EventWriter:
             b.set((previous, raised), (crossings.last, last))
             self._lookout.find_sliding(fired)
             self._lookout.restart()
+        steps_on = self._fires & ~self._sets_off_another()
         rearmed = f.minimum(stages.now + REARM * frame.dt, self._piece.limit)
-        b.set((stages.stop, f.where(self._fires, rearmed, stages.now)))
+        b.set((stages.stop, f.where(steps_on, rearmed, stages.now)))
         stages.begin()
         frame.advance(checked=False)
         b.set((stages.now, stages.stop))
+
+    def _sets_off_another(self) -> Term:
+        """Whether the event has taken another crossing through zero, for good."""
+        b, crossings, now, dt = self._b, self._crossings, self._frame.stages.now, self._frame.dt
+        each = zip(crossings.previous, crossings.values, crossings.touching, strict=True)
+        through = [(previous > 0) & (value <= 0) & ~kind for previous, value, kind in each]
+        chained = b.variable("chained")
+        with b.passive():
+            b.set(
+                (chained, b.any(through) & (now <= self._locator.instant - instant_width(now, dt)))
+            )
+            with b.where(self._fires & chained):
+                ahead = zip(through, crossings.values, crossings.rates(), strict=True)
+                stays = (past & (value + 2 * REARM * dt * rate <= 0) for past, value, rate in ahead)
+                b.set((chained, b.any(stays)))
+        return chained
 
     def _sinking_after(self, index: int) -> Term:
         f, crossings, old = self._b.f, self._crossings, self._crossings.sinking[index]
@@ -218,20 +236,25 @@ class EventWriter:
         near = b.vector("near", len(touchable))
         falls = [(self._fall[i], crossings.previous[i]) for i in touchable]
         slack = [f.where(fall > 0, REARM * frame.dt * fall - 2 * past, 0.0) for fall, past in falls]
-        values, jumped = crossings.values, self._locator.jumped
-        at_zero = [
-            self.fired[i] & (abs(values[i]) <= most) & ~(jumped[i] & (values[i] > 0))
-            for i, most in zip(touchable, slack, strict=True)
-        ]
+        values, at_zero = crossings.values, []
+        for i, most in zip(touchable, slack, strict=True):
+            away = (values[i] > 0) | (values[i] < crossings.previous[i] / 2) & ~moves
+            clear = self._locator.jumped[i] & away
+            at_zero.append(self.fired[i] & (abs(values[i]) <= most) & ~clear)
         b.set((near, at_zero))
         with b.where(b.any(near)):
             rates = crossings.rates()
             own = crossings.own_rates(dict(zip(touchable, near, strict=True)))
+            soon = crossings.ahead(REARM * frame.dt)
             stores = []
             for i, is_near in zip(touchable, near, strict=True):
                 slow, old = -GONE * self._fall[i], crossings.touching[i]
+                # A jump of the guard nearby spoils its rate, so the next moment must bear that out.
+                falls_on = soon[i] < values[i] - REARM * frame.dt * self._fall[i] / 2
+                stalled = (rates[i] >= slow) & ~falls_on
                 # Its own block's share counts only if the reset has changed continuous states.
-                kind = f.where((rates[i] >= slow) | moves & (own[i] >= slow) | idle, FLOOR, SWITCH)
+                kind = f.where(stalled | moves & (own[i] >= slow) | idle, FLOOR, SWITCH)
+                kind = f.where((values[i] > 0) & (soon[i] > values[i]), FREE, kind)
                 piled = frame.stages.now - crossings.last[i] < PILED * frame.dt
                 stores.append((old, f.where(is_near, f.where(piled, PILING, kind), old)))
             b.set(*stores)

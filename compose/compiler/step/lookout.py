@@ -63,7 +63,7 @@ class Lookout:
             b.set((self._x, self._end), (self._t, self._stop))
         self._crossings.find()
         with b.passive():
-            bent = self._any_armed(is_bent, piece.before, self._tangent, self._crossings.values)
+            bent = self._any_watched(is_bent, piece.before, self._tangent, self._crossings.values)
             b.set(
                 (self._bent, bent & ~piece.straight | piece.unsolved),
                 ([self._again, self._sliver], 0.0),
@@ -144,12 +144,10 @@ class Lookout:
                 (crossings.previous, b.select(left, armed, crossings.previous)),
             )
 
-    def _any_armed(self, test: Callable[..., Term], *values: Terms) -> Term:
-        each = zip(self._piece.armed, *values, strict=True)
-        return self._b.any(armed & test(*own) for armed, *own in each)
-
-    def _any_past(self) -> Term:
-        return self._any_armed(lambda value: value <= 0, self._crossings.values)
+    def _any_watched(self, test: Callable[..., Term], *values: Terms) -> Term:
+        """Whether a test holds for some watched crossing, with its values as seen from its side."""
+        each = zip(self._piece.sides, *values, strict=True)
+        return self._b.any(abs(side) * test(*(side * v for v in own)) for side, *own in each)
 
     def _go(self, t: Term, x: Terms, h: Term, rates: Terms) -> None:
         """Put the time `t` and the point `x + h · rates` into the memory."""
@@ -170,7 +168,7 @@ class Lookout:
             self._find_rough()
             with b.where(self._rough | self._piece.unsolved):
                 self._cut()
-        in_doubt = self._any_armed(is_in_doubt, self._piece.before, self._tangent, self._after)
+        in_doubt = self._any_watched(is_in_doubt, self._piece.before, self._tangent, self._after)
         self._search(self._bent & ~self._again & ~self._searched & in_doubt)
         b.set((self._x, self._end), (values, self._after), ([stages.stop, self._t], self._stop))
 
@@ -222,7 +220,8 @@ class Lookout:
         b.set(([past, self._rough], 0.0), (point, x), (time, self._t))
         for _ in self._stages():
             self._crossings.find(strict=False)
-            with b.where(self._bent & ~past & self._any_past()):
+            each = zip(piece.armed, self._crossings.values, strict=True)
+            with b.where(self._bent & ~past & b.any(armed & (value <= 0) for armed, value in each)):
                 b.set((point, x), (time, self._t), (past, 1.0))
         with b.where(past):
             b.set((last, piece.first_rates), (fourth, piece.first_rates), (change, 0.0))
@@ -240,8 +239,10 @@ class Lookout:
                     (fourth, [s + weight * r for s, r in zip(fourth, rates, strict=True)]),
                     (last, rates),
                 )
-            each = zip(fourth, change, piece.first_rates, strict=True)
-            jumps = (abs(d) > SMOOTH * total + RATE_ROUNDING * abs(r) for d, total, r in each)
+            sizes = zip(piece.first_rates, point, strict=True)
+            roundings = (RATE_ROUNDING * (abs(r) + abs(y) / self._frame.dt) for r, y in sizes)
+            sums = zip(fourth, change, roundings, strict=True)
+            jumps = (abs(d) > SMOOTH * total + rounding for d, total, rounding in sums)
             b.set((self._rough, b.any(jumps)))
 
     def _search(self, wanted: Term) -> None:
@@ -260,9 +261,9 @@ class Lookout:
             self._extend(clear, x, rates, values, far - clear)
             piece.probe(far)
             self._frame.kernels.find_rates()
-            in_doubt = self._any_armed(is_in_doubt, values, self._tangent, ends)
+            in_doubt = self._any_watched(is_in_doubt, values, self._tangent, ends)
             halves = in_doubt & (far - clear > REARM * self._frame.dt)
-            done = ~halves & ((far >= self._stop) | self._any_past())
+            done = ~halves & ((far >= self._stop) | self._any_watched(lambda end: end <= 0, ends))
             with b.where(done & (far < self._stop)):
                 b.set((self._reach, far - now), ([self._again, self._searched], 1.0))
             onward = f.where(doubted > far, doubted, self._stop)

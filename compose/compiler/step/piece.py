@@ -6,39 +6,73 @@ from collections.abc import Callable
 
 from loopwright.compose.compiler.step.crossings import Crossings
 from loopwright.compose.compiler.step.frame import Frame
+from loopwright.compose.runtime.events import SWITCH
 from loopwright.compose.tracing.graph.terms import Term
+
+
+def _has_affine_rates(frame: Frame) -> bool:
+    """Whether the rates are known to be affine in the states and the time, and so smooth."""
+    graph, kernels = frame.b.graph, frame.kernels
+    if not kernels.can_fuse_rates():
+        return False
+    varying = {term.node for term in (*kernels.x, frame.stages.t)}
+    for index in graph.needed(rate.node for rate in kernels.rates_at(kernels.x)):
+        varies = [operand in varying for operand in graph.operands(index)]
+        if not any(varies):
+            continue
+        varying.add(index)
+        match graph.nodes[index][0]:
+            case "add" | "subtract" | "negative":
+                is_affine = True
+            case "multiply" | "multiply_add" | "dot":
+                is_affine = not any(map(min, varies[::2], varies[1::2]))
+            case "divide":
+                is_affine = not varies[1]
+            case "where":
+                is_affine = not varies[0]
+            case _:
+                is_affine = False
+        if not is_affine:
+            return False
+    return True
 
 
 class Piece:
     """The lanes that are `flowing` go from `now` toward the sub-step's `limit`, and others stay.
 
-    At its start it has the states `first`, their `first_rates` and the crossings `before`, of which
-    some are `armed`. It aims at `goal`, and goes by Euler's method if it is `straight`. It is
-    `unsolved` if the implicit solver found no step, and a shorter one may be tried.
+    At its start it has the states `first`, their `first_rates` and the crossings `before`. Their
+    `sides` are 1 if they are `armed`, -1 if they are watched from below, and else 0. It aims at
+    `goal`, and goes by Euler's method if it is `straight`. It is `unsolved` if the implicit solver
+    found no step, and a shorter one may be tried.
     """
 
     def __init__(self, frame: Frame, crossings: Crossings) -> None:
         self._frame, self._b, self._crossings = frame, frame.b, crossings
         b, count, states = frame.b, len(crossings.table), len(frame.kernels.x)
-        self.before, self.armed = b.vector("before", count), b.vector("armed", count)
+        self.before, self.sides = b.vector("before", count), b.vector("sides", count)
+        self.armed = [side > 0 for side in self.sides]
         self.first, self.first_rates = b.vector("first", states), b.vector("first_rates", states)
         self.limit, self.goal = b.variable("limit"), b.variable("goal")
         self.flowing, self.straight = b.variable("flowing"), b.variable("straight")
         self._target = b.variable("target")
         tableau = frame.stages.tableau
-        self._implicit = bool(states) and tableau.implicit and not frame.control
+        # Whether a stage after the first may meet a jump of the rates.
+        self.may_straddle = len(tableau.a) > 1 and not _has_affine_rates(frame)
+        self._implicit = self.may_straddle and tableau.implicit and not frame.control
         self.unsolved = b.variable("unsolved") if self._implicit else b.f.term(0.0)
-        # Whether some stage takes the rates from a point that is not the start.
-        self.may_straddle = bool(states) and (tableau.implicit or len(tableau.a) > 1)
 
     def take(self, reach: Term, may_retry: Term) -> None:
         """Take the step, with its error checked. It is no longer than `reach`."""
         b, f, frame, stages = self._b, self._b.f, self._frame, self._frame.stages
         starts = zip(self.before, self._crossings.touching, strict=True)
+        sides = [
+            ((before > 0) & ~kind) - ((before < 0) & (~kind | kind.equals(SWITCH)))
+            for before, kind in starts
+        ]
         goal = f.where(self.flowing, f.minimum(self.limit, stages.now + reach), stages.now)
         b.set(
             ([self.goal, stages.stop], goal),
-            (self.armed, [self.flowing & (before > 0) & ~kind for before, kind in starts]),
+            (self.sides, [f.where(self.flowing, side, 0.0) for side in sides]),
             (stages.t, stages.now),
         )
         frame.kernels.find_rates()

@@ -444,3 +444,16 @@ def test_a_subclass_is_exported_with_its_own_equations(tmp_path, run_c):
     body = 'in.u = 1; for (int k = 0; k <= 100; k++) model_step(&s, &p, &in, &out); printf("%.17g", out.y);'  # noqa: E501
     assert_allclose(run_c(export_c(Leaky(), tmp_path, dt=0.01), body), 1 - math.exp(-1))
     assert run_c(export_c(Offset(2.0, on_error=True, period=1), tmp_path, dt=1), body) == 3
+
+
+@pytest.mark.slow
+def test_switching_models_keep_their_edges(tmp_path):
+    saw = blocks.Sawtooth(2.0, 3.0, offset=-0.5)
+    timer = blocks.StateMachine(["a", "b"], [("a", "b", "elapsed >= 0.3"), ("b", "a", "u <= 0")])
+    models = [
+        chain(duty=Sine(0.6, offset=0.5), pwm=blocks.PWM(70.0, phase=1.0), area=Integrator()),
+        chain(saw=saw, sign=blocks.Sign(), area=Integrator()),
+        chain(body=blocks.ODE(lambda x: 0.5 - 2 * np.sign(x), 4.4), timer=timer),
+    ]
+    for index, d in enumerate(models):
+        assert gap(d, tmp_path / str(index), t_end=2.95) < 1e-7

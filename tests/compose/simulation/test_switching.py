@@ -172,10 +172,38 @@ def modulated(duty, carrier):
     ],
 )
 def test_a_carrier_gives_the_duty_though_a_pulse_is_shorter_than_a_step(engine, carrier):
-    duties = np.array([0.004, 0.423, 0.97])
+    duties = np.array([0.004, 0.423, 0.5, 0.9, 0.97])
     d = modulated(duties, carrier)
-    for dt in (0.01, 0.3 / 7, 0.3):
+    for dt in (0.01, 0.3 / 7, 0.15):
         assert_allclose(simulate(d, 0.3, dt, engine=engine)["area.y"][-1], 0.3 * duties, atol=1e-7)
+
+
+class Chopper(Block):
+    duty: float
+    y = Output()
+    on = SampledState(1.0)
+    guard_direction = 0
+
+    def output(self, on):
+        return on
+
+    def guard(self, t):
+        return self.duty - (t % 0.1) / 0.1
+
+    def reset(self, on):
+        return 1 - on
+
+
+@pytest.mark.parametrize("duty", [0.02, 0.423, 0.98])
+def test_a_guard_of_both_directions_follows_a_carrier(kit, engine, duty):
+    d = kit.series(chopper=Chopper(duty), area=Integrator())
+    for dt in (0.01, 0.15):
+        assert simulate(d, 0.3, dt, engine=engine)["area.y"][-1] == pytest.approx(0.3 * duty)
+
+
+def test_a_guard_that_is_only_briefly_above_zero_fires(kit, engine):
+    d = kit.series(t=Clock(), tooth=Function(lambda t: 0.02 - (10 * t) % 1.0), counter=Counter())
+    assert_allclose(times(simulate(d, 0.35, 0.07, engine=engine)), 0.002 + np.arange(4) / 10)
 
 
 def test_a_pulse_into_a_comparison_is_no_chatter(kit, engine):
@@ -235,6 +263,14 @@ def test_a_timer_that_ends_on_a_tick_changes_after_it(engine, make):
 def test_timers_do_not_drift(make, options):
     for dt in (0.1, 1 / 3, 0.015):
         assert_cycles_repeat(make, dt, 1000 if options else 100_000, **options)
+
+
+def test_a_state_that_is_left_at_once_takes_no_time(engine):
+    changes = [("a", "b", "elapsed >= 0.25"), ("b", "c", "elapsed >= 0"), ("c", "a", "t > 0")]
+    d = Diagram()
+    d.add("m", StateMachine(["a", "b", "c"], changes))
+    found = times(simulate(d, 2.1, 0.1, engine=engine))
+    assert_allclose(found, np.repeat(np.arange(1, 9) / 4, 3), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("watcher", [machine("u >= 0.3"), machine("u > 0.3"), Relay(0.0, 0.3)])
