@@ -26,12 +26,21 @@ class PID(Typed):
 
     Against windup, the integral stops while it would push `v` further past a limit.
 
+    Two defaults make a step response differ from that of the ideal kp + ki / s + kd · s:
+
+    - The derivative is filtered, with tf = kd / (10 kp). That is slow if kd / kp is large. On the
+      ball and beam 0.21 / s², PID(15, 0, 40) overshoots by 42.5%, and the ideal law by 3.6%. Give a
+      `tf` far below the loop's time constants, such as tf=0.001 there, and a `dt` no longer.
+    - A sampled PID takes no derivative at its first tick, so a step at t = 0 gives no kick. To have
+      the kick, let the step come a period later: Step(time=period).
+
     Parameters
     ----------
     kp, ki, kd : float or array
         The gains.
     tf : float or array, optional
-        The derivative filter's time constant. By default a tenth of kd / kp.
+        The derivative filter's time constant. By default a tenth of kd / kp, which may add
+        overshoot.
     b, c : float or array
         The weights of the reference in the proportional and the derivative term.
     lower, upper : float or array, optional

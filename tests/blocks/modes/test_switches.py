@@ -26,6 +26,8 @@ from loopwright.compose import (
     simulate,
     simulate_batch,
 )
+from loopwright.compose.drawing.captions import caption
+from loopwright.compose.files import ModelFile, load_model, save_model
 
 pytestmark = pytest.mark.filterwarnings("error")
 DUTIES = np.array([-0.5, 0.0, 1e-4, 0.3, 0.5, 0.9999, 1.0, 1.5])
@@ -70,6 +72,9 @@ def test_gradients_follow_the_edges():
     d = integrated(duty=Constant(0.3), pwm=PWM(10.0, 2.0))
     _, by = gradient(d, "area.y", ["duty.value", "pwm.amplitude"], t_end=1, dt=0.05)
     assert_allclose([*by.values()], [2.0, 0.3], atol=1e-6)
+    # At t = 1.01 the pulse is on, and starts 0.1 s earlier for each further hertz.
+    _, by = gradient(d, "area.y", ["pwm.frequency"], t_end=1.01, dt=0.101)
+    assert by["pwm.frequency"] == pytest.approx(2 * 0.7 * 10 / 10**2, abs=1e-4)
     d = integrated(u=Ramp(offset=-0.33), sign=Sign())
     _, by = gradient(d, "area.y", ["u.offset"], t_end=1, dt=0.05)
     assert by["u.offset"] == pytest.approx(2.0, abs=1e-5)
@@ -121,6 +126,17 @@ def test_a_loop_through_a_sign_chatters_and_says_so(engine):
     d.series({"push": Constant(0.5), "net": Sum("+-"), "x": Integrator(0.1), "sign": Sign()}, "net")
     with pytest.warns(AccuracyWarning, match="sign switches back at once"):
         assert abs(simulate(d, 0.5, 0.01, engine=engine)["x.y"][-1]) < 0.02
+
+
+def test_they_are_saved_and_drawn(tmp_path):
+    d = integrated(saw=Sawtooth(2.0, 3.0, 1.0, -0.5), sign=Sign(), pwm=PWM(50.0, 2.0, -1.0))
+    save_model(ModelFile(d, 0.4, 0.2), tmp_path / "model.toml")
+    loaded = load_model(tmp_path / "model.toml").diagram
+    assert_array_equal(
+        *(simulate(each, 0.4, 0.2, engine="python")["area.y"] for each in (d, loaded))
+    )
+    captions = [caption(d.blocks[name]) for name in ("saw", "sign", "pwm")]
+    assert captions == [["Sawtooth", "3 Hz"], ["sign"], ["PWM", "50 Hz"]]
 
 
 @pytest.mark.parametrize("make", [PWM, Sawtooth])
