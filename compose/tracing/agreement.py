@@ -42,7 +42,8 @@ class Evaluator:
     def __init__(self, graph: Graph, roots: list[int]) -> None:
         self._roots = roots
         self._fixed: dict[int, Any] = {}
-        self._loads: list[tuple[int, int | list[int]]] = []
+        self._spans: dict[int, list[int]] = {}
+        slots: dict[int, int] = {}
         self._steps: list[tuple[int, str, tuple[int, ...]]] = []
         for index in graph.needed(roots):
             operation, *rest = graph.nodes[index]
@@ -50,20 +51,29 @@ class Evaluator:
                 self._fixed[index] = graph.constants[index]
             elif operation == "table":
                 self._fixed[index] = graph.tables[rest[0]]
-            elif operation in ("load", "span"):
-                self._loads.append((index, [*graph.slots_of(index)] if rest[1:] else rest[0]))
+            elif operation == "load":
+                slots[index] = rest[0]
+            elif operation == "span":
+                self._spans[index] = [*graph.slots_of(index)]
             else:
                 self._steps.append((index, operation, tuple(rest)))
+        self._loaded, self._slots = list(slots), np.array(list(slots.values()), dtype=np.intp)
         # About the work of an evaluation, in simple operations.
-        self.size = len(self._loads) + sum(1 + len(step[2]) // 3 for step in self._steps)
+        self.size = (
+            len(slots) + len(self._spans) + sum(1 + len(step[2]) // 3 for step in self._steps)
+        )
 
     def __call__(self, loads: Array, forms: Mapping[str, Callable[..., Any]] = QUICK) -> list[Any]:
         values = self._fixed.copy()
         value_of = values.__getitem__
-        for index, slots in self._loads:
+        # Python's own floats are the quickest, and no operator in `QUICK` raises on them.
+        values.update(zip(self._loaded, loads[self._slots].tolist(), strict=True))
+        for index, slots in self._spans.items():
             values[index] = loads[slots]
         for index, operation, operands in self._steps:
-            if operation == "at":
+            if len(operands) == 2:
+                values[index] = forms[operation](values[operands[0]], values[operands[1]])
+            elif operation == "at":
                 slot = values[operands[0]]
                 values[index] = loads[int(slot)] if 0 <= slot < len(loads) else math.nan
             else:
