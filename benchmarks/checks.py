@@ -14,7 +14,8 @@ from loopwright.compose.compiler import program
 from loopwright.compose.compiler.step import frame, kernels
 from loopwright.compose.simulation import single
 
-TURNS = 25
+# Each turn is brief, so that some meet no load from the rest of the machine.
+TURNS = 150
 
 
 def no_second_look() -> AbstractContextManager[object]:
@@ -39,6 +40,7 @@ def ratio(
     build: Callable[[], Diagram],
     without: Callable[[], AbstractContextManager[object]],
     runs: int,
+    turns: int = TURNS,
     **settings: Any,
 ) -> float:
     """Time with the checks over time `without`. A check may come only once in several `runs`."""
@@ -48,7 +50,7 @@ def ratio(
 
     # Each diagram keeps the code that it was first compiled to.
     checked, bare, times = build(), build(), []
-    for _ in range(TURNS):
+    for _ in range(turns):
         with without():
             plain = seconds(bare)
         times.append((seconds(checked), plain))
@@ -69,14 +71,17 @@ def noisy() -> Diagram:
 def main() -> None:
     print("| Ratio | Measured | Target | |\n|---|---|---|---|")
     mfd = {"dt": 1.0, "record": ["plant.n"]}
-    long = ratio(diagrams.mfd, no_checks, 5, t_end=18_000, **mfd)
+    long = ratio(diagrams.mfd, no_checks, 3, t_end=18_000, **mfd)
     at_most("18,000 steps of `mfd` with all checks, over none", long, 1.1)
-    short = ratio(diagrams.mfd, no_checks, 200, t_end=10, **mfd)
-    at_most("A repeated run of 10 steps with all checks, over none", short, 1.5)
+    params = {"plant.x0": [1, 2, 3, 4], "demand.value": [1, 1, 1, 1]}
+    swept = ratio(diagrams.mfd, no_checks, 50, t_end=10, params=params, **mfd)
+    at_most("A repeated run of 10 steps with new `params`, with all checks, over none", swept, 1.5)
+    short = ratio(diagrams.mfd, no_checks, 50, t_end=10, **mfd)
+    at_most("The same with no `params`", short, 1.5)
     euler = {"solver": "euler", "record": ["plant.y"]}
-    nonlinear = ratio(van_der_pol, no_second_look, 1, t_end=100, dt=1e-4, **euler)
+    nonlinear = ratio(van_der_pol, no_second_look, 1, turns=15, t_end=100, dt=1e-4, **euler)
     shown("A million `euler` steps of Van der Pol with the second look, over without", nonlinear)
-    linear = ratio(noisy, no_second_look, 1, t_end=10_000, dt=0.01, **euler)
+    linear = ratio(noisy, no_second_look, 1, turns=15, t_end=10_000, dt=0.01, **euler)
     shown("The same for `plain` with noise", linear)
 
 

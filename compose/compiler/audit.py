@@ -23,12 +23,13 @@ CALL_COST = 6.0
 NODE_COST = 0.4
 # Newly compiled code may be checked for this long, which is a fraction of the time to compile it.
 FIRST_ALLOWANCE = 20_000.0
-# Each run adds the cost of a point, up to this: a quarter of the shortest run's time.
+# Each run adds the cost of a point, up to this.
 RUN_ALLOWANCE = 40.0
 # Each later `advance` of a stepped run adds this.
 ADVANCE_ALLOWANCE = 2.0
-# Each operation that the machine code does adds this, a few hundredths of its time.
-OPERATION_ALLOWANCE = 2e-6
+# Each operation that the machine code does adds this, a few hundredths of its time. A point
+# in a long run meets cold caches, and so costs several times what is counted.
+OPERATION_ALLOWANCE = 5e-7
 # The most points of one run.
 MAX_POINTS = 64
 # However large the model, the first run is checked at this many.

@@ -54,6 +54,8 @@ WORK = 2_000_000
 SMALL_MODEL = 60
 # A model that calls Python may take this share of them.
 PYTHON_SHARE = 0.01
+# Up to this many states, Python's floats are quicker to test than NumPy's arrays.
+FEW_STATES = 30
 # False for a caller that refines the step itself, and so needs no remedy worked out.
 REMEDIES = ContextVar("remedies", default=True)
 
@@ -73,11 +75,17 @@ def is_suspect(run: Run) -> bool:
     watch = run.memory[run.layout.watch]
     if run.failed:
         return bool(suspect(watch) or not (abs(run.memory[run.layout.x]) < 1e100).all())
-    # Nearly every run passes this shorter test.
-    size = len(watch) // 5
+    return not _is_well_within(watch) and bool(suspect(watch))
+
+
+def _is_well_within(watch: Array) -> bool:
+    """A shorter test than `suspect`, which nearly every run passes."""
+    rows = watch.reshape(5, -1)
+    if len(watch) <= 5 * FEW_STATES:
+        states = rows.T.tolist()
+        return all(bound <= SUSPECT * (high - low) for bound, _, _, low, high in states)
     with np.errstate(all="ignore"):
-        plain = (watch[:size] / SUSPECT <= watch[4 * size :] - watch[3 * size : 4 * size]).all()
-    return not plain and bool(suspect(watch))
+        return bool((rows[0] <= SUSPECT * (rows[4] - rows[3])).all())
 
 
 def chatter(layout: Layout, memory: Array) -> list[str]:
