@@ -130,5 +130,8 @@ class NonlinearSystem(Block):
             now = self.system.params.get(name, before)
             if now is not before and np.array_equal(params[name], before):
                 params[name] = now
-        u = np.zeros(self.system.ninputs) if u is None else np.atleast_1d(u)
+        # A function that was found not to read u must not get a plausible one if it now does.
+        is_unread = self.feedthrough is None and analysis.part.ordinary
+        unwired = np.full(self.system.ninputs, np.nan if is_unread else 0.0)
+        u = unwired if u is None else np.atleast_1d(u)
         return getattr(analysis.part, method)(t, np.ravel(x), u, params)

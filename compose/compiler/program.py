@@ -28,6 +28,8 @@ from loopwright.compose.support.collector import collector_paused
 
 # The programs that a diagram keeps, one for each solver, set of recorded signals and so on.
 MAX_KEPT_PER_DIAGRAM = 16
+# Code that changes under so many runs in a row, none of which ends, is called back.
+MAX_RETRACES = 8
 # A model's programs all add nodes to its one graph.
 LOCK = threading.RLock()
 
@@ -113,10 +115,13 @@ def _engine_reason(lowering: Lowering, changed: Sequence[str]) -> Message:
 class Compilation:
     """A traced model, and its programs. It has a `budget` for checks if it has user code.
 
-    `changed` lists the blocks that the last one's checks showed to have changed.
+    It may take the place of an `earlier` one. `retraces` counts those that changed code has
+    refuted since a run last passed its checks.
     """
 
-    def __init__(self, config: RunConfig, changed: Sequence[str] = ()) -> None:
+    def __init__(self, config: RunConfig, earlier: Compilation | None = None) -> None:
+        changed = earlier._changed if earlier else []
+        self.retraces: int = earlier.retraces + 1 if earlier and changed else 0
         layout = config.cache.layout
         lowering = Lowering(layout, config.blocks)
         if readers := lowering.readers_of_python():
@@ -139,7 +144,7 @@ class Compilation:
         with LOCK:
             found = cache.compilation
             if found is None or not found.holds(config.blocks):
-                found = cache.compilation = Compilation(config, found._changed if found else ())
+                found = cache.compilation = Compilation(config, found)
         return found
 
     def holds(self, blocks: Mapping[str, Block], thorough: bool = True) -> bool:
@@ -173,7 +178,7 @@ class Compilation:
             self.is_refuted, method = True, trace.bound.call.method
             if not trace.has_moved_on():
                 why = f"{trace.refutation()}, as at t = {t:g}"
-            elif lowering.callbacks:
+            elif lowering.callbacks or self.retraces >= MAX_RETRACES:
                 why = f"what `{method}` reads had changed by t = {t:g}"
             else:
                 self._changed = list(dict.fromkeys([*self._changed, trace.path]))

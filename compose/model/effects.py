@@ -113,7 +113,7 @@ def warn_of_calls(nodes: Iterable[Node], circumstance: str) -> None:
     for node in nodes:
         if node.keeps_state:
             text = (
-                f"{node.path} keeps state of its own ({node.effect}), and {circumstance}. "
+                f"{node.path} keeps state of its own, and {circumstance} ({node.effect}). "
                 "Keep that state in a SampledState or a Resource, or draw from a Random."
             )
             message = Message(text, Kind.EXTRA_CALLS, subject=node.path)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from loopwright.compose.core.block import Block
 from loopwright.compose.core.parameters import runs_user_code, unwrapped
+from loopwright.compose.core.ports import Shape
 from loopwright.compose.errors import DiagramError, Message, suggest
 from loopwright.compose.model.eager import make_eager
 from loopwright.compose.model.effects import Findings, warn_of_calls, warn_of_trials
@@ -75,6 +76,7 @@ class Model:
         # Those that rest on a trace of the user's code.
         self._users_feedthrough: dict[Call, Feedthrough] = {}
         self._guessed = [path for path, node in self.nodes.items() if node.has_guessed_shape]
+        self._has_old_shapes = False
         # The blocks with user code that runs as Python, once a compiler or `find_effects` knows.
         self.untraced: set[str] | None = None
         for loop in self.loops:
@@ -92,7 +94,25 @@ class Model:
         for call, feedthrough in self._users_feedthrough.items():
             if call.path in self.findings.refuted or not feedthrough.still_holds():
                 return False
-        return self.findings.misjudged.isdisjoint(self._guessed)
+        return not self._has_old_shapes and self.findings.misjudged.isdisjoint(self._guessed)
+
+    def reconsider(self, path: str) -> bool:
+        """After a block has given a result that does not fit: whether a new model may mend that."""
+        if path in self._guessed:
+            self.findings.misjudged.add(path)
+            return True
+        if path not in self.nodes or self.nodes[path].keeps_state or self.nodes[path].opaque:
+            return False
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                fresh = Model(self.diagram, self.findings)
+            self._has_old_shapes = fresh._shapes() != self._shapes()
+        except DiagramError:
+            self._has_old_shapes = True
+        return self._has_old_shapes
+
+    def _shapes(self) -> dict[str, Shape]:
+        return {name: kind.shape for name, kind in self.types.items()} | self.guard_shapes
 
     def find_effects(self) -> set[str]:
         """Complete each node's `effect` with what only some branch does, and give `untraced`."""

@@ -75,6 +75,7 @@ class TraceChecks:
                     run.take(at)
                     if is_checked := bool(stops):
                         self.check(run)
+                run.compilation.retraces = 0
                 return
             except TraceRefutedError as refuted:
                 path = refuted.args[0]

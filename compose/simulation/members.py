@@ -109,7 +109,7 @@ class Members:
         self._clock, self.recording = config.prepare(job.settings, job.record, self.size)
         self.table = np.empty((self.size, self.recording.rows, self.recording.width))
         self.notes = Notes()
-        self.engine, self._reason, self._why_apart = "python", PYTHON_ASKED, ""
+        self.engine, self.reason, self._why_apart = "python", PYTHON_ASKED, ""
         self._cancelled = threading.Event()
         # The runs whose checks are suspect, with those checks.
         self._suspects: dict[int, tuple[Replay, Array]] = {}
@@ -122,7 +122,7 @@ class Members:
             from loopwright.compose.compiler.program import Compilation
 
             self._compilation = Compilation.of(config)
-            self.engine, self._reason = "compiled", self._compilation.reason
+            self.engine, self.reason = "compiled", self._compilation.reason
             self._calls_python = bool(self._compilation.lowering.callbacks)
             large = self._is_too_large(job.settings.solver)
             self.vectorised = not (self._calls_python or large)
@@ -190,7 +190,7 @@ class Members:
         """Why the engine is what it is, also for the members whose own parameters change that."""
         others = {why: member for member, why in sorted(self.notes.reasons.items(), reverse=True)}
         by_member = "".join(f"; for member {m}, {why}" for why, m in others.items())
-        return self._reason.reworded(self._reason + self._why_apart + by_member)
+        return self.reason.reworded(self.reason + self._why_apart + by_member)
 
     def _first_config(self) -> RunConfig:
         model, errors = model_of(self.job.diagram), []
@@ -337,7 +337,7 @@ class Members:
             notes.events[member] = result.events
         if run.stopped is not None:
             notes.stopped[member] = run.stopped
-        if run.reason != self._reason:
+        if run.reason != self.reason:
             notes.reasons[member] = run.reason
         self._note_accuracy(member, config, run.memory, is_suspect(run))
 

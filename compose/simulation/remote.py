@@ -75,5 +75,8 @@ def _run_part(job: Job, threads: int) -> tuple[Array | float, Notes]:
         # The batch as a whole was accepted, so only these members' own values are at fault.
         failure = refused("this member", error)
         return np.nan, Notes(failures=dict.fromkeys(range(len(job.seeds)), failure))
+    reason = members.reason
     run_members(members, threads=threads)
+    if members.reason != reason:  # a check failed here, of which the caller knows nothing
+        members.notes.reasons.setdefault(0, members.reason)
     return members.table, members.notes

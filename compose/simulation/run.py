@@ -142,11 +142,9 @@ class Run:
             self.close()
             raise
         except SimulationError as error:
-            node = model.nodes.get(error.block or "")
-            if node and node.has_guessed_shape and isinstance(error.__cause__, DiagramError):
-                model.findings.misjudged.add(node.path)
-                if is_first:
-                    raise TraceRefutedError(node.path) from None
+            is_misfit = error.block and isinstance(error.__cause__, DiagramError)
+            if is_misfit and model.reconsider(str(error.block)) and is_first:
+                raise TraceRefutedError(error.block) from None
             raise
 
     def _advance(self, stop: int, states: Array | None) -> None:

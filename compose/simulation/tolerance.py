@@ -86,7 +86,7 @@ class Refinement:
         last, self._last, self.failure = self._last, attempt, attempt.failure
         if (counting := self._counting_ticks()) and not attempt.broke_down:
             if self._layout.equations.states or self._layout.delays:
-                warn_of_calls(counting, "so no second run was made to confirm that rtol is met")
+                warn_of_calls(counting, "no second run was made to confirm that rtol is met")
             return True
         if last is None:
             warn_of_calls(self._stateful(), "rtol makes several runs")

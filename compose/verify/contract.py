@@ -90,6 +90,8 @@ def check_block(
                 for engine in ("python", "python", "compiled")
             ]
             fault = _run_fault(node, *runs) or _argument_fault(d, runs[0], dt)
+            if not fault and (why := model_of(d).findings.refuted.get("block")):
+                fault = f"the compiled engine has to call it back, as {why}."
             if fault:
                 raise SimulationError(fault)
     except (DiagramError, SimulationError) as error:

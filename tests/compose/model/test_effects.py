@@ -15,7 +15,18 @@ import numpy as np
 import pytest
 
 from loopwright import blocks as b
-from loopwright.compose import Block, Diagram, Input, Output, Simulation, simulate, simulate_batch
+from loopwright.compose import (
+    AccuracyWarning,
+    Block,
+    Diagram,
+    Input,
+    Output,
+    Simulation,
+    linearize,
+    simulate,
+    simulate_batch,
+    verify,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -105,6 +116,24 @@ def test_rtol_makes_one_run_and_says_so(acts, engine):
         result = simulate(d, 5, 1, rtol=1e-6, engine=engine)
     assert seen == [t for t in range(6) if acts(t)]
     assert result["x.y"][-1] == pytest.approx(10)
+
+
+def test_an_inaccurate_run_is_not_played_again(engine):
+    seen = []
+    d = ticking(lambda t: seen.append(t) or t)
+    d.add("fast", b.ODE(lambda x: -30 * x, 1.0))
+    with pytest.warns(AccuracyWarning, match="f keeps state of its own"):
+        simulate(d, 2, 0.1, engine=engine)
+    assert seen == [0, 1, 2]
+
+
+def test_a_search_and_an_analysis_name_it():
+    seen = []
+    d = ticking(lambda t: seen.append(t) or t)
+    with pytest.warns(RuntimeWarning, match="f keeps state of its own"):
+        verify.assert_holds(d, "always(x.y < 9)", t_end=2, dt=1)
+    with pytest.warns(RuntimeWarning, match="f keeps state of its own, and an analysis"):
+        linearize(d, "f.u", "x.y")
 
 
 def test_a_batch_names_it():

@@ -5,6 +5,7 @@ import functools
 import os
 import types
 from array import array
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from loopwright.compose import (
     NotDifferentiable,
     Output,
     Simulation,
+    SimulationError,
     State,
     export_c,
     gradient,
@@ -223,6 +225,40 @@ def test_a_change_can_close_a_loop_and_open_it_again(engine):
         simulate(plain, 0, 0.1, engine=engine)
     D[0, 0] = 0.0
     assert simulate(plain, 0, 0.1, engine=engine)["p.y"].item() == 0
+
+
+def test_a_change_of_shape_takes_effect(engine):
+    gains = [1.0, 2.0]
+    d = chain(u=b.Constant(2.0), f=b.Function(lambda u: np.multiply(gains, u)))
+    simulate(d, 1, 1, engine=engine)
+    gains.append(3.0)
+    assert simulate(d, 1, 1, engine=engine)["f.y"][-1].tolist() == [2, 4, 6]
+
+
+def test_a_system_that_comes_to_read_its_input_is_not_given_zero():
+    import control
+
+    flags = {"direct": False}
+    system = control.nlsys(
+        lambda t, x, u, p: -x,
+        lambda t, x, u, p: x + u if flags["direct"] else x,
+        inputs=1,
+        outputs=1,
+        states=1,
+    )
+    d = chain(u=b.Constant(1.0), s=b.NonlinearSystem(system))
+    assert simulate(d, 1, 0.5)["s.y"][-1] == 0
+    flags["direct"] = True
+    with pytest.raises(SimulationError, match="s stopped the run"):
+        simulate(d, 1, 0.5)
+
+
+def test_an_executor_says_why_it_called_back():
+    d = chain(u=b.Constant(0.0), f=b.Function(bump))
+    with ThreadPoolExecutor(1) as pool:
+        batch = simulate_batch(d, 1, 1, params={"u.value": [0.0, 45.0]}, executor=pool)
+    assert batch["f.y"][:, -1].tolist() == [0, 46]
+    assert "gives other results" in batch.engine_reason
 
 
 def test_rounding_is_no_reason_to_call_back():
