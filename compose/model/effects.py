@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -85,17 +84,18 @@ def trial_call(
         node.was_disturbed |= node.keeps_state
 
 
-@contextlib.contextmanager
-def noticing_state(nodes: Iterable[Node], blocks: Mapping[str, Block]) -> Iterator[None]:
-    """Note those of these blocks that change what they can reach, while a run calls them.
+class StateWatch:
+    """Remembers all that some blocks can reach, to see whether a run's calls change it.
 
     In code that cannot be traced, nothing else shows what a rare branch does.
     """
-    watched = [(n, Reach(blocks[n.path])) for n in nodes if not (n.keeps_state or n.resources)]
-    try:
-        yield
-    finally:
-        for node, reach in watched:
+
+    def __init__(self, nodes: Iterable[Node], blocks: Mapping[str, Block]) -> None:
+        unknown = (node for node in nodes if not (node.keeps_state or node.resources))
+        self._watched = [(node, Reach(blocks[node.path])) for node in unknown]
+
+    def note_changes(self) -> None:
+        for node, reach in self._watched:
             if reach.has_changed():
                 node.note(HiddenState(CHANGES_SOMETHING))
 

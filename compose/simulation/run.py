@@ -23,7 +23,7 @@ from loopwright.compose.errors import (
 )
 from loopwright.compose.interpreter.evaluator import Interpreter, Schedule
 from loopwright.compose.interpreter.stepper import Stepper
-from loopwright.compose.model.effects import noticing_state
+from loopwright.compose.model.effects import StateWatch
 from loopwright.compose.model.equations import BoundCall
 from loopwright.compose.results.origin import Origin
 from loopwright.compose.results.result import Result
@@ -103,8 +103,9 @@ class Run:
             self._compile()
             if self.compilation.budget and not replay:
                 self.checks = TraceChecks(self, self._blocks)
-        self._untraced = config.model.find_effects()
-        impure = [path for path in self._untraced if config.model.nodes[path].effect]
+        untraced = [config.model.nodes[path] for path in config.model.find_effects()]
+        impure = [node.path for node in untraced if node.effect]
+        self.state_watch = StateWatch(untraced, self._blocks) if untraced and not replay else None
         effort.write(self.memory, layout, clock)
         is_fixed = bool(layout.equations.states) and not effort.tolerance
         self.watches = is_fixed and layout.in_rates.isdisjoint([*impure, *config.cache.resourceful])
@@ -131,13 +132,11 @@ class Run:
         From the first step, it may raise `TraceRefutedError`, and must then be made anew.
         """
         model, is_first = self.config.model, self.step == 0
-        is_whole = is_first and stop > self.clock.steps
         try:
-            if self._untraced and is_whole:
-                with noticing_state(map(model.nodes.__getitem__, self._untraced), self._blocks):
-                    self._advance(stop, states)
+            if self.checks and self.step < stop and self.stopped is None:
+                self.checks.advance(self, stop)
             else:
-                self._advance(stop, states)
+                self.take(stop, states)
         except TraceRefutedError:
             self.close()
             raise
@@ -146,12 +145,10 @@ class Run:
             if is_misfit and model.reconsider(str(error.block)) and is_first:
                 raise TraceRefutedError(error.block) from None
             raise
-
-    def _advance(self, stop: int, states: Array | None) -> None:
-        if self.checks and self.step < stop and self.stopped is None:
-            self.checks.advance(self, stop)
-        else:
-            self.take(stop, states)
+        finally:
+            # Between the calls of a stepped run, the caller may change things too.
+            if self.state_watch and is_first and stop > self.clock.steps:
+                self.state_watch.note_changes()
 
     def take(self, stop: int, states: Array | None = None) -> None:
         """`advance`, with no checks on the way."""

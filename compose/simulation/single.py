@@ -279,6 +279,8 @@ class Simulation:
         found = chatter(run.layout, run.memory)
         if not is_suspect(run):
             return found
+        if run.state_watch:
+            run.state_watch.note_changes()
         # A step that works must get past a failure.
         steps = run.clock.steps if run.failed else min(run.step, run.clock.steps)
         settings = run.clock, run.recording, run.solver, run.seed, steps // run.clock.substeps

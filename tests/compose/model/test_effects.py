@@ -118,13 +118,16 @@ def test_rtol_makes_one_run_and_says_so(acts, engine):
     assert result["x.y"][-1] == pytest.approx(10)
 
 
-def test_an_inaccurate_run_is_not_played_again(engine):
+@pytest.mark.parametrize("acts", [lambda t: True, lambda t: math.gamma(t + 1) > 1.5])
+def test_an_inaccurate_run_is_not_played_again(acts, engine):
     seen = []
-    d = ticking(lambda t: seen.append(t) or t)
+    d = ticking(lambda t: (acts(t) and seen.append(t)) or t)
     d.add("fast", b.ODE(lambda x: -30 * x, 1.0))
+    run = Simulation(d, 3, 0.1, engine=engine)
+    run.advance(5)
     with pytest.warns(AccuracyWarning, match="f keeps state of its own"):
-        simulate(d, 2, 0.1, engine=engine)
-    assert seen == [0, 1, 2]
+        run.advance()
+    assert seen == [t for t in range(4) if acts(t)]
 
 
 def test_a_search_and_an_analysis_name_it():
