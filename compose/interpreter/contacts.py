@@ -1,0 +1,76 @@
+"""Resting contact in NumPy, by the rules in `runtime/events.py`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from loopwright.compose.interpreter.crossings import Crossings
+from loopwright.compose.runtime.events import FLOOR, FREE, GONE, MAX_PASSES, REACH
+from loopwright.compose.support.arrays import Array, Mask
+
+
+class Contacts:
+    """Keeps the crossings that touch from sinking."""
+
+    def __init__(self, crossings: Crossings, dt: float) -> None:
+        self._crossings, self._dt = crossings, dt
+
+    def find_struck(self, now: float, x: Array) -> Mask:
+        """Fire the resting contacts that get a new impact, if their reset makes them rebound."""
+        crossings = self._crossings
+        if (struck := crossings.touching == FLOOR).any():
+            struck &= crossings.rates(now, x)[0] < -2 * crossings.sinking
+        if struck.any():
+            struck &= crossings.rates(now, crossings.reset(now, x, struck)[0])[0] > 0
+            crossings.touching[struck], crossings.last[struck] = FREE, now
+        return struck
+
+    def hold(self, now: float, x: Array, current: Array) -> tuple[Array, Array]:
+        """Correct each touching crossing that has sunk. Gives the state and the crossings."""
+        crossings = self._crossings
+        depth = 0.0
+        for _ in range(MAX_PASSES):
+            sunk = (crossings.touching > 0) & (current < depth)
+            depth = depth or GONE * current[sunk].min(initial=0.0)
+            held = False
+            for index in np.flatnonzero(sunk).tolist():
+                x, stopped = self._contact(now, x, index, current[index])
+                current, held = crossings.values(now, x), held or stopped
+            if not held:
+                break
+        return x, current
+
+    def _contact(self, now: float, x: Array, index: int, depth: float) -> tuple[Array, bool]:
+        """Try the reset of one sunk crossing. Gives the state, and whether it stopped a fall."""
+        crossings = self._crossings
+        floor = crossings.touching[index] == FLOOR
+        falls, rates = crossings.rates(now, x)
+        if not (fall := falls[index]) < 0:
+            crossings.last[index] = now
+            return x, False
+        crossings.sinking[index] = max(-fall, crossings.sinking[index] / 2)
+        bounced, sampled = crossings.reset(now, x, np.arange(len(falls)) == index)
+        rises, new_rates = crossings.rates(now, bounced)
+        if floor and rises[index] >= GONE * fall:
+            crossings.last[index] = now
+            share = min(1.0, fall / (fall - rises[index]))
+            x = x + share * (bounced - x)
+            push = share * REACH * self._dt * (new_rates - rates)
+            here, there = (
+                crossings.values(now, point, strict=False)[index] for point in (x, x + push)
+            )
+            return x + push * (here / (here - there) if here < min(there, 0) else 0.0), True
+        kept = crossings.swap_sampled(sampled)
+        lifted = crossings.values(now, bounced)[index]
+        if lifted > -GONE * depth:
+            crossings.touching[index] = FREE
+            crossings.log.append((now, index))
+            if not crossings.chatter[0] and (kept != sampled).any():
+                crossings.chatter[:] = index + 1, now
+        elif not (floor and lifted >= GONE * depth):
+            crossings.swap_sampled(kept)
+            if now - crossings.last[index] >= self._dt / 2:
+                crossings.touching[index] = FREE
+            return x, False
+        crossings.last[index] = now
+        return bounced, False
