@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from loopwright.compose.interpreter.crossings import Crossings
-from loopwright.compose.runtime.events import FLOOR, FREE, GONE, MAX_PASSES, REACH
+from loopwright.compose.runtime.events import FLOOR, FREE, GONE, MAX_PASSES, REACH, REARM, SLIDING
 from loopwright.compose.support.arrays import Array, Mask
 
 
@@ -30,15 +30,29 @@ class Contacts:
         crossings = self._crossings
         depth = 0.0
         for _ in range(MAX_PASSES):
-            sunk = (crossings.touching > 0) & (current < depth)
+            slides = (crossings.touching == SLIDING) & crossings.is_latch
+            sunk = ((crossings.touching > 0) | slides) & (current < depth)
             depth = depth or GONE * current[sunk].min(initial=0.0)
             held = False
             for index in np.flatnonzero(sunk).tolist():
-                x, stopped = self._contact(now, x, index, current[index])
+                correct = self._slide if slides[index] else self._contact
+                x, stopped = correct(now, x, index, current[index])
                 current, held = crossings.values(now, x), held or stopped
             if not held:
                 break
         return x, current
+
+    def _slide(self, now: float, x: Array, index: int, depth: float) -> tuple[Array, bool]:
+        """Move a sunk crossing just above zero, along the jump of the rates there."""
+        crossings = self._crossings
+        rises, rates = crossings.rates(now, x)
+        if not (rise := rises[index]) > 0:
+            return x, False
+        height = REARM * self._dt * rise
+        time = 2 * (height - depth) / rise
+        push = time * (rates - crossings.state_rates(now, x + time * rates))
+        there = crossings.values(now, x + push, strict=False)[index]
+        return x + push * ((height - depth) / (there - depth) if there > 0 else 0.0), False
 
     def _contact(self, now: float, x: Array, index: int, depth: float) -> tuple[Array, bool]:
         """Try the reset of one sunk crossing. Gives the state, and whether it stopped a fall."""

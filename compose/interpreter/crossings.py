@@ -28,6 +28,7 @@ class Crossings:
         self.may_touch = np.array([c.may_touch for c in table])
         self.waits = np.array([c.waits for c in table])
         self.may_hurry = np.array([c.may_hurry for c in table])
+        self.is_latch = np.array([c.is_latch for c in table])
         self.stay_armed = np.array([c.armed_at_start for c in table])
         self.previous, self.touching, self.last, self.sinking = memory[layout.events].reshape(4, -1)
         self.chatter, self._z = memory[layout.chatter], memory[layout.z]

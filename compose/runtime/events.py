@@ -14,7 +14,7 @@ that stays well clear of zero, the step stands. Otherwise two things are looked 
   with such a stage, or one that the implicit solver fails on, is taken again, shorter. So the run
   closes in on the guard from its smooth side. The last sliver is taken straight, by Euler's method,
   whose only stage is its start. If the rates on both sides then push a crossing back to zero, it
-  slides: it rests until it moves away.
+  slides: it rests until it moves away. Meanwhile the states are kept on a latch's own side of it.
 - A crossing that ends far from its tangent may have passed zero and returned, from above or from
   below. The step is searched, by halving each span that is in doubt, and it ends with the first
   span that passes zero.
@@ -124,6 +124,7 @@ class Crossing:
     """`element` counts through all guards. `twin` is the crossing of its other direction.
 
     If it `waits`, it can be due at an instant. If it `may_hurry`, it can be brought forward to one.
+    If it `is_latch`, its events are not listed, and each instant renews its state, as in `Compare`.
     """
 
     path: str
@@ -137,6 +138,7 @@ class Crossing:
     touches_at_start: bool
     waits: bool
     may_hurry: bool
+    is_latch: bool
 
 
 def crossings_of(model: Model) -> list[Crossing]:
@@ -156,10 +158,10 @@ def crossings_of(model: Model) -> list[Crossing]:
             listed = None if label is None else f"{path}: {label}" if label else path
             touches = "reset" in node.calls and not (exclusive or node.opaque)
             start = touches and bool(node.states and direction) and not armed
-            # The instant itself ends the run, or renews a latch whose events are not listed.
-            waits = not (block.ends_run or (label is None and polls(block)))
+            latch = label is None and bool(polls(block))
+            waits = not (block.ends_run or latch)
             hurries = waits and "reset" in node.calls and not node.opaque
-            flags = touches, exclusive, armed, start, waits, hurries
+            flags = touches, exclusive, armed, start, waits, hurries, latch and touches
             pairs = [(-direction, None)] if direction else [(1, len(found) + 1), (-1, len(found))]
             found += [Crossing(path, element, sign, listed, twin, *flags) for sign, twin in pairs]
         first += size

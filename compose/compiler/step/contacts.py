@@ -7,15 +7,16 @@ import math
 from loopwright.compose.compiler.builder import Terms
 from loopwright.compose.compiler.step.crossings import Crossings
 from loopwright.compose.compiler.step.frame import Frame
-from loopwright.compose.runtime.events import FLOOR, FREE, GONE, MAX_PASSES, REACH
+from loopwright.compose.runtime.events import FLOOR, FREE, GONE, MAX_PASSES, REACH, REARM, SLIDING
 from loopwright.compose.tracing.graph.terms import Real, Term
 
 
 class Contacts:
     """Each lane works through its own sunk crossings, the one in `chosen` at a time."""
 
-    def __init__(self, frame: Frame, crossings: Crossings) -> None:
+    def __init__(self, frame: Frame, crossings: Crossings, may_slide: bool) -> None:
         self._frame, self._b, self._crossings = frame, frame.b, crossings
+        self._may_slide = may_slide and any(crossing.is_latch for crossing in crossings.table)
         count = len(crossings.values)
         self._sunk, self._chosen = frame.b.vector("sunk", count), frame.b.vector("chosen", count)
         # Whether a pass corrected anything, the passes made, and the depth that needs no more.
@@ -52,8 +53,14 @@ class Contacts:
                 )
 
     def _below(self, depth: Real) -> Terms:
-        pairs = zip(self._crossings.touching, self._crossings.values, strict=True)
-        return [(kind > 0) & (value < depth) for kind, value in pairs]
+        crossings, below = self._crossings, []
+        each = zip(crossings.table, crossings.touching, crossings.values, strict=True)
+        for crossing, kind, value in each:
+            slides = self._may_slide and crossing.is_latch
+            below.append(
+                ((kind > 0) | kind.equals(SLIDING) if slides else kind > 0) & (value < depth)
+            )
+        return below
 
     def _hold(self) -> None:
         b, f, sunk, chosen = self._b, self._b.f, self._sunk, self._chosen
@@ -86,9 +93,14 @@ class Contacts:
         b.set((depth, self._of_chosen(crossings.values)))
         falls = crossings.rates()
         b.set((fall, self._of_chosen(falls)), (kept, x), (kept_rates, rates))
-        with b.where(~(fall < 0)):
+        slides = b.variable("slides")
+        b.set((slides, self._of_chosen(crossings.touching).equals(SLIDING)))
+        if self._may_slide:
+            with b.where(slides & (fall > 0)):
+                self._slide(depth, fall, kept, kept_rates)
+        with b.where(~slides & ~(fall < 0)):
             self._set_chosen(crossings.last, now)
-        with b.where(fall < 0):
+        with b.where(~slides & (fall < 0)):
             with b.passive():
                 speed = f.maximum(-fall, self._of_chosen(crossings.sinking) / 2)
                 self._set_chosen(crossings.sinking, speed)
@@ -102,6 +114,23 @@ class Contacts:
                 self._stop(f.minimum(1.0, fall / (fall - rise)), kept, kept_rates)
             with b.where(~stops):
                 self._lift(depth, floor, kept, new_z)
+
+    def _slide(self, depth: Term, rise: Term, kept: Terms, push: Terms) -> None:
+        """Move the crossing just above zero, along the jump of the rates there.
+
+        `kept` and `push` hold the states and their rates. `push` then becomes that jump.
+        """
+        b, f, kernels = self._b, self._b.f, self._frame.kernels
+        height = REARM * self._frame.dt * rise
+        time = 2 * (height - depth) / rise
+        b.set((kernels.x, [y + time * rate for y, rate in zip(kept, push, strict=True)]))
+        kernels.find_rates()
+        b.set((push, [time * (old - new) for old, new in zip(push, kernels.rates, strict=True)]))
+        b.set((kernels.x, [y + p for y, p in zip(kept, push, strict=True)]))
+        self._crossings.find(strict=False)
+        there = self._of_chosen(self._crossings.values)
+        far = f.where(there > 0, (height - depth) / (there - depth), 0.0)
+        b.set((kernels.x, [y + p * far for y, p in zip(kept, push, strict=True)]))
 
     def _stop(self, share: Term, kept: Terms, push: Terms) -> None:
         """Apply this share of the reset's impulse, and project the crossing back onto zero.

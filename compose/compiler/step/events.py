@@ -34,8 +34,8 @@ class EventWriter:
     def __init__(self, frame: Frame) -> None:
         self._frame, self._b = frame, frame.b
         self._crossings = crossings = Crossings(frame)
-        self._contacts = Contacts(frame, crossings)
         self._piece = piece = Piece(frame, crossings)
+        self._contacts = Contacts(frame, crossings, may_slide=piece.may_straddle)
         self._lookout = Lookout(frame, crossings, piece)
         self._locator = Locator(frame, crossings, piece)
         self._fall = self._locator.fall

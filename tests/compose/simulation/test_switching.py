@@ -137,6 +137,16 @@ def test_another_block_sees_dry_friction_stop_once(kit, engine, watcher, level):
     assert_allclose(times(simulate(d, 1.5, 0.05, engine=engine)), [(1 - level) / 1.5], atol=1e-10)
 
 
+@pytest.mark.parametrize("solver", ["rk4", pytest.param("implicit", marks=slow)])
+def test_a_comparison_stays_off_while_the_body_sticks(kit, engine, solver):
+    """It stops at t = 2/3, and is pulled away from t = 1.2."""
+    body = ODE(lambda x, t: np.where(t > 1.2, 3.0, 0.5) - 2 * np.sign(x), 1.0)
+    d = kit.series(body=body, moving=Compare(">", 0.0), time=Integrator())
+    result = simulate(d, 1.5, 0.05, solver=solver, engine=engine)
+    assert_allclose(result["time.y"][14:25], 2 / 3, atol=1e-9)
+    assert result["moving.y"][26:].all()
+
+
 def test_a_relay_in_the_rate_keeps_its_period(kit, engine):
     """x'' = -sign(x) from rest at 0.5 passes zero at t = 1, 3, 5, ..."""
     body = ODE(lambda x: np.array([x[1], -np.sign(x[0])]), [0.5, 0.0], h=lambda x: x[0])
