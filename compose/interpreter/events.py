@@ -232,10 +232,9 @@ class EventStepper:
         rattling = np.where(
             now - crossings.last < PILED * self._dt, RATTLE * crossings.sinking, 0.0
         )
-        crossings.last[fired], crossings.sinking[fired] = (
-            now,
-            np.maximum(REBOUND * fall, rattling)[fired],
-        )
+        crossings.sinking[fired] = np.maximum(REBOUND * fall, rattling)[fired]
+        # A switch that is left well above zero, as when a carrier wraps, is not piling up.
+        crossings.last[fired & (near | moves | (after <= 0))] = now
         previous[fired] = np.maximum(previous, after)[fired]
         for index in np.flatnonzero(fired):
             if (twin := crossings.table[index].twin) is not None:

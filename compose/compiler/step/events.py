@@ -157,13 +157,15 @@ class EventWriter:
                 (x + z, new_x + new_z),
             )
             crossings.find()
-            self._touch(idle, moves)
+            near = self._touch(idle, moves)
             each = zip(fired, previous, crossings.values, strict=True)
             raised = [f.where(fires, f.maximum(old, new), old) for fires, old, new in each]
             for index, crossing in enumerate(crossings.table):
                 if crossing.twin is not None:
                     raised[index] = f.where(fired[crossing.twin], 0.0, raised[index])
-            last = b.select(fired, stages.now, crossings.last)
+            # A switch that is left well above zero, as when a carrier wraps, is not piling up.
+            low = (near.get(i, 0.0) + moves + (v <= 0) > 0 for i, v in enumerate(crossings.values))
+            last = b.select(map(Term.__and__, fired, low), stages.now, crossings.last)
             with b.passive():
                 b.set((crossings.sinking, [*map(self._sinking_after, range(len(fired)))]))
             b.set((previous, raised), (crossings.last, last))
@@ -229,8 +231,8 @@ class EventWriter:
             taken[crossing.path] = fired
         b.set(*stores)
 
-    def _touch(self, idle: Term, moves: Term) -> None:
-        """Mark the crossings that their reset left at zero."""
+    def _touch(self, idle: Term, moves: Term) -> dict[int, Term]:
+        """Mark the crossings that their reset left at zero, and say which those are."""
         b, f, frame, crossings = self._b, self._b.f, self._frame, self._crossings
         touchable = [index for index, crossing in enumerate(crossings.table) if crossing.may_touch]
         near = b.vector("near", len(touchable))
@@ -258,3 +260,4 @@ class EventWriter:
                 piled = frame.stages.now - crossings.last[i] < PILED * frame.dt
                 stores.append((old, f.where(is_near, f.where(piled, PILING, kind), old)))
             b.set(*stores)
+        return dict(zip(touchable, near, strict=True))

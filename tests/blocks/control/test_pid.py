@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from loopwright.blocks import PID, Noise, Pulse, Step
-from loopwright.compose import linearize, simulate_batch
+from loopwright.blocks import PID, Noise, Pulse, Step, TransferFunction
+from loopwright.compose import Diagram, linearize, simulate, simulate_batch
 
 s = control.tf("s")
 
@@ -98,3 +98,18 @@ def test_gains_can_be_inputs(drive):
     pid = PID(3, gain_inputs=["kp", "ki"], on_error=True)
     result = drive(pid, u=2, ki=lambda t: t, params={"b.kp": 4})
     assert_allclose(result["b.y"], 8 + result.t**2)
+
+
+@pytest.mark.slow
+def test_the_docstrings_remedies_give_the_ideal_overshoot():
+    def overshoot(pid, start=0.0):
+        d = Diagram()
+        d.series({"r": Step(start), "c": pid, "ball": TransferFunction([0.21], [1, 0, 0])}, "c")
+        return 100 * (simulate(d, 5, 0.001)["ball.y"].max() - 1)
+
+    ideal = control.step_info(control.feedback(0.21 * (15 + 40 * s) / s**2))["Overshoot"]
+    sampled = PID(15, 0, 40, tf=0, period=0.01)
+    assert overshoot(PID(15, 0, 40)) == pytest.approx(42.5, abs=0.1) and overshoot(sampled) < 0
+    assert_allclose(
+        [overshoot(PID(15, 0, 40, tf=0.001)), overshoot(sampled, 0.01)], ideal, atol=0.1
+    )

@@ -68,6 +68,7 @@ def test_members_have_their_own_duties_and_frequencies():
     assert_allclose(simulate_batch(d, 1, 0.25, params=params)["area.y"][:, -1], DUTIES.clip(0, 1))
 
 
+@pytest.mark.slow
 def test_gradients_follow_the_edges():
     d = integrated(duty=Constant(0.3), pwm=PWM(10.0, 2.0))
     _, by = gradient(d, "area.y", ["duty.value", "pwm.amplitude"], t_end=1, dt=0.05)
@@ -80,6 +81,7 @@ def test_gradients_follow_the_edges():
     assert by["u.offset"] == pytest.approx(2.0, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", [PWM(10.0), Sign()])
 def test_a_linear_model_says_that_no_small_change_passes(block):
     with pytest.warns(RuntimeWarning, match="b passes no small change"):

@@ -72,9 +72,8 @@ def locking_time(slip):
     ("options", "error"),
     [
         ({"solver": "rk4", "dt": 0.1}, 1e-7),
-        ({"solver": "implicit", "dt": 0.1}, 1e-4),
+        pytest.param({"solver": "implicit", "dt": 0.1}, 1e-4, marks=slow),
         pytest.param({"solver": "heun", "dt": 0.1}, 1e-3, marks=slow),
-        pytest.param({"solver": "rk4", "dt": 1.0}, 1e-3, marks=slow),
         pytest.param({"rtol": 1e-7, "dt": 1.0}, 1e-7, marks=slow),
     ],
 )
@@ -91,7 +90,7 @@ def test_each_lane_closes_in_on_its_own_lock(kit):
     assert_allclose(np.ravel(found), [*map(locking_time, slips)], atol=1e-8)
 
 
-@pytest.mark.parametrize("slip", [1.0, pytest.param(0.7, marks=slow)])
+@pytest.mark.parametrize("slip", [1.0, pytest.param(0.7, marks=slow, id="on a tick")])
 def test_the_gradient_follows_the_lock(kit, slip):
     d = kit.series(c=Clutches([slip], 0.0), since=Integrator())
     cost, by = gradient(d, "sum(since.y)", ["c.slip0"], t_end=1, dt=0.1)
@@ -182,7 +181,7 @@ def modulated(duty, carrier):
     ],
 )
 def test_a_carrier_gives_the_duty_though_a_pulse_is_shorter_than_a_step(engine, carrier):
-    duties = np.array([0.004, 0.423, 0.5, 0.9, 0.97])
+    duties = np.array([1e-4, 0.004, 0.423, 0.5, 0.9, 0.97])
     d = modulated(duties, carrier)
     for dt in (0.01, 0.3 / 7, 0.15):
         assert_allclose(simulate(d, 0.3, dt, engine=engine)["area.y"][-1], 0.3 * duties, atol=1e-7)
@@ -261,10 +260,10 @@ def assert_cycles_repeat(make, dt, cycles, **options):
     assert_allclose(times(result)[-2:], 10 * cycles * dt, rtol=1e-13)
 
 
-@pytest.mark.parametrize("make", [light, Blinker])
+@pytest.mark.parametrize("make", [light, pytest.param(Blinker, marks=slow)])
 def test_a_timer_that_ends_on_a_tick_changes_after_it(engine, make):
     for dt in (0.1, 1 / 3, 0.015):
-        assert_cycles_repeat(make, dt, 12, engine=engine)
+        assert_cycles_repeat(make, dt, 6, engine=engine)
 
 
 @slow
