@@ -23,7 +23,7 @@ from loopwright.compose.runtime.layout import DT, T_MID, Layout, T
 from loopwright.compose.support.arrays import Array
 from loopwright.compose.support.collector import collector_paused
 from loopwright.compose.tracing.agreement import scattered
-from loopwright.compose.tracing.graph.derivatives import is_piecewise_linear
+from loopwright.compose.tracing.graph.derivatives import is_affine
 from loopwright.compose.tracing.graph.nodes import Graph
 from loopwright.compose.tracing.graph.terms import Algebra, Term
 from loopwright.compose.tracing.numpy.symbols import (
@@ -176,7 +176,7 @@ class Lowering:
         # The solution of an algebraic loop is read from memory, which hides how it came about.
         solved = any(isinstance(each.before, Solve) for each in self.lowered.values())
         roots = [rate.node for rate in rates]
-        return not solved and is_piecewise_linear(self.graph, roots, range(x.start, x.stop))
+        return not solved and is_affine(self.graph, roots, range(x.start, x.stop), piecewise=True)
 
     def _stored(self, name: str) -> Signal:
         return symbols(self.graph, *self.layout.slots[name])

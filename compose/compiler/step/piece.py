@@ -7,34 +7,17 @@ from collections.abc import Callable
 from loopwright.compose.compiler.step.crossings import Crossings
 from loopwright.compose.compiler.step.frame import Frame
 from loopwright.compose.runtime.events import SWITCH
+from loopwright.compose.tracing.graph.derivatives import is_affine
 from loopwright.compose.tracing.graph.terms import Term
 
 
 def _has_affine_rates(frame: Frame) -> bool:
     """Whether the rates are known to be affine in the states and the time, and so smooth."""
-    graph, kernels = frame.b.graph, frame.kernels
+    b, kernels = frame.b, frame.kernels
     if not kernels.can_fuse_rates():
         return False
-    varying = {term.node for term in (*kernels.x, frame.stages.t)}
-    for index in graph.needed(rate.node for rate in kernels.rates_at(kernels.x)):
-        varies = [operand in varying for operand in graph.operands(index)]
-        if not any(varies):
-            continue
-        varying.add(index)
-        match graph.nodes[index][0]:
-            case "add" | "subtract" | "negative":
-                is_affine = True
-            case "multiply" | "multiply_add" | "dot":
-                is_affine = not any(map(min, varies[::2], varies[1::2]))
-            case "divide":
-                is_affine = not varies[1]
-            case "where":
-                is_affine = not varies[0]
-            case _:
-                is_affine = False
-        if not is_affine:
-            return False
-    return True
+    slots = {b.slot_of(term) for term in (*kernels.x, frame.stages.t)}
+    return is_affine(b.graph, [rate.node for rate in kernels.rates_at(kernels.x)], slots)
 
 
 class Piece:

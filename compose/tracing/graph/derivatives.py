@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 
 from loopwright.compose.tracing.graph.nodes import COMPARISONS, LONG_DOT, Graph
 from loopwright.compose.tracing.graph.operations import TABLE, Picks
@@ -14,8 +14,6 @@ from loopwright.compose.tracing.graph.terms import Algebra, Real, Term
 
 # An operation's derivative by one operand.
 Partial = Term | float | Picks
-# These are piecewise linear in all their operands.
-PIECEWISE_LINEAR = ("add", "subtract", "negative", "minimum", "maximum", "absolute", "where")
 
 
 def differentiate(graph: Graph, roots: list[int], slots: int) -> list[list[int]]:
@@ -125,21 +123,31 @@ def _nonzero_partials(operation: str, count: int) -> tuple[bool, ...]:
     return tuple(not isinstance(partial, float) or partial != 0 for partial in partials)
 
 
-def is_piecewise_linear(graph: Graph, roots: list[int], slots: range) -> bool:
-    """Whether these nodes are linear in the slots, between limits and switches."""
-    sloped: set[int] = set()
+def is_affine(
+    graph: Graph, roots: list[int], slots: Container[int], piecewise: bool = False
+) -> bool:
+    """Whether these nodes are affine in the slots, or if `piecewise`, between any switches."""
+    varying: set[int] = set()
     for index in graph.needed(roots):
-        operation, moving = graph.nodes[index][0], [n in sloped for n in graph.operands(index)]
+        operation, varies = graph.nodes[index][0], [n in varying for n in graph.operands(index)]
         if any(slot in slots for slot in graph.slots_of(index)):
-            sloped.add(index)
-        elif any(moving) and operation not in (*COMPARISONS, "sign"):
-            sloped.add(index)
-            if operation in ("multiply", "dot"):
-                keeps = not any(map(operator.and_, moving[::2], moving[1::2]))
-            else:
-                keeps = operation in PIECEWISE_LINEAR or (operation == "divide" and not moving[1])
-            if not keeps:
-                return False
+            varying.add(index)
+        if not any(varies) or (piecewise and operation in (*COMPARISONS, "sign")):
+            continue
+        varying.add(index)
+        match operation:
+            case "add" | "subtract" | "negative":
+                keeps = True
+            case "multiply" | "multiply_add" | "dot":
+                keeps = not any(map(operator.and_, varies[::2], varies[1::2]))
+            case "divide":
+                keeps = not varies[1]
+            case "where":
+                keeps = piecewise or not varies[0]
+            case _:
+                keeps = piecewise and operation in ("minimum", "maximum", "absolute")
+        if not keeps:
+            return False
     return True
 
 
