@@ -139,11 +139,12 @@ class Compilation:
         self._changed: list[str] = []
 
     @staticmethod
-    def of(config: RunConfig) -> Compilation:
+    def of(config: RunConfig, thorough: bool = True) -> Compilation:
+        """That of the model's code as it is now. Right after a run, it need not be `thorough`."""
         cache = config.cache
         with LOCK:
             found = cache.compilation
-            if found is None or not found.holds(config.blocks):
+            if found is None or not found.holds(config.blocks, thorough):
                 found = cache.compilation = Compilation(config, found)
         return found
 

@@ -104,7 +104,8 @@ def chatter(layout: Layout, memory: Array) -> list[str]:
 def too_long(replay: Replay, watch: Array, failed: bool, with_remedy: bool = True) -> list[str]:
     """The warning for a run whose checks are suspect, if it is really off."""
     is_linear = not failed and _lowering(replay).has_linear_rates
-    if is_linear and not suspect(watch, SUSPECT_IF_LINEAR):
+    harmless = SUSPECT_IF_LINEAR if is_linear else SUSPECT
+    if is_linear and not suspect(watch, harmless):
         return []
     if why := why_not_replayable(replay.config):
         return from_checks(replay, watch, why)
@@ -114,7 +115,7 @@ def too_long(replay: Replay, watch: Array, failed: bool, with_remedy: bool = Tru
     if is_linear and start_vouches(replay, watch, GROSS):
         return []
     try:
-        found = departure(replay, GROSS, _work(replay))
+        found = departure(replay, GROSS, _work(replay), harmless)
     except UndecidedError:
         return from_checks(replay, watch, "no run under error control gets as far")
     if found is None:
@@ -196,7 +197,7 @@ def _fails_early(early: Replay, work: float) -> bool:
 def _lowering(replay: Replay) -> Lowering:
     from loopwright.compose.compiler.program import Compilation
 
-    return Compilation.of(replay.config).lowering
+    return Compilation.of(replay.config, thorough=False).lowering
 
 
 def _work(replay: Replay) -> float:

@@ -56,13 +56,18 @@ class UndecidedError(Exception):
     """No run under error control got as far as the run itself."""
 
 
-def departure(replay: Replay, allowed: float, work: float) -> Departure | None:
+def departure(
+    replay: Replay, allowed: float, work: float, harmless: float = 0.0
+) -> Departure | None:
     """Where a run is first off by `allowed` of a state's range, if it is.
 
     One reference that agrees clears the run. To blame it takes two that agree with each other.
-    Each may try at least `work` steps.
+    Each may try at least `work` steps. None is made if the run's own checks add up to a `harmless`
+    share of its ranges, once its rows have shown which states are still rising.
     """
     run, layout = replay.states(Effort(replay.solver)), replay.config.cache.layout
+    if harmless and _is_harmless(run, harmless):
+        return None
     max_tries = max(work, TRIES_FOR_A_STEP * replay.steps * replay.clock.substeps)
     effort = Effort.controlled(replay.solver, TOLERANCE, max_tries)
     coarse, scale, covered = None, np.zeros(replay.width), False
@@ -127,6 +132,16 @@ def start_vouches(replay: Replay, watch: Array, allowed: float) -> bool:
         worst <= ALIKE * early_worst + rounding
     )
     return bool((alike & (at_end < allowed)).all())
+
+
+def _is_harmless(run: Attempt, share: float) -> bool:
+    if run.failure is not None or run.watch is None:
+        return False
+    total, _, _, low, high = run.watch.reshape(5, -1)
+    with np.errstate(all="ignore"):
+        # The rows may hold a blow-up that came after the last check.
+        scale = np.minimum(_ranges(run), high - low + RISING_FLOOR * (high - low).max())
+    return bool((total <= share * scale).all())
 
 
 def _fail_alike(run: Attempt, reference: Attempt, stride: int) -> bool:

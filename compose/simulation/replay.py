@@ -115,6 +115,6 @@ def why_not_replayable(config: RunConfig) -> str | None:
     for path, node in config.model.nodes.items():
         if node.opaque:
             return f"{path} {'holds a resource' if node.resources else 'is declared untraceable'}"
-    Compilation.of(config)  # which finds the effects of every branch
+    Compilation.of(config, thorough=False)  # which finds the effects of every branch
     impure = sorted(path for path, node in config.model.nodes.items() if node.effect)
     return f"{impure[0]} keeps state of its own" if impure else None

@@ -100,7 +100,7 @@ class Run:
         if engine == "python":
             self.memory = config.memory(clock, 0)
         else:
-            self._compile()
+            self._compile(thorough=not replay)
             if self.compilation.budget and not replay:
                 self.checks = TraceChecks(self, self._blocks)
         untraced = [config.model.nodes[path] for path in config.model.find_effects()]
@@ -315,12 +315,12 @@ class Run:
     def _stepper(self) -> Stepper:
         return Stepper(self.interpreter, self.solver, self.clock.dt, self._log, self._jump_after)
 
-    def _compile(self) -> None:
+    def _compile(self, thorough: bool = True) -> None:
         from loopwright.compose.compiler.execution import Execution, PythonSide
         from loopwright.compose.compiler.program import Compilation
         from loopwright.compose.compiler.step.loop import Variant
 
-        self.compilation = compilation = Compilation.of(self.config)
+        self.compilation = compilation = Compilation.of(self.config, thorough)
         program = compilation.program(self.clock, self.recording.key, Variant(self.solver))
         self.reason = compilation.reason
         self.memory = self.config.memory(self.clock, program.scratch)
