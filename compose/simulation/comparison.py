@@ -176,10 +176,11 @@ def _errors(
     errors[run.length :] = np.inf
     # An error of a single row is excused if it may be a reset that lies just the other side of
     # that row, or the overshoot for which the implicit solver is chosen.
-    excused = OVERSHOOT if TABLEAUX[replay.solver].implicit else 0.0
-    if replay.config.cache.layout.crossings:
-        excused = np.inf
-    if excused and errors.max(initial=0.0) >= CONFIRMING * allowed:
+    layout = replay.config.cache.layout
+    excused = np.full(replay.width, OVERSHOOT * TABLEAUX[replay.solver].implicit)
+    for bound in layout.equations.of("reset"):
+        excused[layout.states_of(bound.call.path)] = np.inf
+    if excused.any() and errors.max(initial=0.0) >= CONFIRMING * allowed:
         padded = np.pad(errors, [(1, 1), (0, 0)])
         lasting = np.minimum(errors, np.maximum(padded[:-2], padded[2:]))
         return np.where(errors < excused, lasting, errors)

@@ -21,6 +21,10 @@ TIGHTENING_WITH_DELAYS = 4
 MIN_TOLERANCE = 1e-15
 # With more states, the dense matrix of the implicit pair is not tried unasked.
 MAX_STIFF_STATES = 400
+# A step of the implicit pair counts as this many toward `max_tries`, as it takes longer.
+IMPLICIT_COST = 10
+# But it may still try this many for each of the engine's steps.
+MIN_TRIES_FOR_A_STEP = 4
 
 
 @dataclass(frozen=True)
@@ -118,3 +122,6 @@ class Effort:
             spare = error_control.FREE_REJECTIONS * clock.substeps
             control[error_control.SPARE] = min(spare, error_control.MAX_FREE_REJECTIONS)
             control[error_control.MAX_TRIES] = self.max_tries
+            if self.solver == IMPLICIT_PAIR:
+                fewer = max(self.max_tries / IMPLICIT_COST, MIN_TRIES_FOR_A_STEP * clock.steps)
+                control[error_control.MAX_TRIES] = min(fewer, self.max_tries)

@@ -94,7 +94,7 @@ class Refinement:
             if self._is_the_models_fault(attempt, last):
                 return True
         elif attempt.out_of_steps:
-            self._why = f"a run takes over {done.max_tries:.0g} steps"
+            self._why = f"a run takes over {attempt.tries - 1:.0g} steps"
         elif last is not None and last.failure is None and self._agree(last, attempt):
             return True
         if self._can_go_on(done, attempt):
