@@ -14,12 +14,16 @@ from loopwright.compose.drawing.captions import number
 
 # The times of all edges are listed before a run, which takes 160 MB for this many pulses.
 MAX_PULSES = 10_000_000
+# The rounding of a carrier, for each period that has passed.
+CARRIER_ROUNDING = 1e-15
 
 
 def share_of_period(frequency: Signal, phase: Signal, t: Signal, t_mid: Signal) -> Signal:
     """How far a wave is through the period that the present sub-step lies in."""
     start = phase / math.tau
-    return frequency * t + start - np.floor(frequency * t_mid + start)
+    share = frequency * t + start - np.floor(frequency * t_mid + start)
+    # A level that only rounding parts from an instant is passed, so every period has equal rows.
+    return share + CARRIER_ROUNDING * (1 + frequency * t)
 
 
 def wraps(block: Block, frequency: Numbers, phase: Numbers, t_end: float) -> Iterable[float]:
@@ -204,7 +208,7 @@ class Sawtooth(Typed):
     >>> from loopwright.compose import Diagram, simulate
     >>> d = Diagram()
     >>> saw = d.add("saw", Sawtooth(frequency=2.0))
-    >>> simulate(d, 0.625, 0.125)[saw.y]
+    >>> simulate(d, 0.625, 0.125)[saw.y].round(9)
     array([0.  , 0.25, 0.5 , 0.75, 0.  , 0.25])
     """
 

@@ -15,9 +15,6 @@ from loopwright.blocks.modes.conditions import margin
 from loopwright.blocks.modes.logic import UNDECIDED, is_instant, latch_guard
 from loopwright.compose import Block, Input, Output, SampledState, Signal, SignalType
 
-# The rounding of a carrier, for each period that has passed.
-CARRIER_ROUNDING = 1e-15
-
 
 class Sign(Block):
     """The sign of its input, element by element.
@@ -25,7 +22,8 @@ class Sign(Block):
         y = 1 if u > 0,   −1 if u < 0,   0 if u = 0
 
     A change is located inside the step, as that of a `Compare` is, and a loop through it may
-    chatter in the same way. For dry friction that sticks, use `Friction`.
+    chatter in the same way. A wave needs more than two steps in a period, or changes may be missed.
+    For dry friction that sticks, use `Friction`.
 
     Parameters
     ----------
@@ -92,7 +90,8 @@ class PWM(Typed):
         y = offset               otherwise
 
     So each period starts on. A duty of 0 or less is always off, and one of 1 or more always on.
-    The edges are jumps and events, so they are exact at any `dt`, even with many periods in a step.
+    The edges are jumps and events, so they are exact even with many periods in a step. Only a pulse
+    or a gap under a millionth of `dt` may be stretched to that length.
     The duty is followed as it varies. To read it once a period, put a `ZeroOrderHold` before it.
 
     Parameters
@@ -142,9 +141,8 @@ class PWM(Typed):
 
     def _margin(self, u: Signal, t: Signal, t_mid: Signal) -> Signal:
         carrier = share_of_period(self.frequency, self.phase, t, t_mid)
-        # An edge that only rounding parts from an instant has come, so every period has equal rows.
-        carrier = carrier + CARRIER_ROUNDING * (1 + self.frequency * t)
-        return np.where(u >= 1, 1.0, np.where(u <= 0, -1.0, margin(u, ">", carrier)))
+        # Beyond its limits the margin still follows the duty, as its rate is what shows chatter.
+        return np.where(u >= 1, u, np.where(u <= 0, u - 1, margin(u, ">", carrier)))
 
     def update(self, u: Signal, t: Signal, t_mid: Signal) -> Signal:
         return np.where(self._margin(u, t, t_mid) > 0, 1.0, 0.0)

@@ -81,10 +81,20 @@ class Contacts:
             crossings.log.append((now, index))
             if not crossings.chatter[0] and (kept != sampled).any():
                 crossings.chatter[:] = index + 1, now
-        elif not (floor and lifted >= GONE * depth):
+        elif not (clamps := floor and lifted >= GONE * depth) or self._snaps(
+            now, 2 * bounced - x, index, depth
+        ):
             crossings.swap_sampled(kept)
-            if now - crossings.last[index] >= self._dt / 2:
+            if clamps or now - crossings.last[index] >= self._dt / 2:
                 crossings.touching[index] = FREE
             return x, False
         crossings.last[index] = now
         return bounced, False
+
+    def _snaps(self, now: float, mirrored: Array, index: int, depth: float) -> bool:
+        """Whether a guard fires both ways, and its reset puts it at zero from above too."""
+        crossings = self._crossings
+        if crossings.twins[index] < 0:
+            return False
+        snapped = crossings.reset(now, mirrored, np.arange(crossings.twins.size) == index)[0]
+        return bool(crossings.values(now, snapped, strict=False)[index] <= -GONE * depth)

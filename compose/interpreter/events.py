@@ -35,7 +35,7 @@ from loopwright.compose.support.arrays import Array, Mask
 
 
 class Impact(NamedTuple):
-    """Each crossing's speed of falling, each state's change in the piece, and who `jumped`."""
+    """Each crossing's speed of falling, how far each state `moved`, and who `jumped`."""
 
     fall: Array
     moved: Array
@@ -124,12 +124,17 @@ class EventStepper:
         now, x, current, length = piece.stop, piece.end, piece.after, piece.stop - piece.start
         if (crossing := armed & (current <= 0)).any():
             drop = np.where(crossing, before - current, 0)
-            impact.fall[:], impact.moved[:] = drop / length, abs(x - piece.first)
+            # A piece may be a sliver, so what counts as a small change is set by the step too.
+            reach = REACH * self._dt
+            behind = crossings.values(piece.start - reach, piece.first - reach * piece.rates, False)
+            travel = np.fmax(drop, abs(behind - before))
+            impact.fall[:] = drop / length
+            impact.moved[:] = np.maximum(abs(x - piece.first), reach * abs(piece.rates))
             now, x = self._locate(piece, crossing)
             if now > instant - instant_width(now, self._dt) and crossings.waits[crossing].any():
                 stop, now, x = instant, instant, piece.state_at(instant)
             current = crossings.values(now, x)
-            impact.jumped[:] = crossing & (-current > REARM * drop)
+            impact.jumped[:] = crossing & (-current > REARM * travel)
         fired = armed & (current <= 0)
         if now == instant:
             fired |= self._hurried(piece, x, current)
@@ -201,6 +206,11 @@ class EventStepper:
             rates = crossings.rates(now, old)[0]
             flowed = (previous > PILED * self._dt * rates) | (crossings.last == now) & (rates < 0)
             fall = np.where(unlocated & flowed, -rates, fall)
+            # A floor that comes back to zero, as when it is enabled, goes on as it was sinking.
+            back = (
+                unlocated & ~crossings.is_latch & (-previous < REARM * self._dt * crossings.sinking)
+            )
+            fall = np.where(back, np.maximum(fall, crossings.sinking), fall)
         x, sampled = crossings.reset(now, old, fired)
         # A change within rounding, or within the error of the event's time, is none.
         moves = (abs(x - old) > 1e-9 * abs(old) + REARM * moved).any()
@@ -224,7 +234,7 @@ class EventStepper:
             stalled = (whole >= -GONE * fall) & ~(soon < after - REARM * self._dt * fall / 2)
             # Its own block's share counts only if the reset has changed continuous states.
             stalled |= moves & (ahead - behind >= -2 * reach * GONE * fall)
-            rising = (after > 0) & (soon > after)
+            rising = (after > 0) & np.where(crossings.is_latch, soon >= after, soon > after)
             kind = np.where(rising, FREE, np.where(stalled | idle, FLOOR, SWITCH))
             crossings.touching[near] = np.where(
                 now - crossings.last < PILED * self._dt, PILING, kind
@@ -234,7 +244,7 @@ class EventStepper:
         )
         crossings.sinking[fired] = np.maximum(REBOUND * fall, rattling)[fired]
         # A switch that is left well above zero, as when a carrier wraps, is not piling up.
-        crossings.last[fired & (near | moves | (after <= 0))] = now
+        crossings.last[fired] = np.where(near | moves | (after <= 0), now, now - self._dt)[fired]
         previous[fired] = np.maximum(previous, after)[fired]
         for index in np.flatnonzero(fired):
             if (twin := crossings.table[index].twin) is not None:

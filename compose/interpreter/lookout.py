@@ -13,6 +13,7 @@ from loopwright.compose.runtime.events import (
     APPROACH,
     FOURTH_DIFFERENCE,
     FREE,
+    HEAD_START,
     MAX_CUTS,
     MAX_SPANS,
     MIN_CUT,
@@ -94,6 +95,10 @@ class Lookout:
         """A step that stands, and `stop`, which error control may move nearer."""
         crossings = self._crossings
         armed, rates = (before > 0) & (crossings.touching == FREE), crossings.state_rates(now, x)
+        if self._tableau.embedded and rates[x == 0].any():
+            # The first rates are those on the side to which the states at exactly 0 are going.
+            x = np.where(x == 0, HEAD_START * rates, x)
+            rates = crossings.state_rates(now, x)
         below = (before < 0) & ((crossings.touching == FREE) | (crossings.touching == SWITCH))
         sides, straight, searched = 1.0 * armed - below, False, False
         while True:

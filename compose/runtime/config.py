@@ -270,8 +270,12 @@ class RunConfig:
         """The times of all jumps, and the blocks whose jumps a delay smears."""
         cache, t_end = self.cache, clock.time(clock.steps)
         times = {p: np.ravel(_listed(self.blocks[p].jumps(t_end))) for p in cache.jumping}
+        # A block that has a guard too, as `PWM` has, also jumps at times that it cannot list.
         smeared = [
-            p for p in times if p in cache.delayed_at_once and clock.inside_steps(times[p]).size > 1
+            p
+            for p in times
+            if p in cache.delayed_at_once
+            and (p in self.model.guard_shapes or clock.inside_steps(times[p]).size > 1)
         ]
         own = np.concatenate([[0.0], *times.values()]).astype(float)
         later = (own + lag for _, lag, _, fixed in self.delays() if fixed)

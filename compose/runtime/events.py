@@ -30,14 +30,16 @@ come just after it is brought forward only if its reset, tried there, lifts it a
 Contact
 -------
 A reset may leave its crossing at zero. The crossing then touches, until it rises. One that jumped
-through zero does not, unless its reset brings it back. A crossing is not located while it touches.
-Instead, if it has sunk by the end of a step, its reset is tried there:
+through zero does not, unless its reset brings it back, and nor does a latch that stands still.
+A crossing is not located while it touches. Instead, if it has sunk by the end of a step, its
+reset is tried there:
 
 - If that stops the fall, the crossing is a floor. The step takes just enough of the reset to stop
   the fall, and moves the states back to zero the way that this impulse would have moved them.
   So only what the contact acts on is held, and momentum is kept if the reset keeps it.
 - If that puts the crossing back at zero, or above, the reset is applied. This is a floor too, or
-  a switch that chatters.
+  a switch that chatters. But if a guard fires both ways, and its reset snaps it to zero from
+  either side, neither side is a floor.
 - Otherwise the crossing has simply passed through.
 
 A crossing is taken for a floor only if its reset stopped the fall, or at least its own block's
@@ -115,6 +117,8 @@ DUE = -3.0
 REBOUND = 0.25
 # While impacts pile up, that share grows by this factor each time, so that a rattle comes to rest.
 RATTLE = 1.5
+# Under error control, a state at 0 starts this long after it has left, as `np.sign` is odd there.
+HEAD_START = 1e-100
 # A guard that starts this little below zero is there but for rounding.
 AT_ZERO = -1e-14
 

@@ -169,6 +169,8 @@ class Contacts:
             (clear, lifted > -GONE * depth),
             (lifts, (lifted > -GONE * depth) | floor & (lifted >= GONE * depth)),
         )
+        snaps = self._snaps(lifts & ~clear, depth, kept)
+        b.set((lifts, lifts & ~snaps))
         with b.where(clear):
             crossings.log(self._chosen)
             chatter = b.slots(frame.layout.chatter)
@@ -177,7 +179,25 @@ class Contacts:
             number = self._of_chosen([f.term(i + 1) for i in range(len(self._chosen))])
             b.set((chatter, b.select([first] * 2, [number, now], chatter)))
         passed = ~lifts & (now - self._of_chosen(crossings.last) >= frame.dt * 0.5)
-        kind = f.where(clear | passed, FREE, self._of_chosen(crossings.touching))
+        kind = f.where(clear | passed | snaps, FREE, self._of_chosen(crossings.touching))
         self._set_chosen(crossings.touching, kind)
         self._set_chosen(crossings.last, f.where(lifts, now, self._of_chosen(crossings.last)))
         b.set((x + z, b.select([lifts] * len(x + z), x + z, kept + kept_z)))
+
+    def _snaps(self, clamps: Term, depth: Term, sunk: Terms) -> Term:
+        """Whether a guard fires both ways, and its reset puts it at zero from above too."""
+        b, crossings, x = self._b, self._crossings, self._frame.kernels.x
+        twins = [
+            c for c, it in zip(self._chosen, crossings.table, strict=True) if it.twin is not None
+        ]
+        if not twins:
+            return b.f.term(0.0)
+        snaps, bounced = b.variable("snaps"), b.vector("bounced", len(x))
+        b.set((snaps, clamps & b.any(twins)), (bounced, x))
+        with b.passive(), b.where(snaps):
+            b.set((x, [2 * new - old for new, old in zip(x, sunk, strict=True)]))
+            b.set((x, crossings.reset(self._chosen)[0]))
+            crossings.find(strict=False)
+            b.set((snaps, self._of_chosen(crossings.values) <= -GONE * depth))
+        b.set((x, bounced))
+        return snaps

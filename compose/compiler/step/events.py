@@ -165,7 +165,8 @@ class EventWriter:
                     raised[index] = f.where(fired[crossing.twin], 0.0, raised[index])
             # A switch that is left well above zero, as when a carrier wraps, is not piling up.
             low = (near.get(i, 0.0) + moves + (v <= 0) > 0 for i, v in enumerate(crossings.values))
-            last = b.select(map(Term.__and__, fired, low), stages.now, crossings.last)
+            times = [f.where(is_low, stages.now, stages.now - frame.dt) for is_low in low]
+            last = b.select(fired, times, crossings.last)
             with b.passive():
                 b.set((crossings.sinking, [*map(self._sinking_after, range(len(fired)))]))
             b.set((previous, raised), (crossings.last, last))
@@ -213,7 +214,13 @@ class EventWriter:
                 i: unlocated[i] & ((crossings.previous[i] > reach * rates[i]) | struck[i])
                 for i in touchable
             }
-            b.set(*((fall[i], b.f.where(flowed[i], -rates[i], fall[i])) for i in touchable))
+            for i in touchable:
+                speed, sinking = b.f.where(flowed[i], -rates[i], fall[i]), crossings.sinking[i]
+                if not crossings.table[i].is_latch:
+                    # A floor that comes back to zero, as when it is enabled, goes on as it was.
+                    back = -crossings.previous[i] < REARM * self._frame.dt * sinking
+                    speed = b.f.where(unlocated[i] & back, b.f.maximum(speed, sinking), speed)
+                b.set((fall[i], speed))
 
     def _only_first(self) -> None:
         """Of a block with exclusive events, fire only the first. The others stay armed."""
@@ -256,7 +263,8 @@ class EventWriter:
                 stalled = (rates[i] >= slow) & ~falls_on
                 # Its own block's share counts only if the reset has changed continuous states.
                 kind = f.where(stalled | moves & (own[i] >= slow) | idle, FLOOR, SWITCH)
-                kind = f.where((values[i] > 0) & (soon[i] > values[i]), FREE, kind)
+                rises = soon[i] >= values[i] if crossings.table[i].is_latch else soon[i] > values[i]
+                kind = f.where((values[i] > 0) & rises, FREE, kind)
                 piled = frame.stages.now - crossings.last[i] < PILED * frame.dt
                 stores.append((old, f.where(is_near, f.where(piled, PILING, kind), old)))
             b.set(*stores)

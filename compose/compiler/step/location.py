@@ -9,7 +9,7 @@ from loopwright.compose.compiler.step.crossings import Crossings
 from loopwright.compose.compiler.step.frame import Frame
 from loopwright.compose.compiler.step.kernels import STEP
 from loopwright.compose.compiler.step.piece import Piece
-from loopwright.compose.runtime.events import EVENT_TOLERANCE, REARM, instant_width
+from loopwright.compose.runtime.events import EVENT_TOLERANCE, REACH, REARM, instant_width
 from loopwright.compose.runtime.layout import DENOMINATOR, NUMERATOR
 from loopwright.compose.tracing.graph.terms import Term
 
@@ -83,13 +83,16 @@ class Locator:
         b, f, frame, piece = self._b, self._b.f, self._frame, self._piece
         stages, values, time = frame.stages, self._crossings.values, self._time
         drops, stop = b.vector("drops", len(values)), b.variable("piece_end")
+        travels, reach = b.vector("travels", len(values)), REACH * frame.dt
         b.set((stop, stages.stop))
         with b.passive():
             ends = zip(self.crossed, piece.before, values, strict=True)
-            moves = zip(frame.kernels.x, piece.first, strict=True)
+            # A piece may be a sliver, so what counts as a small change is set by the step too.
+            each = zip(frame.kernels.x, piece.first, piece.first_rates, strict=True)
+            moves = [f.maximum(abs(new - old), reach * abs(rate)) for new, old, rate in each]
             b.set(
                 (drops, [f.where(crossed, before - after, 0.0) for crossed, before, after in ends]),
-                (self.moved, [f.where(self._locating, abs(new - old), 0.0) for new, old in moves]),
+                (self.moved, [f.where(self._locating, move, 0.0) for move in moves]),
             )
             b.set((self.fall, [f.where(drop, drop / (stop - stages.now), 0.0) for drop in drops]))
             self._find_root()
@@ -98,6 +101,9 @@ class Locator:
             with b.where(waits & (time > self.instant - instant_width(time, frame.dt))):
                 b.set(([time, piece.limit], self.instant))
             self._hurry()
+            self._look_back(reach)
+            spans = [abs(behind - v) for behind, v in zip(values, piece.before, strict=True)]
+            b.set((travels, [f.where(s > d, s, d) for s, d in zip(spans, drops, strict=True)]))
         # Other lanes repeat their whole step.
         event = f.where(self._locating, time, stop)
         if frame.differentiable:
@@ -107,8 +113,15 @@ class Locator:
         b.set(
             (self.crossed, [a | soon for a, soon in zip(self._through(), self._soon, strict=True)])
         )
-        depths = zip(drops, values, strict=True)
-        b.set((self.jumped, [(drop > 0) & (-value > REARM * drop) for drop, value in depths]))
+        depths = zip(drops, values, travels, strict=True)
+        b.set((self.jumped, [(drop > 0) & (-value > REARM * far) for drop, value, far in depths]))
+
+    def _look_back(self, h: Term) -> None:
+        """Find the crossings a time `h` before the piece, along its first rates."""
+        piece, stages = self._piece, self._frame.stages
+        point = [y - h * rate for y, rate in zip(piece.first, piece.first_rates, strict=True)]
+        self._b.set((self._frame.kernels.x, point), (stages.t, stages.now - h))
+        self._crossings.find(strict=False)
 
     def _find_root(self) -> None:
         """The Illinois method, with bisection when the bracket does not close."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from loopwright.compose.compiler.step.crossings import Crossings
 from loopwright.compose.compiler.step.frame import Frame
-from loopwright.compose.runtime.events import SWITCH
+from loopwright.compose.runtime.events import HEAD_START, SWITCH
 from loopwright.compose.tracing.graph.derivatives import is_affine
 from loopwright.compose.tracing.graph.terms import Term
 
@@ -59,6 +59,8 @@ class Piece:
             (stages.t, stages.now),
         )
         frame.kernels.find_rates()
+        if frame.control and self.may_straddle:
+            self._leave_zero()
         b.set((self.first, frame.kernels.x), (self.first_rates, frame.kernels.rates))
 
         def rescue() -> None:
@@ -80,6 +82,15 @@ class Piece:
         with b.all_lanes():
             b.set((frame.stages.stop, time))
             b.call(b.define("probe", write))
+
+    def _leave_zero(self) -> None:
+        """Take the first rates from the side to which the states at exactly 0 are going."""
+        b, kernels = self._b, self._frame.kernels
+        pairs = zip(kernels.x, kernels.rates, strict=True)
+        nudges = [b.f.where(self.flowing & ~y, HEAD_START * rate, 0.0) for y, rate in pairs]
+        with b.where(b.any(abs(nudge) > 0 for nudge in nudges)):
+            b.set((kernels.x, [*map(Term.__add__, kernels.x, nudges)]))
+            kernels.find_rates()
 
     def _advance(self, solver: Callable[[], None]) -> None:
         b, f, stages, x = self._b, self._b.f, self._frame.stages, self._frame.kernels.x

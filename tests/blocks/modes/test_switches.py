@@ -4,10 +4,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq
 
 from loopwright.blocks import (
+    ODE,
     PWM,
     Compare,
     Constant,
     DeadZone,
+    Delay,
+    Function,
     Integrator,
     Ramp,
     Sawtooth,
@@ -147,3 +150,42 @@ def test_a_bad_frequency_is_refused(make):
         make(frequency=0.0)
     with pytest.raises(DiagramError, match="Use a lower frequency"):
         make(frequency=1e9).jumps(1.0)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "python"])
+def test_a_carrier_that_passes_a_level_on_a_tick_gives_equal_rows(engine):
+    d = Diagram()
+    d.series({"saw": Sawtooth(1, 100.0), "low": Compare("<", 0.3)})
+    rows = simulate(d, 0.3, 1e-3, engine=engine)["low.y"][:-1].reshape(-1, 10)
+    assert (rows == [1] * 3 + [0] * 7).all()
+
+
+@pytest.mark.parametrize("engine", ["compiled", pytest.param("python", marks=pytest.mark.slow)])
+def test_pwm_is_exact_with_thousands_of_periods_in_a_step(engine):
+    d = Diagram()
+    d.series({"duty": Constant(0.9), "pwm": PWM(2000.0), "area": Integrator()})
+    assert simulate(d, 1, 1, engine=engine)["area.y"][-1] == pytest.approx(0.9, abs=1e-8)
+
+
+def test_pwm_into_a_delay_warns():
+    d = Diagram()
+    d.series({"duty": Constant(0.33), "pwm": PWM(100.0), "late": Delay(0.02)})
+    with pytest.warns(RuntimeWarning, match="pwm jumps between instants"):
+        simulate(d, 0.05, 0.01, engine="python")
+
+
+def test_chatter_that_takes_the_duty_past_its_limit_warns():
+    d = Diagram()
+    law = Function(lambda x: 0.5 - 50 * x)
+    d.series({"pwm": PWM(10.0, 2, -1), "x": Integrator(), "law": law}, "pwm")
+    with pytest.warns(AccuracyWarning, match="pwm switches back at once"):
+        simulate(d, 1, 0.1, engine="python")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("engine", ["compiled", "python"])
+def test_a_comparison_follows_an_input_that_rests_on_its_threshold(engine):
+    d = Diagram()
+    current = ODE(lambda x, u: np.where(u > 0, 1.0, np.where(x > 0, -1.0, 0.0)), 0.25)
+    d.series({"on": Step(0.43), "i": current, "flows": Compare(">", 0.0), "time": Integrator()})
+    assert simulate(d, 1, 0.1, engine=engine)["time.y"][-1] == pytest.approx(0.82, abs=1e-5)
