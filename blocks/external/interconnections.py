@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose import Signal
+from loopwright.compose import DiagramError, Signal
 from loopwright.compose.core.parameters import Parameters, map_parameters, parameters_of
 from loopwright.compose.model.feedthrough import needs_of
 from loopwright.compose.support.arrays import Mask
@@ -45,7 +45,7 @@ class Part:
             return system.A @ x + system.B @ u
         if not self.ordinary:
             return system.dynamics(t, x, u, dict(params) or None)
-        return np.ravel(system.updfcn(t, x, u, {**system.params, **params}))
+        return self._call(system.updfcn, t, x, u, params)
 
     def output(self, t: Signal, x: Signal, u: Signal, params: Mapping[str, Any]) -> Signal:
         system = self.system
@@ -55,7 +55,21 @@ class Part:
             return system.output(t, x, u, dict(params) or None)
         if system.outfcn is None:
             return x[: self.outputs]
-        return np.ravel(system.outfcn(t, x, u, {**system.params, **params}))
+        return self._call(system.outfcn, t, x, u, params)
+
+    def _call(
+        self, function: Any, t: Signal, x: Signal, u: Signal, params: Mapping[str, Any]
+    ) -> Signal:
+        """Each call gets its own `params`, where python-control keeps one for a whole run."""
+        before = {**self.system.params, **params}
+        result = function(t, x, u, given := dict(before))
+        for name, old in before.items():
+            if (new := given.get(name, old)) is not old and not np.all(np.equal(new, old)):
+                raise DiagramError(
+                    f"the system changes params[{name!r}], which would be lost at its next call. "
+                    "Keep that value in a state, or in a local variable."
+                )
+        return np.ravel(result)
 
     def _trace_feedthrough(self, params: Mapping[str, Any]) -> np.ndarray:
         """`direct`, traced with the parameters as symbols, since a value of 0 may hide a path."""

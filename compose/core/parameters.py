@@ -7,6 +7,7 @@ import functools
 import inspect
 import numbers
 import types
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from loopwright.compose.core.annotations import FieldType, field_types
 from loopwright.compose.errors import DiagramError, suggest
+from loopwright.compose.support import cpython
 
 
 def setting(
@@ -145,6 +147,28 @@ def coerce_fields(record: Any) -> None:
     for name, wanted in _tunable_types(kind):
         if (value := values.get(name)) is not None and type(value) is not float:
             values[name] = _coerced(value, wanted)
+            if type(value) is not np.ndarray and values[name] is not value:
+                _check_meaning_is_kept(kind, name, value)
+
+
+def _check_meaning_is_kept(kind: type, name: str, given: object) -> None:
+    """A field holds a plain array, whatever kind of array it was given."""
+    _refuse_mask(given, f"{kind.__name__}.{name}")
+    if isinstance(given, np.matrix) and not any(
+        is_ours(base) and name in getattr(base, "__dataclass_fields__", ()) for base in kind.__mro__
+    ):
+        warnings.warn(
+            f"{kind.__name__}.{name} holds its np.matrix as a plain array, for which * and ** work "
+            "element by element. Give it an array, and multiply with @.",
+            stacklevel=cpython.stacklevel_outside("loopwright"),
+        )
+
+
+def _refuse_mask(given: object, name: str) -> None:
+    if isinstance(given, np.ndarray) and np.any(getattr(given, "mask", False)):
+        raise DiagramError(
+            f"{name} would lose the mask of its array. Give it `.filled(value)` or `.compressed()`."
+        )
 
 
 def _coerced(value: Any, wanted: FieldType) -> Any:
@@ -187,7 +211,7 @@ def _is_frozen(array: np.ndarray) -> bool:
 
 
 def is_parameter(value: Any) -> bool:
-    return isinstance(value, float) or (isinstance(value, np.ndarray) and value.dtype == float)
+    return isinstance(value, float) or (type(value) is np.ndarray and value.dtype == float)
 
 
 def is_record(value: Any) -> bool:
@@ -385,6 +409,10 @@ def _built(owner: str, build: Callable[..., Any], /, **fields: Any) -> Any:
         return build(**fields)
     except (ValueError, TypeError) as error:
         raise DiagramError(f"{owner}: {error}") from error
+    except (DiagramError, Warning):
+        raise
+    except Exception as error:
+        raise DiagramError(f"{owner}: its constructor raises {error!r}.") from error
 
 
 def _checked(new: Any, old: Any, name: str) -> Any:
@@ -392,6 +420,7 @@ def _checked(new: Any, old: Any, name: str) -> Any:
         return float(new)
     if not is_parameter(old) or new is None:
         return new
+    _refuse_mask(new, name)
     try:
         array = np.array(new, dtype=float)
     except (ValueError, TypeError):
