@@ -15,6 +15,7 @@ from loopwright.compose.analysis.packing import as_names
 from loopwright.compose.analysis.probe import Probe
 from loopwright.compose.diagram import Diagram
 from loopwright.compose.errors import DiagramError, by_name, suggest
+from loopwright.compose.model.effects import warn_of_calls
 from loopwright.compose.model.equations import Values
 
 
@@ -94,6 +95,8 @@ def trim(
     probe = Probe(diagram, "trim", at_rest=True)
     if not (isinstance(tolerance, Real) and tolerance >= 0):
         raise probe.refuse(f"tolerance must be a number, 0 or more, not {tolerance!r}.")
+    probe.model.find_effects()
+    warn_of_calls(probe.model.nodes.values(), "an analysis calls it on trial values")
     problem = Balance(
         probe,
         list(probe.model.nodes),

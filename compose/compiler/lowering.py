@@ -149,7 +149,7 @@ class Lowering:
                 shadows, items = trace.traced_call.shadows, keeps_state or reach.changes_items
                 if keeps_state and trace.path == writer:
                     found[writer] = self.reasons[writer]
-                elif shadows and (what := shadows.shared_with(reach, items)):
+                elif shadows and (what := shadows.readings.shared_with(reach, items)):
                     found.setdefault(trace.path, f"it reads {what}, which {writer} may set")
         return found
 

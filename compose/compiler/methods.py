@@ -66,10 +66,15 @@ class UserTrace:
             return False
         return _are_equal(first, second) and not _are_equal(first, self.traced_call)
 
-    def holds(self, thorough: bool) -> bool:
-        """Whether it is up to date. Unless `thorough`, only what the shadows can see counts."""
+    def holds(self, thorough: bool, quick: bool = False) -> bool:
+        """Whether it is up to date. Unless `thorough`, only what the shadows can see counts.
+
+        A `quick` look leaves out large arrays and containers too.
+        """
         shadows = self.traced_call.shadows
-        in_doubt = (thorough and self.is_opaque) or (shadows and shadows.sees_a_change())
+        in_doubt = (thorough and self.is_opaque) or (
+            shadows and shadows.readings.have_changed(quick)
+        )
         return not in_doubt or self.repeats()
 
     def _again(self) -> TracedCall | None:
@@ -149,9 +154,17 @@ class MethodTracer:
         """Whether these blocks have the parameter values that were compiled in as numbers."""
         return all(same_structure(b, blocks[p], tunable=False) for p, b in self.frozen.items())
 
-    def still_holds(self, blocks: Mapping[str, Block], thorough: bool = True) -> bool:
+    def still_holds(
+        self, blocks: Mapping[str, Block], thorough: bool = True, quick: bool = False
+    ) -> bool:
         """Whether tracing again would give the same graph. A global may have changed since."""
-        return self.fits(blocks) and all(trace.holds(thorough) for trace in self.user_traces)
+        return self.fits(blocks) and all(trace.holds(thorough, quick) for trace in self.user_traces)
+
+    @property
+    def bulk(self) -> float:
+        """The cost of the comparisons that a quick look leaves out."""
+        shadows = (trace.traced_call.shadows for trace in self.user_traces)
+        return sum(each.readings.bulk for each in shadows if each)
 
     def with_symbols(self, path: str) -> Block:
         """A block with symbols in place of its parameters."""

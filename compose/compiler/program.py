@@ -148,10 +148,14 @@ class Compilation:
                 found = cache.compilation = Compilation(config, found)
         return found
 
-    def holds(self, blocks: Mapping[str, Block], thorough: bool = True) -> bool:
+    def holds(
+        self, blocks: Mapping[str, Block], thorough: bool = True, quick: bool = False
+    ) -> bool:
         """Whether no check has failed, and tracing again would give the same."""
         with LOCK:
-            return not self.is_refuted and self.lowering.methods.still_holds(blocks, thorough)
+            return not self.is_refuted and self.lowering.methods.still_holds(
+                blocks, thorough, quick
+            )
 
     def check(self, memory: Array, blocks: Mapping[str, Block]) -> list[str]:
         """Compare the traces with their methods, at a run's present point and its latest events.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from loopwright.compose.support import cpython
 from loopwright.compose.tracing.paths import HiddenState, is_own_raise
 from loopwright.compose.tracing.python.reach import CHANGES_SOMETHING, Reach
 from loopwright.compose.tracing.python.rehearsal import Rehearsal
+
+if TYPE_CHECKING:
+    from loopwright.compose.model.flat import Model
 
 # What a generator or a device is taken to give. The second shows whether the result follows it.
 GUESSES = (0.5, 0.25)
@@ -43,18 +46,21 @@ def trial_call(
     call: Call,
     arguments: list[Any],
     convert: Callable[[Any], list[np.ndarray]],
+    traces: Callable[[], bool],
 ) -> list[np.ndarray]:
     """A user's method on made-up numbers, with its results passed through `convert`.
 
     It is rehearsed on copies. Only if that cannot show the results is the real method called, and
-    `node.was_disturbed` then says whether that left a mark.
+    `node.was_disturbed` then says whether that left a mark. A write is no effect if the method
+    `traces` all the same, as one that only initialises something does.
     """
 
     def rehearse(rehearsal: Rehearsal) -> list[np.ndarray]:
         try:
             return convert(rehearsal.run(call.method, [a.copy() for a in arguments]))
         finally:
-            node.note(rehearsal.effect)
+            if not (rehearsal.only_writes and not node.keeps_state and traces()):
+                node.note(rehearsal.effect)
 
     ports = [node.outputs.get(name) for name in call.gives]
     sets_shape = call.method == "guard" or any(port and port.shape is None for port in ports)
@@ -74,6 +80,9 @@ def trial_call(
         if node.effect and not first.guessed and is_genuine:
             raise
         if node.effect and not sets_shape:
+            raise node.effect from None
+        if node.effect and first.held_back and not node.needs_real_call:
+            node.has_guessed_shape = True
             raise node.effect from None
     reach = Reach(block)
     try:
@@ -106,6 +115,12 @@ def warn_of_trials(nodes: Iterable[Node]) -> None:
         if node.was_disturbed:
             node.was_disturbed = False
             warn_of_calls([node], "a call on trial values has reached that state")
+
+
+def warn_of_runs(model: Model, cause: str) -> None:
+    """Name the blocks that keep state, after something that ran the model many times."""
+    model.find_effects()
+    warn_of_calls(model.nodes.values(), f"{cause} runs it many times, each from where it was")
 
 
 def warn_of_calls(nodes: Iterable[Node], circumstance: str) -> None:

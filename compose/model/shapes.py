@@ -89,8 +89,13 @@ def _on_numbers(
     def convert(returned: Any) -> list[np.ndarray]:
         return [np.asarray(value, dtype=float) for value in _results(call, returned)]
 
+    def traces() -> bool:
+        return not node.opaque and isinstance(
+            _traced(block, call, shapes, False, guarded=True), list
+        )
+
     if runs_user_code(block):
-        results = trial_call(node, block, call, arguments, convert)
+        results = trial_call(node, block, call, arguments, convert, traces)
     else:
         results = convert(getattr(block, call.method)(*arguments))
     return [value.shape for value in results]
@@ -125,7 +130,7 @@ def tracing_error(block: Block, call: Call, shapes: list[Shape]) -> Exception | 
 
 
 def _traced(
-    block: Block, call: Call, shapes: list[Shape], tunable: bool
+    block: Block, call: Call, shapes: list[Shape], tunable: bool, guarded: bool = False
 ) -> list[Shape] | Exception:
     graph = Graph()
 
@@ -138,7 +143,7 @@ def _traced(
     if tunable:
         block = map_parameters(block, lambda _, value: fresh(np.shape(value)))
     try:
-        return TracedCall(graph, run, [fresh(shape) for shape in shapes]).shapes
+        return TracedCall(graph, run, [fresh(shape) for shape in shapes], guarded=guarded).shapes
     except Exception as error:
         return error
 

@@ -29,6 +29,10 @@ COPY_COST = 0.001
 RETRACE_COST = 1000.0
 # Before fewer steps than this, a stepped run does not trace again on mere suspicion.
 MIN_STEPS_TO_RETRACE = 10
+# A stepped run may spend this much on comparing large data with what was compiled in,
+FIRST_BULK_ALLOWANCE = 50_000.0
+# and this much more for each step.
+STEP_BULK_ALLOWANCE = 10.0
 # The groups of a batch share the points of this many single runs.
 RUNS_IN_A_BATCH = 2
 # The checks of a group go through its lanes in steps of this, which has no factor of their number.
@@ -55,6 +59,8 @@ class TraceChecks:
         self._blocks = blocks
         self._checked_to = run.step
         self.saw_new_code = False
+        self._bulk_credit = FIRST_BULK_ALLOWANCE
+        self._skipped_bulk = False
 
     def advance(self, run: Run, stop: int) -> None:
         """Take the steps before `stop`. Raises `TraceRefutedError` if the run must be made anew."""
@@ -107,11 +113,32 @@ class TraceChecks:
         thorough = bool(is_blind and is_long and budget and budget.spend(RETRACE_COST))
         # A run that is taken in one go has only just been given its compilation.
         is_whole = len(steps) > run.clock.steps
-        if not (is_whole or compilation.holds(self._blocks, thorough)):
+        if not is_whole and (
+            not compilation.holds(self._blocks, thorough, quick=True)
+            or self._bulk_has_changed(run, steps)
+        ):
             return True
         # A call-back may keep state, so what can be found before its first call is found then.
         is_urgent = is_blind or (not steps.start and bool(lowering.callbacks))
         return is_urgent and bool(compilation.check(run.memory, self._blocks))
+
+    def _bulk_has_changed(self, run: Run, steps: range) -> bool:
+        """Large data is compared as often as the steps pay for, and before the last of them."""
+        methods = run.compilation.lowering.methods
+        if not (cost := methods.bulk):
+            return False
+        self._bulk_credit += STEP_BULK_ALLOWANCE * len(steps)
+        if self._bulk_credit < cost and steps.start and steps.stop <= run.clock.steps:
+            self._skipped_bulk = True
+            return False
+        self._bulk_credit -= cost
+        is_late, self._skipped_bulk = self._skipped_bulk, False
+        if run.compilation.holds(self._blocks, thorough=False):
+            return False
+        if is_late:
+            outdated = (trace.path for trace in methods.user_traces if not trace.holds(False))
+            _warn_of_rows(next(outdated, "a block"), run.t)
+        return True
 
     def _recompile(self, run: Run, steps: range) -> None:
         if run.config.model.still_holds():

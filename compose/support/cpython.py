@@ -57,6 +57,20 @@ def is_handler_waiting(mark: str, outermost: Frame) -> bool:
     return False
 
 
+def marked_globals(mark: str, barriers: tuple[str, ...]) -> dict[str, Any] | None:
+    """Those of the innermost marked function, unless a module among `barriers` is further in.
+
+    So is a finalizer a barrier, as the collector may run one anywhere.
+    """
+    for frame in _callers():
+        if dict.__contains__(frame.f_globals, mark):
+            return frame.f_globals
+        module = str(frame.f_globals.get("__name__"))
+        if module.startswith(barriers) or frame.f_code.co_name == "__del__":
+            break
+    return None
+
+
 def super_arguments(mark: str) -> tuple[type, object]:
     """What a bare `super()` stands for in the innermost marked function."""
     frame = next(frame for frame in _callers() if mark in frame.f_globals)
@@ -193,6 +207,12 @@ def assigns_items(code: CodeType) -> bool:
     """Whether a function has a statement such as `a[i] = b` or `del a[i]`."""
     stores = ("STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR")
     return any(step.opname in stores for step in _instructions(code))
+
+
+@functools.lru_cache(maxsize=MAX_CACHED)
+def imported_names(code: CodeType) -> frozenset[str]:
+    """The modules that a function imports itself."""
+    return frozenset(step.argval for step in _instructions(code) if step.opname == "IMPORT_NAME")
 
 
 def attributes_of_self(code: CodeType) -> set[str]:

@@ -135,6 +135,14 @@ def is_strict() -> bool:
     return path is not None and path.tracing.strict
 
 
+def has_branched() -> bool:
+    """Whether the code that is being traced may be on a branch that no run takes."""
+    path = _PATH.get()
+    while path is not None and not path.known:
+        path = path.parent
+    return path is not None
+
+
 def path_of(graph: Graph) -> BranchPath | None:
     """The innermost path that is being traced into this graph."""
     path = _PATH.get()
@@ -178,6 +186,7 @@ def decide(graph: Graph, condition: int) -> bool:
         if outer.tracing.graph is graph and condition in outer.known:
             return outer.known[condition]
         outer = outer.parent
+    path.tracing.shadows.writes.branches()
     depth = len(path.known)
     if depth == len(path.choices):
         path.room -= 1
@@ -278,6 +287,7 @@ def explore(
     graph, parent = tracing.graph, _PATH.get()
     never, always = graph.constant(0.0), graph.constant(1.0)
     room, errors, outside = tracing.max_paths - 1, [], sys.exception()
+    ends_call = parent is None or parent.tracing is not tracing
     runs, longest = itertools.count(), list[tuple[int, bool]]()
 
     def run(path: BranchPath) -> Outcome:
@@ -296,7 +306,7 @@ def explore(
                     refuse("it makes text of a signal")
             finally:
                 if tracing.shadows is not None:
-                    tracing.shadows.refuse_writes()
+                    tracing.shadows.writes.refuse_state(ends_call)
         except Exception as error:
             if tracing.refusal is not None:
                 raise tracing.refusal from None

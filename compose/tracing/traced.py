@@ -39,6 +39,7 @@ from loopwright.compose.tracing.paths import (
     select,
 )
 from loopwright.compose.tracing.python.joins import joined
+from loopwright.compose.tracing.python.proxies import hidden_state
 from loopwright.compose.tracing.python.shadows import Shadows
 
 # With more paths than this, merging them where each branch ends gives the smaller graph.
@@ -69,7 +70,8 @@ class TracedCall:
     `call(shadow, arguments)` runs the code and gives a list of results. It must reach the user's
     code through `shadow(function_or_object)`. Each path gets copies of the `arguments`. The
     project's `own` code seldom needs shadows and has no infinities, so it is first tried without
-    them. `borrow` and `known` are as in `Tracing`.
+    them. Other code is tried so last, unless it is `guarded`. `borrow` and `known` are as in
+    `Tracing`.
 
     Attributes
     ----------
@@ -91,6 +93,7 @@ class TracedCall:
         own: bool = False,
         borrow: Callable[[Symbol], int] | None = None,
         known: Callable[[int], bool | None] | None = None,
+        guarded: bool = False,
     ) -> None:
         self.graph, self._call, self._arguments = graph, call, arguments
         self._own, self._borrow, self._known = own, borrow, known
@@ -98,7 +101,7 @@ class TracedCall:
         failure = None
         attempts = (self._bare, self._shadowed) if own else (self._shadowed, self._bare)
         with np.errstate(all="ignore"):
-            for attempt in attempts:
+            for attempt in (self._shadowed,) if guarded else attempts:
                 try:
                     attempt()
                     return
@@ -145,11 +148,26 @@ class TracedCall:
     def _with_joins_if_needed(self, truths: bool) -> None:
         shadows = Shadows(truths=truths)
         try:
-            self._explore(shadows, FEW_PATHS)
+            self._cold_and_warm(shadows, FEW_PATHS)
         except TooManyPaths:
-            self._explore(Shadows(joined, truths), MAX_PATHS)
+            self._cold_and_warm(Shadows(joined, truths), MAX_PATHS)
         finally:
             self._has_handlers = shadows.has_handlers
+
+    def _cold_and_warm(self, shadows: Shadows, limit: int) -> None:
+        """Code that initialises something must give the same on its first call and on the next."""
+        self._explore(shadows, limit)
+        if filled := list(shadows.writes.filled.values()):
+            cold = self.values, self.fault
+            shadows.writes.warm_up(shadows.of)
+            try:
+                self._explore(shadows, limit)
+            except SideEffect:
+                raise
+            except Exception:
+                hidden_state(filled[0].what)
+            if (self.values, self.fault) != cold:
+                hidden_state(filled[0].what)
 
     def _explore(self, shadows: Shadows | None, limit: int) -> None:
         graph, arguments = self.graph, self._arguments

@@ -10,6 +10,7 @@ from typing import Any
 
 from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, by_name
+from loopwright.compose.model.effects import warn_of_runs
 from loopwright.compose.runtime.clock import Clock
 from loopwright.compose.runtime.settings import check_rtol, check_solver
 from loopwright.compose.runtime.targets import parameter_of
@@ -130,6 +131,7 @@ def fit(
     with showing(progress) as show:
         problem = Calibration(binding, box, experiments, known, dt, solver, rtol)
         found = _fitted(problem, robust, show)
+    warn_of_runs(model_of(diagram), "a fit")
     for text in found.warnings:
         warnings.warn(text, stacklevel=2)
     return found

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.compose.diagram import Diagram
+from loopwright.compose.diagram import Diagram, model_of
 from loopwright.compose.errors import DiagramError, NotDifferentiable, SimulationError
+from loopwright.compose.model.effects import warn_of_runs
 from loopwright.compose.runtime.settings import RunSettings, check_choice, check_seed, check_whole
 from loopwright.compose.simulation.single import simulate
 from loopwright.compose.support.arrays import Array
@@ -135,7 +136,9 @@ def tune(
         )
     trials = Trials(diagram, cost, subject_to, box, ranges, settings)
     with showing(progress) as show:
-        return _Tuning(trials, method, steps, cases, seed, show).run()
+        tuned = _Tuning(trials, method, steps, cases, seed, show).run()
+    warn_of_runs(model_of(diagram), "tuning")
+    return tuned
 
 
 class _Tuning:

@@ -7,7 +7,6 @@ does: it is made into a call of an inner function that shares the variables.
 from __future__ import annotations
 
 import ast
-import collections
 import copy
 import functools
 import inspect
@@ -37,7 +36,14 @@ from loopwright.compose.tracing.paths import (
     may_catch,
     wants_real_truths,
 )
-from loopwright.compose.tracing.python.proxies import MISSING, Proxy, contents, is_fresh, original
+from loopwright.compose.tracing.python.proxies import (
+    MISSING,
+    READ_ONLY,
+    Proxy,
+    contents,
+    is_fresh,
+    original,
+)
 from loopwright.compose.tracing.python.shadows import ATOMS
 
 # The name under which rewritten code calls `join`.
@@ -81,6 +87,8 @@ def join(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> An
     try:
         state = MutableState([function, arguments, options])
     except Unmergeable:
+        state = None
+    if state is None:
         return function(*arguments, **options)
     graph, before = path.tracing.graph, state.read()
 
@@ -135,7 +143,7 @@ class MutableState:
             return [value.func, value.args, value.keywords]
         if isinstance(value, tuple):
             return value
-        lasting = isinstance(value, list | dict | set | collections.deque) and kind.__slots__ == ()
+        lasting = kind in READ_ONLY.values()
         fixed = isinstance(value, np.ndarray) and not value.flags.writeable
         if lasting or fixed or isinstance(value, type) or value is MISSING:
             return ()

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import io
 import math
 import random
+import re
 import sys
 import warnings
 from collections.abc import Hashable, Sequence
@@ -22,7 +24,7 @@ from loopwright.compose.tracing.numpy.symbols import (
     numeric,
 )
 from loopwright.compose.tracing.numpy.ufuncs import array_ufunc, lifted
-from loopwright.compose.tracing.paths import SideEffect, refuse, sealed
+from loopwright.compose.tracing.paths import SideEffect, has_branched, refuse, sealed
 from loopwright.compose.tracing.python.proxies import (
     BASES,
     READ_ONLY,
@@ -43,18 +45,32 @@ LIBRARIES = NUMERICAL | {"control", "networkx", "pint", "_pytest"}
 PURE = frozenset(["numpy", "math", "builtins", "operator", "_operator", "functools", "_functools"])
 # Compiled code would leave out the effects of these.
 OUTPUTS = (print, input, open, warnings.warn)
-# The objects of these modules stand for something outside the program's own values.
-DEVICES = frozenset(
-    {"csv", "_csv", "queue", "_queue", "socket", "sqlite3", "subprocess", "multiprocessing"}
-    | {"mmap", "tempfile", "shelve", "unittest"}
+# The objects of these may change as they are used, so code gets a copy of each.
+STATEFUL = NUMERICAL | {"networkx"}
+# Of Python's own modules, only these are used in a trial. They work on the values that they are
+# given, or on files, which `outside.py` guards.
+_HARMLESS = """
+    abc argparse array ast base64 binascii bisect blake2 builtins calendar cmath codecs collections
+    collections_abc colorsys configparser contextlib copy copyreg csv dataclasses datetime decimal
+    enum fnmatch fractions frozen_importlib frozen_importlib_external functools genericpath glob
+    graphlib gzip hashlib heapq importlib inspect io itertools json keyword math ntpath numbers
+    operator pathlib pickle platform posixpath pprint random re sre statistics string struct
+    textwrap tomllib traceback types typing unicodedata warnings weakref zlib zoneinfo
+"""
+HARMLESS = frozenset(_HARMLESS.split())
+# So are these functions of `os` and `sys`, which only look.
+LOOKING = frozenset(
+    {"getenv", "getcwd", "getpid", "fspath", "listdir", "stat", "cpu_count", "exc_info"}
+    | {"exception", "getsizeof"}
 )
+# The functions of a numerical library that change its settings, or its shared generator.
+SETTERS = re.compile(r"seed|seterr\w*|setbufsize|set_\w+")
 # Made with no seed, these give other numbers each time.
 GENERATORS = (np.random.RandomState, np.random.BitGenerator, np.random.SeedSequence, random.Random)
 # The functions that change a file, by their library.
 WRITERS = {
     "pathlib": ("write_text", "write_bytes", "touch", "unlink", "mkdir"),
     "numpy": ("save", "savez", "savetxt"),
-    "posix": ("write", "system"),
 }
 
 
@@ -86,12 +102,23 @@ def effect_of(function: Any, arguments: Sequence[Any], options: dict[str, Any]) 
     )
     if unseeded or library in ("secrets", "uuid") or name == "urandom":
         return Effect(hidden_state_error("draws random numbers (declare a Random)"), True)
+    is_setter = library in NUMERICAL and SETTERS.fullmatch(name) and not inspect.ismethod(function)
+    if is_setter or (may_act(library) and name not in LOOKING):
+        return Effect(hidden_state_error(f"calls {name}, which may change something"), False)
     return None
+
+
+def may_act(library: str | None) -> bool:
+    """Whether this is one of Python's own modules that is not known to be harmless."""
+    is_pythons = library is not None and library != "loopwright" and library not in LIBRARIES
+    return is_pythons and str(library).lstrip("_") not in HARMLESS
 
 
 def is_device(value: object) -> bool:
     """Whether an object is a file, a queue, a connection or the like."""
-    return isinstance(value, io.IOBase) or library_of(type(value).__module__) in DEVICES
+    library = library_of(type(value).__module__)
+    is_unknown = may_act(library) and not isinstance(value, tuple | type)
+    return is_unknown or isinstance(value, io.IOBase) or library in ("csv", "_csv")
 
 
 def library_of(module: object) -> str | None:
@@ -133,6 +160,9 @@ def call_library(
         return array_ufunc(function, "__call__", arguments, options)
     if isinstance(owner, np.ufunc):
         return array_ufunc(owner, function.__name__, arguments, options)
+    if library is None and has_branched():
+        name = getattr(function, "__name__", type(function).__name__)
+        refuse(f"it calls {name} in a branch, and that is not known to be pure")
     named = str(getattr(function, "__module__", ""))
     shadows.opaque |= library not in PURE or "random" in named or named.endswith("io")
     if library == "numpy" and (hasattr(function, "_implementation") or _is_listed(function)):
@@ -195,3 +225,15 @@ def for_library(value: Any) -> Any:
     if type(value) in (READ_ONLY[list], READ_ONLY[tuple]):
         return BASES[type(value)](map(for_library, value))
     return value if callable(value) and not isinstance(original(value), type) else original(value)
+
+
+def is_ours(module: object) -> bool:
+    """This project's own functions, classes and globals do not change between runs."""
+    return str(module).startswith("loopwright.")
+
+
+def is_library_object(value: object) -> bool:
+    """Whether this is a numerical library's object with attributes, and not a function."""
+    kind = type(value)
+    is_librarys = library_of(kind.__module__) in STATEFUL and bool(kind.__dictoffset__)
+    return is_librarys and not (callable(value) and hasattr(value, "__name__"))

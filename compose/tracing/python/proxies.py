@@ -16,6 +16,7 @@ from loopwright.compose.tracing.numpy.symbols import (
     Symbol,
     SymbolArray,
     as_python,
+    has_symbols,
     sample,
 )
 from loopwright.compose.tracing.paths import HiddenState, SideEffect, genuine, refuse
@@ -135,6 +136,16 @@ class Forbidden:
     __getattr__ = __call__ = __iter__ = __next__ = __enter__ = __exit__ = _refuse
 
 
+class UnheldLock(Forbidden):
+    """Stands for a lock. A `with` leaves it as it was, and so need not take it."""
+
+    def __enter__(self) -> bool:  # type: ignore[override]
+        return True
+
+    def __exit__(self, *details: object) -> None:  # type: ignore[override]
+        return None
+
+
 def _read_only(base: Any, changes: str) -> type:
     def change(*arguments: object, **options: object) -> NoReturn:
         hidden_state(f"changes a {base.__name__} that outlasts the call")
@@ -153,11 +164,24 @@ def _read_only(base: Any, changes: str) -> type:
             return READ_ONLY[tuple if isinstance(self[0], tuple) else list](item.tolist())
         return base.__getitem__(self, key)
 
+    def add(self: Any, key: Any, value: Any) -> None:
+        """A new key may be that of a memo, which `writes.py` judges."""
+        if has_symbols([key]) or key in self:
+            change()
+        base.__setitem__(self, key, value)
+
+    def setdefault(self: Any, key: Any, value: Any = None) -> Any:
+        if has_symbols([key]) or key not in self:
+            add(self, key, value)
+        return self[key]
+
     names = [n for n in f"{changes} {_CHANGES}".split() if hasattr(base, n)]
     members: dict[str, Any] = dict.fromkeys(names, change) | {"__slots__": ()}
     if base is not set:
         members["__getitem__"] = getitem
     members |= {"__reduce_ex__": lambda self, _: (base, (base(self),))}
+    if base is dict:
+        members |= {"__setitem__": add, "setdefault": setdefault}
     if base is collections.deque:
         members |= dict.fromkeys(["copy", "__copy__"], lambda self: base(self, self.maxlen))
     return type(base.__name__, (base,), members)
@@ -169,7 +193,7 @@ _CHANGES = "__setitem__ __delitem__ __iadd__ __imul__ __ior__ clear pop remove u
 READ_ONLY: dict[type, Any] = {
     tuple: _read_only(tuple, ""),
     list: _read_only(list, "append extend insert reverse sort"),
-    dict: _read_only(dict, "popitem setdefault"),
+    dict: _read_only(dict, "popitem"),
     set: _read_only(set, "add discard __iand__ __isub__ __ixor__"),
     collections.deque: _read_only(
         collections.deque, "append appendleft extend extendleft insert popleft reverse rotate"

@@ -7,11 +7,13 @@ import collections
 import functools
 import itertools
 import random
+import sys
 import types
 from typing import Any
 
 import numpy as np
 
+from loopwright.compose.core.parameters import is_record
 from loopwright.compose.support import cpython
 from loopwright.compose.tracing.python.libraries import library_of
 from loopwright.compose.tracing.python.proxies import MISSING, contents
@@ -29,6 +31,8 @@ CHANGING = frozenset(
     {"append", "appendleft", "extend", "insert", "pop", "popleft", "remove", "clear", "update"}
     | {"setdefault", "add", "fill", "copyto", "put", "sort", "rotate", "heappush", "heappop"}
 )
+# Code that names one of these may set an attribute or a global that it does not name.
+ASSIGNING = frozenset(["setattr", "__setattr__", "__dict__", "vars", "globals"])
 # What these assign to belongs to an object that is only being made.
 CONSTRUCTORS = ("__init__", "__post_init__")
 # The reason for a call-back if nothing more is known.
@@ -37,6 +41,8 @@ CHANGES_SOMETHING = "it has hidden state: calling it changes something"
 
 class Reach:
     """The objects that some code can reach, as they are now.
+
+    It looks `into_libraries`' objects only if asked, as those may share their parts with others.
 
     Attributes
     ----------
@@ -48,10 +54,11 @@ class Reach:
         Whether that code may change some container or array.
     """
 
-    def __init__(self, root: object) -> None:
+    def __init__(self, root: object, into_libraries: bool = False) -> None:
         self.objects: dict[int, object] = {}
         self.assigned: set[str] = set()
         self.changes_items = False
+        self._assigns_any = False
         self._named: set[str] = set()
         self._parts: list[tuple[object, list[object]]] = []
         waiting = collections.deque([root])
@@ -61,6 +68,8 @@ class Reach:
                 self.objects[id(value)] = value
                 if type(value) is types.FunctionType and not library_of(value.__module__):
                     waiting += self._read_code(value)
+                if into_libraries and (attributes := _library_attributes(value)):
+                    waiting.append(attributes)
                 self._parts.append((value, parts := _parts(value)))
                 waiting += parts
         self._draws = self._shared_generators()
@@ -72,6 +81,19 @@ class Reach:
             for value, before in self._parts
         )
 
+    def may_assign(self, owner: int, name: str) -> bool:
+        """Whether the code may set a name of the object that has this `id`."""
+        if owner not in self.objects:
+            return False
+        held = self.objects[owner]
+        if name in self.assigned or not self._assigns_any:
+            return name in self.assigned
+        if type(held) is dict:
+            is_named = not self._named.isdisjoint(("globals", "setattr"))
+            return is_named and name in held and not _is_code(held[name])
+        # A class holds code, and a frozen record never changes.
+        return not (isinstance(held, type | types.CellType) or is_record(held))
+
     def _read_code(self, function: types.FunctionType) -> list[object]:
         """Note what a function may change. Gives what it names in the user's modules."""
         code, names = function.__code__, _names(function.__code__)
@@ -80,9 +102,11 @@ class Reach:
         if code.co_name not in CONSTRUCTORS:
             self.assigned |= cpython.assigned_names(code)
             self.changes_items |= cpython.assigns_items(code) or not CHANGING.isdisjoint(names)
-            if "setattr" in names or "__setattr__" in names:
+            if not ASSIGNING.isdisjoint(names):
+                self._assigns_any = True
                 self.assigned.update(text for text in code.co_consts if isinstance(text, str))
-        modules = [vars(v) for v in _parts(function) if _is_users_module(v)]
+        named = [*_parts(function), *map(sys.modules.get, cpython.imported_names(code))]
+        modules = [vars(value) for value in named if _is_users_module(value)]
         self.objects |= {id(module): module for module in modules}
         return [_Variables(module, names) for module in modules]
 
@@ -97,6 +121,29 @@ class _Variables:
 
     def __init__(self, module: dict[str, Any], names: tuple[str, ...]) -> None:
         self.module, self.names = module, names
+
+
+def _library_attributes(value: object) -> _Variables | None:
+    """Those that are set by now. A private one that is not is a cache, which fills with use."""
+    kind = type(value)
+    if library_of(kind.__module__) in (*HOLDING, "builtins", "pandas") or not kind.__dictoffset__:
+        return None
+    own = vars(value)
+    return _Variables(own, tuple(n for n, held in own.items() if n[0] != "_" or held is not None))
+
+
+def _is_code(value: object) -> bool:
+    return callable(value) or type(value) is types.ModuleType
+
+
+def parts_of(value: object) -> list[object]:
+    """All that an object holds, however long it is and whoever wrote its class."""
+    if isinstance(value, dict):
+        return [*dict.keys(value), *dict.values(value)]
+    if isinstance(value, list | tuple | set | frozenset | collections.deque):
+        return list(value)
+    attributes = _library_attributes(value)
+    return _parts(attributes or value)
 
 
 def shared_numpy_state() -> object:
@@ -176,7 +223,7 @@ def _is_users_class(kind: type) -> bool:
 def _items(value: object) -> list[object]:
     if not isinstance(value, list | tuple | set | dict | collections.deque):
         return []
-    items = list(value.values() if isinstance(value, dict) else value)
+    items = list(dict.values(value) if isinstance(value, dict) else value)
     return [len(items), *items[-MAX_ITEMS:]]
 
 
@@ -187,7 +234,7 @@ def _attributes(value: object) -> list[object]:
         return []
     slots = [m for m in vars(kind).values() if type(m) is types.MemberDescriptorType]
     own = {m.__name__: getattr(value, m.__name__, None) for m in slots if not library}
-    own |= getattr(value, "__dict__", {})
+    own |= vars(value) if kind.__dictoffset__ else {}
     # Caches fill as an object is used, and python-control keeps its scratch work in private.
     return [kind] + [
         held

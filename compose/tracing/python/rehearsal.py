@@ -6,13 +6,13 @@ import collections
 import copy
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from loopwright.compose.tracing.paths import DisturbedState, HiddenState, SideEffect
+from loopwright.compose.tracing.paths import DisturbedState, HiddenState, SideEffect, Untraceable
 from loopwright.compose.tracing.python.libraries import Effect, for_library, is_device
-from loopwright.compose.tracing.python.proxies import Proxy, hidden_state_error
+from loopwright.compose.tracing.python.proxies import hidden_state_error
 from loopwright.compose.tracing.python.reach import CHANGES_SOMETHING, Reach, shared_numpy_state
 from loopwright.compose.tracing.python.shadows import Shadows
 
@@ -31,6 +31,12 @@ class Rehearsal(Shadows):
         self.guess = np.float64(guess)
         self.effect: SideEffect | None = None
         self.guessed = False
+        self.writes.may_fill = False
+        # The error that ended it early, and whether its one effect is a write to its copies.
+        self._stop: Untraceable | None = None
+        self.only_writes = False
+        # Whether the real call would have changed something outside Python.
+        self.held_back = False
 
     @property
     def opaque(self) -> bool:
@@ -47,24 +53,35 @@ class Rehearsal(Shadows):
         # SciPy's distributions draw from NumPy's shared generator, out of the shadows' sight.
         saved, before = np.random.get_state(legacy=False), shared_numpy_state()
         try:
-            return getattr(self.of(self._owner), method)(*arguments)
+            result = getattr(self.of(self._owner), method)(*arguments)
+            if self._stop:
+                raise self._stop
+            return result
         finally:
             if shared_numpy_state() != before:
                 np.random.set_state(saved)
                 self.note(hidden_state_error("draws random numbers (declare a Random)"))
             try:
-                self.refuse_writes()
+                self.writes.refuse_state()
             except SideEffect as effect:
+                self.only_writes = self.effect is None
                 self.note(effect)
             if self._reach and self._reach.has_changed():
-                self.effect = DisturbedState(CHANGES_SOMETHING)
+                self.effect, self.only_writes = DisturbedState(CHANGES_SOMETHING), False
 
     def note(self, effect: SideEffect) -> None:
         if not isinstance(self.effect, HiddenState):
             self.effect = effect
 
-    def assign(self, proxy: Proxy, name: str, value: object) -> None:
-        object.__setattr__(proxy, name, value)
+    def _give_up(self, error: Untraceable) -> NoReturn:
+        self._stop = error
+        if isinstance(error, SideEffect):
+            self.note(error)
+            self.held_back = True
+        raise error
+
+    def _lock(self, lock: object) -> Any:
+        return _IdleLock(lambda: _Inert(self), lambda: self.note(hidden_state_error("uses a lock")))
 
     def _changing(self, value: Any, what: str) -> Any:
         def twin() -> Any:
@@ -82,7 +99,7 @@ class Rehearsal(Shadows):
         if not array.flags.writeable:
             return array
         twin = array.copy()
-        self._copies.append(("an array", lambda: twin.tobytes() == array.tobytes()))
+        self.writes.copies.append(("an array", lambda: twin.tobytes() == array.tobytes()))
         return twin
 
     def _container(self, value: Any) -> Any:
@@ -97,7 +114,7 @@ class Rehearsal(Shadows):
             return [len(twin), *twin, *(twin.values() if kind is dict else ())]
 
         size, *was = items()
-        self._copies.append(
+        self.writes.copies.append(
             (
                 f"a {kind.__name__}",
                 lambda: len(twin) == size and all(map(operator.is_, was, items()[1:])),
@@ -110,6 +127,7 @@ class Rehearsal(Shadows):
 
     def _call_with_effect(self, effect: Effect, call: Callable[[], Any]) -> Any:
         self.note(effect.error)
+        self.held_back |= isinstance(effect.error, HiddenState) and not effect.is_harmless
         return call() if effect.is_harmless else _Inert(self)
 
     def _call_library(self, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
@@ -146,6 +164,13 @@ class _Noting:
 
     def __exit__(self, *details: object) -> None:
         return None
+
+
+class _IdleLock(_Noting):
+    """A `with` leaves a lock as it was."""
+
+    def __enter__(self) -> bool:
+        return True
 
 
 class _Inert:

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import enum
 import functools
 import itertools
 import logging
@@ -382,9 +383,17 @@ def test_a_trace_inside_a_trace_uses_the_outer_signals():
 def test_threads_trace_at_once():
     together, found = threading.Barrier(2), {}
 
+    class Meeting(enum.Enum):
+        """Its methods run with no shadows, so the two traces really meet."""
+
+        POINT = 1
+
+        def wait(self):
+            together.wait(5)
+
     def work(gain):
         def function(x):
-            together.wait(5)
+            Meeting.POINT.wait()
             return gain * math.sin(x) if x > gain else 0.0
 
         found[gain] = trace(function, ()).evaluate([1.5])
