@@ -12,6 +12,7 @@ from loopwright.compose.runtime import error_control as rules
 from loopwright.compose.runtime.faults import BlockFault
 from loopwright.compose.runtime.newton import NotConvergedError
 from loopwright.compose.runtime.tableaux import TABLEAUX
+from loopwright.compose.runtime.watch import alarm_signs
 from loopwright.compose.support.arrays import Array
 
 
@@ -21,7 +22,6 @@ class ErrorControl:
     def __init__(self, interpreter: Interpreter, solver: str, dt: float) -> None:
         self._interpreter, self._solver, self._dt = interpreter, solver, dt
         self._slots = interpreter.memory[interpreter.layout.control]
-        self._peaks = interpreter.memory[interpreter.layout.peaks]
         # The rates with which the last step ended, less the model's own there.
         self._sliding: Array | float = 0.0
 
@@ -32,7 +32,6 @@ class ErrorControl:
     def step(self, now: float, goal: float, middle: float, x: Array) -> tuple[float, Array | None]:
         """Where a step toward `goal` ends, and the state there, unless even the shortest fails."""
         slots, growth = self._slots, rules.MAX_GROWTH
-        np.maximum(self._peaks, abs(x), out=self._peaks)
         while True:
             rationed = slots[rules.SPARE] < 1
             resolution = rules.SHORTEST * (now + rules.EARLIEST * self._dt)
@@ -70,15 +69,39 @@ class ErrorControl:
         """The state after a step, its worst error over what is allowed, and its last rate."""
         rates, h = self._interpreter.rates(), stop - now
         try:
-            first = rates(now, middle, x) + self._sliding
+            first = rates(now, middle, x)
+            inherited = self._inherited_rounding(now, middle, x, first)
+            first = first + self._sliding
             after, errors, last = solvers.pair_step(self._solver, rates, now, middle, x, h, first)
+            errors = abs(errors) + self._held_back(stop, middle, x + h * first, h, first, after)
         except (NotConvergedError, BlockFault):  # a trial point may lie outside a block's domain
             return None, math.inf, 0.0
-        if not np.isfinite(after + errors).all():
+        if not np.isfinite(after).all():
             return None, math.inf, 0.0
         sizes = np.maximum(abs(x), abs(after))
-        motions = np.minimum(abs(after - x) * self._dt / h, sizes.max())
-        sizes = np.maximum(sizes, rules.MOTION_SHARE * motions)
-        relative = self._slots[rules.TOLERANCE] * (sizes + rules.PEAK_SHARE * self._peaks)
-        allowed = relative + rules.ROUNDING * (sizes.max() + abs(x).max()) + 1e-300
-        return after, float((abs(errors) / allowed).max()), last
+        motions = np.where(np.sign(x) * np.sign(after) >= 0, abs(after) - abs(x), 0.0)
+        least = rules.MOTION_SHARE * np.minimum(motions * self._dt / h, sizes.max())
+        floors = np.minimum(h * inherited, rules.ROUNDING * abs(x).max()) + rules.TINY
+        allowed = self._slots[rules.TOLERANCE] * np.maximum(sizes, least) + floors
+        return after, float(np.nan_to_num(errors / allowed, nan=math.inf).max()), last
+
+    def _inherited_rounding(self, t: float, middle: float, x: Array, rates: Array) -> Array | float:
+        """How far the rounding of the states moves each rate."""
+        try:
+            nudged = self._interpreter.rates()(
+                t, middle, x * (1 + rules.NUDGE * alarm_signs(x.size))
+            )
+        except BlockFault:
+            return 0.0
+        return np.nan_to_num(abs(nudged - rates), posinf=0.0) * (rules.INHERITED / rules.NUDGE)
+
+    def _held_back(
+        self, stop: float, middle: float, tangent: Array, h: float, first: Array, after: Array
+    ) -> Array | float:
+        """What `constrain` would have held back of each state before its rate turned round."""
+        interpreter = self._interpreter
+        if not interpreter.equations.of("constrain"):
+            return 0.0
+        last = interpreter.rates()(stop, middle, after)
+        turned = np.where(first * last < 0, h * first**2 / (2 * abs(first - last)), 0.0)
+        return np.minimum(abs(interpreter.constrained(stop, middle, tangent) - tangent), turned)

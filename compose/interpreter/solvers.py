@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from loopwright.compose.runtime.newton import fixed_point
+from loopwright.compose.runtime.newton import fixed_point, repels
 from loopwright.compose.runtime.tableaux import TABLEAUX
 from loopwright.compose.support.arrays import Array
 
@@ -32,7 +32,8 @@ def pair_step(
         after, stage_rates = _explicit_step(solver, rates, t, t_mid, x, h, first_rate)
         return after, h * np.dot(tableau.error, stage_rates), stage_rates[-1]
     after, changes = _implicit_step(solver, rates, t, t_mid, x, h, first_rate)
-    return after, np.dot(tableau.error, changes), changes[-1] / h
+    outgrown = repels(lambda trial: tableau.a[-1][-1] * h * rates(t, t_mid, trial), x)
+    return after, np.where(outgrown, np.inf, np.dot(tableau.error, changes)), changes[-1] / h
 
 
 def _explicit_step(

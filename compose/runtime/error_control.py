@@ -4,6 +4,12 @@ A step is tried with an embedded pair. It is accepted if each state's estimated 
 what is allowed, and is otherwise tried again, shorter. The way to the next instant or jump is
 divided evenly, so that no sliver of it is left.
 
+A pair cannot see what `constrain` does. If that holds a state whose rate turns round within the
+step, the way that the state was held back for counts as an error too.
+
+An implicit step that is far too long for a growing mode damps it, and its estimate shows nothing.
+The matrix of Newton's method then has a negative determinant, and such a step is rejected.
+
 An implicit step may end on a jump of the rates, as in a sliding mode. The next then starts from the
 rates with which it ended, and not from those on either side.
 
@@ -14,13 +20,18 @@ runs in `simulation/tolerance.py` judges the outcome.
 
 from __future__ import annotations
 
-# A state's error is measured against its present size, plus this share of its largest so far.
-PEAK_SHARE = 1e-6
-# A state that has just left zero has no size yet. So its size is at least this share of how far it
-# would move in one of the engine's steps, or of the largest state if that is less.
+# A state's error is measured against its own present size, however small, since it may grow again.
+# One that grows from zero has no size yet. So it counts as at least this share of how far it would
+# move in one of the engine's steps, or of the largest state if that is less.
 MOTION_SHARE = 0.1
-# An error under this share of the largest state is rounding.
+# The rates inherit rounding from the states. Nudging those by this share shows how much.
+NUDGE = 1e-8
+# An error is rounding if it is what this share of the states would cause in a step.
+INHERITED = 1e-15
+# But it must also be under this share of the largest state.
 ROUNDING = 1e-16
+# An error under this is always allowed, which keeps a decay clear of underflow.
+TINY = 1e-250
 # The next step aims at this share of the length that the estimate allows.
 SAFETY = 0.9
 # A step is at least this share of the one tried before.

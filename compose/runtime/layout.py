@@ -77,8 +77,6 @@ class Layout:
         self.control = self._reserve(":control", (error_control.SLOTS,))
         self.size += -self.size % ALIGNMENT
         self.weights = self._reserve(":weights", (self.x.stop - self.x.start,))
-        # Each state's largest size so far. A run under error control has no alarm to weigh.
-        self.peaks = self.weights
         loops = [step for step in equations.steps if isinstance(step, BoundLoop)]
         self.guesses = {loop: self._reserve(f"{loop.ports}:guess", (loop.size,)) for loop in loops}
         for name in self.delays:

@@ -96,6 +96,11 @@ def fixed_point(
     raise NotConvergedError(int(np.argmax(abs(change) / scale)))
 
 
+def repels(g: Callable[[Array], Array], x: Array) -> bool:
+    """Whether I - g' has a negative determinant at x."""
+    return bool(np.linalg.slogdet(_inverse(g, x, g(x), 0.0, both_sides=True)).sign < 0)
+
+
 def _or_nan(g: Callable[[Array], Array], x: Array) -> Array:
     try:
         return g(x)

@@ -26,6 +26,7 @@ from loopwright.compose.simulation.comparison import (
     departure,
     start_vouches,
 )
+from loopwright.compose.simulation.effort import Effort
 from loopwright.compose.simulation.replay import Replay, why_not_replayable
 from loopwright.compose.simulation.run import Run
 from loopwright.compose.support.arrays import Array, Mask
@@ -155,7 +156,9 @@ def add_warnings(error: SimulationError, texts: list[str]) -> None:
 
 
 def _opening(replay: Replay) -> str:
-    dt = _shortest_text(replay.clock.dt)
+    dt = _shortest_text(replay.clock.grid)
+    if replay.clock.substeps > 1:
+        dt += f" with substeps={replay.clock.substeps}"
     return f"dt = {dt} is too long for this model with the solver {replay.solver}"
 
 
@@ -180,6 +183,8 @@ def _remedy(replay: Replay, found: Departure) -> str:
         # Most steps that fail do so where the run did, which is quicker to see.
         early = replace(finer, steps=2 * (found.step + 5) * replay.clock.substeps * parts)
         try:
+            if found.is_sound and finer.states(Effort(finer.solver)).failure:
+                continue
             if 4 * early.steps < finer.steps and _fails_early(early, work):
                 continue
             if not departure(finer, WORKS, work):

@@ -26,8 +26,8 @@ TRIES_FOR_A_STEP = 30
 FLOOR = 1e-9
 # The same for a state that is still rising, whose range so far says little.
 RISING_FLOOR = 1e-4
-# A state should rest if its range is under this share of the steady chatter that the run gives it.
-AT_REST = 1e-3
+# A state should rest if its range falls to this share of itself from one reference to the next.
+AT_REST = 0.1
 # The implicit solver steps over a fast transient with an overshoot of under this share, in one row.
 OVERSHOOT = 0.21
 # The start that may stand for a long run has this share of its steps.
@@ -50,6 +50,8 @@ class Departure:
     worst: float
     grows: bool
     is_stiff: bool
+    # Whether the reference ran to the end with no failure.
+    is_sound: bool
 
 
 class UndecidedError(Exception):
@@ -80,9 +82,9 @@ def departure(
         if _fail_alike(run, fine, replay.stride):
             return None
         with np.errstate(all="ignore"):
-            scale = np.maximum(_ranges(fine), scale * fine.out_of_steps)
+            earlier, scale = scale, np.maximum(_ranges(fine), scale * fine.out_of_steps)
             errors = _errors(run, fine, scale, replay, allowed)
-            errors[:, _only_chatters(run, scale)] = 0.0
+            errors[:, _only_chatters(run, scale < AT_REST * earlier)] = 0.0
             gaps = coarse and _errors(coarse, fine, scale, replay, allowed)
         covered = covered or not fine.out_of_steps
         if not fine.out_of_steps and not (errors >= allowed).any():
@@ -94,9 +96,8 @@ def departure(
             )
             if confirmed.any():
                 is_stiff = done.solver == IMPLICIT_PAIR and not done.is_trial
-                return _described(
-                    errors, begins, np.flatnonzero(confirmed), replay.stride, is_stiff
-                )
+                found = _first_off(errors, begins, np.flatnonzero(confirmed), replay.stride)
+                return Departure(*found, is_stiff, is_sound=fine.failure is None)
         if coarse is not None and fine.out_of_steps:
             break
         coarse = fine
@@ -150,11 +151,11 @@ def _fail_alike(run: Attempt, reference: Attempt, stride: int) -> bool:
     return both and reference.length <= 2 * run.length + 10 // stride
 
 
-def _only_chatters(run: Attempt, scale: Array) -> Mask:
+def _only_chatters(run: Attempt, vanishes: Mask) -> Mask:
     """The states that should rest on a switch throughout, and so have no range but the step's."""
     rows = run.rows[: max(run.length, 1)]
     early, whole = np.ptp(rows[: len(rows) // 4 + 1], axis=0), np.ptp(rows, axis=0)
-    return (scale < AT_REST * whole) & (whole <= 3 * early) & (run.failure is None)
+    return vanishes & (whole <= 3 * early) & (run.failure is None)
 
 
 def _ranges(reference: Attempt) -> Array:
@@ -192,12 +193,12 @@ def _first(marks: Mask) -> Indices:
     return np.vstack([marks, np.ones(marks.shape[1], bool)]).argmax(axis=0)
 
 
-def _described(
-    errors: Array, begins: Indices, states: Indices, stride: int, is_stiff: bool
-) -> Departure:
-    """Of these states, the one that is off first, and then the most."""
+def _first_off(
+    errors: Array, begins: Indices, states: Indices, stride: int
+) -> tuple[int, int, float, bool]:
+    """The state that is off first, and then the most, with its `step`, `worst` and `grows`."""
     state = int(min(states, key=lambda state: (begins[state], -errors[begins[state], state])))
     first, column = errors[begins[state], state], errors[begins[state] :, state]
     worst = float(column[np.isfinite(column)].max(initial=0.0))
     grows = worst >= max(10, 3 * first) or (worst >= 10 and np.isinf(column[-1]))
-    return Departure(state, int(begins[state]) * stride, worst, bool(grows), is_stiff)
+    return state, int(begins[state]) * stride, worst, bool(grows)

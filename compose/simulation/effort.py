@@ -92,7 +92,8 @@ class Effort:
 
         The parts double as well as the tolerance shrinks, since two runs whose steps the grid
         limits would agree whatever their error. That also refines what no pair can estimate:
-        delays, resting contact, and guards that pass zero and return within a step.
+        delays, resting contact, and guards that pass zero and return within a step. One more
+        part keeps the two runs from sharing their cuts, and so an alias or an error at one.
         """
         if self.is_trial and (attempt.was_forced or attempt.failure):
             return replace(self, solver=EXPLICIT_PAIR, is_trial=False, may_try_implicit=False)
@@ -108,7 +109,7 @@ class Effort:
             )
         factor = TIGHTENING_WITH_DELAYS if layout.delays else TIGHTENING
         tolerance = max(self.tolerance / factor, MIN_TOLERANCE)
-        finer = replace(self, parts=2 * self.parts, tolerance=tolerance)
+        finer = replace(self, parts=2 * self.parts + 1, tolerance=tolerance)
         if attempt.was_forced and may_switch and self.may_try_implicit:
             return replace(finer, solver=IMPLICIT_PAIR, is_trial=True)
         return finer

@@ -28,7 +28,7 @@ ONLY_SHARE = 1e-4
 AGREEMENT = 0.5
 # A difference under this share of the largest recorded value may be rounding.
 ROUNDING = 1e-13
-# It is taken for that unless it has shrunk by this factor since the last two runs.
+# It is, if it is as large as its signal, or has not shrunk by this factor since the last two runs.
 CONVERGING = 4
 # The search ends if the difference has not halved in this many runs.
 PATIENCE = 7
@@ -137,7 +137,8 @@ class Refinement:
         values = np.asfortranarray(fine.rows[:rows])
         errors = abs(np.asfortranarray(coarse.rows[:rows]) - values)
         gaps, peaks = errors.max(axis=0, initial=0.0), abs(values).max(axis=0, initial=0.0)
-        rounding = (gaps <= ROUNDING * peaks.max(initial=0.0)) & (CONVERGING * gaps > self._gaps)
+        is_noise = (CONVERGING * gaps > self._gaps) | (gaps > AGREEMENT * peaks)
+        rounding = is_noise & (gaps <= ROUNDING * peaks.max(initial=0.0))
         shares = np.where(rounding, 0.0, gaps / (peaks + 1e-300))
         self._gaps = gaps
         if shares.max(initial=0.0) <= AGREEMENT * self._rtol:

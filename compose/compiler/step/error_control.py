@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 
-from loopwright.compose.compiler.builder import IRBuilder
+from loopwright.compose.compiler.builder import IRBuilder, Terms
 from loopwright.compose.compiler.step.kernels import Kernels
 from loopwright.compose.compiler.step.stages import Stages
 from loopwright.compose.runtime import error_control as rules
 from loopwright.compose.runtime.layout import DT, Layout
+from loopwright.compose.runtime.watch import alarm_signs
 from loopwright.compose.tracing.graph.terms import Term
 
 
@@ -19,7 +20,8 @@ class ErrorControl:
         self, b: IRBuilder, layout: Layout, stages: Stages, kernels: Kernels, failed: Term
     ) -> None:
         self._b, self._stages, self._kernels, self._failed = b, stages, kernels, failed
-        self._slots, self._peaks = b.slots(layout.control), b.slots(layout.peaks)
+        self._slots = b.slots(layout.control)
+        self._is_constrained = bool(layout.equations.of("constrain"))
         # While this is set, the points at which the rates are asked for are only trials.
         self.trying = b.variable("trying")
 
@@ -47,9 +49,10 @@ class ErrorControl:
             (growth, rules.MAX_GROWTH),
             (stages.start, x),
             (first_rates, [*map(Term.__add__, rates, carried)] or rates),
-            (self.trying, (stages.stop > now) & ~self._failed),
+            (self.trying, 1.0),
         )
-        self._scale_errors()
+        inherited = self._inherited_rounding()
+        b.set((self.trying, (stages.stop > now) & ~self._failed))
         with b.repeat(self.trying):
             resolution = rules.SHORTEST * (now + rules.EARLIEST * f.load(DT))
             b.set(
@@ -57,22 +60,53 @@ class ErrorControl:
             )
             parts = f.ceil((goal - now) / f.maximum(slots[rules.PROPOSED], shortest) - 1e-9)
             b.set((stages.stop, f.where(parts > 1, now + (goal - now) / parts, goal)))
+            most = rules.ROUNDING * b.fold("maximum", map(abs, stages.start))
+            floors = [
+                f.minimum((stages.stop - now) * rate, most) + rules.TINY for rate in inherited
+            ]
+            b.set((stages.floors, floors), (stages.tolerance, slots[rules.TOLERANCE]))
             # Lanes that are done take their step again.
             with b.all_lanes():
                 b.set((x, stages.start), (rates, first_rates))
                 stages.advance()
+                if self._is_constrained:
+                    self._add_held_back(first_rates)
             self._judge(growth, is_shortest=slots[rules.PROPOSED] <= shortest)
             with b.where(~self.trying):
                 b.set((carried, stages.sliding))
         b.set((stages.t, stages.stop))
 
-    def _scale_errors(self) -> None:
-        b, f, tolerance = self._b, self._b.f, self._slots[rules.TOLERANCE]
-        sizes = [abs(y) for y in self._kernels.x]
-        b.set((self._peaks, [*map(f.maximum, self._peaks, sizes)]))
-        rounding = rules.ROUNDING * b.fold("maximum", sizes) + 1e-300
-        floors = [tolerance * rules.PEAK_SHARE * peak + rounding for peak in self._peaks]
-        b.set((self._stages.floors, floors), (self._stages.tolerance, tolerance))
+    def _inherited_rounding(self) -> Terms:
+        """How far the rounding of the states moves each rate. The states stay as they are."""
+        b, kernels, start = self._b, self._kernels, self._stages.start
+        x, nudges = kernels.x, 1 + rules.NUDGE * alarm_signs(len(kernels.x))
+        inherited = b.vector("inherited", len(x))
+        b.set((inherited, kernels.rates), (x, [*map(Term.__mul__, start, nudges.tolist())]))
+        kernels.find_rates()
+        changes = [abs(new - old) for new, old in zip(kernels.rates, inherited, strict=True)]
+        scaled = [
+            b.f.where(d < math.inf, d * (rules.INHERITED / rules.NUDGE), 0.0) for d in changes
+        ]
+        b.set((inherited, scaled), (x, start))
+        return inherited
+
+    def _add_held_back(self, first_rates: Terms) -> None:
+        """Add to the errors what `constrain` would have held back before a rate turned round."""
+        b, f, stages, kernels = self._b, self._b.f, self._stages, self._kernels
+        x, h, end = kernels.x, stages.stop - stages.now, b.vector("attempt_end", len(kernels.x))
+        kernels.find_rates()
+        ways = [
+            f.where(first * last < 0, h * first * first / (2 * abs(first - last)), 0.0)
+            for first, last in zip(first_rates, kernels.rates, strict=True)
+        ]
+        turned = b.vector("turned", len(x))
+        tangent = [y + h * rate for y, rate in zip(stages.start, first_rates, strict=True)]
+        b.set((turned, ways), (end, x), (x, tangent))
+        for state, held in zip(*kernels.constrained(), strict=True):
+            index = b.slot_of(state) - b.slot_of(x[0])
+            way, error = f.minimum(abs(held - state), turned[index]), stages.errors[index]
+            b.set((error, abs(error) + f.where(way < math.inf, way, 0.0)))
+        b.set((x, end))
 
     def _judge(self, growth: Term, is_shortest: Term) -> None:
         """Accept or reject the step just tried, and propose the next."""
@@ -80,10 +114,12 @@ class ErrorControl:
         x, error, taken = self._kernels.x, b.variable("error"), stages.stop - stages.now
         sizes = [f.maximum(abs(old), abs(new)) for old, new in zip(stages.start, x, strict=True)]
         largest, pace = b.fold("maximum", sizes), f.load(DT) / taken
-        motions = (abs(new - old) * pace for old, new in zip(stages.start, x, strict=True))
+        motions = (
+            f.where((f.sign(old) * f.sign(new) >= 0), (abs(new) - abs(old)) * pace, 0.0)
+            for old, new in zip(stages.start, x, strict=True)
+        )
         least = (rules.MOTION_SHARE * f.minimum(motion, largest) for motion in motions)
-        limits = stages.allowed([*map(f.maximum, sizes, least)])
-        allowed = [limit + rules.ROUNDING * largest for limit in limits]
+        allowed = stages.allowed([*map(f.maximum, sizes, least)])
         worst = b.fold("maximum", map(f.divide, map(abs, stages.errors), allowed))
         b.set((error, f.where(b.finite(x + stages.errors), worst, math.inf)))
 

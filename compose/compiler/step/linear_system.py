@@ -40,6 +40,15 @@ class LinearSystem:
         name = f"{self._name}_solve_transposed" if transposed else f"{self._name}_solve"
         self._b.call(self._b.define(name, lambda: self._solve(transposed)))
 
+    def determinant_sign(self) -> Term:
+        """From the factors at hand."""
+        b, sign = self._b, self._b.variable(f"{self._name}_sign")
+        b.set((sign, 1.0))
+        with b.each(0, self.size) as k:
+            swapped = self.entry(self.size, k) > b.count(k)
+            b.set((sign, b.f.where(swapped, -sign, sign) * b.f.sign(self.entry(k, k))))
+        return sign
+
     def _factor(self) -> None:
         b, f, n, entry = self._b, self._b.f, self.size, self.entry
         number, pivot = self._number, self._pivot

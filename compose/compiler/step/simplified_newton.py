@@ -26,17 +26,19 @@ class SimplifiedNewton:
     """Solves `newton`'s equation for `x`, to well within the errors that are `allowed`.
 
     After `solve`, `failed` marks the lanes that have no solution, and `slid` those where the plain
-    iteration did not settle.
+    iteration did not settle. After `begin`, `outgrown` marks those where the step is too long for
+    a mode that grows.
     """
 
     def __init__(self, b: IRBuilder, newton: Newton, x: Terms, allowed: Terms) -> None:
         self._b, self._newton, self._x, self._allowed = b, newton, x, allowed
-        self.failed, self.slid, self._contraction = b.vector("simplified", 3)
+        self.failed, self.slid, self.outgrown, self._contraction = b.vector("simplified", 4)
 
     def begin(self) -> None:
         """Factor at x, for all stages of a step."""
         self._b.set((self._contraction, 1.0))
         self._newton.refresh()
+        self._b.set((self.outgrown, self._newton.system.determinant_sign() < 0))
 
     def solve(self) -> None:
         b = self._b

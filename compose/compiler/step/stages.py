@@ -183,7 +183,8 @@ class Stages:
                         [c / h - k for c, k in zip(changes[-1], kernels.rates, strict=True)],
                     )
                 )
-            b.set((self.errors, self._combined(tableau.error, changes)))
+            errors = self._combined(tableau.error, changes)
+            b.set((self.errors, [b.f.where(quick.outgrown, math.inf, e) for e in errors]))
 
     def _combined(self, weights: Sequence[float], vectors: list[Terms]) -> Terms:
         columns = ([vector[i] for vector in vectors] for i in range(len(self._kernels.x)))

@@ -245,6 +245,14 @@ def test_the_start_of_a_long_run_tells_whether_its_error_grows(kit, no_remedies,
     assert bool(run.warnings) == warns
 
 
+def test_a_blow_up_that_recurs_is_not_taken_for_chatter(kit, no_remedies):
+    def rectifier(t, x):
+        return 1e-8 * np.exp(np.minimum((10 * np.sin(314 * t) - x) / 0.026, 80)) - 10 * x
+
+    with pytest.warns(AccuracyWarning, match="too long"):
+        simulate(kit.series(p=b.ODE(rectifier, 0.0)), 0.1, 2.5e-4)
+
+
 def test_trouble_late_in_a_long_run_is_seen(kit, no_remedies):
     d = kit.series(p=b.ODE(lambda t, x: np.where(t > 990, 200.1, 5) * (np.sin(t) - x), 0.0))
     with pytest.warns(AccuracyWarning, match=r"from t = 99\d"):

@@ -224,8 +224,36 @@ def test_a_pi_that_slides_along_its_limit_meets_rtol(solver):
     assert run.substeps < 20_000
 
 
+@pytest.mark.parametrize("solver", PAIRS)
+def test_an_integrator_that_leaves_its_limit_within_a_step_meets_rtol(kit, engine, solver):
+    d = kit.series(s=b.Sine(10.0, 0.37), p=b.Integrator(0.0, -1.0, 1.0))
+    run = simulate(d, 1.5, 0.5, solver=solver, engine=engine, rtol=1e-6)
+    turn = 2 * np.pi * 0.37
+    assert run["p.y"][-1] == pytest.approx(1 - 10 * (np.cos(turn * 1.5) + 1) / turn, abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", PAIRS)
+def test_a_state_that_nearly_dies_out_comes_back_in_time(solver):
+    """x = exp(-200 sin t) falls to 1e-87 between the rows."""
+    d = alone(b.ODE(lambda t, x: [-200 * np.cos(t) * x[0], 0.0], [1.0, 1e5]))
+    run = simulate(d, np.pi, np.pi, solver=solver, rtol=1e-5)
+    assert run["p.y"][-1, 0] == pytest.approx(1, abs=1e-5)
+
+
+def test_an_intermediate_that_is_gone_by_the_first_row_does_not_stand_in_the_way():
+    d = alone(b.ODE(lambda x: [-1e6 * x[0], 1e6 * (x[0] - x[1]), 1e6 * x[1]], [1.0, 0, 0]))
+    assert simulate(d, 1, 0.01, rtol=1e-3)["p.y"][1] == pytest.approx([0, 0, 1], abs=1e-6)
+
+
+def test_the_implicit_pair_does_not_damp_a_fast_growth(engine):
+    """A seed of t / 1000 ignites. Long steps would follow the unstable root x = -t / 1e9."""
+    d = alone(b.ODE(lambda t, x: 1e6 * x * (1 - x) + t / 1000, 0.0))
+    run = simulate(d, 1, 0.1, solver="implicit", engine=engine, rtol=1e-2)
+    assert run["p.y"][1:] == pytest.approx(1, abs=1e-2)
+
+
 def test_a_tiny_signal_beside_a_large_one_meets_rtol():
-    d = alone(b.ODE(lambda x: [-1e-3 * x[0], 20 * x[2], -20 * x[1]], [1e6, 1e-9, 0.0]))
+    d = alone(b.ODE(lambda x: [-1e-3 * x[0], 20 * x[2], -20 * x[1]], [1e9, 1e-9, 0.0]))
     run = simulate(d, 2, 0.1, rtol=1e-6)
     assert_within(run["p.y"][:, 1], 1e-9 * np.cos(20 * run.t), 1e-6)
 
