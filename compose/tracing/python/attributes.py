@@ -17,6 +17,7 @@ from loopwright.compose.tracing.python.proxies import (
     is_fresh,
     member_of,
     original,
+    own_attributes,
     written_on,
 )
 from loopwright.compose.tracing.python.readings import same
@@ -53,7 +54,7 @@ def attribute(shadows: Shadows, proxy: Proxy, name: str) -> Any:
         found = getattr(target, name)
         bound = type(found) is types.MethodType
         return shadows.bound(found.__func__, found.__self__) if bound else found
-    own, fresh = vars(target) if kind.__dictoffset__ else {}, is_fresh(proxy)
+    own, fresh = own_attributes(target), is_fresh(proxy)
     if name == "__dict__":
         return own if fresh else shadows.of(own)
     member = find_member(shadows, kind, name)

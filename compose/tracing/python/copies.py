@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from loopwright.compose.tracing.python.libraries import library_of
+from loopwright.compose.tracing.python.proxies import own_attributes
 from loopwright.compose.tracing.python.reach import Reach
 from loopwright.compose.tracing.python.writes import dict_base
 
@@ -52,11 +53,11 @@ def dict_copy(value: dict[Any, Any], shadow_of: Callable[[Any], Any]) -> Copy:
         if type(member) is types.MemberDescriptorType:
             with contextlib.suppress(AttributeError):
                 member.__set__(twin, member.__get__(value))
-    own: dict[str, Any] = {}
-    if kind.__dictoffset__ and vars(value) is value:
+    own = own_attributes(twin)
+    if (attributes := own_attributes(value)) is value:
         object.__setattr__(twin, "__dict__", twin)
-    elif kind.__dictoffset__:
-        (own := vars(twin)).update({name: shadow_of(held) for name, held in vars(value).items()})
+    else:
+        own.update({name: shadow_of(held) for name, held in attributes.items()})
 
     def parts() -> list[object]:
         items = itertools.islice(base.items(twin), dict.__len__(value))

@@ -50,6 +50,14 @@ def contents(cell: types.CellType) -> Any:
         return MISSING
 
 
+def own_attributes(value: object) -> dict[str, Any]:
+    """An object's `__dict__`, or an empty one, found without asking its `__getattr__`."""
+    try:
+        return type(value).__getattribute__(value, "__dict__")
+    except AttributeError:
+        return {}
+
+
 def original(value: Any) -> Any:
     """What a shadow stands for."""
     if issubclass(type(value), Proxy):

@@ -16,7 +16,7 @@ import numpy as np
 from loopwright.compose.core.parameters import is_record
 from loopwright.compose.support import cpython
 from loopwright.compose.tracing.python.libraries import library_of
-from loopwright.compose.tracing.python.proxies import MISSING, contents
+from loopwright.compose.tracing.python.proxies import MISSING, contents, own_attributes
 
 # The most objects that are looked into, nearest first, which bounds the time.
 MAX_OBJECTS = 2000
@@ -126,9 +126,10 @@ class _Variables:
 def _library_attributes(value: object) -> _Variables | None:
     """Those that are set by now. A private one that is not is a cache, which fills with use."""
     kind = type(value)
-    if library_of(kind.__module__) in (*HOLDING, "builtins", "pandas") or not kind.__dictoffset__:
+    if library_of(kind.__module__) in (*HOLDING, "builtins", "pandas"):
         return None
-    own = vars(value)
+    if isinstance(value, type) or not (own := own_attributes(value)):
+        return None
     return _Variables(own, tuple(n for n, held in own.items() if n[0] != "_" or held is not None))
 
 
@@ -234,7 +235,7 @@ def _attributes(value: object) -> list[object]:
         return []
     slots = [m for m in vars(kind).values() if type(m) is types.MemberDescriptorType]
     own = {m.__name__: getattr(value, m.__name__, None) for m in slots if not library}
-    own |= vars(value) if kind.__dictoffset__ else {}
+    own |= own_attributes(value)
     # Caches fill as an object is used, and python-control keeps its scratch work in private.
     return [kind] + [
         held

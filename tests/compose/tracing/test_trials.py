@@ -68,6 +68,17 @@ def test_a_dictionary_with_attribute_access_compiles_and_gains_no_key(base):
     assert list(p) == ["k", "inner"] and list(p["inner"]) == ["k"]
 
 
+def test_a_dictionary_that_is_its_own_attributes_and_a_thread_local_compile():
+    class Bunch(dict):
+        def __init__(self, **values):
+            super().__init__(values)
+            self.__dict__ = self
+
+    p, local = Bunch(k=2.0), threading.local()
+    local.k = 3.0
+    assert trace(lambda u: p.k * local.k * u if u > 0 else 0.0, ()).evaluate([1.0]) == [6.0]
+
+
 def test_a_fault_of_the_tracer_does_not_reach_a_handler(monkeypatch):
     p = collections.Counter(k=2)
     monkeypatch.setattr(shadows, "dict_copy", lambda *_: {}["broken"])
