@@ -105,7 +105,8 @@ def chatter(layout: Layout, memory: Array) -> list[str]:
 def too_long(replay: Replay, watch: Array, failed: bool, with_remedy: bool = True) -> list[str]:
     """The warning for a run whose checks are suspect, if it is really off."""
     is_linear = not failed and _lowering(replay).has_linear_rates
-    harmless = SUSPECT_IF_LINEAR if is_linear else SUSPECT
+    # With other rates, a small state may drive a runaway whose range then hides its error.
+    harmless = SUSPECT_IF_LINEAR if is_linear else 0.0
     if is_linear and not suspect(watch, harmless):
         return []
     if why := why_not_replayable(replay.config):

@@ -253,6 +253,17 @@ def test_a_blow_up_that_recurs_is_not_taken_for_chatter(kit, no_remedies):
         simulate(kit.series(p=b.ODE(rectifier, 0.0)), 0.1, 2.5e-4)
 
 
+def test_a_smooth_runaway_from_one_bad_step_warns(kit, no_remedies):
+    """Robertson's concentrations stay between 0 and 1. Here one ends at -19,173."""
+
+    def robertson(x):
+        slow, fast = 0.04 * x[0] - 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
+        return [-slow, slow - fast, fast]
+
+    with pytest.warns(AccuracyWarning, match="too long"):
+        simulate(kit.series(p=b.ODE(robertson, [1.0, 0, 0])), 4e7, 2e4, solver="implicit")
+
+
 def test_trouble_late_in_a_long_run_is_seen(kit, no_remedies):
     d = kit.series(p=b.ODE(lambda t, x: np.where(t > 990, 200.1, 5) * (np.sin(t) - x), 0.0))
     with pytest.warns(AccuracyWarning, match=r"from t = 99\d"):
