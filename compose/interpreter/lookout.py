@@ -11,6 +11,7 @@ import numpy as np
 from loopwright.compose.interpreter.crossings import Crossings
 from loopwright.compose.runtime.events import (
     APPROACH,
+    CUT_SPACING,
     FOURTH_DIFFERENCE,
     FREE,
     HEAD_START,
@@ -117,7 +118,7 @@ class Lookout:
             if not solved or self._straddles(piece):
                 self._cuts += 1
                 straight = length <= SLIVER * self._dt or self._cuts > MAX_CUTS
-                self._reach = length * (1.0 if straight else self._cut(piece, tangent))
+                self._reach = length if straight else _rounded(length * self._cut(piece, tangent))
             elif not searched and (found := self._search(piece, tangent)) < piece.stop:
                 self._reach, searched = found - now, True
             else:
@@ -237,3 +238,7 @@ class Lookout:
         rounding = RATE_ROUNDING * (abs(rates[0]) + abs(x) / self._dt)
         allowed = SMOOTH * abs(np.diff(rates, axis=0)).sum(axis=0) + rounding
         return bool((abs(np.dot(FOURTH_DIFFERENCE, rates)) > allowed).any())
+
+
+def _rounded(length: float) -> float:
+    return math.exp(CUT_SPACING * math.floor(math.log(length) / CUT_SPACING))

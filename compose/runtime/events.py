@@ -89,6 +89,9 @@ FOURTH_DIFFERENCE = (1.0, -4.0, 6.0, -4.0, 1.0)
 APPROACH = 0.9
 # It keeps at least this share of its length, as a guard that jumps has no useful tangent.
 MIN_CUT = 0.01
+# Its length is rounded down to a whole power of e to this, so that a small change of a parameter
+# leaves it as it is. A gradient, which takes the lengths as given, is then that of the run.
+CUT_SPACING = 0.02
 # A step under this share of `dt` is a sliver. Euler's error there is the square of that.
 SLIVER = 1e-7
 # After this many cuts with no event, any step is a sliver, as the states have stopped moving.

@@ -100,7 +100,7 @@ def series(**blocks):
 @pytest.fixture(scope="session")
 def kit():
     """Small blocks written as a user would write them, and a way to chain them."""
-    blocks = (Source, Apply, Lag, Blend, Memory, Hiss, Jump, Bouncer)
+    blocks = (Source, Apply, Lag, Blend, Memory, Hiss, Jump, Bouncer, Sawtooth)
     return SimpleNamespace(series=series, **{block.__name__: block for block in blocks})
 
 

@@ -11,6 +11,7 @@ from loopwright.compose.compiler.step.frame import Frame
 from loopwright.compose.compiler.step.piece import Piece
 from loopwright.compose.runtime.events import (
     APPROACH,
+    CUT_SPACING,
     FOURTH_DIFFERENCE,
     FREE,
     MAX_CUTS,
@@ -181,8 +182,9 @@ class Lookout:
         first, length = b.fold("minimum", zeros), self._stop - self._frame.stages.now
         share = f.where(first <= 1, f.maximum(APPROACH * first, MIN_CUT), 0.5)
         sliver = (length <= SLIVER * self._frame.dt) | (self._cuts >= MAX_CUTS)
+        rounded = f.exp(CUT_SPACING * f.floor(f.log(length * share) / CUT_SPACING))
         b.set(
-            (self._reach, length * f.where(sliver, 1.0, share)),
+            (self._reach, f.where(sliver, length, rounded)),
             (self._sliver, sliver),
             (self._cuts, self._cuts + 1),
             (self._again, 1.0),

@@ -80,6 +80,16 @@ def test_the_time_of_an_event_has_its_slope(kit):
     assert slopes["ball.height0"] == pytest.approx(by_speed * g / speed, rel=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_steps_that_are_cut_near_a_guard_keep_the_slope_of_the_run(kit):
+    """The delayed jump is steep, so the total depends on where the second block cuts its steps."""
+    first, late, second = kit.Sawtooth(0.365), b.Delay(0.2576, 0.13), kit.Sawtooth(0.2365)
+    d = with_total(kit.series(r=b.Step(0.405), first=first, late=late, second=second), kit)
+    options = {"t_end": 1.0, "dt": 0.05}
+    _, slopes = run_adjoint(d, "total.y", ["first.top"], **options)
+    assert_allclose(along(d, {"first.top": 1.0}, 1e-7, **options), slopes["first.top"][0], 1e-5)
+
+
 @pytest.mark.parametrize("time", [1.0, 1.03])
 def test_the_times_of_jumps_and_delays_have_their_slopes(kit, time):
     d = kit.series(r=b.Step(time), lag=kit.Lag(), late=b.Delay(0.257))
