@@ -409,7 +409,7 @@ def _built(owner: str, build: Callable[..., Any], /, **fields: Any) -> Any:
         return build(**fields)
     except (ValueError, TypeError) as error:
         raise DiagramError(f"{owner}: {error}") from error
-    except (DiagramError, Warning):
+    except Warning:
         raise
     except Exception as error:
         raise DiagramError(f"{owner}: its constructor raises {error!r}.") from error

@@ -31,6 +31,9 @@ FLOOR_ROUNDING = 1e-10
 FAST = 0.05
 # A bracket narrower than this share of the Newton step has closed.
 CLOSED = 1e-12
+# From a point exactly on a jump, differences give a step under this share. So a bracket of such a
+# step holds no pole, however long the next step is.
+ON_JUMP = 1e-9
 # Enough for several bisections to close, at 40 halvings each.
 MAX_ITERATIONS = 200
 # A forward difference moves an element by this share of its size: the root of machine precision.
@@ -78,7 +81,7 @@ def fixed_point(
             inside = share + along > low + margin if along < 0 else share + along < high - margin
             bisecting = undefined or not (left_domain or inside)
             if bisecting and high - low < CLOSED:
-                if slides and abs(along) <= 2:
+                if slides and (abs(along) <= 2 or previous <= ON_JUMP):
                     return x
                 break
         elif undefined and not iteration:

@@ -17,6 +17,7 @@ from loopwright.compose.runtime.newton import (
     MAX_ITERATIONS,
     NUDGE,
     NUDGE_FLOOR,
+    ON_JUMP,
     ROUNDING,
     TOLERANCE,
 )
@@ -153,8 +154,9 @@ class Newton:
         stays = bisecting & (undefined | ~(self._left_domain | inside))
         closed = stays & (new_high - new_low < CLOSED * b.module.slack)
         begins = ~bisecting & (undefined | (iteration >= 2) & (along < -0.5) & ~self._is_rounding())
+        is_jump = (abs(along) <= 2) | (self._previous <= ON_JUMP)
         b.set(
-            (self.solved, closed & (abs(along) <= 2) if self._slides else 0.0),
+            (self.solved, closed & is_jump if self._slides else 0.0),
             (self._going, ~(closed | undefined & ~iteration | (iteration >= MAX_ITERATIONS))),
             (bisecting, stays | begins),
             (self._left_domain, f.where(begins, undefined, self._left_domain)),
